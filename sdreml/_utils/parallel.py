@@ -1,0 +1,55 @@
+"""Ordered parallel work through joblib, and its progress bar."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from numbers import Integral
+from typing import Any
+
+from .resources import one_blas_thread
+
+
+def check_n_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be None, a number of workers, or -1 for all cores; got {n_jobs!r}."
+        )
+
+
+def map_in_order(
+    function: Callable[[Any], Any], items: Iterable[Any], n_jobs: int | None
+) -> Iterator[Any]:
+    """Yield each result as it is due, so that few wait in memory. BLAS gets one thread a job."""
+    from joblib import Parallel, delayed
+
+    jobs = (delayed(_on_one_thread)(function, item) for item in items)
+    return Parallel(n_jobs, return_as="generator", batch_size=1)(jobs)
+
+
+def _on_one_thread(function: Callable[[Any], Any], item: Any) -> Any:
+    with one_blas_thread():
+        return function(item)
+
+
+class _NoBar:
+    """Stands in for tqdm, which starts a monitor thread even when it is disabled."""
+
+    def __enter__(self) -> _NoBar:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
+    def update(self, n: int = 1) -> None:
+        pass
+
+    def set_postfix(self, values: dict[str, Any], refresh: bool = True) -> None:
+        pass
+
+
+def progress_bar(total: int | None, label: str, unit: str, verbose: bool) -> Any:
+    if not verbose:
+        return _NoBar()
+    from tqdm import tqdm
+
+    return tqdm(total=total, desc=label, unit=unit)

@@ -1,0 +1,15 @@
+"""Reference controllers, simulation, and the verdict on a closed loop."""
+
+from ._controllers import lqr_controller, sdre_controller
+from ._evaluate import evaluate
+from ._report import Evaluation
+from ._simulate import Trajectory, simulate
+
+__all__ = [
+    "Evaluation",
+    "Trajectory",
+    "evaluate",
+    "lqr_controller",
+    "sdre_controller",
+    "simulate",
+]

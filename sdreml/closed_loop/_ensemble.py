@@ -1,0 +1,162 @@
+"""Many closed loops advanced together, so that each call to the controller takes a stack.
+
+Every loop has its own step size. The method is ROS34PW2 (Rang and Angermann, 2005): linearly
+implicit, L-stable, and of third order with any approximation to the Jacobian.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils.linalg import invert_in_place, matvec
+from .._utils.resources import one_blas_thread, row_slices
+from .._utils.validation import Array
+from ..problems import ControlProblem
+from ._controllers import Feedback, loop_jacobian
+
+_GAMMA = 0.435866521508459
+_STAGE_POINTS = ((), (0.87173304301691801,), (0.84457060015369423, -0.11299064236484185), (0, 0, 1))
+_STAGE_SLOPES = (
+    (),
+    (-0.87173304301691801,),
+    (-0.90338057013044082, 0.054180672388095326),
+    (0.24212380706095346, -1.2232505839045147, 0.54526025533510214),
+)
+_SOLUTION = (0.24212380706095346, -1.2232505839045147, 1.5452602553351020, _GAMMA)
+_EMBEDDED = (0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295)
+
+# Distances from the equilibrium, in half-widths of the domain.
+SETTLED, _LOST = 1e-2, 1e3
+_MOST_STEPS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    cost: Array
+    settled: Array
+    # Still in range when the step budget ran out, so that nothing is known.
+    undecided: Array
+    # The time for which some input was at a limit, and the time spent away from the equilibrium.
+    saturated_time: Array
+    moving_time: Array
+    # The states stepped through while away from the equilibrium, if asked for.
+    paths: list[list[Array]]
+
+
+def default_horizon(problem: ControlProblem) -> float:
+    """Return 25 time constants of LQR's slowest pole."""
+    A, B = (problem._terms[name](problem._state[None])[0] for name in "AB")
+    return float(-25 / np.linalg.eigvals(A - B @ problem._lqr_gain).real.max())
+
+
+def run_ensemble(
+    problem: ControlProblem,
+    feedback: Feedback,
+    starts: Array,
+    t_final: float,
+    tolerance: float = 1e-3,
+    keep_paths: bool = False,
+) -> Outcome:
+    count = len(starts)
+    outcome = Outcome(
+        *(np.zeros(count, kind) for kind in (float, bool, bool, float, float)),
+        paths=[[] for _ in range(count)] if keep_paths else [],
+    )
+    with np.errstate(all="ignore"), one_blas_thread():
+        for rows in row_slices(count, 8 * problem.n_states**2, 2**22):
+            _run(problem, feedback, starts[rows], t_final, tolerance, outcome, rows)
+    return outcome
+
+
+def _run(
+    problem: ControlProblem,
+    feedback: Feedback,
+    starts: Array,
+    t_final: float,
+    tolerance: float,
+    outcome: Outcome,
+    rows: slice,
+) -> None:
+    def distance(X: Array) -> Array:
+        return np.abs((X - problem._state) / problem._scale).max(axis=1)
+
+    members = np.arange(rows.start, rows.stop)
+    X, t, h = starts.copy(), np.zeros(len(starts)), np.full(len(starts), 1e-4 * t_final)
+    typical_cost = np.abs(np.diag(problem._lqr_P)) @ problem._scale**2 or 1.0
+    for _ in range(_MOST_STEPS):
+        # Long steps of an L-stable method would damp an unstable mode.
+        h = np.minimum(np.minimum(h, t_final / 16), t_final - t)
+        U, change, error = _step(problem, feedback, X, h)
+        size = np.maximum(distance(X), distance(X + change[:, :-1]))
+        state_error = np.abs(error[:, :-1] / problem._scale).max(axis=1) / (size + 0.01)
+        cost_size = np.abs(outcome.cost[members] + change[:, -1]) + 1e-6 * typical_cost
+        ratio = np.maximum(state_error, np.abs(error[:, -1]) / cost_size) / tolerance
+        ratio[~np.isfinite(ratio)] = np.inf
+
+        good = ratio <= 1
+        moving = good & (distance(X) > SETTLED)
+        outcome.cost[members[good]] += change[good, -1]
+        outcome.moving_time[members] += h * moving
+        if problem.control_bounds is not None:
+            low, high = problem.control_bounds
+            limited = ((U <= low) | (U >= high)).any(axis=1)
+            outcome.saturated_time[members] += h * (moving & limited)
+        if outcome.paths:
+            for member, x in zip(members[moving], X[moving]):
+                outcome.paths[member].append(x)
+        X[good] += change[good, :-1]
+        t[good] += h[good]
+        h = h * np.clip(0.9 * ratio ** (-1 / 3), 0.2, 5.0)
+
+        finished = t >= t_final * (1 - 1e-12)
+        outcome.settled[members] = finished & (distance(X) <= SETTLED)
+        lost = (distance(X) > _LOST) | (h < 1e-7 * t) | (h < 1e-14 * t_final)
+        keep = ~(finished | lost | np.isnan(U).any(axis=1))
+        members, X, t, h = members[keep], X[keep], t[keep], h[keep]
+        if not members.size:
+            break
+    outcome.undecided[members] = True
+
+
+def _step(problem: ControlProblem, feedback: Feedback, X: Array, h: Array) -> tuple[Array, ...]:
+    """Return the control at X, and the change and error estimate of (x, cost) over steps h."""
+    count, n = X.shape
+    first, slopes = feedback._linearize(X)
+    J = np.nan_to_num(_guarded(loop_jacobian, problem, (n, n), X, first, np.nan_to_num(slopes)))
+    inverse = invert_in_place(np.eye(n) - _GAMMA * h[:, None, None] * J)
+
+    def combine(weights: tuple[float, ...]) -> Array:
+        return sum((w * stage for w, stage in zip(weights, stages)), np.zeros((count, n + 1)))
+
+    stages: list[Array] = []
+    for point, slope in zip(_STAGE_POINTS, _STAGE_SLOPES):
+        Y = X + combine(point)[:, :-1]
+        # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
+        broken = ~np.isfinite(Y).all(axis=1)
+        Y[broken] = X[broken]
+        rate = _guarded(_rates, problem, (n + 1,), Y, feedback._try(Y) if stages else first)
+        rate[:, :-1] = matvec(inverse, rate[:, :-1] + matvec(J, combine(slope)[:, :-1]))
+        rate[broken] = np.nan
+        stages.append(h[:, None] * rate)
+    change = combine(_SOLUTION)
+    return first, change, change - combine(_EMBEDDED)
+
+
+def _rates(problem: ControlProblem, X: Array, U: Array) -> Array:
+    return np.column_stack([problem._rates(X, U), problem._costs(X, U)])
+
+
+def _guarded(
+    function: Callable[..., Array], problem: ControlProblem, shape: tuple[int, ...], *rows: Array
+) -> Array:
+    """Give NaN for a row at which the user's dynamics overflow or leave their own domain."""
+    try:
+        return function(problem, *rows)
+    except (ArithmeticError, ValueError):
+        if len(rows[0]) == 1:
+            return np.full((1, *shape), np.nan)
+        halves = zip(*(np.array_split(part, 2) for part in rows))
+        return np.concatenate([_guarded(function, problem, shape, *half) for half in halves])

@@ -1,0 +1,98 @@
+"""Endless streams of states, in which every prefix is a fair sample."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._utils.parallel import map_in_order
+from .._utils.validation import Array
+from ..closed_loop._controllers import SDREFeedback
+from ..closed_loop._ensemble import default_horizon, run_ensemble
+from ..problems import ControlProblem
+
+SAMPLINGS = ("radial", "halton", "sobol", "uniform", "trajectory")
+# A power of two, as Sobol points need.
+_BLOCK = 1024
+_STATES_PER_LOOP, _LOOPS_PER_JOB = 8, 64
+
+
+class BoxSampler:
+    def __init__(self, problem: ControlProblem, sampling: str, rng: np.random.Generator) -> None:
+        self._blocks = _blocks(problem, sampling, rng)
+        self._left = np.empty((0, problem.n_states))
+
+    def draw(self, count: int) -> Array:
+        X = np.empty((count, self._left.shape[1]))
+        filled = 0
+        while filled < count:
+            if not len(self._left):
+                self._left = next(self._blocks)
+            part, self._left = self._left[: count - filled], self._left[count - filled :]
+            X[filled : filled + len(part)] = part
+            filled += len(part)
+        return X
+
+
+def _blocks(problem: ControlProblem, sampling: str, rng: np.random.Generator) -> Iterator[Array]:
+    from scipy.stats import qmc
+
+    low, high = problem.domain
+    kind = {"radial": qmc.Halton, "halton": qmc.Halton, "sobol": qmc.Sobol}.get(sampling)
+    engine = kind and kind(len(low), seed=int(rng.integers(2**32)))
+    while True:
+        X = low + (high - low) * (engine.random(_BLOCK) if engine else rng.random((_BLOCK, len(low))))
+        if sampling == "radial":
+            # One of each pair, by lot: every second Halton point lies in the same half of the box.
+            rows = np.arange(0, _BLOCK, 2) + rng.integers(2, size=_BLOCK // 2)
+            X[rows] = problem._state + rng.random((len(rows), 1)) * (X[rows] - problem._state)
+        yield X
+
+
+class TrajectorySampler:
+    """Draws a few states from each of many SDRE closed loops that start at Halton points."""
+
+    def __init__(self, problem: ControlProblem, rng: np.random.Generator, n_jobs: int | None):
+        self._problem, self._n_jobs = problem, n_jobs
+        for_starts, self._rng = rng.spawn(2)
+        self._starts = BoxSampler(problem, "halton", for_starts)
+
+    def draw(self, count: int, bar: Any = None) -> Array:
+        X = np.empty((count, self._problem.n_states))
+        filled = lost = total = 0
+        while filled < count:
+            starts = self._starts.draw(-((filled - count) // _STATES_PER_LOOP))
+            groups = np.split(starts, range(_LOOPS_PER_JOB, len(starts), _LOOPS_PER_JOB))
+            jobs = zip(groups, self._rng.spawn(len(groups)))
+            for states, n_lost in map_in_order(partial(_follow, self._problem), jobs, self._n_jobs):
+                part = states[: count - filled]
+                X[filled : filled + len(part)] = part
+                filled, lost = filled + len(part), lost + n_lost
+                if bar:
+                    bar.update(len(part))
+            total += len(starts)
+        if lost:
+            warnings.warn(
+                f"SDRE did not stabilise {lost} of {total} starts, so each of those gave its "
+                "start as its only sample. A smaller domain or wider control_bounds would help.",
+                stacklevel=3,
+            )
+        self._rng.shuffle(X)
+        return X
+
+
+def _follow(problem: ControlProblem, job: tuple[Array, np.random.Generator]) -> tuple[Array, int]:
+    starts, rng = job
+    outcome = run_ensemble(
+        problem, SDREFeedback(problem), starts, default_horizon(problem), 1e-2, keep_paths=True
+    )
+    picked = []
+    for start, path, settled in zip(starts, outcome.paths, outcome.settled):
+        # The integrator's steps crowd where the state moves, which is where samples are wanted.
+        states = np.array(path if settled and path else [start])
+        picked.append(rng.permutation(states)[:_STATES_PER_LOOP])
+    return np.concatenate(picked), int((~outcome.settled).sum())

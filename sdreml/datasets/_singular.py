@@ -1,0 +1,53 @@
+"""Notice a surface in the domain on which stabilisability is lost.
+
+Samples almost never land on such a surface. Those beside it are solved, but their labels are so
+large that they would swamp the rest.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._utils.validation import Array, brief
+from ..problems import ControlProblem
+from ..sdre import _solve_all
+
+# How many times the median size of Π makes a label suspect.
+_SPIKE = 300.0
+
+
+class SpikeWatch:
+    """Condemns outsized labels, but only once it has found a state with no solution."""
+
+    def __init__(self, problem: ControlProblem, X: Array, sizes: Array) -> None:
+        self._limit, self._cause = np.inf, ""
+        if np.isnan(sizes).all():
+            return
+        limit = _SPIKE * np.nanmedian(sizes)
+        for peak in np.argsort(-np.nan_to_num(sizes))[:3]:
+            singular = _climb(problem, X[peak]) if sizes[peak] > limit > 0 else None
+            if singular is not None:
+                self._limit = limit
+                self._cause = (
+                    "Π grows without bound nearby, because (A, B) is not stabilisable at "
+                    f"x = {brief(singular)}"
+                )
+                return
+
+    def failures(self, sizes: Array) -> dict[int, str]:
+        return {int(i): self._cause for i in np.flatnonzero(sizes > self._limit)}
+
+
+def _climb(problem: ControlProblem, x: Array) -> Array | None:
+    """Zoom in on the largest Π along the ray from the equilibrium through x."""
+    low, high = 0.75, 1.25
+    for _ in range(16):
+        along = np.linspace(low, high, 17)
+        X = np.clip(problem._state + along[:, None] * (x - problem._state), *problem.domain)
+        parts, failures = _solve_all(problem, X, ["size"], n_jobs=1)
+        unstable = [i for i, cause in failures.items() if "stabilisable" in cause]
+        if failures:
+            return X[unstable[0]] if unstable else None
+        top = parts["size"].argmax()
+        low, high = along[max(top - 1, 0)], along[min(top + 1, 16)]
+    return None

@@ -1,0 +1,106 @@
+"""Read the sizes, the box, the limits and the set-point from the forms that users write."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._utils.validation import Array, as_real, as_vector, brief
+from ._coefficient import Term, at_equilibrium
+
+
+def as_pair(value: Any, name: str) -> tuple[Any, Any]:
+    try:
+        low, high = value
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a pair (low, high), each a scalar or an array; got {value!r}."
+        ) from None
+    return low, high
+
+
+def count_states(A: Term | None, B: Term, Q: Term, domain: Any, equilibrium: Any) -> int:
+    """Take n from the first argument that fixes it."""
+    if A is not None and not callable(A):
+        shape = as_real(A, "A").shape
+        if np.prod(shape) != 1 and (len(shape) != 2 or shape[0] != shape[1]):
+            raise ValueError(f"A must be square, of shape (n, n); got {shape}.")
+        return shape[0] if shape else 1
+    state = split_equilibrium(equilibrium, None)[0]
+    low, high = as_pair(domain, "domain")
+    for name, value in (("domain", low), ("domain", high), ("Q", Q), ("B", B), ("equilibrium", state)):
+        if value is not None and not callable(value) and as_real(value, name).ndim:
+            return len(value)
+    if not callable(B):
+        return 1
+    return _count_by_calling(B)
+
+
+def _count_by_calling(B: Any) -> int:
+    """B(x) has one row a state, so an ample x reveals n if B only picks entries from it."""
+    for x in (np.zeros(64), np.zeros((1, 64))):
+        try:
+            with np.errstate(all="ignore"):
+                shape = np.shape(B(x))[x.ndim - 1 :]
+        except Exception:  # the guess was wrong; the error below says what to give instead
+            continue
+        if 64 not in shape:
+            return shape[0] if shape else 1
+    raise ValueError(
+        "The number of states cannot be told from these arguments. Give domain as two arrays "
+        "of shape (n,), such as domain=(-np.ones(n), np.ones(n))."
+    )
+
+
+def count_controls(B: Term, state: Array, vectorized: bool) -> int:
+    if not callable(B):
+        shape = as_real(B, "B").shape
+    elif vectorized:
+        value = at_equilibrium("B", B, state[None])
+        shape = value.shape[1:] if len(value.shape) and len(value) == 1 else value.shape
+    else:
+        shape = at_equilibrium("B", B, state).shape
+    if len(shape) == 1 and len(state) == 1:
+        return shape[0]
+    return max(1, shape[-1]) if len(shape) > 1 else 1
+
+
+def split_equilibrium(equilibrium: Any, n: int | None) -> tuple[Any, Any]:
+    """Return (xₑ, uₑ), with None for a uₑ that is to be found."""
+    if equilibrium is None:
+        return 0.0, 0.0
+    if isinstance(equilibrium, tuple | list) and len(equilibrium) == 2:
+        state, control = equilibrium
+        # Two bare numbers are a state where there are two states.
+        if control is None or np.ndim(state) or np.ndim(control) or n != 2:
+            return state, control
+    return equilibrium, None
+
+
+def read_domain(domain: Any, state: Array) -> tuple[Array, Array]:
+    low, high = (as_vector(side, len(state), "domain") for side in as_pair(domain, "domain"))
+    _check_interval("domain", low, high, state, "state")
+    return low, high
+
+
+def read_bounds(bounds: Any, control: Array) -> tuple[Array, Array] | None:
+    if bounds is None:
+        return None
+    low, high = (
+        as_vector(unlimited if side is None else side, len(control), "control_bounds", finite=False)
+        for side, unlimited in zip(as_pair(bounds, "control_bounds"), (-np.inf, np.inf))
+    )
+    _check_interval("control_bounds", low, high, control, "input")
+    return low, high
+
+
+def _check_interval(name: str, low: Array, high: Array, point: Array, noun: str) -> None:
+    came = f"low = {brief(low)}, high = {brief(high)}"
+    if not (low < high).all():
+        raise ValueError(f"{name} must be (low, high) with low < high in every entry; got {came}.")
+    if ((point < low) | (point > high)).any():
+        raise ValueError(
+            f"{name} must hold the equilibrium {noun} {brief(point)}; got {came}. "
+            f"Widen {name}, or choose another equilibrium."
+        )

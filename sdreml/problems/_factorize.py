@@ -1,0 +1,90 @@
+"""Write plain dynamics g(x) = f(x) + B(x)uₑ as A(x)(x − xₑ)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._utils.linalg import central_slopes, matvec
+from .._utils.resources import row_slices
+from .._utils.validation import Array, brief
+from ._coefficient import Coefficient
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+# Central differences balance truncation against rounding near ∛ε.
+_STEP = 2.0**-17
+
+
+class Drift:
+    """g(x) = f(x) + B(x)uₑ, the rate of change under the equilibrium's input."""
+
+    def __init__(self, f: Coefficient, B: Coefficient, control: Array) -> None:
+        self.f, self.B, self.control = f, B, control
+
+    def forcing(self, X: Array) -> Array:
+        return self.B(X) @ self.control
+
+    def __call__(self, X: Array) -> Array:
+        return self.f(X) + self.forcing(X) if self.control.any() else self.f(X)
+
+
+class Factorization:
+    """A(x) = ∫₀¹ Dg(xₑ + s(x − xₑ)) ds, corrected so that A(x)(x − xₑ) = g(x) to rounding."""
+
+    def __init__(self, drift: Drift, jacobian: Coefficient | None, state: Array, scale: Array):
+        self._drift, self._jacobian, self._state, self._scale = drift, jacobian, state, scale
+        self._at_rest = drift(state[None]).copy()
+        coarse, fine = (self._slopes(state[None], step)[0] for step in (_STEP, _STEP / 8))
+        # A slope that shrinks with the step, as that of x³ or x|x| does, is zero.
+        self._linear = np.where(np.abs(fine) < 0.3 * np.abs(coarse), 0.0, coarse)
+
+    def __call__(self, X: Array) -> Array:
+        n = X.shape[1]
+        A = np.empty((len(X), n, n))
+        for rows in row_slices(len(X), 2 * len(_NODES) * n * n):
+            A[rows] = self._factorize(X[rows])
+        return A
+
+    def _factorize(self, X: Array) -> Array:
+        count, n = X.shape
+        offset = X - self._state
+        points = self._state + _NODES[:, None, None] * offset
+        change = self._slopes(points.reshape(-1, n), _STEP).reshape(-1, count, n, n) - self._linear
+        A = self._linear + np.tensordot(_WEIGHTS, change, axes=1)
+        A[~offset.any(axis=1)] = self._linear
+
+        # Quadrature errs where slopes vary, at a kink above all, so those entries take the
+        # correction and the constant ones stay as they are.
+        relative = (offset / self._scale)[:, None, :]
+        share = (np.abs(change).max(axis=0) * self._scale) ** 2
+        floor = 1e-16 * (((np.abs(A) * self._scale) ** 2).max(axis=2, keepdims=True))
+        share += floor + 1e-100
+        share /= share.max(axis=2, keepdims=True)
+        defect = self._drift(X) - self._at_rest - matvec(A, offset)
+        # Next to the equilibrium the defect is rounding, which must not be divided by nothing.
+        length = (share * relative**2).sum(axis=2) + 1e-18
+        return A + (defect / length)[..., None] * share * relative / self._scale
+
+    def _slopes(self, X: Array, step: float) -> Array:
+        if self._jacobian is None:
+            return central_slopes(self._drift, X, step * self._scale)
+        if self._drift.B.constant is not None or not self._drift.control.any():
+            return self._jacobian(X).copy()
+        return self._jacobian(X) + central_slopes(self._drift.forcing, X, step * self._scale)
+
+    def check_jacobian(self, X: Array) -> None:
+        """The correction would hide a wrong Jacobian, so compare it with differences of f."""
+        if self._jacobian is None:
+            return
+        given = self._jacobian(X)
+        measured = central_slopes(self._drift.f, X, _STEP * self._scale)
+        size = np.nan_to_num(np.abs(measured) * self._scale).max(axis=(0, 2))[:, None]
+        wrong = np.abs(given - measured) * self._scale > 1e-4 * size + 1e-12 * size.max()
+        # One miss can be a kink within the step.
+        if wrong.any(axis=(1, 2)).sum() > 1:
+            sample, i, j = np.argwhere(wrong)[0]
+            raise ValueError(
+                f"jacobian and f disagree at x = {brief(X[sample])}: entry [{i}, {j}] is "
+                f"{given[sample, i, j]:.6g}, but ∂f[{i}]/∂x[{j}] is {measured[sample, i, j]:.6g}. "
+                "Mend jacobian, or leave it out."
+            )

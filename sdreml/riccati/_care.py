@@ -1,0 +1,148 @@
+"""The public solver: shapes, broadcasting, and the order of the two routes."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._utils.linalg import distinct, is_positive_definite, is_symmetric, symmetrize, transpose
+from .._utils.resources import check_fits_in_memory, one_blas_thread, row_slices
+from .._utils.validation import Array, as_real, check_choice
+from ._equation import Equations
+from ._errors import BAD_WEIGHT, NOT_FINITE, failure_report
+from ._fast import solve_fast
+from ._schur import solve_carefully
+
+
+def solve_care(
+    A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike, *, on_failure: str = "raise"
+) -> Array:
+    """Solve a stack of continuous-time algebraic Riccati equations.
+
+    Finds the stabilising solution of ``AᵀP + PA − PBR⁻¹BᵀP + Q = 0``. Every P returned is
+    symmetric, has a checked residual, and makes ``A − BR⁻¹BᵀP`` stable.
+
+    Parameters
+    ----------
+    A : array_like of shape (..., n, n)
+        Leading axes of the four matrices broadcast against each other.
+    B : array_like of shape (..., n, m) or (n,)
+        A 1-D array is one column.
+    Q : array_like of shape (..., n, n), or float
+        Symmetric, and may be singular or indefinite. A scalar means that multiple of I.
+    R : array_like of shape (..., m, m), or float
+        Symmetric positive definite. A scalar means that multiple of I.
+    on_failure : {"raise", "nan"}
+        With ``"nan"``, a member that has no stabilising solution is filled with NaN.
+
+    Returns
+    -------
+    P : ndarray of shape (..., n, n)
+
+    Raises
+    ------
+    RiccatiError
+        With every failing index and its cause.
+    MemoryError
+        At once, if the result cannot fit in memory.
+    """
+    check_choice(on_failure, "on_failure", ("raise", "nan"))
+    matrices, batch = _as_stacks(A, B, Q, R)
+    count, n = math.prod(batch), matrices[0].shape[-1]
+    check_fits_in_memory(count * n * n, f"{count:,} equations", "Solve the stack in parts.")
+
+    P = np.empty((count, n, n))
+    failures: dict[Any, str] = {}
+    for rows in row_slices(count, n * max(n, 16)):
+        P[rows], failed = solve_stack(*(_members(M, batch, rows) for M in matrices))
+        for i, cause in failed.items():
+            index = tuple(map(int, np.unravel_index(rows.start + i, batch or (1,))))
+            failures[index if len(index) > 1 else index[0]] = cause
+    if failures and on_failure == "raise":
+        advice = 'Mend the coefficients, or pass on_failure="nan" to mark those members and go on.'
+        raise failure_report(failures, count, "members", advice)
+    return P.reshape(*batch, n, n)
+
+
+def solve_stack(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, dict[int, str]]:
+    """Solve float64 stacks of shape (N, ·, ·); return P and the cause at each NaN member."""
+    count = len(A)
+    A, B, Q, R = (distinct(M) for M in (A, B, Q, R))
+    with one_blas_thread(), np.errstate(all="ignore"):
+        for name, M in (("Q", Q), ("R", R)):
+            if not is_symmetric(M).all():
+                raise ValueError(
+                    f"{name} must be symmetric, but differs from its transpose by up to "
+                    f"{np.nanmax(np.abs(M - transpose(M))):.3g}. Pass ({name} + {name}ᵀ)/2."
+                )
+        Q, R = symmetrize(Q), symmetrize(R)
+        finite = np.ones(count, bool)
+        for M in (A, B, Q, R):
+            finite &= np.isfinite(M).all(axis=(1, 2))
+        definite = is_positive_definite(R)
+        usable = finite & definite
+        failures = {
+            int(i): BAD_WEIGHT if finite[i] else NOT_FINITE for i in np.flatnonzero(~usable)
+        }
+        P = np.full((count, *A.shape[1:]), np.nan)
+        if not usable.any():
+            return P, failures
+
+        root = np.linalg.cholesky(np.where(definite[:, None, None], R, np.eye(R.shape[-1])))
+        B = B @ transpose(np.linalg.inv(root))
+        members = np.flatnonzero(usable)
+        equations = Equations(*(np.broadcast_to(M, (count, *M.shape[1:])) for M in (A, B, Q)))
+        if failures:
+            equations = equations.take(members)
+        P[members], verified = solve_fast(equations)
+        for i in np.flatnonzero(~verified):
+            outcome = solve_carefully(equations.take(slice(i, i + 1)), P[members[i]])
+            if isinstance(outcome, str):
+                P[members[i]], failures[int(members[i])] = np.nan, outcome
+            else:
+                P[members[i]] = outcome
+    return P, failures
+
+
+def _members(M: Array, batch: tuple[int, ...], rows: slice) -> Array:
+    """Return rows of the flattened stack, without expanding the whole broadcast."""
+    if math.prod(M.shape[:-2]) == 1:
+        return np.broadcast_to(M.reshape(M.shape[-2:]), (rows.stop - rows.start, *M.shape[-2:]))
+    if len(batch) == 1:
+        return M[rows]
+    index = np.unravel_index(np.arange(rows.start, rows.stop), batch)
+    return np.broadcast_to(M, batch + M.shape[-2:])[index]
+
+
+def _as_stacks(*inputs: ArrayLike) -> tuple[list[Array], tuple[int, ...]]:
+    A, B, Q, R = (as_real(M, name) for M, name in zip(inputs, "ABQR"))
+    if A.ndim < 2 and A.size == 1:
+        A = A.reshape(1, 1)
+    if A.ndim < 2 or A.shape[-1] != A.shape[-2] or not A.shape[-1]:
+        raise ValueError(f"A must be square, of shape (..., n, n); got {A.shape}.")
+    n, given = A.shape[-1], B.shape
+    if B.ndim < 2:
+        B = B.reshape(1, -1) if n == 1 else B.reshape(-1, 1)
+    if B.shape[-2] != n or not B.shape[-1]:
+        raise ValueError(f"B must have shape (..., {n}, m) to match A {A.shape}; got {given}.")
+
+    matrices = [A, B]
+    for name, M, size in (("Q", Q, n), ("R", R, B.shape[-1])):
+        if M.ndim < 2 and M.size == 1:
+            M = np.diag(np.full(size, M.item()))
+        if M.shape[-2:] != (size, size):
+            raise ValueError(
+                f"{name} must be a scalar or have shape (..., {size}, {size}) to match "
+                f"B {B.shape}; got {M.shape}."
+            )
+        matrices.append(M)
+    try:
+        return matrices, np.broadcast_shapes(*(M.shape[:-2] for M in matrices))
+    except ValueError:
+        shapes = ", ".join(f"{name} {M.shape}" for name, M in zip("ABQR", matrices))
+        raise ValueError(
+            f"The leading axes must broadcast: give each stack the same length. Got {shapes}."
+        ) from None

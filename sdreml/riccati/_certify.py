@@ -1,0 +1,42 @@
+"""Proofs, without eigenvalues, that a closed loop is stable by more than rounding."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._utils.linalg import diagonal, is_positive_definite, transpose
+from .._utils.validation import Array
+from ._equation import Equations, Residual, rounding, scaled_norm
+from ._lyapunov import SmithSolver
+
+
+def is_certified(equations: Equations, P: Array, found: Residual, shift: Array) -> Array:
+    """Return True where stability is proved. False only means that no proof was found."""
+    error = scaled_norm(np.abs(found.matrix) + rounding(equations, P, P), found.units)
+
+    # P is its own Lyapunov function if P and Q + PWP are definite, with room for the residual.
+    decay = found.decay.copy()
+    diagonal(decay)[:] -= 1e3 * error[:, None] * found.units
+    proved = is_positive_definite(decay) & is_positive_definite(P)
+
+    rest = np.flatnonzero(~proved & np.isfinite(error))
+    if rest.size:
+        proved[rest] = _has_lyapunov_function(
+            equations.take(rest), P[rest], found.units[rest], error[rest], shift[rest]
+        )
+    return proved
+
+
+def _has_lyapunov_function(
+    equations: Equations, P: Array, units: Array, error: Array, shift: Array
+) -> Array:
+    """Serve a singular or indefinite Q or P, through FᵀZ + ZF + diag(units) = 0."""
+    F = equations.closed_loop(P)
+    D = units[:, :, None] * np.eye(P.shape[-1])
+    Z = SmithSolver(F, shift, np.float64).solve(D)
+    ZF = Z @ F
+    stable = is_positive_definite(Z) & is_positive_definite(-ZF - transpose(ZF) - D / 2)
+    # The true solution lies within error·Z of P. That change must not move the poles far.
+    sensitivity = ((Z @ equations.B) ** 2 / units[:, :, None]).sum(axis=(1, 2))
+    trusted = scaled_norm(rounding(equations, P, Z), units) < 1e-2
+    return stable & trusted & (error * sensitivity < 1e-2)

@@ -1,0 +1,84 @@
+"""Tell a slow pole from one on the imaginary axis, and name the cause of a failure."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._utils.linalg import EPS
+from .._utils.validation import Array
+from ._equation import Equations
+from ._errors import ILL_CONDITIONED, NOT_STABILIZABLE, ON_AXIS
+
+_MOST_FREQUENCIES = 8
+
+
+def has_pole_on_axis(A: Array, B: Array, Q: Array, gain: Array) -> bool:
+    """Test whether rounding the entries of A, B and Q could put a pole of A − BK on the axis.
+
+    Unlike a threshold on Re λ, this accepts a slow pole that the data define well, and refuses
+    a marginal one that rounding has nudged to the left.
+    """
+    n, m = B.shape
+    F, zeros = A - B @ gain, np.zeros((n, m))
+    # The Hamiltonian pencil, with B apart: rounding BBᵀ would lend the input a reach it lacks.
+    pencil = np.block([[A, 0 * A, B], [Q, A.T, zeros], [zeros.T, B.T, np.eye(m)]])
+    signs = np.diag(np.repeat([-1.0, 1.0, 0.0], [n, n, m]))
+    for omega in [0.0, *_lightly_damped(A), *_lightly_damped(F)]:
+        shift = 1j * omega if omega else 0.0
+        loop_size = np.abs(A) + np.abs(B) @ np.abs(gain) + omega * np.eye(n)
+        if _is_singular(F - shift * np.eye(n), loop_size):
+            return True
+        if _is_singular(pencil + shift * signs, np.abs(pencil) + omega * np.abs(signs)):
+            return True
+    return False
+
+
+def _lightly_damped(M: Array) -> Array:
+    """Return the frequencies of the oscillating modes nearest to the axis."""
+    poles = np.linalg.eigvals(M)
+    poles = poles[np.abs(poles.real) < 0.01 * poles.imag]
+    return poles.imag[np.argsort(np.abs(poles.real))][:_MOST_FREQUENCIES]
+
+
+def _is_singular(M: Array, size: Array) -> bool:
+    """M turns singular when each entry moves by about size/ρ(|M⁻¹|·size); is that rounding?"""
+    try:
+        return not _perron_root(np.abs(np.linalg.inv(M)) @ size) * 100 * EPS < 1
+    except np.linalg.LinAlgError:
+        return True
+
+
+def _perron_root(M: Array) -> float:
+    """Estimate the spectral radius of a matrix with no negative entry."""
+    vector, sizes = np.ones(len(M)), []
+    for _ in range(20):
+        vector = M @ vector
+        sizes.append(vector.max())
+        vector /= sizes[-1]
+    return float(np.exp(np.log(sizes[8:]).mean()))
+
+
+def diagnose(A: Array, B: Array, Q: Array) -> str:
+    """Return the likeliest reason that this equation was not solved."""
+    try:
+        if not _is_stabilizable(A, B):
+            return NOT_STABILIZABLE
+        poles = np.linalg.eigvals(Equations(A[None], B[None], Q[None]).hamiltonian()[0])
+    except np.linalg.LinAlgError:
+        return ILL_CONDITIONED
+    # Rounding splits a multiple pole on the axis by a root of ε.
+    touching = np.abs(poles.real).min() <= 1e-4 * max(np.abs(poles).max(), np.linalg.norm(A))
+    return ON_AXIS if touching else ILL_CONDITIONED
+
+
+def _is_stabilizable(A: Array, B: Array) -> bool:
+    """Apply the Hautus test to each mode that does not decay."""
+    size = np.linalg.norm(A) or 1.0
+    lengths = np.linalg.norm(B, axis=0)
+    inputs = B / np.where(lengths > 0, lengths, 1.0)
+    for mode in np.linalg.eigvals(A / size):
+        if mode.real > -1e-12 and mode.imag >= 0:
+            pencil = np.hstack([A / size - mode * np.eye(len(A)), inputs])
+            if np.linalg.svd(pencil, compute_uv=False)[-1] < 1e-8:
+                return False
+    return True

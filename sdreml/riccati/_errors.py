@@ -1,0 +1,53 @@
+"""Why a Riccati equation has no answer, and how that is reported."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+NOT_FINITE = "the coefficients contain NaN or infinity"
+BAD_WEIGHT = "R is not positive definite"
+NOT_STABILIZABLE = "(A, B) is not stabilisable: the input cannot reach a mode that does not decay"
+ON_AXIS = (
+    "there is no stabilising solution: a pole stays on the imaginary axis, "
+    "because Q does not see that mode or is too indefinite"
+)
+ILL_CONDITIONED = (
+    "no stabilising solution can be verified in double precision: "
+    "(A, B) is too close to not being stabilisable"
+)
+
+
+class RiccatiError(np.linalg.LinAlgError):
+    """Some members of a stack have no stabilising solution.
+
+    Attributes
+    ----------
+    indices : list
+        Every failing member: an integer each, or a tuple where there are several leading axes.
+    causes : list of str
+        The cause for each entry of `indices`.
+    """
+
+    def __init__(
+        self, message: str, indices: Sequence[Any] = (), causes: Sequence[str] = ()
+    ) -> None:
+        super().__init__(message)
+        self.indices = list(indices)
+        self.causes = list(causes)
+
+
+def failure_report(failures: dict[Any, str], total: int, noun: str, advice: str) -> RiccatiError:
+    """Build the error for `failures`, which maps an index to its cause."""
+    indices = sorted(failures)
+    by_cause = defaultdict(list)
+    for index in indices:
+        by_cause[failures[index]].append(index)
+    lines = [f"The Riccati equation failed for {len(indices)} of {total} {noun}."]
+    for cause, members in by_cause.items():
+        more = f" and {len(members) - 10} more (see .indices)" if len(members) > 10 else ""
+        lines.append(f"At index {', '.join(map(str, members[:10]))}{more}: {cause}.")
+    return RiccatiError("\n".join([*lines, advice]), indices, [failures[i] for i in indices])

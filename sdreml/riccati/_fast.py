@@ -1,0 +1,69 @@
+"""The stacked route: doubling, Newton refinement, and a proof of stability."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._utils.resources import row_slices
+from .._utils.validation import Array
+from ._certify import is_certified
+from ._doubling import solve_by_doubling
+from ._equation import Equations, Residual, residual, residual_floor, scaled_norm
+from ._lyapunov import SmithSolver
+from ._shift import riccati_shift
+
+TOLERANCE = 1e-13
+# Below this size, overhead hides what float32 saves.
+_SINGLE_FROM = 32
+# Numbers in one matrix of a block: its work arrays then stay in the cache.
+_BLOCK = 2**16
+_NEWTON_STEPS = 4
+
+
+def solve_fast(equations: Equations) -> tuple[Array, Array]:
+    """Return the estimates of P, and which of them are verified."""
+    count, n, _ = equations.A.shape
+    P, verified = np.empty((count, n, n)), np.zeros(count, bool)
+    shift = riccati_shift(equations)
+    dtype: DTypeLike = np.float32 if n >= _SINGLE_FROM else np.float64
+    for block in row_slices(count, n * n, _BLOCK):
+        P[block], verified[block] = _attempt(equations.take(block), shift[block], dtype)
+        rest = block.start + np.flatnonzero(~verified[block])
+        if rest.size:
+            if 2 * rest.size > block.stop - block.start:
+                dtype = np.float64  # this stack is too hard for float32
+            # Another shift also cures a γ that fell on an eigenvalue of A.
+            P[rest], verified[rest] = _attempt(equations.take(rest), 1.6 * shift[rest], np.float64)
+    return P, verified
+
+
+def _attempt(equations: Equations, shift: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    P = solve_by_doubling(equations, shift, dtype)
+    found = residual(equations, P)
+    accurate = _is_accurate(found)
+    solver = None
+    for _ in range(_NEWTON_STEPS):
+        before = found.relative
+        if (accurate | ~np.isfinite(before)).all():
+            break
+        # Corrections are small, so they need no more digits than doubling had.
+        solver = solver or SmithSolver(equations.closed_loop(P), shift, dtype)
+        correction = solver.solve(found.matrix)
+        correction[accurate] = 0
+        P += correction
+        found = residual(equations, P)
+        accurate |= _is_accurate(found)
+        stalled = ~accurate & (found.relative > before / 4)
+        if stalled.any():
+            floor = np.minimum(residual_floor(equations, P, found), 1e-9)
+            accurate |= stalled & _is_accurate(found, floor)
+    return P, accurate & is_certified(equations, P, found, shift)
+
+
+def _is_accurate(found: Residual, tolerance: Array | float = TOLERANCE) -> Array:
+    small = found.relative <= tolerance
+    if small.any():
+        # States in small units must be right too.
+        small &= scaled_norm(found.matrix, found.units) <= 1e3 * tolerance
+    return small

@@ -1,0 +1,157 @@
+"""A tree of JSON values and arrays in one zip file. Reading it runs no code."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import os
+import struct
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .._utils.files import PathLike, write_atomically
+from .._utils.validation import Array
+
+FORMAT, VERSION = "sdreml", 1
+_MANIFEST = "sdreml.json"
+# We store members uncompressed. This leaves room for a file that another tool has repacked.
+_MOST_EXPANSION = 50
+_SYMPTOMS = (
+    *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError),
+    *(EOFError, OSError, SyntaxError, tokenize.TokenError),
+    *(zipfile.BadZipFile, zlib.error, struct.error),
+)
+
+
+class _Refusal(ValueError):
+    """An error that already says what is wrong with the file."""
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Report whatever a malformed file makes go wrong as damage to that file."""
+    try:
+        yield
+    except _Refusal as refusal:
+        raise ValueError(f"{os.fspath(path)!r} {refusal}") from None
+    except _SYMPTOMS as error:
+        raise ValueError(
+            f"{os.fspath(path)!r} is damaged ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or save the model again."
+        ) from error
+
+
+def write_archive(path: PathLike, content: dict[str, Any]) -> None:
+    arrays: list[Array] = []
+    manifest = {"format": FORMAT, "version": VERSION, **_encode(content, arrays)}
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        # A bare ZipInfo has a fixed date, so one model gives one sequence of bytes.
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, allow_nan=False))
+        for number, array in enumerate(arrays):
+            member = io.BytesIO()
+            np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+            archive.writestr(zipfile.ZipInfo(f"{number}.npy"), member.getvalue())
+    write_atomically(path, buffer.getvalue())
+
+
+def read_archive(path: PathLike) -> dict[str, Any]:
+    with open(os.fspath(path), "rb") as file, reading(path):
+        size, start = os.fstat(file.fileno()).st_size, file.read(30 + len(_MANIFEST))
+        foreign = _Refusal("is not an sdreml model file. Pass one that sdreml.save wrote.")
+        if not zipfile.is_zipfile(file):
+            is_ours = b"PK\x03\x04".startswith(start[:4]) and _MANIFEST.encode().startswith(start[30:])
+            if not is_ours:
+                raise foreign
+            state = "is cut short (truncated), or its end is damaged" if size else "is empty"
+            raise _Refusal(f"{state}. Copy it again, in binary mode, or save the model again.")
+        with zipfile.ZipFile(file) as archive:
+            declared = sum(max(info.file_size, info.compress_size) for info in archive.infolist())
+            if _MANIFEST not in archive.namelist() and not start.endswith(_MANIFEST.encode()):
+                raise foreign
+            if declared > _MOST_EXPANSION * size:
+                raise ValueError(f"it declares the absurd size of {declared:,} bytes in {size:,}")
+            manifest = json.loads(_read_member(archive, _MANIFEST))
+            if manifest["format"] != FORMAT:
+                raise foreign
+            version = manifest["version"]
+            if type(version) is not int or version < 1:
+                raise ValueError(f"{version!r} is not a format version")
+            if version > VERSION:
+                raise _Refusal(
+                    f"has format version {version}, newer than the version {VERSION} that this "
+                    "sdreml reads. Upgrade sdreml."
+                )
+            arrays = {
+                name: _parse_array(_read_member(archive, name))
+                for name in archive.namelist()
+                if name.endswith(".npy")
+            }
+            return _decode(manifest, arrays)
+
+
+def _read_member(archive: zipfile.ZipFile, name: str) -> bytes:
+    with archive.open(name) as member:
+        # Asking for the declared size also bounds what a member that lies can unpack to.
+        return member.read(archive.getinfo(name).file_size + 1)
+
+
+def _parse_array(data: bytes) -> Array:
+    stream = io.BytesIO(data)
+    if np.lib.format.read_magic(stream) != (1, 0):
+        raise ValueError("an array has an unknown header")
+    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    if dtype.kind not in "biuf":
+        raise ValueError(f"an array has dtype {dtype}, and only numbers are allowed")
+    if math.prod(shape) * dtype.itemsize != len(data) - stream.tell() or max(shape, default=0) > 2**31:
+        raise ValueError(f"an array declares the size {shape}, but has {len(data):,} bytes")
+    return np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+
+
+def _encode(value: Any, arrays: list[Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind in "OU":
+            return {"$strings": [str(item) for item in value]}
+        arrays.append(value)
+        return {"$array": f"{len(arrays) - 1}.npy"}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": repr(value)}
+    if isinstance(value, tuple):
+        return {"$tuple": _encode(list(value), arrays)}
+    if isinstance(value, list):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, dict):
+        if all(isinstance(key, str) and not key.startswith("$") for key in value):
+            return {key: _encode(item, arrays) for key, item in value.items()}
+        return {"$dict": _encode([list(pair) for pair in value.items()], arrays)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise TypeError(f"A model file holds numbers and text only, so it cannot hold {value!r}.")
+
+
+def _decode(value: Any, arrays: dict[str, Array]) -> Any:
+    match value:
+        case {"$array": name}:
+            return arrays[name]
+        case {"$strings": items}:
+            return np.array([str(item) for item in items], dtype=object)
+        case {"$float": text}:
+            return float(text)
+        case {"$tuple": items}:
+            return tuple(_decode(items, arrays))
+        case {"$dict": pairs}:
+            return dict(_decode(pairs, arrays))
+        case dict():
+            return {key: _decode(item, arrays) for key, item in value.items()}
+        case list():
+            return [_decode(item, arrays) for item in value]
+    return value

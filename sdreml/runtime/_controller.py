@@ -1,0 +1,121 @@
+"""The callable that a trained model hands over."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._utils.extras import import_extra
+from .._utils.resources import row_slices
+from .._utils.validation import Array, as_rows, brief
+from ..problems import ControlProblem
+from ._law import Law
+from ._numpy import compile_law
+
+
+class Controller:
+    """A trained feedback law in NumPy alone: ``u = controller(x)``.
+
+    Get one from ``model.to_controller()`` or :func:`load_controller`; it is not made directly.
+    It maps one state (n,) to (m,), and a stack (N, n) to (N, m). Scaling, the set-point and
+    the control bounds are included. A non-finite or wrong-sized state raises ValueError.
+    """
+
+    def __init__(self, law: Law, problem: ControlProblem | None) -> None:
+        self._law, self._problem = law, problem
+        self._run = compile_law(law)
+        self._shape = (law.n_states,)
+        self._terms = [] if problem is None else [problem._terms[name] for name in self.inputs[1:]]
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, n."""
+        return self._law.n_states
+
+    @property
+    def n_controls(self) -> int:
+        """The number of inputs, m."""
+        return self._law.n_controls
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """What the law reads, and so what its exports take: ``"x"``, then any of A, B, Q, R."""
+        return tuple(self._law.input_shapes)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        is_plain = type(x) is np.ndarray and x.shape == self._shape and x.dtype == np.float64
+        if is_plain and np.isfinite(x).all():  # type: ignore[arg-type]
+            return self._evaluate(x)  # type: ignore[arg-type]
+        X, single = as_rows(x, self.n_states, "x")
+        U = np.empty((len(X), self.n_controls))
+        for rows in row_slices(len(X), max(step.size for step in self._law.steps)):
+            U[rows] = self._evaluate(X[rows])
+        return U[0] if single else U
+
+    def _evaluate(self, x: Array) -> Array:
+        inputs = {"x": x}
+        for term in self._terms:
+            inputs[term.name] = term(x[None]).ravel() if x.ndim == 1 else term(x).reshape(len(x), -1)
+        u = self._run(inputs)
+        if not np.isfinite(u).all():
+            bad = np.atleast_2d(x)[~np.isfinite(np.atleast_2d(u)).all(axis=1)][0]
+            raise ValueError(
+                f"The control is not finite at x = {brief(bad)}: the state is far outside the "
+                "domain, or the problem's coefficients are not finite there."
+            )
+        return u
+
+    def to_control(
+        self,
+        *,
+        name: str | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> Any:
+        """Return a static python-control I/O system from x to u.
+
+        The sign is included: connect its output to the plant's input as it is.
+
+        Parameters
+        ----------
+        name : str, optional
+        inputs, outputs : sequence of str, optional
+            Signal names, by default ``x[0]``, … and ``u[0]``, ….
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+        """
+        control = import_extra("control", "control")
+        signals = {}
+        for argument, given, letter, count in (
+            ("inputs", inputs, "x", self.n_states),
+            ("outputs", outputs, "u", self.n_controls),
+        ):
+            default = [f"{letter}[{i}]" for i in range(count)]
+            labels = default if given is None else [given] if isinstance(given, str) else given
+            if len(labels) != count:
+                raise ValueError(f"{argument} must hold {count} signal names; got {given!r}.")
+            signals[argument] = list(labels)
+        return control.nlsys(None, lambda t, _, x, params: self(x), name=name, dt=None, **signals)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._law, self._problem)
+
+    def __repr__(self) -> str:
+        sizes = f"n_states={self.n_states}, n_controls={self.n_controls}"
+        return f"Controller({sizes}, inputs={self.inputs})"
+
+
+def as_controller(model: Any) -> Controller:
+    if isinstance(model, Controller):
+        return model
+    if not hasattr(model, "to_controller"):
+        raise TypeError(
+            "model must be a fitted sdreml regressor, a gradient pipeline or a Controller; "
+            f"got {type(model).__name__}."
+        )
+    return model.to_controller()

@@ -1,0 +1,125 @@
+"""The one description of a feedback law that every back end reads.
+
+A law is a list of steps. Each makes one vector from earlier ones, and the last is u. Matrices
+travel as vectors, row by row. docs/file-format.md defines the operations.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._utils.validation import Array
+
+ACTIVATIONS = ("relu", "tanh", "silu", "softplus")
+
+
+class Step(NamedTuple):
+    op: str
+    sources: tuple[int, ...]
+    data: dict[str, Any]
+    size: int
+
+
+class Law:
+    """A law under construction. Steps are checked as they are added, and named by position."""
+
+    def __init__(self, n_states: int, n_controls: int) -> None:
+        self.n_states, self.n_controls = n_states, n_controls
+        self.steps: list[Step] = []
+        self._inputs: dict[str, int] = {}
+        self.input("x")
+
+    @property
+    def input_shapes(self) -> dict[str, tuple[int, ...]]:
+        """What the law reads, in the order x, A, B, Q, R."""
+        return {name: shape for name, shape in self._shapes().items() if name in self._inputs}
+
+    def input(self, name: str) -> int:
+        if name not in self._inputs:
+            self._inputs[name] = len(self.steps)
+            self.steps.append(Step("input", (), {"name": name}, int(np.prod(self._shapes()[name]))))
+        return self._inputs[name]
+
+    def add(self, op: str, *sources: int, **data: Any) -> int:
+        if not all(type(source) is int and 0 <= source < len(self.steps) for source in sources):
+            raise ValueError(f"step {len(self.steps)} reads a step that does not precede it")
+        size = _output_size(op, [self.steps[source].size for source in sources], data)
+        self.steps.append(Step(op, sources, data, size))
+        return len(self.steps) - 1
+
+    def linear(self, source: int, weight: Array, bias: Array | None = None) -> int:
+        bias = np.zeros(len(weight)) if bias is None else bias
+        return self.add("linear", source, weight=weight, bias=bias)
+
+    def shift(self, source: int, offset: Array) -> int:
+        if not offset.any():
+            return source
+        return self.add("scale", source, factor=np.ones(len(offset)), offset=offset)
+
+    def to_record(self) -> dict[str, Any]:
+        steps = [{"op": op, "sources": list(sources), **data} for op, sources, data, _ in self.steps]
+        return {"n_states": self.n_states, "n_controls": self.n_controls, "steps": steps}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Law:
+        sizes = record["n_states"], record["n_controls"]
+        if not all(type(size) is int and 0 < size < 2**24 for size in sizes):
+            raise ValueError(f"the law declares the absurd sizes {sizes}")
+        law = cls(*sizes)
+        for position, step in enumerate(record["steps"]):
+            data = dict(step)
+            op, sources = data.pop("op"), data.pop("sources")
+            added = law.input(data["name"]) if op == "input" else law.add(op, *sources, **data)
+            if added != position:
+                raise ValueError(f"step {position} repeats an input")
+        if law.steps[-1].size != law.n_controls:
+            raise ValueError("the last step does not have the size of u")
+        return law
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        n, m = self.n_states, self.n_controls
+        return {"x": (n,), "A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m)}
+
+
+def _output_size(op: str, sizes: list[int], data: dict[str, Any]) -> int:
+    def fits(shape: tuple[int, ...], *names: str, kind: str = "f") -> bool:
+        return all(data[name].shape == shape and data[name].dtype.kind == kind for name in names)
+
+    match op, sizes, sorted(data):
+        case "linear", [size], ["bias", "weight"]:
+            rows = len(data["weight"])
+            if rows and fits((rows, size), "weight") and fits((rows,), "bias"):
+                return rows
+        case ("scale", [size], ["factor", "offset"]) | ("clip", [size], ["high", "low"]):
+            if fits((size,), *data):
+                return size
+        case "take", [size], ["index"]:
+            index = data["index"]
+            if fits((index.size,), "index", kind="i") and 0 <= index.min() <= index.max() < size:
+                return index.size
+        case "activation" | "slope", [size], ["kind"] if data["kind"] in ACTIVATIONS:
+            return size
+        case "add" | "multiply", [size, other], [] if size == other:
+            return size
+        case "concat", [_, *_], [] if sum(sizes) < 2**26:
+            return sum(sizes)
+        case "matvec" | "vecmat", [entries, size], [] if entries % size == 0:
+            return entries // size
+        case "solve", [entries, size], [] if entries == size * size:
+            return size
+    raise ValueError(f"{op!r} is no operation on vectors of sizes {sizes} with {sorted(data)}")
+
+
+def as_single(values: Array) -> Array:
+    """Round constants to float32 for an export, and refuse those that it cannot hold."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    lost = np.isnan(values) | (np.isinf(single) & np.isfinite(values))
+    if lost.any():
+        raise ValueError(
+            f"The law holds the constant {values[lost][0]:g}, which float32 cannot. Restate the "
+            "problem in units that bring its numbers nearer to 1."
+        )
+    return single

@@ -1,0 +1,74 @@
+"""The parts of a model file that need no torch: the law and its problem."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from .._utils.files import PathLike
+from ..problems import ControlProblem
+from ._archive import read_archive, reading
+from ._controller import Controller
+from ._law import Law
+from ._problem_record import check_same_problem, rebuild_problem
+
+
+def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Controller:
+    """Read the controller from a file that :func:`save` wrote, without importing torch.
+
+    Parameters
+    ----------
+    path : str or path-like
+    problem : ControlProblem, optional
+        Needed when the law reads coefficients that are the user's callables. It is checked
+        against values stored in the file.
+
+    Returns
+    -------
+    Controller
+
+    Raises
+    ------
+    ValueError
+        If the file is cut, damaged, foreign or newer, or `problem` is missing or has changed.
+    """
+    return controller_from(read_archive(path), path, problem)
+
+
+def controller_from(
+    content: dict[str, Any], path: PathLike, problem: ControlProblem | None
+) -> Controller:
+    with reading(path):
+        law = None if content["law"] is None else Law.from_record(content["law"])
+    if law is None:
+        raise ValueError(
+            f"{os.fspath(path)!r} holds a value model that has no problem, and so no control law. "
+            "Use sdreml.load(path).to_controller(problem)."
+        )
+    problem = problem_from(content, path, problem, needed=len(law.input_shapes) > 1)
+    with reading(path):
+        if problem is None and len(law.input_shapes) > 1:
+            raise ValueError("the law reads coefficients, but there is no problem")
+        if problem and (problem.n_states, problem.n_controls) != (law.n_states, law.n_controls):
+            raise ValueError("the law and the problem differ in size")
+    return Controller(law, problem)
+
+
+def problem_from(
+    content: dict[str, Any], path: PathLike, given: ControlProblem | None, needed: bool
+) -> ControlProblem | None:
+    """Return the file's problem: the user's if it matches, or else the one that travelled."""
+    with reading(path):
+        record = content["problem"]
+        if record is None:
+            return None
+        travelled = rebuild_problem(record)
+    if given is not None:
+        check_same_problem(record, given)
+        return given
+    if travelled is None and needed:
+        raise ValueError(
+            f"{os.fspath(path)!r} was trained on a problem made of Python callables, which a "
+            "model file cannot hold. Pass that problem again, as problem=."
+        )
+    return travelled
