@@ -1,7 +1,81 @@
-__version__="0.1.0"
-from .riccati import *
-from .sdre import *
+"""Fast, stable feedback laws, learned from state-dependent Riccati equations."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from . import problems
+from .closed_loop import Evaluation, Trajectory, evaluate, lqr_controller, sdre_controller, simulate
+from .datasets import make_allen_cahn, make_cucker_smale, make_dataset
 from .problems import ControlProblem
-from .closed_loop import *
-from .datasets import *
-from .runtime import *
+from .riccati import RiccatiError, solve_care
+from .runtime import Controller, export_c, export_onnx, load_controller
+from .sdre import SDRESolution, solve_sdre
+
+__version__ = "0.1.0"
+
+# These load torch, scikit-learn or Optuna, and so wait for their first use.
+_LAZY_NAMES = {
+    "FeedbackRegressor": "estimators",
+    "ValueFunctionRegressor": "estimators",
+    "GradientPipeline": "pipeline",
+    "make_gradient_pipeline": "pipeline",
+    "TuningResult": "tuning",
+    "make_objective": "tuning",
+    "tune": "tuning",
+    "load": "_persistence",
+    "save": "_persistence",
+}
+_LAZY_MODULES = ("estimators", "metrics", "pipeline", "plotting", "tuning")
+
+if TYPE_CHECKING:
+    from . import estimators as estimators
+    from . import metrics as metrics
+    from . import plotting as plotting
+    from ._persistence import load, save
+    from .estimators import FeedbackRegressor, ValueFunctionRegressor
+    from .pipeline import GradientPipeline, make_gradient_pipeline
+    from .tuning import TuningResult, make_objective, tune
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _LAZY_MODULES:
+            return _import_module(f".{name}", __name__)
+        if name in _LAZY_NAMES:
+            return getattr(_import_module(f".{_LAZY_NAMES[name]}", __name__), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_LAZY_MODULES, "__version__"})
+
+
+__all__ = [
+    "ControlProblem",
+    "Controller",
+    "Evaluation",
+    "FeedbackRegressor",
+    "GradientPipeline",
+    "RiccatiError",
+    "SDRESolution",
+    "Trajectory",
+    "TuningResult",
+    "ValueFunctionRegressor",
+    "evaluate",
+    "export_c",
+    "export_onnx",
+    "load",
+    "load_controller",
+    "lqr_controller",
+    "make_allen_cahn",
+    "make_cucker_smale",
+    "make_dataset",
+    "make_gradient_pipeline",
+    "make_objective",
+    "problems",
+    "save",
+    "sdre_controller",
+    "simulate",
+    "solve_care",
+    "solve_sdre",
+    "tune",
+]

@@ -66,7 +66,7 @@ def is_positive_definite(M: Array) -> Array:
     """Test each symmetric member by a Cholesky factorisation."""
     if M.shape[-1] < _LOOP_FROM:
         try:
-            return np.isfinite(diagonal(np.linalg.cholesky(M))).all(axis=1)
+            return np.isfinite(diagonal(np.linalg.cholesky(M)).sum(axis=1))
         except np.linalg.LinAlgError:
             pass
     factors = M.copy()

@@ -70,7 +70,7 @@ class SDREFeedback(Feedback):
         # The frozen derivative comes free, where differences would cost 2n solves.
         parts, _ = _solve_all(self._problem, X, ["control", "jacobian"], n_jobs=1)
         U = self._problem._clip(parts["control"])
-        return U, parts["jacobian"] * (U == parts["control"])[..., None]
+        return U, parts["jacobian"] * (parts["control"] == U)[..., None]
 
 
 class _UserFeedback(Feedback):

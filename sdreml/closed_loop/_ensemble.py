@@ -62,7 +62,11 @@ def run_ensemble(
 ) -> Outcome:
     count = len(starts)
     outcome = Outcome(
-        *(np.zeros(count, kind) for kind in (float, bool, bool, float, float)),
+        cost=np.zeros(count),
+        settled=np.zeros(count, bool),
+        undecided=np.zeros(count, bool),
+        saturated_time=np.zeros(count),
+        moving_time=np.zeros(count),
         paths=[[] for _ in range(count)] if keep_paths else [],
     )
     with np.errstate(all="ignore"), one_blas_thread():
@@ -102,7 +106,7 @@ def _run(
         outcome.moving_time[members] += h * moving
         if problem.control_bounds is not None:
             low, high = problem.control_bounds
-            limited = ((U <= low) | (U >= high)).any(axis=1)
+            limited = ((low >= U) | (high <= U)).any(axis=1)
             outcome.saturated_time[members] += h * (moving & limited)
         if outcome.paths:
             for member, x in zip(members[moving], X[moving]):

@@ -75,7 +75,10 @@ def evaluate(
         states = for_states.uniform(*problem.domain, (n_samples + max(n_samples, 4 * n), n))
         parts, failures = _solve_all(problem, states, ["control"])
         solved = ~np.isnan(parts["control"][:, 0])
-        test, train = (np.flatnonzero(solved & (side == (np.arange(len(states)) < n_samples))) for side in (True, False))
+        test, train = (
+            np.flatnonzero(solved & (side == (np.arange(len(states)) < n_samples)))
+            for side in (True, False)
+        )
         if not test.size or not train.size:
             raise _state_report(failures, states, "check the coefficients")
         offsets = (states[train] - problem._state) / problem._scale
@@ -130,7 +133,9 @@ def _loop_figures(outcome: Outcome, reference: Outcome) -> dict[str, Any]:
         "cost_ratio": float(np.median(compared)),
         "worst_cost_ratio": float(compared.max()),
         "cost_ratios": ratios,
-        "saturated_fraction": float(outcome.saturated_time.sum() / (outcome.moving_time.sum() or 1)),
+        "saturated_fraction": float(
+            outcome.saturated_time.sum() / (outcome.moving_time.sum() or 1)
+        ),
     }
 
 

@@ -161,7 +161,11 @@ class _Run:
                 status = "diverged"
             message = f"At t = {self.t:.6g}, {message}."
         t, x = np.array(self.times), np.reshape(self.states, (-1, self.problem.n_states))
-        u = np.reshape(self.inputs, (-1, self.problem.n_controls)) if hold else self.feedback._try(x)
+        u = (
+            np.reshape(self.inputs, (-1, self.problem.n_controls))
+            if hold
+            else self.feedback._try(x)
+        )
         return Trajectory(t, x, u, float(self.y[-1]), status, message)
 
     def _sample(self, known: Array | None) -> None:

@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice, check_integer
 from ..problems import allen_cahn, cucker_smale

@@ -48,6 +48,6 @@ def _climb(problem: ControlProblem, x: Array) -> Array | None:
         unstable = [i for i, cause in failures.items() if "stabilisable" in cause]
         if failures:
             return X[unstable[0]] if unstable else None
-        top = parts["size"].argmax()
+        top = int(parts["size"].argmax())
         low, high = along[max(top - 1, 0)], along[min(top + 1, 16)]
     return None

@@ -29,9 +29,15 @@ def count_states(A: Term | None, B: Term, Q: Term, domain: Any, equilibrium: Any
         return shape[0] if shape else 1
     state = split_equilibrium(equilibrium, None)[0]
     low, high = as_pair(domain, "domain")
-    for name, value in (("domain", low), ("domain", high), ("Q", Q), ("B", B), ("equilibrium", state)):
+    for name, value in (
+        ("domain", low),
+        ("domain", high),
+        ("Q", Q),
+        ("B", B),
+        ("equilibrium", state),
+    ):
         if value is not None and not callable(value) and as_real(value, name).ndim:
-            return len(value)
+            return len(as_real(value, name))
     if not callable(B):
         return 1
     return _count_by_calling(B)

@@ -45,10 +45,9 @@ class Coefficient:
         if is_weight and array.shape in (lead, (), (*lead, 1)):
             size = self.shape[0]
             array = array.reshape(*array.shape[: len(lead)], 1, 1) * np.eye(size)
-        elif _without_ones(array.shape) == _without_ones(wanted):
-            # A column may come flat; a row in place of a column is a transposition.
-            if array.ndim != len(wanted):
-                array = array.reshape(wanted)
+        elif array.ndim != len(wanted) and _without_ones(array.shape) == _without_ones(wanted):
+            # A column may come flat, but a row in place of a column is a mistake.
+            array = array.reshape(wanted)
         if array.shape in (wanted, self.shape):
             return np.broadcast_to(array, wanted)
         label = f"{self.name}(x)" if self._function else self.name

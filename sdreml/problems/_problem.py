@@ -265,7 +265,9 @@ class ControlProblem:
 
     def _controls(self, X: Array, gradient: Array) -> Array:
         B, R = self._terms["B"](X), self._terms["R"](X)
-        return self._control - matvec(np.linalg.inv(distinct(R)), matvec(transpose(B), gradient)) / 2
+        return (
+            self._control - matvec(np.linalg.inv(distinct(R)), matvec(transpose(B), gradient)) / 2
+        )
 
     def _clip(self, U: Array) -> Array:
         return U if self._bounds is None else np.clip(U, *self._bounds)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from .._utils.validation import Array, brief
 from ._coefficient import Term
 
 
-def read_system(system: Any) -> tuple[Term | None, Term, Term]:
+def read_system(system: Any) -> tuple[Term | None, Callable[[Array], Array], Term]:
     """Return (A, f, B); A is None for a nonlinear system."""
     control = import_extra("control", "control")
     if not isinstance(system, control.NonlinearIOSystem):

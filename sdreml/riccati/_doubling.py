@@ -20,7 +20,7 @@ def stopping_rule(dtype: DTypeLike) -> tuple[float, int]:
 
 def has_settled(update: Array, total: Array, tolerance: float) -> Array:
     """Compare diagonals entry by entry, so that units do not matter. NaN counts as settled."""
-    return ~(np.abs(diagonal(update)) > tolerance * np.abs(diagonal(total))).any(axis=1)
+    return (np.abs(diagonal(update)) > tolerance * np.abs(diagonal(total))).sum(axis=1) == 0
 
 
 def solve_by_doubling(equations: Equations, shift: Array, dtype: DTypeLike) -> Array:

@@ -67,7 +67,9 @@ def read_archive(path: PathLike) -> dict[str, Any]:
         size, start = os.fstat(file.fileno()).st_size, file.read(30 + len(_MANIFEST))
         foreign = _Refusal("is not an sdreml model file. Pass one that sdreml.save wrote.")
         if not zipfile.is_zipfile(file):
-            is_ours = b"PK\x03\x04".startswith(start[:4]) and _MANIFEST.encode().startswith(start[30:])
+            is_ours = b"PK\x03\x04".startswith(start[:4]) and _MANIFEST.encode().startswith(
+                start[30:]
+            )
             if not is_ours:
                 raise foreign
             state = "is cut short (truncated), or its end is damaged" if size else "is empty"
@@ -110,7 +112,10 @@ def _parse_array(data: bytes) -> Array:
     shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
     if dtype.kind not in "biuf":
         raise ValueError(f"an array has dtype {dtype}, and only numbers are allowed")
-    if math.prod(shape) * dtype.itemsize != len(data) - stream.tell() or max(shape, default=0) > 2**31:
+    if (
+        math.prod(shape) * dtype.itemsize != len(data) - stream.tell()
+        or max(shape, default=0) > 2**31
+    ):
         raise ValueError(f"an array declares the size {shape}, but has {len(data):,} bytes")
     return np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
 

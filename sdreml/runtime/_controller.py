@@ -58,7 +58,9 @@ class Controller:
     def _evaluate(self, x: Array) -> Array:
         inputs = {"x": x}
         for term in self._terms:
-            inputs[term.name] = term(x[None]).ravel() if x.ndim == 1 else term(x).reshape(len(x), -1)
+            inputs[term.name] = (
+                term(x[None]).ravel() if x.ndim == 1 else term(x).reshape(len(x), -1)
+            )
         u = self._run(inputs)
         if not np.isfinite(u).all():
             bad = np.atleast_2d(x)[~np.isfinite(np.atleast_2d(u)).all(axis=1)][0]

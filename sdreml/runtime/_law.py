@@ -59,7 +59,9 @@ class Law:
         return self.add("scale", source, factor=np.ones(len(offset)), offset=offset)
 
     def to_record(self) -> dict[str, Any]:
-        steps = [{"op": op, "sources": list(sources), **data} for op, sources, data, _ in self.steps]
+        steps = [
+            {"op": op, "sources": list(sources), **data} for op, sources, data, _ in self.steps
+        ]
         return {"n_states": self.n_states, "n_controls": self.n_controls, "steps": steps}
 
     @classmethod

@@ -67,7 +67,9 @@ def _first_difference(record: dict[str, Any], problem: ControlProblem) -> str | 
         return f"it has {problem.n_states} states and {problem.n_controls} inputs, not {sizes}"
     unlimited = np.outer([-np.inf, np.inf], np.ones(sizes[1]))
     for name in ("equilibrium", "control_bounds"):
-        old, new = (np.concatenate(side or unlimited) for side in (record[name], getattr(problem, name)))
+        old, new = (
+            np.concatenate(side or unlimited) for side in (record[name], getattr(problem, name))
+        )
         if _differs(old, new).any():
             return f"{name} is {brief(new)}, not {brief(old)}"
     for name, term in problem._terms.items():

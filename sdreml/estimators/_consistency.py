@@ -1,0 +1,177 @@
+"""Warn when states and labels no longer belong together, as after a plain Pipeline's scaler.
+
+Labels are sound in either of two ways. Frozen ones satisfy e·grad_y = d·y, with degree d = 2 for
+a value and 1 for a control. True derivatives satisfy Δy ≈ mean gradient · Δx between neighbours.
+Noise must raise no alarm, so only a systematic misfit counts.
+"""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from .._utils.validation import Array, brief
+from ..problems import ControlProblem
+from ._data import Samples, root_mean_square
+
+_MOST_ROWS = 1500
+_REMEDY = "Use sdreml.make_gradient_pipeline, which applies the chain rule, or drop the scaler."
+
+
+def warn_if_inconsistent(
+    samples: Samples, problem: ControlProblem | None, is_value: bool, needs_frozen: bool
+) -> None:
+    """`samples` are in the problem's coordinates, if there is one."""
+    rescaled_X, rescaled_y = _looks_rescaled(samples.X), _looks_rescaled(samples.y)
+    X, y, grad, _ = samples.take(np.random.default_rng(0).permutation(len(samples.X))[:_MOST_ROWS])
+    degree, messages = 2 if is_value else 1, []
+    is_frozen = True
+    if problem is not None and grad is not None:
+        claimed = degree * (y if is_value else y - problem._control)
+        defect = (grad * (X - problem._state)[:, None]).sum(axis=2) - claimed
+        if np.linalg.norm(defect) <= 1e-4 * np.linalg.norm(claimed):
+            return
+        is_frozen = not _is_systematic(defect, claimed, (X - problem._state) / problem._scale)
+    if problem is not None and (rescaled_X or _is_far_outside(X, problem)):
+        messages.append(_coordinates_message(X, problem))
+
+    if grad is not None and len(X) >= 12:
+        outputs = np.argsort(-y.std(axis=0))[:3]
+        hinted = rescaled_X or rescaled_y
+        misfits = [_is_misfit(X, y[:, i], grad[:, i], degree, hinted) for i in outputs]
+        if np.mean(misfits) > 0.5:
+            messages.append(
+                "grad_y is not the derivative of this y by this X. The likely cause is a scaler "
+                "in a plain Pipeline, or TransformedTargetRegressor: they change X or y and leave "
+                f"grad_y as it was. {_REMEDY}"
+            )
+    if needs_frozen and not is_frozen:
+        identity = "(x − xₑ)·grad_y = 2y" if is_value else "grad_y·(x − xₑ) = y − uₑ"
+        messages.append(
+            f'architecture="sdre" needs frozen labels, with {identity}, and this grad_y breaks '
+            'that. For true derivatives, as from gradient="exact", use architecture="mlp". If a '
+            "Pipeline or TransformedTargetRegressor has scaled X or y, use make_gradient_pipeline."
+        )
+    if messages:
+        warnings.warn(" ".join(messages), stacklevel=4)
+
+
+def warn_if_far_outside(X: Array, problem: ControlProblem) -> None:
+    if _is_far_outside(X, problem):
+        warnings.warn(_coordinates_message(X, problem), stacklevel=4)
+
+
+def _coordinates_message(X: Array, problem: ControlProblem) -> str:
+    return (
+        f"X does not look to be in the problem's coordinates: it runs from {brief(X.min(axis=0))} "
+        f"to {brief(X.max(axis=0))}, and the domain from {brief(problem.domain[0])} to "
+        f"{brief(problem.domain[1])}. The likely cause is a scaler in a plain Pipeline, which "
+        f"leaves the problem and grad_y behind. {_REMEDY}"
+    )
+
+
+def _is_far_outside(X: Array, problem: ControlProblem) -> bool:
+    distance = np.abs(X - np.mean(problem.domain, axis=0)) / problem._scale
+    return len(X) >= 12 and bool(np.median(distance, axis=0).max() > 3)
+
+
+def _looks_rescaled(X: Array) -> bool:
+    """Recognise the exact statistics that scalers and PCA leave, and that sampling never does."""
+    X = X[:, np.ptp(X, axis=0) > 0]
+    if len(X) < 12 or not X.size:
+        return False
+    spread = X.std(axis=0)
+    skew = (((X - X.mean(axis=0)) / spread) ** 3).mean(axis=0)
+    if (np.abs(skew) < 1e-6).all():
+        return False  # a symmetric grid has round statistics of its own
+    # Several rows at the extreme mean a grid or a clip, not a scaler.
+    extreme = np.abs(X).max(axis=0) - 1 + ((np.abs(X) > 1 - 1e-9).sum(axis=0) > 2)
+    middle = np.subtract(*np.percentile(X, [75, 25], axis=0)) - 1 + np.abs(np.median(X, axis=0))
+    marks = (X.mean(axis=0) / spread, spread - 1, extreme, middle)
+    return any((np.abs(mark) < 1e-6).all() for mark in marks)
+
+
+def _is_systematic(defect: Array, claimed: Array, offset: Array) -> bool:
+    """Test whether the defect follows the state, as noise would not."""
+    if np.linalg.norm(defect) > 0.8 * np.linalg.norm(claimed):
+        return True
+    # Products of two or three components also catch defects that change sign across the box.
+    few = offset[:, :8]
+    pairs = (few[:, :, None] * few[:, None, :]).reshape(len(few), -1)
+    radius = (offset**2).sum(axis=1, keepdims=True)
+    basis = np.hstack(
+        [np.ones_like(radius), radius, offset, pairs, pairs[:, :1] * few, radius * few]
+    )
+    scores = (basis.T @ defect) / np.sqrt((basis**2).T @ defect**2 + 1e-300)
+    return bool(np.abs(scores).max() > 5.5)
+
+
+def _regress(target: Array, *columns: Array) -> tuple[Array, float]:
+    """Return least-squares coefficients, and the RMS residual per degree of freedom."""
+    basis = np.column_stack(columns)
+    scale = root_mean_square(basis, 0)
+    coefficients, _, rank, _ = np.linalg.lstsq(basis / scale, target, rcond=1e-10)
+    residual = target - basis / scale @ coefficients
+    return (coefficients.T / scale).T, float(
+        np.sqrt((residual**2).sum() / max(1, len(target) - rank))
+    )
+
+
+def _is_misfit(X: Array, y: Array, grad: Array, degree: int, hinted: bool) -> bool:
+    count, n = X.shape
+    if not y.std() or not grad.any():
+        return False
+    # Frozen labels, about an unknown equilibrium: as they are, and with each state rescaled.
+    terms, spread = X * grad, degree * y.std()
+    shifts = [np.ones(count)] + [grad] * (count > n + 11)
+    _, as_given = _regress(degree * y - terms.sum(axis=1), *shifts)
+    if count <= 2 * n + 11:
+        terms = terms.sum(axis=1, keepdims=True)
+    factors, rescaled = _regress(degree * y, terms, *shifts)
+    if as_given <= max(1e-5 * spread, min(1.5 * rescaled, 0.6 * spread)):
+        return False
+
+    bias, is_resolved = _neighbour_bias(X, y, grad)
+    if bias > 0.2 and (is_resolved or hinted):
+        return True
+    # Neighbours are far apart in many dimensions. An identity that holds once the states are
+    # rescaled is then the evidence, unless y is simply a sum of other powers.
+    factors = factors[: terms.shape[1]]
+    powers = degree / factors[np.abs(factors) > 1e-6]
+    is_power_law = np.allclose(powers, powers.round(), atol=1e-3) and bool((powers > 0.5).all())
+    is_vouched_for = is_resolved and n <= 4 and bias < 0.02
+    return (
+        rescaled < 0.2 * as_given
+        and (hinted or bias > 0.6)
+        and not (is_power_law or is_vouched_for)
+    )
+
+
+def _neighbour_bias(X: Array, y: Array, grad: Array) -> tuple[float, bool]:
+    """Return the trapezoid rule's relative systematic error, and whether the rule should hold."""
+    from scipy.spatial import KDTree
+
+    X, unique = np.unique(X, axis=0, return_index=True)
+    y, grad, (count, n) = y[unique], grad[unique], X.shape
+    if count < 12:
+        return 0.0, False
+    spread = root_mean_square(X - X.mean(axis=0), 0)
+    other = KDTree(X / spread).query(X / spread, k=2)[1][:, 1]
+    terms = (grad + grad[other]) / 2 * (X - X[other])
+    predicted = terms.sum(axis=1)
+    miss = y - y[other] - predicted
+    basis = terms if count > 30 * n else predicted[:, None]
+    systematic = basis @ _regress(miss, basis)[0]
+    # A standard error that allows for unequal noise, and for pairs that occur twice.
+    noise = 2 * (systematic**2 * (miss - systematic) ** 2).sum() / ((systematic**2).sum() + 1e-300)
+    excess = (systematic**2).sum() - (3 * basis.shape[1] + 20) * noise
+    bias = np.sqrt(max(excess, 0) / ((predicted**2).sum() + 1e-300))
+
+    # The rule holds where the gradient changes little between neighbours, or only linearly.
+    slope = grad * spread
+    size = np.mean(((slope - slope.mean(axis=0)) ** 2).sum(axis=1)) + 1e-12 * np.mean(slope**2)
+    rough = np.mean(((slope - slope[other]) ** 2).sum(axis=1)) / 2
+    if count > 2 * n + 11:
+        rough = min(rough, _regress(slope, X - X.mean(axis=0), np.ones(count))[1] ** 2)
+    return float(bias), bool(rough <= 0.1 * size)

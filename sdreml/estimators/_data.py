@@ -1,0 +1,82 @@
+"""Labelled samples in one shape, whichever regressor they are for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._utils.validation import Array, as_finite
+
+
+class Samples(NamedTuple):
+    """X (N, n), y (N, k), grad (N, k, n) or None, and weights (N,) or None."""
+
+    X: Array
+    y: Array
+    grad: Array | None
+    weight: Array | None
+
+    def map(self, function: Callable[[Any], Array]) -> Samples:
+        return Samples._make(part if part is None else function(part) for part in self)
+
+    def take(self, rows: Array) -> Samples:
+        return self.map(lambda part: part[rows])
+
+
+class Frame(NamedTuple):
+    """The change of coordinates z = Mx + c that a gradient pipeline has made."""
+
+    matrix: Array
+    offset: Array
+
+    def to_original(self, Z: Array) -> Array:
+        return np.linalg.solve(self.matrix, (Z - self.offset).T).T
+
+    def gradient_to_original(self, gradient: Array) -> Array:
+        return gradient @ self.matrix
+
+    def gradient_from_original(self, gradient: Array) -> Array:
+        return gradient @ np.linalg.inv(self.matrix)
+
+    def samples_to_original(self, samples: Samples) -> Samples:
+        grad = None if samples.grad is None else self.gradient_to_original(samples.grad)
+        return samples._replace(X=self.to_original(samples.X), grad=grad)
+
+
+def read_gradient(grad_y: Any, count: int, k: int, n: int) -> Array:
+    """Check grad_y against N samples of k outputs and n states; its shape is kept."""
+    grad = as_finite(grad_y, "grad_y")
+    allowed: list[tuple[int, ...]] = [(count, k, n)]
+    if k == 1:
+        allowed = [(count, n), *allowed] + [(count,)] * (n == 1)
+    if grad.shape in allowed:
+        return np.ascontiguousarray(grad)
+    if sorted(grad.shape) in map(sorted, allowed):
+        hint = "It looks transposed: samples come first and states last."
+    elif grad.shape[:1] != (count,):
+        hint = "It needs one row for each row of X; cross-validation slices it only if so."
+    else:
+        hint = "It must be the derivative of this y: check the target given to make_dataset."
+    raise ValueError(f"grad_y must have shape {allowed[0]}; got {grad.shape}. {hint}")
+
+
+def read_weights(sample_weight: Any, count: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    weight = as_finite(sample_weight, "sample_weight")
+    if weight.shape not in ((), (count,)):
+        raise ValueError(f"sample_weight must have shape ({count},); got {weight.shape}.")
+    if (weight < 0).any() or not weight.any():
+        raise ValueError(
+            "sample_weight must not be negative, and the weights must not be all zero; "
+            f"they run from {weight.min()} to {weight.max()}."
+        )
+    return np.full(count, weight)
+
+
+def root_mean_square(values: Array, axis: Any = None) -> Array:
+    """Return the RMS for use as a scale: 1 where it would be zero."""
+    size = np.sqrt(np.mean(values**2, axis=axis))
+    return np.where(size > 0, size, 1.0)

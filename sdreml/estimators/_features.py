@@ -1,0 +1,116 @@
+"""What ``architecture="sdre"`` reads: numbers that vanish at the equilibrium."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils.resources import row_slices
+from .._utils.validation import Array, brief
+from ..problems import ControlProblem
+from ..runtime._law import Law
+
+FEW_STATES = 10
+# An entry that moves by less than this, relative to its row, holds only finite-difference noise.
+_NOISE = 1e-9
+
+
+@dataclass(frozen=True)
+class Features:
+    """Chosen entries of x, or of the flattened A, B, Q, R, less their equilibrium values."""
+
+    index: dict[str, Array]
+    rest: Array
+    with_squares: bool = False
+
+    def __call__(self, problem: ControlProblem, X: Array) -> Array:
+        raw = np.empty((len(X), len(self.rest)))
+        for rows in row_slices(len(X), problem.n_states**2) if self.index else []:
+            parts = [_flat(problem, name, X[rows])[:, index] for name, index in self.index.items()]
+            raw[rows] = np.hstack(parts) - self.rest
+        _check_finite(raw, X)
+        return np.hstack([raw, raw**2]) if self.with_squares else raw
+
+    def write_law(self, law: Law) -> int:
+        parts = [
+            law.add("take", law.input(name), index=index) for name, index in self.index.items()
+        ]
+        raw = law.shift(law.add("concat", *parts) if parts[1:] else parts[0], -self.rest)
+        return law.add("concat", raw, law.add("multiply", raw, raw)) if self.with_squares else raw
+
+
+def varying_entries(problem: ControlProblem, X: Array) -> Features:
+    """Return every entry of the coefficients that varies over the states X."""
+    index = {}
+    for name, term in problem._terms.items():
+        if term.constant is None:
+            rest = term(problem._state[None])[0].copy()
+            change = np.zeros_like(rest)
+            for rows in row_slices(len(X), rest.size):
+                values = term(X[rows])
+                _check_finite(values, X[rows])
+                change = np.maximum(change, np.abs(values - rest).max(axis=0))
+            units = problem._scale if name == "A" else 1.0
+            floor = ((np.abs(rest) + change) * units).max(axis=1, keepdims=True) / units
+            noise = (
+                _NOISE * floor if name == "A" and problem._is_factorized else 1e-13 * np.abs(rest)
+            )
+            index[name] = np.flatnonzero(change > noise)
+    return _select(problem, index)
+
+
+def distinct_entries(problem: ControlProblem, entries: Features, values: Array) -> Features:
+    """Keep one of each set of entries whose `values` are multiples of each other."""
+    signature = np.random.default_rng(0).normal(size=(2, len(values))) @ values
+    signature = np.abs(signature) / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+    keep = np.zeros(values.shape[1], bool)
+    keep[np.unique(signature.round(9), axis=1, return_index=True)[1]] = True
+    masks = np.split(keep, np.cumsum([len(index) for index in entries.index.values()]))
+    return _select(
+        problem, {k: index[mask] for (k, index), mask in zip(entries.index.items(), masks)}
+    )
+
+
+def influential_states(
+    problem: ControlProblem, entries: Features, X: Array, values: Array
+) -> Features:
+    """Keep the states that the coefficients depend on.
+
+    The law then ignores the others exactly, however far they leave the domain.
+    """
+    tolerance = 1e-6 * np.abs(values).max(axis=0)
+
+    def matters(columns: Array, rows: slice) -> bool:
+        moved = X[rows].copy()
+        moved[:, columns] = (moved[:, columns] + problem._state[columns]) / 2
+        try:
+            return bool((np.abs(entries(problem, moved) - values[rows]) > tolerance).any())
+        except (ValueError, ArithmeticError):
+            return True
+
+    every = np.arange(problem.n_states)
+    used = np.array([matters(every == j, slice(4)) for j in every])
+    if not used.all() and matters(~used, slice(None)):
+        used = np.array([used[j] or matters(every == j, slice(None)) for j in every])
+    index = np.flatnonzero(used) if used.any() else every
+    return Features({"x": index}, problem._state[index], len(index) > FEW_STATES)
+
+
+def _select(problem: ControlProblem, index: dict[str, Array]) -> Features:
+    index = {name: chosen for name, chosen in index.items() if chosen.size}
+    rest = [_flat(problem, name, problem._state[None])[0, chosen] for name, chosen in index.items()]
+    return Features(index, np.concatenate([[], *rest]))
+
+
+def _flat(problem: ControlProblem, name: str, X: Array) -> Array:
+    return X if name == "x" else problem._terms[name](X).reshape(len(X), -1)
+
+
+def _check_finite(values: Array, X: Array) -> None:
+    bad = ~np.isfinite(values.reshape(len(X), -1) if values.size else X).all(axis=1)
+    if bad.any():
+        raise ValueError(
+            f"The problem's coefficients are not finite at x = {brief(X[bad][0])}. "
+            "Leave such states out of X."
+        )

@@ -1,0 +1,117 @@
+"""The part of K or Π that is linear in the features, from the Riccati equation's sensitivity.
+
+It serves twice. The network has only the remainder to learn, and it reads the features along the
+directions that move the solution most, so that it generalises from few samples.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils.linalg import symmetrize, transpose
+from .._utils.resources import row_slices
+from .._utils.validation import Array
+from ..problems import ControlProblem
+from ..riccati._care import solve_stack
+from ._data import root_mean_square
+from ._features import FEW_STATES, Features, distinct_entries, influential_states, varying_entries
+
+_MOST_COMPONENTS = 256
+# The step of the difference quotients, in standard deviations.
+_STEP = 1e-2
+
+
+@dataclass(frozen=True)
+class LinearStart:
+    features: Features
+    # Features to uncorrelated components of unit variance: (raw, r).
+    whitening: Array
+    # The change in K or Π for a unit of each component: (r, rows, n).
+    slopes: Array
+    # The mean of the components, and the variance that each has in the standardised features.
+    mean: Array
+    variance: Array
+    # The share of the coefficients' variance that the components do not explain.
+    unexplained: float
+
+    def input_weights(self, scaled_slopes: Array) -> Array:
+        """Return the map from components to network inputs, each as large as it matters."""
+        r = len(self.mean)
+        if not r:
+            return np.zeros((0, 1))
+        flat = scaled_slopes.reshape(r, -1)
+        importance = flat @ flat.T
+        importance *= (1 - self.unexplained) / (np.trace(importance) or 1.0)
+        # A direction without effect at first order may still have one at second.
+        floor = self.unexplained + 0.1 / r
+        importance += np.diag(floor * self.variance / self.variance.sum())
+        values, directions = (part[..., ::-1] for part in np.linalg.eigh(importance))
+        values = np.maximum(values, 0)
+        return directions * np.sqrt(values / values.sum())
+
+
+def fit_linear_start(problem: ControlProblem, X: Array, reads: str, is_value: bool) -> LinearStart:
+    n = problem.n_states
+    shape = (n if is_value else problem.n_controls, n)
+    # Bound the matrix of entries, and the calls to a factorisation that may be slow.
+    count = max(600, 4 * n) if problem._is_factorized else max(400, min(2000, 2**23 // n**2))
+    entries = varying_entries(problem, X[:count] if problem._is_factorized else X)
+    if not entries.index:
+        empty = np.zeros(0)
+        return LinearStart(entries, np.zeros((0, 0)), np.zeros((0, *shape)), empty, empty, 0.0)
+
+    X = X[:count]
+    values = entries(problem, X)
+    if reads == "coefficients":
+        features = distinct_entries(problem, entries, values)
+    else:
+        features = influential_states(problem, entries, X, values)
+    raw = features(problem, X)
+    if reads == "state" and raw.shape[1] <= FEW_STATES:
+        # The network copes with a few inputs unaided, and the state seldom acts linearly.
+        spread = root_mean_square(raw - raw.mean(axis=0), 0)
+        r, mean = len(spread), raw.mean(axis=0) / spread
+        return LinearStart(
+            features, np.diag(1 / spread), np.zeros((r, *shape)), mean, np.ones(r), 1.0
+        )
+
+    whitening, variance = _principal_components(raw)
+    components = raw @ whitening
+    mean = components.mean(axis=0)
+    centered = values - values.mean(axis=0)
+    directions = (components - mean).T @ centered / len(X)
+    explained = np.mean((directions**2).sum(axis=0) / root_mean_square(centered, 0) ** 2)
+    points = entries.rest + values.mean(axis=0) + _STEP * np.vstack([0 * entries.rest, directions])
+    solutions = _solve_at(problem, entries, points, is_value)
+    # Where the mean coefficients have no solution, the network starts from LQR alone.
+    slopes = np.nan_to_num((solutions[1:] - solutions[0]) / _STEP)
+    unexplained = float(np.clip(1 - explained, 0, 1)) if slopes.any() else 1.0
+    return LinearStart(features, whitening, slopes, mean, variance, unexplained)
+
+
+def _principal_components(raw: Array) -> tuple[Array, Array]:
+    centered = raw - raw.mean(axis=0)
+    spread = root_mean_square(centered, 0)
+    _, sizes, axes = np.linalg.svd(centered / spread / np.sqrt(len(raw)), full_matrices=False)
+    # Whitening a fainter direction would magnify the rounding of a float32 export.
+    r = min(_MOST_COMPONENTS, int((sizes > 1e-4 * sizes[0]).sum()))
+    return (axes[:r] / spread).T / sizes[:r], sizes[:r] ** 2
+
+
+def _solve_at(problem: ControlProblem, entries: Features, points: Array, is_value: bool) -> Array:
+    """Return Π or K where the varying entries take the values in each row of `points`."""
+    at_rest = dict(zip("ABQR", problem._matrices(problem._state[None])))
+    splits = np.cumsum([len(index) for index in entries.index.values()])
+    solutions = []
+    for rows in row_slices(len(points), problem.n_states**2):
+        stacks = {name: M.repeat(len(points[rows]), axis=0) for name, M in at_rest.items()}
+        for (name, index), part in zip(
+            entries.index.items(), np.split(points[rows], splits, axis=1)
+        ):
+            stacks[name].reshape(len(part), -1)[:, index] = part
+        A, B, Q, R = stacks.values()
+        P, _ = solve_stack(A, B, symmetrize(Q), symmetrize(R))
+        solutions.append(P if is_value else np.linalg.solve(R, transpose(B) @ P))
+    return np.concatenate(solutions)

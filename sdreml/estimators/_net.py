@@ -1,0 +1,82 @@
+"""The skorch net that trains every model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from skorch import NeuralNet
+from skorch.callbacks import EarlyStopping
+from skorch.dataset import Dataset
+from skorch.utils import to_tensor
+
+# skorch batches only X and y, so these labels travel inside X.
+_LABEL_KEYS = ("grad_y", "sample_weight")
+
+
+class StopTraining(Exception):
+    """Raised by a callback to end training in good order."""
+
+
+class Batches:
+    """Slices whole tensors, where a DataLoader would collate them row by row."""
+
+    def __init__(self, dataset: Dataset, batch_size: int, seed: int | None = None) -> None:
+        self.dataset, self.batch_size = dataset, batch_size
+        self._rng = None if seed is None else np.random.default_rng(seed)
+
+    def __len__(self) -> int:
+        return -(len(self.dataset) // -self.batch_size)
+
+    def __iter__(self) -> Iterator[tuple[dict[str, Any], Any]]:
+        count, y = len(self.dataset), self.dataset.y
+        order = np.arange(count) if self._rng is None else self._rng.permutation(count)
+        # Even sizes: a last batch of a few rows would throw L-BFGS far off.
+        for rows in torch.from_numpy(order).tensor_split(len(self)):
+            inputs = {key: value[rows] for key, value in self.dataset.X.items()}
+            yield inputs, None if y is None else y[rows]
+
+
+class GradientNet(NeuralNet):
+    def infer(self, x: dict[str, Any], **fit_params: Any) -> Any:
+        inputs = {key: value for key, value in x.items() if key not in _LABEL_KEYS}
+        return self.module_(**to_tensor(inputs, self.device), with_gradient="grad_y" in x)
+
+    def get_loss(self, y_pred: Any, y_true: Any, X: Any = None, training: bool = False) -> Any:
+        grad_y, weight = (X[key].to(self.device) if key in X else None for key in _LABEL_KEYS)
+        return self.criterion_(y_pred, (y_true.to(self.device), grad_y), weight)
+
+    def train_step(self, batch: Any, **fit_params: Any) -> Any:
+        step = super().train_step(batch, **fit_params)
+        if isinstance(self.optimizer_, torch.optim.LBFGS):
+            if self.batch_size == -1:
+                # skorch would log the loss from before this epoch's iterations.
+                return self.validation_step(batch, **fit_params)
+            # Curvature pairs from one batch mislead on the next.
+            self.optimizer_.state.clear()
+        return step
+
+    def partial_fit(self, X: Any, y: Any = None, classes: Any = None, **fit_params: Any) -> Any:
+        """As skorch's, except that Ctrl-C gets through."""
+        if not self.initialized_:
+            self.initialize()
+        self.notify("on_train_begin", X=X, y=y)
+        try:
+            self.fit_loop(X, y)
+        except StopTraining:
+            pass
+        except KeyboardInterrupt:
+            # skorch's own EarlyStopping ends training with this exception.
+            stoppers = (cb for _, cb in self.callbacks_ if isinstance(cb, EarlyStopping))
+            if not any(stopper.misses_ >= stopper.patience for stopper in stoppers):
+                raise
+        self.notify("on_train_end", X=X, y=y)
+        return self
+
+    def loss_on(self, dataset: Dataset) -> float:
+        total = 0.0
+        for batch in Batches(dataset, 512):
+            total += len(batch[1]) * self.validation_step(batch)["loss"].item()
+        return total / len(dataset)

@@ -1,0 +1,82 @@
+"""The two public estimators."""
+
+from __future__ import annotations
+
+from ._base import GradientRegressor
+
+
+class ValueFunctionRegressor(GradientRegressor):
+    """Learn the value V(x) and its gradient; the feedback is ``u = uₑ − ½R⁻¹Bᵀ∇V``.
+
+    Fit it to ``make_dataset(problem)``: y of shape (N,) and grad_y of shape (N, n). Data are
+    scaled inside.
+
+    Parameters
+    ----------
+    problem : ControlProblem, optional
+        Needed for ``architecture="sdre"``, and for a value model to give a control.
+    architecture : {"auto", "sdre", "mlp"}
+        ``"sdre"`` outputs the matrix ``Π_θ(x) = Π(xₑ) + N(φ(x)) − N(φ(xₑ))``, so the closed loop
+        linearises to LQR's for any weights. Its derivative is the frozen one. ``"mlp"`` is the
+        paper's network, differentiated by autodiff. ``"auto"`` is ``"sdre"`` given a problem.
+    features : {"auto", "coefficients", "state"}
+        What ``"sdre"`` reads: the entries of A, B, Q, R that vary, or x alone, so that the law
+        needs no A(x) at run time. ``"auto"`` is the state for ten states or fewer and for
+        problems factorised from f.
+    n_layers, width : int
+        The number of hidden layers, and the units in each.
+    activation : {"silu", "relu", "tanh", "softplus"}
+    epochs : int or "auto"
+        With Adam, ``"auto"`` gives about 3,000 steps for 1,000 samples and 7,500 for 10,000.
+    batch_size : int, "auto" or None
+        None is the full batch. ``"auto"`` is 32 to 128 for Adam, and the full batch for L-BFGS.
+    optimizer : {"adam", "lbfgs"}
+        Adam has a slight weight decay and follows a one-cycle schedule, unless `callbacks` holds
+        an ``LRScheduler``. L-BFGS has a strong-Wolfe line search, and makes 4 iterations a
+        mini-batch or 20 a full batch.
+    learning_rate : float or "auto"
+        Adam's peak rate: by default 0.015 for ``"sdre"`` and 0.005 for ``"mlp"``, less above 128
+        units and on a warm start. For L-BFGS, the first trial step, 1 by default.
+    mu_value, mu_gradient : float
+        Weights of the two terms of the loss. With ``"mlp"`` their ratio is the paper's, in the
+        user's units. With ``"sdre"`` each term is first scaled to unit size.
+    validation_fraction : float or None
+        The share of rows held out at random, for the validation loss.
+    early_stopping : bool
+        Stop when the validation loss stalls, and restore the best weights.
+    patience : int or "auto"
+        Epochs without improvement before stopping; by default a quarter of all, at least 10.
+    warm_start : bool
+        Continue from the fitted weights, for `epochs` more.
+    device : str
+        Where torch trains. Predictions are made on the CPU, in float64.
+    callbacks : list of skorch callbacks, optional
+    random_state : int, Generator or RandomState, optional
+    verbose : bool
+        Show a progress bar.
+
+    Attributes
+    ----------
+    net_ : skorch.NeuralNet
+        The net that did the training. It works in scaled units.
+    history_ : skorch.history.History
+        One row an epoch: ``history_[:, "train_loss"]``, and likewise ``"valid_loss"``.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Only if X had column names.
+    """
+
+    _is_value = True
+
+
+class FeedbackRegressor(GradientRegressor):
+    """Learn the control u(x) directly.
+
+    Fit it to ``make_dataset(problem, target="control")``: y of shape (N, m) and, if there are
+    gain labels, grad_y = −K of shape (N, m, n). With ``architecture="sdre"`` the network outputs
+    the gain, ``K_θ(x) = K(xₑ) + N(φ(x)) − N(φ(xₑ))``, and ``u = uₑ − K_θ(x)(x − xₑ)``.
+
+    The parameters and attributes are those of :class:`ValueFunctionRegressor`.
+    """
+
+    _is_value = False

@@ -1,0 +1,151 @@
+"""Set up the skorch net, run it, and judge how it ended."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from skorch.callbacks import LRScheduler
+from skorch.dataset import Dataset
+from skorch.helper import predefined_split
+from skorch.history import History
+
+from .._utils.parallel import progress_bar
+from ._callbacks import DivergenceError, KeepBest, OneCycle, Progress, StopIfNotFinite
+from ._criterion import GradientAugmentedLoss
+from ._data import Samples
+from ._model import Model
+from ._net import Batches, GradientNet
+from ._networks import Network, Perceptron, as_tensor
+from ._settings import Settings, resolve_settings
+
+
+def as_dataset(model: Model, samples: Samples) -> Dataset:
+    inputs, y, grad = model.architecture.encode(samples)
+    if grad is not None:
+        inputs["grad_y"] = grad
+    if samples.weight is not None:
+        inputs["sample_weight"] = samples.weight / samples.weight.mean()
+    return Dataset({key: as_tensor(value) for key, value in inputs.items()}, as_tensor(y))
+
+
+def make_net(network: Network, settings: Settings, seed: int) -> GradientNet:
+    if settings.optimizer == "adam":
+        options = {
+            "optimizer": torch.optim.AdamW,
+            "optimizer__betas": (0.9, 0.99),
+            "optimizer__weight_decay": 0.02,
+            "optimizer__fused": torch.device(settings.device).type in ("cpu", "cuda"),
+        }
+    else:
+        options = {
+            "optimizer": torch.optim.LBFGS,
+            "optimizer__line_search_fn": "strong_wolfe",
+            "optimizer__max_iter": 20 if settings.batch_size == -1 else 4,
+            "optimizer__max_eval": 40 if settings.batch_size == -1 else 20,
+            "optimizer__history_size": 20,
+            "optimizer__tolerance_change": 1e-14,
+            "optimizer__tolerance_grad": 1e-10,
+        }
+    return GradientNet(
+        network,
+        criterion=GradientAugmentedLoss,
+        criterion__mu_value=settings.mu_value,
+        criterion__mu_gradient=settings.mu_gradient,
+        lr=settings.learning_rate,
+        max_epochs=settings.epochs,
+        batch_size=settings.batch_size,
+        iterator_train=Batches,
+        iterator_train__seed=seed,
+        iterator_valid=Batches,
+        iterator_valid__batch_size=1024,
+        train_split=None,
+        callbacks__print_log=None,
+        device=settings.device,
+        verbose=0,
+        **options,
+    )
+
+
+def restore_net(network: Network, estimator: Any, history: History) -> GradientNet:
+    """Wrap loaded weights in a net on the CPU, which every machine has."""
+    on_cpu = copy.copy(estimator).set_params(device="cpu", early_stopping=False)
+    net = make_net(network, resolve_settings(on_cpu, 1000), seed=0).initialize()
+    net.history = history
+    return net
+
+
+def train(
+    net: GradientNet,
+    datasets: tuple[Dataset, Dataset | None],
+    settings: Settings,
+    callbacks: Any,
+    history: list[Any],
+    verbose: bool,
+) -> None:
+    """Train `net`, appending to a copy of `history`."""
+    training, validation = datasets
+    if not isinstance(callbacks, list | tuple | None):
+        raise ValueError(
+            f"callbacks must be a list of skorch callbacks or None; got {callbacks!r}."
+        )
+    theirs = list(callbacks or [])
+    before: list[Any] = [StopIfNotFinite()]
+    has_schedule = any(isinstance(c[1] if isinstance(c, tuple) else c, LRScheduler) for c in theirs)
+    if settings.optimizer == "adam" and not has_schedule:
+        size = len(training) if settings.batch_size == -1 else settings.batch_size
+        before.append(OneCycle(settings.epochs * len(Batches(training, size))))
+
+    with progress_bar(settings.epochs, "Training", "epoch", verbose) as bar:
+        after = [Progress(bar)] + ([KeepBest(settings.patience)] if settings.patience else [])
+        net.callbacks = before + theirs + after
+        net.train_split = None if validation is None else predefined_split(validation)
+        net.initialize()
+        net.history = History(history)
+        initial = net.loss_on(training)
+        try:
+            net.partial_fit(training)
+        except RuntimeError as error:
+            # A step too long for float32 fails inside the optimizer, before any loss shows it.
+            if "overflow" not in str(error):
+                raise
+            raise DivergenceError.because("a step overflowed") from error
+
+    # The fitted net keeps no data, progress bar or optimizer memory.
+    net.callbacks, net.train_split = theirs, None
+    net.callbacks_ = [(name, c) for name, c in net.callbacks_ if c not in before + after]
+    net.optimizer_.state.clear()
+    net.optimizer_.zero_grad()
+    _judge(initial, net.loss_on(training), net.history[len(history) :], is_warm=bool(history))
+    if not settings.mu_value and isinstance(net.module_, Perceptron):
+        _fit_constant(net, training)
+
+
+def _judge(initial: float, final: float, epochs: list[Any], is_warm: bool) -> None:
+    peak = max(epoch.get("train_loss", 0.0) for epoch in epochs)
+    # The targets have unit size, so a warm start's small loss is no yardstick.
+    trivial = max(initial, 1.0) if is_warm else initial
+    # After a blow-up, dead units can bring the loss back to that of a constant.
+    if not final <= 10 * trivial or (peak > 1e3 * trivial and final > 0.3 * trivial):
+        raise DivergenceError.because(
+            f"the loss went from {initial:.3g} up to {np.max([peak, final]):.3g}, "
+            f"and ended at {final:.3g}"
+        )
+    if final > 1.5 * trivial:
+        warnings.warn(
+            f"Training raised the loss from {initial:.3g} to {final:.3g}. Raise epochs, or "
+            "lower learning_rate.",
+            ConvergenceWarning,
+            stacklevel=5,
+        )
+
+
+@torch.no_grad()
+def _fit_constant(net: GradientNet, dataset: Dataset) -> None:
+    """Gradients alone leave y free up to a constant."""
+    predicted, _ = net.infer({"inputs": dataset.X["inputs"]})
+    net.module_.bias += (dataset.y.to(net.device) - predicted).mean(dim=0) / net.module_.gain

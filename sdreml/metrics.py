@@ -1,0 +1,94 @@
+"""Scorers of the gradient and of the control, for cross-validation and searches.
+
+Each is the paper's pooled ``r² = 1 − Σ‖f − f_θ‖²/Σ‖f − f̄‖²`` on the held-out rows. Call one as
+``scorer(estimator, X, y, grad_y=grad_y)``, or pass it as ``scoring=`` with scikit-learn's metadata
+routing on, through which it asks for `grad_y` and `sample_weight`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from ._utils.scores import pooled_r2
+from ._utils.validation import Array, as_finite
+from .estimators._base import GradientRegressor
+from .estimators._data import read_gradient, read_weights
+
+__all__ = ["control_r2_scorer", "gradient_r2_scorer"]
+
+
+class _Scorer:
+    def __init__(self, name: str, compare: Callable[..., tuple[Array, Array]]) -> None:
+        self._name, self._compare = name, compare
+
+    def __call__(
+        self,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        grad_y: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> float:
+        estimator = getattr(estimator, "best_estimator_", estimator)
+        if not hasattr(estimator, "predict_gradient"):
+            raise TypeError(
+                f"{self} needs an sdreml regressor or a gradient pipeline; got "
+                f"{type(estimator).__name__}. Build pipelines with make_gradient_pipeline."
+            )
+        true, predicted = self._compare(estimator, X, y, grad_y)
+        return pooled_r2(true, predicted, read_weights(sample_weight, len(predicted)))
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=self._name)
+        for name in ("grad_y", "sample_weight"):
+            request.score.add_request(param=name, alias=True)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        """scikit-learn asks this of the scorers in a dict when routing is off."""
+        return True
+
+    def __repr__(self) -> str:
+        return self._name
+
+
+def _labels(grad_y: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+    if grad_y is None:
+        raise ValueError(
+            "This scorer needs grad_y for the rows it scores, and got none. In cross-validation, "
+            "call sklearn.set_config(enable_metadata_routing=True) and pass grad_y as a parameter."
+        )
+    count, n = shape[0], shape[-1]
+    return read_gradient(grad_y, count, int(np.prod(shape)) // (count * n), n).reshape(shape)
+
+
+def _gradients(estimator: Any, X: Any, y: Any, grad_y: Any) -> tuple[Array, Array]:
+    predicted = estimator.predict_gradient(X)
+    predicted = predicted.reshape(len(predicted), -1, np.shape(X)[1])
+    return _labels(grad_y, predicted.shape), predicted
+
+
+def _controls(estimator: Any, X: Any, y: Any, grad_y: Any) -> tuple[Array, Array]:
+    predicted = estimator.predict_control(X)
+    regressor: GradientRegressor = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+    problem = regressor._model.problem
+    true = as_finite(y, "y").reshape(len(predicted), -1)
+    if problem is None:
+        return true, predicted
+    if regressor._is_value:
+        true = problem.control_from_gradient(X, _labels(grad_y, np.shape(X)))
+    return problem._clip(true), predicted
+
+
+#: r² of ``predict_gradient`` against `grad_y`.
+gradient_r2_scorer = _Scorer("gradient_r2_scorer", _gradients)
+
+#: r² of ``predict_control`` against the control that the labels imply, within the same bounds.
+#: That is `y` for a feedback model, and ``uₑ − ½R⁻¹Bᵀ·grad_y`` for a value model.
+control_r2_scorer = _Scorer("control_r2_scorer", _controls)

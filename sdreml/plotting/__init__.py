@@ -1,0 +1,15 @@
+"""Figures, with the ``plot`` extra. Each takes `ax`, returns a Display, and never shows."""
+
+from ._closed_loop import plot_cost_ratios, plot_space_time, plot_trajectories
+from ._display import Display
+from ._models import plot_history, plot_predictions, plot_slice
+
+__all__ = [
+    "Display",
+    "plot_cost_ratios",
+    "plot_history",
+    "plot_predictions",
+    "plot_slice",
+    "plot_space_time",
+    "plot_trajectories",
+]

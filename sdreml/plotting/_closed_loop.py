@@ -1,0 +1,118 @@
+"""Figures of closed loops."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._utils.validation import as_vector
+from ..closed_loop import Evaluation, Trajectory
+from ..closed_loop._report import LABELS
+from ._display import Display, panels, signed_colors
+
+_MOST_IN_LEGEND = 6
+
+
+def plot_trajectories(
+    trajectories: Trajectory | Mapping[str, Trajectory],
+    *,
+    states: Sequence[int] | None = None,
+    ax: Any = None,
+) -> Display:
+    """Draw states above and controls below, with one column for each controller.
+
+    Parameters
+    ----------
+    trajectories : Trajectory, or dict of name to Trajectory
+    states : sequence of int, optional
+        The states to draw; by default all.
+    ax : Axes, or array of Axes of shape (2, number of trajectories), optional
+    """
+    named = {"": trajectories} if isinstance(trajectories, Trajectory) else trajectories
+    if not isinstance(named, Mapping) or not named:
+        raise TypeError(f"trajectories must be a Trajectory or a dict of them; got {named!r}.")
+    # One loop that blew up would flatten all the others on a shared scale.
+    is_shared = all(run.status == "finished" for run in named.values())
+    axes = panels(ax, 2, len(named), sharex="col", sharey="row" if is_shared else False)
+    lines = []
+    for column, (name, run) in zip(axes.T, named.items()):
+        outcome = f"cost {run.cost:.4g}" if run.status == "finished" else run.status
+        column[0].set_title(f"{name}: {outcome}" if name else outcome, parse_math=False)
+        chosen = range(run.x.shape[1]) if states is None else states
+        signals = ("x", run.x, chosen), ("u", run.u, range(run.u.shape[1]))
+        for panel, (letter, values, indices) in zip(column, signals):
+            is_few = len(indices) <= _MOST_IN_LEGEND
+            for i in indices:
+                style = {} if is_few else {"color": "C0", "alpha": 0.5, "linewidth": 0.8}
+                lines += panel.plot(run.t, values[:, i], label=f"{letter}[{i}]", **style)
+            if is_few and len(indices) > 1:
+                panel.legend(fontsize="small", loc="upper right")
+            panel.grid(alpha=0.3)
+        column[1].set_xlabel("time")
+    axes[0, 0].set_ylabel("state")
+    axes[1, 0].set_ylabel("control")
+    return Display(axes[0, 0].figure, axes, lines)
+
+
+def plot_space_time(
+    trajectory: Trajectory,
+    *,
+    nodes: ArrayLike | None = None,
+    limit: float | None = None,
+    colorbar: bool = True,
+    ax: Any = None,
+) -> Display:
+    """Draw the state of a discretised PDE over time and space.
+
+    Parameters
+    ----------
+    trajectory : Trajectory
+    nodes : array_like of shape (n,), optional
+        The position of each state; by default evenly spaced in [0, 1].
+    limit : float, optional
+        Colours run from −limit to limit; by default, to the largest magnitude.
+    colorbar : bool
+    ax : Axes, optional
+        A three-dimensional Axes gets a surface, and any other a colour map.
+    """
+    ax = panels(ax)[0, 0]
+    n, x = trajectory.x.shape[1], trajectory.x.T
+    nodes = np.linspace(0, 1, n) if nodes is None else as_vector(nodes, n, "nodes")
+    colors = signed_colors(x if limit is None else np.array([limit]))
+    if ax.name == "3d":
+        grid = np.meshgrid(trajectory.t, nodes)
+        artist = ax.plot_surface(*grid, x, ccount=200, edgecolor="0.4", linewidth=0.05, **colors)
+    else:
+        artist = ax.pcolormesh(trajectory.t, nodes, x, shading="gouraud", rasterized=True, **colors)
+    ax.set(xlabel="time", ylabel="position")
+    if colorbar:
+        ax.figure.colorbar(artist, ax=ax, label="state")
+    return Display(ax.figure, ax, [artist])
+
+
+def plot_cost_ratios(evaluation: Evaluation, *, ax: Any = None) -> Display:
+    """Draw each start's cost relative to SDRE's, for the controller and the linear baselines.
+
+    Parameters
+    ----------
+    evaluation : Evaluation
+    ax : Axes, optional
+    """
+    ax = panels(ax)[0, 0]
+    rows = {"controller": evaluation}
+    rows |= {LABELS[key]: row for key, row in evaluation.baselines.items() if key != "sdre"}
+    points, labels = [], []
+    for height, (name, row) in enumerate(rows.items()):
+        ratios = row.cost_ratios[np.isfinite(row.cost_ratios)]
+        heights = height + np.linspace(-0.25, 0.25, len(ratios))
+        points.append(ax.scatter(ratios, heights, s=12, alpha=0.7))
+        lost = np.isinf(row.cost_ratios).sum()
+        labels.append(f"{name}\n({lost} not stabilised)" if lost else name)
+    ax.axvline(1, color="0.3", linewidth=0.8, linestyle="--")
+    ax.set_yticks(range(len(rows)), labels)
+    ax.set(xlabel="cost relative to SDRE, one point a start", ylim=(len(rows) - 0.5, -0.5))
+    ax.ticklabel_format(axis="x", useOffset=False)
+    return Display(ax.figure, ax, points)

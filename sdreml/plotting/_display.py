@@ -1,0 +1,50 @@
+"""What a plot function returns, and where it draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._utils.extras import import_extra
+
+
+@dataclass(frozen=True, eq=False)
+class Display:
+    """What was drawn.
+
+    Attributes
+    ----------
+    figure_ : matplotlib.figure.Figure
+    ax_ : matplotlib.axes.Axes, or an array of them for a plot with several panels
+    artists_ : list
+        The lines, meshes or point sets that show the data.
+    """
+
+    figure_: Any
+    ax_: Any
+    artists_: list[Any]
+
+
+def panels(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> Any:
+    """Return a (rows, columns) array of axes: new, as given, or cut from one given Axes."""
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    if ax is None:
+        size = (1.6 + 3.6 * columns, 1.2 + 2.4 * rows)
+        _, ax = pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)
+    elif isinstance(ax, pyplot.Axes) and rows * columns > 1 and ax.get_subplotspec():
+        ax.set_axis_off()
+        ax = ax.get_subplotspec().subgridspec(rows, columns).subplots(**options)
+    axes = np.array(ax, dtype=object)
+    if axes.size != rows * columns or not all(isinstance(a, pyplot.Axes) for a in axes.flat):
+        raise ValueError(
+            f"ax must be one Axes, or {rows * columns} for a {rows} × {columns} grid; got {ax!r}."
+        )
+    return axes.reshape(rows, columns)
+
+
+def signed_colors(values: Any) -> dict[str, Any]:
+    """Return a colour scale with white at zero."""
+    limit = np.abs(values[np.isfinite(values)]).max(initial=0) or 1.0
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}

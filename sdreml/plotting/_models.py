@@ -1,0 +1,130 @@
+"""Figures of fitted models."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._utils.scores import pooled_r2
+from .._utils.validation import Array, as_finite, as_vector, check_choice, check_integer
+from ..closed_loop._controllers import as_feedback
+from ..problems._problem import ControlProblem, check_problem
+from ..sdre import _solve_all
+from ._display import Display, panels, signed_colors
+
+_MOST_POINTS = 5000
+
+
+def plot_predictions(true: ArrayLike, predicted: ArrayLike, *, ax: Any = None) -> Display:
+    """Draw predicted against true values, all outputs together, with their pooled r².
+
+    Parameters
+    ----------
+    true, predicted : array_like of shape (N, ...)
+        Values, gradients or controls. At most 5,000 of their entries are drawn.
+    ax : Axes, optional
+    """
+    true, predicted = as_finite(true, "true"), as_finite(predicted, "predicted")
+    if not true.ndim or true.size != predicted.size or true.shape[:1] != predicted.shape[:1]:
+        raise ValueError(f"true and predicted must match; got {true.shape} and {predicted.shape}.")
+    ax = panels(ax)[0, 0]
+    shown = np.random.default_rng(0).permutation(true.size)[:_MOST_POINTS]
+    points = ax.scatter(true.ravel()[shown], predicted.ravel()[shown], s=6, alpha=0.5)
+    ax.axline((true.mean(), true.mean()), slope=1, color="0.3", linewidth=0.8, linestyle="--")
+    ax.set(xlabel="true", ylabel="predicted", title=f"r² = {pooled_r2(true, predicted):.6f}")
+    return Display(ax.figure, ax, [points])
+
+
+def plot_history(model: Any, *, ax: Any = None) -> Display:
+    """Draw the training and validation loss by epoch.
+
+    Parameters
+    ----------
+    model : fitted regressor or gradient pipeline
+    ax : Axes, optional
+    """
+    regressor = model[-1] if hasattr(model, "steps") else model
+    if not hasattr(regressor, "history_"):
+        raise ValueError(f"model must be a fitted sdreml regressor; got {model!r}. Call fit first.")
+    ax, lines = panels(ax)[0, 0], []
+    for key, label in (("train_loss", "training"), ("valid_loss", "validation")):
+        rows = [row for row in regressor.history_ if key in row]
+        if rows:
+            lines += ax.plot(
+                [row["epoch"] for row in rows], [row[key] for row in rows], label=label
+            )
+    if any(line.get_ydata().any() for line in lines):
+        ax.set_yscale("log")
+    ax.set(xlabel="epoch", ylabel="loss, in scaled units")
+    ax.legend()
+    ax.grid(alpha=0.3)
+    return Display(ax.figure, ax, lines)
+
+
+def plot_slice(
+    problem: ControlProblem,
+    model: Any,
+    *,
+    quantity: str = "control",
+    states: tuple[int, int] = (0, 1),
+    control: int = 0,
+    through: ArrayLike | None = None,
+    resolution: int = 41,
+    ax: Any = None,
+) -> Display:
+    """Draw V or u over two states of the domain, and beside it the error against SDRE.
+
+    Parameters
+    ----------
+    problem : ControlProblem
+    model : fitted regressor or gradient pipeline; for the control, any controller
+    quantity : {"control", "value"}
+    states : (int, int)
+        The two states that vary.
+    control : int
+        Which input to draw.
+    through : array_like of shape (n,), optional
+        Where the other states are held; by default at the equilibrium.
+    resolution : int
+        Points along each side.
+    ax : Axes, or two Axes, optional
+    """
+    check_problem(problem)
+    check_choice(quantity, "quantity", ("control", "value"))
+    n, size = problem.n_states, check_integer(resolution, "resolution", 2)
+    if len(states) != 2 or len(set(states) & set(range(n))) != 2:
+        raise ValueError(f"states must be two different indices below {n}; got {states!r}.")
+    if control not in range(problem.n_controls):
+        raise ValueError(f"control must be an index below {problem.n_controls}; got {control!r}.")
+    base = problem._state if through is None else as_vector(through, n, "through")
+    sides = [np.linspace(problem.domain[0][i], problem.domain[1][i], size) for i in states]
+    X = np.tile(base, (size * size, 1))
+    X[:, list(states)] = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2)
+
+    true = _solve_all(problem, X, [quantity])[0][quantity]
+    if quantity == "value":
+        symbol, predicted, colors = "V", _predict_value(model, X), {"cmap": "viridis"}
+    else:
+        symbol, true = f"u[{control}]", problem._clip(true)[:, control]
+        predicted = as_feedback(problem, model)(X)[:, control]
+        colors = signed_colors(predicted)
+    error, axes, meshes = predicted - true, panels(ax, 1, 2)[0], []
+    contents = (
+        (predicted, colors, f"learned {symbol}"),
+        (error, signed_colors(error), "learned − SDRE"),
+    )
+    for panel, (values, style, title) in zip(axes, contents):
+        meshes.append(
+            panel.pcolormesh(*sides, values.reshape(size, size), shading="gouraud", **style)
+        )
+        panel.figure.colorbar(meshes[-1], ax=panel)
+        panel.set(xlabel=f"x[{states[0]}]", ylabel=f"x[{states[1]}]", title=title)
+    return Display(axes[0].figure, axes, meshes)
+
+
+def _predict_value(model: Any, X: Array) -> Array:
+    if not getattr(model[-1] if hasattr(model, "steps") else model, "_is_value", False):
+        raise ValueError(f'quantity="value" needs a value model; got {type(model).__name__}.')
+    return model.predict(X)

@@ -1,0 +1,85 @@
+"""The search space, and the estimator's own place in it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
+
+from ..estimators._settings import resolve_settings
+from ..runtime._law import ACTIVATIONS
+
+
+def own_settings(regressor: Any, n_samples: int) -> dict[str, Any]:
+    """Return the regressor's parameters, with numbers in place of ``"auto"``."""
+    settings, own = resolve_settings(regressor, n_samples), regressor.get_params(deep=False)
+    for name in ("epochs", "batch_size", "learning_rate", "mu_value", "mu_gradient"):
+        own[name] = getattr(settings, name)
+    if regressor.batch_size != "auto" or own["batch_size"] == -1:
+        own["batch_size"] = regressor.batch_size
+    return own
+
+
+def build_space(own: dict[str, Any], has_gradient: bool, overrides: Any) -> dict[str, Any]:
+    """Return the distributions to sample, with the user's `overrides` laid over the defaults."""
+    epochs, width = own["epochs"], own["width"]
+    space: dict[str, Any] = {
+        "n_layers": IntDistribution(1, max(4, own["n_layers"])),
+        "width": IntDistribution(min(32, width), max(256, width), log=True),
+        "activation": CategoricalDistribution(ACTIVATIONS),
+        "epochs": IntDistribution(max(1, epochs // 4), 2 * epochs, log=True),
+    }
+    for name in ("mu_value", "mu_gradient") if has_gradient else ():
+        low, high = min(0.01, own[name] or 1), max(10.0, own[name])
+        space[name] = FloatDistribution(low, high, log=True)
+
+    if not isinstance(overrides, Mapping | None):
+        raise ValueError(f"search_space must be a dict, a function or None; got {overrides!r}.")
+    for name, value in (overrides or {}).items():
+        space[name] = None if value is None else _as_distribution(name, value)
+    return {name: value for name, value in space.items() if value is not None}
+
+
+def _as_distribution(name: str, value: Any) -> BaseDistribution:
+    if isinstance(value, BaseDistribution):
+        return value
+    if isinstance(value, tuple) and len(value) == 2 and all(isinstance(v, Real) for v in value):
+        low, high = value
+        if low > high:
+            raise ValueError(f"search_space[{name!r}] must be (low, high); got {value!r}.")
+        is_real = name.rpartition("__")[2] in ("mu_value", "mu_gradient", "learning_rate")
+        if all(isinstance(v, Integral) for v in value) and not is_real:
+            return IntDistribution(int(low), int(high))
+        return FloatDistribution(low, high, log=low > 0)
+    choices = list(value) if isinstance(value, list | tuple | range) else [value]
+    if not choices or not all(isinstance(c, bool | int | float | str | None) for c in choices):
+        raise ValueError(
+            f"search_space[{name!r}] must be an Optuna distribution, a range (low, high), a list "
+            f"of numbers or strings, one such value, or None; got {value!r}."
+        )
+    return CategoricalDistribution(choices)
+
+
+def contains(distribution: Any, value: Any) -> bool:
+    if isinstance(distribution, CategoricalDistribution):
+        return value in distribution.choices
+    if not isinstance(value, Real) or not distribution.low <= value <= distribution.high:
+        return False
+    steps = (value - distribution.low) / distribution.step if distribution.step else 0
+    return abs(steps - round(steps)) < 1e-8
+
+
+def suggest(trial: Any, name: str, distribution: Any) -> Any:
+    if isinstance(distribution, CategoricalDistribution):
+        return trial.suggest_categorical(name, distribution.choices)
+    method = trial.suggest_int if isinstance(distribution, IntDistribution) else trial.suggest_float
+    return method(
+        name, distribution.low, distribution.high, step=distribution.step, log=distribution.log
+    )

@@ -1,0 +1,69 @@
+"""Open a study that other processes may be opening too."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import optuna
+from optuna.storages import JournalStorage, RDBStorage
+from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
+
+from ._samplers import PerTrialTPE
+
+
+@contextmanager
+def quiet_optuna() -> Iterator[None]:
+    level = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        yield
+    finally:
+        optuna.logging.set_verbosity(level)
+
+
+def locate(storage: Any) -> Any:
+    """Turn a path or URL into a string that means the same to a worker in another directory."""
+    if not isinstance(storage, str | os.PathLike):
+        return storage
+    text = os.fspath(storage)
+    path = text.removeprefix("sqlite:///")
+    if "://" in path or "?" in path or path == ":memory:":
+        return text
+    file = Path(path).resolve()
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"storage is in {str(file.parent)!r}; make that directory first.")
+    is_sqlite = path != text or file.suffix in (".db", ".sqlite", ".sqlite3")
+    return f"sqlite:///{file}" if is_sqlite else str(file)
+
+
+def open_study(location: Any, name: str | None, seed: int) -> optuna.Study:
+    return optuna.create_study(
+        storage=_connect(location) if isinstance(location, str) else location,
+        study_name=name,
+        direction="maximize",
+        sampler=PerTrialTPE(seed),
+        pruner=optuna.pruners.MedianPruner(n_startup_trials=4, n_warmup_steps=3, n_min_trials=2),
+        load_if_exists=True,
+    )
+
+
+def _connect(location: str) -> Any:
+    if "://" not in location:
+        # The default lock is a symbolic link, which Windows reserves for administrators.
+        lock = JournalFileOpenLock(location) if sys.platform == "win32" else None
+        return JournalStorage(JournalFileBackend(location, lock))
+    options = {"connect_args": {"timeout": 60}} if location.startswith("sqlite") else None
+    for pause in (0.2, 0.5, 1.0, 2.0):
+        try:
+            return RDBStorage(location, engine_kwargs=options)
+        except ImportError:
+            raise
+        except Exception:  # two processes may be making the tables at once
+            time.sleep(pause)
+    return RDBStorage(location, engine_kwargs=options)

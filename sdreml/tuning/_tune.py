@@ -1,0 +1,155 @@
+"""A whole study in one call."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import tempfile
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import optuna
+from joblib import Parallel, delayed, effective_n_jobs
+from numpy.typing import ArrayLike
+from optuna.storages import InMemoryStorage
+
+from .._utils.parallel import check_n_jobs, progress_bar
+from .._utils.validation import Seed, as_generator, check_integer, check_positive
+from ..estimators._callbacks import DivergenceError
+from ._objective import DIVERGED, Objective, SearchSpace, regressor_of
+from ._storage import locate, open_study, quiet_optuna
+
+
+@dataclass(frozen=True, eq=False)
+class TuningResult:
+    """What :func:`tune` found.
+
+    Attributes
+    ----------
+    best_estimator : regressor or gradient pipeline
+        With the best settings, refitted on all the data.
+    best_params : dict
+    best_score : float
+        The best trial's held-out r².
+    study : optuna.Study
+    """
+
+    best_estimator: Any
+    best_params: dict[str, Any]
+    best_score: float
+    study: optuna.Study
+
+
+def tune(
+    estimator: Any,
+    X: ArrayLike,
+    y: ArrayLike,
+    grad_y: ArrayLike | None = None,
+    *,
+    n_trials: int | None = 30,
+    timeout: float | None = None,
+    scoring: str = "value",
+    cv: Any = None,
+    search_space: SearchSpace = None,
+    storage: Any = None,
+    study_name: str | None = None,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: bool = False,
+) -> TuningResult:
+    """Search settings by TPE, prune trials that fall below the median, and refit the best.
+
+    Parameters
+    ----------
+    estimator, X, y, grad_y, scoring, cv, search_space
+        As for :func:`make_objective`.
+    n_trials : int or None
+        Trials to add to those that `storage` already holds. None runs until `timeout`.
+    timeout : float, optional
+        Seconds after which no further trial starts.
+    storage : str, path-like or Optuna storage, optional
+        A database URL, a ``.db`` file for SQLite, or any other path for a journal. Calling
+        again resumes the study, and several processes can share it.
+    study_name : str, optional
+        By default ``"sdreml"``.
+    n_jobs : int, optional
+        Trials at once, on joblib's workers.
+    random_state : int, Generator or RandomState, optional
+        Seeds the sampler, and an estimator that has no seed. Only a serial study repeats exactly.
+    verbose : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    TuningResult
+    """
+    check_n_jobs(n_jobs)
+    if n_trials is not None or timeout is None:
+        n_trials = check_integer(n_trials, "n_trials", 0 if storage is not None else 1)
+    deadline = time.time() + (
+        float("inf") if timeout is None else check_positive(timeout, "timeout")
+    )
+    objective = Objective(estimator, X, y, grad_y, scoring, cv, search_space)
+    seed, model_seed = map(int, as_generator(random_state).integers(2**31, size=2))
+    if regressor_of(objective.estimator).random_state is None:
+        regressor_of(objective.estimator).random_state = model_seed
+
+    name, location = study_name or "sdreml", locate(storage)
+    is_parallel = effective_n_jobs(n_jobs) > 1
+    if is_parallel and isinstance(storage, InMemoryStorage):
+        raise ValueError(
+            f"n_jobs={n_jobs} runs other processes, which cannot reach an InMemoryStorage. "
+            "Pass a file or a URL as storage, or None."
+        )
+    with quiet_optuna(), tempfile.TemporaryDirectory() as scratch:
+        is_temporary = storage is None and is_parallel
+        if is_temporary:
+            location = os.path.join(scratch, "study.log")
+        study = open_study(location, name, seed)
+        _check_same_task(study, {"scoring": scoring, "shape": list(objective.X.shape)})
+
+        source = (location, name, seed) if is_parallel else study
+        counts = itertools.count() if n_trials is None else range(n_trials)
+        due = itertools.takewhile(lambda count: not count or time.time() < deadline, counts)
+        jobs = (delayed(_run_trial)(source, objective, deadline, count) for count in due)
+        workers = Parallel(
+            n_jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="n_jobs"
+        )
+        with progress_bar(n_trials, "Tuning", "trial", verbose) as bar:
+            for _ in workers(jobs):
+                bar.update()
+        if is_temporary:
+            memory = InMemoryStorage()
+            optuna.copy_study(from_study_name=name, from_storage=study._storage, to_storage=memory)
+            study = open_study(memory, name, seed)
+
+    best = _best_trial(study)
+    params = best.user_attrs.get("estimator_params", best.params)
+    refitted = objective.configured(params).fit(objective.X, objective.y, objective.grad_y)
+    return TuningResult(refitted, dict(params), best.values[0], study)
+
+
+def _run_trial(source: Any, objective: Objective, deadline: float, count: int) -> None:
+    if not count or time.time() < deadline:
+        with quiet_optuna():
+            study = open_study(*source) if isinstance(source, tuple) else source
+            study.optimize(objective, n_trials=1)
+
+
+def _check_same_task(study: optuna.Study, task: dict[str, Any]) -> None:
+    earlier = study.user_attrs.get("sdreml", task)
+    if earlier != task:
+        raise ValueError(
+            f"The study {study.study_name!r} was begun with {earlier}, and this call has {task}, "
+            "so their scores cannot be compared. Choose another study_name."
+        )
+    study.set_user_attr("sdreml", task)
+
+
+def _best_trial(study: optuna.Study) -> optuna.trial.FrozenTrial:
+    if not study.get_trials(deepcopy=False, states=[optuna.trial.TrialState.COMPLETE]):
+        raise ValueError("No trial of the study has finished. Raise n_trials or timeout.")
+    if study.best_value <= DIVERGED:
+        raise DivergenceError.because("it did so in every trial")
+    return study.best_trial

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from systems import linear, pendulum, varying
+
+from sdreml import ControlProblem, evaluate, lqr_controller, problems, sdre_controller, simulate
+
+QUICK = {"n_samples": 100, "n_trajectories": 6, "random_state": 0}
+
+
+def test_scalar_loop_has_its_closed_form():
+    # With ẋ = u and u = −kx, the cost is (1 + k²)/2k times the optimum.
+    problem = ControlProblem(0, 1, 1, 1, (-1, 1))
+    result = evaluate(problem, lambda x: -3 * x, **{**QUICK, "n_samples": 4000})
+    assert result.spectral_abscissa == pytest.approx(-3)
+    assert result.control_r2 == pytest.approx(1 - 2**2, abs=0.02)
+    assert_allclose(result.cost_ratios, 10 / 6, rtol=2e-3)
+    assert result.stabilized_fraction == 1 and not result.notes
+    for row in result.baselines.values():
+        assert (row.control_r2, row.cost_ratio, row.spectral_abscissa) == pytest.approx((1, 1, -1))
+
+
+@pytest.mark.parametrize("problem", [varying(), problems.allen_cahn(15), problems.van_der_pol()])
+def test_costs_agree_with_simulate(problem):
+    result = evaluate(problem, lqr_controller(problem), **{**QUICK, "n_trajectories": 2})
+    for start, ratio in zip(result.starts, result.cost_ratios):
+        lqr, sdre = (
+            simulate(problem, law(problem), start, result.t_final)
+            for law in (lqr_controller, sdre_controller)
+        )
+        assert ratio == pytest.approx(lqr.cost / sdre.cost, rel=3e-3)
+
+
+def test_unstable_equilibrium_is_said_in_words():
+    result = evaluate(linear(), None, **QUICK)
+    assert result.spectral_abscissa == pytest.approx(1)
+    assert result.stabilized_fraction == 0 and result.cost_ratio == np.inf
+    for words in ("equilibrium is unstable", "controller", "LQR", "least-squares", "SDRE"):
+        assert words in str(result)
+
+
+def test_offset_and_marginal_loops_are_noted():
+    problem = ControlProblem(0, 1, 1, 1, (-1, 1))
+    assert "misses uₑ by 0.1" in str(evaluate(problem, lambda x: 0.1 - x, **QUICK))
+    assert "does not show" in str(evaluate(problem, lambda x: -(x**3), **QUICK))
+
+
+def test_starts_that_blow_up_or_break_the_controller_are_lost():
+    problem = ControlProblem(lambda x: x**2, 1, 1, 1, (-2, 2))
+
+    def fragile(x):
+        if x[0] < -0.5:
+            raise RuntimeError
+        return -x
+
+    result = evaluate(problem, fragile, starts=[[-0.7], [0.5], [0.9], [1.1]], n_samples=50)
+    assert np.isfinite(result.cost_ratios).tolist() == [False, True, True, False]
+    assert result.baselines["lqr"].stabilized_fraction == 0.75
+    assert result.baselines["sdre"].stabilized_fraction == 1
+    assert "fails at some states" in str(result)
+
+
+def test_limits_bind_for_every_row():
+    # From 1, ẋ = clip(−x, ±½) is at its limit until t = 1, then reaches 0.01 after ln 50 more.
+    problem = ControlProblem(0, 1, 1, 1, (-1, 1), control_bounds=(-0.5, 0.5))
+    result = evaluate(problem, lambda x: -x, starts=[[1.0]], n_samples=50)
+    for row in (result, *result.baselines.values()):
+        assert row.saturated_fraction == pytest.approx(1 / (1 + np.log(50)), abs=0.05)
+        assert row.control_r2 == pytest.approx(1)
+    assert "saturated" in str(result)
+
+
+def test_one_seed_gives_one_result_however_the_controller_is_called():
+    problem = pendulum()
+    law = lqr_controller(problem)
+    by_row = evaluate(problem, lambda x: law(x), **QUICK)
+    stacked = evaluate(problem, lambda X: law(X), vectorized=True, **QUICK)
+    assert_array_equal(by_row.starts, stacked.starts)
+    assert_allclose(by_row.cost_ratios, stacked.cost_ratios)
+    assert by_row.spectral_abscissa == pytest.approx(by_row.baselines["sdre"].spectral_abscissa)

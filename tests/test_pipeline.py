@@ -1,0 +1,102 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import preprocessing as prep
+from sklearn.base import clone
+from sklearn.decomposition import PCA
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from systems import REGRESSORS, differences, smooth_data, states, varying
+
+from sdreml import ValueFunctionRegressor, evaluate, make_dataset, make_gradient_pipeline, simulate
+
+X, Y, GRAD = smooth_data()
+SMALL = {"width": 16, "epochs": 5, "random_state": 0}
+CHAINS = {
+    "none": [],
+    "standard": [prep.StandardScaler()],
+    "min-max": [prep.MinMaxScaler(), "passthrough"],
+    "robust": [prep.RobustScaler(), prep.MaxAbsScaler()],
+    "whitened": [prep.StandardScaler(), PCA(whiten=True)],
+    "nested": [make_pipeline(PCA(), prep.MinMaxScaler((-2, 5)))],
+}
+
+
+@pytest.mark.parametrize("chain", CHAINS)
+def test_chain_rule(chain):
+    # In the scaled coordinates the gradient is only learnable if the labels were carried there.
+    model = ValueFunctionRegressor(**{**SMALL, "optimizer": "lbfgs", "epochs": 10, "mu_value": 0})
+    pipeline = clone(make_gradient_pipeline(*CHAINS[chain], model)).fit(X, Y, GRAD)
+    assert pipeline.score(X, Y) > 0.995
+    assert_allclose(pipeline.predict_gradient(X), differences(pipeline.predict, X), atol=1e-6)
+
+
+@pytest.mark.parametrize("target", REGRESSORS)
+@pytest.mark.parametrize(
+    ("architecture", "has_problem"), [("sdre", True), ("mlp", True), ("mlp", False)]
+)
+def test_answers_in_the_original_coordinates(target, architecture, has_problem):
+    problem = varying(control_bounds=(-4, 4))
+    data = make_dataset(problem, 300, target=target, random_state=0)
+    options = {**SMALL, "epochs": 40, "learning_rate": 0.03, "architecture": architecture}
+    model = REGRESSORS[target](problem if has_problem else None, **options)
+    pipeline = make_gradient_pipeline(prep.MinMaxScaler(), PCA(), model).fit(*data)
+    assert pipeline[-1].problem is model.problem
+
+    points = states(problem)
+    expected = pipeline.predict(points)
+    if target == "value":
+        expected = problem.control_from_gradient(points, pipeline.predict_gradient(points))
+    assert_allclose(pipeline.to_controller(problem)(points), expected.clip(-4, 4), atol=1e-9)
+    if has_problem:
+        assert_allclose(pipeline.predict_control(points), expected.clip(-4, 4), atol=1e-9)
+    assert_allclose(simulate(problem, pipeline, points[0], 0.1).u[0], expected[0].clip(-4, 4))
+    assert (
+        evaluate(problem, pipeline, n_samples=100, n_trajectories=1, random_state=0).control_r2
+        > 0.8
+    )
+
+
+def test_data_frames_and_both_spellings_of_grad_y():
+    pipeline = make_gradient_pipeline(prep.StandardScaler(), PCA(), ValueFunctionRegressor(**SMALL))
+    expected = clone(pipeline).fit(X, Y, GRAD).predict_gradient(X)
+    table = pd.DataFrame(X, columns=["angle", "heat"])
+    pipeline[0].set_output(transform="pandas")
+    pipeline.fit(table, Y, valuefunctionregressor__grad_y=GRAD)
+    assert_allclose(pipeline.predict_gradient(table), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        PCA(1),
+        prep.PolynomialFeatures(),
+        prep.Normalizer(),
+        prep.PowerTransformer(),
+        prep.MinMaxScaler(clip=True),
+        prep.QuantileTransformer(n_quantiles=10),
+        prep.FunctionTransformer(np.log),
+        prep.FunctionTransformer(lambda X: X[:, [0, 0]]),
+    ],
+)
+def test_other_steps_are_refused_by_name(step):
+    pipeline = make_gradient_pipeline(step, ValueFunctionRegressor(**SMALL))
+    with pytest.raises(ValueError, match=f"step '{type(step).__name__.lower()}'"):
+        pipeline.fit(X + 2, Y, GRAD)
+    with pytest.raises(NotFittedError):
+        pipeline.predict_gradient(X)
+
+
+def test_last_step_must_take_gradients():
+    with pytest.raises(TypeError, match="'ridge'.*grad_y"):
+        make_gradient_pipeline(prep.StandardScaler(), Ridge()).fit(X, Y, GRAD)
+
+
+def test_failed_refit_keeps_the_old_pipeline():
+    pipeline = make_gradient_pipeline(prep.StandardScaler(), ValueFunctionRegressor(**SMALL))
+    before = pipeline.fit(X, Y, GRAD).predict_gradient(X)
+    with pytest.raises(ValueError, match="grad_y"):
+        pipeline.fit(5 * X, Y, GRAD[1:])
+    assert_array_equal(pipeline.predict_gradient(X), before)
