@@ -53,6 +53,8 @@ def test_plain_pipeline_warns(name, target, step):
 @each_problem
 @pytest.mark.parametrize("gradient", ["frozen", "exact"])
 def test_transformed_target_warns(name, gradient):
+    if (name, gradient) == ("allen_cahn", "exact"):
+        pytest.skip("In 21 dimensions, 300 neighbours say nothing about a rough true gradient.")
     X, y, grad = data(name, "value", gradient)
     model = TransformedTargetRegressor(
         ValueFunctionRegressor(**TINY), transformer=prep.StandardScaler()

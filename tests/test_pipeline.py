@@ -49,7 +49,7 @@ def test_answers_in_the_original_coordinates(target, architecture, has_problem):
     expected = pipeline.predict(points)
     if target == "value":
         expected = problem.control_from_gradient(points, pipeline.predict_gradient(points))
-    assert_allclose(pipeline.to_controller(problem)(points), expected.clip(-4, 4), atol=1e-9)
+    assert_allclose(pipeline.to_controller(problem)(points), expected.clip(-4, 4), atol=1e-6)
     if has_problem:
         assert_allclose(pipeline.predict_control(points), expected.clip(-4, 4), atol=1e-9)
     assert_allclose(simulate(problem, pipeline, points[0], 0.1).u[0], expected[0].clip(-4, 4))

@@ -184,10 +184,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         frame, is_anchored = self._incoming_frame, settings.architecture == "sdre"
         original = frame.samples_to_original(samples) if frame else samples
         warn_if_inconsistent(original, self.problem, self._is_value, needs_frozen=is_anchored)
-        if is_anchored:
-            samples = original
-        else:
-            samples = samples.map(rounded)
+        samples = original if is_anchored else samples.map(rounded)
 
         rng = as_generator(self.random_state)
         split_seed = previous.split_seed if previous else int(rng.integers(2**32))

@@ -94,7 +94,7 @@ def _looks_rescaled(X: Array) -> bool:
 
 def _is_systematic(defect: Array, claimed: Array, offset: Array) -> bool:
     """Test whether the defect follows the state, as noise would not."""
-    if np.linalg.norm(defect) > 0.8 * np.linalg.norm(claimed):
+    if len(defect) >= 30 and np.linalg.norm(defect) > 0.8 * np.linalg.norm(claimed):
         return True
     # Products of two or three components also catch defects that change sign across the box.
     few = offset[:, :8]
@@ -126,41 +126,53 @@ def _is_misfit(X: Array, y: Array, grad: Array, degree: int, hinted: bool) -> bo
     terms, spread = X * grad, degree * y.std()
     shifts = [np.ones(count)] + [grad] * (count > n + 11)
     _, as_given = _regress(degree * y - terms.sum(axis=1), *shifts)
+    if as_given <= 1e-5 * spread:
+        return False
+    scatter, bias, is_resolved = _trapezoid_errors(X, y, grad)
+    if scatter < 0.02:
+        return False
     if count <= 2 * n + 11:
         terms = terms.sum(axis=1, keepdims=True)
     factors, rescaled = _regress(degree * y, terms, *shifts)
-    if as_given <= max(1e-5 * spread, min(1.5 * rescaled, 0.6 * spread)):
-        return False
 
-    bias, is_resolved = _neighbour_bias(X, y, grad)
-    if bias > 0.2 and (is_resolved or hinted):
-        return True
-    # Neighbours are far apart in many dimensions. An identity that holds once the states are
-    # rescaled is then the evidence, unless y is simply a sum of other powers.
+    # An identity that holds once the states are rescaled, or mixed as by PCA, is evidence even
+    # where neighbours are far apart, unless y is simply a sum of other powers.
     factors = factors[: terms.shape[1]]
     powers = degree / factors[np.abs(factors) > 1e-6]
     is_power_law = np.allclose(powers, powers.round(), atol=1e-3) and bool((powers > 0.5).all())
-    is_vouched_for = is_resolved and n <= 4 and bias < 0.02
-    return (
-        rescaled < 0.2 * as_given
-        and (hinted or bias > 0.6)
-        and not (is_power_law or is_vouched_for)
-    )
+    if rescaled <= 1e-5 * spread:
+        if not is_power_law and (hinted or bias > 0.6):
+            return True
+    elif hinted and count > 2 * n * n + 11:
+        products = (X[:, :, None] * grad[:, None, :]).reshape(count, -1)
+        if _regress(degree * y, products, *shifts)[1] <= 1e-5 * spread:
+            return True
+    if as_given <= min(1.5 * rescaled, 0.6 * spread):
+        return False  # frozen labels with noise
+    if is_resolved:
+        return bias > 0.2 or (hinted and n >= 10 and scatter > 0.6)
+    return hinted and bias > 0.5
 
 
-def _neighbour_bias(X: Array, y: Array, grad: Array) -> tuple[float, bool]:
-    """Return the trapezoid rule's relative systematic error, and whether the rule should hold."""
+def _trapezoid_errors(X: Array, y: Array, grad: Array) -> tuple[float, float, bool]:
+    """Return the rule's typical and systematic relative errors, and whether it should hold."""
     from scipy.spatial import KDTree
 
     X, unique = np.unique(X, axis=0, return_index=True)
     y, grad, (count, n) = y[unique], grad[unique], X.shape
     if count < 12:
-        return 0.0, False
+        return 0.0, 0.0, False
     spread = root_mean_square(X - X.mean(axis=0), 0)
     other = KDTree(X / spread).query(X / spread, k=2)[1][:, 1]
-    terms = (grad + grad[other]) / 2 * (X - X[other])
+    terms, change = (grad + grad[other]) / 2 * (X - X[other]), y - y[other]
+    # A few pairs with large labels would drown the evidence of all the others.
+    size = np.linalg.norm(terms, axis=1)
+    weight = 1 / np.maximum(size, np.quantile(size, 0.6) or 1.0)
+    terms, change = terms * weight[:, None], change * weight
     predicted = terms.sum(axis=1)
-    miss = y - y[other] - predicted
+    miss = change - predicted
+    scatter = np.median(np.abs(miss) / (np.abs(change) + np.abs(predicted) + 1e-300))
+
     basis = terms if count > 30 * n else predicted[:, None]
     systematic = basis @ _regress(miss, basis)[0]
     # A standard error that allows for unequal noise, and for pairs that occur twice.
@@ -170,8 +182,10 @@ def _neighbour_bias(X: Array, y: Array, grad: Array) -> tuple[float, bool]:
 
     # The rule holds where the gradient changes little between neighbours, or only linearly.
     slope = grad * spread
-    size = np.mean(((slope - slope.mean(axis=0)) ** 2).sum(axis=1)) + 1e-12 * np.mean(slope**2)
-    rough = np.mean(((slope - slope[other]) ** 2).sum(axis=1)) / 2
+    variance = ((slope - slope.mean(axis=0)) ** 2).sum(axis=1).mean() + 1e-12 * np.mean(slope**2)
+    jumps = ((slope - slope[other]) ** 2).sum(axis=1) / 2
+    typical = np.median(jumps / ((slope**2).sum(axis=1) + 1e-300))
+    rough = jumps.mean() if typical > 0.03 else 0.0
     if count > 2 * n + 11:
         rough = min(rough, _regress(slope, X - X.mean(axis=0), np.ones(count))[1] ** 2)
-    return float(bias), bool(rough <= 0.1 * size)
+    return float(scatter), float(bias), bool(rough <= 0.1 * variance)
