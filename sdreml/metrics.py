@@ -24,6 +24,8 @@ __all__ = ["control_r2_scorer", "gradient_r2_scorer"]
 
 
 class _Scorer:
+    """Pooled r², called as ``scorer(estimator, X, y, grad_y=None, sample_weight=None)``."""
+
     def __init__(self, name: str, compare: Callable[..., tuple[Array, Array]]) -> None:
         self._name, self._compare = name, compare
 

@@ -1,0 +1,84 @@
+"""The layers import one way, and the public names are the promised ones."""
+
+import ast
+import importlib
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from systems import fitted, linear
+
+import sdreml
+
+ROOT = Path(sdreml.__file__).parent
+LAYERS = (
+    "_utils riccati problems _sensitivity sdre runtime closed_loop datasets estimators "
+    "metrics pipeline _persistence tuning plotting"
+).split()
+# The first layer that may import each heavy library.
+HEAVY = dict.fromkeys(["torch", "skorch", "sklearn"], "estimators") | {"optuna": "tuning"}
+PUBLIC = {
+    "sdreml": """ControlProblem Controller Evaluation FeedbackRegressor GradientPipeline
+        RiccatiError SDRESolution Trajectory TuningResult ValueFunctionRegressor evaluate export_c
+        export_onnx load load_controller lqr_controller make_allen_cahn make_cucker_smale
+        make_dataset make_gradient_pipeline make_objective problems save sdre_controller simulate
+        solve_care solve_sdre tune""",
+    "sdreml.problems": """ControlProblem allen_cahn burgers cart_pole cubic_oscillator cucker_smale
+        rigid_body van_der_pol""",
+    "sdreml.estimators": "FeedbackRegressor GradientAugmentedLoss ValueFunctionRegressor",
+    "sdreml.metrics": "control_r2_scorer gradient_r2_scorer",
+    "sdreml.plotting": """Display plot_cost_ratios plot_history plot_predictions plot_slice
+        plot_space_time plot_trajectories""",
+}
+
+
+def imports_of(path):
+    package = path.relative_to(ROOT.parent).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            module = node.module.split(".") if node.module else []
+            yield from ([*base, *module, alias.name] for alias in node.names)
+
+
+def test_imports_run_one_way():
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
+        rank = LAYERS.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
+        for name in imports_of(path):
+            needed = name[1] if name[0] == "sdreml" else HEAVY.get(name[0], LAYERS[0])
+            assert LAYERS.index(needed) <= rank, f"{path} imports {'.'.join(name)}"
+
+
+def test_heavy_libraries_wait_for_their_first_use():
+    code = (
+        "import sys, sdreml; sdreml.make_allen_cahn(5, n_nodes=3)\n"
+        "heavy = {'torch', 'skorch', 'sklearn', 'optuna', 'matplotlib', 'control', 'onnx'}\n"
+        "print(*heavy & set(sys.modules), 'tune' in dir(sdreml), end='')"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code]) == b"True"
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_names(name):
+    module = importlib.import_module(name)
+    assert sorted(module.__all__) == sorted(PUBLIC[name].split())
+    assert all(inspect.getdoc(getattr(module, item)) for item in module.__all__)
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "use"),
+    [
+        ("matplotlib.pyplot", "plot", lambda model: sdreml.plotting.plot_history(model)),
+        ("control", "control", lambda model: model.to_controller().to_control()),
+        ("onnx", "onnx", lambda model: sdreml.export_onnx(model, "unwritten.onnx")),
+    ],
+)
+def test_missing_extra_is_named(module, extra, use, monkeypatch):
+    model = fitted(linear(), "value")
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf"sdreml\[{extra}\]"):
+        use(model)
