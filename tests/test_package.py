@@ -13,10 +13,8 @@ from systems import fitted, linear
 import sdreml
 
 ROOT = Path(sdreml.__file__).parent
-LAYERS = (
-    "_utils riccati problems _sensitivity sdre runtime closed_loop datasets estimators "
-    "metrics pipeline _persistence tuning plotting"
-).split()
+LAYERS = ["_utils", "riccati", "problems", "_sensitivity", "sdre", "runtime", "closed_loop"]
+LAYERS += ["datasets", "estimators", "metrics", "pipeline", "_persistence", "tuning", "plotting"]
 # The first layer that may import each heavy library.
 HEAVY = dict.fromkeys(["torch", "skorch", "sklearn"], "estimators") | {"optuna": "tuning"}
 PUBLIC = {

@@ -124,10 +124,18 @@ def test_sdre_that_loses_stabilisability():
     assert simulate(problem, sdre_controller(problem), 3, 10).status == "failed"
 
 
-def test_chattering_ends_with_advice():
-    run = simulate(ControlProblem(0, 1, 1, 1, (-1, 1)), lambda x: -np.sign(x), 1, 5)
-    assert run.status == "failed" and "sample_time" in run.message
-    assert len(run.t) < 5000
+@pytest.mark.parametrize("t_eval", [None, [0.5, 2, 5]])
+def test_relay_slides_to_the_end(t_eval):
+    run = simulate(ControlProblem(0, 1, 1, 1, (-1, 1)), lambda x: -np.sign(x), 1, 5, t_eval=t_eval)
+    assert run.status == "finished" and "sample_time" in run.message
+    assert_allclose(run.x[:, 0], np.maximum(1 - run.t, 0), atol=5e-3)
+    assert run.cost == pytest.approx(1 / 3 + 5, rel=1e-4)
+    assert set(run.u[:, 0]) <= {-1, 1}
+
+
+def test_a_pole_in_the_law_is_not_taken_for_chatter():
+    run = simulate(ControlProblem(0, 1, 1, 1, (-1, 1)), lambda x: -1 / x, 1, 5)
+    assert run.status == "failed" and run.t[-1] == pytest.approx(0.5, rel=1e-4)
 
 
 def test_interrupt_gets_through():

@@ -24,6 +24,9 @@ def symmetrize(M: Array) -> Array:
 
 def diagonal(M: Array) -> Array:
     """Return a view of the diagonals that can be written to."""
+    if M.ndim == 3 and M.flags.c_contiguous:
+        n = M.shape[1]
+        return M.reshape(len(M), n * n)[:, :: n + 1]
     return np.einsum("...ii->...i", M)
 
 

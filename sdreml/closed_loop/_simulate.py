@@ -35,7 +35,7 @@ class Trajectory:
         ``∫ eᵀQe + vᵀRv dt`` over the time covered.
     status : {"finished", "diverged", "failed"}
     message : str
-        Why it ended early; empty if it finished.
+        Why it ended early, or that a chattering controller was sampled. Otherwise empty.
     """
 
     t: Array
@@ -61,7 +61,9 @@ def simulate(
     """Integrate ``ẋ = f(x) + B(x)u`` and its cost under feedback, stiff or not.
 
     A loop that blows up, or whose controller fails on the way, raises nothing: it returns
-    promptly with its status and the trajectory so far.
+    promptly with its status and the trajectory so far. A law with jumps, such as the gradient of
+    a ReLU network, can chatter without end. From then on it is sampled finely, and the
+    trajectory's `message` says so.
 
     Parameters
     ----------
@@ -118,6 +120,10 @@ class _Stop(Exception):
     """Ends a run, with a status and a message."""
 
 
+class _Chatter(Exception):
+    """The loop slides along a jump in the control, which no adaptive step can resolve."""
+
+
 class _Run:
     """Steps LSODA by hand, to watch every step. Its variable is y = (x − xₑ, cost)."""
 
@@ -149,10 +155,13 @@ class _Run:
         try:
             # What goes wrong at the very first call is the caller's mistake, and is raised.
             first = self.feedback._control(self.problem._state + self.y[None, :-1])
-            for end in ends:
-                if hold:
-                    self._sample(first if self.t == 0 else None)
-                self._advance(end)
+            try:
+                for end in ends:
+                    if hold:
+                        self._sample(first if self.t == 0 else None)
+                    self._advance(end)
+            except _Chatter:
+                message = self._finish_sampled(ends[-1])
         except RiccatiError as error:
             status, message = "failed", str(error)
         except _Stop as stop:
@@ -161,12 +170,32 @@ class _Run:
                 status = "diverged"
             message = f"At t = {self.t:.6g}, {message}."
         t, x = np.array(self.times), np.reshape(self.states, (-1, self.problem.n_states))
-        u = (
-            np.reshape(self.inputs, (-1, self.problem.n_controls))
-            if hold
-            else self.feedback._try(x)
-        )
+        u = np.reshape(self.inputs, (-1, self.problem.n_controls))
+        if not hold:
+            unknown = np.isnan(u[:, 0])
+            u[unknown] = self.feedback._try(x[unknown])
         return Trajectory(t, x, u, float(self.y[-1]), status, message)
+
+    def _finish_sampled(self, t_final: float) -> str:
+        """A fine zero-order hold approaches the sliding motion."""
+        B = self.problem._terms["B"](self.problem._state[None])[0]
+        speed = np.abs(np.linalg.eigvals(self.problem._lqr_gain @ B)).max()
+        start, span = self.t, t_final - self.t
+        count = int(np.clip(20 * speed * span, 1000, 10_000))
+        for end in np.linspace(start, t_final, count + 1)[1:]:
+            self._sample(None)
+            self._advance(end)
+        return (
+            f"The controller chatters, so from t = {start:.6g} it was sampled every "
+            f"{span / count:.3g}. Pass a sample_time to choose that yourself."
+        )
+
+    def _is_chattering(self, recent: list[Array]) -> bool:
+        """Tell a bounded control that jumps to and fro from one that meets a pole."""
+        U = self.feedback._try(self.problem._state + np.array(recent)[:, :-1])
+        typical = np.abs(self.problem._lqr_gain) @ self.reach + np.abs(self.problem._control)
+        is_bounded = (np.abs(U) <= 100 * typical.max()).all()
+        return bool(is_bounded and np.abs(np.diff(U, axis=0)).sum() > 4 * np.ptp(U, axis=0).sum())
 
     def _sample(self, known: Array | None) -> None:
         try:
@@ -183,7 +212,7 @@ class _Run:
         from scipy.integrate import LSODA
 
         solver, first_step, retries = None, None, 0
-        window_start = self.t
+        window_start, recent = self.t, []
         for step in range(1, self.max_steps + 1):
             solver = solver or LSODA(
                 *(self._rate, self.t, self.y.copy(), end),
@@ -210,14 +239,18 @@ class _Run:
                 raise _Stop("diverged", "the state is a million times the size of the domain")
             if solver.status == "finished":
                 return
+            recent.append(self.y)
             if step % _WINDOW == 0:
-                if self.t - window_start < max(1e-3 * self.t, 1e-6 * end):
+                progress = self.t - window_start
+                if self.held is None and progress < 1e-2 * end and self._is_chattering(recent):
+                    raise _Chatter
+                if progress < max(1e-3 * self.t, 1e-6 * end):
                     raise _Stop(
                         "failed",
-                        "the steps have shrunk to nothing: the loop is singular there, or the "
-                        "controller chatters and needs a sample_time",
+                        "the steps have shrunk to nothing: the loop is singular there, or it "
+                        "chatters. Smooth any jump in f, or give the controller a sample_time",
                     )
-                window_start = self.t
+                window_start, recent = self.t, []
         raise _Stop("failed", f"max_steps={self.max_steps} steps are used up")
 
     def _rate(self, t: float, y: Array) -> Array:

@@ -38,12 +38,13 @@ def cucker_smale(
         As for :class:`~sdreml.ControlProblem`.
     """
     N = check_integer(n_agents, "n_agents")
-    drift = np.eye(2 * N, k=N)
+    drift, ones = np.eye(2 * N, k=N), np.ones(N)
 
     def alignment(X: Array) -> Array:
         gaps = X[:, :N, None] - X[:, None, :N]
-        L = (coupling / N) / (1 + gaps * gaps) ** decay
-        diagonal(L)[:] -= L.sum(axis=2)
+        spacing = gaps * gaps + 1.0
+        L = (coupling / N) / (spacing if decay == 1 else spacing**decay)
+        diagonal(L)[:] -= L @ ones
         return L
 
     def A(X: Array) -> Array:

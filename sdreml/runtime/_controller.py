@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,7 +48,7 @@ class Controller:
 
     def __call__(self, x: ArrayLike) -> Array:
         is_plain = type(x) is np.ndarray and x.shape == self._shape and x.dtype == np.float64
-        if is_plain and np.isfinite(x).all():  # type: ignore[arg-type]
+        if is_plain and _is_surely_finite(x):
             return self._evaluate(x)  # type: ignore[arg-type]
         X, single = as_rows(x, self.n_states, "x")
         U = np.empty((len(X), self.n_controls))
@@ -62,7 +63,7 @@ class Controller:
                 term(x[None]).ravel() if x.ndim == 1 else term(x).reshape(len(x), -1)
             )
         u = self._run(inputs)
-        if not np.isfinite(u).all():
+        if not ((u.ndim == 1 and _is_surely_finite(u)) or np.isfinite(u).all()):
             bad = np.atleast_2d(x)[~np.isfinite(np.atleast_2d(u)).all(axis=1)][0]
             raise ValueError(
                 f"The control is not finite at x = {brief(bad)}: the state is far outside the "
@@ -110,6 +111,11 @@ class Controller:
     def __repr__(self) -> str:
         sizes = f"n_states={self.n_states}, n_controls={self.n_controls}"
         return f"Controller({sizes}, inputs={self.inputs})"
+
+
+def _is_surely_finite(vector: Any) -> bool:
+    """On a short vector, this takes a fraction of np.isfinite's time."""
+    return math.isfinite(sum(vector.tolist()))
 
 
 def as_controller(model: Any) -> Controller:

@@ -11,6 +11,8 @@ from ._law import Law, Step
 
 # A larger weight is read from memory on every call, so float32 nearly halves its time.
 _SINGLE_FROM = 2**15
+# NumPy converts a Python float anew in every call.
+_HALF = np.array(0.5)
 
 
 def _sigmoid(v: Array) -> Array:
@@ -18,7 +20,7 @@ def _sigmoid(v: Array) -> Array:
 
 
 def _silu(v: Array) -> Array:
-    half = 0.5 * v
+    half = v * _HALF
     return half + half * np.tanh(half)
 
 
@@ -43,11 +45,17 @@ def _as_rows_of(M: Array, length: int) -> Array:
     return M.reshape(*M.shape[:-1], -1, length)
 
 
+def _matvec(M: Array, v: Array) -> Array:
+    if v.ndim == 1:
+        return M.reshape(-1, len(v)).dot(v)
+    return (_as_rows_of(M, v.shape[-1]) @ v[..., None])[..., 0]
+
+
 _PLAIN: dict[str, Callable[..., Array]] = {
     "add": np.add,
     "multiply": np.multiply,
-    "concat": lambda *parts: np.concatenate(parts, axis=-1),
-    "matvec": lambda M, v: (_as_rows_of(M, v.shape[-1]) @ v[..., None])[..., 0],
+    "concat": lambda *parts: np.concatenate(parts, -1),
+    "matvec": _matvec,
     "vecmat": lambda M, v: (v[..., None, :] @ M.reshape(*v.shape, -1))[..., 0, :],
     "solve": lambda M, v: np.linalg.solve(_as_rows_of(M, v.shape[-1]), v[..., None])[..., 0],
 }
@@ -82,7 +90,7 @@ def _compile_step(step: Step) -> Callable[..., Array]:
         case "scale", {"factor": factor, "offset": offset}:
             return (lambda v: v + offset) if (factor == 1).all() else lambda v: v * factor + offset
         case "take", {"index": index}:
-            return lambda v: v.take(index, axis=-1)
+            return lambda v: v.take(index, -1)
         case "clip", {"low": low, "high": high}:
             return lambda v: np.minimum(np.maximum(v, low), high)
         case op, {"kind": kind}:

@@ -1,0 +1,67 @@
+"""What the benchmarks share: their one option, their tables and their reference solvers."""
+
+import argparse
+import os
+import platform
+import time
+from importlib.metadata import version
+from importlib.util import find_spec
+
+import numpy as np
+from scipy.linalg import solve_continuous_are
+
+
+def begin(description):
+    """Print what is measured and on what, and return whether --small was given."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--small", action="store_true", help="toy sizes, to check that it runs")
+    small = parser.parse_args().small
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "torch"))
+    print(description.splitlines()[0])
+    machine = f"{os.cpu_count()} cores, {platform.machine()}"
+    print(f"{machine}, Python {platform.python_version()}, {libraries}")
+    return small
+
+
+def header(*titles):
+    print()
+    row(*titles)
+    row(*["---"] * len(titles))
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def timed(function, *args, **kwargs):
+    """Return the result and the seconds that it took."""
+    start = time.perf_counter()
+    return function(*args, **kwargs), time.perf_counter() - start
+
+
+def uniform_states(problem, count, seed=99):
+    return np.random.default_rng(seed).uniform(*problem.domain, (count, problem.n_states))
+
+
+def reference_solvers():
+    """Return the solvers of one Riccati equation that are installed."""
+    solvers = {"SciPy": solve_continuous_are}
+    if find_spec("control") and find_spec("slycot"):
+        import control
+
+        solvers["Slycot"] = lambda *matrices: control.care(*matrices, method="slycot")[0]
+    return solvers
+
+
+def solve_each(solver, matrices):
+    return np.array([solver(*member) for member in zip(*matrices)])
+
+
+def shortfall(r2):
+    """Show r² with enough digits to tell how far it is from 1."""
+    return f"{r2:.{int(np.clip(2 - np.log10(max(1 - r2, 1e-9)), 3, 8))}f}"
+
+
+def share_kept(report):
+    """Return how many of the starts that SDRE stabilises the controller stabilises too."""
+    return f"{np.isfinite(report.cost_ratios).sum()}/{(~np.isnan(report.cost_ratios)).sum()}"
