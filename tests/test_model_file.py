@@ -99,6 +99,16 @@ def test_model_without_a_problem(seed, path):
         load_controller(path)
 
 
+def test_problem_lends_its_bounds_to_a_law_that_had_none(path):
+    problem = varying(control_bounds=(-0.5, 1))
+    data = make_dataset(problem, 50, target="control", random_state=0)
+    model = REGRESSORS["control"](epochs=5, width=8, random_state=0).fit(*data)
+    save(model, path)
+    assert_allclose(load_controller(path, problem)(data[0]), model.predict(data[0]).clip(-0.5, 1))
+    with pytest.raises(ValueError, match="problem has 2 states"):
+        load_controller(path, linear())
+
+
 def test_what_a_file_cannot_hold_is_announced(path):
     with pytest.raises(NotFittedError):
         save(ValueFunctionRegressor(), path)
@@ -242,7 +252,8 @@ def test_version_1_files_still_open(name):
     """These files stand for what users have saved. Never write them again."""
     expected = json.loads((VERSION_1 / "expected.json").read_text())[name]
     X, file = np.array(expected.pop("X")), VERSION_1 / f"{name}.sdreml"
-    problem = varying(control_bounds=(-2, 2)) if "callables" in name else None
+    given = {"value_callables": varying(control_bounds=(-2, 2)), "feedback_factorized": pendulum()}
+    problem = given.get(name)
     for method, values in expected.items():
         if method == "controller":
             found = load_controller(file, problem)(X)

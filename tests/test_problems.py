@@ -273,3 +273,18 @@ def test_from_nonlinear_system():
 def test_unsuitable_system_is_refused(system, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ControlProblem.from_control(system, 1, 1, (-1, 1))
+
+
+@pytest.mark.parametrize(("degree", "nodes"), [(2, 1), (3, 2), (7, 4), (13, 8)])
+def test_polynomial_dynamics_take_few_calls(degree, nodes):
+    calls = []
+
+    def f(x):
+        calls.append(x)
+        return [x[1], x[0] ** (degree - 1) * x[1]]
+
+    problem = ControlProblem.from_dynamics(f, [0, 1], 1, 1, (-1, 1))
+    calls.clear()
+    row = np.array([(degree - 1) * 0.5, 0.9]) * 0.9 ** (degree - 2) / degree
+    assert_allclose(problem.coefficients([0.9, 0.5])[0], [[0, 1], row], atol=1e-8)
+    assert len(calls) == 4 * nodes + 1

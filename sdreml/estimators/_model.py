@@ -86,8 +86,7 @@ class Model:
                 step = self._write_value_law(law, network, _required(problem))
             else:
                 step = self.architecture.write_law(law, network, self.frame, None)
-        if problem is not None and problem.control_bounds is not None:
-            law.add("clip", step, low=problem.control_bounds[0], high=problem.control_bounds[1])
+        law.limit(step, problem.control_bounds if problem else None)
         return law
 
     def _write_value_law(self, law: Law, network: Network, problem: ControlProblem) -> int:

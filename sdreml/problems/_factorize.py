@@ -9,8 +9,7 @@ from .._utils.resources import row_slices
 from .._utils.validation import Array, brief
 from ._coefficient import Coefficient
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_MOST_NODES = 8
 # Central differences balance truncation against rounding near ∛ε.
 _STEP = 2.0**-17
 
@@ -37,20 +36,34 @@ class Factorization:
         coarse, fine = (self._slopes(state[None], step)[0] for step in (_STEP, _STEP / 8))
         # A slope that shrinks with the step, as that of x³ or x|x| does, is zero.
         self._linear = np.where(np.abs(fine) < 0.3 * np.abs(coarse), 0.0, coarse)
+        self._rule = np.polynomial.legendre.leggauss(_MOST_NODES)
+
+    def choose_rule(self, X: Array) -> None:
+        """Take fewer nodes if they give the same A at the states X, as for a polynomial f."""
+        try:
+            reference = self(X) * self._scale
+        except (ValueError, ArithmeticError):
+            return
+        allowed = 1e-9 * np.abs(reference).max(axis=(0, 2))[:, None]
+        for count in (1, 2, 4, _MOST_NODES):
+            self._rule = np.polynomial.legendre.leggauss(count)
+            if count == _MOST_NODES or (np.abs(self(X) * self._scale - reference) <= allowed).all():
+                break
 
     def __call__(self, X: Array) -> Array:
         n = X.shape[1]
         A = np.empty((len(X), n, n))
-        for rows in row_slices(len(X), 2 * len(_NODES) * n * n):
+        for rows in row_slices(len(X), 2 * _MOST_NODES * n * n):
             A[rows] = self._factorize(X[rows])
         return A
 
     def _factorize(self, X: Array) -> Array:
         count, n = X.shape
         offset = X - self._state
-        points = self._state + _NODES[:, None, None] * offset
+        nodes, weights = (self._rule[0] + 1) / 2, self._rule[1] / 2
+        points = self._state + nodes[:, None, None] * offset
         change = self._slopes(points.reshape(-1, n), _STEP).reshape(-1, count, n, n) - self._linear
-        A = self._linear + np.tensordot(_WEIGHTS, change, axes=1)
+        A = self._linear + np.tensordot(weights, change, axes=1)
         A[~offset.any(axis=1)] = self._linear
 
         # Quadrature errs where slopes vary, at a kink above all, so those entries take the

@@ -101,6 +101,7 @@ class ControlProblem:
                     slopes = None if jacobian is None else checked("jacobian", jacobian, n, n)
                     factorization = Factorization(drift, slopes, state, self._scale)
                     factorization.check_jacobian(probes)
+                    factorization.choose_rule(probes)
                     terms["A"] = Coefficient("A", factorization, (n, n), True)
                 else:
                     _checks.check_factorization(terms["A"], drift, state, probes)

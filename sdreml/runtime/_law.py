@@ -58,6 +58,9 @@ class Law:
             return source
         return self.add("scale", source, factor=np.ones(len(offset)), offset=offset)
 
+    def limit(self, step: int, bounds: tuple[Array, Array] | None) -> int:
+        return step if bounds is None else self.add("clip", step, low=bounds[0], high=bounds[1])
+
     def to_record(self) -> dict[str, Any]:
         steps = [
             {"op": op, "sources": list(sources), **data} for op, sources, data, _ in self.steps

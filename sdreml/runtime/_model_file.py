@@ -6,7 +6,7 @@ import os
 from typing import Any
 
 from .._utils.files import PathLike
-from ..problems import ControlProblem
+from ..problems._problem import ControlProblem, check_problem
 from ._archive import read_archive, reading
 from ._controller import Controller
 from ._law import Law
@@ -21,7 +21,7 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
     path : str or path-like
     problem : ControlProblem, optional
         Needed when the law reads coefficients that are the user's callables. It is checked
-        against values stored in the file.
+        against values stored in the file. A law that was fitted without one takes its bounds.
 
     Returns
     -------
@@ -32,26 +32,35 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
     ValueError
         If the file is cut, damaged, foreign or newer, or `problem` is missing or has changed.
     """
-    return controller_from(read_archive(path), path, problem)
-
-
-def controller_from(
-    content: dict[str, Any], path: PathLike, problem: ControlProblem | None
-) -> Controller:
+    content = read_archive(path)
     with reading(path):
+        has_problem = content["problem"] is not None
         law = None if content["law"] is None else Law.from_record(content["law"])
     if law is None:
         raise ValueError(
             f"{os.fspath(path)!r} holds a value model that has no problem, and so no control law. "
             "Use sdreml.load(path).to_controller(problem)."
         )
-    problem = problem_from(content, path, problem, needed=len(law.input_shapes) > 1)
+    if problem is not None and not has_problem:
+        _apply_bounds(law, problem)
+    else:
+        problem = problem_from(content, path, problem, needed=len(law.input_shapes) > 1)
     with reading(path):
         if problem is None and len(law.input_shapes) > 1:
             raise ValueError("the law reads coefficients, but there is no problem")
         if problem and (problem.n_states, problem.n_controls) != (law.n_states, law.n_controls):
             raise ValueError("the law and the problem differ in size")
     return Controller(law, problem)
+
+
+def _apply_bounds(law: Law, problem: ControlProblem) -> None:
+    check_problem(problem)
+    if (problem.n_states, problem.n_controls) != (law.n_states, law.n_controls):
+        raise ValueError(
+            f"problem has {problem.n_states} states and {problem.n_controls} inputs, but the saved "
+            f"law has {law.n_states} and {law.n_controls}. Pass the problem it was made for."
+        )
+    law.limit(len(law.steps) - 1, problem.control_bounds)
 
 
 def problem_from(

@@ -1,0 +1,10 @@
+project = "sdreml"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+default_role = "code"
+napoleon_use_ivar = True
+html_show_copyright = False
+html_theme_options = {"page_width": "1100px"}
