@@ -125,7 +125,7 @@ def _describe(item: Any) -> Any:
     fitted = {k: v for k, v in vars(item).items() if _is_fitted_name(k)}
     record = {"class": name, "params": params, "fitted": fitted}
     if isinstance(item, GradientRegressor):
-        if params.pop("problem") is not item._model.problem:
+        if params.pop("problem") != item._model.problem:
             raise ValueError("problem was set after the last fit. Fit again, or set it back.")
         params.update(callbacks=None, device=str(params["device"]))
         del fitted["net_"]

@@ -38,6 +38,8 @@ class _Scorer:
         sample_weight: ArrayLike | None = None,
     ) -> float:
         estimator = getattr(estimator, "best_estimator_", estimator)
+        if type(estimator) is Pipeline and not list(estimator._iter(with_final=False)):
+            estimator = estimator[-1]  # no step has changed the coordinates
         if not hasattr(estimator, "predict_gradient"):
             raise TypeError(
                 f"{self} needs an sdreml regressor or a gradient pipeline; got "

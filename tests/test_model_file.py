@@ -61,8 +61,7 @@ def test_round_trip(problem, travels, architecture, target, path):
     given = None if travels else problem
     restored = load(path, given)
     assert type(restored) is type(model)
-    assert {**restored.get_params(), "problem": problem} == model.get_params()
-    assert restored.problem.name == problem.name
+    assert restored.get_params() == model.get_params()
     assert list(restored.history_) == list(model.history_)
     assert_same(restored, model, X)
     assert_array_equal(load_controller(path, given)(X), model.to_controller()(X))

@@ -288,3 +288,16 @@ def test_polynomial_dynamics_take_few_calls(degree, nodes):
     row = np.array([(degree - 1) * 0.5, 0.9]) * 0.9 ** (degree - 2) / degree
     assert_allclose(problem.coefficients([0.9, 0.5])[0], [[0, 1], row], atol=1e-8)
     assert len(calls) == 4 * nodes + 1
+
+
+def test_equality():
+    def constant(R=1, **options):
+        return ControlProblem(1, 1, 1, R, (-1, 1), **options)
+
+    assert len({problems.van_der_pol(), problems.van_der_pol(damping=2, domain=[-3, 3])}) == 1
+    assert problems.van_der_pol() != problems.van_der_pol(damping=1)
+    assert constant() == constant()
+    assert constant() not in (constant(2), constant(control_bounds=(-1, 1)), None)
+    assert ControlProblem(np.cos, 1, 1, 1, ([-1], [1])) != ControlProblem(
+        np.exp, 1, 1, 1, ([-1], [1])
+    )

@@ -14,7 +14,13 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from systems import REGRESSORS, fitted, states, varying
 
-from sdreml import ValueFunctionRegressor, make_dataset, make_gradient_pipeline, solve_sdre
+from sdreml import (
+    ValueFunctionRegressor,
+    make_dataset,
+    make_gradient_pipeline,
+    simulate,
+    solve_sdre,
+)
 from sdreml.metrics import control_r2_scorer, gradient_r2_scorer
 
 PROBLEM = varying()
@@ -130,3 +136,13 @@ def test_mistakes_in_cross_validation_are_announced():
         cross_val_score(
             MODEL, X, Y, params={"grad_y": GRAD}, scoring=gradient_r2_scorer, error_score="raise"
         )
+
+
+def test_wrappers_that_keep_the_coordinates_are_seen_through():
+    search = GridSearchCV(MODEL, {}, cv=2).fit(X, Y, grad_y=GRAD)
+    model = search.best_estimator_
+    assert simulate(PROBLEM, search, X[0], 0.1).cost == simulate(PROBLEM, model, X[0], 0.1).cost
+    bare = Pipeline([("nothing", "passthrough"), ("model", model)])
+    assert gradient_r2_scorer(bare, X, Y, GRAD) == gradient_r2_scorer(model, X, Y, GRAD)
+    with pytest.raises(TypeError, match="make_gradient_pipeline"):
+        gradient_r2_scorer(bare.set_params(nothing=StandardScaler().fit(X)), X, Y, GRAD)

@@ -120,13 +120,14 @@ def as_feedback(problem: ControlProblem, controller: Any, vectorized: bool = Fal
         return LinearFeedback(problem, np.zeros((problem.n_controls, problem.n_states)))
     if isinstance(controller, Feedback) and controller._problem is problem:
         return controller
+    controller = getattr(controller, "best_estimator_", controller)
     if hasattr(controller, "to_controller"):
         controller = controller.to_controller(problem)
     if not callable(controller):
         raise TypeError(
             "controller must be a callable u = controller(x), a fitted sdreml regressor or "
-            f"gradient pipeline, or None; got {type(controller).__name__}. For a search or a "
-            "study, pass its best estimator."
+            f"gradient pipeline, or None; got {type(controller).__name__}. Build pipelines with "
+            "make_gradient_pipeline, and from a study pass its best_estimator."
         )
     known = controller._problem if isinstance(controller, Feedback) else controller
     is_ours = isinstance(known, Controller | ControlProblem)

@@ -33,7 +33,7 @@ def evaluate(
 ) -> Evaluation:
     """Compare a controller with LQR, the least-squares linear law and SDRE.
 
-    All four meet the same states, starts and control bounds. Costs are good to about 0.1 %.
+    All four meet the same states, starts and control bounds. Costs are good to about 0.2 %.
 
     Parameters
     ----------

@@ -263,7 +263,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         changed = [k for k, value in settings.structure.items() if previous.structure[k] != value]
         if samples.y.shape[1] != np.prod(previous.y_shape):
             changed.append("the number of columns of y")
-        if settings.architecture == "sdre" and self.problem is not previous.problem:
+        if settings.architecture == "sdre" and self.problem != previous.problem:
             changed.append("problem")
         if changed:
             raise ValueError(

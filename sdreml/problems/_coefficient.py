@@ -80,8 +80,8 @@ def at_equilibrium(name: str, function: Callable[[Array], Any], x: Array) -> Arr
         raise ValueError(f"{name}(x) raised {error!r} {where}. {remedy}") from error
     except (IndexError, TypeError) as error:
         raise ValueError(
-            f"{name}(x) raised {error!r} {where}, given as an array of shape {x.shape}. It must "
-            "take one state (n,), or a stack (N, n) if vectorized=True."
+            f"{name}(x) raised {error!r} {where}. It must take the state alone, with no t or u: "
+            f"an array of shape ({x.size},), or (N, {x.size}) if vectorized=True."
         ) from error
     if not np.isfinite(value).all():
         entry = np.argwhere(~np.isfinite(value))[0].tolist()[x.ndim - 1 :]

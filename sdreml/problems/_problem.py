@@ -273,6 +273,20 @@ class ControlProblem:
     def _clip(self, U: Array) -> Array:
         return U if self._bounds is None else np.clip(U, *self._bounds)
 
+    def __eq__(self, other: object) -> bool:
+        """Built-in and constant problems are equal by value; functions cannot be compared."""
+        return isinstance(other, ControlProblem) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash((self.n_states, self.n_controls))
+
+    def _identity(self) -> Any:
+        constants = [term.constant for term in self._terms.values()]
+        if self._recipe or any(M is None for M in constants):
+            return self._recipe or id(self)
+        arrays = *constants, *self._domain, *self.equilibrium, *(self._bounds or ())
+        return self._name, [np.asarray(array).tolist() for array in arrays]
+
     def __deepcopy__(self, memo: dict[int, Any]) -> ControlProblem:
         return self
 
