@@ -3,7 +3,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from systems import linear, pendulum, varying
 
-from sdreml import ControlProblem, evaluate, lqr_controller, problems, sdre_controller, simulate
+from sdreml import (
+    ControlProblem,
+    evaluate,
+    lqr_controller,
+    problems,
+    sdre_controller,
+    simulate,
+    solve_sdre,
+)
 
 QUICK = {"n_samples": 100, "n_trajectories": 6, "random_state": 0}
 
@@ -29,6 +37,23 @@ def test_costs_agree_with_simulate(problem):
             for law in (lqr_controller, sdre_controller)
         )
         assert ratio == pytest.approx(lqr.cost / sdre.cost, rel=3e-3)
+
+
+def test_stiff_saturating_law_on_many_states_agrees_with_simulate():
+    problem = problems.allen_cahn(15, control_bounds=(-6, 6))
+    gain = solve_sdre(problem, np.zeros(15)).gain
+
+    def law(x):
+        return -30 * gain @ x
+
+    result = evaluate(problem, law, **{**QUICK, "n_trajectories": 3})
+    for start, ratio in zip(result.starts, result.cost_ratios):
+        ours, sdre = (
+            simulate(problem, item, start, result.t_final)
+            for item in (law, sdre_controller(problem))
+        )
+        assert abs(ours.x[-1]).max() < 0.02
+        assert ratio == pytest.approx(ours.cost / sdre.cost, rel=3e-3)
 
 
 def test_unstable_equilibrium_is_said_in_words():

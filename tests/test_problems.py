@@ -301,3 +301,8 @@ def test_equality():
     assert ControlProblem(np.cos, 1, 1, 1, ([-1], [1])) != ControlProblem(
         np.exp, 1, 1, 1, ([-1], [1])
     )
+
+
+def test_jacobian_beside_a_factorisation_is_refused():
+    with pytest.raises(ValueError, match="one of jacobian and A"):
+        ControlProblem.from_dynamics(np.negative, 1, 1, 1, (-1, 1), A=-1, jacobian=np.cos)

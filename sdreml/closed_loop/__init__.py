@@ -3,7 +3,8 @@
 from ._controllers import lqr_controller, sdre_controller
 from ._evaluate import evaluate
 from ._report import Evaluation
-from ._simulate import Trajectory, simulate
+from ._run import Trajectory
+from ._simulate import simulate
 
 __all__ = [
     "Evaluation",

@@ -21,6 +21,8 @@ STEP = 2.0**-12
 class Feedback:
     """A law on stacks of states, within the problem's control bounds."""
 
+    _is_cheap_to_linearize = True
+
     def __init__(self, problem: ControlProblem) -> None:
         self._problem = problem
 
@@ -77,6 +79,8 @@ class _UserFeedback(Feedback):
     def __init__(self, problem: ControlProblem, law: Callable[[Array], Any], stacks: bool) -> None:
         super().__init__(problem)
         self._law, self._stacks = law, stacks
+        # Differences take 2n calls, where a step of the integrator takes four.
+        self._is_cheap_to_linearize = problem.n_states <= 8
 
     def _control(self, X: Array) -> Array:
         m = self._problem.n_controls

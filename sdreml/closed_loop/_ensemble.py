@@ -31,6 +31,8 @@ _EMBEDDED = (0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295
 # Distances from the equilibrium, in half-widths of the domain.
 SETTLED, _LOST = 1e-2, 1e3
 _MOST_STEPS = 5000
+# Steps for which a controller's Jacobian is kept. A rejected step counts as three.
+_JACOBIAN_LIFE = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,10 +92,18 @@ def _run(
     members = np.arange(rows.start, rows.stop)
     X, t, h = starts.copy(), np.zeros(len(starts)), np.full(len(starts), 1e-4 * t_final)
     typical_cost = np.abs(np.diag(problem._lqr_P)) @ problem._scale**2 or 1.0
+    slopes = np.zeros((len(X), problem.n_controls, problem.n_states))
+    age = np.full(len(X), _JACOBIAN_LIFE)
     for _ in range(_MOST_STEPS):
         # Long steps of an L-stable method would damp an unstable mode.
         h = np.minimum(np.minimum(h, t_final / 16), t_final - t)
-        U, change, error = _step(problem, feedback, X, h)
+        due = (age >= _JACOBIAN_LIFE) | feedback._is_cheap_to_linearize
+        U = np.empty(slopes.shape[:2])
+        if due.any():
+            U[due], slopes[due] = feedback._linearize(X[due])
+        if not due.all():
+            U[~due] = feedback._try(X[~due])
+        change, error = _step(problem, feedback, X, h, U, slopes)
         size = np.maximum(distance(X), distance(X + change[:, :-1]))
         state_error = np.abs(error[:, :-1] / problem._scale).max(axis=1) / (size + 0.01)
         cost_size = np.abs(outcome.cost[members] + change[:, -1]) + 1e-6 * typical_cost
@@ -101,6 +111,7 @@ def _run(
         ratio[~np.isfinite(ratio)] = np.inf
 
         good = ratio <= 1
+        age = np.where(due, 0, age) + np.where(good, 1, 3)
         moving = good & (distance(X) > SETTLED)
         outcome.cost[members[good]] += change[good, -1]
         outcome.moving_time[members] += h * moving
@@ -119,16 +130,17 @@ def _run(
         outcome.settled[members] = finished & (distance(X) <= SETTLED)
         lost = (distance(X) > _LOST) | (h < 1e-7 * t) | (h < 1e-14 * t_final)
         keep = ~(finished | lost | np.isnan(U).any(axis=1))
-        members, X, t, h = members[keep], X[keep], t[keep], h[keep]
+        members, X, t, h, slopes, age = (part[keep] for part in (members, X, t, h, slopes, age))
         if not members.size:
             break
     outcome.undecided[members] = True
 
 
-def _step(problem: ControlProblem, feedback: Feedback, X: Array, h: Array) -> tuple[Array, ...]:
-    """Return the control at X, and the change and error estimate of (x, cost) over steps h."""
+def _step(
+    problem: ControlProblem, feedback: Feedback, X: Array, h: Array, first: Array, slopes: Array
+) -> tuple[Array, Array]:
+    """Return the change in (x, cost) over steps h, and its error; `first` is the control at X."""
     count, n = X.shape
-    first, slopes = feedback._linearize(X)
     J = np.nan_to_num(_guarded(loop_jacobian, problem, (n, n), X, first, np.nan_to_num(slopes)))
     inverse = invert_in_place(np.eye(n) - _GAMMA * h[:, None, None] * J)
 
@@ -146,7 +158,7 @@ def _step(problem: ControlProblem, feedback: Feedback, X: Array, h: Array) -> tu
         rate[broken] = np.nan
         stages.append(h[:, None] * rate)
     change = combine(_SOLUTION)
-    return first, change, change - combine(_EMBEDDED)
+    return change, change - combine(_EMBEDDED)
 
 
 def _rates(problem: ControlProblem, X: Array, U: Array) -> Array:

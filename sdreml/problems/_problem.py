@@ -64,6 +64,11 @@ class ControlProblem:
     ) -> None:
         if not callable(f) and (A is None or f is not None):
             raise ValueError(f"f must be a function of the state, or give A alone; got f={f!r}.")
+        if jacobian is not None and (A is not None or not callable(jacobian)):
+            raise ValueError(
+                "jacobian must be a function of the state, and serves only to factorise f; got "
+                f"{jacobian!r} with A={A!r}. Give one of jacobian and A."
+            )
         if name is not None and not isinstance(name, str):
             raise ValueError(f"name must be a string or None; got {name!r}.")
         self._name, self._is_factorized = name, A is None

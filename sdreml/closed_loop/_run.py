@@ -1,0 +1,221 @@
+"""One closed loop, integrated accurately, that always comes back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._utils.validation import Array
+from ..problems._problem import ControlProblem
+from ..riccati import RiccatiError
+from ._controllers import Feedback, loop_jacobian
+
+# Distances are in half-widths of the domain, or of the start where that lies further out.
+_DIVERGED, _FAR = 1e6, 10.0
+_WINDOW = 1000
+_RETRIES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """The course of one closed loop, as far as it got.
+
+    Attributes
+    ----------
+    t : ndarray of shape (T,)
+    x : ndarray of shape (T, n)
+    u : ndarray of shape (T, m)
+        The input applied. Under a zero-order hold, ``u[k]`` is the one in force from ``t[k]``.
+    cost : float
+        ``∫ eᵀQe + vᵀRv dt`` over the time covered.
+    status : {"finished", "diverged", "failed"}
+    message : str
+        Why it ended early, or that a chattering controller was sampled. Otherwise empty.
+    """
+
+    t: Array
+    x: Array
+    u: Array
+    cost: float
+    status: str
+    message: str = ""
+
+
+class _Stop(Exception):
+    """Ends a run, with a status and a message."""
+
+
+class _Chatter(Exception):
+    """The loop slides along a jump in the control, which no adaptive step can resolve."""
+
+
+class Run:
+    """Steps LSODA by hand, to watch every step. Its variable is y = (x − xₑ, cost)."""
+
+    max_steps: int
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        feedback: Feedback,
+        x0: Array,
+        t_eval: Array | None,
+        tolerances: tuple[float, float],
+    ) -> None:
+        self.problem, self.feedback, self.t_eval = problem, feedback, t_eval
+        self.t, self.y = 0.0, np.append(x0 - problem._state, 0.0)
+        self.reach = max(1.0, np.abs(self.y[:-1] / problem._scale).max()) * problem._scale
+        typical_cost = np.abs(np.diag(problem._lqr_P)) @ problem._scale**2 or 1.0
+        self.rtol = tolerances[0]
+        self.atol = tolerances[1] * np.append(problem._scale, 1e-3 * typical_cost)
+        self.held: Array | None = None
+        self.trouble = ""
+        self.times: list[float] = []
+        self.states: list[Array] = []
+        self.inputs: list[Array] = []
+        self._record(0.0, x0, None)
+
+    def complete(self, ends: Array, hold: bool) -> Trajectory:
+        status, message = "finished", ""
+        try:
+            # What goes wrong at the very first call is the caller's mistake, and is raised.
+            first = self.feedback._control(self.problem._state + self.y[None, :-1])
+            try:
+                for end in ends:
+                    if hold:
+                        self._sample(first if self.t == 0 else None)
+                    self._advance(end)
+            except _Chatter:
+                message = self._finish_sampled(ends[-1])
+        except RiccatiError as error:
+            status, message = "failed", str(error)
+        except _Stop as stop:
+            status, message = stop.args
+            if np.abs(self.y[:-1] / self.reach).max() > _FAR:
+                status = "diverged"
+            message = f"At t = {self.t:.6g}, {message}."
+        t, x = np.array(self.times), np.reshape(self.states, (-1, self.problem.n_states))
+        u = np.reshape(self.inputs, (-1, self.problem.n_controls))
+        if not hold:
+            unknown = np.isnan(u[:, 0])
+            u[unknown] = self.feedback._try(x[unknown])
+        return Trajectory(t, x, u, float(self.y[-1]), status, message)
+
+    def _finish_sampled(self, t_final: float) -> str:
+        """A fine zero-order hold approaches the sliding motion."""
+        B = self.problem._terms["B"](self.problem._state[None])[0]
+        speed = np.abs(np.linalg.eigvals(self.problem._lqr_gain @ B)).max()
+        start, span = self.t, t_final - self.t
+        count = int(np.clip(20 * speed * span, 1000, 10_000))
+        for end in np.linspace(start, t_final, count + 1)[1:]:
+            self._sample(None)
+            self._advance(end)
+        return (
+            f"The controller chatters, so from t = {start:.6g} it was sampled every "
+            f"{span / count:.3g}. Pass a sample_time to choose that yourself."
+        )
+
+    def _is_chattering(self, recent: list[Array]) -> bool:
+        """Tell a bounded control that jumps to and fro from one that meets a pole."""
+        U = self.feedback._try(self.problem._state + np.array(recent)[:, :-1])
+        typical = np.abs(self.problem._lqr_gain) @ self.reach + np.abs(self.problem._control)
+        is_bounded = (np.abs(U) <= 100 * typical.max()).all()
+        return bool(is_bounded and np.abs(np.diff(U, axis=0)).sum() > 4 * np.ptp(U, axis=0).sum())
+
+    def _sample(self, known: Array | None) -> None:
+        try:
+            X = self.problem._state + self.y[None, :-1]
+            self.held = self.feedback._control(X) if known is None else known
+        except Exception as error:
+            raise _Stop("failed", f"the controller raised {error!r}") from error
+        if not np.isfinite(self.held).all():
+            raise _Stop("failed", "the control is not finite")
+        if self.times and self.t - self.times[-1] <= 1e-12 * self.t:
+            self.inputs[-1] = self.held[0]
+
+    def _advance(self, end: float) -> None:
+        from scipy.integrate import LSODA
+
+        solver, first_step, retries = None, None, 0
+        window_start, recent = self.t, []
+        for step in range(1, self.max_steps + 1):
+            solver = solver or LSODA(
+                *(self._rate, self.t, self.y.copy(), end),
+                first_step=first_step,
+                rtol=self.rtol,
+                atol=self.atol,
+                jac=self._jacobian,
+            )
+            self.trouble = ""
+            complaint = solver.step()
+            if self.trouble:
+                # Only a trial point may have strayed, so come up to it in smaller steps.
+                retries += 1
+                first_step = min(solver.t - self.t or np.inf, end - self.t) / 2 ** (3 + retries)
+                if retries > _RETRIES or self.t + first_step == self.t:
+                    raise _Stop("failed", self.trouble)
+                solver = None
+                continue
+            if complaint or solver.t <= self.t or not np.isfinite(solver.y).all():
+                raise _Stop("failed", "the integrator cannot take another step")
+            self.t, self.y = solver.t, solver.y.copy()
+            self._record(self.t, self.problem._state + self.y[:-1], solver)
+            if np.abs(self.y[:-1] / self.reach).max() > _DIVERGED:
+                raise _Stop("diverged", "the state is a million times the size of the domain")
+            if solver.status == "finished":
+                return
+            recent.append(self.y)
+            if step % _WINDOW == 0:
+                progress = self.t - window_start
+                if self.held is None and progress < 1e-2 * end and self._is_chattering(recent):
+                    raise _Chatter
+                if progress < max(1e-3 * self.t, 1e-6 * end):
+                    raise _Stop(
+                        "failed",
+                        "the steps have shrunk to nothing: the loop is singular there, or it "
+                        "chatters. Smooth any jump in f, or give the controller a sample_time",
+                    )
+                window_start, recent = self.t, []
+        raise _Stop("failed", f"max_steps={self.max_steps} steps are used up")
+
+    def _rate(self, t: float, y: Array) -> Array:
+        """Never raises, since an exception cannot pass through LSODA cleanly."""
+        if not self.trouble:
+            X, culprit = self.problem._state + y[None, :-1], "controller"
+            try:
+                U = self.feedback._control(X) if self.held is None else self.held
+                culprit = "problem"
+                rate = np.append(self.problem._rates(X, U), self.problem._costs(X, U))
+                if np.isfinite(rate).all():
+                    return rate
+                self.trouble = f"{'ẋ' if np.isfinite(U).all() else 'the control'} is not finite"
+            except Exception as error:
+                self.trouble = f"the {culprit} raised {error!r}"
+        return np.zeros_like(y)
+
+    def _jacobian(self, t: float, y: Array) -> Array:
+        """The cost feeds nothing back, so its row can stay zero."""
+        X, J = self.problem._state + y[None, :-1], np.zeros((len(y), len(y)))
+        try:
+            if self.held is None:
+                U, slopes = self.feedback._linearize(X)
+            else:
+                U, slopes = self.held, np.zeros((1, self.problem.n_controls, len(y) - 1))
+            J[:-1, :-1] = loop_jacobian(self.problem, X, U, np.nan_to_num(slopes))[0]
+        except Exception as error:
+            self.trouble = f"the problem raised {error!r}"
+        return np.nan_to_num(J)
+
+    def _record(self, t: float, x: Array, solver: Any) -> None:
+        times, states = [t], [x]
+        if self.t_eval is not None:
+            times = list(self.t_eval[len(self.times) : np.searchsorted(self.t_eval, t, "right")])
+            states = [x] * len(times)
+            if times and solver:
+                states = list(self.problem._state + solver.dense_output()(times)[:-1].T)
+        unknown = np.full(self.problem.n_controls, np.nan)
+        self.times += times
+        self.states += states
+        self.inputs += [unknown if self.held is None else self.held[0]] * len(times)
