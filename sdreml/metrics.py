@@ -62,20 +62,19 @@ class _Scorer:
         return self._name
 
 
-def _labels(grad_y: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+def _labels(grad_y: ArrayLike | None, count: int, k: int, n: int) -> Array:
     if grad_y is None:
         raise ValueError(
             "This scorer needs grad_y for the rows it scores, and got none. In cross-validation, "
             "call sklearn.set_config(enable_metadata_routing=True) and pass grad_y as a parameter."
         )
-    count, n = shape[0], shape[-1]
-    return read_gradient(grad_y, count, int(np.prod(shape)) // (count * n), n).reshape(shape)
+    return read_gradient(grad_y, count, k, n).reshape(count, k, n)
 
 
 def _gradients(estimator: Any, X: Any, y: Any, grad_y: Any) -> tuple[Array, Array]:
     predicted = estimator.predict_gradient(X)
     predicted = predicted.reshape(len(predicted), -1, np.shape(X)[1])
-    return _labels(grad_y, predicted.shape), predicted
+    return _labels(grad_y, *predicted.shape), predicted
 
 
 def _controls(estimator: Any, X: Any, y: Any, grad_y: Any) -> tuple[Array, Array]:
@@ -86,7 +85,8 @@ def _controls(estimator: Any, X: Any, y: Any, grad_y: Any) -> tuple[Array, Array
     if problem is None:
         return true, predicted
     if regressor._is_value:
-        true = problem.control_from_gradient(X, _labels(grad_y, np.shape(X)))
+        gradient = _labels(grad_y, len(predicted), 1, problem.n_states)[:, 0]
+        true = problem.control_from_gradient(X, gradient)
     return problem._clip(true), predicted
 
 

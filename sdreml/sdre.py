@@ -144,7 +144,7 @@ def _solve_run(
     P, failures = solve_stack(A, B, Q, R)
     # A Π this far beyond LQR's rests on a rounding error, such as cos(π/2) = 6e-17.
     size = np.abs(diagonal(P)) @ problem._scale**2
-    typical = np.abs(diagonal(problem._lqr_P)) @ problem._scale**2
+    typical = problem._typical_cost
     if typical > 0:
         failures |= {int(i): NOT_STABILIZABLE for i in np.flatnonzero(size * EPS > 1e3 * typical)}
     solved = np.ones(len(X), bool)

@@ -91,7 +91,7 @@ def _run(
 
     members = np.arange(rows.start, rows.stop)
     X, t, h = starts.copy(), np.zeros(len(starts)), np.full(len(starts), 1e-4 * t_final)
-    typical_cost = np.abs(np.diag(problem._lqr_P)) @ problem._scale**2 or 1.0
+    typical_cost = problem._typical_cost or 1.0
     slopes = np.zeros((len(X), problem.n_controls, problem.n_states))
     age = np.full(len(X), _JACOBIAN_LIFE)
     for _ in range(_MOST_STEPS):

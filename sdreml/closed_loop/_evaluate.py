@@ -74,11 +74,8 @@ def evaluate(
     with progress_bar(5, "Evaluating", "stage", verbose) as bar:
         states = for_states.uniform(*problem.domain, (n_samples + max(n_samples, 4 * n), n))
         parts, failures = _solve_all(problem, states, ["control"])
-        solved = ~np.isnan(parts["control"][:, 0])
-        test, train = (
-            np.flatnonzero(solved & (side == (np.arange(len(states)) < n_samples)))
-            for side in (True, False)
-        )
+        solved = np.flatnonzero(~np.isnan(parts["control"][:, 0]))
+        test, train = solved[solved < n_samples], solved[solved >= n_samples]
         if not test.size or not train.size:
             raise _state_report(failures, states, "check the coefficients")
         offsets = (states[train] - problem._state) / problem._scale

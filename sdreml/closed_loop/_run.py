@@ -54,22 +54,22 @@ class _Chatter(Exception):
 class Run:
     """Steps LSODA by hand, to watch every step. Its variable is y = (x − xₑ, cost)."""
 
-    max_steps: int
-
     def __init__(
         self,
         problem: ControlProblem,
         feedback: Feedback,
         x0: Array,
         t_eval: Array | None,
-        tolerances: tuple[float, float],
+        rtol: float,
+        atol: float,
+        max_steps: int,
     ) -> None:
         self.problem, self.feedback, self.t_eval = problem, feedback, t_eval
         self.t, self.y = 0.0, np.append(x0 - problem._state, 0.0)
         self.reach = max(1.0, np.abs(self.y[:-1] / problem._scale).max()) * problem._scale
-        typical_cost = np.abs(np.diag(problem._lqr_P)) @ problem._scale**2 or 1.0
-        self.rtol = tolerances[0]
-        self.atol = tolerances[1] * np.append(problem._scale, 1e-3 * typical_cost)
+        typical_cost = problem._typical_cost or 1.0
+        self.rtol, self.max_steps = rtol, max_steps
+        self.atol = atol * np.append(problem._scale, 1e-3 * typical_cost)
         self.held: Array | None = None
         self.trouble = ""
         self.times: list[float] = []

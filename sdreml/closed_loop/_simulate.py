@@ -62,9 +62,9 @@ def simulate(
         raise ValueError(f"x0 must be one state, of shape ({problem.n_states},); got {x0.shape}.")
     x0 = as_vector(x0.ravel(), problem.n_states, "x0")
     t_final = check_positive(t_final, "t_final")
-    tolerances = check_positive(rtol, "rtol"), check_positive(atol, "atol")
-    run = Run(problem, feedback, x0, _read_times(t_eval, t_final), tolerances)
-    run.max_steps = check_integer(max_steps, "max_steps")
+    rtol, atol = check_positive(rtol, "rtol"), check_positive(atol, "atol")
+    times, max_steps = _read_times(t_eval, t_final), check_integer(max_steps, "max_steps")
+    run = Run(problem, feedback, x0, times, rtol, atol, max_steps)
 
     ends = np.array([t_final])
     if sample_time is not None:

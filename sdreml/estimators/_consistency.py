@@ -23,7 +23,6 @@ def warn_if_inconsistent(
     samples: Samples, problem: ControlProblem | None, is_value: bool, needs_frozen: bool
 ) -> None:
     """`samples` are in the problem's coordinates, if there is one."""
-    rescaled_X, rescaled_y = _looks_rescaled(samples.X), _looks_rescaled(samples.y)
     X, y, grad, _ = samples.take(np.random.default_rng(0).permutation(len(samples.X))[:_MOST_ROWS])
     degree, messages = 2 if is_value else 1, []
     is_frozen = True
@@ -33,12 +32,13 @@ def warn_if_inconsistent(
         if np.linalg.norm(defect) <= 1e-4 * np.linalg.norm(claimed):
             return
         is_frozen = not _is_systematic(defect, claimed, (X - problem._state) / problem._scale)
+    rescaled_X = _looks_rescaled(samples.X)
     if problem is not None and (rescaled_X or _is_far_outside(X, problem)):
         messages.append(_coordinates_message(X, problem))
 
     if grad is not None and len(X) >= 12:
         outputs = np.argsort(-y.std(axis=0))[:3]
-        hinted = rescaled_X or rescaled_y
+        hinted = rescaled_X or _looks_rescaled(samples.y)
         misfits = [_is_misfit(X, y[:, i], grad[:, i], degree, hinted) for i in outputs]
         if np.mean(misfits) > 0.5:
             messages.append(

@@ -255,6 +255,11 @@ class ControlProblem:
         result = np.concatenate([function(states[part], rows[part]) for part in parts])
         return result[0] if single else result
 
+    @property
+    def _typical_cost(self) -> float:
+        """LQR's cost-to-go from the edge of the domain, summed over the axes: a scale for costs."""
+        return np.abs(np.diag(self._lqr_P)) @ self._scale**2
+
     def _matrices(self, X: Array) -> tuple[Array, ...]:
         return tuple(term(X) for term in self._terms.values())
 
