@@ -4,11 +4,12 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from . import problems
+from ._persistence.controller_file import load_controller
 from .closed_loop import Evaluation, Trajectory, evaluate, lqr_controller, sdre_controller, simulate
 from .datasets import make_allen_cahn, make_cucker_smale, make_dataset
 from .problems import ControlProblem
 from .riccati import RiccatiError, solve_care
-from .runtime import Controller, export_c, export_onnx, load_controller
+from .runtime import Controller, export_c, export_onnx
 from .sdre import SDRESolution, solve_sdre
 
 __version__ = "0.1.0"
@@ -22,8 +23,8 @@ _LAZY_NAMES = {
     "TuningResult": "tuning",
     "make_objective": "tuning",
     "tune": "tuning",
-    "load": "_persistence",
-    "save": "_persistence",
+    "load": "_persistence.estimator_file",
+    "save": "_persistence.estimator_file",
 }
 _LAZY_MODULES = ("estimators", "metrics", "pipeline", "plotting", "tuning")
 
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from . import estimators as estimators
     from . import metrics as metrics
     from . import plotting as plotting
-    from ._persistence import load, save
+    from ._persistence.estimator_file import load, save
     from .estimators import FeedbackRegressor, ValueFunctionRegressor
     from .pipeline import GradientPipeline, make_gradient_pipeline
     from .tuning import TuningResult, make_objective, tune

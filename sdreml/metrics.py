@@ -18,7 +18,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from ._utils.scores import pooled_r2
 from ._utils.validation import Array, as_finite
 from .estimators._base import GradientRegressor
-from .estimators._data import read_gradient, read_weights
+from .estimators._labels.samples import read_gradient, read_weights
 
 __all__ = ["control_r2_scorer", "gradient_r2_scorer"]
 

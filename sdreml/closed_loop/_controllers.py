@@ -12,7 +12,7 @@ from .._utils.linalg import central_slopes
 from .._utils.validation import Array, as_real, as_rows
 from ..problems._problem import ControlProblem, check_problem
 from ..runtime import Controller
-from ..sdre import _solve_all, _state_report
+from ..sdre._stack import _solve_all, _state_report
 
 # Wide enough for a controller that rounds to float32.
 STEP = 2.0**-12

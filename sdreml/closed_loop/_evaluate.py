@@ -13,7 +13,7 @@ from .._utils.parallel import progress_bar
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, Seed, as_generator, as_rows, check_integer, check_positive
 from ..problems._problem import ControlProblem, check_problem
-from ..sdre import _solve_all, _state_report
+from ..sdre._stack import _solve_all, _state_report
 from ._controllers import STEP, Feedback, LinearFeedback, SDREFeedback, as_feedback, loop_jacobian
 from ._ensemble import Outcome, default_horizon, run_ensemble
 from ._report import LABELS, Evaluation

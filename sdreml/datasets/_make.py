@@ -10,7 +10,7 @@ from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice, check_integer
 from ..problems import allen_cahn, cucker_smale
 from ..problems._problem import ControlProblem, check_problem
-from ..sdre import _check_size, _solve_all, _state_report
+from ..sdre._stack import _check_size, _solve_all, _state_report
 from ._sampling import SAMPLINGS, BoxSampler, TrajectorySampler
 from ._singular import SpikeWatch
 

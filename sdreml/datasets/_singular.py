@@ -10,7 +10,7 @@ import numpy as np
 
 from .._utils.validation import Array, brief
 from ..problems import ControlProblem
-from ..sdre import _solve_all
+from ..sdre._stack import _solve_all
 
 # How many times the median size of Π makes a label suspect.
 _SPIKE = 300.0

@@ -1,6 +1,6 @@
 """The two regressors, and the criterion that they train with."""
 
-from ._criterion import GradientAugmentedLoss
 from ._regressors import FeedbackRegressor, ValueFunctionRegressor
+from ._training.criterion import GradientAugmentedLoss
 
 __all__ = ["FeedbackRegressor", "GradientAugmentedLoss", "ValueFunctionRegressor"]

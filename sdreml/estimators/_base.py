@@ -19,13 +19,13 @@ from .._utils.scores import pooled_r2
 from .._utils.validation import Array, Seed, as_finite, as_generator
 from ..problems._problem import ControlProblem, check_problem
 from ..runtime import Controller
-from ._anchored import AnchoredArchitecture
-from ._consistency import warn_if_far_outside, warn_if_inconsistent
-from ._data import Frame, Samples, read_gradient, read_weights
-from ._mlp import MLPArchitecture, rounded
+from ._architectures.mlp import MLPArchitecture, rounded
+from ._architectures.sdre.anchored import AnchoredArchitecture
+from ._labels.consistency import warn_if_far_outside, warn_if_inconsistent
+from ._labels.samples import Frame, Samples, read_gradient, read_weights
 from ._model import Model
 from ._settings import Settings, resolve_settings
-from ._training import as_dataset, make_net, train
+from ._training.run import as_dataset, make_net, train
 
 
 class GradientRegressor(RegressorMixin, BaseEstimator):

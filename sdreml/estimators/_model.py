@@ -15,11 +15,11 @@ from .._utils.resources import row_slices
 from .._utils.validation import Array
 from ..problems import ControlProblem
 from ..runtime._law import ACTIVATIONS, Law
-from ._anchored import AnchoredArchitecture
-from ._data import Frame
-from ._features import Features
-from ._mlp import MLPArchitecture
-from ._networks import MatrixNetwork, Network, Perceptron
+from ._architectures._network import MatrixNetwork, Network, Perceptron
+from ._architectures.mlp import MLPArchitecture
+from ._architectures.sdre.anchored import AnchoredArchitecture
+from ._architectures.sdre.features import Features
+from ._labels.samples import Frame
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import torch
 from .._utils.validation import check_choice, check_integer, check_positive
 from ..problems._problem import check_problem
 from ..runtime._law import ACTIVATIONS
-from ._features import FEW_STATES
+from ._architectures.sdre.features import FEW_STATES
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from .._utils.scores import pooled_r2
 from .._utils.validation import Array, as_finite, as_vector, check_choice, check_integer
 from ..closed_loop._controllers import as_feedback
 from ..problems._problem import ControlProblem, check_problem
-from ..sdre import _solve_all
+from ..sdre._stack import _solve_all
 from ._display import Display, panels, signed_colors
 
 _MOST_POINTS = 5000

@@ -1,8 +1,16 @@
-"""A trained law as plain arrays: the NumPy controller, the model file, C and ONNX."""
+"""A trained law as plain arrays: the NumPy controller, C and ONNX."""
+
+from importlib import import_module as _import_module
 
 from ._c import export_c
 from ._controller import Controller
-from ._model_file import load_controller
 from ._onnx import export_onnx
 
-__all__ = ["Controller", "export_c", "export_onnx", "load_controller"]
+__all__ = ["Controller", "export_c", "export_onnx", "load_controller"]  # noqa: F822
+
+
+def __getattr__(name: str) -> object:
+    # Programs may import it from here, though it belongs to a later layer.
+    if name == "load_controller":
+        return _import_module("sdreml").load_controller
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -17,8 +17,8 @@ from skorch.callbacks import Callback
 
 from .._utils.validation import Array, as_finite, check_choice
 from ..estimators._base import GradientRegressor
-from ..estimators._callbacks import DivergenceError
-from ..estimators._data import read_gradient
+from ..estimators._labels.samples import read_gradient
+from ..estimators._training.callbacks import DivergenceError
 from ..metrics import control_r2_scorer, gradient_r2_scorer
 from ..pipeline import GradientPipeline
 from ._samplers import OwnSettingsFirst

@@ -16,7 +16,7 @@ from optuna.storages import InMemoryStorage
 
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Seed, as_generator, check_integer, check_positive
-from ..estimators._callbacks import DivergenceError
+from ..estimators._training.callbacks import DivergenceError
 from ._objective import DIVERGED, Objective, SearchSpace, regressor_of
 from ._storage import locate, open_study, quiet_optuna
 

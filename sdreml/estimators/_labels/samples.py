@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.validation import Array, as_finite
+from ..._utils.validation import Array, as_finite
 
 
 class Samples(NamedTuple):

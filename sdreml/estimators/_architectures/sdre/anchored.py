@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._utils.linalg import matvec
-from .._utils.resources import row_slices
-from .._utils.validation import Array
-from ..problems import ControlProblem
-from ..runtime._law import Law
-from ._data import Samples, root_mean_square
-from ._features import Features
-from ._linear_start import fit_linear_start
-from ._networks import MatrixNetwork, as_array, as_tensor
+from ...._utils.linalg import matvec
+from ...._utils.resources import row_slices
+from ...._utils.validation import Array
+from ....problems import ControlProblem
+from ....runtime._law import Law
+from ..._labels.samples import Samples, root_mean_square
+from .._network import MatrixNetwork, as_array, as_tensor
+from .features import Features
+from .linear_start import fit_linear_start
 
 # Π has many more entries than K, so a value model trains only the leading part of its skip.
 _MOST_SKIPPED_FOR_VALUE = 32

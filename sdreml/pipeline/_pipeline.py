@@ -12,11 +12,11 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from ._utils.validation import Array, as_real
-from .estimators._base import GradientRegressor
-from .estimators._data import Frame, read_gradient, root_mean_square
-from .problems import ControlProblem
-from .runtime import Controller
+from .._utils.validation import Array, as_real
+from ..estimators._base import GradientRegressor
+from ..estimators._labels.samples import Frame, read_gradient, root_mean_square
+from ..problems import ControlProblem
+from ..runtime import Controller
 
 __all__ = ["GradientPipeline", "make_gradient_pipeline"]
 

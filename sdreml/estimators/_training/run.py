@@ -14,14 +14,14 @@ from skorch.dataset import Dataset
 from skorch.helper import predefined_split
 from skorch.history import History
 
-from .._utils.parallel import progress_bar
-from ._callbacks import DivergenceError, KeepBest, OneCycle, Progress, StopIfNotFinite
-from ._criterion import GradientAugmentedLoss
-from ._data import Samples
-from ._model import Model
-from ._net import Batches, GradientNet
-from ._networks import Network, Perceptron, as_tensor
-from ._settings import Settings, resolve_settings
+from ..._utils.parallel import progress_bar
+from .._architectures._network import Network, Perceptron, as_tensor
+from .._labels.samples import Samples
+from .._model import Model
+from .._settings import Settings, resolve_settings
+from .callbacks import DivergenceError, KeepBest, OneCycle, Progress, StopIfNotFinite
+from .criterion import GradientAugmentedLoss
+from .net import Batches, GradientNet
 
 
 def as_dataset(model: Model, samples: Samples) -> Dataset:

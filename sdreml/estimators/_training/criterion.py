@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._utils.validation import check_positive
+from ..._utils.validation import check_positive
 
 
 class GradientAugmentedLoss(torch.nn.Module):

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ._utils.linalg import matvec, symmetrize, transpose
-from ._utils.validation import Array
-from .problems import ControlProblem
-from .riccati._lyapunov import solve_lyapunov
+from .._utils.linalg import matvec, symmetrize, transpose
+from .._utils.validation import Array
+from ..problems import ControlProblem
+from ..riccati._lyapunov import solve_lyapunov
 
 _STEP = 2.0**-16
 

@@ -13,17 +13,17 @@ from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, Stan
 from sklearn.utils.validation import check_is_fitted
 from skorch.history import History
 
-from ._utils.files import PathLike
-from .estimators import FeedbackRegressor, ValueFunctionRegressor
-from .estimators._base import GradientRegressor
-from .estimators._model import Model
-from .estimators._training import restore_net
-from .pipeline import GradientPipeline
-from .problems import ControlProblem
-from .runtime import Controller
-from .runtime._archive import read_archive, reading, write_archive
-from .runtime._model_file import problem_from
-from .runtime._problem_record import describe_problem
+from .._utils.files import PathLike
+from ..estimators import FeedbackRegressor, ValueFunctionRegressor
+from ..estimators._base import GradientRegressor
+from ..estimators._model import Model
+from ..estimators._training.run import restore_net
+from ..pipeline import GradientPipeline
+from ..problems import ControlProblem
+from ..runtime import Controller
+from .archive import read_archive, reading, write_archive
+from .controller_file import problem_from
+from .problem_record import describe_problem
 
 # A file can name these classes and no others.
 _REGRESSORS = {kind.__name__: kind for kind in (ValueFunctionRegressor, FeedbackRegressor)}

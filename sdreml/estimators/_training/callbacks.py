@@ -8,7 +8,7 @@ from typing import Any
 
 from skorch.callbacks import Callback
 
-from ._net import StopTraining
+from .net import StopTraining
 
 
 class DivergenceError(FloatingPointError, RuntimeError):

@@ -10,14 +10,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._utils.linalg import EPS, diagonal, distinct, matvec, transpose
+from .._utils.parallel import check_n_jobs, map_in_order, progress_bar
+from .._utils.resources import check_fits_in_memory, row_slices
+from .._utils.validation import Array, as_rows, brief, check_choice
+from ..problems._problem import ControlProblem, check_problem
+from ..riccati._care import solve_stack
+from ..riccati._errors import NOT_STABILIZABLE, RiccatiError, failure_report
 from ._sensitivity import control_jacobian, value_gradient
-from ._utils.linalg import EPS, diagonal, distinct, matvec, transpose
-from ._utils.parallel import check_n_jobs, map_in_order, progress_bar
-from ._utils.resources import check_fits_in_memory, row_slices
-from ._utils.validation import Array, as_rows, brief, check_choice
-from .problems._problem import ControlProblem, check_problem
-from .riccati._care import solve_stack
-from .riccati._errors import NOT_STABILIZABLE, RiccatiError, failure_report
 
 __all__ = ["SDRESolution", "solve_sdre"]
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.linalg import symmetrize, transpose
-from .._utils.resources import row_slices
-from .._utils.validation import Array
-from ..problems import ControlProblem
-from ..riccati._care import solve_stack
-from ._data import root_mean_square
-from ._features import FEW_STATES, Features, distinct_entries, influential_states, varying_entries
+from ...._utils.linalg import symmetrize, transpose
+from ...._utils.resources import row_slices
+from ...._utils.validation import Array
+from ....problems import ControlProblem
+from ....riccati._care import solve_stack
+from ..._labels.samples import root_mean_square
+from .features import FEW_STATES, Features, distinct_entries, influential_states, varying_entries
 
 _MOST_COMPONENTS = 256
 # The step of the difference quotients, in standard deviations.

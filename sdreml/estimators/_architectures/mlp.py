@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._utils.validation import Array
-from ..runtime._law import Law
-from ._data import Frame, Samples, root_mean_square
-from ._networks import Perceptron, as_array, as_tensor
+from ..._utils.validation import Array
+from ...runtime._law import Law
+from .._labels.samples import Frame, Samples, root_mean_square
+from ._network import Perceptron, as_array, as_tensor
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import warnings
 
 import numpy as np
 
-from .._utils.validation import Array, brief
-from ..problems import ControlProblem
-from ._data import Samples, root_mean_square
+from ..._utils.validation import Array, brief
+from ...problems import ControlProblem
+from .samples import Samples, root_mean_square
 
 _MOST_ROWS = 1500
 _REMEDY = "Use sdreml.make_gradient_pipeline, which applies the chain rule, or drop the scaler."

@@ -7,10 +7,10 @@ from typing import Any
 
 from .._utils.files import PathLike
 from ..problems._problem import ControlProblem, check_problem
-from ._archive import read_archive, reading
-from ._controller import Controller
-from ._law import Law
-from ._problem_record import check_same_problem, rebuild_problem
+from ..runtime._controller import Controller
+from ..runtime._law import Law
+from .archive import read_archive, reading
+from .problem_record import check_same_problem, rebuild_problem
 
 
 def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Controller:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.resources import row_slices
-from .._utils.validation import Array, brief
-from ..problems import ControlProblem
-from ..runtime._law import Law
+from ...._utils.resources import row_slices
+from ...._utils.validation import Array, brief
+from ....problems import ControlProblem
+from ....runtime._law import Law
 
 FEW_STATES = 10
 # An entry that moves by less than this, relative to its row, holds only finite-difference noise.

@@ -1,0 +1,1 @@
+"""Reading labelled samples, and checking that they belong together."""

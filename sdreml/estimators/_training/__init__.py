@@ -1,0 +1,1 @@
+"""Training through skorch, the same for every architecture."""

@@ -1,0 +1,5 @@
+"""A Pipeline that carries gradient labels through its steps by the chain rule."""
+
+from ._pipeline import GradientPipeline, make_gradient_pipeline
+
+__all__ = ["GradientPipeline", "make_gradient_pipeline"]
