@@ -27,7 +27,7 @@ from sdreml import (
     save,
 )
 
-VERSION_1 = Path(__file__).parent / "data" / "version1"
+VERSION_1 = Path(__file__).parents[1] / "data" / "version1"
 SAMPLE = VERSION_1 / "value_sdre.sdreml"
 METHODS = ("predict", "predict_gradient", "predict_control")
 each_reader = pytest.mark.parametrize("read", [load, load_controller])

@@ -141,7 +141,7 @@ def start_worker(storage, n_trials):
         "from test_tuning import *\n"
         f"tune(MODEL, *DATA, n_trials={n_trials}, storage={str(storage)!r}, random_state=0)"
     )
-    return subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parent)
+    return subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parents[1])
 
 
 @each_storage
