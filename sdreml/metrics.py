@@ -16,8 +16,9 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._utils.scores import pooled_r2
-from ._utils.validation import Array, as_finite
-from .estimators._base import GradientRegressor
+from ._utils.validation import Array, as_finite, as_real
+from ._utils.wrappers import best_of, transformers
+from .estimators._base import model_of, regressor_of
 from .estimators._labels.samples import read_gradient, read_weights
 
 __all__ = ["control_r2_scorer", "gradient_r2_scorer"]
@@ -37,8 +38,8 @@ class _Scorer:
         grad_y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> float:
-        estimator = getattr(estimator, "best_estimator_", estimator)
-        if type(estimator) is Pipeline and not list(estimator._iter(with_final=False)):
+        estimator = best_of(estimator)
+        if type(estimator) is Pipeline and not transformers(estimator):
             estimator = estimator[-1]  # no step has changed the coordinates
         if not hasattr(estimator, "predict_gradient"):
             raise TypeError(
@@ -79,15 +80,14 @@ def _gradients(estimator: Any, X: Any, y: Any, grad_y: Any) -> tuple[Array, Arra
 
 def _controls(estimator: Any, X: Any, y: Any, grad_y: Any) -> tuple[Array, Array]:
     predicted = estimator.predict_control(X)
-    regressor: GradientRegressor = estimator[-1] if isinstance(estimator, Pipeline) else estimator
-    problem = regressor._model.problem
-    true = as_finite(y, "y").reshape(len(predicted), -1)
-    if problem is None:
-        return true, predicted
-    if regressor._is_value:
-        gradient = _labels(grad_y, len(predicted), 1, problem.n_states)[:, 0]
-        true = problem.control_from_gradient(X, gradient)
-    return problem._clip(true), predicted
+    model, states = model_of(regressor_of(estimator)), as_real(X, "X")
+    true = model.target.control(
+        model.system,
+        states,
+        y=lambda: as_finite(y, "y").reshape(len(states), -1),
+        grad=lambda: _labels(grad_y, len(states), 1, states.shape[1]),
+    )
+    return true, predicted
 
 
 #: r² of ``predict_gradient`` against `grad_y`.

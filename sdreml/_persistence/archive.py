@@ -18,8 +18,9 @@ import numpy as np
 
 from .._utils.files import PathLike, write_atomically
 from .._utils.validation import Array
+from .migrations import VERSION, Record, migrate
 
-FORMAT, VERSION = "sdreml", 1
+FORMAT = "sdreml"
 _MANIFEST = "sdreml.json"
 # We store members uncompressed. This leaves room for a file that another tool has repacked.
 _MOST_EXPANSION = 50
@@ -30,7 +31,7 @@ _SYMPTOMS = (
 )
 
 
-class _Refusal(ValueError):
+class Refusal(ValueError):
     """An error that already says what is wrong with the file."""
 
 
@@ -39,7 +40,7 @@ def reading(path: PathLike) -> Iterator[None]:
     """Report whatever a malformed file makes go wrong as damage to that file."""
     try:
         yield
-    except _Refusal as refusal:
+    except Refusal as refusal:
         raise ValueError(f"{os.fspath(path)!r} {refusal}") from None
     except _SYMPTOMS as error:
         raise ValueError(
@@ -48,7 +49,7 @@ def reading(path: PathLike) -> Iterator[None]:
         ) from error
 
 
-def write_archive(path: PathLike, content: dict[str, Any]) -> None:
+def write_archive(path: PathLike, content: Record) -> None:
     arrays: list[Array] = []
     manifest = {"format": FORMAT, "version": VERSION, **_encode(content, arrays)}
     buffer = io.BytesIO()
@@ -62,10 +63,10 @@ def write_archive(path: PathLike, content: dict[str, Any]) -> None:
     write_atomically(path, buffer.getvalue())
 
 
-def read_archive(path: PathLike) -> dict[str, Any]:
+def read_archive(path: PathLike) -> Record:
     with open(os.fspath(path), "rb") as file, reading(path):
         size, start = os.fstat(file.fileno()).st_size, file.read(30 + len(_MANIFEST))
-        foreign = _Refusal("is not an sdreml model file. Pass one that sdreml.save wrote.")
+        foreign = Refusal("is not an sdreml model file. Pass one that sdreml.save wrote.")
         if not zipfile.is_zipfile(file):
             is_ours = b"PK\x03\x04".startswith(start[:4]) and _MANIFEST.encode().startswith(
                 start[30:]
@@ -73,7 +74,7 @@ def read_archive(path: PathLike) -> dict[str, Any]:
             if not is_ours:
                 raise foreign
             state = "is cut short (truncated), or its end is damaged" if size else "is empty"
-            raise _Refusal(f"{state}. Copy it again, in binary mode, or save the model again.")
+            raise Refusal(f"{state}. Copy it again, in binary mode, or save the model again.")
         with zipfile.ZipFile(file) as archive:
             declared = sum(max(info.file_size, info.compress_size) for info in archive.infolist())
             if _MANIFEST not in archive.namelist() and not start.endswith(_MANIFEST.encode()):
@@ -87,7 +88,7 @@ def read_archive(path: PathLike) -> dict[str, Any]:
             if type(version) is not int or version < 1:
                 raise ValueError(f"{version!r} is not a format version")
             if version > VERSION:
-                raise _Refusal(
+                raise Refusal(
                     f"has format version {version}, newer than the version {VERSION} that this "
                     "sdreml reads. Upgrade sdreml."
                 )
@@ -96,7 +97,7 @@ def read_archive(path: PathLike) -> dict[str, Any]:
                 for name in archive.namelist()
                 if name.endswith(".npy")
             }
-            return _decode(manifest, arrays)
+            return migrate(_decode(manifest, arrays), version)
 
 
 def _read_member(archive: zipfile.ZipFile, name: str) -> bytes:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
-from typing import Any
 
 from .._utils.files import PathLike
-from ..problems._problem import ControlProblem, check_problem
+from ..problems._problem import ControlProblem, optional_system_of, system_of
+from ..problems._system import System
 from ..runtime._controller import Controller
 from ..runtime._law import Law
 from .archive import read_archive, reading
+from .law_record import rebuild_law
+from .migrations import Record
 from .problem_record import check_same_problem, rebuild_problem
 
 
@@ -35,14 +37,14 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
     content = read_archive(path)
     with reading(path):
         has_problem = content["problem"] is not None
-        law = None if content["law"] is None else Law.from_record(content["law"])
+        law = None if content["law"] is None else rebuild_law(content["law"])
     if law is None:
         raise ValueError(
             f"{os.fspath(path)!r} holds a value model that has no problem, and so no control law. "
             "Use sdreml.load(path).to_controller(problem)."
         )
     if problem is not None and not has_problem:
-        _apply_bounds(law, problem)
+        _apply_bounds(law, system_of(problem))
     else:
         problem = problem_from(content, path, problem, needed=len(law.input_shapes) > 1)
     with reading(path):
@@ -50,21 +52,20 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
             raise ValueError("the law reads coefficients, but there is no problem")
         if problem and (problem.n_states, problem.n_controls) != (law.n_states, law.n_controls):
             raise ValueError("the law and the problem differ in size")
-    return Controller(law, problem)
+    return Controller(law, optional_system_of(problem))
 
 
-def _apply_bounds(law: Law, problem: ControlProblem) -> None:
-    check_problem(problem)
-    if (problem.n_states, problem.n_controls) != (law.n_states, law.n_controls):
+def _apply_bounds(law: Law, system: System) -> None:
+    if (system.n_states, system.n_controls) != (law.n_states, law.n_controls):
         raise ValueError(
-            f"problem has {problem.n_states} states and {problem.n_controls} inputs, but the saved "
+            f"problem has {system.n_states} states and {system.n_controls} inputs, but the saved "
             f"law has {law.n_states} and {law.n_controls}. Pass the problem it was made for."
         )
-    law.limit(len(law.steps) - 1, problem.control_bounds)
+    law.limit(len(law.steps) - 1, system.control_bounds)
 
 
 def problem_from(
-    content: dict[str, Any], path: PathLike, given: ControlProblem | None, needed: bool
+    content: Record, path: PathLike, given: ControlProblem | None, needed: bool
 ) -> ControlProblem | None:
     """Return the file's problem: the user's if it matches, or else the one that travelled."""
     with reading(path):

@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._utils.linalg import distinct
 from .._utils.validation import Array, brief
 from ..problems._built_in import BUILT_IN
-from ..problems._checks import probe_states
-from ..problems._problem import ControlProblem, check_problem
+from ..problems._problem import ControlProblem, system_of
+from ..problems._system import System
+from .migrations import Record
+
+# States besides the equilibrium at which a problem's values are kept, to recognise it by.
+_N_PROBES = 7
 
 
-def describe_problem(problem: ControlProblem) -> dict[str, Any]:
-    states = np.vstack([problem._state, probe_states(problem.domain, 7)])
+def describe_problem(system: System) -> Record:
+    states = np.vstack([system.set_point.state, system.domain.probes(_N_PROBES)])
     with np.errstate(all="ignore"):
-        values = {name: np.array(distinct(term(states))) for name, term in problem._terms.items()}
+        values = {term.name: np.array(distinct(term(states))) for term in system.coefficients}
+    recipe = system.recipe
     return {
-        "name": problem.name,
-        "built_in": problem._recipe,
-        "constant": all(term.constant is not None for term in problem._terms.values()),
-        "domain": problem.domain,
-        "equilibrium": problem.equilibrium,
-        "control_bounds": problem.control_bounds,
+        "name": system.name,
+        "built_in": recipe and {"name": recipe.name, "arguments": recipe.arguments},
+        "constant": not system.coefficients.varying,
+        "domain": system.domain.sides,
+        "equilibrium": (system.set_point.state, system.set_point.control),
+        "control_bounds": system.control_bounds,
         "states": states,
         "values": values,
     }
 
 
-def rebuild_problem(record: dict[str, Any]) -> ControlProblem | None:
+def rebuild_problem(record: Record) -> ControlProblem | None:
     """Return the problem, or None if it is made of the user's callables."""
     n, m = (len(part) for part in record["equilibrium"])
     shapes = [record["values"][name].shape[1:] for name in "ABQR"]
@@ -51,9 +54,8 @@ def rebuild_problem(record: dict[str, Any]) -> ControlProblem | None:
     return None
 
 
-def check_same_problem(record: dict[str, Any], problem: ControlProblem) -> None:
-    check_problem(problem)
-    difference = _first_difference(record, problem)
+def check_same_problem(record: Record, problem: ControlProblem) -> None:
+    difference = _first_difference(record, system_of(problem))
     if difference:
         raise ValueError(
             f"problem differs from the one that this model was trained on: {difference}. "
@@ -61,18 +63,21 @@ def check_same_problem(record: dict[str, Any], problem: ControlProblem) -> None:
         )
 
 
-def _first_difference(record: dict[str, Any], problem: ControlProblem) -> str | None:
+def _first_difference(record: Record, system: System) -> str | None:
     sizes = tuple(len(part) for part in record["equilibrium"])
-    if sizes != (problem.n_states, problem.n_controls):
-        return f"it has {problem.n_states} states and {problem.n_controls} inputs, not {sizes}"
+    if sizes != (system.n_states, system.n_controls):
+        return f"it has {system.n_states} states and {system.n_controls} inputs, not {sizes}"
     unlimited = np.outer([-np.inf, np.inf], np.ones(sizes[1]))
-    for name in ("equilibrium", "control_bounds"):
-        old, new = (
-            np.concatenate(side or unlimited) for side in (record[name], getattr(problem, name))
-        )
+    pairs = {
+        "equilibrium": (system.set_point.state, system.set_point.control),
+        "control_bounds": system.control_bounds,
+    }
+    for name, pair in pairs.items():
+        old, new = (np.concatenate(sides or unlimited) for sides in (record[name], pair))
         if _differs(old, new).any():
             return f"{name} is {brief(new)}, not {brief(old)}"
-    for name, term in problem._terms.items():
+    for term in system.coefficients:
+        name = term.name
         with np.errstate(all="ignore"):
             old, new = np.broadcast_arrays(record["values"][name], term(record["states"]))
         for state, i, j in np.argwhere(_differs(old, new))[:1]:

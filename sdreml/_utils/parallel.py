@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol, Self
 
 from .resources import one_blas_thread
 
@@ -31,10 +31,22 @@ def _on_one_thread(function: Callable[[Any], Any], item: Any) -> Any:
         return function(item)
 
 
+class Bar(Protocol):
+    """The part of tqdm that is used here."""
+
+    def __enter__(self) -> Self: ...
+
+    def __exit__(self, *exception: object) -> None: ...
+
+    def update(self, n: int = 1) -> None: ...
+
+    def set_postfix(self, values: dict[str, Any], refresh: bool = True) -> None: ...
+
+
 class _NoBar:
     """Stands in for tqdm, which starts a monitor thread even when it is disabled."""
 
-    def __enter__(self) -> _NoBar:
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -47,7 +59,7 @@ class _NoBar:
         pass
 
 
-def progress_bar(total: int | None, label: str, unit: str, verbose: bool) -> Any:
+def progress_bar(total: int | None, label: str, unit: str, verbose: bool) -> Bar:
     if not verbose:
         return _NoBar()
     from tqdm import tqdm

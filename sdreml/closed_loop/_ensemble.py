@@ -14,8 +14,8 @@ import numpy as np
 from .._utils.linalg import invert_in_place, matvec
 from .._utils.resources import one_blas_thread, row_slices
 from .._utils.validation import Array
-from ..problems import ControlProblem
-from ._controllers import Feedback, loop_jacobian
+from ..problems._system import System
+from ._feedback import Feedback, loop_jacobian
 
 _GAMMA = 0.435866521508459
 _STAGE_POINTS = ((), (0.87173304301691801,), (0.84457060015369423, -0.11299064236484185), (0, 0, 1))
@@ -48,14 +48,13 @@ class Outcome:
     paths: list[list[Array]]
 
 
-def default_horizon(problem: ControlProblem) -> float:
+def default_horizon(system: System) -> float:
     """Return 25 time constants of LQR's slowest pole."""
-    A, B = (problem._terms[name](problem._state[None])[0] for name in "AB")
-    return float(-25 / np.linalg.eigvals(A - B @ problem._lqr_gain).real.max())
+    return 25 * system.lqr.time_constant
 
 
 def run_ensemble(
-    problem: ControlProblem,
+    system: System,
     feedback: Feedback,
     starts: Array,
     t_final: float,
@@ -72,13 +71,13 @@ def run_ensemble(
         paths=[[] for _ in range(count)] if keep_paths else [],
     )
     with np.errstate(all="ignore"), one_blas_thread():
-        for rows in row_slices(count, 8 * problem.n_states**2, 2**22):
-            _run(problem, feedback, starts[rows], t_final, tolerance, outcome, rows)
+        for rows in row_slices(count, 8 * system.n_states**2, 2**22):
+            _run(system, feedback, starts[rows], t_final, tolerance, outcome, rows)
     return outcome
 
 
 def _run(
-    problem: ControlProblem,
+    system: System,
     feedback: Feedback,
     starts: Array,
     t_final: float,
@@ -86,26 +85,24 @@ def _run(
     outcome: Outcome,
     rows: slice,
 ) -> None:
-    def distance(X: Array) -> Array:
-        return np.abs((X - problem._state) / problem._scale).max(axis=1)
-
+    distance = system.distance
     members = np.arange(rows.start, rows.stop)
     X, t, h = starts.copy(), np.zeros(len(starts)), np.full(len(starts), 1e-4 * t_final)
-    typical_cost = problem._typical_cost or 1.0
-    slopes = np.zeros((len(X), problem.n_controls, problem.n_states))
+    typical_cost = system.typical_cost or 1.0
+    slopes = np.zeros((len(X), system.n_controls, system.n_states))
     age = np.full(len(X), _JACOBIAN_LIFE)
     for _ in range(_MOST_STEPS):
         # Long steps of an L-stable method would damp an unstable mode.
         h = np.minimum(np.minimum(h, t_final / 16), t_final - t)
-        due = (age >= _JACOBIAN_LIFE) | feedback._is_cheap_to_linearize
+        due = (age >= _JACOBIAN_LIFE) | feedback.is_cheap_to_linearize
         U = np.empty(slopes.shape[:2])
         if due.any():
-            U[due], slopes[due] = feedback._linearize(X[due])
+            U[due], slopes[due] = feedback.linearize(X[due])
         if not due.all():
-            U[~due] = feedback._try(X[~due])
-        change, error = _step(problem, feedback, X, h, U, slopes)
+            U[~due] = feedback.control_or_nan(X[~due])
+        change, error = _step(system, feedback, X, h, U, slopes)
         size = np.maximum(distance(X), distance(X + change[:, :-1]))
-        state_error = np.abs(error[:, :-1] / problem._scale).max(axis=1) / (size + 0.01)
+        state_error = np.abs(error[:, :-1] / system.domain.scale).max(axis=1) / (size + 0.01)
         cost_size = np.abs(outcome.cost[members] + change[:, -1]) + 1e-6 * typical_cost
         ratio = np.maximum(state_error, np.abs(error[:, -1]) / cost_size) / tolerance
         ratio[~np.isfinite(ratio)] = np.inf
@@ -115,8 +112,8 @@ def _run(
         moving = good & (distance(X) > SETTLED)
         outcome.cost[members[good]] += change[good, -1]
         outcome.moving_time[members] += h * moving
-        if problem.control_bounds is not None:
-            low, high = problem.control_bounds
+        if system.control_bounds is not None:
+            low, high = system.control_bounds
             limited = ((low >= U) | (high <= U)).any(axis=1)
             outcome.saturated_time[members] += h * (moving & limited)
         if outcome.paths:
@@ -137,11 +134,11 @@ def _run(
 
 
 def _step(
-    problem: ControlProblem, feedback: Feedback, X: Array, h: Array, first: Array, slopes: Array
+    system: System, feedback: Feedback, X: Array, h: Array, first: Array, slopes: Array
 ) -> tuple[Array, Array]:
     """Return the change in (x, cost) over steps h, and its error; `first` is the control at X."""
     count, n = X.shape
-    J = np.nan_to_num(_guarded(loop_jacobian, problem, (n, n), X, first, np.nan_to_num(slopes)))
+    J = np.nan_to_num(_guarded(loop_jacobian, system, (n, n), X, first, np.nan_to_num(slopes)))
     inverse = invert_in_place(np.eye(n) - _GAMMA * h[:, None, None] * J)
 
     def combine(weights: tuple[float, ...]) -> Array:
@@ -153,7 +150,9 @@ def _step(
         # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
         broken = ~np.isfinite(Y).all(axis=1)
         Y[broken] = X[broken]
-        rate = _guarded(_rates, problem, (n + 1,), Y, feedback._try(Y) if stages else first)
+        rate = _guarded(
+            _rates, system, (n + 1,), Y, feedback.control_or_nan(Y) if stages else first
+        )
         rate[:, :-1] = matvec(inverse, rate[:, :-1] + matvec(J, combine(slope)[:, :-1]))
         rate[broken] = np.nan
         stages.append(h[:, None] * rate)
@@ -161,18 +160,18 @@ def _step(
     return change, change - combine(_EMBEDDED)
 
 
-def _rates(problem: ControlProblem, X: Array, U: Array) -> Array:
-    return np.column_stack([problem._rates(X, U), problem._costs(X, U)])
+def _rates(system: System, X: Array, U: Array) -> Array:
+    return np.column_stack([system.dynamics.rates(X, U), system.running_cost(X, U)])
 
 
 def _guarded(
-    function: Callable[..., Array], problem: ControlProblem, shape: tuple[int, ...], *rows: Array
+    function: Callable[..., Array], system: System, shape: tuple[int, ...], *rows: Array
 ) -> Array:
     """Give NaN for a row at which the user's dynamics overflow or leave their own domain."""
     try:
-        return function(problem, *rows)
+        return function(system, *rows)
     except (ArithmeticError, ValueError):
         if len(rows[0]) == 1:
             return np.full((1, *shape), np.nan)
         halves = zip(*(np.array_split(part, 2) for part in rows))
-        return np.concatenate([_guarded(function, problem, shape, *half) for half in halves])
+        return np.concatenate([_guarded(function, system, shape, *half) for half in halves])

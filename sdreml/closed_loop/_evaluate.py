@@ -12,10 +12,12 @@ from .._utils.linalg import central_slopes
 from .._utils.parallel import progress_bar
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, Seed, as_generator, as_rows, check_integer, check_positive
-from ..problems._problem import ControlProblem, check_problem
-from ..sdre._stack import _solve_all, _state_report
-from ._controllers import STEP, Feedback, LinearFeedback, SDREFeedback, as_feedback, loop_jacobian
+from ..problems._problem import ControlProblem, system_of
+from ..problems._system import System
+from ..sdre._stack import solve_states, state_report
+from ._controllers import as_feedback
 from ._ensemble import Outcome, default_horizon, run_ensemble
+from ._feedback import STEP, Feedback, LinearFeedback, SDREFeedback, loop_jacobian
 from ._report import LABELS, Evaluation
 
 
@@ -58,49 +60,51 @@ def evaluate(
     -------
     Evaluation
     """
-    check_problem(problem)
-    feedback = as_feedback(problem, controller, vectorized)
-    n_samples, n = check_integer(n_samples, "n_samples", 2), problem.n_states
-    t_final = default_horizon(problem) if t_final is None else check_positive(t_final, "t_final")
+    system = system_of(problem)
+    feedback = as_feedback(system, controller, vectorized)
+    n_samples, n = check_integer(n_samples, "n_samples", 2), system.n_states
+    t_final = default_horizon(system) if t_final is None else check_positive(t_final, "t_final")
     for_states, for_starts = as_generator(random_state).spawn(2)
     if starts is None:
         count = check_integer(n_trajectories, "n_trajectories")
-        starts = for_starts.uniform(*problem.domain, (count, n))
+        starts = system.domain.uniform(count, for_starts)
     starts = as_rows(starts, n, "starts")[0].copy()
     check_integer(len(starts), "The number of starts")
     # A controller that cannot answer here is a mistake to raise, not a loop to count as lost.
-    at_rest = feedback._control(problem._state[None])[0]
+    at_rest = feedback.control(system.set_point.state[None])[0]
 
     with progress_bar(5, "Evaluating", "stage", verbose) as bar:
-        states = for_states.uniform(*problem.domain, (n_samples + max(n_samples, 4 * n), n))
-        parts, failures = _solve_all(problem, states, ["control"])
+        states = system.domain.uniform(n_samples + max(n_samples, 4 * n), for_states)
+        parts, failures = solve_states(system, states, ["control"])
         solved = np.flatnonzero(~np.isnan(parts["control"][:, 0]))
         test, train = solved[solved < n_samples], solved[solved >= n_samples]
         if not test.size or not train.size:
-            raise _state_report(failures, states, "check the coefficients")
-        offsets = (states[train] - problem._state) / problem._scale
-        fit = np.linalg.lstsq(offsets, problem._control - parts["control"][train], rcond=None)[0]
+            raise state_report(failures, states, "check the coefficients")
+        offsets = system.set_point.offset(states[train]) / system.domain.scale
+        fit = np.linalg.lstsq(
+            offsets, system.set_point.control - parts["control"][train], rcond=None
+        )[0]
         laws = {
             "controller": feedback,
-            "lqr": LinearFeedback(problem, problem._lqr_gain),
-            "linear": LinearFeedback(problem, fit.T / problem._scale),
-            "sdre": SDREFeedback(problem),
+            "lqr": LinearFeedback(system, system.lqr.gain),
+            "linear": LinearFeedback(system, fit.T / system.domain.scale),
+            "sdre": SDREFeedback(system),
         }
         bar.update()
         outcomes = {}
         for name, law in laws.items():
-            outcomes[name] = run_ensemble(problem, law, starts, t_final)
+            outcomes[name] = run_ensemble(system, law, starts, t_final)
             bar.update()
 
-    reference = problem._clip(parts["control"][test])
+    reference = system.clip(parts["control"][test])
     rows = {}
     for name, law in laws.items():
-        predicted = reference if name == "sdre" else law._try(states[test])
+        predicted = reference if name == "sdre" else law.control_or_nan(states[test])
         figures = _loop_figures(outcomes[name], outcomes["sdre"])
-        r2, abscissa = pooled_r2(reference, predicted), _spectral_abscissa(problem, law)
+        r2, abscissa = pooled_r2(reference, predicted), _spectral_abscissa(system, law)
         rows[name] = Evaluation(r2, abscissa, **figures, starts=starts, t_final=t_final)
     result = rows.pop("controller")
-    notes = _findings(problem, result, at_rest, outcomes)
+    notes = _findings(system, result, at_rest, outcomes)
     if failures:
         notes.append(
             f"The SDRE has no solution at {len(failures)} of {len(states)} states drawn; "
@@ -109,13 +113,15 @@ def evaluate(
     return replace(result, baselines=rows, notes=tuple(notes))
 
 
-def _spectral_abscissa(problem: ControlProblem, law: Feedback) -> float:
-    X = problem._state[None]
-    U, slopes = law._linearize(X)
+def _spectral_abscissa(system: System, law: Feedback) -> float:
+    X = system.set_point.state[None]
+    U, slopes = law.linearize(X)
     if not isinstance(law, SDREFeedback):
         # Richardson's step removes the h² term, by which a cubic law would look linear.
-        slopes = (4 * slopes - central_slopes(law._try, X, 2 * STEP * problem._scale)) / 3
-    J = loop_jacobian(problem, X, U, slopes)[0]
+        slopes = (
+            4 * slopes - central_slopes(law.control_or_nan, X, 2 * STEP * system.domain.scale)
+        ) / 3
+    J = loop_jacobian(system, X, U, slopes)[0]
     return float(np.linalg.eigvals(J).real.max()) if np.isfinite(J).all() else np.nan
 
 
@@ -137,10 +143,10 @@ def _loop_figures(outcome: Outcome, reference: Outcome) -> dict[str, Any]:
 
 
 def _findings(
-    problem: ControlProblem, result: Evaluation, at_rest: Array, outcomes: dict[str, Outcome]
+    system: System, result: Evaluation, at_rest: Array, outcomes: dict[str, Outcome]
 ) -> list[str]:
     notes = []
-    margin = 1e-7 / default_horizon(problem)
+    margin = 1e-7 / default_horizon(system)
     if result.spectral_abscissa > margin:
         notes.append(
             "The equilibrium is unstable under this controller: the closed loop has an "
@@ -148,8 +154,8 @@ def _findings(
         )
     elif not result.spectral_abscissa < -margin:
         notes.append("The linearised loop does not show that the equilibrium attracts.")
-    typical = np.abs(problem._lqr_gain) @ problem._scale + np.abs(problem._control)
-    miss = np.abs(at_rest - problem._control)
+    typical = np.abs(system.lqr.gain) @ system.domain.scale + np.abs(system.set_point.control)
+    miss = np.abs(at_rest - system.set_point.control)
     if (miss > 1e-5 * typical).any():
         notes.append(
             f"At xₑ the controller misses uₑ by {miss.max():.3g}, so the loop cannot rest "

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._utils.validation import Array
-from ..problems._problem import ControlProblem
+from ..problems._system import System
 from ..riccati import RiccatiError
-from ._controllers import Feedback, loop_jacobian
+from ._feedback import Feedback, loop_jacobian
 
 # Distances are in half-widths of the domain, or of the start where that lies further out.
 _DIVERGED, _FAR = 1e6, 10.0
@@ -56,7 +56,7 @@ class Run:
 
     def __init__(
         self,
-        problem: ControlProblem,
+        system: System,
         feedback: Feedback,
         x0: Array,
         t_eval: Array | None,
@@ -64,12 +64,12 @@ class Run:
         atol: float,
         max_steps: int,
     ) -> None:
-        self.problem, self.feedback, self.t_eval = problem, feedback, t_eval
-        self.t, self.y = 0.0, np.append(x0 - problem._state, 0.0)
-        self.reach = max(1.0, np.abs(self.y[:-1] / problem._scale).max()) * problem._scale
-        typical_cost = problem._typical_cost or 1.0
+        self.system, self.feedback, self.t_eval = system, feedback, t_eval
+        self.t, self.y = 0.0, np.append(system.set_point.offset(x0), 0.0)
+        self.reach = max(1.0, np.abs(self.y[:-1] / system.domain.scale).max()) * system.domain.scale
+        typical_cost = system.typical_cost or 1.0
         self.rtol, self.max_steps = rtol, max_steps
-        self.atol = atol * np.append(problem._scale, 1e-3 * typical_cost)
+        self.atol = atol * np.append(system.domain.scale, 1e-3 * typical_cost)
         self.held: Array | None = None
         self.trouble = ""
         self.times: list[float] = []
@@ -81,7 +81,7 @@ class Run:
         status, message = "finished", ""
         try:
             # What goes wrong at the very first call is the caller's mistake, and is raised.
-            first = self.feedback._control(self.problem._state + self.y[None, :-1])
+            first = self.feedback.control(self.system.set_point.state + self.y[None, :-1])
             try:
                 for end in ends:
                     if hold:
@@ -96,17 +96,17 @@ class Run:
             if np.abs(self.y[:-1] / self.reach).max() > _FAR:
                 status = "diverged"
             message = f"At t = {self.t:.6g}, {message}."
-        t, x = np.array(self.times), np.reshape(self.states, (-1, self.problem.n_states))
-        u = np.reshape(self.inputs, (-1, self.problem.n_controls))
+        t, x = np.array(self.times), np.reshape(self.states, (-1, self.system.n_states))
+        u = np.reshape(self.inputs, (-1, self.system.n_controls))
         if not hold:
             unknown = np.isnan(u[:, 0])
-            u[unknown] = self.feedback._try(x[unknown])
+            u[unknown] = self.feedback.control_or_nan(x[unknown])
         return Trajectory(t, x, u, float(self.y[-1]), status, message)
 
     def _finish_sampled(self, t_final: float) -> str:
         """A fine zero-order hold approaches the sliding motion."""
-        B = self.problem._terms["B"](self.problem._state[None])[0]
-        speed = np.abs(np.linalg.eigvals(self.problem._lqr_gain @ B)).max()
+        lqr = self.system.lqr
+        speed = np.abs(np.linalg.eigvals(lqr.gain @ lqr.B)).max()
         start, span = self.t, t_final - self.t
         count = int(np.clip(20 * speed * span, 1000, 10_000))
         for end in np.linspace(start, t_final, count + 1)[1:]:
@@ -119,15 +119,15 @@ class Run:
 
     def _is_chattering(self, recent: list[Array]) -> bool:
         """Tell a bounded control that jumps to and fro from one that meets a pole."""
-        U = self.feedback._try(self.problem._state + np.array(recent)[:, :-1])
-        typical = np.abs(self.problem._lqr_gain) @ self.reach + np.abs(self.problem._control)
+        U = self.feedback.control_or_nan(self.system.set_point.state + np.array(recent)[:, :-1])
+        typical = np.abs(self.system.lqr.gain) @ self.reach + np.abs(self.system.set_point.control)
         is_bounded = (np.abs(U) <= 100 * typical.max()).all()
         return bool(is_bounded and np.abs(np.diff(U, axis=0)).sum() > 4 * np.ptp(U, axis=0).sum())
 
     def _sample(self, known: Array | None) -> None:
         try:
-            X = self.problem._state + self.y[None, :-1]
-            self.held = self.feedback._control(X) if known is None else known
+            X = self.system.set_point.state + self.y[None, :-1]
+            self.held = self.feedback.control(X) if known is None else known
         except Exception as error:
             raise _Stop("failed", f"the controller raised {error!r}") from error
         if not np.isfinite(self.held).all():
@@ -142,7 +142,10 @@ class Run:
         window_start, recent = self.t, []
         for step in range(1, self.max_steps + 1):
             solver = solver or LSODA(
-                *(self._rate, self.t, self.y.copy(), end),
+                fun=self._rate,
+                t0=self.t,
+                y0=self.y.copy(),
+                t_bound=end,
                 first_step=first_step,
                 rtol=self.rtol,
                 atol=self.atol,
@@ -161,7 +164,7 @@ class Run:
             if complaint or solver.t <= self.t or not np.isfinite(solver.y).all():
                 raise _Stop("failed", "the integrator cannot take another step")
             self.t, self.y = solver.t, solver.y.copy()
-            self._record(self.t, self.problem._state + self.y[:-1], solver)
+            self._record(self.t, self.system.set_point.state + self.y[:-1], solver)
             if np.abs(self.y[:-1] / self.reach).max() > _DIVERGED:
                 raise _Stop("diverged", "the state is a million times the size of the domain")
             if solver.status == "finished":
@@ -183,11 +186,11 @@ class Run:
     def _rate(self, t: float, y: Array) -> Array:
         """Never raises, since an exception cannot pass through LSODA cleanly."""
         if not self.trouble:
-            X, culprit = self.problem._state + y[None, :-1], "controller"
+            X, culprit = self.system.set_point.state + y[None, :-1], "controller"
             try:
-                U = self.feedback._control(X) if self.held is None else self.held
+                U = self.feedback.control(X) if self.held is None else self.held
                 culprit = "problem"
-                rate = np.append(self.problem._rates(X, U), self.problem._costs(X, U))
+                rate = np.append(self.system.dynamics.rates(X, U), self.system.running_cost(X, U))
                 if np.isfinite(rate).all():
                     return rate
                 self.trouble = f"{'ẋ' if np.isfinite(U).all() else 'the control'} is not finite"
@@ -197,13 +200,13 @@ class Run:
 
     def _jacobian(self, t: float, y: Array) -> Array:
         """The cost feeds nothing back, so its row can stay zero."""
-        X, J = self.problem._state + y[None, :-1], np.zeros((len(y), len(y)))
+        X, J = self.system.set_point.state + y[None, :-1], np.zeros((len(y), len(y)))
         try:
             if self.held is None:
-                U, slopes = self.feedback._linearize(X)
+                U, slopes = self.feedback.linearize(X)
             else:
-                U, slopes = self.held, np.zeros((1, self.problem.n_controls, len(y) - 1))
-            J[:-1, :-1] = loop_jacobian(self.problem, X, U, np.nan_to_num(slopes))[0]
+                U, slopes = self.held, np.zeros((1, self.system.n_controls, len(y) - 1))
+            J[:-1, :-1] = loop_jacobian(self.system, X, U, np.nan_to_num(slopes))[0]
         except Exception as error:
             self.trouble = f"the problem raised {error!r}"
         return np.nan_to_num(J)
@@ -214,8 +217,8 @@ class Run:
             times = list(self.t_eval[len(self.times) : np.searchsorted(self.t_eval, t, "right")])
             states = [x] * len(times)
             if times and solver:
-                states = list(self.problem._state + solver.dense_output()(times)[:-1].T)
-        unknown = np.full(self.problem.n_controls, np.nan)
+                states = list(self.system.set_point.state + solver.dense_output()(times)[:-1].T)
+        unknown = np.full(self.system.n_controls, np.nan)
         self.times += times
         self.states += states
         self.inputs += [unknown if self.held is None else self.held[0]] * len(times)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._utils.resources import check_fits_in_memory
 from .._utils.validation import Array, as_finite, as_vector, brief, check_integer, check_positive
-from ..problems._problem import ControlProblem, check_problem
+from ..problems._problem import ControlProblem, system_of
 from ._controllers import as_feedback
 from ._run import Run, Trajectory
 
@@ -55,16 +55,16 @@ def simulate(
     -------
     Trajectory
     """
-    check_problem(problem)
-    feedback = as_feedback(problem, controller)
+    system = system_of(problem)
+    feedback = as_feedback(system, controller)
     x0 = as_finite(x0, "x0")
-    if x0.size != problem.n_states:
-        raise ValueError(f"x0 must be one state, of shape ({problem.n_states},); got {x0.shape}.")
-    x0 = as_vector(x0.ravel(), problem.n_states, "x0")
+    if x0.size != system.n_states:
+        raise ValueError(f"x0 must be one state, of shape ({system.n_states},); got {x0.shape}.")
+    x0 = as_vector(x0.ravel(), system.n_states, "x0")
     t_final = check_positive(t_final, "t_final")
     rtol, atol = check_positive(rtol, "rtol"), check_positive(atol, "atol")
     times, max_steps = _read_times(t_eval, t_final), check_integer(max_steps, "max_steps")
-    run = Run(problem, feedback, x0, times, rtol, atol, max_steps)
+    run = Run(system, feedback, x0, times, rtol, atol, max_steps)
 
     ends = np.array([t_final])
     if sample_time is not None:

@@ -9,12 +9,12 @@ from typing import Any
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice, check_integer
 from ..problems import allen_cahn, cucker_smale
-from ..problems._problem import ControlProblem, check_problem
-from ..sdre._stack import _check_size, _solve_all, _state_report
+from ..problems._problem import ControlProblem, system_of
+from ..sdre._stack import check_size, solve_states, state_report
 from ._sampling import SAMPLINGS, BoxSampler, TrajectorySampler
 from ._singular import SpikeWatch
 
-_LABELS = {"value": ("value", "gradient"), "control": ("control", "jacobian")}
+_DERIVATIVES = {"value": "gradient", "control": "jacobian"}
 
 
 def make_dataset(
@@ -68,34 +68,34 @@ def make_dataset(
     MemoryError
         At once, if the result cannot fit in memory.
     """
-    check_problem(problem)
+    system = system_of(problem)
     n_samples = check_integer(n_samples, "n_samples")
-    check_choice(target, "target", _LABELS)
+    check_choice(target, "target", _DERIVATIVES)
     check_choice(sampling, "sampling", SAMPLINGS)
     check_choice(gradient, "gradient", ("frozen", "exact"))
     check_choice(on_failure, "on_failure", ("raise", "resample"))
     check_n_jobs(n_jobs)
-    names = [*_LABELS[target], "size"]
-    _check_size(problem, n_samples, ["state", *names], "Lower n_samples.")
+    names = [target, f"{gradient}_{_DERIVATIVES[target]}", "size"]
+    check_size(system, n_samples, ["state", *names], "Lower n_samples.")
 
     rng = as_generator(random_state)
     sampler: BoxSampler | TrajectorySampler
     if sampling == "trajectory":
-        sampler = TrajectorySampler(problem, rng, n_jobs)
+        sampler = TrajectorySampler(system, rng, n_jobs)
         with progress_bar(n_samples, "Sampling", "state", verbose) as bar:
             X = sampler.draw(n_samples, bar)
     else:
-        sampler = BoxSampler(problem, sampling, rng)
+        sampler = BoxSampler(system, sampling, rng)
         X = sampler.draw(n_samples)
-    labels, failures = _solve_all(problem, X, names, gradient == "exact", n_jobs, verbose)
-    watch = SpikeWatch(problem, X, labels["size"])
+    labels, failures = solve_states(system, X, names, n_jobs=n_jobs, verbose=verbose)
+    watch = SpikeWatch(system, X, labels["size"])
     failures |= watch.failures(labels["size"])
     if failures and on_failure == "raise":
-        raise _state_report(failures, X, 'pass on_failure="resample" to replace them')
+        raise state_report(failures, X, 'pass on_failure="resample" to replace them')
 
     def draw_more(count: int) -> tuple[dict[str, Array], dict[int, str]]:
         states = sampler.draw(count)
-        parts, failed = _solve_all(problem, states, names, gradient == "exact", n_jobs)
+        parts, failed = solve_states(system, states, names, n_jobs=n_jobs)
         return {**parts, "state": states}, failed | watch.failures(parts["size"])
 
     if failures:
@@ -114,7 +114,7 @@ def _replace_failures(
     while failures:
         # A handful of draws says little about the share that fails.
         if n_failed > max(n_drawn / 2, 20):
-            error = _state_report(failures, X, "check the coefficients")
+            error = state_report(failures, X, "check the coefficients")
             reason = f"Resampling gave up, as most states fail: {n_failed} of {n_drawn} drawn."
             error.args = (f"{reason}\n{error}",)
             raise error

@@ -5,15 +5,14 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._utils.parallel import map_in_order
+from .._utils.parallel import Bar, map_in_order
 from .._utils.validation import Array
-from ..closed_loop._controllers import SDREFeedback
 from ..closed_loop._ensemble import default_horizon, run_ensemble
-from ..problems import ControlProblem
+from ..closed_loop._feedback import SDREFeedback
+from ..problems._system import System
 
 SAMPLINGS = ("radial", "halton", "sobol", "uniform", "trajectory")
 # A power of two, as Sobol points need.
@@ -22,9 +21,9 @@ _STATES_PER_LOOP, _LOOPS_PER_JOB = 8, 64
 
 
 class BoxSampler:
-    def __init__(self, problem: ControlProblem, sampling: str, rng: np.random.Generator) -> None:
-        self._blocks = _blocks(problem, sampling, rng)
-        self._left = np.empty((0, problem.n_states))
+    def __init__(self, system: System, sampling: str, rng: np.random.Generator) -> None:
+        self._blocks = _blocks(system, sampling, rng)
+        self._left = np.empty((0, system.n_states))
 
     def draw(self, count: int) -> Array:
         X = np.empty((count, self._left.shape[1]))
@@ -38,10 +37,10 @@ class BoxSampler:
         return X
 
 
-def _blocks(problem: ControlProblem, sampling: str, rng: np.random.Generator) -> Iterator[Array]:
+def _blocks(system: System, sampling: str, rng: np.random.Generator) -> Iterator[Array]:
     from scipy.stats import qmc
 
-    low, high = problem.domain
+    low, high = system.domain.sides
     kind = {"radial": qmc.Halton, "halton": qmc.Halton, "sobol": qmc.Sobol}.get(sampling)
     engine = kind and kind(len(low), seed=int(rng.integers(2**32)))
     while True:
@@ -51,26 +50,28 @@ def _blocks(problem: ControlProblem, sampling: str, rng: np.random.Generator) ->
         if sampling == "radial":
             # One of each pair, by lot: every second Halton point lies in the same half of the box.
             rows = np.arange(0, _BLOCK, 2) + rng.integers(2, size=_BLOCK // 2)
-            X[rows] = problem._state + rng.random((len(rows), 1)) * (X[rows] - problem._state)
+            X[rows] = system.set_point.state + rng.random((len(rows), 1)) * (
+                X[rows] - system.set_point.state
+            )
         yield X
 
 
 class TrajectorySampler:
     """Draws a few states from each of many SDRE closed loops that start at Halton points."""
 
-    def __init__(self, problem: ControlProblem, rng: np.random.Generator, n_jobs: int | None):
-        self._problem, self._n_jobs = problem, n_jobs
+    def __init__(self, system: System, rng: np.random.Generator, n_jobs: int | None):
+        self._system, self._n_jobs = system, n_jobs
         for_starts, self._rng = rng.spawn(2)
-        self._starts = BoxSampler(problem, "halton", for_starts)
+        self._starts = BoxSampler(system, "halton", for_starts)
 
-    def draw(self, count: int, bar: Any = None) -> Array:
-        X = np.empty((count, self._problem.n_states))
+    def draw(self, count: int, bar: Bar | None = None) -> Array:
+        X = np.empty((count, self._system.n_states))
         filled = lost = total = 0
         while filled < count:
             starts = self._starts.draw(-((filled - count) // _STATES_PER_LOOP))
             groups = np.split(starts, range(_LOOPS_PER_JOB, len(starts), _LOOPS_PER_JOB))
             jobs = zip(groups, self._rng.spawn(len(groups)))
-            for states, n_lost in map_in_order(partial(_follow, self._problem), jobs, self._n_jobs):
+            for states, n_lost in map_in_order(partial(_follow, self._system), jobs, self._n_jobs):
                 part = states[: count - filled]
                 X[filled : filled + len(part)] = part
                 filled, lost = filled + len(part), lost + n_lost
@@ -87,10 +88,10 @@ class TrajectorySampler:
         return X
 
 
-def _follow(problem: ControlProblem, job: tuple[Array, np.random.Generator]) -> tuple[Array, int]:
+def _follow(system: System, job: tuple[Array, np.random.Generator]) -> tuple[Array, int]:
     starts, rng = job
     outcome = run_ensemble(
-        problem, SDREFeedback(problem), starts, default_horizon(problem), 1e-2, keep_paths=True
+        system, SDREFeedback(system), starts, default_horizon(system), 1e-2, keep_paths=True
     )
     picked = []
     for start, path, settled in zip(starts, outcome.paths, outcome.settled):

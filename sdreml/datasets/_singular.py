@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._utils.validation import Array, brief
-from ..problems import ControlProblem
-from ..sdre._stack import _solve_all
+from ..problems._system import System
+from ..sdre._stack import solve_states
 
 # How many times the median size of Π makes a label suspect.
 _SPIKE = 300.0
@@ -19,13 +19,13 @@ _SPIKE = 300.0
 class SpikeWatch:
     """Condemns outsized labels, but only once it has found a state with no solution."""
 
-    def __init__(self, problem: ControlProblem, X: Array, sizes: Array) -> None:
+    def __init__(self, system: System, X: Array, sizes: Array) -> None:
         self._limit, self._cause = np.inf, ""
         if np.isnan(sizes).all():
             return
         limit = _SPIKE * np.nanmedian(sizes)
         for peak in np.argsort(-np.nan_to_num(sizes))[:3]:
-            singular = _climb(problem, X[peak]) if sizes[peak] > limit > 0 else None
+            singular = _climb(system, X[peak]) if sizes[peak] > limit > 0 else None
             if singular is not None:
                 self._limit = limit
                 self._cause = (
@@ -38,13 +38,16 @@ class SpikeWatch:
         return {int(i): self._cause for i in np.flatnonzero(sizes > self._limit)}
 
 
-def _climb(problem: ControlProblem, x: Array) -> Array | None:
+def _climb(system: System, x: Array) -> Array | None:
     """Zoom in on the largest Π along the ray from the equilibrium through x."""
     low, high = 0.75, 1.25
     for _ in range(16):
         along = np.linspace(low, high, 17)
-        X = np.clip(problem._state + along[:, None] * (x - problem._state), *problem.domain)
-        parts, failures = _solve_all(problem, X, ["size"], n_jobs=1)
+        X = np.clip(
+            system.set_point.state + along[:, None] * (system.set_point.offset(x)),
+            *system.domain.sides,
+        )
+        parts, failures = solve_states(system, X, ["size"], n_jobs=1)
         unstable = [i for i, cause in failures.items() if "stabilisable" in cause]
         if failures:
             return X[unstable[0]] if unstable else None

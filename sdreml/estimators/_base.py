@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,27 +14,28 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
+from skorch.history import History
 
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, Seed, as_finite, as_generator
-from ..problems._problem import ControlProblem, check_problem
+from .._utils.wrappers import final_estimator
+from ..problems._problem import ControlProblem, optional_system_of, system_of
+from ..problems._system import System
 from ..runtime import Controller
-from ._architectures.mlp import MLPArchitecture, rounded
-from ._architectures.sdre.anchored import AnchoredArchitecture
-from ._labels.consistency import warn_if_far_outside, warn_if_inconsistent
-from ._labels.samples import Frame, Samples, read_gradient, read_weights
-from ._model import Model
-from ._settings import Settings, resolve_settings
+from ._labels.consistency import warn_of
+from ._labels.samples import Samples, read_gradient, read_weights
+from ._model import Model, Shapes
+from ._settings import Settings, choose_family, resolve_settings
+from ._targets import Target
 from ._training.run import as_dataset, make_net, train
 
 
 class GradientRegressor(RegressorMixin, BaseEstimator):
-    history_: Any
+    history_: History
     n_features_in_: int
-    _is_value: ClassVar[bool]
-    # A gradient pipeline sets this for the length of a fit.
-    _incoming_frame: Frame | None = None
+    __sdreml_target__: ClassVar[Target]
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"grad_y": True}
 
     def __init__(
@@ -116,7 +118,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> Array:
         """Return V, of shape (N,), or the unclipped u in the shape of `y`, at states (N, n)."""
         X = self._states(X)
-        return self._model.predict(X)
+        return self._model.outputs(X).reshape(len(X), *self._model.shapes.y)
 
     def predict_gradient(self, X: ArrayLike) -> Array:
         """Return what `grad_y` stood for, in its shape, at states (N, n).
@@ -125,7 +127,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         frozen derivative, ``2Π_θ(x)(x − xₑ)`` or ``−K_θ(x)``, which is not.
         """
         X = self._states(X)
-        return self._model.predict_gradient(X)
+        return self._model.gradients(X).reshape(len(X), *self._model.shapes.gradient)
 
     def predict_control(self, X: ArrayLike) -> Array:
         """Return the control, of shape (N, m) and within the control bounds, at states (N, n).
@@ -133,7 +135,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         A value model gives ``u = uₑ − ½R⁻¹Bᵀ∇V``, and needs `problem` for it.
         """
         X = self._states(X)
-        return self._model.predict_control(X)
+        return self._model.controls(X)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return ``r² = 1 − Σ‖y − y_θ‖²/Σ‖y − ȳ‖²``, pooled over the outputs."""
@@ -149,10 +151,11 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
             Supplies B, R, uₑ and the bounds to a model that was fitted without a problem.
         """
         check_is_fitted(self)
-        if self._model.problem is None and problem is not None:
-            self._check_sizes(problem, self.n_features_in_, int(np.prod(self._model.y_shape)))
-        problem = self._model.problem or problem
-        return Controller(self._model.write_law(self.n_features_in_, problem), problem)
+        system = self._model.system
+        if system is None and problem is not None:
+            system = system_of(problem)
+            self._check_sizes(system, self.n_features_in_, self._model.shapes.n_outputs)
+        return Controller(self._model.write_law(self.n_features_in_, system), system)
 
     @contextmanager
     def _undone_on_failure(self) -> Iterator[None]:
@@ -163,15 +166,95 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _fit(self, X: Any, y: Any, grad_y: Any, sample_weight: Any) -> None:
-        previous = getattr(self, "_model", None) if self.warm_start else None
+    def _fit(
+        self, X: ArrayLike, y: ArrayLike, grad_y: ArrayLike | None, sample_weight: ArrayLike | None
+    ) -> None:
+        previous: Model | None = getattr(self, "_model", None) if self.warm_start else None
+        system, target = optional_system_of(self.problem), self.__sdreml_target__
         samples, shapes = self._read(X, y, grad_y, sample_weight, reset=previous is None)
-        settings = resolve_settings(self, len(samples.X), is_warm=previous is not None)
+        params = parameters_of(self)
+        family = choose_family(params, samples, target)
+        settings = resolve_settings(params, family, len(samples.X), is_warm=previous is not None)
+        samples = self._weighed_labels(samples, settings)
+        warn_of(family.label_faults(samples, system, target))
+        samples = family.prepare(samples)
+
+        rng = as_generator(self.random_state)
+        split_seed = previous.split_seed if previous else int(rng.integers(2**32))
+        order = np.random.default_rng(split_seed).permutation(len(samples.X))
+        held_out, kept = np.split(order, [settings.n_validation])
+        training = samples.take(kept)
+        if previous:
+            _check_warm_start(previous, settings, system, n_outputs=shapes.n_outputs)
+            architecture, network = previous.architecture, copy.deepcopy(previous.network)
+        else:
+            architecture, network = family.design(training, system, target, settings.blueprint, rng)
+        if self.epochs == "auto" and architecture.is_exact:
+            settings = replace(settings, epochs=1)
+
+        # Set before training, so that callbacks can ask the estimator for predictions.
+        self._model = Model(
+            architecture=architecture,
+            network=network,
+            system=system,
+            target=target,
+            shapes=previous.shapes if previous else shapes,
+            structure=settings.structure,
+            split_seed=split_seed,
+        )
+        history = copy.deepcopy(list(self.history_)) if previous else []
+        self.net_ = make_net(network, settings, seed=int(rng.integers(2**32)) + len(history))
+        train(
+            self.net_,
+            settings,
+            training=as_dataset(architecture, training),
+            validation=as_dataset(architecture, samples.take(held_out)) if held_out.size else None,
+            callbacks=self.callbacks,
+            history=history,
+            verbose=self.verbose,
+        )
+        self.history_ = self.net_.history
+
+    def _read(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        grad_y: ArrayLike | None,
+        sample_weight: ArrayLike | None,
+        reset: bool,
+    ) -> tuple[Samples, Shapes]:
+        """Return the samples that carry weight, and the shapes that y and grad_y came in."""
+        target = self.__sdreml_target__
+        target.check_shape(getattr(y, "shape", ()))
+        states, labels = validate_data(
+            self,
+            X,
+            y,
+            reset=reset,
+            y_numeric=True,
+            dtype=np.float64,
+            order="C",
+            multi_output=target.multi_output,
+        )
+        labels = np.ascontiguousarray(as_finite(labels, "y"))
+        count, n = states.shape
+        columns = labels.reshape(count, -1)
+        if self.problem is not None:
+            self._check_sizes(system_of(self.problem), n, n_outputs=columns.shape[1])
+        grad, gradient_shape = None, (*labels.shape[1:], n)
+        if grad_y is not None:
+            given = read_gradient(grad_y, count, columns.shape[1], n)
+            grad, gradient_shape = given.reshape(count, -1, n), given.shape[1:]
+        samples = Samples(X=states, y=columns, grad=grad, weight=read_weights(sample_weight, count))
+        return samples.weighted(), Shapes(y=labels.shape[1:], gradient=gradient_shape)
+
+    def _weighed_labels(self, samples: Samples, settings: Settings) -> Samples:
+        """Return the samples without a grad_y that the loss ignores."""
         if samples.grad is None and settings.mu_gradient not in (0, 1):
             warnings.warn(
                 f"mu_gradient={self.mu_gradient} has no effect, as fit got no grad_y. Pass "
                 "fit(X, y, grad_y=grad_y).",
-                stacklevel=3,
+                stacklevel=4,
             )
         if not settings.mu_gradient:
             samples = samples._replace(grad=None)
@@ -180,109 +263,79 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
                 "mu_value=0 leaves nothing to fit unless there is a grad_y and mu_gradient is "
                 "positive. Pass grad_y, or raise mu_value."
             )
+        return samples
 
-        frame, is_anchored = self._incoming_frame, settings.architecture == "sdre"
-        original = frame.samples_to_original(samples) if frame else samples
-        warn_if_inconsistent(original, self.problem, self._is_value, needs_frozen=is_anchored)
-        samples = original if is_anchored else samples.map(rounded)
-
-        rng = as_generator(self.random_state)
-        split_seed = previous.split_seed if previous else int(rng.integers(2**32))
-        order = np.random.default_rng(split_seed).permutation(len(samples.X))
-        held_out, kept = np.split(order, [settings.n_validation])
-        training = samples.take(kept)
-        if previous:
-            self._check_warm_start(previous, settings, samples)
-            model = replace(
-                previous, network=copy.deepcopy(previous.network), frame=frame, problem=self.problem
-            )
-        else:
-            parts = self._design(training, settings, rng)
-            model = Model(
-                *parts, self.problem, frame, self._is_value, *shapes, settings.structure, split_seed
-            )
-        if self.epochs == "auto" and getattr(model.architecture, "is_linear", False):
-            settings = replace(settings, epochs=1)
-
-        history = copy.deepcopy(list(self.history_)) if previous else []
-        # Set before training, so that callbacks can ask the estimator for predictions.
-        self._model = model
-        self.net_ = make_net(model.network, settings, int(rng.integers(2**32)) + len(history))
-        validation = as_dataset(model, samples.take(held_out)) if held_out.size else None
-        datasets = as_dataset(model, training), validation
-        train(self.net_, datasets, settings, self.callbacks, history, self.verbose)
-        self.history_ = self.net_.history
-
-    def _read(
-        self, X: Any, y: Any, grad_y: Any, sample_weight: Any, reset: bool
-    ) -> tuple[Samples, tuple[tuple[int, ...], tuple[int, ...]]]:
-        """Return the samples that carry weight, and the shapes of one row of y and of grad_y."""
-        shape: Any = getattr(y, "shape", ())
-        if self._is_value and len(shape) == 2 and shape[1] > 1:
+    def _check_sizes(self, system: System, n_states: int, n_outputs: int) -> None:
+        if n_states != system.n_states:
             raise ValueError(
-                f"y must hold one value a sample, shape (N,); got {shape}. For control "
-                "labels, use FeedbackRegressor."
-            )
-        options = {"dtype": np.float64, "order": "C", "multi_output": not self._is_value}
-        X, y = validate_data(self, X, y, reset=reset, y_numeric=True, **options)
-        y, (count, n) = np.ascontiguousarray(as_finite(y, "y")), X.shape
-        columns = y.reshape(count, -1)
-        if self.problem is not None:
-            self._check_sizes(self.problem, n, columns.shape[1])
-        grad, gradient_shape = None, (*y.shape[1:], n)
-        if grad_y is not None:
-            grad = read_gradient(grad_y, count, columns.shape[1], n)
-            grad, gradient_shape = grad.reshape(count, -1, n), grad.shape[1:]
-        samples = Samples(X, columns, grad, read_weights(sample_weight, count))
-        if samples.weight is not None:
-            samples = samples.take(samples.weight > 0)
-        return samples, (y.shape[1:], gradient_shape)
-
-    def _check_sizes(self, problem: ControlProblem, n_states: int, n_outputs: int) -> None:
-        check_problem(problem)
-        if n_states != problem.n_states:
-            raise ValueError(
-                f"X has {n_states} features, but problem has {problem.n_states} states. "
+                f"X has {n_states} features, but problem has {system.n_states} states. "
                 "Pass the problem that the states belong to."
             )
-        if not self._is_value and n_outputs != problem.n_controls:
-            raise ValueError(
-                f"y has {n_outputs} columns, but problem has {problem.n_controls} inputs. "
-                'FeedbackRegressor needs labels from make_dataset(problem, target="control").'
-            )
+        self.__sdreml_target__.check_outputs(system, n_outputs)
 
-    def _design(self, samples: Samples, settings: Settings, rng: Any) -> tuple[Any, Any]:
-        body = [settings.width] * settings.n_layers, settings.activation, rng
-        if self.problem is not None and settings.architecture == "sdre":
-            reads = settings.features
-            return AnchoredArchitecture.design(samples, self.problem, reads, self._is_value, *body)
-        share = settings.mu_gradient / (settings.mu_value + settings.mu_gradient)
-        return MLPArchitecture.design(samples, share, *body)
-
-    def _check_warm_start(self, previous: Model, settings: Settings, samples: Samples) -> None:
-        changed = [k for k, value in settings.structure.items() if previous.structure[k] != value]
-        if samples.y.shape[1] != np.prod(previous.y_shape):
-            changed.append("the number of columns of y")
-        if settings.architecture == "sdre" and self.problem != previous.problem:
-            changed.append("problem")
-        if changed:
-            raise ValueError(
-                f"warm_start=True continues the fitted network, but {' and '.join(changed)} "
-                "changed. Set warm_start=False to start afresh."
-            )
-
-    def _states(self, X: Any) -> Array:
+    def _states(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, dtype=np.float64, order="C")
-        if self._model.problem is not None:
-            frame = self._model.frame
-            warn_if_far_outside(frame.to_original(X) if frame else X, self._model.problem)
-        return X
+        states = validate_data(self, X, reset=False, dtype=np.float64, order="C")
+        self._model.warn_if_far_outside(states)
+        return states
+
+    def __sdreml_model__(self) -> Model:
+        check_is_fitted(self)
+        return self._model
+
+    def __sdreml_set_model__(self, model: Model) -> None:
+        self._model = model
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = not self._is_value
+        tags.target_tags.multi_output = self.__sdreml_target__.multi_output
         return tags
+
+
+def model_of(regressor: GradientRegressor) -> Model:
+    """Return what a fitted regressor has learned."""
+    return regressor.__sdreml_model__()
+
+
+def set_model(regressor: GradientRegressor, model: Model) -> None:
+    regressor.__sdreml_set_model__(model)
+
+
+def target_of(regressor: GradientRegressor) -> Target:
+    return regressor.__sdreml_target__
+
+
+def parameters_of(regressor: GradientRegressor) -> dict[str, Any]:
+    """Return every setting, also those that a subclass fixes and so hides from get_params."""
+    names = list(inspect.signature(GradientRegressor).parameters)
+    return {name: getattr(regressor, name) for name in names}
+
+
+def regressor_of(estimator: object) -> GradientRegressor:
+    """Return the sdreml regressor that `estimator` is, or that ends its pipeline or search."""
+    regressor = final_estimator(estimator)
+    if not isinstance(regressor, GradientRegressor):
+        raise TypeError(
+            "estimator must be an sdreml regressor, or a pipeline from make_gradient_pipeline "
+            f"that ends in one; got {type(regressor).__name__}."
+        )
+    return regressor
+
+
+def _check_warm_start(
+    previous: Model, settings: Settings, system: System | None, n_outputs: int
+) -> None:
+    before, now = previous.structure._asdict(), settings.structure._asdict()
+    changed = [name for name in now if now[name] != before[name]]
+    if n_outputs != previous.shapes.n_outputs:
+        changed.append("the number of columns of y")
+    if settings.family.needs_problem and system != previous.system:
+        changed.append("problem")
+    if changed:
+        raise ValueError(
+            f"warm_start=True continues the fitted network, but {' and '.join(changed)} "
+            "changed. Set warm_start=False to start afresh."
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ._base import GradientRegressor
+from ._targets import CONTROL, VALUE
 
 
 class ValueFunctionRegressor(GradientRegressor):
@@ -66,7 +67,7 @@ class ValueFunctionRegressor(GradientRegressor):
         Only if X had column names.
     """
 
-    _is_value = True
+    __sdreml_target__ = VALUE
 
 
 class FeedbackRegressor(GradientRegressor):
@@ -79,4 +80,4 @@ class FeedbackRegressor(GradientRegressor):
     The parameters and attributes are those of :class:`ValueFunctionRegressor`.
     """
 
-    _is_value = False
+    __sdreml_target__ = CONTROL

@@ -1,115 +1,155 @@
-"""Check an estimator's parameters, and decide what ``"auto"`` means."""
+"""Check a regressor's parameters, and decide what ``"auto"`` means."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
 from .._utils.validation import check_choice, check_integer, check_positive
-from ..problems._problem import check_problem
+from ..problems._problem import optional_system_of
 from ..runtime._law import ACTIVATIONS
-from ._architectures.sdre.features import FEW_STATES
+from ._architectures import FAMILIES
+from ._architectures._interface import Blueprint, Family
+from ._labels.samples import Samples
+from ._model import Structure
+from ._targets import Target
+
+#: skorch's batch size for all rows at once.
+FULL_BATCH = -1
+# Adam's batches: small ones give a small data set enough steps, large ones cost less a row.
+_BATCHES_AN_EPOCH, _LEAST_BATCH, _LARGEST_BATCH = 7, 32, 128
+# More samples deserve more steps, but far from in proportion.
+_STEP_GROWTH = 0.4
+_LBFGS_STEPS = 100
+_LEAST_EPOCHS, _MOST_EPOCHS = 10, 400
+# Beyond this width, the rate falls in proportion, since more units move each output.
+_WIDEST_AT_FULL_RATE = 128
+# A warm start at the full rate would first undo what was learned.
+_WARM_SLOWDOWN = 3
+
+Parameters = Mapping[str, Any]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Settings:
-    architecture: str
-    features: str
-    n_layers: int
-    width: int
-    activation: str
+    family: Family
+    structure: Structure
     epochs: int
-    # -1 is the full batch, as in skorch.
     batch_size: int
     optimizer: str
     learning_rate: float
     mu_value: float
     mu_gradient: float
     n_validation: int
+    #: None without early stopping.
     patience: int | None
-    device: Any
+    device: str | torch.device
 
     @property
-    def structure(self) -> dict[str, Any]:
-        names = ("architecture", "features", "n_layers", "width", "activation")
-        return {name: getattr(self, name) for name in names}
+    def blueprint(self) -> Blueprint:
+        return Blueprint(
+            widths=[self.structure.width] * self.structure.n_layers,
+            activation=self.structure.activation,
+            features=self.structure.features,
+            gradient_share=self.mu_gradient / (self.mu_value + self.mu_gradient),
+        )
 
 
-def resolve_settings(estimator: Any, n_samples: int, is_warm: bool = False) -> Settings:
-    architecture, features = _resolve_architecture(estimator)
-    check_choice(estimator.activation, "activation", ACTIVATIONS)
-    check_choice(estimator.optimizer, "optimizer", ("adam", "lbfgs"))
-    for name in ("early_stopping", "warm_start"):
-        if not isinstance(getattr(estimator, name), bool | np.bool_):
-            raise ValueError(f"{name} must be True or False; got {getattr(estimator, name)!r}.")
-    width = check_integer(estimator.width, "width")
-    is_adam = estimator.optimizer == "adam"
-    n_validation = _count_validation(estimator, n_samples)
-    n_train = n_samples - n_validation
-
-    def chosen(name: str, check: Any, auto: Any) -> Any:
-        value = getattr(estimator, name)
-        return auto if isinstance(value, str) and value == "auto" else check(value, name)
-
-    batch_size = n_train
-    if estimator.batch_size not in (None, -1):
-        auto_size = int(np.clip(n_train // 7, 32, 128)) if is_adam else n_train
-        batch_size = chosen("batch_size", check_integer, auto_size)
-    # More samples deserve more steps, but far from in proportion.
-    n_steps = 3000 * max(1.0, n_samples / 1000) ** 0.4 if is_adam else 100.0
-    n_batches = -(n_train // -batch_size)
-    epochs = chosen("epochs", check_integer, int(np.clip(n_steps / n_batches, 10, 400)))
-    rate = (
-        (1.5e-2 if architecture == "sdre" else 5e-3) * min(1, 128 / width) / (3 if is_warm else 1)
-    )
-    patience = chosen("patience", check_integer, max(10, epochs // 4))
-    return Settings(
-        architecture=architecture,
-        features=features,
-        n_layers=check_integer(estimator.n_layers, "n_layers"),
-        width=width,
-        activation=estimator.activation,
-        epochs=epochs,
-        batch_size=batch_size if n_batches > 1 else -1,
-        optimizer=estimator.optimizer,
-        learning_rate=chosen("learning_rate", check_positive, rate if is_adam else 1.0),
-        mu_value=check_positive(estimator.mu_value, "mu_value", or_zero=True),
-        mu_gradient=check_positive(estimator.mu_gradient, "mu_gradient", or_zero=True),
-        n_validation=n_validation,
-        patience=patience if estimator.early_stopping else None,
-        device=_check_device(estimator.device),
-    )
-
-
-def _resolve_architecture(estimator: Any) -> tuple[str, str]:
-    problem, architecture, features = estimator.problem, estimator.architecture, estimator.features
-    check_choice(architecture, "architecture", ("auto", "mlp", "sdre"))
-    check_choice(features, "features", ("auto", "coefficients", "state"))
-    if problem is not None:
-        check_problem(problem)
-    elif architecture == "sdre":
+def candidate_families(params: Parameters) -> list[Family]:
+    """Return the families that ``architecture`` leaves open, the preferred one first."""
+    system, name = optional_system_of(params["problem"]), params["architecture"]
+    check_choice(name, "architecture", ("auto", *FAMILIES))
+    if name == "auto":
+        usable = [f for f in FAMILIES.values() if f.needs_problem == (system is not None)]
+        return sorted(usable, key=lambda family: -family.precedence)
+    if FAMILIES[name].needs_problem and system is None:
         raise ValueError(
-            'architecture="sdre" is anchored at LQR and so needs a problem; got problem=None. '
+            f'architecture="{name}" is anchored at LQR and so needs a problem; got problem=None. '
             'Pass the problem, or use architecture="mlp".'
         )
-    if problem is None or architecture == "mlp":
-        return "mlp", "state"
-    if features == "auto":
-        is_cheaper = problem.n_states <= FEW_STATES or problem._is_factorized
-        features = "state" if is_cheaper else "coefficients"
-    return "sdre", features
+    return [FAMILIES[name]]
 
 
-def _count_validation(estimator: Any, n_samples: int) -> int:
-    given = estimator.validation_fraction
+def choose_family(params: Parameters, samples: Samples, target: Target) -> Family:
+    *preferred, fallback = candidate_families(params)
+    system = optional_system_of(params["problem"])
+    suitable = (f for f in preferred if system is not None and f.suits(samples, system, target))
+    return next(suitable, fallback)
+
+
+def resolve_settings(
+    params: Parameters, family: Family, n_samples: int, *, is_warm: bool = False
+) -> Settings:
+    """Check the parameters, as ``get_params`` gives them, and put numbers in place of "auto"."""
+    structure = _resolve_structure(params, family)
+    check_choice(params["optimizer"], "optimizer", ("adam", "lbfgs"))
+    for name in ("early_stopping", "warm_start"):
+        if not isinstance(params[name], bool | np.bool_):
+            raise ValueError(f"{name} must be True or False; got {params[name]!r}.")
+    n_validation = _count_validation(params, n_samples)
+    n_train = n_samples - n_validation
+
+    def chosen(name: str, check: Callable[[Any, str], T], *, auto: T) -> T:
+        value = params[name]
+        return auto if isinstance(value, str) and value == "auto" else check(value, name)
+
+    if params["optimizer"] == "adam":
+        growth = max(1.0, n_samples / 1000) ** _STEP_GROWTH
+        n_steps = family.n_steps * growth
+        auto_batch = int(np.clip(n_train // _BATCHES_AN_EPOCH, _LEAST_BATCH, _LARGEST_BATCH))
+        auto_rate = family.peak_rate * min(1, _WIDEST_AT_FULL_RATE / structure.width)
+        auto_rate /= _WARM_SLOWDOWN if is_warm else 1
+    else:
+        n_steps, auto_batch, auto_rate = _LBFGS_STEPS, n_train, 1.0
+
+    if params["batch_size"] in (None, FULL_BATCH):
+        batch_size = n_train
+    else:
+        batch_size = chosen("batch_size", check_integer, auto=auto_batch)
+    n_batches = math.ceil(n_train / batch_size)
+    auto_epochs = int(np.clip(n_steps / n_batches, _LEAST_EPOCHS, _MOST_EPOCHS))
+    epochs = chosen("epochs", check_integer, auto=auto_epochs)
+    patience = chosen("patience", check_integer, auto=max(_LEAST_EPOCHS, epochs // 4))
+    return Settings(
+        family=family,
+        structure=structure,
+        epochs=epochs,
+        batch_size=batch_size if n_batches > 1 else FULL_BATCH,
+        optimizer=params["optimizer"],
+        learning_rate=chosen("learning_rate", check_positive, auto=auto_rate),
+        mu_value=check_positive(params["mu_value"], "mu_value", or_zero=True),
+        mu_gradient=check_positive(params["mu_gradient"], "mu_gradient", or_zero=True),
+        n_validation=n_validation,
+        patience=patience if params["early_stopping"] else None,
+        device=_check_device(params["device"]),
+    )
+
+
+def _resolve_structure(params: Parameters, family: Family) -> Structure:
+    check_choice(params["features"], "features", ("auto", "coefficients", "state"))
+    check_choice(params["activation"], "activation", ACTIVATIONS)
+    return Structure(
+        architecture=family.name,
+        features=family.choose_features(optional_system_of(params["problem"]), params["features"]),
+        n_layers=check_integer(params["n_layers"], "n_layers"),
+        width=check_integer(params["width"], "width"),
+        activation=params["activation"],
+    )
+
+
+def _count_validation(params: Parameters, n_samples: int) -> int:
+    given = params["validation_fraction"]
     fraction = 0.0 if given is None else check_positive(given, "validation_fraction", or_zero=True)
     if fraction >= 1:
         raise ValueError(f"validation_fraction must be in [0, 1); got {given!r}.")
     count = min(round(fraction * n_samples), n_samples - 1)
-    if estimator.early_stopping and not count:
+    if params["early_stopping"] and not count:
         raise ValueError(
             f"early_stopping needs validation rows, and validation_fraction={given!r} of "
             f"n_samples={n_samples} leaves none. Raise it, or set early_stopping=False."
@@ -117,7 +157,7 @@ def _count_validation(estimator: Any, n_samples: int) -> int:
     return count
 
 
-def _check_device(device: Any) -> Any:
+def _check_device(device: str | torch.device) -> str | torch.device:
     try:
         torch.empty(0, device=device)
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

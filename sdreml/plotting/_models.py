@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, as_finite, as_vector, check_choice, check_integer
+from .._utils.wrappers import final_estimator
 from ..closed_loop._controllers import as_feedback
-from ..problems._problem import ControlProblem, check_problem
-from ..sdre._stack import _solve_all
+from ..problems._problem import ControlProblem, system_of
+from ..sdre._stack import solve_states
 from ._display import Display, panels, signed_colors
 
 _MOST_POINTS = 5000
@@ -45,7 +46,7 @@ def plot_history(model: Any, *, ax: Any = None) -> Display:
     model : fitted regressor or gradient pipeline
     ax : Axes, optional
     """
-    regressor = model[-1] if hasattr(model, "steps") else model
+    regressor = final_estimator(model)
     if not hasattr(regressor, "history_"):
         raise ValueError(f"model must be a fitted sdreml regressor; got {model!r}. Call fit first.")
     ax, lines = panels(ax)[0, 0], []
@@ -91,24 +92,24 @@ def plot_slice(
         Points along each side.
     ax : Axes, or two Axes, optional
     """
-    check_problem(problem)
+    system = system_of(problem)
     check_choice(quantity, "quantity", ("control", "value"))
-    n, size = problem.n_states, check_integer(resolution, "resolution", 2)
+    n, size = system.n_states, check_integer(resolution, "resolution", 2)
     if len(states) != 2 or len(set(states) & set(range(n))) != 2:
         raise ValueError(f"states must be two different indices below {n}; got {states!r}.")
-    if control not in range(problem.n_controls):
-        raise ValueError(f"control must be an index below {problem.n_controls}; got {control!r}.")
-    base = problem._state if through is None else as_vector(through, n, "through")
-    sides = [np.linspace(problem.domain[0][i], problem.domain[1][i], size) for i in states]
+    if control not in range(system.n_controls):
+        raise ValueError(f"control must be an index below {system.n_controls}; got {control!r}.")
+    base = system.set_point.state if through is None else as_vector(through, n, "through")
+    sides = [np.linspace(system.domain.low[i], system.domain.high[i], size) for i in states]
     X = np.tile(base, (size * size, 1))
     X[:, list(states)] = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2)
 
-    true = _solve_all(problem, X, [quantity])[0][quantity]
+    true = solve_states(system, X, [quantity]).parts[quantity]
     if quantity == "value":
         symbol, predicted, colors = "V", _predict_value(model, X), {"cmap": "viridis"}
     else:
-        symbol, true = f"u[{control}]", problem._clip(true)[:, control]
-        predicted = as_feedback(problem, model)(X)[:, control]
+        symbol, true = f"u[{control}]", system.clip(true)[:, control]
+        predicted = as_feedback(system, model).control(X)[:, control]
         colors = signed_colors(predicted)
     error, axes, meshes = predicted - true, panels(ax, 1, 2)[0], []
     contents = (
@@ -125,6 +126,8 @@ def plot_slice(
 
 
 def _predict_value(model: Any, X: Array) -> Array:
-    if not getattr(model[-1] if hasattr(model, "steps") else model, "_is_value", False):
+    from ..estimators import ValueFunctionRegressor  # other figures need no torch
+
+    if not isinstance(final_estimator(model), ValueFunctionRegressor):
         raise ValueError(f'quantity="value" needs a value model; got {type(model).__name__}.')
     return model.predict(X)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._utils.validation import Array, as_real, as_vector, brief
 from ._coefficient import Term, at_equilibrium
+from ._region import Box
 
 
 def as_pair(value: Any, name: str) -> tuple[Any, Any]:
@@ -84,13 +85,13 @@ def split_equilibrium(equilibrium: Any, n: int | None) -> tuple[Any, Any]:
     return equilibrium, None
 
 
-def read_domain(domain: Any, state: Array) -> tuple[Array, Array]:
+def read_domain(domain: Any, state: Array) -> Box:
     low, high = (as_vector(side, len(state), "domain") for side in as_pair(domain, "domain"))
     _check_interval("domain", low, high, state, "state")
-    return low, high
+    return Box(low, high)
 
 
-def read_bounds(bounds: Any, control: Array) -> tuple[Array, Array] | None:
+def read_bounds(bounds: Any, control: Array) -> Box | None:
     if bounds is None:
         return None
     low, high = (
@@ -98,7 +99,7 @@ def read_bounds(bounds: Any, control: Array) -> tuple[Array, Array] | None:
         for side, unlimited in zip(as_pair(bounds, "control_bounds"), (-np.inf, np.inf))
     )
     _check_interval("control_bounds", low, high, control, "input")
-    return low, high
+    return Box(low, high)
 
 
 def _check_interval(name: str, low: Array, high: Array, point: Array, noun: str) -> None:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import Any, ParamSpec
 
 import numpy as np
 
 from .._utils.validation import Array, as_vector, check_number
-from ._problem import ControlProblem
+from ._problem import ControlProblem, problem_of, system_of
+from ._system import Recipe
 
 _Arguments = ParamSpec("_Arguments")
 BUILT_IN: dict[str, Callable[..., ControlProblem]] = {}
@@ -29,10 +31,9 @@ def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Argumen
             if kind == "float" or (kind == "float | None" and value is not None):
                 call.arguments[name] = check_number(value, name)
         problem = factory(*call.args, **call.kwargs)
-        problem._name = factory.__name__
         arguments = {name: _plain(value) for name, value in call.arguments.items()}
-        problem._recipe = {"name": factory.__name__, "arguments": arguments}
-        return problem
+        recipe = Recipe(name=factory.__name__, arguments=arguments)
+        return problem_of(replace(system_of(problem), name=recipe.name, recipe=recipe))
 
     BUILT_IN[factory.__name__] = make
     return make

@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
-from .._utils.linalg import is_positive_definite, is_symmetric, matvec
+from .._utils.linalg import matvec
 from .._utils.validation import Array, brief
-from ..riccati._care import solve_stack
 from ._coefficient import Coefficient
-
-
-def probe_states(domain: tuple[Array, Array], count: int) -> Array:
-    """Return a few scattered states inside the box, the same ones every time."""
-    low, high = domain
-    return low + (high - low) * np.random.default_rng(0).uniform(0.02, 0.98, (count, len(low)))
+from ._factorize import Drift
+from ._region import SetPoint
 
 
 def check_stacking(term: Coefficient, X: Array) -> None:
@@ -30,8 +23,11 @@ def check_stacking(term: Coefficient, X: Array) -> None:
             )
 
 
-def check_equilibrium(state: Array, control: Array, defect: Array, rates: Array) -> None:
-    """`defect` is ẋ at the point, and `rates` holds sizes of ẋ elsewhere."""
+def check_equilibrium(drift: Drift, set_point: SetPoint, X: Array) -> None:
+    """Compare ẋ at the set-point with its size at the states X."""
+    state, control = set_point.state, set_point.control
+    rates = np.vstack([drift(X), drift.forcing(state[None])])
+    defect = drift(state[None])[0]
     size = np.abs(np.nan_to_num(rates, posinf=0, neginf=0)).max(axis=0)
     if (np.abs(defect) > 1e-8 * size + 1e-14 * size.max()).any():
         raise ValueError(
@@ -41,9 +37,7 @@ def check_equilibrium(state: Array, control: Array, defect: Array, rates: Array)
         )
 
 
-def check_factorization(
-    A: Coefficient, drift: Callable[[Array], Array], state: Array, X: Array
-) -> None:
+def check_factorization(A: Coefficient, drift: Drift, state: Array, X: Array) -> None:
     """Compare A(x)(x − xₑ) with f(x) + B(x)uₑ."""
     matrices, offsets = A(X), X - state
     claimed, actual = matvec(matrices, offsets), drift(X) - drift(state[None])
@@ -56,19 +50,3 @@ def check_factorization(
             f"{claimed[sample, row]:.8g}, but f(x) + B(x)uₑ gives {actual[sample, row]:.8g}. "
             "Mend the factorisation, or leave A out and let from_dynamics find one."
         )
-
-
-def solve_linearization(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
-    """Return LQR's Π and K from the coefficients at the equilibrium, each a stack of one."""
-    if is_symmetric(R).all() and not is_positive_definite(R).all():
-        raise ValueError(
-            f"R must be positive definite, but its eigenvalues are "
-            f"{brief(np.linalg.eigvalsh(R[0]))}. Give every input a positive cost."
-        )
-    P, failures = solve_stack(A, B, Q, R)
-    if failures:
-        raise ValueError(
-            f"The linearisation at the equilibrium has no LQR law: {failures[0]}. "
-            "Check A (or f), B and Q there, or choose another equilibrium."
-        )
-    return P[0], np.linalg.solve(R[0], B[0].T @ P[0])

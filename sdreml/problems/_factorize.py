@@ -8,10 +8,9 @@ from .._utils.linalg import central_slopes, matvec
 from .._utils.resources import row_slices
 from .._utils.validation import Array, brief
 from ._coefficient import Coefficient
+from ._dynamics import DIFFERENCE_STEP
 
 _MOST_NODES = 8
-# Central differences balance truncation against rounding near ∛ε.
-_STEP = 2.0**-17
 
 
 class Drift:
@@ -33,7 +32,9 @@ class Factorization:
     def __init__(self, drift: Drift, jacobian: Coefficient | None, state: Array, scale: Array):
         self._drift, self._jacobian, self._state, self._scale = drift, jacobian, state, scale
         self._at_rest = drift(state[None]).copy()
-        coarse, fine = (self._slopes(state[None], step)[0] for step in (_STEP, _STEP / 8))
+        coarse, fine = (
+            self._slopes(state[None], step)[0] for step in (DIFFERENCE_STEP, DIFFERENCE_STEP / 8)
+        )
         # A slope that shrinks with the step, as that of x³ or x|x| does, is zero.
         self._linear = np.where(np.abs(fine) < 0.3 * np.abs(coarse), 0.0, coarse)
         self._rule = np.polynomial.legendre.leggauss(_MOST_NODES)
@@ -62,7 +63,10 @@ class Factorization:
         offset = X - self._state
         nodes, weights = (self._rule[0] + 1) / 2, self._rule[1] / 2
         points = self._state + nodes[:, None, None] * offset
-        change = self._slopes(points.reshape(-1, n), _STEP).reshape(-1, count, n, n) - self._linear
+        change = (
+            self._slopes(points.reshape(-1, n), DIFFERENCE_STEP).reshape(-1, count, n, n)
+            - self._linear
+        )
         A = self._linear + np.tensordot(weights, change, axes=1)
         A[~offset.any(axis=1)] = self._linear
 
@@ -90,7 +94,7 @@ class Factorization:
         if self._jacobian is None:
             return
         given = self._jacobian(X)
-        measured = central_slopes(self._drift.f, X, _STEP * self._scale)
+        measured = central_slopes(self._drift.f, X, DIFFERENCE_STEP * self._scale)
         size = np.nan_to_num(np.abs(measured) * self._scale).max(axis=(0, 2))[:, None]
         wrong = np.abs(given - measured) * self._scale > 1e-4 * size + 1e-12 * size.max()
         # One miss can be a kink within the step.

@@ -12,7 +12,7 @@ import numpy as np
 from .._utils.files import PathLike, write_atomically
 from .._utils.validation import Array
 from ._c_names import check_c_name, comment_text
-from ._controller import as_controller
+from ._controller import deployment_of
 from ._law import Law, Step, as_single
 
 _SIGMOID = "(0.5f + 0.5f * tanhf(0.5f * {v}))"
@@ -49,9 +49,9 @@ def export_c(model: Any, directory: PathLike, name: str = "controller") -> tuple
     header, source : pathlib.Path
     """
     check_c_name(name)
-    controller = as_controller(model)
-    title = controller._problem.name if controller._problem else None
-    writer = _Writer(controller._law, name)
+    law, system = deployment_of(model)
+    title = system.name if system else None
+    writer = _Writer(law, name)
     header, source = Path(directory) / f"{name}.h", Path(directory) / f"{name}.c"
     header.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(source, writer.source().encode("ascii"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +12,16 @@ from numpy.typing import ArrayLike
 from .._utils.extras import import_extra
 from .._utils.resources import row_slices
 from .._utils.validation import Array, as_rows, brief
-from ..problems import ControlProblem
+from ..problems._system import System
 from ._law import Law
 from ._numpy import compile_law
+
+
+class Deployment(NamedTuple):
+    """What stands behind a Controller: its law, and the system whose coefficients that reads."""
+
+    law: Law
+    system: System | None
 
 
 class Controller:
@@ -25,11 +32,13 @@ class Controller:
     the control bounds are included. A non-finite or wrong-sized state raises ValueError.
     """
 
-    def __init__(self, law: Law, problem: ControlProblem | None) -> None:
-        self._law, self._problem = law, problem
+    def __init__(self, law: Law, system: System | None) -> None:
+        self._law, self._system = law, system
         self._run = compile_law(law)
         self._shape = (law.n_states,)
-        self._terms = [] if problem is None else [problem._terms[name] for name in self.inputs[1:]]
+        self._terms = (
+            [] if system is None else [system.coefficients[name] for name in self.inputs[1:]]
+        )
 
     @property
     def n_states(self) -> int:
@@ -105,8 +114,11 @@ class Controller:
             signals[argument] = list(labels)
         return control.nlsys(None, lambda t, _, x, params: self(x), name=name, dt=None, **signals)
 
+    def __sdreml_deployment__(self) -> Deployment:
+        return Deployment(law=self._law, system=self._system)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._law, self._problem)
+        return type(self), (self._law, self._system)
 
     def __repr__(self) -> str:
         sizes = f"n_states={self.n_states}, n_controls={self.n_controls}"
@@ -118,12 +130,13 @@ def _is_surely_finite(vector: Any) -> bool:
     return math.isfinite(sum(vector.tolist()))
 
 
-def as_controller(model: Any) -> Controller:
+def deployment_of(model: Any) -> Deployment:
+    """Return the law and the system of a Controller, or of a model that can make one."""
     if isinstance(model, Controller):
-        return model
+        return model.__sdreml_deployment__()
     if not hasattr(model, "to_controller"):
         raise TypeError(
             "model must be a fitted sdreml regressor, a gradient pipeline or a Controller; "
             f"got {type(model).__name__}."
         )
-    return model.to_controller()
+    return deployment_of(model.to_controller())

@@ -61,28 +61,6 @@ class Law:
     def limit(self, step: int, bounds: tuple[Array, Array] | None) -> int:
         return step if bounds is None else self.add("clip", step, low=bounds[0], high=bounds[1])
 
-    def to_record(self) -> dict[str, Any]:
-        steps = [
-            {"op": op, "sources": list(sources), **data} for op, sources, data, _ in self.steps
-        ]
-        return {"n_states": self.n_states, "n_controls": self.n_controls, "steps": steps}
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Law:
-        sizes = record["n_states"], record["n_controls"]
-        if not all(type(size) is int and 0 < size < 2**24 for size in sizes):
-            raise ValueError(f"the law declares the absurd sizes {sizes}")
-        law = cls(*sizes)
-        for position, step in enumerate(record["steps"]):
-            data = dict(step)
-            op, sources = data.pop("op"), data.pop("sources")
-            added = law.input(data["name"]) if op == "input" else law.add(op, *sources, **data)
-            if added != position:
-                raise ValueError(f"step {position} repeats an input")
-        if law.steps[-1].size != law.n_controls:
-            raise ValueError("the last step does not have the size of u")
-        return law
-
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         n, m = self.n_states, self.n_controls
         return {"x": (n,), "A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m)}

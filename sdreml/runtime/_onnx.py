@@ -9,7 +9,7 @@ import numpy as np
 
 from .._utils.extras import import_extra
 from .._utils.files import PathLike, write_atomically
-from ._controller import as_controller
+from ._controller import deployment_of
 from ._law import Law, Step, as_single
 
 # Old enough for embedded runtimes, and it has every operator used here.
@@ -33,7 +33,7 @@ def export_onnx(model: Any, path: PathLike) -> Path:
         The file written.
     """
     onnx = import_extra("onnx", "onnx")
-    proto = _Graph(onnx).build(as_controller(model)._law)
+    proto = _Graph(onnx).build(deployment_of(model).law)
     onnx.checker.check_model(proto)
     write_atomically(path, proto.SerializeToString())
     return Path(path)

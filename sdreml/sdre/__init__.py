@@ -1,5 +1,5 @@
 """The state-dependent Riccati equation at given states."""
 
-from ._stack import SDRESolution, solve_sdre
+from ._solution import SDRESolution, solve_sdre
 
 __all__ = ["SDRESolution", "solve_sdre"]

@@ -16,8 +16,8 @@ from sklearn.model_selection import ShuffleSplit, check_cv
 from skorch.callbacks import Callback
 
 from .._utils.validation import Array, as_finite, check_choice
-from ..estimators._base import GradientRegressor
-from ..estimators._labels.samples import read_gradient
+from ..estimators._base import GradientRegressor, regressor_of, target_of
+from ..estimators._labels.samples import Samples, read_gradient
 from ..estimators._training.callbacks import DivergenceError
 from ..metrics import control_r2_scorer, gradient_r2_scorer
 from ..pipeline import GradientPipeline
@@ -73,6 +73,11 @@ class Objective:
         self, estimator: Any, X: Any, y: Any, grad_y: Any, scoring: str, cv: Any, search_space: Any
     ) -> None:
         self.estimator, self.scoring = clone(estimator), scoring
+        if not isinstance(estimator, GradientRegressor | GradientPipeline):
+            raise TypeError(
+                "estimator must be an sdreml regressor, or a pipeline from make_gradient_pipeline "
+                f"that ends in one; got {type(estimator).__name__}."
+            )
         regressor = regressor_of(self.estimator)
         self.X = X if hasattr(X, "iloc") else as_finite(X, "X")
         self.y, self.grad_y = as_finite(y, "y"), None
@@ -86,7 +91,7 @@ class Objective:
         splitter = ShuffleSplit(1, test_size=0.2, random_state=0) if cv is None else check_cv(cv)
         self.splits = list(splitter.split(self.X, self.y))
 
-        self.own = own_settings(regressor, len(self.splits[0][0]))
+        self.own = own_settings(regressor, self._samples(self.splits[0][0]))
         self.own |= {k: v for k, v in self.estimator.get_params().items() if "__" in k}
         self.space = search_space
         if not callable(search_space):
@@ -126,7 +131,7 @@ class Objective:
         is_pipeline = isinstance(self.estimator, GradientPipeline)
         return name.removeprefix(f"{self.estimator.steps[-1][0]}__") if is_pipeline else name
 
-    def _choose(self, trial: Any, study: Any) -> dict[str, Any]:
+    def _choose(self, trial: optuna.Trial, study: optuna.Study | None) -> dict[str, Any]:
         if study is None or trial.number:
             return self._sample(trial)
         sampler, study.sampler = study.sampler, OwnSettingsFirst(study.sampler, self.own)
@@ -135,7 +140,7 @@ class Objective:
         finally:
             study.sampler = sampler
 
-    def _sample(self, trial: Any) -> dict[str, Any]:
+    def _sample(self, trial: optuna.Trial) -> dict[str, Any]:
         if callable(self.space):
             return dict(self.space(trial))
         space = copy.copy(self.space)
@@ -152,7 +157,14 @@ class Objective:
         X = self.X.iloc[rows] if hasattr(self.X, "iloc") else self.X[rows]
         return X, self.y[rows], None if self.grad_y is None else self.grad_y[rows]
 
-    def _run_fold(self, params: dict[str, Any], train: Array, test: Array, trial: Any) -> float:
+    def _samples(self, rows: Array) -> Samples:
+        X, y, grad_y = self._rows(rows)
+        grad = None if grad_y is None else grad_y.reshape(len(y), y[0].size, -1)
+        return Samples(X=as_finite(X, "X"), y=y.reshape(len(y), -1), grad=grad, weight=None)
+
+    def _run_fold(
+        self, params: dict[str, Any], train: Array, test: Array, trial: optuna.Trial | None
+    ) -> float:
         estimator, held_out = self.configured(params), self._rows(test)
         regressor = regressor_of(estimator)
         regressor.verbose = False
@@ -170,7 +182,7 @@ class Objective:
 
 
 class _Report(Callback):
-    def __init__(self, trial: Any, score: Callable[[], float]) -> None:
+    def __init__(self, trial: optuna.Trial, score: Callable[[], float]) -> None:
         self.trial, self.score = trial, score
 
     def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
@@ -180,19 +192,9 @@ class _Report(Callback):
             raise optuna.TrialPruned
 
 
-def regressor_of(estimator: Any) -> GradientRegressor:
-    regressor = estimator[-1] if isinstance(estimator, GradientPipeline) else estimator
-    if not isinstance(regressor, GradientRegressor):
-        raise TypeError(
-            "estimator must be an sdreml regressor, or a pipeline from make_gradient_pipeline "
-            f"that ends in one; got {type(regressor).__name__}."
-        )
-    return regressor
-
-
 def _check_scoring(scoring: str, regressor: GradientRegressor, has_gradient: bool) -> None:
     check_choice(scoring, "scoring", ("value", "gradient", "control"))
-    from_gradient = scoring == "control" and regressor._is_value
+    from_gradient = scoring == "control" and target_of(regressor).control_needs_gradient
     if (scoring == "gradient" or from_gradient) and not has_gradient:
         raise ValueError(f'scoring={scoring!r} needs grad_y; got None. Pass it, or score "value".')
     if from_gradient and regressor.problem is None:

@@ -44,7 +44,7 @@ def locate(storage: Any) -> Any:
 
 def open_study(location: Any, name: str | None, seed: int) -> optuna.Study:
     return optuna.create_study(
-        storage=_connect(location) if isinstance(location, str) else location,
+        storage=connect(location) if isinstance(location, str) else location,
         study_name=name,
         direction="maximize",
         sampler=PerTrialTPE(seed),
@@ -53,7 +53,7 @@ def open_study(location: Any, name: str | None, seed: int) -> optuna.Study:
     )
 
 
-def _connect(location: str) -> Any:
+def connect(location: str) -> Any:
     if "://" not in location:
         # The default lock is a symbolic link, which Windows reserves for administrators.
         lock = JournalFileOpenLock(location) if sys.platform == "win32" else None

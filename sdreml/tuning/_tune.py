@@ -16,9 +16,10 @@ from optuna.storages import InMemoryStorage
 
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Seed, as_generator, check_integer, check_positive
+from ..estimators._base import regressor_of
 from ..estimators._training.callbacks import DivergenceError
-from ._objective import DIVERGED, Objective, SearchSpace, regressor_of
-from ._storage import locate, open_study, quiet_optuna
+from ._objective import DIVERGED, Objective, SearchSpace
+from ._storage import connect, locate, open_study, quiet_optuna
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +122,9 @@ def tune(
                 bar.update()
         if is_temporary:
             memory = InMemoryStorage()
-            optuna.copy_study(from_study_name=name, from_storage=study._storage, to_storage=memory)
+            optuna.copy_study(
+                from_study_name=name, from_storage=connect(location), to_storage=memory
+            )
             study = open_study(memory, name, seed)
 
     best = _best_trial(study)

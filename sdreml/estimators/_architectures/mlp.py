@@ -1,90 +1,123 @@
-"""``architecture="mlp"``: the paper's network, between standardised states and labels."""
+"""``architecture="mlp"``: the paper's network, between standardised states and labels.
+
+y = label_center + label_scale·N((x − center)/spread)
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
 
 from ..._utils.validation import Array
+from ...problems._system import System
 from ...runtime._law import Law
-from .._labels.samples import Frame, Samples, root_mean_square
-from ._network import Perceptron, as_array, as_tensor
+from .._labels.consistency import mismatches
+from .._labels.samples import Samples, root_mean_square
+from .._targets import Target
+from ._interface import Architecture, Blueprint, Encoded, Family
+from ._network import Layer, Network, as_array, as_tensor, write_hidden
+
+
+class Perceptron(Network):
+    """y = gain·(head·h(z) + bias), and its derivative by autodiff."""
+
+    gain: Tensor
+    #: dz/dx, which turns the derivative by z into that by x.
+    input_rate: Tensor
+
+    def __init__(
+        self,
+        *,
+        layers: list[Layer],
+        head: Array,
+        activation: str,
+        bias: Array,
+        gain: Array,
+        input_rate: Array,
+    ) -> None:
+        super().__init__(layers, head, activation)
+        self.bias = nn.Parameter(as_tensor(bias))
+        self.register_buffer("gain", as_tensor(gain))
+        self.register_buffer("input_rate", as_tensor(input_rate))
+
+    def _value(self, inputs: Tensor) -> Tensor:
+        return self.gain * functional.linear(self.hidden(inputs), self.head, self.bias)
+
+    def forward(self, inputs: Tensor, with_gradient: bool = False) -> tuple[Tensor, Tensor | None]:
+        if not with_gradient:
+            return self._value(inputs), None
+        # skorch validates with autograd off, and then no second derivative is needed.
+        twice = torch.is_grad_enabled()
+        with torch.enable_grad():
+            inputs = inputs.detach().requires_grad_()
+            y = self._value(inputs)
+            rows = [
+                torch.autograd.grad(column.sum(), inputs, create_graph=twice, retain_graph=True)[0]
+                for column in y.unbind(dim=1)
+            ]
+        return y if twice else y.detach(), torch.stack(rows, dim=1) * self.input_rate
+
+    @torch.no_grad()
+    def fit_constant(self, inputs: dict[str, Tensor], y: Tensor) -> None:
+        self.bias.add_((y - self._value(inputs["inputs"])).mean(dim=0) / self.gain)
 
 
 @dataclass(frozen=True)
-class MLPArchitecture:
+class MLP(Architecture[Perceptron]):
     center: Array
     spread: Array
     label_center: Array
     # One constant divides both y and grad_y, which keeps the meaning of the ratio of the μ.
     label_scale: float
+    # Applied to x − center before the spread; None is the identity.
+    mixing: Array | None = None
 
-    @classmethod
-    def design(
-        cls,
-        samples: Samples,
-        gradient_share: float,
-        widths: list[int],
-        activation: str,
-        rng: np.random.Generator,
-    ) -> tuple[MLPArchitecture, Perceptron]:
-        X, y, grad, _ = samples
-        center, label_center = X.mean(axis=0), y.mean(axis=0)
-        spread = np.where(np.ptp(X, axis=0) > 0, root_mean_square(X - center, 0), 1.0)
-        size = np.mean(((y - label_center) ** 2).sum(axis=1))
-        output = root_mean_square(y - label_center, 0)
-        if grad is not None:
-            size += gradient_share * (np.mean((grad**2).sum(axis=(1, 2))) - size)
-        label_scale = float(np.sqrt(size)) or 1.0
+    def after_map(self, matrix: Array, offset: Array) -> Self:
+        return replace(self, center=np.linalg.solve(matrix, self.center - offset), mixing=matrix)
 
-        def uniform(fan_in: int, *shape: int) -> Array:
-            return rng.uniform(-1, 1, shape) / np.sqrt(fan_in)
-
-        sizes = [X.shape[1], *widths]
-        network = Perceptron(
-            layers=[(uniform(a, b, a), uniform(a, b)) for a, b in zip(sizes, widths)],
-            head=uniform(widths[-1], y.shape[1], widths[-1]),
-            activation=activation,
-            bias=np.zeros(y.shape[1]),
-            gain=output / label_scale,
-            input_rate=1 / spread,
+    def encode(self, samples: Samples) -> Encoded:
+        return Encoded(
+            inputs={"inputs": self._standardize(samples.X)},
+            y=(samples.y - self.label_center) / self.label_scale,
+            grad=None if samples.grad is None else samples.grad / self.label_scale,
         )
-        return cls(center, spread, label_center, label_scale), network
 
-    def encode(self, samples: Samples) -> tuple[dict[str, Array], Array, Array | None]:
-        """Return the network's inputs, and its targets for y and grad_y."""
-        X, y, grad, _ = samples
-        scaled = None if grad is None else grad / self.label_scale
-        inputs = {"inputs": (X - self.center) / self.spread}
-        return inputs, (y - self.label_center) / self.label_scale, scaled
+    def outputs(self, network: Perceptron, X: Array) -> Array:
+        y, _ = network(as_tensor(self._standardize(X), torch.float64))
+        return self.label_center + self.label_scale * as_array(y)
 
-    def predict(self, network: Any, X: Array, with_gradient: bool) -> tuple[Array, Array | None]:
-        y, grad = network(as_tensor((X - self.center) / self.spread, torch.float64), with_gradient)
-        gradient = None if grad is None else self.label_scale * as_array(grad)
-        return self.label_center + self.label_scale * as_array(y), gradient
+    def gradients(self, network: Perceptron, X: Array) -> Array:
+        _, grad = network(as_tensor(self._standardize(X), torch.float64), with_gradient=True)
+        gradient = self.label_scale * as_array(grad)
+        return gradient if self.mixing is None else gradient @ self.mixing
 
-    def write_law(self, law: Law, network: Any, frame: Frame | None, left: Array | None) -> int:
-        """Add the steps for y, or for left·∇y when `left` is given, in the original coordinates."""
-        layers, kind = network.layers(), network.activation
-        first, center = layers[0][0] / self.spread, self.center
-        if frame is not None:
-            first, center = first @ frame.matrix, frame.to_original(center[None])[0]
-        layers[0] = first, layers[0][1]
+    def _standardize(self, X: Array) -> Array:
+        centered = X - self.center
+        return (centered if self.mixing is None else centered @ self.mixing.T) / self.spread
+
+    def _folded(self, network: Perceptron) -> tuple[list[Layer], Layer]:
+        """Return the hidden layers as maps of x − center, and the head in the labels' units."""
+        (weight, bias), *later = network.layers()
+        weight = weight / self.spread
+        first = weight if self.mixing is None else weight @ self.mixing
         gain = self.label_scale * as_array(network.gain)
         head = gain[:, None] * as_array(network.head)
+        return [(first, bias), *later], (head, self.label_center + gain * as_array(network.bias))
 
-        sums = [law.linear(law.shift(law.input("x"), -center), *layers[0])]
-        for layer in layers[1:]:
-            sums.append(law.linear(law.add("activation", sums[-1], kind=kind), *layer))
-        if left is None:
-            top = law.add("activation", sums[-1], kind=kind)
-            return law.linear(top, head, self.label_center + gain * as_array(network.bias))
 
+class MLPValue(MLP):
+    def write_readout(self, law: Law, network: Perceptron, mix: Array) -> int:
+        """∇V = W₁ᵀσ′(s₁) ⋯ Wₗᵀσ′(sₗ)·headᵀ, where sᵢ is the sum that layer i forms."""
+        layers, (head, _) = self._folded(network)
+        kind = network.activation
+        sums = write_hidden(law, law.shift(law.input("x"), -self.center), layers, kind)
         backward = [weight.T for weight, _ in layers]
-        backward[0] = left @ backward[0]
+        backward[0] = mix @ backward[0]
         backward[-1] = backward[-1] * head
         step = law.linear(law.add("slope", sums.pop(), kind=kind), backward.pop())
         while sums:
@@ -93,7 +126,69 @@ class MLPArchitecture:
         return step
 
 
-def rounded(values: Array) -> Array:
+class MLPFeedback(MLP):
+    def write_readout(self, law: Law, network: Perceptron, mix: Array) -> int:
+        layers, (head, bias) = self._folded(network)
+        kind = network.activation
+        sums = write_hidden(law, law.shift(law.input("x"), -self.center), layers, kind)
+        return law.linear(law.add("activation", sums[-1], kind=kind), mix @ head, mix @ bias)
+
+
+class MLPFamily(Family):
+    name = "mlp"
+    needs_problem = False
+    precedence = 0
+    peak_rate = 5e-3
+
+    def prepare(self, samples: Samples) -> Samples:
+        return samples.map(_rounded)
+
+    def label_faults(self, samples: Samples, system: System | None, target: Target) -> list[str]:
+        return mismatches(samples, system, target)
+
+    def design(
+        self,
+        samples: Samples,
+        system: System | None,
+        target: Target,
+        blueprint: Blueprint,
+        rng: np.random.Generator,
+    ) -> tuple[MLP, Perceptron]:
+        X, y, grad, _ = samples
+        center, label_center = X.mean(axis=0), y.mean(axis=0)
+        spread = np.where(np.ptp(X, axis=0) > 0, root_mean_square(X - center, 0), 1.0)
+        # The loss of a constant prediction, which the scale brings to one.
+        size = np.mean(((y - label_center) ** 2).sum(axis=1))
+        if grad is not None:
+            size += blueprint.gradient_share * (np.mean((grad**2).sum(axis=(1, 2))) - size)
+        label_scale = float(np.sqrt(size)) or 1.0
+
+        def uniform(*shape: int, fan_in: int) -> Array:
+            return rng.uniform(-1, 1, shape) / np.sqrt(fan_in)
+
+        widths, n_outputs = blueprint.widths, y.shape[1]
+        network = Perceptron(
+            layers=[
+                (uniform(width, fan_in, fan_in=fan_in), uniform(width, fan_in=fan_in))
+                for fan_in, width in zip([X.shape[1], *widths], widths)
+            ],
+            head=uniform(n_outputs, widths[-1], fan_in=widths[-1]),
+            activation=blueprint.activation,
+            bias=np.zeros(n_outputs),
+            gain=root_mean_square(y - label_center, 0) / label_scale,
+            input_rate=1 / spread,
+        )
+        variant = {"value": MLPValue, "control": MLPFeedback}[target.name]
+        architecture = variant(
+            center=center, spread=spread, label_center=label_center, label_scale=label_scale
+        )
+        return architecture, network
+
+
+FAMILY = MLPFamily()
+
+
+def _rounded(values: Array) -> Array:
     """Round to float32 where that loses nothing, so that both precisions give one model."""
     with np.errstate(over="ignore"):
         single = values.astype(np.float32).astype(np.float64)

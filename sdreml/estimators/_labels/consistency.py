@@ -12,67 +12,88 @@ import warnings
 import numpy as np
 
 from ..._utils.validation import Array, brief
-from ...problems import ControlProblem
+from ...problems._system import System
+from .._targets import Target
 from .samples import Samples, root_mean_square
 
 _MOST_ROWS = 1500
 _REMEDY = "Use sdreml.make_gradient_pipeline, which applies the chain rule, or drop the scaler."
 
 
-def warn_if_inconsistent(
-    samples: Samples, problem: ControlProblem | None, is_value: bool, needs_frozen: bool
-) -> None:
-    """`samples` are in the problem's coordinates, if there is one."""
-    X, y, grad, _ = samples.take(np.random.default_rng(0).permutation(len(samples.X))[:_MOST_ROWS])
-    degree, messages = 2 if is_value else 1, []
-    is_frozen = True
-    if problem is not None and grad is not None:
-        claimed = degree * (y if is_value else y - problem._control)
-        defect = (grad * (X - problem._state)[:, None]).sum(axis=2) - claimed
-        if np.linalg.norm(defect) <= 1e-4 * np.linalg.norm(claimed):
-            return
-        is_frozen = not _is_systematic(defect, claimed, (X - problem._state) / problem._scale)
+class LabelWarning(UserWarning):
+    """States and labels do not seem to belong together, or to the problem."""
+
+
+def mismatches(samples: Samples, system: System | None, target: Target) -> list[str]:
+    """Return a sentence for each mismatch. `samples` are in the system's coordinates, if any."""
+    few = _some_rows(samples)
+    X, y, grad, _ = few
+    if system is not None and grad is not None and _is_exactly_frozen(few, system, target):
+        return []
+    messages = []
     rescaled_X = _looks_rescaled(samples.X)
-    if problem is not None and (rescaled_X or _is_far_outside(X, problem)):
-        messages.append(_coordinates_message(X, problem))
+    if system is not None and (rescaled_X or _is_far_outside(X, system)):
+        messages.append(_coordinates_message(X, system))
 
     if grad is not None and len(X) >= 12:
         outputs = np.argsort(-y.std(axis=0))[:3]
         hinted = rescaled_X or _looks_rescaled(samples.y)
-        misfits = [_is_misfit(X, y[:, i], grad[:, i], degree, hinted) for i in outputs]
+        misfits = [_is_misfit(X, y[:, i], grad[:, i], target.degree, hinted) for i in outputs]
         if np.mean(misfits) > 0.5:
             messages.append(
                 "grad_y is not the derivative of this y by this X. The likely cause is a scaler "
                 "in a plain Pipeline, or TransformedTargetRegressor: they change X or y and leave "
                 f"grad_y as it was. {_REMEDY}"
             )
-    if needs_frozen and not is_frozen:
-        identity = "(x − xₑ)·grad_y = 2y" if is_value else "grad_y·(x − xₑ) = y − uₑ"
-        messages.append(
-            f'architecture="sdre" needs frozen labels, with {identity}, and this grad_y breaks '
-            'that. For true derivatives, as from gradient="exact", use architecture="mlp". If a '
-            "Pipeline or TransformedTargetRegressor has scaled X or y, use make_gradient_pipeline."
-        )
-    if messages:
-        warnings.warn(" ".join(messages), stacklevel=4)
+    return messages
 
 
-def warn_if_far_outside(X: Array, problem: ControlProblem) -> None:
-    if _is_far_outside(X, problem):
-        warnings.warn(_coordinates_message(X, problem), stacklevel=4)
+def is_frozen(samples: Samples, system: System, target: Target) -> bool:
+    """Test whether e·grad_y = d·y holds, up to noise."""
+    few = _some_rows(samples)
+    if few.grad is None or _is_exactly_frozen(few, system, target):
+        return True
+    defect, claimed = _frozen_defect(few, system, target)
+    return not _is_systematic(defect, claimed, system.set_point.offset(few.X) / system.domain.scale)
 
 
-def _coordinates_message(X: Array, problem: ControlProblem) -> str:
+def warn_of(faults: list[str]) -> None:
+    if faults:
+        warnings.warn(" ".join(faults), LabelWarning, stacklevel=4)
+
+
+def warn_if_far_outside(X: Array, system: System) -> None:
+    if _is_far_outside(X, system):
+        warnings.warn(_coordinates_message(X, system), LabelWarning, stacklevel=5)
+
+
+def _some_rows(samples: Samples) -> Samples:
+    return samples.take(np.random.default_rng(0).permutation(len(samples.X))[:_MOST_ROWS])
+
+
+def _frozen_defect(samples: Samples, system: System, target: Target) -> tuple[Array, Array]:
+    """Return e·grad_y − d·y, and d·y, with y measured from its value at rest."""
+    claimed = target.degree * target.change_from_rest(system, samples.y)
+    offset = system.set_point.offset(samples.X)
+    return (samples.grad * offset[:, None]).sum(axis=2) - claimed, claimed
+
+
+def _is_exactly_frozen(samples: Samples, system: System, target: Target) -> bool:
+    defect, claimed = _frozen_defect(samples, system, target)
+    return bool(np.linalg.norm(defect) <= 1e-4 * np.linalg.norm(claimed))
+
+
+def _coordinates_message(X: Array, system: System) -> str:
     return (
         f"X does not look to be in the problem's coordinates: it runs from {brief(X.min(axis=0))} "
-        f"to {brief(X.max(axis=0))}, and the domain from {brief(problem.domain[0])} to "
-        f"{brief(problem.domain[1])}. The likely cause is a scaler in a plain Pipeline, which "
+        f"to {brief(X.max(axis=0))}, and the domain from {brief(system.domain.low)} to "
+        f"{brief(system.domain.high)}. The likely cause is a scaler in a plain Pipeline, which "
         f"leaves the problem and grad_y behind. {_REMEDY}"
     )
 
 
-def _is_far_outside(X: Array, problem: ControlProblem) -> bool:
-    distance = np.abs(X - np.mean(problem.domain, axis=0)) / problem._scale
+def _is_far_outside(X: Array, system: System) -> bool:
+    distance = np.abs(X - np.mean(system.domain.sides, axis=0)) / system.domain.scale
     return len(X) >= 12 and bool(np.median(distance, axis=0).max() > 3)
 
 

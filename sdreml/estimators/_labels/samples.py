@@ -24,25 +24,9 @@ class Samples(NamedTuple):
     def take(self, rows: Array) -> Samples:
         return self.map(lambda part: part[rows])
 
-
-class Frame(NamedTuple):
-    """The change of coordinates z = Mx + c that a gradient pipeline has made."""
-
-    matrix: Array
-    offset: Array
-
-    def to_original(self, Z: Array) -> Array:
-        return np.linalg.solve(self.matrix, (Z - self.offset).T).T
-
-    def gradient_to_original(self, gradient: Array) -> Array:
-        return gradient @ self.matrix
-
-    def gradient_from_original(self, gradient: Array) -> Array:
-        return gradient @ np.linalg.inv(self.matrix)
-
-    def samples_to_original(self, samples: Samples) -> Samples:
-        grad = None if samples.grad is None else self.gradient_to_original(samples.grad)
-        return samples._replace(X=self.to_original(samples.X), grad=grad)
+    def weighted(self) -> Samples:
+        """Return the rows whose weight is not zero."""
+        return self if self.weight is None else self.take(self.weight > 0)
 
 
 def read_gradient(grad_y: Any, count: int, k: int, n: int) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from typing import Any
 
@@ -13,19 +12,26 @@ from skorch.callbacks import LRScheduler
 from skorch.dataset import Dataset
 from skorch.helper import predefined_split
 from skorch.history import History
+from skorch.utils import to_tensor
 
 from ..._utils.parallel import progress_bar
-from .._architectures._network import Network, Perceptron, as_tensor
+from .._architectures import FAMILIES
+from .._architectures._interface import Architecture
+from .._architectures._network import Network, as_tensor
 from .._labels.samples import Samples
 from .._model import Model
-from .._settings import Settings, resolve_settings
+from .._settings import FULL_BATCH, Parameters, Settings, resolve_settings
 from .callbacks import DivergenceError, KeepBest, OneCycle, Progress, StopIfNotFinite
 from .criterion import GradientAugmentedLoss
 from .net import Batches, GradientNet
 
+# Losses, in units of the untrained network's. Training has diverged if it ends above the first,
+# or passes the second and then ends above the third. Ending above the last earns a warning.
+_DIVERGED, _BLOW_UP, _UNLEARNED, _WORSENED = 10, 1e3, 0.3, 1.5
 
-def as_dataset(model: Model, samples: Samples) -> Dataset:
-    inputs, y, grad = model.architecture.encode(samples)
+
+def as_dataset(architecture: Architecture, samples: Samples) -> Dataset:
+    inputs, y, grad = architecture.encode(samples)
     if grad is not None:
         inputs["grad_y"] = grad
     if samples.weight is not None:
@@ -45,8 +51,8 @@ def make_net(network: Network, settings: Settings, seed: int) -> GradientNet:
         options = {
             "optimizer": torch.optim.LBFGS,
             "optimizer__line_search_fn": "strong_wolfe",
-            "optimizer__max_iter": 20 if settings.batch_size == -1 else 4,
-            "optimizer__max_eval": 40 if settings.batch_size == -1 else 20,
+            "optimizer__max_iter": 20 if settings.batch_size == FULL_BATCH else 4,
+            "optimizer__max_eval": 40 if settings.batch_size == FULL_BATCH else 20,
             "optimizer__history_size": 20,
             "optimizer__tolerance_change": 1e-14,
             "optimizer__tolerance_grad": 1e-10,
@@ -68,27 +74,32 @@ def make_net(network: Network, settings: Settings, seed: int) -> GradientNet:
         device=settings.device,
         verbose=0,
         **options,
+        **{
+            f"criterion__{name}": value for name, value in settings.family.criterion_options.items()
+        },
     )
 
 
-def restore_net(network: Network, estimator: Any, history: History) -> GradientNet:
+def restore_net(model: Model, params: Parameters, history: History) -> GradientNet:
     """Wrap loaded weights in a net on the CPU, which every machine has."""
-    on_cpu = copy.copy(estimator).set_params(device="cpu", early_stopping=False)
-    net = make_net(network, resolve_settings(on_cpu, 1000), seed=0).initialize()
+    on_cpu = {**params, "device": "cpu", "early_stopping": False}
+    settings = resolve_settings(on_cpu, FAMILIES[model.structure.architecture], n_samples=1000)
+    net = make_net(model.network, settings, seed=0).initialize()
     net.history = history
     return net
 
 
 def train(
     net: GradientNet,
-    datasets: tuple[Dataset, Dataset | None],
     settings: Settings,
-    callbacks: Any,
-    history: list[Any],
+    *,
+    training: Dataset,
+    validation: Dataset | None,
+    callbacks: list[Any] | None,
+    history: list[dict[str, Any]],
     verbose: bool,
 ) -> None:
     """Train `net`, appending to a copy of `history`."""
-    training, validation = datasets
     if not isinstance(callbacks, list | tuple | None):
         raise ValueError(
             f"callbacks must be a list of skorch callbacks or None; got {callbacks!r}."
@@ -97,7 +108,7 @@ def train(
     before: list[Any] = [StopIfNotFinite()]
     has_schedule = any(isinstance(c[1] if isinstance(c, tuple) else c, LRScheduler) for c in theirs)
     if settings.optimizer == "adam" and not has_schedule:
-        size = len(training) if settings.batch_size == -1 else settings.batch_size
+        size = len(training) if settings.batch_size == FULL_BATCH else settings.batch_size
         before.append(OneCycle(settings.epochs * len(Batches(training, size))))
 
     with progress_bar(settings.epochs, "Training", "epoch", verbose) as bar:
@@ -121,8 +132,8 @@ def train(
     net.optimizer_.state.clear()
     net.optimizer_.zero_grad()
     _judge(initial, net.loss_on(training), net.history[len(history) :], is_warm=bool(history))
-    if not settings.mu_value and isinstance(net.module_, Perceptron):
-        _fit_constant(net, training)
+    if not settings.mu_value:
+        net.module_.fit_constant(to_tensor(training.X, net.device), training.y.to(net.device))
 
 
 def _judge(initial: float, final: float, epochs: list[Any], is_warm: bool) -> None:
@@ -130,22 +141,17 @@ def _judge(initial: float, final: float, epochs: list[Any], is_warm: bool) -> No
     # The targets have unit size, so a warm start's small loss is no yardstick.
     trivial = max(initial, 1.0) if is_warm else initial
     # After a blow-up, dead units can bring the loss back to that of a constant.
-    if not final <= 10 * trivial or (peak > 1e3 * trivial and final > 0.3 * trivial):
+    if not final <= _DIVERGED * trivial or (
+        peak > _BLOW_UP * trivial and final > _UNLEARNED * trivial
+    ):
         raise DivergenceError.because(
             f"the loss went from {initial:.3g} up to {np.max([peak, final]):.3g}, "
             f"and ended at {final:.3g}"
         )
-    if final > 1.5 * trivial:
+    if final > _WORSENED * trivial:
         warnings.warn(
             f"Training raised the loss from {initial:.3g} to {final:.3g}. Raise epochs, or "
             "lower learning_rate.",
             ConvergenceWarning,
             stacklevel=5,
         )
-
-
-@torch.no_grad()
-def _fit_constant(net: GradientNet, dataset: Dataset) -> None:
-    """Gradients alone leave y free up to a constant."""
-    predicted, _ = net.infer({"inputs": dataset.X["inputs"]})
-    net.module_.bias += (dataset.y.to(net.device) - predicted).mean(dim=0) / net.module_.gain

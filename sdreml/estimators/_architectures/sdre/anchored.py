@@ -1,199 +1,278 @@
-"""``architecture="sdre"``: the network outputs K or Π, anchored at LQR.
+"""What the two variants share: a matrix M(x) that equals LQR's at the equilibrium.
 
-    M(x) = M(xₑ) + (linear start)·φ(x) + N(φ(x)) − N(φ(xₑ)),    φ(xₑ) = 0
+    c    = φ(x)·whitening                       components of the features; zero at xₑ
+    M(x) = M(xₑ) + Σᵢ cᵢ·slopesᵢ                the linear start, which is not trained
+           + leftᵀ·(N(c) − N(0))·right          the network's correction
 
-M is Π for a value model, with V = eᵀΠe, and K for a feedback model, with u = uₑ − Ke.
+M is Π in value.py, and K in gain.py.
 """
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ...._utils.linalg import matvec
 from ...._utils.resources import row_slices
 from ...._utils.validation import Array
-from ....problems import ControlProblem
+from ....problems._system import System
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square
-from .._network import MatrixNetwork, as_array, as_tensor
+from .._interface import Architecture, Blueprint, Encoded
+from .._network import Layer, Network, as_array, as_tensor, write_hidden
 from .features import Features
 from .linear_start import fit_linear_start
 
-# Π has many more entries than K, so a value model trains only the leading part of its skip.
-_MOST_SKIPPED_FOR_VALUE = 32
+# Rows that the scales are estimated from. More would only cost time.
+_MOST_DESIGN_ROWS = 4000
+# The least spread of a state, in half-widths of the domain, so that a constant one has a unit.
+_LEAST_SPREAD = 1e-3
+# A unit output of the network changes an entry by this share of its expected size. More learns
+# faster, and ends noisier.
+_OUTPUT_SHARE = 0.3
+# An entry that seems constant may still move by this share of the typical one.
+_LEAST_ENTRY_SIZE = 0.05
+# Whitening gets a step of its own where it shrinks the features by more than this factor.
+_WORTH_A_STEP = 1.5
+
+
+class MatrixNetwork(Network):
+    """Outputs N(c) − N(0), where N is a perceptron with a linear skip from its leading inputs."""
+
+    #: The inputs at the equilibrium, which are not zero since their mean is.
+    anchor: Tensor
+    entry_scale: Tensor
+    #: Bring y and grad_y to unit size.
+    gains: Tensor
+
+    def __init__(
+        self,
+        *,
+        layers: list[Layer],
+        head: Array,
+        activation: str,
+        anchor: Array,
+        entry_scale: Array,
+        gains: Array,
+    ) -> None:
+        super().__init__(layers, head, activation)
+        self.register_buffer("anchor", as_tensor(anchor))
+        self.register_buffer("entry_scale", as_tensor(entry_scale))
+        self.register_buffer("gains", as_tensor(gains))
+
+    @property
+    def n_skipped(self) -> int:
+        return self.head.shape[1] - len(self.biases[-1])
+
+    def expand(self, packed: Tensor) -> Tensor:
+        """Turn columns of head outputs into matrices, (rows, n, N): samples last is fastest."""
+        return packed.view(*self.entry_scale.shape, -1) * self.entry_scale[..., None]
+
+    def matrices(self, inputs: Tensor) -> Tensor:
+        # The equilibrium rides along as the first row.
+        inputs = torch.cat([self.anchor[None], self.anchor + inputs])
+        top = torch.cat([self.hidden(inputs), inputs[:, : self.n_skipped]], dim=1)
+        return self.expand(self.head @ (top[1:] - top[:1]).T)
+
+
+class Labels(NamedTuple):
+    y: Array
+    grad: Array
 
 
 @dataclass(frozen=True)
-class AnchoredArchitecture:
-    problem: ControlProblem
-    is_value: bool
+class Anchored(Architecture[MatrixNetwork]):
+    system: System
     features: Features
     whitening: Array
     slopes: Array
+    # From the components to the network's inputs, each as large as it matters.
     input_weights: Array
-    # The network's matrix N stands for the change (left)ᵀ·N·(right) in M.
     left: Array
     right: Array
-    # Turn residual labels into targets of unit size; see MatrixNetwork.
+    # Bring what the start leaves of y and of grad_y to unit size.
     gains: Array
-    metric: Array | None
+
+    @staticmethod
+    @abstractmethod
+    def matrix_from(B: Array, R: Array, P: Array) -> Array:
+        """Return M from Riccati solutions P."""
+
+    @staticmethod
+    @abstractmethod
+    def _sides(system: System, samples: Samples, spread: Array) -> tuple[Array, Array]:
+        """Return `left` and `right`, which give the entries of N like units."""
+
+    @property
+    @abstractmethod
+    def _at_rest(self) -> Array:
+        """M(xₑ)."""
+
+    @abstractmethod
+    def _labels(self, M: Array, X: Array) -> Labels:
+        """Return the y and the frozen grad_y that the matrices M stand for."""
+
+    @abstractmethod
+    def _scale_y(self, residual: Array) -> Array:
+        """Turn a residual of y into the network's target."""
+
+    @abstractmethod
+    def _scale_grad(self, residual: Array) -> Array:
+        """Turn a residual of grad_y into the network's target."""
+
+    @abstractmethod
+    def _sized_by(self, grad: Array) -> tuple[Self, Array, Array]:
+        """Return self, the expected size of each entry of N, and the target that it then has."""
+
+    @abstractmethod
+    def new_network(
+        self, layers: list[Layer], activation: str, anchor: Array, entry_scale: Array
+    ) -> MatrixNetwork:
+        """Return a network whose head is zero, so that training begins from the linear start."""
 
     @classmethod
     def design(
-        cls,
-        samples: Samples,
-        problem: ControlProblem,
-        reads: str,
-        is_value: bool,
-        widths: list[int],
-        activation: str,
-        rng: np.random.Generator,
-    ) -> tuple[AnchoredArchitecture, MatrixNetwork]:
+        cls, samples: Samples, system: System, blueprint: Blueprint, rng: np.random.Generator
+    ) -> tuple[Self, MatrixNetwork]:
         samples = samples.take(rng.permutation(len(samples.X)))
-        start = fit_linear_start(problem, samples.X, reads, is_value)
-        samples = samples.take(np.arange(min(len(samples.X), 4000)))
-        spread = np.maximum(root_mean_square(samples.X - problem._state, 0), 1e-3 * problem._scale)
-        if is_value:
-            # Π changes mostly along its own leading axes, and Adam takes each entry separately.
-            axes = np.linalg.eigh(problem._lqr_P * np.outer(spread, spread))[1]
-            left = right = axes.T / spread
-        else:
-            left, right = (
-                np.diag(root_mean_square(samples.y - problem._control, 0)),
-                np.diag(1 / spread),
-            )
-        slopes = np.linalg.inv(left).T @ start.slopes @ np.linalg.inv(right)
-        weights = start.input_weights(slopes)
-        self = cls(
-            *(problem, is_value, start.features, start.whitening, start.slopes, weights),
-            *(left, right, np.ones(2), np.eye(len(left)) if is_value else None),
+        start = fit_linear_start(system, samples.X, blueprint.features, cls.matrix_from)
+
+        samples = samples.take(np.arange(min(len(samples.X), _MOST_DESIGN_ROWS)))
+        spread = root_mean_square(system.set_point.offset(samples.X), 0)
+        spread = np.maximum(spread, _LEAST_SPREAD * system.domain.scale)
+        left, right = cls._sides(system, samples, spread)
+        scaled_slopes = np.linalg.inv(left).T @ start.slopes @ np.linalg.inv(right)
+        input_weights = start.input_weights(scaled_slopes)
+        unscaled = cls(
+            system=system,
+            features=start.features,
+            whitening=start.whitening,
+            slopes=start.slopes,
+            input_weights=input_weights,
+            left=left,
+            right=right,
+            gains=np.ones(2),
         )
-        self, entry_scale = self._scaled_to(samples, slopes)
-
-        def normal(deviation: float, *shape: int) -> Array:
-            return rng.normal(0, deviation, shape)
-
-        # The variances of the inputs sum to one, so the first layer needs no fan-in factor.
-        layers = [(normal(0.8, widths[0], weights.shape[1]), normal(0.5, widths[0]))]
-        layers += [
-            (normal(np.sqrt(2 / a), b, a), normal(0.1, b)) for a, b in zip(widths, widths[1:])
-        ]
-        n_outputs = len(left) * (len(left) + 1) // 2 if is_value else entry_scale.size
-        n_skipped = min(weights.shape[1], _MOST_SKIPPED_FOR_VALUE) if is_value else weights.shape[1]
-        network = MatrixNetwork(
-            layers=layers,
-            head=np.zeros((n_outputs, widths[-1] + n_skipped)),
-            activation=activation,
-            anchor=-start.mean @ weights,
-            entry_scale=0.3 * entry_scale,
-            gains=self.gains,
-            metric=self.metric,
+        return unscaled.scaled_to(
+            samples,
+            scaled_slopes,
+            layers=_initial_layers(input_weights.shape[1], blueprint.widths, rng),
+            activation=blueprint.activation,
+            anchor=-start.mean @ input_weights,
         )
-        return self, network
 
-    def _scaled_to(self, samples: Samples, slopes: Array) -> tuple[AnchoredArchitecture, Array]:
-        """Choose the scales from the residual labels; also return the size of each entry of N."""
+    def scaled_to(
+        self,
+        samples: Samples,
+        scaled_slopes: Array,
+        *,
+        layers: list[Layer],
+        activation: str,
+        anchor: Array,
+    ) -> tuple[Self, MatrixNetwork]:
+        """Choose the gains, and the size of each entry of N, from what the start leaves."""
         _, y, grad = self.encode(samples)
-        metric = self.metric
         if grad is None:
-            # y alone cannot tell the entries apart, so take their proportions from the slopes.
-            sizes = np.sqrt((slopes**2).sum(axis=0)) if slopes.any() else np.ones(slopes.shape[1:])
-            sizes *= np.sqrt(np.mean((y**2).sum(axis=1)) / (sizes**2).sum())
-        elif self.is_value:
-            rows = np.sqrt(np.mean(grad[:, 0] ** 2, axis=0))
-            sizes = np.sqrt(np.outer(rows, rows) * (rows**2).sum()) / (rows.sum() or 1.0)
-            # The control can be a small difference of large components, so it is weighed too.
-            reach = self.left @ self.problem._terms["B"](self.problem._state[None])[0]
-            reach = reach / root_mean_square(grad[:, 0] @ reach, 0) / np.sqrt(reach.shape[1])
-            metric = np.hstack([np.eye(len(rows)), reach * np.linalg.norm(rows)])
-            grad = grad @ metric
+            architecture, sizes, grad = self, _sizes_from_slopes(scaled_slopes, y), y
         else:
-            sizes = np.sqrt(np.mean(grad**2, axis=0))
-        targets = y, y if grad is None else grad
-        gains = np.array([1 / root_mean_square(part) / np.sqrt(part[0].size) for part in targets])
-        sizes = np.hypot(sizes, 0.05 * np.sqrt(np.mean(sizes**2)))
-        return replace(self, gains=gains, metric=metric), sizes
+            architecture, sizes, grad = self._sized_by(grad)
+        gains = [1 / root_mean_square(part) / np.sqrt(part[0].size) for part in (y, grad)]
+        sizes = np.hypot(sizes, _LEAST_ENTRY_SIZE * np.sqrt(np.mean(sizes**2)))
+        architecture = replace(architecture, gains=np.array(gains))
+        return architecture, architecture.new_network(
+            layers, activation, anchor, _OUTPUT_SHARE * sizes
+        )
 
     @property
-    def is_linear(self) -> bool:
+    def is_exact(self) -> bool:
+        """With constant coefficients, M is LQR's everywhere."""
         return not len(self.slopes)
 
-    @property
-    def _lqr(self) -> Array:
-        return self.problem._lqr_P if self.is_value else self.problem._lqr_gain
+    def encode(self, samples: Samples) -> Encoded:
+        """The targets are what the linear start leaves of the labels."""
+        X, y = samples.X, samples.y.copy()
+        grad = None if samples.grad is None else samples.grad.copy()
+        inputs = np.empty((len(X), self.input_weights.shape[1]))
+        for rows in row_slices(len(X), self.system.n_states**2):
+            inputs[rows], M = self._start(X[rows])
+            explained = self._labels(M, X[rows])
+            y[rows] -= explained.y
+            if grad is not None:
+                grad[rows] -= explained.grad
+        return Encoded(
+            inputs={"inputs": inputs, "offset": self.system.set_point.offset(X) @ self.right.T},
+            y=self._scale_y(y),
+            grad=None if grad is None else self._scale_grad(grad),
+        )
+
+    def outputs(self, network: MatrixNetwork, X: Array) -> Array:
+        return self._labels(self._matrices(network, X), X).y
+
+    def gradients(self, network: MatrixNetwork, X: Array) -> Array:
+        return self._labels(self._matrices(network, X), X).grad
 
     def _start(self, X: Array) -> tuple[Array, Array]:
         """Return the network's inputs, and M as LQR and the linear start give it."""
-        components = self.features(self.problem, X) @ self.whitening
-        return components @ self.input_weights, self._lqr + np.tensordot(components, self.slopes, 1)
+        components = self.features(self.system, X) @ self.whitening
+        M = self._at_rest + np.tensordot(components, self.slopes, 1)
+        return components @ self.input_weights, M
 
-    def _labels(self, M: Array, X: Array) -> tuple[Array, Array]:
-        offset = X - self.problem._state
-        product = matvec(M, offset)
-        if self.is_value:
-            return (product * offset).sum(axis=1, keepdims=True), 2 * product[:, None]
-        return self.problem._control - product, -M
-
-    def encode(self, samples: Samples) -> tuple[dict[str, Array], Array, Array | None]:
-        """Return the network's inputs, and as its targets what the start leaves of the labels."""
-        X, y, grad, _ = samples
-        inputs, y = np.empty((len(X), self.input_weights.shape[1])), y.copy()
-        grad = None if grad is None else grad.copy()
-        for rows in row_slices(len(X), self.problem.n_states**2):
-            inputs[rows], M = self._start(X[rows])
-            known_y, known_grad = self._labels(M, X[rows])
-            y[rows] -= known_y
-            if grad is not None:
-                grad[rows] -= known_grad
-        undo = np.linalg.inv(self.right)
-        if self.metric is not None:
-            grad = None if grad is None else grad @ (undo @ self.metric * self.gains[1] / 2)
-        else:
-            y /= -np.diag(self.left)
-            grad = (
-                None
-                if grad is None
-                else grad @ undo * (-self.gains[1] / np.diag(self.left))[:, None]
-            )
-        offset = (X - self.problem._state) @ self.right.T
-        return {"inputs": inputs, "offset": offset}, self.gains[0] * y, grad
-
-    def predict(self, network: Any, X: Array, with_gradient: bool) -> tuple[Array, Array | None]:
+    def _matrices(self, network: MatrixNetwork, X: Array) -> Array:
         inputs, M = self._start(X)
-        change = as_array(network.matrices(as_tensor(inputs, torch.float64)).permute(2, 0, 1))
-        return self._labels(M + self.left.T @ np.ascontiguousarray(change) @ self.right, X)
+        N = as_array(network.matrices(as_tensor(inputs, torch.float64)).permute(2, 0, 1))
+        return M + self.left.T @ np.ascontiguousarray(N) @ self.right
 
-    def write_law(self, law: Law, network: Any, frame: Any, left: Array | None) -> int:
-        """Add the steps for u, or for left·2Πe when `left` is given."""
-        factor = -np.eye(law.n_controls) if left is None else 2 * left
-        offset = law.shift(law.input("x"), -self.problem._state)
-        if self.is_linear:
-            step = law.linear(offset, factor @ self._lqr)
-        else:
-            step = law.add("matvec", self._write_matrix(law, network, factor), offset)
-        return law.shift(step, self.problem._control) if left is None else step
+    def _write_product(self, law: Law, network: MatrixNetwork, factor: Array) -> int:
+        """Add the steps for factor·M(x)·e."""
+        offset = law.shift(law.input("x"), -self.system.set_point.state)
+        if self.is_exact:
+            return law.linear(offset, factor @ self._at_rest)
+        return law.add("matvec", self._write_matrix(law, network, factor), offset)
 
-    def _write_matrix(self, law: Law, network: Any, factor: Array) -> int:
-        """Add the steps for factor·M, with every constant folded into the weights."""
+    def _write_matrix(self, law: Law, network: MatrixNetwork, factor: Array) -> int:
+        """Add the steps for factor·M(x), with every constant folded into the weights."""
+        # What a unit of each hidden unit, skipped input and component adds to factor·M, flat.
         head = self.left.T @ as_array(network.expand(network.head).permute(2, 0, 1)) @ self.right
-        head, slopes = ((factor @ part).reshape(len(part), -1) for part in (head, self.slopes))
-        width, layers = len(head) - network.n_skipped, network.layers()
-        slopes += self.input_weights[:, : network.n_skipped] @ head[width:]
-        (weight, bias), anchor = layers[0], network.anchor
-        first = self.input_weights @ weight.T
+        head = (factor @ head).reshape(len(head), -1)
+        by_hidden, by_skipped = np.split(head, [len(head) - network.n_skipped])
+        by_component = (factor @ self.slopes).reshape(len(self.slopes), -1)
+        by_component += self.input_weights[:, : network.n_skipped] @ by_skipped
 
+        (weight, bias), *later_layers = network.layers()
+        first_weight = self.input_weights @ weight.T
+        first_bias = bias + weight @ as_array(network.anchor)
         source = self.features.write_law(law)
-        if len(self.whitening) > 1.5 * len(slopes):
-            source = law.linear(source, self.whitening.T)
+        if len(self.whitening) > _WORTH_A_STEP * len(by_component):
+            source, by_source = law.linear(source, self.whitening.T), by_component
         else:
-            first, slopes = self.whitening @ first, self.whitening @ slopes
-        step = source
-        for layer in [(first.T, bias + weight @ as_array(anchor)), *layers[1:]]:
-            step = law.add("activation", law.linear(step, *layer), kind=network.activation)
+            first_weight, by_source = self.whitening @ first_weight, self.whitening @ by_component
+
+        layers = [(first_weight.T, first_bias), *later_layers]
+        sums = write_hidden(law, source, layers, network.activation)
+        hidden = law.add("activation", sums[-1], kind=network.activation)
         # Subtracting before the last product keeps its rounding proportional to the change.
-        step = law.add("concat", law.shift(step, -as_array(network.hidden(anchor))), source)
-        return law.linear(step, np.vstack([head[:width], slopes]).T, (factor @ self._lqr).ravel())
+        change = law.shift(hidden, -as_array(network.hidden(network.anchor)))
+        return law.linear(
+            law.add("concat", change, source),
+            weight=np.vstack([by_hidden, by_source]).T,
+            bias=(factor @ self._at_rest).ravel(),
+        )
+
+
+def _initial_layers(n_inputs: int, widths: list[int], rng: np.random.Generator) -> list[Layer]:
+    # The variances of the inputs sum to one, so the first layer needs no fan-in factor.
+    layers = [(rng.normal(0, 0.8, (widths[0], n_inputs)), rng.normal(0, 0.5, widths[0]))]
+    for fan_in, width in zip(widths, widths[1:]):
+        weight = rng.normal(0, np.sqrt(2 / fan_in), (width, fan_in))
+        layers.append((weight, rng.normal(0, 0.1, width)))
+    return layers
+
+
+def _sizes_from_slopes(slopes: Array, y: Array) -> Array:
+    """y alone cannot tell the entries apart, so take their proportions from the linear start."""
+    sizes = np.sqrt((slopes**2).sum(axis=0)) if slopes.any() else np.ones(slopes.shape[1:])
+    return sizes * np.sqrt(np.mean((y**2).sum(axis=1)) / (sizes**2).sum())

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._utils.resources import row_slices
 from ...._utils.validation import Array, brief
-from ....problems import ControlProblem
+from ....problems._system import System
 from ....runtime._law import Law
 
 FEW_STATES = 10
@@ -24,10 +24,10 @@ class Features:
     rest: Array
     with_squares: bool = False
 
-    def __call__(self, problem: ControlProblem, X: Array) -> Array:
+    def __call__(self, system: System, X: Array) -> Array:
         raw = np.empty((len(X), len(self.rest)))
-        for rows in row_slices(len(X), problem.n_states**2) if self.index else []:
-            parts = [_flat(problem, name, X[rows])[:, index] for name, index in self.index.items()]
+        for rows in row_slices(len(X), system.n_states**2) if self.index else []:
+            parts = [_flat(system, name, X[rows])[:, index] for name, index in self.index.items()]
             raw[rows] = np.hstack(parts) - self.rest
         _check_finite(raw, X)
         return np.hstack([raw, raw**2]) if self.with_squares else raw
@@ -40,27 +40,26 @@ class Features:
         return law.add("concat", raw, law.add("multiply", raw, raw)) if self.with_squares else raw
 
 
-def varying_entries(problem: ControlProblem, X: Array) -> Features:
+def varying_entries(system: System, X: Array) -> Features:
     """Return every entry of the coefficients that varies over the states X."""
     index = {}
-    for name, term in problem._terms.items():
+    for term in system.coefficients:
+        name = term.name
         if term.constant is None:
-            rest = term(problem._state[None])[0].copy()
+            rest = term(system.set_point.state[None])[0].copy()
             change = np.zeros_like(rest)
             for rows in row_slices(len(X), rest.size):
                 values = term(X[rows])
                 _check_finite(values, X[rows])
                 change = np.maximum(change, np.abs(values - rest).max(axis=0))
-            units = problem._scale if name == "A" else 1.0
+            units = system.domain.scale if name == "A" else 1.0
             floor = ((np.abs(rest) + change) * units).max(axis=1, keepdims=True) / units
-            noise = (
-                _NOISE * floor if name == "A" and problem._is_factorized else 1e-13 * np.abs(rest)
-            )
+            noise = _NOISE * floor if name == "A" and system.is_factorized else 1e-13 * np.abs(rest)
             index[name] = np.flatnonzero(change > noise)
-    return _select(problem, index)
+    return _select(system, index)
 
 
-def distinct_entries(problem: ControlProblem, entries: Features, values: Array) -> Features:
+def distinct_entries(system: System, entries: Features, values: Array) -> Features:
     """Keep one of each set of entries whose `values` are multiples of each other."""
     signature = np.random.default_rng(0).normal(size=(2, len(values))) @ values
     signature = np.abs(signature) / np.maximum(np.linalg.norm(values, axis=0), 1e-300)
@@ -68,13 +67,11 @@ def distinct_entries(problem: ControlProblem, entries: Features, values: Array) 
     keep[np.unique(signature.round(9), axis=1, return_index=True)[1]] = True
     masks = np.split(keep, np.cumsum([len(index) for index in entries.index.values()]))
     return _select(
-        problem, {k: index[mask] for (k, index), mask in zip(entries.index.items(), masks)}
+        system, {k: index[mask] for (k, index), mask in zip(entries.index.items(), masks)}
     )
 
 
-def influential_states(
-    problem: ControlProblem, entries: Features, X: Array, values: Array
-) -> Features:
+def influential_states(system: System, entries: Features, X: Array, values: Array) -> Features:
     """Keep the states that the coefficients depend on.
 
     The law then ignores the others exactly, however far they leave the domain.
@@ -83,28 +80,31 @@ def influential_states(
 
     def matters(columns: Array, rows: slice) -> bool:
         moved = X[rows].copy()
-        moved[:, columns] = (moved[:, columns] + problem._state[columns]) / 2
+        moved[:, columns] = (moved[:, columns] + system.set_point.state[columns]) / 2
         try:
-            return bool((np.abs(entries(problem, moved) - values[rows]) > tolerance).any())
+            return bool((np.abs(entries(system, moved) - values[rows]) > tolerance).any())
         except (ValueError, ArithmeticError):
             return True
 
-    every = np.arange(problem.n_states)
+    every = np.arange(system.n_states)
     used = np.array([matters(every == j, slice(4)) for j in every])
     if not used.all() and matters(~used, slice(None)):
         used = np.array([used[j] or matters(every == j, slice(None)) for j in every])
     index = np.flatnonzero(used) if used.any() else every
-    return Features({"x": index}, problem._state[index], len(index) > FEW_STATES)
+    return Features({"x": index}, system.set_point.state[index], len(index) > FEW_STATES)
 
 
-def _select(problem: ControlProblem, index: dict[str, Array]) -> Features:
+def _select(system: System, index: dict[str, Array]) -> Features:
     index = {name: chosen for name, chosen in index.items() if chosen.size}
-    rest = [_flat(problem, name, problem._state[None])[0, chosen] for name, chosen in index.items()]
+    rest = [
+        _flat(system, name, system.set_point.state[None])[0, chosen]
+        for name, chosen in index.items()
+    ]
     return Features(index, np.concatenate([[], *rest]))
 
 
-def _flat(problem: ControlProblem, name: str, X: Array) -> Array:
-    return X if name == "x" else problem._terms[name](X).reshape(len(X), -1)
+def _flat(system: System, name: str, X: Array) -> Array:
+    return X if name == "x" else system.coefficients[name](X).reshape(len(X), -1)
 
 
 def _check_finite(values: Array, X: Array) -> None:

@@ -6,14 +6,15 @@ directions that move the solution most, so that it generalises from few samples.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...._utils.linalg import symmetrize, transpose
+from ...._utils.linalg import symmetrize
 from ...._utils.resources import row_slices
 from ...._utils.validation import Array
-from ....problems import ControlProblem
+from ....problems._system import System
 from ....riccati._care import solve_stack
 from ..._labels.samples import root_mean_square
 from .features import FEW_STATES, Features, distinct_entries, influential_states, varying_entries
@@ -21,6 +22,9 @@ from .features import FEW_STATES, Features, distinct_entries, influential_states
 _MOST_COMPONENTS = 256
 # The step of the difference quotients, in standard deviations.
 _STEP = 1e-2
+
+#: Makes Π or K from stacks of B, R and Π.
+MatrixRule = Callable[[Array, Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -52,23 +56,23 @@ class LinearStart:
         return directions * np.sqrt(values / values.sum())
 
 
-def fit_linear_start(problem: ControlProblem, X: Array, reads: str, is_value: bool) -> LinearStart:
-    n = problem.n_states
-    shape = (n if is_value else problem.n_controls, n)
+def fit_linear_start(system: System, X: Array, reads: str, matrix_from: MatrixRule) -> LinearStart:
+    n = system.n_states
+    shape = matrix_from(system.lqr.B, system.lqr.R, system.lqr.P).shape
     # Bound the matrix of entries, and the calls to a factorisation that may be slow.
-    count = max(600, 4 * n) if problem._is_factorized else max(400, min(2000, 2**23 // n**2))
-    entries = varying_entries(problem, X[:count] if problem._is_factorized else X)
+    count = max(600, 4 * n) if system.is_factorized else max(400, min(2000, 2**23 // n**2))
+    entries = varying_entries(system, X[:count] if system.is_factorized else X)
     if not entries.index:
         empty = np.zeros(0)
         return LinearStart(entries, np.zeros((0, 0)), np.zeros((0, *shape)), empty, empty, 0.0)
 
     X = X[:count]
-    values = entries(problem, X)
+    values = entries(system, X)
     if reads == "coefficients":
-        features = distinct_entries(problem, entries, values)
+        features = distinct_entries(system, entries, values)
     else:
-        features = influential_states(problem, entries, X, values)
-    raw = features(problem, X)
+        features = influential_states(system, entries, X, values)
+    raw = features(system, X)
     if reads == "state" and raw.shape[1] <= FEW_STATES:
         # The network copes with a few inputs unaided, and the state seldom acts linearly.
         spread = root_mean_square(raw - raw.mean(axis=0), 0)
@@ -84,7 +88,7 @@ def fit_linear_start(problem: ControlProblem, X: Array, reads: str, is_value: bo
     directions = (components - mean).T @ centered / len(X)
     explained = np.mean((directions**2).sum(axis=0) / root_mean_square(centered, 0) ** 2)
     points = entries.rest + values.mean(axis=0) + _STEP * np.vstack([0 * entries.rest, directions])
-    solutions = _solve_at(problem, entries, points, is_value)
+    solutions = _solve_at(system, entries, points, matrix_from)
     # Where the mean coefficients have no solution, the network starts from LQR alone.
     slopes = np.nan_to_num((solutions[1:] - solutions[0]) / _STEP)
     unexplained = float(np.clip(1 - explained, 0, 1)) if slopes.any() else 1.0
@@ -100,12 +104,12 @@ def _principal_components(raw: Array) -> tuple[Array, Array]:
     return (axes[:r] / spread).T / sizes[:r], sizes[:r] ** 2
 
 
-def _solve_at(problem: ControlProblem, entries: Features, points: Array, is_value: bool) -> Array:
+def _solve_at(system: System, entries: Features, points: Array, matrix_from: MatrixRule) -> Array:
     """Return Π or K where the varying entries take the values in each row of `points`."""
-    at_rest = dict(zip("ABQR", problem._matrices(problem._state[None])))
+    at_rest = dict(zip("ABQR", system.coefficients.at(system.set_point.state[None])))
     splits = np.cumsum([len(index) for index in entries.index.values()])
     solutions = []
-    for rows in row_slices(len(points), problem.n_states**2):
+    for rows in row_slices(len(points), system.n_states**2):
         stacks = {name: M.repeat(len(points[rows]), axis=0) for name, M in at_rest.items()}
         for (name, index), part in zip(
             entries.index.items(), np.split(points[rows], splits, axis=1)
@@ -113,5 +117,5 @@ def _solve_at(problem: ControlProblem, entries: Features, points: Array, is_valu
             stacks[name].reshape(len(part), -1)[:, index] = part
         A, B, Q, R = stacks.values()
         P, _ = solve_stack(A, B, symmetrize(Q), symmetrize(R))
-        solutions.append(P if is_value else np.linalg.solve(R, transpose(B) @ P))
+        solutions.append(matrix_from(B, R, P))
     return np.concatenate(solutions)

@@ -1,0 +1,23 @@
+"""The format's version, and the steps that bring an older file's content up to it.
+
+To change a field, raise VERSION, add the step from the version before, and add sample files under
+tests/data. The readers then know the newest layout alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+#: A tree of JSON values and arrays.
+Record: TypeAlias = dict[str, Any]
+
+VERSION = 1
+#: From each older version to the next.
+STEPS: dict[int, Callable[[Record], Record]] = {}
+
+
+def migrate(content: Record, version: int) -> Record:
+    for older in range(version, VERSION):
+        content = STEPS[older](content)
+    return content

@@ -1,0 +1,21 @@
+"""See through scikit-learn's searches and pipelines, without importing it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+def best_of(estimator: Any) -> Any:
+    """Return the estimator that a fitted search chose; anything else stays as it is."""
+    return getattr(estimator, "best_estimator_", estimator)
+
+
+def final_estimator(estimator: Any) -> Any:
+    """Return the regressor inside any nest of pipelines and fitted searches."""
+    estimator = best_of(estimator)
+    return final_estimator(estimator.steps[-1][1]) if hasattr(estimator, "steps") else estimator
+
+
+def transformers(pipeline: Any) -> list[tuple[str, Any]]:
+    """Return the named steps before the last, less those that pass data through."""
+    return [(name, step) for name, step in pipeline.steps[:-1] if step not in (None, "passthrough")]

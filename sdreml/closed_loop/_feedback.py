@@ -1,0 +1,120 @@
+"""Feedback laws as the integrators see them: on stacks of states, and within the limits."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._utils.linalg import central_slopes
+from .._utils.validation import Array, as_real
+from ..problems._system import System
+from ..sdre._stack import solve_states, state_report
+
+# In half-widths of the domain: wide enough for a controller that rounds to float32.
+STEP = 2.0**-12
+# Differences take 2n calls of a law, where a step of the integrator takes four.
+_MOST_STATES_TO_LINEARIZE_OFTEN = 8
+
+
+class Feedback(ABC):
+    """A law from states (N, n) to inputs (N, m)."""
+
+    is_cheap_to_linearize = True
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @abstractmethod
+    def control(self, X: Array) -> Array:
+        """Return the inputs, within the limits; raise if the law fails at any state."""
+
+    def control_or_nan(self, X: Array) -> Array:
+        """Return the inputs, with NaN in the rows where the law fails."""
+        try:
+            return self.control(X)
+        except Exception:  # a controller may fail in any way; the caller counts the loop as lost
+            if len(X) == 1:
+                return np.full((1, self.system.n_controls), np.nan)
+            return np.concatenate([self.control_or_nan(half) for half in np.array_split(X, 2)])
+
+    def linearize(self, X: Array) -> tuple[Array, Array]:
+        """Return the inputs and a Jacobian (N, m, n) good enough for an implicit integrator."""
+        step = STEP * self.system.domain.scale
+        return self.control_or_nan(X), central_slopes(self.control_or_nan, X, step)
+
+
+class LinearFeedback(Feedback):
+    """u = uₑ − gain·(x − xₑ)."""
+
+    def __init__(self, system: System, gain: Array) -> None:
+        super().__init__(system)
+        self.gain = gain
+
+    def control(self, X: Array) -> Array:
+        set_point = self.system.set_point
+        return self.system.clip(set_point.control - set_point.offset(X) @ self.gain.T)
+
+
+class SDREFeedback(Feedback):
+    """u = uₑ − K(x)(x − xₑ), with a Riccati solve at each state."""
+
+    def control(self, X: Array) -> Array:
+        parts, failures = solve_states(self.system, X, ["control"], n_jobs=1)
+        if failures:
+            raise state_report(failures, X, "keep the loop away from them")
+        return self.system.clip(parts["control"])
+
+    def control_or_nan(self, X: Array) -> Array:
+        return self.linearize(X)[0]
+
+    def linearize(self, X: Array) -> tuple[Array, Array]:
+        # The frozen derivative comes free, where differences would cost 2n solves.
+        parts = solve_states(self.system, X, ["control", "frozen_jacobian"], n_jobs=1).parts
+        U = self.system.clip(parts["control"])
+        is_free = parts["control"] == U
+        return U, parts["frozen_jacobian"] * is_free[..., None]
+
+
+class CallableFeedback(Feedback):
+    """A user's function of one state."""
+
+    def __init__(self, system: System, law: Callable[[Array], Any]) -> None:
+        super().__init__(system)
+        self.law = law
+        self.is_cheap_to_linearize = system.n_states <= _MOST_STATES_TO_LINEARIZE_OFTEN
+
+    def control(self, X: Array) -> Array:
+        m = self.system.n_controls
+        rows = [_shaped(self.law(x), (m,)) for x in X.copy()]
+        return self.system.clip(np.reshape(rows, (len(X), m)))
+
+
+class StackedFeedback(CallableFeedback):
+    """A function of a stack of states."""
+
+    def control(self, X: Array) -> Array:
+        shape = (len(X), self.system.n_controls)
+        return self.system.clip(_shaped(self.law(X.copy()), shape)) if len(X) else np.empty(shape)
+
+
+class DeployedFeedback(StackedFeedback):
+    """A Controller, which takes a stack and is quickest on a single state."""
+
+    def control(self, X: Array) -> Array:
+        return CallableFeedback.control(self, X) if len(X) == 1 else super().control(X)
+
+
+def _shaped(value: Any, shape: tuple[int, ...]) -> Array:
+    U = as_real(value, "The controller's output")
+    if np.squeeze(U).shape != np.squeeze(np.empty(shape)).shape:
+        raise ValueError(f"controller must return shape {shape}; got {U.shape}.")
+    # Clipping must not pass an infinite output off as a saturated one.
+    return np.where(np.isfinite(U), U, np.nan).reshape(shape)
+
+
+def loop_jacobian(system: System, X: Array, U: Array, slopes: Array) -> Array:
+    """Return ∂ẋ/∂x of the closed loop, (N, n, n), given the control's Jacobian."""
+    return system.dynamics.state_jacobian(X, U) + system.dynamics.input_jacobian(X, U) @ slopes

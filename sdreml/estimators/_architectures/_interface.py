@@ -1,0 +1,115 @@
+"""What an architecture must offer. Fitting, predicting and exporting use nothing else."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._utils.validation import Array
+from ...problems._system import System
+from ...runtime._law import Law
+from .._labels.samples import Samples
+from .._targets import Target
+from ._network import Network
+
+NetworkT = TypeVar("NetworkT", bound=Network)
+
+
+class Blueprint(NamedTuple):
+    """What the user's settings ask of a new network."""
+
+    widths: list[int]
+    activation: str
+    features: str
+    #: mu_gradient / (mu_value + mu_gradient)
+    gradient_share: float
+
+
+class Encoded(NamedTuple):
+    """Samples in the network's units: the arguments of `forward`, and what it should return."""
+
+    inputs: dict[str, Array]
+    y: Array
+    grad: Array | None
+
+
+class Architecture(ABC, Generic[NetworkT]):
+    """The fixed scaling and structure around a network, for one target.
+
+    It never changes. The network is passed in, since training changes that, and predictions use
+    a float64 copy of it.
+    """
+
+    @abstractmethod
+    def encode(self, samples: Samples) -> Encoded:
+        """Return the network's inputs and targets, the latter of about unit size."""
+
+    @abstractmethod
+    def outputs(self, network: NetworkT, X: Array) -> Array:
+        """Return y in the user's units, of shape (N, k)."""
+
+    @abstractmethod
+    def gradients(self, network: NetworkT, X: Array) -> Array:
+        """Return grad_y in the user's units, of shape (N, k, n)."""
+
+    @abstractmethod
+    def write_readout(self, law: Law, network: NetworkT, mix: Array) -> int:
+        """Add the steps for mix·∇V to a value's law, or mix·u to a feedback's; return the last."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the network has nothing to learn, so that one epoch will do."""
+        return False
+
+    def after_map(self, matrix: Array, offset: Array) -> Architecture[NetworkT]:
+        """Return the architecture that gives at x what this one gives at matrix·x + offset.
+
+        Only a family that does not learn in the problem's coordinates needs it.
+        """
+        raise NotImplementedError
+
+
+class Family(ABC):
+    """One value of ``architecture=``: how to choose, check and design it, for either target."""
+
+    name: ClassVar[str]
+    #: Whether it is built on the problem, and so takes states in the problem's own coordinates.
+    needs_problem: ClassVar[bool]
+    #: ``"auto"`` takes the family of highest precedence that suits the labels.
+    precedence: ClassVar[int]
+    #: Adam's default peak learning rate.
+    peak_rate: ClassVar[float]
+    #: Adam's default number of steps, for a thousand samples.
+    n_steps: ClassVar[int] = 3000
+    #: Further arguments of the criterion.
+    criterion_options: ClassVar[Mapping[str, float]] = {}
+
+    def suits(self, samples: Samples, system: System, target: Target) -> bool:
+        """Say whether ``"auto"`` may take this family for these labels."""
+        return True
+
+    def choose_features(self, system: System | None, asked: str) -> str:
+        """Return what the network reads, given the user's ``features``."""
+        return "state"
+
+    def prepare(self, samples: Samples) -> Samples:
+        """Return the samples as they are to be split and trained on."""
+        return samples
+
+    @abstractmethod
+    def label_faults(self, samples: Samples, system: System | None, target: Target) -> list[str]:
+        """Return a sentence for each sign that the labels are not what this family can learn."""
+
+    @abstractmethod
+    def design(
+        self,
+        samples: Samples,
+        system: System | None,
+        target: Target,
+        blueprint: Blueprint,
+        rng: np.random.Generator,
+    ) -> tuple[Architecture, Network]:
+        """Return an architecture scaled to the training samples, and its untrained network."""

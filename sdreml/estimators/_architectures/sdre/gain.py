@@ -1,0 +1,75 @@
+"""The feedback variant: M is the gain K, with u = uₑ − K(x)e and the frozen derivative −K(x)."""
+
+from __future__ import annotations
+
+from typing import Self
+
+import numpy as np
+from torch import Tensor
+
+from ...._utils.linalg import matvec, transpose
+from ...._utils.validation import Array
+from ....problems._system import System
+from ....runtime._law import Law
+from ..._labels.samples import Samples, root_mean_square
+from .._network import Layer
+from .anchored import Anchored, Labels, MatrixNetwork
+
+
+class GainNetwork(MatrixNetwork):
+    """y ∝ Ne, and grad_y ∝ N."""
+
+    def forward(
+        self, inputs: Tensor, offset: Tensor, with_gradient: bool = False
+    ) -> tuple[Tensor, Tensor | None]:
+        N = self.matrices(inputs)
+        product = (N * offset.T.contiguous()).sum(dim=1).T
+        return self.gains[0] * product, self.gains[1] * N.permute(
+            2, 0, 1
+        ) if with_gradient else None
+
+
+class AnchoredGain(Anchored):
+    @staticmethod
+    def matrix_from(B: Array, R: Array, P: Array) -> Array:
+        return np.linalg.solve(R, transpose(B) @ P)
+
+    @staticmethod
+    def _sides(system: System, samples: Samples, spread: Array) -> tuple[Array, Array]:
+        input_size = root_mean_square(samples.y - system.set_point.control, 0)
+        return np.diag(input_size), np.diag(1 / spread)
+
+    @property
+    def _at_rest(self) -> Array:
+        return self.system.lqr.gain
+
+    def _labels(self, M: Array, X: Array) -> Labels:
+        set_point = self.system.set_point
+        return Labels(y=set_point.control - matvec(M, set_point.offset(X)), grad=-M)
+
+    def _scale_y(self, residual: Array) -> Array:
+        return self.gains[0] * (residual / -np.diag(self.left))
+
+    def _scale_grad(self, residual: Array) -> Array:
+        row_factors = -self.gains[1] / np.diag(self.left)
+        return residual @ np.linalg.inv(self.right) * row_factors[:, None]
+
+    def _sized_by(self, grad: Array) -> tuple[Self, Array, Array]:
+        return self, np.sqrt(np.mean(grad**2, axis=0)), grad
+
+    def new_network(
+        self, layers: list[Layer], activation: str, anchor: Array, entry_scale: Array
+    ) -> GainNetwork:
+        last_width = len(layers[-1][1])
+        return GainNetwork(
+            layers=layers,
+            head=np.zeros((entry_scale.size, last_width + len(anchor))),
+            activation=activation,
+            anchor=anchor,
+            entry_scale=entry_scale,
+            gains=self.gains,
+        )
+
+    def write_readout(self, law: Law, network: MatrixNetwork, mix: Array) -> int:
+        feedback = self._write_product(law, network, factor=-mix)
+        return law.shift(feedback, mix @ self.system.set_point.control)

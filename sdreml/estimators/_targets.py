@@ -1,0 +1,160 @@
+"""What differs between learning a value and learning a feedback. A regressor picks one, once."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from .._utils.validation import Array
+from ..problems._system import System
+from ..runtime._law import Law
+
+
+class Predictor(Protocol):
+    """A trained model, as far as a target needs one."""
+
+    def outputs(self, X: Array) -> Array:
+        """Return y, of shape (N, k)."""
+
+    def gradients(self, X: Array) -> Array:
+        """Return grad_y, of shape (N, k, n)."""
+
+    def write_readout(self, law: Law, mix: Array) -> int:
+        """Add the steps for mix·∇V, or for mix·u, and return the last."""
+
+
+class Target(ABC):
+    """The meaning of y, and the way from y to a control."""
+
+    #: As ``make_dataset`` calls it.
+    name: ClassVar[str]
+    #: The power of e = x − xₑ that y grows with near the equilibrium.
+    degree: ClassVar[int]
+    multi_output: ClassVar[bool]
+    #: Whether the control comes from grad_y, and so needs B and R.
+    control_needs_gradient: ClassVar[bool]
+    #: What frozen labels satisfy, for messages.
+    frozen_identity: ClassVar[str]
+
+    @abstractmethod
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        """Refuse a y whose shape shows that it is meant for the other regressor."""
+
+    @abstractmethod
+    def check_outputs(self, system: System, n_outputs: int) -> None:
+        """Refuse a number of columns of y that does not suit the system."""
+
+    @abstractmethod
+    def change_from_rest(self, system: System, y: Array) -> Array:
+        """Return y less its value at the equilibrium."""
+
+    @abstractmethod
+    def control(
+        self, system: System | None, X: Array, y: Callable[[], Array], grad: Callable[[], Array]
+    ) -> Array:
+        """Return the control within its limits, (N, m), from whichever of y and grad it needs."""
+
+    @abstractmethod
+    def write_law(
+        self, model: Predictor, system: System | None, n_states: int, n_outputs: int
+    ) -> Law:
+        """Return the model's control law, before its limits."""
+
+
+class ValueTarget(Target):
+    """y is the cost-to-go V, and u = uₑ − ½R⁻¹Bᵀ∇V."""
+
+    name = "value"
+    degree = 2
+    multi_output = False
+    control_needs_gradient = True
+    frozen_identity = "(x − xₑ)·grad_y = 2y"
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        if len(shape) == 2 and shape[1] > 1:
+            raise ValueError(
+                f"y must hold one value a sample, shape (N,); got {shape}. For control "
+                "labels, use FeedbackRegressor."
+            )
+
+    def check_outputs(self, system: System, n_outputs: int) -> None:
+        """One column suits every system."""
+
+    def change_from_rest(self, system: System, y: Array) -> Array:
+        return y
+
+    def control(
+        self, system: System | None, X: Array, y: Callable[[], Array], grad: Callable[[], Array]
+    ) -> Array:
+        system = _required(system)
+        return system.clip(system.control_from_gradient(X, grad()[:, 0]))
+
+    def write_law(
+        self, model: Predictor, system: System | None, n_states: int, n_outputs: int
+    ) -> Law:
+        """Whichever of B and R are constant are folded into the network's last layer."""
+        system = _required(system)
+        law = Law(n_states, system.n_controls)
+        B, R = system.coefficients.B.constant, system.coefficients.R.constant
+        mix: Array = -0.5 * (np.eye(n_states) if B is None else B.T)
+        if B is not None and R is not None:
+            mix = np.linalg.solve(R, mix)
+        step = model.write_readout(law, mix)
+        if B is None:
+            step = law.add("vecmat", law.input("B"), step)
+        if R is None:
+            step = law.add("solve", law.input("R"), step)
+        elif B is None:
+            step = law.linear(step, np.linalg.inv(R))
+        law.shift(step, system.set_point.control)
+        return law
+
+
+class ControlTarget(Target):
+    """y is the control u itself."""
+
+    name = "control"
+    degree = 1
+    multi_output = True
+    control_needs_gradient = False
+    frozen_identity = "grad_y·(x − xₑ) = y − uₑ"
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        """Any number of columns can be a control."""
+
+    def check_outputs(self, system: System, n_outputs: int) -> None:
+        if n_outputs != system.n_controls:
+            raise ValueError(
+                f"y has {n_outputs} columns, but problem has {system.n_controls} inputs. "
+                'FeedbackRegressor needs labels from make_dataset(problem, target="control").'
+            )
+
+    def change_from_rest(self, system: System, y: Array) -> Array:
+        return y - system.set_point.control
+
+    def control(
+        self, system: System | None, X: Array, y: Callable[[], Array], grad: Callable[[], Array]
+    ) -> Array:
+        return y() if system is None else system.clip(y())
+
+    def write_law(
+        self, model: Predictor, system: System | None, n_states: int, n_outputs: int
+    ) -> Law:
+        law = Law(n_states, n_outputs)
+        model.write_readout(law, np.eye(n_outputs))
+        return law
+
+
+VALUE, CONTROL = ValueTarget(), ControlTarget()
+
+
+def _required(system: System | None) -> System:
+    if system is None:
+        raise ValueError(
+            "A value model needs B and R to give a control, and this one has problem=None. "
+            "Fit ValueFunctionRegressor(problem=problem), or use to_controller(problem)."
+        )
+    return system

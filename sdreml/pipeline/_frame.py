@@ -1,0 +1,68 @@
+"""The change of coordinates that a pipeline's steps make, and how it is measured."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._utils.validation import Array, as_real
+from ..estimators._labels.samples import root_mean_square
+
+
+class Frame(NamedTuple):
+    """z = matrix·x + offset, from the original states x."""
+
+    matrix: Array
+    offset: Array
+
+    def then(self, step: Frame) -> Frame:
+        return Frame(step.matrix @ self.matrix, step.matrix @ self.offset + step.offset)
+
+    def to_original(self, Z: Array) -> Array:
+        return np.linalg.solve(self.matrix, (Z - self.offset).T).T
+
+    def gradient_to_original(self, gradient: Array) -> Array:
+        """Turn a derivative by z, with the states along the last axis, into one by x."""
+        return gradient @ self.matrix
+
+    def gradient_from_original(self, gradient: Array) -> Array:
+        return gradient @ np.linalg.inv(self.matrix)
+
+
+def measure(name: str, step: Any, X: Any) -> tuple[Any, Frame]:
+    """Return the step's output, and its map z = Mx + c as measured by probing it."""
+
+    def apply(points: Array) -> Array:
+        if hasattr(X, "columns"):
+            points = type(X)(dict(zip(X.columns, points.T)))
+        return as_real(step.transform(points), f"The output of step {name!r}")
+
+    def refusal(reason: str) -> ValueError:
+        return ValueError(
+            f"A gradient cannot be carried through step {name!r} ({type(step).__name__}): "
+            f"{reason}. Use invertible affine steps, such as the scalers and full-rank PCA."
+        )
+
+    output, states = step.transform(X), as_real(X, "X")
+    n, center = states.shape[1], states.mean(axis=0)
+    if np.shape(output)[1:] != (n,):
+        raise refusal(f"it turns {n} features into shape {np.shape(output)[1:]}")
+    spread = np.maximum(root_mean_square(states - center, 0), 1e-6 * np.abs(center))
+    # Points beyond the data show up a step that clips.
+    points = np.vstack(
+        [states, center + 20 * spread * np.random.default_rng(0).normal(size=(8, n))]
+    )
+    try:
+        with np.errstate(all="ignore"):
+            middle, actual = apply(center[None])[0], apply(points)
+            scaled = ((apply(center + np.diag(spread)) - apply(center - np.diag(spread))) / 2).T
+    except ValueError as error:
+        raise refusal("it is not defined everywhere, and so is not affine") from error
+    size = np.abs(scaled).sum(axis=1)
+    miss = np.abs(actual - middle - (points - center) / spread @ scaled.T)
+    if not (miss <= 1e-7 * size + 1e-11 * np.abs(middle)).all():
+        raise refusal("it is not affine")
+    if not size.all() or np.linalg.cond(scaled / size[:, None]) > 1e10:
+        raise refusal("it is not invertible")
+    return output, Frame(scaled / spread, middle - scaled / spread @ center)

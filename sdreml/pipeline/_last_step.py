@@ -1,0 +1,108 @@
+"""How a pipeline fits and asks its last step: a class for our regressors, and one for others."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._utils.validation import Array, as_real
+from ..estimators._architectures import FAMILIES
+from ..estimators._base import GradientRegressor, model_of, parameters_of, set_model
+from ..estimators._labels.consistency import LabelWarning, warn_of
+from ..estimators._labels.samples import Samples, read_gradient, read_weights
+from ..estimators._settings import candidate_families
+from ._composition import as_last_step, in_original_coordinates
+from ._frame import Frame
+
+
+@dataclass(frozen=True)
+class LastStep:
+    """Any regressor whose fit takes grad_y. X are the original states, and Z the steps' output."""
+
+    regressor: Any
+    frame: Frame
+
+    def fit(self, X: Any, Z: Any, y: Any, params: dict[str, Any]) -> None:
+        """Fit to Z, with grad_y carried there by the chain rule."""
+        if "grad_y" in params:
+            given = _read_gradient(params["grad_y"], Z, y)
+            rows = given.reshape(len(given), -1, len(self.frame.offset))
+            carried = self.frame.gradient_from_original(rows).reshape(given.shape)
+            params = {**params, "grad_y": carried}
+        self.regressor.fit(Z, y, **params)
+
+    def answering(self, X: Any, Z: Any) -> tuple[Any, Any]:
+        """Return a regressor, and the data at which it gives its answers for X."""
+        return self.regressor, Z
+
+    def predict_gradient(self, X: Any, Z: Any) -> Array:
+        gradient = self.regressor.predict_gradient(Z)
+        rows = gradient.reshape(len(gradient), -1, len(self.frame.offset))
+        return self.frame.gradient_to_original(rows).reshape(gradient.shape)
+
+    def composed(self) -> Any:
+        """Return the regressor whose ``to_controller`` is the pipeline's."""
+        return self.regressor
+
+
+class OwnLastStep(LastStep):
+    """An sdreml regressor. Its model is composed with the frame, and so takes X itself."""
+
+    regressor: GradientRegressor
+
+    def fit(self, X: Any, Z: Any, y: Any, params: dict[str, Any]) -> None:
+        if candidate_families(parameters_of(self.regressor))[0].needs_problem:
+            self.regressor.fit(_named_like(Z, X), y, **params)
+        else:
+            # The regressor would hold Z against a problem that is stated in X.
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", LabelWarning)
+                super().fit(X, Z, y, params)
+            warn_of(self._label_faults(X, y, params))
+        set_model(self.regressor, as_last_step(model_of(self.regressor), self.frame))
+
+    def answering(self, X: Any, Z: Any) -> tuple[Any, Any]:
+        return self.composed(), _named_like(Z, X)
+
+    def predict_gradient(self, X: Any, Z: Any) -> Array:
+        return self.composed().predict_gradient(_named_like(Z, X))
+
+    def composed(self) -> GradientRegressor:
+        view = copy.copy(self.regressor)
+        set_model(view, in_original_coordinates(model_of(self.regressor), self.frame))
+        return view
+
+    def _label_faults(self, X: Any, y: Any, params: dict[str, Any]) -> list[str]:
+        model, states = model_of(self.regressor), as_real(X, "X")
+        count, n = states.shape
+        grad = None
+        if "grad_y" in params and self.regressor.mu_gradient:
+            grad = _read_gradient(params["grad_y"], states, y).reshape(count, -1, n)
+        samples = Samples(
+            X=states,
+            y=as_real(y, "y").reshape(count, -1),
+            grad=grad,
+            weight=read_weights(params.get("sample_weight"), count),
+        )
+        family = FAMILIES[model.structure.architecture]
+        return family.label_faults(samples.weighted(), model.system, model.target)
+
+
+def last_step(regressor: Any, frame: Frame) -> LastStep:
+    kind = OwnLastStep if isinstance(regressor, GradientRegressor) else LastStep
+    return kind(regressor, frame)
+
+
+def _read_gradient(grad_y: Any, X: Any, y: Any) -> Array:
+    count, n = np.shape(X)
+    return read_gradient(grad_y, count, int(np.prod(as_real(y, "y").shape[1:])), n)
+
+
+def _named_like(Z: Any, X: Any) -> Any:
+    """Return the numbers of X under the column names of Z, which a last step expects."""
+    states = as_real(X, "X")
+    return type(Z)(dict(zip(Z.columns, states.T))) if hasattr(Z, "columns") else states

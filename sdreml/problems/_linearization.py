@@ -1,0 +1,53 @@
+"""The linear model at the equilibrium, and its LQR law."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._utils.linalg import is_positive_definite, is_symmetric
+from .._utils.validation import Array, brief
+from ..riccati._care import solve_stack
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """A, B, Q and R at xₑ, with LQR's cost-to-go eᵀPe and its law u = uₑ − gain·e."""
+
+    A: Array
+    B: Array
+    Q: Array
+    R: Array
+    P: Array
+    gain: Array
+
+    @cached_property
+    def poles(self) -> Array:
+        """The eigenvalues of the closed loop, A − B·gain."""
+        return np.linalg.eigvals(self.A - self.B @ self.gain)
+
+    @property
+    def time_constant(self) -> float:
+        """That of the slowest pole."""
+        return float(-1 / self.poles.real.max())
+
+
+def solve_linearization(A: Array, B: Array, Q: Array, R: Array) -> Linearization:
+    """Solve for LQR from the coefficients at the equilibrium, each a stack of one."""
+    if is_symmetric(R).all() and not is_positive_definite(R).all():
+        raise ValueError(
+            f"R must be positive definite, but its eigenvalues are "
+            f"{brief(np.linalg.eigvalsh(R[0]))}. Give every input a positive cost."
+        )
+    P, failures = solve_stack(A, B, Q, R)
+    if failures:
+        raise ValueError(
+            f"The linearisation at the equilibrium has no LQR law: {failures[0]}. "
+            "Check A (or f), B and Q there, or choose another equilibrium."
+        )
+    gain = np.linalg.solve(R[0], B[0].T @ P[0])
+    return Linearization(
+        A=A[0].copy(), B=B[0].copy(), Q=Q[0].copy(), R=R[0].copy(), P=P[0], gain=gain
+    )

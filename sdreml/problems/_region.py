@@ -1,0 +1,48 @@
+"""Where a system is to rest, and the boxes that its states and inputs live in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._utils.validation import Array
+
+
+@dataclass(frozen=True, eq=False)
+class SetPoint:
+    """The equilibrium: the state xₑ, of shape (n,), and the input uₑ, (m,), that holds it."""
+
+    state: Array
+    control: Array
+
+    def offset(self, X: Array) -> Array:
+        """Return e = x − xₑ for each row."""
+        return X - self.state
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """All vectors between `low` and `high`, entry by entry."""
+
+    low: Array
+    high: Array
+
+    @cached_property
+    def scale(self) -> Array:
+        """The half-widths: the natural unit of each entry."""
+        return (self.high - self.low) / 2
+
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def uniform(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw `count` independent rows."""
+        return rng.uniform(self.low, self.high, (count, len(self.low)))
+
+    def probes(self, count: int) -> Array:
+        """Return a few scattered rows inside the box, the same ones every time."""
+        shares = np.random.default_rng(0).uniform(0.02, 0.98, (count, len(self.low)))
+        return self.low + (self.high - self.low) * shares

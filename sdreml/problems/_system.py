@@ -1,0 +1,121 @@
+"""A control problem as the other layers see it. ``ControlProblem`` is its public face."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._utils.linalg import distinct, matvec, transpose
+from .._utils.validation import Array
+from ._coefficient import Coefficient
+from ._dynamics import Dynamics
+from ._linearization import Linearization
+from ._region import Box, SetPoint
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """The four matrices of the Riccati equation, as functions of the state."""
+
+    A: Coefficient
+    B: Coefficient
+    Q: Coefficient
+    R: Coefficient
+
+    def __iter__(self) -> Iterator[Coefficient]:
+        return iter((self.A, self.B, self.Q, self.R))
+
+    def __getitem__(self, name: str) -> Coefficient:
+        return getattr(self, name)
+
+    @property
+    def varying(self) -> list[Coefficient]:
+        return [term for term in self if term.constant is None]
+
+    def at(self, X: Array) -> tuple[Array, Array, Array, Array]:
+        """Return A, B, Q and R at the states X, each of shape (N, ·, ·)."""
+        return self.A(X), self.B(X), self.Q(X), self.R(X)
+
+
+class Recipe(NamedTuple):
+    """The call that makes a built-in problem again."""
+
+    name: str
+    arguments: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The checked parts of a problem. Its methods take float64 stacks, and check nothing."""
+
+    dynamics: Dynamics
+    coefficients: Coefficients
+    set_point: SetPoint
+    domain: Box
+    #: The limits of the inputs, infinite where there is none; None if there are none at all.
+    limits: Box | None
+    lqr: Linearization
+    #: Whether A(x) comes from quadrature of f, which is slow and leaves noise in its entries.
+    is_factorized: bool
+    name: str | None = None
+    recipe: Recipe | None = None
+
+    @property
+    def n_states(self) -> int:
+        return len(self.set_point.state)
+
+    @property
+    def n_controls(self) -> int:
+        return len(self.set_point.control)
+
+    @property
+    def control_bounds(self) -> tuple[Array, Array] | None:
+        return None if self.limits is None else self.limits.sides
+
+    @property
+    def typical_cost(self) -> float:
+        """LQR's cost-to-go from the edge of the domain, summed over the axes: a scale for costs."""
+        return np.abs(np.diag(self.lqr.P)) @ self.domain.scale**2
+
+    def distance(self, X: Array) -> Array:
+        """Return how far each state is from xₑ, in half-widths of the domain: (N,)."""
+        return np.abs(self.set_point.offset(X) / self.domain.scale).max(axis=-1)
+
+    def clip(self, U: Array) -> Array:
+        return U if self.limits is None else np.clip(U, self.limits.low, self.limits.high)
+
+    def running_cost(self, X: Array, U: Array) -> Array:
+        """Return eᵀQ(x)e + vᵀR(x)v, of shape (N,), with v = u − uₑ."""
+        e, v = self.set_point.offset(X), U - self.set_point.control
+        Q, R = self.coefficients.Q(X), self.coefficients.R(X)
+        return (matvec(Q, e) * e).sum(axis=1) + (matvec(R, v) * v).sum(axis=1)
+
+    def control_from_gradient(self, X: Array, gradient: Array) -> Array:
+        """Return u = uₑ − ½R(x)⁻¹B(x)ᵀ∇V, of shape (N, m) and not clipped."""
+        B, R = self.coefficients.B(X), self.coefficients.R(X)
+        push = matvec(np.linalg.inv(distinct(R)), matvec(transpose(B), gradient))
+        return self.set_point.control - push / 2
+
+    def __eq__(self, other: object) -> bool:
+        """Built-in and constant systems are equal by value; functions cannot be compared."""
+        return isinstance(other, System) and self.identity() == other.identity()
+
+    def __hash__(self) -> int:
+        return hash((self.n_states, self.n_controls))
+
+    def identity(self) -> object:
+        """Return a value that is equal for two systems only if they are the same problem."""
+        if self.recipe is not None:
+            return self.recipe
+        if self.coefficients.varying:
+            return id(self)
+        arrays = [term.constant for term in self.coefficients]
+        arrays += [*self.domain.sides, self.set_point.state, self.set_point.control]
+        arrays += self.control_bounds or ()
+        return self.name, [np.asarray(array).tolist() for array in arrays]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> System:
+        return self

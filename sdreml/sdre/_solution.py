@@ -1,0 +1,90 @@
+"""The public solver of the SDRE, and its result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._utils.parallel import check_n_jobs
+from .._utils.validation import Array, as_rows, check_choice
+from ..problems._problem import ControlProblem, system_of
+from ._stack import check_size, solve_states, state_report
+
+
+@dataclass(frozen=True, eq=False)
+class SDRESolution:
+    """The SDRE law at N states, with ``e = x − xₑ``.
+
+    Attributes
+    ----------
+    P : ndarray of shape (N, n, n)
+        Π(x).
+    gain : ndarray of shape (N, m, n)
+        ``K = R⁻¹BᵀΠ``.
+    value : ndarray of shape (N,)
+        ``V = eᵀΠe``.
+    gradient : ndarray of shape (N, n)
+        ``2Πe``, or the true gradient of V if that was asked for.
+    control : ndarray of shape (N, m)
+        ``u = uₑ − Ke``, not clipped to the control bounds.
+    """
+
+    P: Array
+    gain: Array
+    value: Array
+    gradient: Array
+    control: Array
+
+
+def solve_sdre(
+    problem: ControlProblem,
+    X: ArrayLike,
+    *,
+    gradient: str = "frozen",
+    on_failure: str = "raise",
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> SDRESolution:
+    """Solve ``AᵀΠ + ΠA − ΠBR⁻¹BᵀΠ + Q = 0`` with the coefficients frozen at each state.
+
+    Parameters
+    ----------
+    problem : ControlProblem
+    X : array_like of shape (N, n)
+        One state (n,) gives results without the first axis.
+    gradient : {"frozen", "exact"}
+        ``"frozen"`` is ``2Πe``, which gives the SDRE control. ``"exact"`` is the true gradient
+        of ``eᵀΠ(x)e``, at one Lyapunov solve a state.
+    on_failure : {"raise", "nan"}
+        With ``"nan"``, every result is NaN at a state that has no stabilising solution.
+    n_jobs : int, optional
+        Workers, as in joblib. The result does not depend on it.
+    verbose : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    SDRESolution
+
+    Raises
+    ------
+    RiccatiError
+        With every failing index, the cause, and a failing state.
+    MemoryError
+        At once, if the result cannot fit in memory.
+    """
+    system = system_of(problem)
+    check_choice(gradient, "gradient", ("frozen", "exact"))
+    check_choice(on_failure, "on_failure", ("raise", "nan"))
+    check_n_jobs(n_jobs)
+    names = ["P", "gain", "value", f"{gradient}_gradient", "control"]
+    if isinstance(X, np.ndarray) and X.ndim == 2:
+        check_size(system, len(X), names, "Solve in parts, or use make_dataset, which drops Π.")
+    states, single = as_rows(X, system.n_states, "X")
+    parts, failures = solve_states(system, states, names, n_jobs=n_jobs, verbose=verbose)
+    if failures and on_failure == "raise":
+        raise state_report(failures, states, 'pass on_failure="nan" to mark such states')
+    P, gain, value, slope, control = (parts[name][0] if single else parts[name] for name in names)
+    return SDRESolution(P=P, gain=gain, value=value, gradient=slope, control=control)
