@@ -138,7 +138,7 @@ def test_scores_that_cannot_be_compared_are_refused(tmp_path):
 
 def start_worker(storage, n_trials):
     code = (
-        "from test_tuning import *\n"
+        "from tuning.test_tuning import *\n"
         f"tune(MODEL, *DATA, n_trials={n_trials}, storage={str(storage)!r}, random_state=0)"
     )
     return subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parents[1])
