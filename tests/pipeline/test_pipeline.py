@@ -100,3 +100,28 @@ def test_failed_refit_keeps_the_old_pipeline():
     with pytest.raises(ValueError, match="grad_y"):
         pipeline.fit(5 * X, Y, GRAD[1:])
     assert_array_equal(pipeline.predict_gradient(X), before)
+
+
+@pytest.mark.parametrize("architecture", ["sdre", "mlp"])
+def test_last_step_takes_the_output_of_the_others(architecture):
+    problem = varying()
+    model = ValueFunctionRegressor(problem, architecture=architecture, **SMALL)
+    pipeline = make_gradient_pipeline(prep.StandardScaler(), PCA(), model)
+    pipeline.fit(*make_dataset(problem, 100, random_state=0))
+    points, last = states(problem), pipeline[-1]
+    Z = pipeline[:-1].transform(points)
+    assert_allclose(last.predict(Z), pipeline.predict(points))
+    assert_allclose(last.predict_control(Z), pipeline.predict_control(points))
+    assert_allclose(last.to_controller()(points), pipeline.predict_control(points), atol=1e-5)
+    dZ_dX = differences(pipeline[:-1].transform, points)[0]
+    assert_allclose(last.predict_gradient(Z) @ dZ_dX, pipeline.predict_gradient(points), rtol=1e-6)
+
+
+def test_steps_do_not_change_an_anchored_model():
+    problem = varying()
+    data, model = (
+        make_dataset(problem, 100, random_state=0),
+        ValueFunctionRegressor(problem, **SMALL),
+    )
+    pipeline = make_gradient_pipeline(prep.StandardScaler(), clone(model)).fit(*data)
+    assert_array_equal(pipeline.predict(data[0]), model.fit(*data).predict(data[0]))
