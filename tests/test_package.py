@@ -13,7 +13,7 @@ from systems import fitted, linear
 import sdreml
 
 ROOT = Path(sdreml.__file__).parent
-LAYERS = ["_utils", "riccati", "problems", "sdre", "runtime", "closed_loop"]
+LAYERS = ["_utils", "riccati", "problems", "sdre", "runtime", "_loops", "closed_loop"]
 LAYERS += ["datasets", "estimators", "metrics", "pipeline", "_persistence", "tuning", "plotting"]
 # The first layer that may import each heavy library.
 HEAVY = dict.fromkeys(["torch", "skorch", "sklearn"], "estimators") | {"optuna": "tuning"}

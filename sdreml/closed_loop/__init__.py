@@ -1,6 +1,6 @@
 """Reference controllers, simulation, and the verdict on a closed loop."""
 
-from ._controllers import lqr_controller, sdre_controller
+from .._loops.controllers import lqr_controller, sdre_controller
 from ._evaluate import evaluate
 from ._report import Evaluation
 from ._run import Trajectory

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._loops.controllers import as_feedback
+from .._loops.ensemble import Outcome, default_horizon, run_ensemble
+from .._loops.feedback import STEP, Feedback, LinearFeedback, SDREFeedback, loop_jacobian
 from .._utils.linalg import central_slopes
 from .._utils.parallel import progress_bar
 from .._utils.scores import pooled_r2
@@ -15,9 +18,6 @@ from .._utils.validation import Array, Seed, as_generator, as_rows, check_intege
 from ..problems._problem import ControlProblem, system_of
 from ..problems._system import System
 from ..sdre._stack import solve_states, state_report
-from ._controllers import as_feedback
-from ._ensemble import Outcome, default_horizon, run_ensemble
-from ._feedback import STEP, Feedback, LinearFeedback, SDREFeedback, loop_jacobian
 from ._report import LABELS, Evaluation
 
 

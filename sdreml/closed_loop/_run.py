@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._loops.feedback import Feedback, loop_jacobian
 from .._utils.validation import Array
 from ..problems._system import System
 from ..riccati import RiccatiError
-from ._feedback import Feedback, loop_jacobian
 
 # Distances are in half-widths of the domain, or of the start where that lies further out.
 _DIVERGED, _FAR = 1e6, 10.0

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from .._loops.ensemble import default_horizon, run_ensemble
+from .._loops.feedback import SDREFeedback
 from .._utils.parallel import Bar, map_in_order
 from .._utils.validation import Array
-from ..closed_loop._ensemble import default_horizon, run_ensemble
-from ..closed_loop._feedback import SDREFeedback
 from ..problems._system import System
 
 SAMPLINGS = ("radial", "halton", "sobol", "uniform", "trajectory")

@@ -13,7 +13,7 @@ from .._utils.wrappers import best_of
 from ..problems._problem import ControlProblem, problem_of, system_of
 from ..problems._system import System
 from ..runtime import Controller
-from ._feedback import (
+from .feedback import (
     CallableFeedback,
     DeployedFeedback,
     Feedback,

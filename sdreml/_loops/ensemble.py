@@ -15,7 +15,7 @@ from .._utils.linalg import invert_in_place, matvec
 from .._utils.resources import one_blas_thread, row_slices
 from .._utils.validation import Array
 from ..problems._system import System
-from ._feedback import Feedback, loop_jacobian
+from .feedback import Feedback, loop_jacobian
 
 _GAMMA = 0.435866521508459
 _STAGE_POINTS = ((), (0.87173304301691801,), (0.84457060015369423, -0.11299064236484185), (0, 0, 1))

@@ -1,0 +1,1 @@
+"""Feedback laws on stacks of states, and many closed loops at once."""
