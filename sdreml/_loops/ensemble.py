@@ -6,11 +6,12 @@ implicit, L-stable, and of third order with any approximation to the Jacobian.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from .._utils.guard import or_nan
 from .._utils.linalg import invert_in_place, matvec
 from .._utils.resources import one_blas_thread, row_slices
 from .._utils.validation import Array
@@ -31,6 +32,8 @@ _EMBEDDED = (0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295
 # Distances from the equilibrium, in half-widths of the domain.
 SETTLED, _LOST = 1e-2, 1e3
 _MOST_STEPS = 5000
+#: Tolerances. The relative error of a cost is up to twice that, and the time goes as its −⅓ power.
+ROUGH, FINE = 1e-3, 3e-5
 # Steps for which a controller's Jacobian is kept. A rejected step counts as three.
 _JACOBIAN_LIFE = 12
 
@@ -38,6 +41,8 @@ _JACOBIAN_LIFE = 12
 @dataclass(frozen=True, eq=False)
 class Outcome:
     cost: Array
+    # Where each loop ended.
+    ends: Array
     settled: Array
     # Still in range when the step budget ran out, so that nothing is known.
     undecided: Array
@@ -53,17 +58,23 @@ def default_horizon(system: System) -> float:
     return 25 * system.lqr.time_constant
 
 
+def total_costs(system: System, outcome: Outcome) -> Array:
+    """Return the costs over the infinite horizon; infinite for a loop that has not settled."""
+    return np.where(outcome.settled, outcome.cost + system.lqr_cost(outcome.ends), np.inf)
+
+
 def run_ensemble(
     system: System,
     feedback: Feedback,
     starts: Array,
     t_final: float,
-    tolerance: float = 1e-3,
+    tolerance: float = ROUGH,
     keep_paths: bool = False,
 ) -> Outcome:
     count = len(starts)
     outcome = Outcome(
         cost=np.zeros(count),
+        ends=starts.copy(),
         settled=np.zeros(count, bool),
         undecided=np.zeros(count, bool),
         saturated_time=np.zeros(count),
@@ -121,6 +132,7 @@ def _run(
                 outcome.paths[member].append(x)
         X[good] += change[good, :-1]
         t[good] += h[good]
+        outcome.ends[members] = X
         h = h * np.clip(0.9 * ratio ** (-1 / 3), 0.2, 5.0)
 
         finished = t >= t_final * (1 - 1e-12)
@@ -138,7 +150,9 @@ def _step(
 ) -> tuple[Array, Array]:
     """Return the change in (x, cost) over steps h, and its error; `first` is the control at X."""
     count, n = X.shape
-    J = np.nan_to_num(_guarded(loop_jacobian, system, (n, n), X, first, np.nan_to_num(slopes)))
+    J = np.nan_to_num(
+        or_nan(partial(loop_jacobian, system), (n, n), X, first, np.nan_to_num(slopes))
+    )
     inverse = invert_in_place(np.eye(n) - _GAMMA * h[:, None, None] * J)
 
     def combine(weights: tuple[float, ...]) -> Array:
@@ -150,8 +164,8 @@ def _step(
         # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
         broken = ~np.isfinite(Y).all(axis=1)
         Y[broken] = X[broken]
-        rate = _guarded(
-            _rates, system, (n + 1,), Y, feedback.control_or_nan(Y) if stages else first
+        rate = or_nan(
+            partial(_rates, system), (n + 1,), Y, feedback.control_or_nan(Y) if stages else first
         )
         rate[:, :-1] = matvec(inverse, rate[:, :-1] + matvec(J, combine(slope)[:, :-1]))
         rate[broken] = np.nan
@@ -162,16 +176,3 @@ def _step(
 
 def _rates(system: System, X: Array, U: Array) -> Array:
     return np.column_stack([system.dynamics.rates(X, U), system.running_cost(X, U)])
-
-
-def _guarded(
-    function: Callable[..., Array], system: System, shape: tuple[int, ...], *rows: Array
-) -> Array:
-    """Give NaN for a row at which the user's dynamics overflow or leave their own domain."""
-    try:
-        return function(system, *rows)
-    except (ArithmeticError, ValueError):
-        if len(rows[0]) == 1:
-            return np.full((1, *shape), np.nan)
-        halves = zip(*(np.array_split(part, 2) for part in rows))
-        return np.concatenate([_guarded(function, system, shape, *half) for half in halves])

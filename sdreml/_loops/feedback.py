@@ -17,12 +17,16 @@ from ..sdre._stack import solve_states, state_report
 STEP = 2.0**-12
 # Differences take 2n calls of a law, where a step of the integrator takes four.
 _MOST_STATES_TO_LINEARIZE_OFTEN = 8
+# Beyond this, a Riccati solve takes far longer than the rest of a step.
+_MOST_STATES_TO_SOLVE_OFTEN = 8
 
 
 class Feedback(ABC):
     """A law from states (N, n) to inputs (N, m)."""
 
     is_cheap_to_linearize = True
+    #: Whether a call takes so long that its loops are worth only a rough integration.
+    is_slow = False
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -57,9 +61,17 @@ class LinearFeedback(Feedback):
         set_point = self.system.set_point
         return self.system.clip(set_point.control - set_point.offset(X) @ self.gain.T)
 
+    def linearize(self, X: Array) -> tuple[Array, Array]:
+        U = self.control(X)
+        return U, -self.gain * self.system.is_free(U)[..., None]
+
 
 class SDREFeedback(Feedback):
     """u = uₑ − K(x)(x − xₑ), with a Riccati solve at each state."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.is_slow = system.n_states > _MOST_STATES_TO_SOLVE_OFTEN
 
     def control(self, X: Array) -> Array:
         parts, failures = solve_states(self.system, X, ["control"], n_jobs=1)
@@ -105,6 +117,20 @@ class DeployedFeedback(StackedFeedback):
 
     def control(self, X: Array) -> Array:
         return CallableFeedback.control(self, X) if len(X) == 1 else super().control(X)
+
+
+class HastyFeedback(DeployedFeedback):
+    """A Controller for thousands of loops at once, where its Jacobian would take the time."""
+
+    def __init__(self, system: System, law: Callable[[Array], Any]) -> None:
+        super().__init__(system, law)
+        self.is_cheap_to_linearize = False
+
+    def linearize(self, X: Array) -> tuple[Array, Array]:
+        step = STEP * self.system.domain.scale
+        points = X[:, None] + np.vstack([np.zeros(len(step)), np.diag(step)])
+        U = self.control_or_nan(points.reshape(-1, len(step))).reshape(*points.shape[:2], -1)
+        return U[:, 0], (U[:, 1:] - U[:, :1]).swapaxes(1, 2) / step
 
 
 def _shaped(value: Any, shape: tuple[int, ...]) -> Array:

@@ -40,6 +40,11 @@ def matvec(M: Array, v: Array) -> Array:
     return (M @ v[..., None])[..., 0]
 
 
+def small_matvec(M: Array, v: Array) -> Array:
+    """As matvec. For small members, einsum is several times faster than a BLAS call for each."""
+    return np.einsum("...ij,...j->...i", M, v) if M.shape[-1] < _LOOP_FROM else matvec(M, v)
+
+
 def distinct(M: Array) -> Array:
     """Return only the first member of a stack that is a broadcast constant."""
     return M[:1] if M.strides[0] == 0 else M
@@ -88,3 +93,19 @@ def central_slopes(function: Callable[[Array], Array], X: Array, step: Array) ->
     ahead, behind = X[:, None, :] + np.diag(step), X[:, None, :] - np.diag(step)
     values = function(np.concatenate([ahead, behind]).reshape(-1, n)).reshape(2, count, n, -1)
     return transpose(values[0] - values[1]) / diagonal(ahead - behind)[:, None, :]
+
+
+def second_slopes(function: Callable[[Array], Array], X: Array, step: Array) -> Array:
+    """Return the Hessians (N, n, n) of a scalar function, by forward second differences.
+
+    `function` maps points (K, N, n) to values (K, N), so it can tell which row each belongs to.
+    """
+    count, n = X.shape
+    shifts = np.diag(step)[:, None, :]
+    at_center, along_axes = function(X[None])[0], function(X + shifts)
+    hessians = np.empty((count, n, n))
+    for i in range(n):
+        corners = function(X + (shifts[i] + shifts[i:]))
+        change = corners - along_axes[i] - along_axes[i:] + at_center
+        hessians[:, i, i:] = hessians[:, i:, i] = change.T / (step[i] * step[i:])
+    return hessians

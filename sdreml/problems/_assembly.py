@@ -10,6 +10,7 @@ import numpy as np
 from .._utils.validation import Array, as_vector
 from . import _arguments, _checks
 from ._coefficient import Coefficient, Term, at_equilibrium
+from ._cost import RunningCost
 from ._dynamics import DriftDynamics, Dynamics, FactoredDynamics
 from ._factorize import Drift, Factorization
 from ._linearization import solve_linearization
@@ -80,6 +81,7 @@ def assemble(
         array.flags.writeable = False
     return System(
         dynamics=dynamics,
+        running_cost=RunningCost(Q=Q_term, R=R_term, set_point=set_point, scale=box.scale),
         coefficients=coefficients,
         set_point=set_point,
         domain=box,

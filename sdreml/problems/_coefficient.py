@@ -9,6 +9,7 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._utils.linalg import small_matvec
 from .._utils.validation import Array, as_finite, as_real, brief
 
 Term: TypeAlias = ArrayLike | Callable[[Array], Any]
@@ -35,6 +36,12 @@ class Coefficient:
         for i, x in enumerate(X.copy()):
             values[i] = self._conform(self._function(x), ())
         return values
+
+    def times(self, X: Array, vectors: Array) -> Array:
+        """Multiply each row of `vectors` by the matrix at its state."""
+        if self.constant is not None:
+            return vectors @ self.constant.T
+        return small_matvec(self(X), vectors)
 
     def _conform(self, value: Any, lead: tuple[int, ...]) -> Array:
         wanted = lead + self.shape

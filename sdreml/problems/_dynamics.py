@@ -7,13 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.linalg import central_slopes, matvec
+from .._utils.linalg import central_slopes, matvec, second_slopes, transpose
 from .._utils.validation import Array
 from ._coefficient import Coefficient
 from ._region import SetPoint
 
 # In half-widths of the domain. Central differences balance truncation against rounding near ∛ε.
 DIFFERENCE_STEP = 2.0**-17
+# Second differences divide the rounding by the square of their step.
+CURVATURE_STEP = 2.0**-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,33 +38,58 @@ class Dynamics(ABC):
         held = np.tile(U.repeat(X.shape[1], axis=0), (2, 1))
         return central_slopes(lambda Y: self.rates(Y, held), X, DIFFERENCE_STEP * self.scale)
 
+    def state_curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        """Return ∂²(λᵀẋ)/∂x² for the costates λ, of shape (N, n, n)."""
+
+        def weighted(points: Array) -> Array:
+            rates = self.rates(points.reshape(-1, X.shape[1]), np.tile(U, (len(points), 1)))
+            return np.einsum("kij,ij->ki", rates.reshape(points.shape), costate)
+
+        return second_slopes(weighted, X, CURVATURE_STEP * self.scale)
+
+    @abstractmethod
+    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        """Return the derivative of (∂ẋ/∂u)ᵀλ by u and then x, of shape (N, m, m + n)."""
+
 
 @dataclass(frozen=True, eq=False)
-class DriftDynamics(Dynamics):
+class AffineDynamics(Dynamics):
+    """A model in which the input enters as B(x)u."""
+
+    B: Coefficient
+
+    def input_jacobian(self, X: Array, U: Array) -> Array:
+        return self.B(X)
+
+    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        (count, n), m = X.shape, U.shape[1]
+        curvature = np.zeros((count, m, m + n))
+        if self.B.constant is None:
+            held = np.tile(costate.repeat(n, axis=0), (2, 1))
+            curvature[:, :, m:] = central_slopes(
+                lambda Y: matvec(transpose(self.B(Y)), held), X, DIFFERENCE_STEP * self.scale
+            )
+        return curvature
+
+
+@dataclass(frozen=True, eq=False)
+class DriftDynamics(AffineDynamics):
     """ẋ = f(x) + B(x)u."""
 
     f: Coefficient
-    B: Coefficient
 
     def rates(self, X: Array, U: Array) -> Array:
-        forcing = matvec(self.B(X), U)
+        forcing = self.B.times(X, U)
         return self.f(X) + forcing
-
-    def input_jacobian(self, X: Array, U: Array) -> Array:
-        return self.B(X)
 
 
 @dataclass(frozen=True, eq=False)
-class FactoredDynamics(Dynamics):
+class FactoredDynamics(AffineDynamics):
     """ẋ = A(x)(x − xₑ) + B(x)(u − uₑ)."""
 
     A: Coefficient
-    B: Coefficient
     set_point: SetPoint
 
     def rates(self, X: Array, U: Array) -> Array:
-        forcing = matvec(self.B(X), U - self.set_point.control)
-        return matvec(self.A(X), self.set_point.offset(X)) + forcing
-
-    def input_jacobian(self, X: Array, U: Array) -> Array:
-        return self.B(X)
+        forcing = self.B.times(X, U - self.set_point.control)
+        return self.A.times(X, self.set_point.offset(X)) + forcing

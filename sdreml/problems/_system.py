@@ -11,6 +11,7 @@ import numpy as np
 from .._utils.linalg import distinct, matvec, transpose
 from .._utils.validation import Array
 from ._coefficient import Coefficient
+from ._cost import RunningCost
 from ._dynamics import Dynamics
 from ._linearization import Linearization
 from ._region import Box, SetPoint
@@ -52,6 +53,7 @@ class System:
     """The checked parts of a problem. Its methods take float64 stacks, and check nothing."""
 
     dynamics: Dynamics
+    running_cost: RunningCost
     coefficients: Coefficients
     set_point: SetPoint
     domain: Box
@@ -80,18 +82,27 @@ class System:
         """LQR's cost-to-go from the edge of the domain, summed over the axes: a scale for costs."""
         return np.abs(np.diag(self.lqr.P)) @ self.domain.scale**2
 
+    def lqr_cost(self, X: Array) -> Array:
+        """Return LQR's cost-to-go eᵀPe on the linearised system, of shape (N,)."""
+        offset = self.set_point.offset(X)
+        return ((offset @ self.lqr.P) * offset).sum(axis=-1)
+
     def distance(self, X: Array) -> Array:
         """Return how far each state is from xₑ, in half-widths of the domain: (N,)."""
         return np.abs(self.set_point.offset(X) / self.domain.scale).max(axis=-1)
 
     def clip(self, U: Array) -> Array:
-        return U if self.limits is None else np.clip(U, self.limits.low, self.limits.high)
+        return (
+            U
+            if self.limits is None
+            else np.minimum(np.maximum(U, self.limits.low), self.limits.high)
+        )
 
-    def running_cost(self, X: Array, U: Array) -> Array:
-        """Return eᵀQ(x)e + vᵀR(x)v, of shape (N,), with v = u − uₑ."""
-        e, v = self.set_point.offset(X), U - self.set_point.control
-        Q, R = self.coefficients.Q(X), self.coefficients.R(X)
-        return (matvec(Q, e) * e).sum(axis=1) + (matvec(R, v) * v).sum(axis=1)
+    def is_free(self, U: Array) -> Array:
+        """Mark the inputs that are not at a limit."""
+        if self.limits is None:
+            return np.ones(U.shape, bool)
+        return (self.limits.low < U) & (self.limits.high > U)
 
     def control_from_gradient(self, X: Array, gradient: Array) -> Array:
         """Return u = uₑ − ½R(x)⁻¹B(x)ᵀ∇V, of shape (N, m) and not clipped."""

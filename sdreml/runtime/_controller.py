@@ -16,6 +16,9 @@ from ..problems._system import System
 from ._law import Law
 from ._numpy import compile_law
 
+# Numbers in the widest step of a stack that runs at once. More would leave the cache.
+_BLOCK_SIZE = 2**16
+
 
 class Deployment(NamedTuple):
     """What stands behind a Controller: its law, and the system whose coefficients that reads."""
@@ -61,7 +64,7 @@ class Controller:
             return self._evaluate(x)  # type: ignore[arg-type]
         X, single = as_rows(x, self.n_states, "x")
         U = np.empty((len(X), self.n_controls))
-        for rows in row_slices(len(X), max(step.size for step in self._law.steps)):
+        for rows in row_slices(len(X), max(step.size for step in self._law.steps), _BLOCK_SIZE):
             U[rows] = self._evaluate(X[rows])
         return U[0] if single else U
 

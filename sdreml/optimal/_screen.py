@@ -1,0 +1,28 @@
+"""Estimate how far a law is from optimal, at a small part of the cost of solving."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._loops.feedback import Feedback
+from .._utils.resources import one_blas_thread
+from .._utils.validation import Array
+from ..problems._system import System
+from ._descent import similar_lengths
+from ._guesses import Guess, follow
+from ._path import Bundle, step_costs
+from ._sweep import sweep
+
+
+def rough_excess(system: System, law: Feedback, starts: Array) -> Array:
+    """Return the share of each loop's cost that one sweep promises to save; infinite if lost."""
+    excess = np.full(len(starts), np.inf)
+    with np.errstate(all="ignore"), one_blas_thread():
+        loops = follow(system, [Guess(start, law) for start in starts])
+        settled = np.flatnonzero([cost < np.inf for _, cost in loops])
+        paths = [loops[i][0] for i in settled]
+        for members in similar_lengths(system, paths):
+            bundle = Bundle.of([paths[i] for i in members], pull=np.ones(len(members)))
+            promise = sweep(system, bundle, damping=np.zeros(len(members))).decrement
+            excess[settled[members]] = np.abs(promise / step_costs(system, bundle).sum(axis=0))
+    return np.nan_to_num(excess, nan=0.0, posinf=np.inf)

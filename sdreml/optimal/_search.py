@@ -1,0 +1,164 @@
+"""From each start, descend from several guesses on coarse grids, and keep what is promising."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._loops.feedback import Feedback, SDREFeedback
+from .._utils.validation import Array
+from ..problems._system import System
+from ._descent import Race, descend
+from ._guesses import Guess, follow, has_settled, lqr_law
+from ._mesh import effort, remesh
+from ._path import Path
+
+# What one step of a coarse grid holds. Costs are then good to about 1 %.
+_COARSE_EFFORT = 0.45
+_TOLERANCE = 1e-4
+# A path gets a new grid, and if need be more time, after so many sweeps.
+_SWEEPS_A_ROUND, _MOST_ROUNDS = 10, 10
+# The weight of the final cost for a path that is still far from the equilibrium.
+_STRONG_PULL = 30.0
+# With so few states, further guesses cost next to nothing, and every start gets them.
+_FEW_STATES = 4
+# Otherwise a start gets them if its first guesses cost this much more than their descent.
+_POOR_GUESS = 1.2
+_N_KICKS = 2
+# Times that a start with no answer gets new random guesses.
+_N_RETRIES = 2
+
+
+@dataclass(eq=False)
+class Candidate:
+    start: int
+    path: Path
+    #: That of the loop it came from; infinite if that did not settle.
+    guess_cost: float
+    pull: float
+    cost: float = np.inf
+    step_effort: float = _COARSE_EFFORT
+    is_finished: bool = False
+
+
+def search(
+    system: System, starts: Array, laws: list[Feedback], rng: np.random.Generator
+) -> list[list[Candidate]]:
+    """Return for each start the local optima that were found, the cheapest first."""
+    every = range(len(starts))
+    found: list[list[Candidate]] = [[] for _ in every]
+    plain, sdre = [lqr_law(system), *laws], SDREFeedback(system)
+
+    def first_guesses(i: int) -> list[tuple[int, Guess]]:
+        return [(i, Guess(starts[i], law)) for law in plain]
+
+    def further_guesses(i: int) -> list[tuple[int, Guess]]:
+        return [(i, Guess(starts[i], sdre)), *kicks(i, _N_KICKS)]
+
+    def kicks(i: int, count: int) -> list[tuple[int, Guess]]:
+        return [(i, guess) for guess in _kicks(system, starts[i], plain[-1], count, rng)]
+
+    if system.n_states <= _FEW_STATES:
+        _explore(system, [g for i in every for g in first_guesses(i) + further_guesses(i)], found)
+    else:
+        _explore(system, [g for i in every for g in first_guesses(i)], found)
+        doubtful = [i for i in every if _is_doubtful(found[i])]
+        _explore(system, [g for i in doubtful for g in further_guesses(i)], found)
+    for _ in range(_N_RETRIES):
+        _explore(system, [g for i in every if not found[i] for g in kicks(i, 2 * _N_KICKS)], found)
+    return [sorted(candidates, key=lambda candidate: candidate.cost) for candidates in found]
+
+
+def _is_doubtful(found: list[Candidate]) -> bool:
+    if not found:
+        return True
+    return min(c.guess_cost for c in found) > _POOR_GUESS * min(c.cost for c in found)
+
+
+def _kicks(
+    system: System, start: Array, law: Feedback, count: int, rng: np.random.Generator
+) -> list[Guess]:
+    """Return pairs of opposite pushes, which send the state round either side of an obstacle."""
+    lqr, scale = system.lqr, system.domain.scale
+    size = np.linalg.norm(lqr.gain * scale, axis=1) * min(1.0, system.distance(start))
+    period = 1 / np.median(np.abs(lqr.poles))
+    guesses = []
+    for _ in range(count // 2):
+        push, delay = size * rng.normal(size=len(size)), period * rng.uniform(0.5, 3)
+        for signed in (push, -push):
+            kick = system.clip(system.set_point.control + signed)
+            guesses.append(Guess(start, law, kick=kick, delay=delay))
+    return guesses
+
+
+def _explore(
+    system: System, guesses: list[tuple[int, Guess]], found: list[list[Candidate]]
+) -> None:
+    """Descend from the guesses, and add those that end as settled local optima to `found`."""
+    if not guesses:
+        return
+    loops = follow(system, [guess for _, guess in guesses])
+    candidates = [
+        Candidate(start, path, guess_cost=cost, pull=1.0 if cost < np.inf else _STRONG_PULL)
+        for (start, _), (path, cost) in zip(guesses, loops)
+        if len(path.h)
+    ]
+    race = Race(len(found))
+    for finished in itertools.chain(*found):
+        race.enter(np.array(finished.start), np.array(finished.cost))
+    for _ in range(_MOST_ROUNDS):
+        if not candidates:
+            return
+        descents = descend(
+            system,
+            [remesh(system, c.path, c.step_effort) for c in candidates],
+            pull=np.array([c.pull for c in candidates]),
+            starts=np.array([c.start for c in candidates]),
+            race=race,
+            tolerance=_TOLERANCE,
+            most_sweeps=_SWEEPS_A_ROUND,
+        )
+        ends, costs = (
+            np.array([d.path.x[-1] for d in descents]),
+            np.array([d.cost for d in descents]),
+        )
+        is_settled, final_costs = has_settled(system, ends, costs), system.lqr_cost(ends)
+        too_short = []
+        for candidate, descent, settled, final in zip(
+            candidates, descents, is_settled, final_costs
+        ):
+            if descent.cost == np.inf:
+                candidate.step_effort /= 2
+                continue
+            candidate.path = descent.path
+            candidate.cost = descent.cost - (candidate.pull - 1) * final
+            if not settled:
+                too_short.append(candidate)
+            elif descent.is_stationary and _suits_its_grid(system, candidate):
+                candidate.is_finished = True
+                found[candidate.start].append(candidate)
+        candidates = [c for c in candidates if _is_promising(c, found[c.start])]
+        _lengthen(system, [c for c in too_short if _is_promising(c, found[c.start])])
+
+
+def _suits_its_grid(system: System, candidate: Candidate) -> bool:
+    return bool(effort(system, candidate.path).max() <= 3 * candidate.step_effort)
+
+
+def _is_promising(candidate: Candidate, finished: list[Candidate]) -> bool:
+    if candidate.is_finished or candidate.step_effort < _COARSE_EFFORT / 4:
+        return False
+    return not finished or candidate.cost < 0.998 * min(other.cost for other in finished)
+
+
+def _lengthen(system: System, candidates: list[Candidate]) -> None:
+    """Let LQR go on from the end of each path."""
+    if candidates:
+        law = lqr_law(system)
+        spent = np.array([candidate.cost for candidate in candidates])
+        tails = follow(system, [Guess(c.path.x[-1], law) for c in candidates], spent)
+        for candidate, (tail, cost) in zip(candidates, tails):
+            candidate.path = candidate.path.then(tail)
+            candidate.pull = 1.0 if cost < np.inf else _STRONG_PULL

@@ -1,0 +1,166 @@
+"""The public solver of the optimal control problem, and its result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._loops.controllers import as_feedback
+from .._loops.feedback import Feedback
+from .._utils.parallel import check_n_jobs, progress_bar
+from .._utils.resources import check_fits_in_memory
+from .._utils.validation import Array, Seed, as_generator, as_rows, brief, check_choice
+from ..problems._problem import ControlProblem, system_of
+from ..problems._system import System
+from ._mesh import interpolate
+from ._nodes import Nodes, best_inputs
+from ._stack import solve_runs
+
+# Times reported for each start. The solver's own grids are about as fine.
+_N_TIMES = 161
+
+
+class NoOptimumError(ValueError, RuntimeError):
+    """No trajectory was found from some starts. `indices` holds their rows."""
+
+    indices: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class OptimalSolution:
+    """Optimal trajectories from N starts, each at T times of its own.
+
+    Where `converged` is False, every other entry is NaN.
+
+    Attributes
+    ----------
+    cost : ndarray of shape (N,)
+        The cost over the infinite horizon.
+    converged : ndarray of bool, of shape (N,)
+    t : ndarray of shape (N, T)
+        From zero until the state has settled; closer together where it moves fast.
+    x : ndarray of shape (N, T, n)
+    u : ndarray of shape (N, T, m)
+        Within the control bounds.
+    costate : ndarray of shape (N, T, n)
+        The gradient of the cost-to-go at `x`.
+    """
+
+    cost: Array
+    converged: Array
+    t: Array
+    x: Array
+    u: Array
+    costate: Array
+
+
+def solve_optimal(
+    problem: ControlProblem,
+    starts: ArrayLike,
+    *,
+    guess: Any = None,
+    on_failure: str = "raise",
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: bool = False,
+) -> OptimalSolution:
+    """Minimise ``∫₀^∞ eᵀQe + vᵀRv dt`` from each start, with the control bounds as constraints.
+
+    Each answer is the cheapest *local* optimum reached from several first guesses. It has settled,
+    meets the first-order conditions, and keeps its cost when its steps are halved. Costs are good
+    to about 0.01 %.
+
+    Parameters
+    ----------
+    problem : ControlProblem
+    starts : array_like of shape (N, n)
+        One state (n,) gives results without the first axis.
+    guess : controller or list of controllers, optional
+        As for :func:`simulate`. Their closed loops are tried beside the built-in guesses.
+    on_failure : {"raise", "nan"}
+        What to do about a start from which no way back was found. There may be none.
+    n_jobs : int, optional
+        Workers, as in joblib. The result does not depend on it.
+    random_state : int, Generator or RandomState, optional
+        Some guesses are random.
+    verbose : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    OptimalSolution
+
+    Raises
+    ------
+    ValueError
+        With the index of each start that has no answer, also as its ``indices``.
+    MemoryError
+        At once, if the result cannot fit in memory.
+    """
+    system = system_of(problem)
+    X, single = as_rows(starts, system.n_states, "starts")
+    check_choice(on_failure, "on_failure", ("raise", "nan"))
+    check_n_jobs(n_jobs)
+    laws, rng = read_guesses(system, guess), as_generator(random_state)
+    count, n, m = len(X), system.n_states, system.n_controls
+    check_fits_in_memory(count * _N_TIMES * (2 * n + m + 1), f"{count:,} starts", "Solve in parts.")
+
+    cost, t = np.full(count, np.nan), np.full((count, _N_TIMES), np.nan)
+    x, u, costate = (np.full((count, _N_TIMES, width), np.nan) for width in (n, m, n))
+    with progress_bar(count, "Solving", "start", verbose) as bar:
+        results = solve_runs(system, X, _at_common_count, laws=laws, rng=rng, n_jobs=n_jobs)
+        for i, nodes in enumerate(results):
+            if nodes is not None:
+                cost[i], t[i], x[i], u[i] = nodes.value[0], nodes.t, nodes.x, nodes.u
+                costate[i] = nodes.costate
+            bar.update()
+    converged = ~np.isnan(cost)
+    if on_failure == "raise" and not converged.all():
+        raise no_optimum(X, np.flatnonzero(~converged), 'pass on_failure="nan" to mark them')
+    parts = {"cost": cost, "converged": converged, "t": t, "x": x, "u": u, "costate": costate}
+    return OptimalSolution(**{name: part[0] if single else part for name, part in parts.items()})
+
+
+def read_guesses(system: System, guess: Any) -> list[Feedback]:
+    controllers = [] if guess is None else guess if isinstance(guess, list | tuple) else [guess]
+    try:
+        laws = [as_feedback(system, controller) for controller in controllers]
+        for law in laws:
+            # A guess that cannot answer here is a mistake, not a loop that failed.
+            law.control(system.set_point.state[None])
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"guess must be a controller, or a list of them: {error}") from error
+    return laws
+
+
+def no_optimum(starts: Array, failed: Array, option: str) -> NoOptimumError:
+    error = NoOptimumError(
+        f"No optimal trajectory was found from {len(failed)} of {len(starts)} starts, at the "
+        f"indices {brief(failed)}. The first is x = {brief(starts[failed[0]])}. The inputs may be "
+        f"unable to bring it back: widen control_bounds, shrink the domain, give a controller "
+        f"that does as a guess, or {option}."
+    )
+    error.indices = failed.tolist()
+    return error
+
+
+def _at_common_count(system: System, solved: list[Nodes | None]) -> list[Nodes | None]:
+    return [nodes and _resampled(system, nodes) for nodes in solved]
+
+
+def _resampled(system: System, nodes: Nodes) -> Nodes:
+    """Interpolate by the number of the node, which keeps the grid's density."""
+    from scipy.interpolate import make_interp_spline
+
+    numbers = np.arange(len(nodes.t))
+    wanted = np.linspace(0, numbers[-1], _N_TIMES)
+    t = np.interp(wanted, numbers, nodes.t)
+    columns = np.column_stack([nodes.x, nodes.costate])
+    smooth = make_interp_spline(nodes.t, columns, k=min(3, len(numbers) - 1))(t)
+    smooth[0] = columns[0]
+    x, costate = np.split(smooth, 2, axis=1)
+    u = best_inputs(system, x, costate, interpolate(t, nodes.t, nodes.u))
+    return Nodes(t=t, x=x, u=u, value=np.interp(t, nodes.t, nodes.value), costate=costate)
