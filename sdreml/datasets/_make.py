@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from .._utils.parallel import check_n_jobs, progress_bar
-from .._utils.validation import Array, Seed, as_generator, brief, check_choice, check_integer
+from .._utils.validation import Array, Seed, as_generator, as_rows, check_choice, check_integer
+from ..optimal._solution import read_guesses
 from ..problems import allen_cahn, cucker_smale
 from ..problems._problem import ControlProblem, system_of
-from ..sdre._stack import check_size, solve_states, state_report
-from ._sampling import SAMPLINGS, BoxSampler, TrajectorySampler
-from ._singular import SpikeWatch
-
-_DERIVATIVES = {"value": "gradient", "control": "jacobian"}
+from ..sdre._stack import check_size
+from ._optimal import StartSampler, count_trajectories, fill_trajectories, join, label_starts
+from ._sampling import SAMPLINGS
+from ._sdre import DERIVATIVES, sdre_dataset
 
 
 def make_dataset(
     problem: ControlProblem,
     n_samples: int = 1000,
     *,
+    labels: str = "sdre",
     target: str = "value",
+    starts: ArrayLike | None = None,
+    guess: Any = None,
     sampling: str = "radial",
     gradient: str = "frozen",
     on_failure: str = "raise",
@@ -29,26 +34,38 @@ def make_dataset(
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> tuple[Array, Array, Array]:
-    """Draw states and label them with the SDRE solution.
+    """Draw states and label them with the SDRE solution, or with the optimum.
 
-    Any prefix of the rows, and so any unshuffled fold, is a fair sample. Labels ignore the
-    control bounds.
+    SDRE labels ignore the control bounds, and any prefix of the rows is a fair sample.
+
+    Optimal labels come from :func:`solve_optimal`, 20 consecutive rows a trajectory. Those rows
+    are near copies, so split the data without shuffling, or by ``groups=np.arange(N) // 20``.
 
     Parameters
     ----------
     problem : ControlProblem
     n_samples : int
+    labels : {"sdre", "optimal"}
     target : {"value", "control"}
-        With ``e = x − xₑ``: ``V = eᵀΠe`` and ``2Πe``, or ``u = uₑ − Ke`` and ``−K``.
+        For SDRE, with ``e = x − xₑ``: ``V = eᵀΠe`` and ``2Πe``, or ``u = uₑ − Ke`` and ``−K``.
+        For the optimum: the cost-to-go and the costate, or the input within its limits and
+        ``∂u/∂x``, which is zero for an input at a limit.
+    starts : array_like of shape (K, n), optional
+        States that must be among the trajectories' starts, or for SDRE among the rows. They come
+        first. If there are more than ``n_samples / 20``, each trajectory gives fewer rows.
+    guess : controller or list of controllers, optional
+        For optimal labels, as in :func:`solve_optimal`.
     sampling : {"radial", "halton", "sobol", "uniform", "trajectory"}
         ``"radial"`` is scrambled Halton with half of the points shrunk toward the equilibrium.
         ``"trajectory"`` takes states along SDRE closed loops, which may leave the domain.
+        For optimal labels it draws the starts, and those two both give Halton points mixed with
+        points along the directions in which LQR's cost grows fastest.
     gradient : {"frozen", "exact"}
-        Whether `grad_y` holds Π still, or is the true derivative of `y`. Exact labels suit
-        ``architecture="mlp"`` only.
+        Whether SDRE's `grad_y` holds Π still, or is the true derivative of `y`. Exact labels suit
+        ``architecture="mlp"``. Optimal labels always have the true derivative.
     on_failure : {"raise", "resample"}
-        ``"resample"`` replaces states that have no stabilising solution and warns with the
-        count. It still raises where most states fail.
+        ``"resample"`` replaces states that have no solution and warns with the count. It still
+        raises where most states fail.
     random_state : int, Generator or RandomState, optional
     n_jobs : int, optional
         Workers, as in joblib. The result does not depend on it.
@@ -65,70 +82,55 @@ def make_dataset(
     ------
     RiccatiError
         With every failing index, the cause, and a failing state.
+    ValueError
+        If no optimal trajectory is found from some start.
     MemoryError
         At once, if the result cannot fit in memory.
     """
     system = system_of(problem)
     n_samples = check_integer(n_samples, "n_samples")
-    check_choice(target, "target", _DERIVATIVES)
+    check_choice(target, "target", DERIVATIVES)
     check_choice(sampling, "sampling", SAMPLINGS)
     check_choice(gradient, "gradient", ("frozen", "exact"))
     check_choice(on_failure, "on_failure", ("raise", "resample"))
     check_n_jobs(n_jobs)
-    names = [target, f"{gradient}_{_DERIVATIVES[target]}", "size"]
-    check_size(system, n_samples, ["state", *names], "Lower n_samples.")
-
+    check_choice(labels, "labels", ("sdre", "optimal"))
+    n = system.n_states
+    required = np.empty((0, n)) if starts is None else as_rows(starts, n, "starts")[0]
+    count, n_rows = count_trajectories(n_samples, len(required))
+    names = ["state", target, f"frozen_{DERIVATIVES[target]}", "size"]
+    check_size(system, n_samples, names, "Lower n_samples.")
     rng = as_generator(random_state)
-    sampler: BoxSampler | TrajectorySampler
-    if sampling == "trajectory":
-        sampler = TrajectorySampler(system, rng, n_jobs)
-        with progress_bar(n_samples, "Sampling", "state", verbose) as bar:
-            X = sampler.draw(n_samples, bar)
-    else:
-        sampler = BoxSampler(system, sampling, rng)
-        X = sampler.draw(n_samples)
-    labels, failures = solve_states(system, X, names, n_jobs=n_jobs, verbose=verbose)
-    watch = SpikeWatch(system, X, labels["size"])
-    failures |= watch.failures(labels["size"])
-    if failures and on_failure == "raise":
-        raise state_report(failures, X, 'pass on_failure="resample" to replace them')
+    if labels == "sdre":
+        if guess is not None:
+            raise ValueError('guess serves labels="optimal" alone; got labels="sdre". Drop one.')
+        return sdre_dataset(
+            system,
+            n_samples,
+            target=target,
+            sampling=sampling,
+            gradient=gradient,
+            starts=required,
+            on_failure=on_failure,
+            rng=rng,
+            n_jobs=n_jobs,
+            verbose=verbose,
+        )
 
-    def draw_more(count: int) -> tuple[dict[str, Array], dict[int, str]]:
-        states = sampler.draw(count)
-        parts, failed = solve_states(system, states, names, n_jobs=n_jobs)
-        return {**parts, "state": states}, failed | watch.failures(parts["size"])
-
-    if failures:
-        _replace_failures({**labels, "state": X}, failures, draw_more)
-    return X, labels[names[0]], labels[names[1]]
-
-
-def _replace_failures(
-    table: dict[str, Array],
-    failures: dict[int, str],
-    draw_more: Callable[[int], tuple[dict[str, Array], dict[int, str]]],
-) -> None:
-    X, first = table["state"], min(failures)
-    example = f"The first was x = {brief(X[first])}: {failures[first]}."
-    n_drawn, n_failed = len(X), len(failures)
-    while failures:
-        # A handful of draws says little about the share that fails.
-        if n_failed > max(n_drawn / 2, 20):
-            error = state_report(failures, X, "check the coefficients")
-            reason = f"Resampling gave up, as most states fail: {n_failed} of {n_drawn} drawn."
-            error.args = (f"{reason}\n{error}",)
-            raise error
-        rows = sorted(failures)
-        parts, failed = draw_more(len(rows))
-        for name, column in table.items():
-            column[rows] = parts[name]
-        failures = {rows[i]: cause for i, cause in failed.items()}
-        n_drawn, n_failed = n_drawn + len(rows), n_failed + len(failed)
-    warnings.warn(
-        f"{n_failed} of {n_drawn} states drawn had no usable Riccati solution and were "
-        f"resampled, so a model learns nothing about them. {example}",
-        stacklevel=3,
-    )
+    laws, sampler = read_guesses(system, guess), StartSampler(system, sampling, rng)
+    with progress_bar(count, "Solving", "start", verbose) as bar:
+        label = partial(
+            label_starts,
+            system,
+            target=target,
+            n_rows=n_rows,
+            laws=laws,
+            rng=rng,
+            n_jobs=n_jobs,
+            bar=bar,
+        )
+        X, y, grad_y = join(fill_trajectories(required, count, sampler, label, on_failure))
+    return X[:n_samples], y[:n_samples], grad_y[:n_samples]
 
 
 def make_cucker_smale(

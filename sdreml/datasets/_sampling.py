@@ -82,7 +82,7 @@ class TrajectorySampler:
             warnings.warn(
                 f"SDRE did not stabilise {lost} of {total} starts, so each of those gave its "
                 "start as its only sample. A smaller domain or wider control_bounds would help.",
-                stacklevel=3,
+                stacklevel=4,
             )
         self._rng.shuffle(X)
         return X

@@ -1,0 +1,176 @@
+"""Labels from optimal trajectories, and the starts that they come from."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._loops.feedback import Feedback
+from .._utils.parallel import Bar
+from .._utils.validation import Array, brief
+from ..optimal._nodes import Nodes, input_slopes
+from ..optimal._solution import no_optimum
+from ..optimal._stack import solve_runs
+from ..problems._system import System
+from ._sampling import BoxSampler
+
+#: Further rows of a trajectory cost nothing to label, but are near copies of these.
+ROWS_A_TRAJECTORY = 20
+# The share of starts along costly directions is n/(n + this), up to the most. A box start in
+# many dimensions has hardly any component along them.
+_EVEN_SHARE_AT, _MOST_COSTLY_SHARE = 16, 0.6
+# The nearest that such a start is to the equilibrium, as a share of the way to the edge.
+_LEAST_REACH = 0.3
+
+
+class Rows(NamedTuple):
+    """Labelled states of one trajectory, from its start on, and the optimal cost from there."""
+
+    X: Array
+    y: Array
+    grad: Array
+    cost: float
+
+
+class StartSampler:
+    """Draws starts that cover the box and, for the default samplings, the costly directions."""
+
+    def __init__(self, system: System, sampling: str, rng: np.random.Generator) -> None:
+        is_mixed, n = sampling in ("radial", "trajectory"), system.n_states
+        for_box, self._rng = rng.spawn(2)
+        self._box = BoxSampler(system, "halton" if is_mixed else sampling, for_box)
+        self._costly_share = min(n / (n + _EVEN_SHARE_AT), _MOST_COSTLY_SHARE) * is_mixed
+        self._system = system
+
+    def draw(self, count: int) -> Array:
+        is_costly = self._rng.random(count) < self._costly_share
+        starts = np.empty((count, self._system.n_states))
+        starts[~is_costly] = self._box.draw(int((~is_costly).sum()))
+        starts[is_costly] = self._costly(int(is_costly.sum()))
+        return starts
+
+    def _costly(self, count: int) -> Array:
+        """Draw directions with covariance Π, or a root of it, and stretch them toward the edge."""
+        domain, state, rng = self._system.domain, self._system.set_point.state, self._rng
+        values, axes = np.linalg.eigh(self._system.lqr.P * np.outer(domain.scale, domain.scale))
+        deviations = (np.abs(values) + 1e-300) ** rng.uniform(0.25, 0.5, (count, 1))
+        directions = (deviations * rng.normal(size=(count, len(state)))) @ axes.T
+        directions /= np.abs(directions).max(axis=1, keepdims=True)
+        room = np.where(directions > 0, domain.high - state, state - domain.low)
+        return state + rng.uniform(_LEAST_REACH, 1, (count, 1)) * directions * room
+
+
+def label_starts(
+    system: System,
+    starts: Array,
+    target: str,
+    *,
+    n_rows: int = ROWS_A_TRAJECTORY,
+    laws: list[Feedback],
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    bar: Bar | None = None,
+) -> list[Rows | None]:
+    """Return `n_rows` rows for each start, or None where no way back was found."""
+    digest = partial(_pick_rows, _LABELS[target], n_rows)
+    results = []
+    for rows in solve_runs(system, starts, digest, laws=laws, rng=rng, n_jobs=n_jobs):
+        results.append(rows)
+        if bar and rows:
+            bar.update()
+    return results
+
+
+def count_trajectories(n_samples: int, n_required: int) -> tuple[int, int]:
+    """Return the number of trajectories and the rows of each, with room for the required starts."""
+    if n_required > n_samples:
+        raise ValueError(
+            f"starts has {n_required} rows, and each needs a sample; got n_samples={n_samples}. "
+            f"Raise it, best to {ROWS_A_TRAJECTORY * n_required}."
+        )
+    n_rows = min(ROWS_A_TRAJECTORY, n_samples // max(1, n_required))
+    return math.ceil(n_samples / n_rows), n_rows
+
+
+def fill_trajectories(
+    required: Array,
+    count: int,
+    sampler: StartSampler,
+    label: Callable[[Array], list[Rows | None]],
+    on_failure: str,
+) -> list[Rows]:
+    """Label `count` trajectories, those of the `required` starts first."""
+    starts = np.vstack([required, sampler.draw(count - len(required))])
+    results = label(starts)
+    while (n_failed := sum(rows is None for rows in results)) and len(results) - n_failed < count:
+        failed = np.flatnonzero([rows is None for rows in results])
+        if on_failure == "raise":
+            raise no_optimum(starts, failed, 'pass on_failure="resample" to replace them')
+        # A handful of draws says little about the share that fails.
+        if n_failed > max(0.8 * len(results), 20):
+            raise no_optimum(starts, failed, "check the model; resampling gave up")
+        more = sampler.draw(count + n_failed - len(results))
+        starts, results = np.vstack([starts, more]), results + label(more)
+    if n_failed:
+        warnings.warn(
+            f"No optimal trajectory was found from {n_failed} of {len(results)} starts. They were "
+            "resampled, so a model learns nothing about them. The first was "
+            f"x = {brief(starts[failed[0]])}.",
+            stacklevel=3,
+        )
+    return [rows for rows in results if rows is not None]
+
+
+def join(trajectories: list[Rows]) -> tuple[Array, Array, Array]:
+    X, y, grad, _ = zip(*trajectories)
+    return np.concatenate(X), np.concatenate(y), np.concatenate(grad)
+
+
+Labeller = Callable[[System, list[Nodes], list[Array]], list[tuple[Array, Array]]]
+
+
+def _value_labels(
+    system: System, solved: list[Nodes], rows: list[Array]
+) -> list[tuple[Array, Array]]:
+    return [(nodes.value[chosen], nodes.costate[chosen]) for nodes, chosen in zip(solved, rows)]
+
+
+def _control_labels(
+    system: System, solved: list[Nodes], rows: list[Array]
+) -> list[tuple[Array, Array]]:
+    inputs = [nodes.u[chosen] for nodes, chosen in zip(solved, rows)]
+    return list(zip(inputs, input_slopes(system, solved, rows)))
+
+
+_LABELS: dict[str, Labeller] = {"value": _value_labels, "control": _control_labels}
+
+
+def _pick_rows(
+    labeller: Labeller,
+    n_rows: int,
+    system: System,
+    solved: list[Nodes | None],
+) -> list[Rows | None]:
+    found = {i: nodes for i, nodes in enumerate(solved) if nodes is not None}
+    chosen = [_spread_rows(len(nodes.t), n_rows) for nodes in found.values()]
+    labels = labeller(system, list(found.values()), chosen)
+    results: list[Rows | None] = [None] * len(solved)
+    for (i, nodes), rows, (y, grad) in zip(found.items(), chosen, labels):
+        if np.isfinite(y).all() and np.isfinite(grad).all():
+            results[i] = Rows(X=nodes.x[rows], y=y, grad=grad, cost=nodes.value[0])
+    return results
+
+
+def _spread_rows(n_nodes: int, n_rows: int) -> Array:
+    """Choose by the number of the node, since nodes crowd where the state moves.
+
+    Early ones are preferred: later, all trajectories run together, and at last follow LQR.
+    """
+    shares = np.arange(n_rows) / n_rows
+    wanted = (0.3 * shares + 0.6 * shares**2) * (n_nodes - 1)
+    return np.minimum(np.maximum(wanted.astype(int), np.arange(n_rows)), n_nodes - 1)
