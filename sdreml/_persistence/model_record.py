@@ -11,6 +11,8 @@ import torch
 
 from ..estimators._architectures import FAMILIES, mlp
 from ..estimators._architectures._network import Network
+from ..estimators._architectures.optimal import feedback as optimal_feedback
+from ..estimators._architectures.optimal import value as optimal_value
 from ..estimators._architectures.sdre import features, gain, value
 from ..estimators._model import Model, Shapes, Structure
 from ..estimators._targets import VALUE, Target
@@ -72,6 +74,16 @@ LAYOUTS = {
         "control": Layout(
             Fields(gain.AnchoredGain, _ANCHORED, _FEATURES, {"is_value": False, "metric": None}),
             Fields(gain.GainNetwork, _MATRIX_NETWORK),
+        ),
+    },
+    "optimal": {
+        "value": Layout(
+            Fields(optimal_value.OptimalValue, ("input_map", "cost_floor", "gains")),
+            Fields(optimal_value.FactorNetwork, ("activation", "head", "unit")),
+        ),
+        "control": Layout(
+            Fields(optimal_feedback.OptimalFeedback, ("input_map", "unit", "cost_floor", "gains")),
+            Fields(optimal_feedback.CorrectionNetwork, ("activation", "head")),
         ),
     },
 }

@@ -173,7 +173,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         system, target = optional_system_of(self.problem), self.__sdreml_target__
         samples, shapes = self._read(X, y, grad_y, sample_weight, reset=previous is None)
         params = parameters_of(self)
-        family = choose_family(params, samples, target)
+        family = choose_family(params, samples, target, previous.structure if previous else None)
         settings = resolve_settings(params, family, len(samples.X), is_warm=previous is not None)
         samples = self._weighed_labels(samples, settings)
         warn_of(family.label_faults(samples, system, target))
@@ -181,7 +181,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
 
         rng = as_generator(self.random_state)
         split_seed = previous.split_seed if previous else int(rng.integers(2**32))
-        order = np.random.default_rng(split_seed).permutation(len(samples.X))
+        order = family.shuffled_rows(len(samples.X), np.random.default_rng(split_seed))
         held_out, kept = np.split(order, [settings.n_validation])
         training = samples.take(kept)
         if previous:

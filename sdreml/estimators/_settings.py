@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from .._utils.validation import check_choice, check_integer, check_positive
+from .._utils.validation import check_choice, check_flag, check_integer, check_positive
 from ..problems._problem import optional_system_of
 from ..runtime._law import ACTIVATIONS
 from ._architectures import FAMILIES
@@ -21,8 +21,8 @@ from ._targets import Target
 
 #: skorch's batch size for all rows at once.
 FULL_BATCH = -1
-# Adam's batches: small ones give a small data set enough steps, large ones cost less a row.
-_BATCHES_AN_EPOCH, _LEAST_BATCH, _LARGEST_BATCH = 7, 32, 128
+# Adam's batches: small ones give a small data set enough steps.
+_BATCHES_AN_EPOCH, _LEAST_BATCH = 7, 32
 # More samples deserve more steps, but far from in proportion.
 _STEP_GROWTH = 0.4
 _LBFGS_STEPS = 100
@@ -76,8 +76,13 @@ def candidate_families(params: Parameters) -> list[Family]:
     return [FAMILIES[name]]
 
 
-def choose_family(params: Parameters, samples: Samples, target: Target) -> Family:
-    *preferred, fallback = candidate_families(params)
+def choose_family(
+    params: Parameters, samples: Samples, target: Target, previous: Structure | None = None
+) -> Family:
+    """A warm start stays with the `previous` family, if ``architecture`` allows it."""
+    *preferred, fallback = candidates = candidate_families(params)
+    if previous and FAMILIES[previous.architecture] in candidates:
+        return FAMILIES[previous.architecture]
     system = optional_system_of(params["problem"])
     suitable = (f for f in preferred if system is not None and f.suits(samples, system, target))
     return next(suitable, fallback)
@@ -90,8 +95,7 @@ def resolve_settings(
     structure = _resolve_structure(params, family)
     check_choice(params["optimizer"], "optimizer", ("adam", "lbfgs"))
     for name in ("early_stopping", "warm_start"):
-        if not isinstance(params[name], bool | np.bool_):
-            raise ValueError(f"{name} must be True or False; got {params[name]!r}.")
+        check_flag(params[name], name)
     n_validation = _count_validation(params, n_samples)
     n_train = n_samples - n_validation
 
@@ -102,7 +106,7 @@ def resolve_settings(
     if params["optimizer"] == "adam":
         growth = max(1.0, n_samples / 1000) ** _STEP_GROWTH
         n_steps = family.n_steps * growth
-        auto_batch = int(np.clip(n_train // _BATCHES_AN_EPOCH, _LEAST_BATCH, _LARGEST_BATCH))
+        auto_batch = int(np.clip(n_train // _BATCHES_AN_EPOCH, _LEAST_BATCH, family.largest_batch))
         auto_rate = family.peak_rate * min(1, _WIDEST_AT_FULL_RATE / structure.width)
         auto_rate /= _WARM_SLOWDOWN if is_warm else 1
     else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar, Generic, NamedTuple, TypeVar
@@ -84,6 +85,10 @@ class Family(ABC):
     peak_rate: ClassVar[float]
     #: Adam's default number of steps, for a thousand samples.
     n_steps: ClassVar[int] = 3000
+    #: The largest batch that Adam takes by default. Large ones cost less a row.
+    largest_batch: ClassVar[int] = 128
+    #: Consecutive rows that are near copies, and so are held out together.
+    rows_a_group: ClassVar[int] = 1
     #: Further arguments of the criterion.
     criterion_options: ClassVar[Mapping[str, float]] = {}
 
@@ -94,6 +99,13 @@ class Family(ABC):
     def choose_features(self, system: System | None, asked: str) -> str:
         """Return what the network reads, given the user's ``features``."""
         return "state"
+
+    def shuffled_rows(self, count: int, rng: np.random.Generator) -> Array:
+        """Return an order of the rows that keeps each group together."""
+        size = self.rows_a_group if count >= 10 * self.rows_a_group else 1
+        groups = rng.permutation(math.ceil(count / size))
+        rows = (size * groups[:, None] + np.arange(size)).ravel()
+        return rows[rows < count]
 
     def prepare(self, samples: Samples) -> Samples:
         """Return the samples as they are to be split and trained on."""

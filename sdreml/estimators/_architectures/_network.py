@@ -24,6 +24,19 @@ _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
+def _silu_slope(s: Tensor) -> Tensor:
+    # σ + silu·(1 − σ), in few operations, since their number sets the time of a step.
+    return torch.lerp(functional.silu(s), s.new_ones(()), torch.sigmoid(s))
+
+
+_SLOPES: dict[str, Callable[[Tensor], Tensor]] = {
+    "relu": lambda s: (s > 0).to(s.dtype),
+    "tanh": lambda s: 1 - torch.tanh(s) ** 2,
+    "silu": _silu_slope,
+    "softplus": torch.sigmoid,
+}
+
+
 def as_tensor(array: Array, dtype: torch.dtype = torch.float32) -> Tensor:
     return torch.tensor(np.ascontiguousarray(array), dtype=dtype)
 
@@ -48,6 +61,20 @@ class Network(nn.Module):
             inputs = _ACTIVATIONS[self.activation](functional.linear(inputs, weight, bias))
         return inputs
 
+    def hidden_and_sums(self, inputs: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return the last hidden layer, and what each layer's activation was applied to."""
+        sums = []
+        for weight, bias in zip(self.weights, self.biases):
+            sums.append(functional.linear(inputs, weight, bias))
+            inputs = _ACTIVATIONS[self.activation](sums[-1])
+        return inputs, sums
+
+    def pull_back(self, rows: Tensor, sums: list[Tensor]) -> Tensor:
+        """Turn derivatives by the last hidden layer, (N, k, width), into those by the inputs."""
+        for weight, layer_sums in zip(reversed(self.weights), reversed(sums)):
+            rows = (rows * _SLOPES[self.activation](layer_sums)[:, None]) @ weight
+        return rows
+
     def layers(self) -> list[Layer]:
         return [(as_array(w), as_array(b)) for w, b in zip(self.weights, self.biases)]
 
@@ -61,3 +88,21 @@ def write_hidden(law: Law, source: int, layers: list[Layer], activation: str) ->
     for layer in layers[1:]:
         sums.append(law.linear(law.add("activation", sums[-1], kind=activation), *layer))
     return sums
+
+
+def write_pull_back(law: Law, sums: list[int], backward: list[Array], activation: str) -> int:
+    """Add backward[0]·σ′(s₁) ⋯ backward[−1]·σ′(sₗ), the gradient of a scalar network."""
+    step = law.linear(law.add("slope", sums[-1], kind=activation), backward[-1])
+    for layer_sums, weight in zip(sums[-2::-1], backward[-2::-1]):
+        step = law.add("multiply", step, law.add("slope", layer_sums, kind=activation))
+        step = law.linear(step, weight)
+    return step
+
+
+def initial_layers(n_inputs: int, widths: list[int], rng: np.random.Generator) -> list[Layer]:
+    """The variances of the inputs must sum to one: the first layer has no fan-in factor."""
+    layers = [(rng.normal(0, 0.8, (widths[0], n_inputs)), rng.normal(0, 0.5, widths[0]))]
+    for fan_in, width in zip(widths, widths[1:]):
+        weight = rng.normal(0, np.sqrt(2 / fan_in), (width, fan_in))
+        layers.append((weight, rng.normal(0, 0.1, width)))
+    return layers

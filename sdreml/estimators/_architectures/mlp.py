@@ -20,7 +20,7 @@ from .._labels.consistency import mismatches
 from .._labels.samples import Samples, root_mean_square
 from .._targets import Target
 from ._interface import Architecture, Blueprint, Encoded, Family
-from ._network import Layer, Network, as_array, as_tensor, write_hidden
+from ._network import Layer, Network, as_array, as_tensor, write_hidden, write_pull_back
 
 
 class Perceptron(Network):
@@ -119,11 +119,7 @@ class MLPValue(MLP):
         backward = [weight.T for weight, _ in layers]
         backward[0] = mix @ backward[0]
         backward[-1] = backward[-1] * head
-        step = law.linear(law.add("slope", sums.pop(), kind=kind), backward.pop())
-        while sums:
-            step = law.add("multiply", step, law.add("slope", sums.pop(), kind=kind))
-            step = law.linear(step, backward.pop())
-        return step
+        return write_pull_back(law, sums, backward, kind)
 
 
 class MLPFeedback(MLP):

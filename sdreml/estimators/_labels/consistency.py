@@ -28,16 +28,12 @@ def mismatches(samples: Samples, system: System | None, target: Target) -> list[
     """Return a sentence for each mismatch. `samples` are in the system's coordinates, if any."""
     few = _some_rows(samples)
     X, y, grad, _ = few
-    if system is not None and grad is not None and _is_exactly_frozen(few, system, target):
+    if system is not None and grad is not None and is_exactly_frozen(few, system, target):
         return []
-    messages = []
-    rescaled_X = _looks_rescaled(samples.X)
-    if system is not None and (rescaled_X or _is_far_outside(X, system)):
-        messages.append(_coordinates_message(X, system))
-
+    messages = [] if system is None else coordinate_faults(samples, system)
     if grad is not None and len(X) >= 12:
         outputs = np.argsort(-y.std(axis=0))[:3]
-        hinted = rescaled_X or _looks_rescaled(samples.y)
+        hinted = _looks_rescaled(samples.X) or _looks_rescaled(samples.y)
         misfits = [_is_misfit(X, y[:, i], grad[:, i], target.degree, hinted) for i in outputs]
         if np.mean(misfits) > 0.5:
             messages.append(
@@ -48,10 +44,17 @@ def mismatches(samples: Samples, system: System | None, target: Target) -> list[
     return messages
 
 
+def coordinate_faults(samples: Samples, system: System) -> list[str]:
+    """Return a sentence if X is evidently not in the system's coordinates."""
+    X = _some_rows(samples).X
+    is_foreign = _looks_rescaled(samples.X) or _is_far_outside(X, system)
+    return [_coordinates_message(X, system)] if is_foreign else []
+
+
 def is_frozen(samples: Samples, system: System, target: Target) -> bool:
     """Test whether e·grad_y = d·y holds, up to noise."""
     few = _some_rows(samples)
-    if few.grad is None or _is_exactly_frozen(few, system, target):
+    if few.grad is None or is_exactly_frozen(few, system, target):
         return True
     defect, claimed = _frozen_defect(few, system, target)
     return not _is_systematic(defect, claimed, system.set_point.offset(few.X) / system.domain.scale)
@@ -78,7 +81,7 @@ def _frozen_defect(samples: Samples, system: System, target: Target) -> tuple[Ar
     return (samples.grad * offset[:, None]).sum(axis=2) - claimed, claimed
 
 
-def _is_exactly_frozen(samples: Samples, system: System, target: Target) -> bool:
+def is_exactly_frozen(samples: Samples, system: System, target: Target) -> bool:
     defect, claimed = _frozen_defect(samples, system, target)
     return bool(np.linalg.norm(defect) <= 1e-4 * np.linalg.norm(claimed))
 

@@ -17,12 +17,20 @@ class GradientAugmentedLoss(torch.nn.Module):
     ----------
     mu_value, mu_gradient : float
         The two weights, neither negative.
+    absolute_from : float, optional
+        With this δ, each sample's ``r² = ‖f − f_θ‖²`` is replaced by ``√(r² + δ²) − δ``. Errors
+        beyond δ then count by their size and not its square, so a few large ones do not dominate.
     """
 
-    def __init__(self, mu_value: float = 1.0, mu_gradient: float = 1.0) -> None:
+    def __init__(
+        self, mu_value: float = 1.0, mu_gradient: float = 1.0, absolute_from: float | None = None
+    ) -> None:
         super().__init__()
         self.mu_value = check_positive(mu_value, "mu_value", or_zero=True)
         self.mu_gradient = check_positive(mu_gradient, "mu_gradient", or_zero=True)
+        if absolute_from is not None:
+            absolute_from = check_positive(absolute_from, "absolute_from")
+        self.absolute_from = absolute_from
 
     def forward(
         self,
@@ -39,10 +47,14 @@ class GradientAugmentedLoss(torch.nn.Module):
         sample_weight : Tensor of shape (N,), optional
             Multiplies each sample's error before the mean is taken.
         """
-        loss = self.mu_value * _squared_error(prediction[0], target[0], "y")
+        loss = self.mu_value * self._error(prediction[0], target[0], "y")
         if target[1] is not None and self.mu_gradient:
-            loss = loss + self.mu_gradient * _squared_error(prediction[1], target[1], "grad_y")
+            loss = loss + self.mu_gradient * self._error(prediction[1], target[1], "grad_y")
         return (loss if sample_weight is None else loss * sample_weight.reshape(len(loss))).mean()
+
+    def _error(self, predicted: Tensor | None, true: Tensor, name: str) -> Tensor:
+        squared, delta = _squared_error(predicted, true, name), self.absolute_from
+        return squared if delta is None else (squared + delta**2).sqrt() - delta
 
 
 def _squared_error(predicted: Tensor | None, true: Tensor, name: str) -> Tensor:

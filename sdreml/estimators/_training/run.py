@@ -24,6 +24,7 @@ from .._settings import FULL_BATCH, Parameters, Settings, resolve_settings
 from .callbacks import DivergenceError, KeepBest, OneCycle, Progress, StopIfNotFinite
 from .criterion import GradientAugmentedLoss
 from .net import Batches, GradientNet
+from .threads import suitable_threads
 
 # Losses, in units of the untrained network's. Training has diverged if it ends above the first,
 # or passes the second and then ends above the third. Ending above the last earns a warning.
@@ -107,11 +108,14 @@ def train(
     theirs = list(callbacks or [])
     before: list[Any] = [StopIfNotFinite()]
     has_schedule = any(isinstance(c[1] if isinstance(c, tuple) else c, LRScheduler) for c in theirs)
+    size = len(training) if settings.batch_size == FULL_BATCH else settings.batch_size
     if settings.optimizer == "adam" and not has_schedule:
-        size = len(training) if settings.batch_size == FULL_BATCH else settings.batch_size
         before.append(OneCycle(settings.epochs * len(Batches(training, size))))
 
-    with progress_bar(settings.epochs, "Training", "epoch", verbose) as bar:
+    with (
+        suitable_threads(net.module, size),
+        progress_bar(settings.epochs, "Training", "epoch", verbose) as bar,
+    ):
         after = [Progress(bar)] + ([KeepBest(settings.patience)] if settings.patience else [])
         net.callbacks = before + theirs + after
         net.train_split = None if validation is None else predefined_split(validation)

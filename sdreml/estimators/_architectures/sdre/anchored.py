@@ -23,7 +23,7 @@ from ....problems._system import System
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square
 from .._interface import Architecture, Blueprint, Encoded
-from .._network import Layer, Network, as_array, as_tensor, write_hidden
+from .._network import Layer, Network, as_array, as_tensor, initial_layers, write_hidden
 from .features import Features
 from .linear_start import fit_linear_start
 
@@ -160,7 +160,7 @@ class Anchored(Architecture[MatrixNetwork]):
         return unscaled.scaled_to(
             samples,
             scaled_slopes,
-            layers=_initial_layers(input_weights.shape[1], blueprint.widths, rng),
+            layers=initial_layers(input_weights.shape[1], blueprint.widths, rng),
             activation=blueprint.activation,
             anchor=-start.mean @ input_weights,
         )
@@ -261,15 +261,6 @@ class Anchored(Architecture[MatrixNetwork]):
             weight=np.vstack([by_hidden, by_source]).T,
             bias=(factor @ self._at_rest).ravel(),
         )
-
-
-def _initial_layers(n_inputs: int, widths: list[int], rng: np.random.Generator) -> list[Layer]:
-    # The variances of the inputs sum to one, so the first layer needs no fan-in factor.
-    layers = [(rng.normal(0, 0.8, (widths[0], n_inputs)), rng.normal(0, 0.5, widths[0]))]
-    for fan_in, width in zip(widths, widths[1:]):
-        weight = rng.normal(0, np.sqrt(2 / fan_in), (width, fan_in))
-        layers.append((weight, rng.normal(0, 0.1, width)))
-    return layers
 
 
 def _sizes_from_slopes(slopes: Array, y: Array) -> Array:

@@ -1,0 +1,54 @@
+"""``architecture="optimal"``: a smooth correction to LQR, for labels with true derivatives."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ....datasets._optimal import ROWS_A_TRAJECTORY
+from ....problems._system import System
+from ..._labels.consistency import coordinate_faults
+from ..._labels.origin import are_sdre_labels
+from ..._labels.samples import Samples
+from ..._targets import Target
+from .._interface import Architecture, Blueprint, Family
+from .._network import Network
+from .feedback import OptimalFeedback
+from .value import OptimalValue
+
+_VARIANTS: dict[str, type[OptimalValue] | type[OptimalFeedback]] = {
+    "value": OptimalValue,
+    "control": OptimalFeedback,
+}
+
+
+class OptimalFamily(Family):
+    name = "optimal"
+    needs_problem = True
+    precedence = 2
+    peak_rate = 1e-2
+    n_steps = 2000
+    largest_batch = 256
+    rows_a_group = ROWS_A_TRAJECTORY
+    # The optimal law can jump, and squared errors would let the rows beside a jump dominate.
+    criterion_options = {"absolute_from": 0.05}
+
+    def suits(self, samples: Samples, system: System, target: Target) -> bool:
+        return not are_sdre_labels(samples, system, target)
+
+    def label_faults(self, samples: Samples, system: System | None, target: Target) -> list[str]:
+        assert system is not None
+        return coordinate_faults(samples, system)
+
+    def design(
+        self,
+        samples: Samples,
+        system: System | None,
+        target: Target,
+        blueprint: Blueprint,
+        rng: np.random.Generator,
+    ) -> tuple[Architecture, Network]:
+        assert system is not None
+        return _VARIANTS[target.name].design(samples, system, blueprint, rng)
+
+
+FAMILY = OptimalFamily()

@@ -1,0 +1,158 @@
+"""The feedback variant. With e = x − xₑ and the network's inputs z = e·W,
+
+    u = clip(uₑ − K₀e + diag(unit)·(N(z) − N(0))·z),
+
+where N is a matrix. The correction is of second order in e, so the loop linearises to LQR's.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...._utils.validation import Array
+from ....problems._system import System
+from ....runtime._law import Law
+from ..._labels.samples import Samples, root_mean_square
+from .._interface import Architecture, Blueprint, Encoded
+from .._network import Layer, Network, as_array, as_tensor, write_hidden
+from .scales import cost_floor, input_map, sharp_layers, typical_size
+
+# A unit output of the network is this share of the correction's typical size.
+_OUTPUT_SHARE = 0.3
+# Slopes get their full weight from so many states on. With few, they add little to dense samples,
+# and keep the network from the steep flank that stands for a jump.
+_FULL_SLOPE_WEIGHT_FROM = 16
+
+
+class CorrectionNetwork(Network):
+    """Outputs (N(z) − N(0))·z, and its derivative by z."""
+
+    def __init__(self, *, layers: list[Layer], head: Array, activation: str) -> None:
+        """`head` has shape (m, width, n)."""
+        super().__init__(layers, head, activation)
+
+    def correction(self, z: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor | None]:
+        m, width, n = self.head.shape
+        # The equilibrium rides along as the first row.
+        z = torch.cat([torch.zeros_like(z[:1]), z])
+        hidden, sums = self.hidden_and_sums(z)
+        change = hidden - hidden[:1]
+        by_hidden = (z @ self.head.view(-1, n).T).view(-1, m, width)
+        y = (by_hidden * change[:, None]).sum(dim=2)[1:]
+        if not with_gradient:
+            return y, None
+        # The product rule: N(z) − N(0), and the change of N along z.
+        matrix = (change @ self.head.transpose(0, 1).reshape(width, -1)).view(-1, m, n)
+        return y, (matrix + self.pull_back(by_hidden, sums))[1:]
+
+    def forward(
+        self,
+        z: Tensor,
+        y_weight: Tensor,
+        grad_weight: Tensor,
+        low: Tensor,
+        high: Tensor,
+        with_gradient: bool = False,
+    ) -> tuple[Tensor, Tensor | None]:
+        """`low` and `high` are finite where the label is at a limit, beyond which is no loss."""
+        y, grad = self.correction(z, with_gradient)
+        return y_weight * y.clamp(low, high), None if grad is None else grad_weight * grad
+
+
+@dataclass(frozen=True)
+class OptimalFeedback(Architecture[CorrectionNetwork]):
+    system: System
+    input_map: Array
+    unit: Array
+    cost_floor: float
+    # Bring what LQR leaves of y and of grad_y to unit size.
+    gains: Array
+
+    @classmethod
+    def design(
+        cls, samples: Samples, system: System, blueprint: Blueprint, rng: np.random.Generator
+    ) -> tuple[Self, CorrectionNetwork]:
+        n, m = system.n_states, system.n_controls
+        linear = _lqr_control(system, samples.X)
+        whole = root_mean_square(samples.y - system.set_point.control, 0)
+        unit = np.hypot(
+            np.sqrt(np.mean((samples.y - system.clip(linear)) ** 2, axis=0)), 1e-3 * whole
+        )
+        unscaled = cls(
+            system=system,
+            input_map=input_map(system, samples.X),
+            unit=_OUTPUT_SHARE * unit,
+            cost_floor=cost_floor(system.lqr_cost(samples.X)),
+            gains=np.ones(2),
+        )
+        inputs, y, grad = unscaled.encode(samples)
+        untrained = inputs["y_weight"] * np.clip(0, inputs["low"], inputs["high"])
+        y_size = typical_size(y - untrained, inputs["y_weight"] * whole / unscaled.unit)
+        grad_size = y_size if grad is None else max(typical_size(grad, grad), y_size)
+        grad_size /= min(1.0, n / _FULL_SLOPE_WEIGHT_FROM)
+        network = CorrectionNetwork(
+            layers=sharp_layers(n, blueprint.widths, rng),
+            head=np.zeros((m, blueprint.widths[-1], n)),
+            activation=blueprint.activation,
+        )
+        return replace(unscaled, gains=1 / np.array([y_size, grad_size])), network
+
+    def encode(self, samples: Samples) -> Encoded:
+        """An error δu costs δuᵀRδu a second, which is weighed against the row's cost-to-go."""
+        system, (X, U, slopes, _) = self.system, samples
+        correction = (U - _lqr_control(system, X)) / self.unit
+        row_size = np.sqrt(np.abs(system.lqr_cost(X)) + self.cost_floor)
+        weight = self.unit * np.sqrt(np.diag(system.lqr.R)) / row_size[:, None]
+        low, high = system.control_bounds or (-np.inf, np.inf)
+        at_low, at_high = (np.isclose(U, side, rtol=1e-6, atol=0) for side in (low, high))
+        inputs = {
+            "z": system.set_point.offset(X) @ self.input_map,
+            "y_weight": self.gains[0] * weight,
+            # The network is not to follow the flat label beyond a limit.
+            "grad_weight": (self.gains[1] * weight * ~(at_low | at_high))[..., None],
+            "low": np.where(at_low, correction, -np.inf),
+            "high": np.where(at_high, correction, np.inf),
+        }
+        grad = None
+        if slopes is not None:
+            by_z = (slopes + system.lqr.gain) @ np.linalg.inv(self.input_map).T
+            grad = inputs["grad_weight"] * by_z / self.unit[:, None]
+        return Encoded(inputs=inputs, y=inputs["y_weight"] * correction, grad=grad)
+
+    def outputs(self, network: CorrectionNetwork, X: Array) -> Array:
+        correction, _ = network.correction(self._inputs(X), with_gradient=False)
+        return self.system.clip(_lqr_control(self.system, X) + self.unit * as_array(correction))
+
+    def gradients(self, network: CorrectionNetwork, X: Array) -> Array:
+        _, by_z = network.correction(self._inputs(X), with_gradient=True)
+        assert by_z is not None
+        slopes = self.unit[:, None] * as_array(by_z) @ self.input_map.T - self.system.lqr.gain
+        return slopes * self.system.is_free(self.outputs(network, X))[..., None]
+
+    def write_readout(self, law: Law, network: CorrectionNetwork, mix: Array) -> int:
+        system, kind = self.system, network.activation
+        offset = law.shift(law.input("x"), -system.set_point.state)
+        (weight, bias), *later = network.layers()
+        sums = write_hidden(law, offset, [(weight @ self.input_map.T, bias), *later], kind)
+        at_rest = as_array(network.hidden(torch.zeros_like(network.weights[0][0])))
+        # Subtracting before the last product keeps its rounding proportional to the change.
+        change = law.shift(law.add("activation", sums[-1], kind=kind), -at_rest)
+        by_hidden = np.einsum(
+            "ki,iwj,nj->knw", mix * self.unit, as_array(network.head), self.input_map, optimize=True
+        )
+        gain = law.linear(
+            change, by_hidden.reshape(-1, len(at_rest)), -(mix @ system.lqr.gain).ravel()
+        )
+        return law.shift(law.add("matvec", gain, offset), mix @ system.set_point.control)
+
+    def _inputs(self, X: Array) -> Tensor:
+        return as_tensor(self.system.set_point.offset(X) @ self.input_map, torch.float64)
+
+
+def _lqr_control(system: System, X: Array) -> Array:
+    return system.set_point.control - system.set_point.offset(X) @ system.lqr.gain.T

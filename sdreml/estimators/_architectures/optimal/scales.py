@@ -1,0 +1,50 @@
+"""The scales that the two variants share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...._utils.validation import Array
+from ....problems._system import System
+from ..._labels.samples import root_mean_square
+from .._network import Layer, initial_layers
+
+# With more states than this, the network reads them along Π's axes, each as large as it matters.
+_FEW_STATES = 10
+# The share of the inputs' variance that is spread evenly, since Π shows the first order alone.
+_EVEN_SHARE = 0.1
+# The least spread of a state, in half-widths of the domain, so that a constant one has a unit.
+_LEAST_SPREAD = 1e-3
+# Errors count relative to a row's cost-to-go, but not to less than this share of the mean one.
+_FLOOR = 0.05
+# Steeper first units learn a jump of the law sooner, and generalise less.
+_SHARPNESS = 2.0
+
+
+def input_map(system: System, X: Array) -> Array:
+    """Return W such that the network's inputs z = e·W have variances that sum to one."""
+    offset, n = system.set_point.offset(X), system.n_states
+    spread = np.maximum(root_mean_square(offset, 0), _LEAST_SPREAD * system.domain.scale)
+    W = np.diag(1 / spread)
+    if n > _FEW_STATES:
+        values, axes = np.linalg.eigh(system.lqr.P * np.outer(spread, spread))
+        shares = np.abs(values) / (np.abs(values).sum() or 1.0)
+        W = W @ axes * np.sqrt(shares + _EVEN_SHARE / n)
+    return W / (root_mean_square(offset @ W) * np.sqrt(n))
+
+
+def cost_floor(costs: Array) -> float:
+    return _FLOOR * float(np.abs(costs).mean()) or 1.0
+
+
+def typical_size(residuals: Array, labels: Array) -> float:
+    """Return the mean length of the rows. One that is only rounding is not scaled up."""
+    lengths, whole = (
+        np.linalg.norm(part.reshape(len(part), -1), axis=1) for part in (residuals, labels)
+    )
+    return max(float(lengths.mean()), 1e-3 * float(whole.mean())) or 1.0
+
+
+def sharp_layers(n_inputs: int, widths: list[int], rng: np.random.Generator) -> list[Layer]:
+    (weight, bias), *later = initial_layers(n_inputs, widths, rng)
+    return [(_SHARPNESS * weight, _SHARPNESS * bias), *later]
