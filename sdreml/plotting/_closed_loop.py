@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._utils.validation import as_vector
+from .._utils.validation import as_vector, check_choice
 from ..closed_loop import Evaluation, Trajectory
 from ..closed_loop._report import LABELS
 from ._display import Display, panels, signed_colors
 
 _MOST_IN_LEGEND = 6
+_DIVISORS = {"sdre": ("SDRE", "cost_ratios"), "optimum": ("the optimum", "optimal_cost_ratios")}
 
 
 def plot_trajectories(
@@ -93,26 +94,34 @@ def plot_space_time(
     return Display(ax.figure, ax, [artist])
 
 
-def plot_cost_ratios(evaluation: Evaluation, *, ax: Any = None) -> Display:
-    """Draw each start's cost relative to SDRE's, for the controller and the linear baselines.
+def plot_cost_ratios(
+    evaluation: Evaluation, *, relative_to: str = "sdre", ax: Any = None
+) -> Display:
+    """Draw each start's cost over SDRE's or the optimum, for the controller and the baselines.
 
     Parameters
     ----------
     evaluation : Evaluation
+    relative_to : {"sdre", "optimum"}
     ax : Axes, optional
     """
+    check_choice(relative_to, "relative_to", _DIVISORS)
+    if relative_to == "optimum" and evaluation.feasible is None:
+        raise ValueError('relative_to="optimum" needs an evaluation made with optimum=True.')
+    divisor, attribute = _DIVISORS[relative_to]
     ax = panels(ax)[0, 0]
     rows = {"controller": evaluation}
-    rows |= {LABELS[key]: row for key, row in evaluation.baselines.items() if key != "sdre"}
+    rows |= {LABELS[key]: row for key, row in evaluation.baselines.items() if key != relative_to}
     points, labels = [], []
     for height, (name, row) in enumerate(rows.items()):
-        ratios = row.cost_ratios[np.isfinite(row.cost_ratios)]
-        heights = height + np.linspace(-0.25, 0.25, len(ratios))
-        points.append(ax.scatter(ratios, heights, s=12, alpha=0.7))
-        lost = np.isinf(row.cost_ratios).sum()
+        ratios = getattr(row, attribute)
+        finite = ratios[np.isfinite(ratios)]
+        heights = height + np.linspace(-0.25, 0.25, len(finite))
+        points.append(ax.scatter(finite, heights, s=12, alpha=0.7))
+        lost = np.isinf(ratios).sum()
         labels.append(f"{name}\n({lost} not stabilised)" if lost else name)
     ax.axvline(1, color="0.3", linewidth=0.8, linestyle="--")
     ax.set_yticks(range(len(rows)), labels)
-    ax.set(xlabel="cost relative to SDRE, one point a start", ylim=(len(rows) - 0.5, -0.5))
+    ax.set(xlabel=f"cost relative to {divisor}, one point a start", ylim=(len(rows) - 0.5, -0.5))
     ax.ticklabel_format(axis="x", useOffset=False)
     return Display(ax.figure, ax, points)

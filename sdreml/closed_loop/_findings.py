@@ -1,0 +1,78 @@
+"""What an evaluation says in words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from .._loops.ensemble import Outcome, default_horizon, total_costs
+from .._utils.validation import Array, brief
+from ..problems._system import System
+from ._report import LABELS, Evaluation
+
+# Costs that differ by less than this are the same to the integrator's rough accuracy.
+_SAME_COST = 1.003
+
+
+def about_equilibrium(system: System, result: Evaluation, at_rest: Array) -> Iterator[str]:
+    margin = 1e-7 / default_horizon(system)
+    if result.spectral_abscissa > margin:
+        yield (
+            "The equilibrium is unstable under this controller: the closed loop has an "
+            f"eigenvalue with real part {result.spectral_abscissa:+.3g}."
+        )
+    elif not result.spectral_abscissa < -margin:
+        yield "The linearised loop does not show that the equilibrium attracts."
+    typical = np.abs(system.lqr.gain) @ system.domain.scale + np.abs(system.set_point.control)
+    miss = np.abs(at_rest - system.set_point.control)
+    if (miss > 1e-5 * typical).any():
+        yield (
+            f"At xₑ the controller misses uₑ by {miss.max():.3g}, so the loop cannot rest "
+            "exactly there."
+        )
+
+
+def about_starts(result: Evaluation, outcome: Outcome) -> Iterator[str]:
+    """Tell the starts that the controller lost from those that nothing brought back."""
+    if result.feasible is None:
+        return
+    total, lost = len(result.starts), result.feasible & ~outcome.settled
+    if lost.any():
+        yield (
+            f"The controller loses {lost.sum()} of {total} starts from which there is a way back, "
+            f"such as x = {brief(result.starts[lost][0])}."
+        )
+    if not result.feasible.all():
+        yield (
+            f"From {(~result.feasible).sum()} of {total} starts no way back was found, under any "
+            "input, so they may be infeasible; costs leave them out. One is "
+            f"x = {brief(result.starts[~result.feasible][0])}."
+        )
+    if unsolved := (result.feasible & np.isnan(result.optimal_cost_ratios)).sum():
+        yield (
+            f"No optimum was found from {unsolved} starts that some law stabilises; "
+            "costs over the optimum leave them out."
+        )
+
+
+def about_lqr(system: System, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
+    ours, theirs = (total_costs(system, outcomes[name]) for name in ("controller", "lqr"))
+    both = np.isfinite(ours) & np.isfinite(theirs) & (theirs > 0)
+    ratio = np.median(ours[both] / theirs[both]) if both.any() else 1.0
+    if ratio > _SAME_COST:
+        yield f"The controller costs more than LQR: {ratio:.3f} times as much, in the median."
+
+
+def about_gaps(result: Evaluation, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
+    """Say what could not be computed."""
+    if np.isnan(result.control_r2):
+        yield "The controller fails at some states of the domain, or SDRE at all, so it has no r²."
+    if not outcomes["sdre"].settled.any():
+        yield "SDRE stabilises no start by t_final, so there is no cost to compare with."
+    for name, outcome in outcomes.items():
+        if outcome.undecided.any():
+            yield (
+                f"{outcome.undecided.sum()} loops under {LABELS.get(name, 'the controller')} ran "
+                "out of integration steps and count as not stabilised; simulate can follow them."
+            )
