@@ -7,6 +7,7 @@ from . import problems
 from ._persistence.controller_file import load_controller
 from .closed_loop import Evaluation, Trajectory, evaluate, lqr_controller, sdre_controller, simulate
 from .datasets import make_allen_cahn, make_cucker_smale, make_dataset
+from .optimal import OptimalSolution, solve_optimal
 from .problems import ControlProblem
 from .riccati import RiccatiError, solve_care
 from .runtime import Controller, export_c, export_onnx
@@ -20,6 +21,8 @@ _LAZY_NAMES = {
     "ValueFunctionRegressor": "estimators",
     "GradientPipeline": "pipeline",
     "make_gradient_pipeline": "pipeline",
+    "LearningResult": "learning",
+    "learn_controller": "learning",
     "TuningResult": "tuning",
     "make_objective": "tuning",
     "tune": "tuning",
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
     from . import plotting as plotting
     from ._persistence.estimator_file import load, save
     from .estimators import FeedbackRegressor, ValueFunctionRegressor
+    from .learning import LearningResult, learn_controller
     from .pipeline import GradientPipeline, make_gradient_pipeline
     from .tuning import TuningResult, make_objective, tune
 else:
@@ -56,6 +60,8 @@ __all__ = [
     "Evaluation",
     "FeedbackRegressor",
     "GradientPipeline",
+    "LearningResult",
+    "OptimalSolution",
     "RiccatiError",
     "SDRESolution",
     "Trajectory",
@@ -64,6 +70,7 @@ __all__ = [
     "evaluate",
     "export_c",
     "export_onnx",
+    "learn_controller",
     "load",
     "load_controller",
     "lqr_controller",
@@ -77,6 +84,7 @@ __all__ = [
     "sdre_controller",
     "simulate",
     "solve_care",
+    "solve_optimal",
     "solve_sdre",
     "tune",
 ]

@@ -13,16 +13,26 @@ from systems import fitted, linear
 import sdreml
 
 ROOT = Path(sdreml.__file__).parent
-LAYERS = ["_utils", "riccati", "problems", "sdre", "runtime", "_loops", "closed_loop"]
-LAYERS += ["datasets", "estimators", "metrics", "pipeline", "_persistence", "tuning", "plotting"]
+LAYERS = ["_utils", "riccati", "problems", "sdre", "runtime", "_loops", "optimal", "closed_loop"]
+LAYERS += [
+    "datasets",
+    "estimators",
+    "metrics",
+    "pipeline",
+    "_persistence",
+    "tuning",
+    "learning",
+    "plotting",
+]
 # The first layer that may import each heavy library.
 HEAVY = dict.fromkeys(["torch", "skorch", "sklearn"], "estimators") | {"optuna": "tuning"}
 PUBLIC = {
     "sdreml": """ControlProblem Controller Evaluation FeedbackRegressor GradientPipeline
-        RiccatiError SDRESolution Trajectory TuningResult ValueFunctionRegressor evaluate export_c
-        export_onnx load load_controller lqr_controller make_allen_cahn make_cucker_smale
-        make_dataset make_gradient_pipeline make_objective problems save sdre_controller simulate
-        solve_care solve_sdre tune""",
+        OptimalSolution RiccatiError SDRESolution Trajectory TuningResult ValueFunctionRegressor
+        evaluate export_c export_onnx load load_controller lqr_controller make_allen_cahn
+        make_cucker_smale make_dataset make_gradient_pipeline make_objective problems save
+        sdre_controller simulate solve_care solve_optimal solve_sdre tune
+        LearningResult learn_controller""",
     "sdreml.problems": """ControlProblem allen_cahn burgers cart_pole cubic_oscillator cucker_smale
         rigid_body van_der_pol""",
     "sdreml.estimators": "FeedbackRegressor GradientAugmentedLoss ValueFunctionRegressor",

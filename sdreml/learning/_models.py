@@ -1,0 +1,115 @@
+"""The regressors that take part: the learner, and LQR and SDRE in the same form."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from skorch.callbacks import Callback
+
+from .._utils.validation import Array
+from ..closed_loop import lqr_controller
+from ..datasets import make_dataset
+from ..estimators import FeedbackRegressor
+from ..estimators._base import GradientRegressor, regressor_of
+from ..estimators._training.net import GradientNet, StopTraining
+from ..pipeline import GradientPipeline
+from ..problems._problem import ControlProblem, system_of
+from ..riccati import RiccatiError
+
+_N_SDRE_SAMPLES = 2000
+_FEW_STATES = 16
+# The default learner's training in each round. It goes on from the round before, so a round's
+# steps need not grow with the data.
+_BATCH_SIZE, _LEARNING_RATE, _STEPS_A_ROUND, _MOST_EPOCHS = 256, 1e-2, 2500, 150
+
+
+def make_learner(problem: ControlProblem, estimator: Any, seed: int) -> Any:
+    """Return an unfitted copy of the user's estimator, completed, or the default."""
+    if estimator is None:
+        # Depth makes the jumps that laws of few states have; many states need the width.
+        n_layers, width = (4, 48) if problem.n_states <= _FEW_STATES else (2, 96)
+        return FeedbackRegressor(
+            problem,
+            architecture="optimal",
+            n_layers=n_layers,
+            width=width,
+            batch_size=_BATCH_SIZE,
+            learning_rate=_LEARNING_RATE,
+            validation_fraction=None,
+            warm_start=True,
+            random_state=seed,
+        )
+    if not isinstance(estimator, GradientRegressor | GradientPipeline):
+        raise TypeError(
+            "estimator must be an sdreml regressor, a pipeline from make_gradient_pipeline, or "
+            f"None; got {type(estimator).__name__}."
+        )
+    learner = clone(estimator)
+    regressor = regressor_of(learner)
+    if regressor.problem is not None and regressor.problem != problem:
+        raise ValueError(
+            f"estimator was made for {regressor.problem!r}, which is not problem. Give it the same "
+            "problem, or none."
+        )
+    regressor.problem = problem
+    if regressor.random_state is None:
+        regressor.random_state = seed
+    return learner
+
+
+def default_epochs(n_rows: int) -> int:
+    return min(math.ceil(_STEPS_A_ROUND / math.ceil(n_rows / _BATCH_SIZE)), _MOST_EPOCHS)
+
+
+def fit_until(learner: Any, data: tuple[Array, Array, Array, Array], deadline: float) -> None:
+    """Fit to X, y, grad_y and weights, and stop after the epoch in which the deadline passes."""
+    regressor = regressor_of(learner)
+    own_callbacks, stopper = regressor.callbacks, _StopAt(deadline)
+    regressor.callbacks = [*(own_callbacks or []), stopper]
+    try:
+        learner.fit(*data)
+    finally:
+        regressor.callbacks = own_callbacks
+
+
+class _StopAt(Callback):
+    def __init__(self, deadline: float) -> None:
+        self.deadline = deadline
+
+    def on_epoch_end(self, net: GradientNet, **kwargs: Any) -> None:
+        if time.monotonic() > self.deadline:
+            raise StopTraining
+
+
+def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
+    """Return LQR as a fitted regressor: an untrained correction to it is zero."""
+    X = system_of(problem).domain.probes(8)
+    model = FeedbackRegressor(
+        problem,
+        architecture="optimal",
+        n_layers=1,
+        width=1,
+        epochs=1,
+        learning_rate=np.finfo(np.float32).tiny.item(),
+        validation_fraction=None,
+        random_state=0,
+    )
+    return model.fit(X, lqr_controller(problem)(X))
+
+
+def sdre_model(problem: ControlProblem, seed: int) -> FeedbackRegressor | None:
+    """Return the model that copies SDRE, or None if that has no solution at most states."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*had no usable Riccati solution")
+            data = make_dataset(
+                problem, _N_SDRE_SAMPLES, target="control", on_failure="resample", random_state=seed
+            )
+    except RiccatiError:
+        return None
+    return FeedbackRegressor(problem, architecture="sdre", random_state=seed).fit(*data)

@@ -1,0 +1,41 @@
+"""What learning returns."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+from ..closed_loop import Evaluation
+from ..runtime import Controller
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LearningResult:
+    """The best law that :func:`learn_controller` saw. It prints its verdict and its report.
+
+    Attributes
+    ----------
+    model : fitted regressor or gradient pipeline
+    controller : Controller
+    evaluation : Evaluation
+        From starts that played no part in training or choosing.
+    converged : bool
+        Whether the law met the tolerance.
+    message : str
+        Which law this is, and how far it fell short if it did.
+    history : list of dict
+        One for each check of a law on fresh starts: ``"law"`` (its name), ``"n_trajectories"``
+        (that it was trained on), ``"cost_ratio"`` and ``"worst_cost_ratio"`` (over the optimum),
+        ``"n_starts"``, ``"n_lost"``, and ``"seconds"`` since the call.
+    """
+
+    model: Any
+    controller: Controller
+    evaluation: Evaluation
+    converged: bool
+    message: str
+    history: list[dict[str, Any]]
+
+    def __repr__(self) -> str:
+        return f"{textwrap.fill(self.message, 100)}\n{self.evaluation!r}"
