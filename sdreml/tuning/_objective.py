@@ -12,12 +12,13 @@ import optuna
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import ShuffleSplit, check_cv
+from sklearn.model_selection import GroupShuffleSplit, ShuffleSplit, check_cv
 from skorch.callbacks import Callback
 
 from .._utils.validation import Array, as_finite, check_choice
-from ..estimators._base import GradientRegressor, regressor_of, target_of
+from ..estimators._base import GradientRegressor, parameters_of, regressor_of, target_of
 from ..estimators._labels.samples import Samples, read_gradient
+from ..estimators._settings import choose_family
 from ..estimators._training.callbacks import DivergenceError
 from ..metrics import control_r2_scorer, gradient_r2_scorer
 from ..pipeline import GradientPipeline
@@ -53,7 +54,8 @@ def make_objective(
     scoring : {"value", "gradient", "control"}
         The pooled r² of ``predict``, ``predict_gradient`` or ``predict_control``.
     cv : int, splitter or iterable of splits, optional
-        By default one 80/20 split, the same every time.
+        By default one 80/20 split, the same every time, that keeps the rows of an optimal
+        trajectory together.
     search_space : dict or callable, optional
         A dict changes the default space: `n_layers`, `width`, `activation`, `epochs` and, given
         `grad_y`, `mu_value` and `mu_gradient`. Its values are Optuna distributions, ranges
@@ -88,8 +90,10 @@ class Objective:
         if grad_y is not None:
             self.grad_y = read_gradient(grad_y, len(self.y), self.y[0].size, self.X.shape[1])
         _check_scoring(scoring, regressor, self.grad_y is not None)
-        splitter = ShuffleSplit(1, test_size=0.2, random_state=0) if cv is None else check_cv(cv)
-        self.splits = list(splitter.split(self.X, self.y))
+        if cv is None:
+            self.splits = [_default_split(regressor, self._samples(np.arange(len(self.y))))]
+        else:
+            self.splits = list(check_cv(cv).split(self.X, self.y))
 
         self.own = own_settings(regressor, self._samples(self.splits[0][0]))
         self.own |= {k: v for k, v in self.estimator.get_params().items() if "__" in k}
@@ -190,6 +194,18 @@ class _Report(Callback):
         # Trial 0 is the yardstick, and a trial on its last epoch has nothing left to save.
         if self.trial.number and len(net.history) < net.max_epochs and self.trial.should_prune():
             raise optuna.TrialPruned
+
+
+def _default_split(regressor: GradientRegressor, samples: Samples) -> tuple[Array, Array]:
+    """Hold out a fifth. The labels tell whether rows come in groups, whatever is to learn them."""
+    params = {**parameters_of(regressor), "architecture": "auto"}
+    group_size = choose_family(params, samples, target_of(regressor)).rows_a_group
+    groups = np.arange(len(samples.X)) // group_size
+    if group_size > 1 and groups[-1] >= 4:
+        return next(
+            GroupShuffleSplit(1, test_size=0.2, random_state=0).split(groups, groups=groups)
+        )
+    return next(ShuffleSplit(1, test_size=0.2, random_state=0).split(groups))
 
 
 def _check_scoring(scoring: str, regressor: GradientRegressor, has_gradient: bool) -> None:
