@@ -138,6 +138,7 @@ def make_cucker_smale(
     *,
     n_agents: int = 20,
     control_weight: float | None = None,
+    labels: str = "sdre",
     target: str = "value",
     sampling: str = "radial",
     gradient: str = "frozen",
@@ -148,15 +149,21 @@ def make_cucker_smale(
 ) -> tuple[Array, Array, Array]:
     """Return :func:`make_dataset` of ``cucker_smale(n_agents, control_weight=control_weight)``."""
     problem = cucker_smale(n_agents, control_weight=control_weight)
-    labels: dict[str, Any] = {"target": target, "gradient": gradient, "on_failure": on_failure}
+    kind: dict[str, Any] = {
+        "labels": labels,
+        "target": target,
+        "gradient": gradient,
+        "on_failure": on_failure,
+    }
     running: dict[str, Any] = {"random_state": random_state, "n_jobs": n_jobs, "verbose": verbose}
-    return make_dataset(problem, n_samples, sampling=sampling, **labels, **running)
+    return make_dataset(problem, n_samples, sampling=sampling, **kind, **running)
 
 
 def make_allen_cahn(
     n_samples: int = 1000,
     *,
     n_nodes: int = 51,
+    labels: str = "sdre",
     target: str = "value",
     sampling: str = "radial",
     gradient: str = "frozen",
@@ -166,6 +173,11 @@ def make_allen_cahn(
     verbose: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Return :func:`make_dataset` of ``allen_cahn(n_nodes)``."""
-    labels: dict[str, Any] = {"target": target, "gradient": gradient, "on_failure": on_failure}
+    kind: dict[str, Any] = {
+        "labels": labels,
+        "target": target,
+        "gradient": gradient,
+        "on_failure": on_failure,
+    }
     running: dict[str, Any] = {"random_state": random_state, "n_jobs": n_jobs, "verbose": verbose}
-    return make_dataset(allen_cahn(n_nodes), n_samples, sampling=sampling, **labels, **running)
+    return make_dataset(allen_cahn(n_nodes), n_samples, sampling=sampling, **kind, **running)

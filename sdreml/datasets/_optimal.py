@@ -55,10 +55,12 @@ class StartSampler:
         return starts
 
     def _costly(self, count: int) -> Array:
-        """Draw directions with covariance Π, or a root of it, and stretch them toward the edge."""
+        """Draw directions with a covariance from Π^½ to Π², and stretch them toward the edge."""
         domain, state, rng = self._system.domain, self._system.set_point.state, self._rng
         values, axes = np.linalg.eigh(self._system.lqr.P * np.outer(domain.scale, domain.scale))
-        deviations = (np.abs(values) + 1e-300) ** rng.uniform(0.25, 0.5, (count, 1))
+        deviations = (np.abs(values) / (np.abs(values).max() or 1.0) + 1e-12) ** rng.uniform(
+            0.25, 1.0, (count, 1)
+        )
         directions = (deviations * rng.normal(size=(count, len(state)))) @ axes.T
         directions /= np.abs(directions).max(axis=1, keepdims=True)
         room = np.where(directions > 0, domain.high - state, state - domain.low)

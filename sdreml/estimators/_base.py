@@ -116,15 +116,18 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: ArrayLike) -> Array:
-        """Return V, of shape (N,), or the unclipped u in the shape of `y`, at states (N, n)."""
+        """Return V, of shape (N,), or u in the shape of `y`, at states (N, n).
+
+        Only ``"optimal"``, whose labels obey the control bounds, clips u to them.
+        """
         X = self._states(X)
         return self._model.outputs(X).reshape(len(X), *self._model.shapes.y)
 
     def predict_gradient(self, X: ArrayLike) -> Array:
         """Return what `grad_y` stood for, in its shape, at states (N, n).
 
-        With ``"mlp"`` this is the true derivative of :meth:`predict`. With ``"sdre"`` it is the
-        frozen derivative, ``2Π_θ(x)(x − xₑ)`` or ``−K_θ(x)``, which is not.
+        This is the true derivative of :meth:`predict`, except with ``"sdre"``: there it is the
+        frozen derivative, ``2Π_θ(x)(x − xₑ)`` or ``−K_θ(x)``.
         """
         X = self._states(X)
         return self._model.gradients(X).reshape(len(X), *self._model.shapes.gradient)

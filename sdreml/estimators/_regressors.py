@@ -15,34 +15,40 @@ class ValueFunctionRegressor(GradientRegressor):
     Parameters
     ----------
     problem : ControlProblem, optional
-        Needed for ``architecture="sdre"``, and for a value model to give a control.
-    architecture : {"auto", "sdre", "mlp"}
-        ``"sdre"`` outputs the matrix ``Π_θ(x) = Π(xₑ) + N(φ(x)) − N(φ(xₑ))``, so the closed loop
-        linearises to LQR's for any weights. Its derivative is the frozen one. ``"mlp"`` is the
-        paper's network, differentiated by autodiff. ``"auto"`` is ``"sdre"`` given a problem.
+        Needed for ``"sdre"`` and ``"optimal"``, and for a value model to give a control.
+    architecture : {"auto", "sdre", "optimal", "mlp"}
+        ``"sdre"`` outputs the matrix ``Π_θ(x) = Π(xₑ) + N(φ(x)) − N(φ(xₑ))``, and its derivative
+        is the frozen one. ``"optimal"`` is ``V = eᵀΠ(xₑ)e·softplus(N(x) − N(xₑ))/ln 2``, with its
+        true derivative. With either, the closed loop linearises to LQR's for any weights.
+        ``"mlp"`` is the paper's network. ``"auto"`` is ``"mlp"`` without a problem. With one, it
+        is ``"sdre"`` for SDRE's labels, noisy or not, and ``"optimal"`` for any others.
     features : {"auto", "coefficients", "state"}
         What ``"sdre"`` reads: the entries of A, B, Q, R that vary, or x alone, so that the law
         needs no A(x) at run time. ``"auto"`` is the state for ten states or fewer and for
-        problems factorised from f.
+        problems factorised from f. The other architectures read the state.
     n_layers, width : int
         The number of hidden layers, and the units in each.
     activation : {"silu", "relu", "tanh", "softplus"}
     epochs : int or "auto"
-        With Adam, ``"auto"`` gives about 3,000 steps for 1,000 samples and 7,500 for 10,000.
+        With Adam, ``"auto"`` gives about 3,000 steps for 1,000 samples and 7,500 for 10,000;
+        two thirds of that for ``"optimal"``.
     batch_size : int, "auto" or None
-        None is the full batch. ``"auto"`` is 32 to 128 for Adam, and the full batch for L-BFGS.
+        None is the full batch. ``"auto"`` is 32 to 128 for Adam (256 for ``"optimal"``), and the
+        full batch for L-BFGS.
     optimizer : {"adam", "lbfgs"}
         Adam has a slight weight decay and follows a one-cycle schedule, unless `callbacks` holds
         an ``LRScheduler``. L-BFGS has a strong-Wolfe line search, and makes 4 iterations a
         mini-batch or 20 a full batch.
     learning_rate : float or "auto"
-        Adam's peak rate: by default 0.015 for ``"sdre"`` and 0.005 for ``"mlp"``, less above 128
-        units and on a warm start. For L-BFGS, the first trial step, 1 by default.
+        Adam's peak rate: by default 0.015 for ``"sdre"``, 0.01 for ``"optimal"`` and 0.005 for
+        ``"mlp"``, less above 128 units and on a warm start. For L-BFGS, the first trial step, 1 by
+        default.
     mu_value, mu_gradient : float
         Weights of the two terms of the loss. With ``"mlp"`` their ratio is the paper's, in the
-        user's units. With ``"sdre"`` each term is first scaled to unit size.
+        user's units. Otherwise each term is first scaled to unit size.
     validation_fraction : float or None
-        The share of rows held out at random, for the validation loss.
+        The share of rows held out at random, for the validation loss. ``"optimal"`` holds out
+        whole trajectories.
     early_stopping : bool
         Stop when the validation loss stalls, and restore the best weights.
     patience : int or "auto"
@@ -75,7 +81,9 @@ class FeedbackRegressor(GradientRegressor):
 
     Fit it to ``make_dataset(problem, target="control")``: y of shape (N, m) and, if there are
     gain labels, grad_y = −K of shape (N, m, n). With ``architecture="sdre"`` the network outputs
-    the gain, ``K_θ(x) = K(xₑ) + N(φ(x)) − N(φ(xₑ))``, and ``u = uₑ − K_θ(x)(x − xₑ)``.
+    the gain, ``K_θ(x) = K(xₑ) + N(φ(x)) − N(φ(xₑ))``, and ``u = uₑ − K_θ(x)(x − xₑ)``. With
+    ``"optimal"`` the law has that form too, is clipped to the control bounds, and is trained on
+    its true derivative.
 
     The parameters and attributes are those of :class:`ValueFunctionRegressor`.
     """

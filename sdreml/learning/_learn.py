@@ -143,7 +143,7 @@ class _Course:
         target = target_of(regressor_of(self.learner)).name
         self.experience = Experience(self.system, target, rng, n_jobs)
         size = self.system.n_states + self.system.n_controls
-        self.batch = int(np.clip(_START_BUDGET / size, _LEAST_STARTS, _MOST_STARTS))
+        self.batch = min(max(_START_BUDGET // size, _LEAST_STARTS), _MOST_STARTS)
         self.history: list[dict[str, Any]] = []
 
     def run(self, required: Array, bar: Bar) -> _Entry:

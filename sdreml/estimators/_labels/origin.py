@@ -20,6 +20,8 @@ _SIGNIFICANCE = 3.0
 
 
 def are_sdre_labels(samples: Samples, system: System, target: Target) -> bool:
+    if samples.X.shape[1] != system.n_states:
+        return True  # the fit will say what is wrong
     if samples.grad is not None and is_exactly_frozen(samples, system, target):
         return True
     rows = np.random.default_rng(0).permutation(len(samples.X))[:_MOST_ROWS]
@@ -41,7 +43,7 @@ def _misfit(samples: Samples, system: System, target: Target) -> Array:
     """Return y less SDRE's; NaN where that has no solution."""
     with np.errstate(all="ignore"):
         parts = solve_states(system, samples.X, [target.name]).parts
-    return samples.y - parts[target.name].reshape(samples.y.shape)
+    return samples.y - parts[target.name].reshape(len(samples.y), -1)
 
 
 def _nearest_pairs(X: Array, rows: Array) -> Array:

@@ -29,6 +29,8 @@ from .threads import suitable_threads
 # Losses, in units of the untrained network's. Training has diverged if it ends above the first,
 # or passes the second and then ends above the third. Ending above the last earns a warning.
 _DIVERGED, _BLOW_UP, _UNLEARNED, _WORSENED = 10, 1e3, 0.3, 1.5
+# An untrained loss below this means that the architecture alone explains the labels.
+_NEGLIGIBLE = 0.05
 
 
 def as_dataset(architecture: Architecture, samples: Samples) -> Dataset:
@@ -143,7 +145,7 @@ def train(
 def _judge(initial: float, final: float, epochs: list[Any], is_warm: bool) -> None:
     peak = max(epoch.get("train_loss", 0.0) for epoch in epochs)
     # The targets have unit size, so a warm start's small loss is no yardstick.
-    trivial = max(initial, 1.0) if is_warm else initial
+    trivial = max(initial, 1.0 if is_warm else _NEGLIGIBLE)
     # After a blow-up, dead units can bring the loss back to that of a constant.
     if not final <= _DIVERGED * trivial or (
         peak > _BLOW_UP * trivial and final > _UNLEARNED * trivial

@@ -37,8 +37,8 @@ class SDREFamily(Family):
             faults.append(
                 f'architecture="sdre" needs frozen labels, with {target.frozen_identity}, and this '
                 'grad_y breaks that. For true derivatives, as from gradient="exact", use '
-                'architecture="mlp". If a Pipeline or TransformedTargetRegressor has scaled X or '
-                "y, use make_gradient_pipeline."
+                'architecture="mlp", or "optimal" for optimal labels. If a Pipeline or '
+                "TransformedTargetRegressor has scaled X or y, use make_gradient_pipeline."
             )
         return faults
 
