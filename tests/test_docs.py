@@ -29,6 +29,8 @@ SCRIPTS = {
     "benchmarks/all_problems": ("| SDRE | 1.0", 0),
     "benchmarks/gradient_gain": ("| allen_cahn | 30 |", 0),
     "benchmarks/latency": ("FeedbackRegressor, NumPy", 0),
+    "benchmarks/optimal_solver": ("| van_der_pol | 2/2 |", 0),
+    "benchmarks/optimal_laws": ("| van_der_pol |", 0),
     "benchmarks/riccati_speed": ("| random | 3 |", 0),
     "benchmarks/scaling": ("| True |", 0),
 }

@@ -23,7 +23,8 @@ def test_scalar_loop_has_its_closed_form():
     assert result.spectral_abscissa == pytest.approx(-3)
     assert result.control_r2 == pytest.approx(1 - 2**2, abs=0.02)
     assert_allclose(result.cost_ratios, 10 / 6, rtol=2e-3)
-    assert result.stabilized_fraction == 1 and not result.notes
+    assert result.stabilized_fraction == 1
+    assert [note.split(":")[0] for note in result.notes] == ["The controller costs more than LQR"]
     for row in result.baselines.values():
         assert (row.control_r2, row.cost_ratio, row.spectral_abscissa) == pytest.approx((1, 1, -1))
 
@@ -103,3 +104,35 @@ def test_one_seed_gives_one_result_however_the_controller_is_called():
     assert_array_equal(by_row.starts, stacked.starts)
     assert_allclose(by_row.cost_ratios, stacked.cost_ratios)
     assert by_row.spectral_abscissa == pytest.approx(by_row.baselines["sdre"].spectral_abscissa)
+
+
+def test_cost_over_the_optimum_and_over_lqr():
+    result = evaluate(ControlProblem(0, 1, 1, 1, (-1, 1)), lambda x: -3 * x, **QUICK)
+    assert_allclose(result.optimal_cost_ratios, 10 / 6, rtol=2e-4)
+    assert result.worst_optimal_cost_ratio == pytest.approx(10 / 6, rel=2e-4)
+    for row in result.baselines.values():
+        assert row.optimal_cost_ratio == pytest.approx(1, abs=2e-4)
+    assert "costs more than LQR: 1.667" in str(result)
+
+
+def test_it_shows_that_sdre_is_poor_under_limits():
+    problem = problems.van_der_pol(control_bounds=(-1.5, 1.5))
+    result = evaluate(problem, sdre_controller(problem), **QUICK)
+    assert result.cost_ratio == 1 and result.optimal_cost_ratio > 3
+    assert "costs more than LQR" in str(result)
+    assert max(map(len, str(result).splitlines())) <= 100
+
+
+def test_infeasible_starts_are_told_from_lost_ones():
+    problem = ControlProblem(1, 1, 1, 1, (-2, 2), control_bounds=(-1, 1))
+    starts = [[0.2], [0.8], [1.5]]
+    result = evaluate(problem, lambda x: np.clip(-3 * x, -0.5, 0.5), starts=starts, n_samples=20)
+    assert result.feasible.tolist() == [True, True, False]
+    assert np.isinf(result.optimal_cost_ratios[1]) and np.isnan(result.optimal_cost_ratios[2])
+    assert "loses 1 of 3" in str(result) and "From 1 of 3 starts no way back" in str(result)
+
+
+def test_without_the_optimum():
+    result = evaluate(linear(), lqr_controller(linear()), optimum=False, **QUICK)
+    assert np.isnan(result.optimal_cost_ratio) and result.feasible is None
+    assert "optimum" not in str(result)

@@ -15,6 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from systems import REGRESSORS, fitted, states, varying
 
 from sdreml import (
+    ControlProblem,
     ValueFunctionRegressor,
     make_dataset,
     make_gradient_pipeline,
@@ -34,9 +35,35 @@ def expected_failures(estimator):
     return {"check_sample_weight_equivalence_on_dense_data": reason}
 
 
+class AnyProblem:
+    """The checks bring data of many sizes, so this makes a problem to suit each."""
+
+    def _fit(self, X, y, grad_y, sample_weight):
+        checked = clone(self).set_params(architecture="mlp", epochs=1)
+        super(AnyProblem, checked)._fit(X, y, grad_y, sample_weight)
+        n, m = checked.n_features_in_, checked.predict(X).size // len(checked.predict(X))
+        self.problem = ControlProblem(-np.eye(n), np.ones((n, m)), 1, 1, (-200, 200))
+        try:
+            super()._fit(X, y, grad_y, sample_weight)
+        finally:
+            self.problem = None
+
+
+class AnyValue(AnyProblem, REGRESSORS["value"]):
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # a value is positive, and the checks' y is not
+        return tags
+
+
+class AnyFeedback(AnyProblem, REGRESSORS["control"]):
+    pass
+
+
 @pytest.mark.filterwarnings("default::UserWarning")
 @parametrize_with_checks(
-    [kind(width=16, epochs=25) for kind in REGRESSORS.values()],
+    [kind(width=16, epochs=25) for kind in REGRESSORS.values()]
+    + [kind(architecture="optimal", width=16, epochs=25) for kind in (AnyValue, AnyFeedback)],
     expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):

@@ -71,3 +71,9 @@ def test_slice_shows_the_error_against_sdre():
     ]:
         display = plotting.plot_slice(PROBLEM, model, quantity=quantity, control=1, **options)
         assert_allclose(display.artists_[1].get_array()[-1, 0], error[0])
+
+
+def test_cost_ratios_over_the_optimum():
+    points = plotting.plot_cost_ratios(REPORT, relative_to="optimum").artists_
+    assert len(points) == 4
+    assert_array_equal(points[0].get_offsets()[:, 0], REPORT.optimal_cost_ratios)

@@ -45,6 +45,8 @@ CASES = {
     "mlp relu": (varying("A"), {"architecture": "mlp", "activation": "relu", "n_layers": 1}),
     "mlp tanh": (varying("B"), {"architecture": "mlp", "activation": "tanh"}),
     "mlp softplus": (varying("R"), {"architecture": "mlp", "activation": "softplus"}),
+    "optimal": (BOUNDED, {"architecture": "optimal", "n_layers": 3}),
+    "optimal, many states": (problems.burgers(12), {"architecture": "optimal", "n_layers": 1}),
     "pipeline": (BOUNDED, {}),
     "pipeline mlp": (BOUNDED, {"architecture": "mlp"}),
 }

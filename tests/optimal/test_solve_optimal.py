@@ -1,0 +1,153 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import quad, solve_ivp, trapezoid
+from scipy.linalg import solve_continuous_are
+from scipy.optimize import lsq_linear
+from systems import linear, pendulum, states, varying
+
+from sdreml import (
+    ControlProblem,
+    lqr_controller,
+    problems,
+    sdre_controller,
+    simulate,
+    solve_optimal,
+)
+from sdreml.optimal._limits import minimize_affine
+
+
+def test_linear_problem_gives_lqr():
+    problem, starts = linear(), states(linear(), 5)
+    P = solve_continuous_are([[0, 1], [2, -1]], [[0], [1]], np.eye(2), 0.5)
+    solution = solve_optimal(problem, starts)
+    assert_allclose(solution.cost, ((starts @ P) * starts).sum(axis=1), rtol=1e-6)
+    assert_allclose(solution.costate, 2 * solution.x @ P, atol=1e-4)
+    assert_allclose(solution.u[..., 0], -2 * solution.x @ P[1], atol=1e-4)
+    assert_array_equal(solution.x[:, 0], starts)
+    assert solution.converged.all() and np.abs(solution.x[:, -1]).max() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_scalar_problems_solve_their_hamilton_jacobi_equation(seed):
+    a, c, stiffness = np.random.default_rng(seed).uniform([-1, -1, 0], [1, 1, 3])
+    terms = {
+        "f": lambda x: 10**stiffness * (a * x + c * x**3),
+        "B": lambda x: 1 + x**2 / 2,
+        "Q": lambda x: 2 + np.sin(x),
+        "R": lambda x: 1 + x**2,
+    }
+
+    def slope(x):
+        f, B, Q, R = (term(x) for term in terms.values())
+        return 2 * R / B**2 * (f + np.sign(x) * np.sqrt(f**2 + B**2 * Q * x**2 / R))
+
+    starts = np.array([[-1.5], [0.4], [1.2]])
+    solution = solve_optimal(ControlProblem.from_dynamics(**terms, domain=([-2], [2])), starts)
+    assert_allclose(solution.cost, [quad(slope, 0, x)[0] for x in starts[:, 0]], rtol=2e-4)
+    assert_allclose(solution.costate[:, 0], slope(starts), rtol=2e-3)
+
+
+@pytest.mark.parametrize("limit", [0.5, 0.01])
+def test_horizon_grows_until_a_limited_input_has_done_its_work(limit):
+    # ẋ = u runs at the limit until x equals it, and LQR takes over with the cost limit².
+    problem = ControlProblem(0, 1, 1, 1, (-1, 1), control_bounds=(-limit, limit))
+    solution = solve_optimal(problem, [1.0])
+    expected = (1 - limit**3) / (3 * limit) + limit * (1 - limit) + limit**2
+    assert solution.cost == pytest.approx(expected, rel=2e-4)
+    assert solution.u.min() == -limit and solution.t[-1] > 1 / limit - 1
+
+
+@pytest.mark.parametrize("name", ["van_der_pol, ±1.5", "cart_pole", "rigid_body, ±0.5"])
+def test_against_ipopt(name, monkeypatch):
+    pytest.importorskip("casadi")
+    folder = Path(__file__).parents[2] / "examples" / "benchmarks"
+    monkeypatch.syspath_prepend(folder)
+    problem, reference = (make() for make in runpy.run_path(folder / "_cases.py")["CASES"][name])
+    starts = states(problem, 4)
+    expected = [reference.solve(start).cost for start in starts]
+    assert_allclose(solve_optimal(problem, starts, random_state=0).cost, expected, rtol=3e-4)
+
+
+def test_stiff_problem_reaches_its_known_optimum():
+    nodes = np.linspace(0, 1, 51)
+    solution = solve_optimal(problems.allen_cahn(), 1 + (1 - nodes) * nodes, random_state=0)
+    assert solution.cost == pytest.approx(2.5358, rel=1e-4)  # IPOPT on Radau collocation
+
+
+@pytest.mark.parametrize("problem", [varying(control_bounds=(-1, 1)), pendulum()])
+def test_trajectories_obey_the_model_and_beat_other_laws(problem):
+    starts = states(problem, 2)
+    solution = solve_optimal(problem, starts, random_state=0)
+    for start, cost, t, x, u in zip(starts, solution.cost, solution.t, solution.x, solution.u):
+        assert trapezoid(problem.running_cost(x, u), t) == pytest.approx(cost, rel=3e-3)
+
+        def rate(time, state, t=t, u=u):
+            return problem.dynamics(state, [np.interp(time, t, column) for column in u.T])
+
+        assert_allclose(solve_ivp(rate, (0, t[40]), start, rtol=1e-6).y[:, -1], x[40], atol=5e-3)
+        for law in (lqr_controller, sdre_controller):
+            assert cost <= 1.0002 * simulate(problem, law(problem), start, 30).cost
+
+
+def test_start_with_no_way_back_is_named():
+    problem = ControlProblem(1, 1, 1, 1, (-2, 2), control_bounds=(-1, 1))
+    starts = [[0.5], [1.5], [0.0], [-0.95]]
+    with pytest.raises(ValueError, match=r"1 of 4 starts.*\[1\].*1\.5") as caught:
+        solve_optimal(problem, starts)
+    assert caught.value.indices == [1]
+    solution = solve_optimal(problem, starts, on_failure="nan")
+    assert solution.converged.tolist() == [True, False, True, True]
+    assert np.isnan(solution.x[1]).all() and np.isnan(solution.cost[1]) and solution.cost[2] == 0
+
+
+def test_a_guess_is_tried():
+    problem, calls = linear(), []
+
+    def law(x):
+        calls.append(x)
+        return -4 * x[0] - x[1]
+
+    solution = solve_optimal(problem, [1, 0], guess=[law, lqr_controller(problem)])
+    assert len(calls) > 10
+    assert solution.cost == pytest.approx(solve_optimal(problem, [1, 0]).cost)
+
+
+def test_workers_do_not_change_the_result():
+    problem = problems.cubic_oscillator()
+    one, two = (
+        solve_optimal(problem, states(problem, 260), n_jobs=n_jobs, random_state=0)
+        for n_jobs in (1, 2)
+    )
+    assert_array_equal(one.u, two.u)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"starts": [1, 2, 3]}, "starts must have shape"),
+        ({"starts": [np.nan, 0]}, "starts contains NaN"),
+        ({"on_failure": "skip"}, "on_failure"),
+        ({"guess": lambda x: x}, "guess must be a controller"),
+        ({"guess": 3}, "guess must be a controller"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        solve_optimal(linear(), **{"starts": [1, 0], **options})
+
+
+@pytest.mark.parametrize("m", [1, 2, 5])
+def test_bounded_steps_match_scipy(m):
+    rng = np.random.default_rng(m)
+    roots = np.eye(m) + 0.3 * rng.normal(size=(30, m, m))
+    targets, low, high = rng.normal(size=(30, m)), -rng.random((30, m)), rng.random((30, m))
+    slopes = -np.einsum("bji,bj->bi", roots, targets)[..., None]
+    found = minimize_affine(roots.swapaxes(1, 2) @ roots, slopes, low, high)[..., 0]
+    expected = [
+        lsq_linear(A, b, sides, tol=1e-12).x for A, b, *sides in zip(roots, targets, low, high)
+    ]
+    assert_allclose(found, expected, atol=1e-5)
