@@ -10,6 +10,8 @@ from importlib.util import find_spec
 import numpy as np
 from scipy.linalg import solve_continuous_are
 
+from sdreml import simulate
+
 
 def begin(description):
     """Print what is measured and on what, and return whether --small was given."""
@@ -65,3 +67,16 @@ def shortfall(r2):
 def share_kept(report):
     """Return how many of the starts that SDRE stabilises the controller stabilises too."""
     return f"{np.isfinite(report.cost_ratios).sum()}/{(~np.isnan(report.cost_ratios)).sum()}"
+
+
+def loop_costs(problem, controller, starts, t_final=200, **options):
+    """Return each loop's cost by LSODA; infinite if it does not settle."""
+    low, high = problem.domain
+    runs = [simulate(problem, controller, start, t_final, **options) for start in starts]
+    ends = np.array([run.x[-1] - problem.equilibrium[0] for run in runs])
+    is_settled = (np.abs(ends) <= 0.005 * (high - low)).all(axis=1)
+    return np.where(is_settled, [run.cost for run in runs], np.inf)
+
+
+def median_and_worst(ratios, digits=4):
+    return f"{np.nanmedian(ratios):.{digits + (digits > 3)}f}, {np.nanmax(ratios):.{digits}f}"

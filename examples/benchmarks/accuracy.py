@@ -93,7 +93,9 @@ def main():
     for problem, count, model in first_seed:
         laws = model, sdre_controller(problem)
         ours, sdre = (simulate(problem, law, paper_start(problem), 10).cost for law in laws)
-        report = evaluate(problem, model, starts=uniform_states(problem, 2 if small else 100))
+        report = evaluate(
+            problem, model, optimum=False, starts=uniform_states(problem, 2 if small else 100)
+        )
         ratios = [f"{ratio:.4f}" for ratio in (report.cost_ratio, report.worst_cost_ratio)]
         row(
             problem.name,

@@ -25,7 +25,9 @@ def main():
             data = make_dataset(problem, 50 if small else count, target=target, random_state=0)
             model = regressor(problem, random_state=0).fit(*data)
             sizes = {"n_samples": 50 if small else 5000, "n_trajectories": 2 if small else 100}
-            report = reports[regressor.__name__] = evaluate(problem, model, **sizes, random_state=1)
+            report = reports[regressor.__name__] = evaluate(
+                problem, model, optimum=False, **sizes, random_state=1
+            )
         reports |= {"LQR": report.baselines["lqr"], "SDRE": report.baselines["sdre"]}
         labels = problem.name, f"{count:,}"
         for law, report in reports.items():

@@ -1,0 +1,102 @@
+"""The reference optimum: Radau collocation, solved by IPOPT. It shares no code with sdreml."""
+
+import time
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.linalg import solve_continuous_are
+
+DEGREE = 3
+
+
+class Result(NamedTuple):
+    #: The cheapest settled solution from any guess; NaN if there is none.
+    cost: float
+    #: IPOPT's time from the first guess alone.
+    seconds: float
+
+
+class Reference:
+    """Minimise ∫ xᵀQx + uᵀRu dt + xᵀPx at the end, for ẋ = rate(x, u) with its rest at zero.
+
+    The intervals grow geometrically, the last being `stretch` times the first.
+    """
+
+    def __init__(self, rate, Q, R, limit=np.inf, *, horizon, intervals, stretch):
+        Q, R = np.atleast_2d(Q), np.atleast_2d(R)
+        self.n, self.m, self.limit = len(Q), len(R), limit
+        x, u = ca.SX.sym("x", self.n), ca.SX.sym("u", self.m)
+        xdot = rate(x, u)
+        self.rate = ca.Function("rate", [x, u], [xdot])
+        self.slopes = ca.Function("slopes", [x, u], [ca.jacobian(xdot, x), ca.jacobian(xdot, u)])
+        A, B = (part.full() for part in self.slopes(0, 0))
+        self.P = solve_continuous_are(A, B, Q, R)
+        self.gain = np.linalg.solve(R, B.T @ self.P)
+
+        steps = np.geomspace(1, stretch, intervals)
+        steps *= horizon / steps.sum()
+        points = ca.collocation_points(DEGREE, "radau")
+        derivative, _, quadrature = ca.collocation_coeff(points)
+        self.times = (np.cumsum(steps) - steps + np.outer(points, steps)).T.ravel()
+        start = ca.SX.sym("start", self.n)
+        X, U = ca.SX.sym("X", self.n, len(self.times)), ca.SX.sym("U", self.m, len(self.times))
+        Q, R = ca.sparsify(ca.DM(Q)), ca.sparsify(ca.DM(R))
+        cost, defects, left = 0, [], start
+        for k, h in enumerate(steps):
+            Xk, Uk = X[:, DEGREE * k : DEGREE * (k + 1)], U[:, DEGREE * k : DEGREE * (k + 1)]
+            defects.append(ca.vec(ca.horzcat(left, Xk) @ derivative - h * self.rate(Xk, Uk)))
+            cost += h * (ca.sum1(Xk * (Q @ Xk)) + ca.sum1(Uk * (R @ Uk))) @ quadrature
+            left = Xk[:, -1]
+        program = {
+            "x": ca.vec(ca.vertcat(X, U)),
+            "p": start,
+            "f": cost + left.T @ self.P @ left,
+            "g": ca.vertcat(*defects),
+        }
+        options = {"print_level": 0, "sb": "yes", "max_iter": 200, "tol": 1e-7}
+        quiet = {"print_time": False, "show_eval_warnings": False}
+        self.solver = ca.nlpsol("ipopt", "ipopt", program, {"ipopt": options, **quiet})
+
+    def solve(self, start, laws=()):
+        """Try LQR's loop, a plain decay, and the loop under each of `laws`."""
+        decay = np.outer(np.exp(-8 * self.times / self.times[-1]), start)
+        guesses = [self._loop(start, lambda x: -self.gain @ x)]
+        guesses += [np.hstack([decay, np.zeros((len(decay), self.m))])]
+        guesses += [self._loop(start, law) for law in laws]
+        results = [self._solve_from(start, guess) for guess in guesses if guess is not None]
+        return Result(np.fmin.reduce([result.cost for result in results]), results[0].seconds)
+
+    def _loop(self, start, law):
+        def control(x):
+            return np.clip(law(x), -self.limit, self.limit)
+
+        def escaped(t, x):
+            return np.abs(x).max() - 20 * (1 + np.abs(start).max())
+
+        escaped.terminal = True
+        try:
+            run = solve_ivp(
+                lambda t, x: self.rate(x, control(x)).full().ravel(),
+                (0, self.times[-1] * (1 + 1e-9)),
+                start,
+                method="LSODA",
+                t_eval=self.times,
+                events=escaped,
+                rtol=1e-3,
+            )
+            if run.status == 0:
+                return np.hstack([run.y.T, [control(x) for x in run.y.T]])
+        except (ValueError, np.linalg.LinAlgError):
+            pass
+        return None
+
+    def _solve_from(self, start, guess):
+        bound = np.tile(np.r_[[np.inf] * self.n, [self.limit] * self.m], len(self.times))
+        began = time.perf_counter()
+        found = self.solver(x0=guess.ravel(), p=start, lbx=-bound, ubx=bound, lbg=0, ubg=0)
+        seconds = time.perf_counter() - began
+        cost, end = float(found["f"]), found["x"].full().reshape(guess.shape)[-1, : self.n]
+        is_settled = end @ self.P @ end <= 1e-3 * cost
+        return Result(cost if self.solver.stats()["success"] and is_settled else np.nan, seconds)

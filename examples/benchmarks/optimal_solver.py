@@ -1,0 +1,43 @@
+"""solve_optimal beside IPOPT, from 50 uniform starts; one thread."""
+
+import numpy as np
+from _cases import CASES
+from _common import begin, header, row, timed, uniform_states
+
+from sdreml import solve_optimal
+
+
+def main():
+    small = begin(__doc__)
+    header(
+        "problem",
+        "within 0.1 % or below",
+        "largest excess",
+        "more than 0.1 % below, or alone",
+        "sdreml, ms a start",
+        "among 500 starts",
+        "IPOPT from one guess, ms",
+    )
+    for name, (make_problem, make_reference) in list(CASES.items())[: 1 if small else None]:
+        problem, reference = make_problem(), make_reference()
+        starts = uniform_states(problem, 2 if small else 50)
+        many = uniform_states(problem, 2 if small else 500)
+        options = {"on_failure": "nan", "random_state": 0}
+        solve_optimal(problem, starts[0], **options)  # imports and traces
+        ours, seconds = timed(solve_optimal, problem, starts, **options)
+        theirs, their_seconds = np.array([reference.solve(start) for start in starts]).T
+        _, many_seconds = timed(solve_optimal, problem, many, **options)
+        excess, known = ours.cost / theirs - 1, ~np.isnan(theirs)
+        row(
+            name,
+            f"{(excess <= 1e-3).sum()}/{known.sum()}",
+            f"{np.nanmax(excess):.0e}",
+            (excess < -1e-3).sum() + (ours.converged & ~known).sum(),
+            f"{1e3 * seconds / len(starts):.1f}",
+            f"{1e3 * many_seconds / len(many):.1f}",
+            f"{1e3 * their_seconds.mean():.1f}",
+        )
+
+
+if __name__ == "__main__":
+    main()
