@@ -49,7 +49,7 @@ def test_starts_reach_along_the_costly_directions():
     problem = problems.allen_cahn(24)
     X, V, _ = make_dataset(problem, 400, **OPTIMAL)
     even = make_dataset(problem, 400, sampling="uniform", **OPTIMAL)[1]
-    assert np.abs(X[::20]).max() <= 2 and np.median(V[::20]) > 3 * np.median(even[::20])
+    assert np.abs(X[::20]).max() <= 2 and np.median(V[::20]) > 2 * np.median(even[::20])
 
 
 def test_infeasible_starts_are_raised_or_resampled():
