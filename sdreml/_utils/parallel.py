@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+import pickle
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from numbers import Integral
 from typing import Any, Protocol, Self
 
@@ -20,10 +23,44 @@ def map_in_order(
     function: Callable[[Any], Any], items: Iterable[Any], n_jobs: int | None
 ) -> Iterator[Any]:
     """Yield each result as it is due, so that few wait in memory. BLAS gets one thread a job."""
+    return run_jobs(partial(_on_one_thread, function), items, n_jobs, "generator")
+
+
+def run_jobs(
+    function: Callable[[Any], Any],
+    items: Iterable[Any],
+    n_jobs: int | None,
+    return_as: str,
+    **options: Any,
+) -> Iterator[Any]:
+    """Map through joblib, whichever backend the user has chosen."""
     from joblib import Parallel, delayed
 
-    jobs = (delayed(_on_one_thread)(function, item) for item in items)
-    return Parallel(n_jobs, return_as="generator", batch_size=1)(jobs)
+    try:
+        workers = Parallel(n_jobs, return_as=return_as, batch_size=1, **options)
+    except ValueError:
+        return _in_rounds(function, iter(items), n_jobs)
+    return workers(delayed(function)(item) for item in items)
+
+
+def _in_rounds(
+    function: Callable[[Any], Any], items: Iterator[Any], n_jobs: int | None
+) -> Iterator[Any]:
+    """For a backend that cannot stream its results, such as "multiprocessing".
+
+    That one also uses plain pickle, which cannot carry lambdas.
+    """
+    import cloudpickle
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    packed = cloudpickle.dumps(function)
+    with Parallel(n_jobs) as workers:
+        while batch := list(itertools.islice(items, 2 * effective_n_jobs(n_jobs))):
+            yield from workers(delayed(_call_packed)(packed, item) for item in batch)
+
+
+def _call_packed(packed: bytes, item: Any) -> Any:
+    return pickle.loads(packed)(item)
 
 
 def _on_one_thread(function: Callable[[Any], Any], item: Any) -> Any:

@@ -40,7 +40,8 @@ def as_finite(value: Any, name: str) -> Array:
 def as_rows(value: Any, width: int, name: str) -> tuple[Array, bool]:
     """Return finite rows of shape (N, width), and whether a single row came."""
     array = as_finite(value, name)
-    single = array.ndim < 2
+    # A column is one sample, as python-control and MATLAB write a state.
+    single = array.ndim < 2 or (width > 1 and array.shape == (width, 1))
     rows = array.reshape(1, -1) if single else array
     if rows.ndim != 2 or rows.shape[1] != width:
         raise ValueError(
@@ -99,8 +100,8 @@ def as_generator(random_state: Seed) -> np.random.Generator:
     return np.random.default_rng(check_integer(random_state, "random_state", 0))
 
 
-def brief(array: Array) -> str:
+def brief(array: Array, digits: int = 6) -> str:
     """Show an array on one short line, for messages."""
     return np.array2string(
-        np.asarray(array), precision=6, threshold=12, max_line_width=10**6, separator=", "
+        np.asarray(array), precision=digits, threshold=12, max_line_width=10**6, separator=", "
     )

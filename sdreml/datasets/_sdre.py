@@ -44,7 +44,7 @@ def sdre_dataset(
     watch = SpikeWatch(system, X, labels["size"])
     failures |= watch.failures(labels["size"])
     if failures and on_failure == "raise":
-        raise state_report(failures, X, 'pass on_failure="resample" to replace them')
+        raise state_report(system, failures, X, 'pass on_failure="resample" to replace them')
 
     def draw_more(count: int) -> tuple[dict[str, Array], dict[int, str]]:
         states = sampler.draw(count)
@@ -52,11 +52,12 @@ def sdre_dataset(
         return {**parts, "state": states}, failed | watch.failures(parts["size"])
 
     if failures:
-        _replace_failures({**labels, "state": X}, failures, draw_more)
+        _replace_failures(system, {**labels, "state": X}, failures, draw_more)
     return X, labels[names[0]], labels[names[1]]
 
 
 def _replace_failures(
+    system: System,
     table: dict[str, Array],
     failures: dict[int, str],
     draw_more: Callable[[int], tuple[dict[str, Array], dict[int, str]]],
@@ -67,7 +68,7 @@ def _replace_failures(
     while failures:
         # A handful of draws says little about the share that fails.
         if n_failed > max(n_drawn / 2, 20):
-            error = state_report(failures, X, "check the coefficients")
+            error = state_report(system, failures, X, "check the coefficients")
             reason = f"Resampling gave up, as most states fail: {n_failed} of {n_drawn} drawn."
             error.args = (f"{reason}\n{error}",)
             raise error

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from .._loops.controllers import as_feedback
 from .._loops.feedback import Feedback
+from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import check_n_jobs, progress_bar
-from .._utils.resources import check_fits_in_memory
 from .._utils.validation import Array, Seed, as_generator, as_rows, brief, check_choice
 from ..problems._problem import ControlProblem, system_of
 from ..problems._system import System

@@ -1,4 +1,4 @@
-"""Read the sizes, the box, the limits and the set-point from the forms that users write."""
+"""Read the sizes and the set-point from the forms that users write."""
 
 from __future__ import annotations
 
@@ -6,19 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.validation import Array, as_real, as_vector, brief
+from .._utils.validation import Array, as_real
+from ._boxes import readings
 from ._coefficient import Term, at_equilibrium
-from ._region import Box
-
-
-def as_pair(value: Any, name: str) -> tuple[Any, Any]:
-    try:
-        low, high = value
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be a pair (low, high), each a scalar or an array; got {value!r}."
-        ) from None
-    return low, high
 
 
 def count_states(A: Term | None, B: Term, Q: Term, domain: Any, equilibrium: Any) -> int:
@@ -29,7 +19,7 @@ def count_states(A: Term | None, B: Term, Q: Term, domain: Any, equilibrium: Any
             raise ValueError(f"A must be square, of shape (n, n); got {shape}.")
         return shape[0] if shape else 1
     state = split_equilibrium(equilibrium, None)[0]
-    low, high = as_pair(domain, "domain")
+    low, high = readings(domain, "domain")[0]
     for name, value in (
         ("domain", low),
         ("domain", high),
@@ -77,37 +67,11 @@ def split_equilibrium(equilibrium: Any, n: int | None) -> tuple[Any, Any]:
     """Return (xₑ, uₑ), with None for a uₑ that is to be found."""
     if equilibrium is None:
         return 0.0, 0.0
+    if hasattr(equilibrium, "states") and hasattr(equilibrium, "inputs"):
+        return equilibrium.states, equilibrium.inputs  # python-control's OperatingPoint
     if isinstance(equilibrium, tuple | list) and len(equilibrium) == 2:
         state, control = equilibrium
         # Two bare numbers are a state where there are two states.
         if control is None or np.ndim(state) or np.ndim(control) or n != 2:
             return state, control
     return equilibrium, None
-
-
-def read_domain(domain: Any, state: Array) -> Box:
-    low, high = (as_vector(side, len(state), "domain") for side in as_pair(domain, "domain"))
-    _check_interval("domain", low, high, state, "state")
-    return Box(low, high)
-
-
-def read_bounds(bounds: Any, control: Array) -> Box | None:
-    if bounds is None:
-        return None
-    low, high = (
-        as_vector(unlimited if side is None else side, len(control), "control_bounds", finite=False)
-        for side, unlimited in zip(as_pair(bounds, "control_bounds"), (-np.inf, np.inf))
-    )
-    _check_interval("control_bounds", low, high, control, "input")
-    return Box(low, high)
-
-
-def _check_interval(name: str, low: Array, high: Array, point: Array, noun: str) -> None:
-    came = f"low = {brief(low)}, high = {brief(high)}"
-    if not (low < high).all():
-        raise ValueError(f"{name} must be (low, high) with low < high in every entry; got {came}.")
-    if ((point < low) | (point > high)).any():
-        raise ValueError(
-            f"{name} must hold the equilibrium {noun} {brief(point)}; got {came}. "
-            f"Widen {name}, or choose another equilibrium."
-        )

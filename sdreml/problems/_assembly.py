@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._utils.guard import or_nan
 from .._utils.validation import Array, as_vector
 from . import _arguments, _checks
+from ._boxes import read_bounds, read_domain
 from ._coefficient import Coefficient, Term, at_equilibrium
 from ._cost import RunningCost
 from ._dynamics import DriftDynamics, Dynamics, FactoredDynamics
+from ._equilibrium import settle, warn_of_missing_input
 from ._factorize import Drift, Factorization
 from ._linearization import solve_linearization
 from ._region import Box, SetPoint
+from ._smoothness import check_continuous, check_finite_slope
+from ._steps import Steps, choose_steps, plain_steps
 from ._system import Coefficients, System
+from ._witness import Witness
 
 # States at which the parts of a problem are compared with each other. Each costs calls of f.
 N_PROBES = 16
+# States at which the user's functions are called again at each use of a problem.
+_N_WITNESSED = 2
 
 
 def assemble(
@@ -40,7 +49,7 @@ def assemble(
     n = _arguments.count_states(A, B, Q, domain, equilibrium)
     state, control = _arguments.split_equilibrium(equilibrium, n)
     state = as_vector(state, n, "equilibrium state")
-    box = _arguments.read_domain(domain, state)
+    box = read_domain(domain, state)
     m = _arguments.count_controls(B, state, vectorized)
     probes = box.probes(N_PROBES)
     # A stack as long as a term is wide would hide a mix-up of the two axes.
@@ -57,38 +66,78 @@ def assemble(
         B_term = checked("B", B, (n, m))
         Q_term, R_term = checked("Q", Q, (n, n)), checked("R", R, (m, m))
         f_term = None if f is None else checked("f", f, (n,))
-        if control is None:
-            control = _holding_input(f_term, B_term, state)
-        set_point = SetPoint(state=state, control=as_vector(control, m, "equilibrium input"))
+        slopes = None if jacobian is None else checked("jacobian", jacobian, (n, n))
+        given = [f_term, A_term, B_term, Q_term, R_term]
+        steps = _choose_steps([f_term or A_term, B_term, Q_term, R_term], box)
+        for term in (B_term, Q_term, R_term):
+            if term.constant is None:
+                check_continuous(term, state, box, steps)
 
+        input_is_free = control is None
+        control = _holding_input(f_term, B_term, state) if input_is_free else control
+        set_point = SetPoint(state=state, control=as_vector(control, m, "equilibrium input"))
         dynamics: Dynamics
         if f_term is None:
             assert A_term is not None
-            dynamics = FactoredDynamics(scale=box.scale, A=A_term, B=B_term, set_point=set_point)
+            dynamics = FactoredDynamics(steps=steps, A=A_term, B=B_term, set_point=set_point)
+            if input_is_free:
+                warn_of_missing_input(A_term, B_term, state)
+            if A_term.constant is None:
+                check_finite_slope("ẋ", partial(_held, dynamics, set_point), state, box, steps)
         else:
-            dynamics = DriftDynamics(scale=box.scale, f=f_term, B=B_term)
+            dynamics = DriftDynamics(steps=steps, f=f_term, B=B_term)
+            check_finite_slope("f", partial(_held, dynamics, set_point), state, box, steps)
+            set_point = settle(dynamics, set_point, box, input_is_free=input_is_free)
             drift = Drift(f_term, B_term, set_point.control)
-            _checks.check_equilibrium(drift, set_point, probes)
+            if set_point.state is not state:
+                state = set_point.state
+                check_finite_slope("f", drift, state, box, steps)
             if A_term is None:
-                slopes = None if jacobian is None else checked("jacobian", jacobian, (n, n))
-                A_term = _factorize(drift, slopes, state=state, box=box, probes=probes)
+                A_term = _factorize(drift, slopes, state=state, box=box, steps=steps)
             else:
-                _checks.check_factorization(A_term, drift, state, probes)
+                _checks.check_factorization(A_term, drift, state, probes, steps)
 
     coefficients = Coefficients(A=A_term, B=B_term, Q=Q_term, R=R_term)
-    limits = _arguments.read_bounds(control_bounds, set_point.control)
+    limits = read_bounds(control_bounds, m, set_point.control)
     for array in (state, set_point.control, *box.sides, *(limits.sides if limits else ())):
         array.flags.writeable = False
     return System(
         dynamics=dynamics,
-        running_cost=RunningCost(Q=Q_term, R=R_term, set_point=set_point, scale=box.scale),
+        running_cost=RunningCost(Q=Q_term, R=R_term, set_point=set_point, steps=steps),
         coefficients=coefficients,
         set_point=set_point,
         domain=box,
         limits=limits,
-        lqr=solve_linearization(*coefficients.at(state[None])),
+        lqr=solve_linearization(*coefficients.at(state[None]), scale=box.scale),
         is_factorized=A is None,
         name=name,
+        witness=Witness.of(given, probes[:_N_WITNESSED], steps.noise),
+    )
+
+
+def _held(dynamics: Dynamics, set_point: SetPoint, X: Array) -> Array:
+    return dynamics.rates(X, np.tile(set_point.control, (len(X), 1)))
+
+
+def _choose_steps(terms: list[Coefficient | None], box: Box) -> Steps:
+    """Return the widest steps that any of the functions needs."""
+    chosen = [plain_steps(box.scale)]
+    for term in terms:
+        if term is not None and term.constant is None:
+            # A few mixtures of the entries show the rounding as well as all of them would.
+            size = int(np.prod(term.shape))
+            mix = (
+                np.eye(size) if len(term.shape) == 1 else np.sqrt(np.arange(1.0, size + 1))[:, None]
+            )
+
+            def flat(X: Array, term: Coefficient = term, mix: Array = mix) -> Array:
+                return or_nan(term, term.shape, X).reshape(len(X), -1) @ mix
+
+            chosen.append(choose_steps(term.name, flat, box.probes(5), box.scale))
+    return Steps(
+        first=np.max([steps.first for steps in chosen], axis=0),
+        second=np.max([steps.second for steps in chosen], axis=0),
+        noise=max(steps.noise for steps in chosen),
     )
 
 
@@ -112,9 +161,10 @@ def _holding_input(f: Coefficient | None, B: Coefficient, state: Array) -> Array
 
 
 def _factorize(
-    drift: Drift, jacobian: Coefficient | None, *, state: Array, box: Box, probes: Array
+    drift: Drift, jacobian: Coefficient | None, *, state: Array, box: Box, steps: Steps
 ) -> Coefficient:
-    factorization = Factorization(drift, jacobian, state, box.scale)
+    probes = box.probes(N_PROBES)
+    factorization = Factorization(drift, jacobian, state, box.scale, steps)
     factorization.check_jacobian(probes)
     factorization.choose_rule(probes)
     return Coefficient("A", factorization, (len(state), len(state)), vectorized=True)

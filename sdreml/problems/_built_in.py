@@ -11,6 +11,7 @@ from typing import Any, ParamSpec
 import numpy as np
 
 from .._utils.validation import Array, as_vector, check_number
+from ._boxes import readings
 from ._problem import ControlProblem, problem_of, system_of
 from ._system import Recipe
 
@@ -33,7 +34,9 @@ def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Argumen
         problem = factory(*call.args, **call.kwargs)
         arguments = {name: _plain(value) for name, value in call.arguments.items()}
         recipe = Recipe(name=factory.__name__, arguments=arguments)
-        return problem_of(replace(system_of(problem), name=recipe.name, recipe=recipe))
+        return problem_of(
+            replace(system_of(problem), name=recipe.name, recipe=recipe, witness=None)
+        )
 
     BUILT_IN[factory.__name__] = make
     return make
@@ -41,6 +44,8 @@ def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Argumen
 
 def _plain(value: Any) -> Any:
     """Copy an argument as numbers and lists, out of the caller's reach."""
+    if hasattr(value, "lb"):
+        return _plain(readings(value, "bounds")[0])
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     return value if value is None else np.asarray(value).tolist()

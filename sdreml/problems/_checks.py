@@ -8,7 +8,7 @@ from .._utils.linalg import matvec
 from .._utils.validation import Array, brief
 from ._coefficient import Coefficient
 from ._factorize import Drift
-from ._region import SetPoint
+from ._steps import Steps
 
 
 def check_stacking(term: Coefficient, X: Array) -> None:
@@ -23,26 +23,12 @@ def check_stacking(term: Coefficient, X: Array) -> None:
             )
 
 
-def check_equilibrium(drift: Drift, set_point: SetPoint, X: Array) -> None:
-    """Compare ẋ at the set-point with its size at the states X."""
-    state, control = set_point.state, set_point.control
-    rates = np.vstack([drift(X), drift.forcing(state[None])])
-    defect = drift(state[None])[0]
-    size = np.abs(np.nan_to_num(rates, posinf=0, neginf=0)).max(axis=0)
-    if (np.abs(defect) > 1e-8 * size + 1e-14 * size.max()).any():
-        raise ValueError(
-            f"x = {brief(state)} with u = {brief(control)} is not an equilibrium: the defect "
-            f"f(x) + B(x)u is {brief(defect)}, of size {np.linalg.norm(defect):.4g}. Pass as "
-            "equilibrium a state at which the system can rest; given alone, its input is found."
-        )
-
-
-def check_factorization(A: Coefficient, drift: Drift, state: Array, X: Array) -> None:
+def check_factorization(A: Coefficient, drift: Drift, state: Array, X: Array, steps: Steps) -> None:
     """Compare A(x)(x − xₑ) with f(x) + B(x)uₑ."""
     matrices, offsets = A(X), X - state
     claimed, actual = matvec(matrices, offsets), drift(X) - drift(state[None])
     size = np.nan_to_num(matvec(np.abs(matrices), np.abs(offsets)) + np.abs(actual)).max(axis=0)
-    wrong = np.abs(claimed - actual) > 1e-6 * size + 1e-14 * size.max()
+    wrong = np.abs(claimed - actual) > max(1e-6, 30 * steps.noise) * size + 1e-14 * size.max()
     if wrong.any():
         sample, row = np.argwhere(wrong)[0]
         raise ValueError(

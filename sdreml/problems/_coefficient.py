@@ -22,6 +22,7 @@ class Coefficient:
         self.name, self.shape, self.vectorized = name, shape, vectorized
         self._function: Any = term if callable(term) else None
         self.constant: Array | None = None
+        self._is_diagonal = False
         if not callable(term):
             self.constant = self._conform(as_finite(term, name), ()).copy()
             self.constant.flags.writeable = False
@@ -31,11 +32,16 @@ class Coefficient:
             return np.broadcast_to(self.constant, (len(X), *self.shape))
         # The function gets a copy, since it may write to its argument.
         if self.vectorized and len(X):
-            return self._conform(self._function(X.copy()), (len(X),))
+            return self._conform(self._call(X.copy()), (len(X),))
         values = np.empty((len(X), *self.shape))
         for i, x in enumerate(X.copy()):
-            values[i] = self._conform(self._function(x), ())
+            values[i] = self._conform(self._call(x), ())
         return values
+
+    @property
+    def can_change(self) -> bool:
+        """Whether it calls the user's code, which may read a variable."""
+        return self.constant is None
 
     def times(self, X: Array, vectors: Array) -> Array:
         """Multiply each row of `vectors` by the matrix at its state."""
@@ -43,14 +49,32 @@ class Coefficient:
             return vectors @ self.constant.T
         return small_matvec(self(X), vectors)
 
+    def _call(self, x: Array) -> Any:
+        try:
+            return self._function(x)
+        except ValueError as error:
+            where = (
+                f"at x = {brief(x)}"
+                if x.ndim == 1
+                else f"on {len(x)} states from x = {brief(x[0])} on"
+            )
+            raise ValueError(
+                f"{self.name}(x) raised {error!r} {where}. It must be defined wherever the loop "
+                "goes: guard it there, or shrink the domain."
+            ) from error
+
     def _conform(self, value: Any, lead: tuple[int, ...]) -> Array:
         wanted = lead + self.shape
         if type(value) is np.ndarray and value.shape == wanted and value.dtype == np.float64:
             return value
         array = as_real(value, self.name)
-        is_weight = self.name in ("Q", "R")
-        if is_weight and array.shape in (lead, (), (*lead, 1)):
-            size = self.shape[0]
+        is_weight, size = self.name in ("Q", "R"), self.shape[0]
+        # A stack of n diagonals looks like one matrix, so the first call, on one state, decides.
+        if is_weight and size > 1 and array.shape == (*lead, size) and lead in ((), (1,)):
+            self._is_diagonal = True
+        if self._is_diagonal and array.shape == (*lead, size):
+            array = array[..., None] * np.eye(size)
+        elif is_weight and array.shape in (lead, (), (*lead, 1)):
             array = array.reshape(*array.shape[: len(lead)], 1, 1) * np.eye(size)
         elif array.ndim != len(wanted) and _without_ones(array.shape) == _without_ones(wanted):
             # A column may come flat, but a row in place of a column is a mistake.
@@ -61,7 +85,7 @@ class Coefficient:
         hint = " With vectorized=True it takes (N, n) and puts N first." if lead else ""
         raise ValueError(
             f"{label} must have shape {wanted}{' or be a scalar' * is_weight}; "
-            f"got {array.shape}.{hint}"
+            f"got {array.shape}.{' A vector is taken as the diagonal.' * is_weight}{hint}"
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import numpy as np
 from .._utils.linalg import central_slopes, second_slopes
 from .._utils.validation import Array
 from ._coefficient import Coefficient
-from ._dynamics import CURVATURE_STEP, DIFFERENCE_STEP
 from ._region import SetPoint
+from ._steps import Steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +20,7 @@ class RunningCost:
     Q: Coefficient
     R: Coefficient
     set_point: SetPoint
-    #: The unit of each state, which sizes the steps of differences.
-    scale: Array
+    steps: Steps
 
     @property
     def is_quadratic(self) -> bool:
@@ -50,7 +49,7 @@ class RunningCost:
             def by_weights(Y: Array) -> Array:
                 return (self._weighted(Y, held) * held).sum(axis=1)
 
-            slopes = central_slopes(by_weights, X, DIFFERENCE_STEP * self.scale)
+            slopes = central_slopes(by_weights, X, self.steps.first)
             gradient[:, U.shape[1] :] += slopes[:, 0]
         return gradient
 
@@ -69,9 +68,9 @@ class RunningCost:
             costs = self(points.reshape(-1, n), np.tile(U, (len(points), 1)))
             return costs.reshape(len(points), -1)
 
-        mixed = central_slopes(by_input, X, DIFFERENCE_STEP * self.scale)
+        mixed = central_slopes(by_input, X, self.steps.first)
         hessian[:, :m, m:], hessian[:, m:, :m] = mixed, mixed.swapaxes(1, 2)
-        hessian[:, m:, m:] = second_slopes(at_points, X, CURVATURE_STEP * self.scale)
+        hessian[:, m:, m:] = second_slopes(at_points, X, self.steps.second)
         return hessian
 
     def _deviation(self, X: Array, U: Array) -> Array:

@@ -11,19 +11,14 @@ from .._utils.linalg import central_slopes, matvec, second_slopes, transpose
 from .._utils.validation import Array
 from ._coefficient import Coefficient
 from ._region import SetPoint
-
-# In half-widths of the domain. Central differences balance truncation against rounding near ∛ε.
-DIFFERENCE_STEP = 2.0**-17
-# Second differences divide the rounding by the square of their step.
-CURVATURE_STEP = 2.0**-14
+from ._steps import Steps
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics(ABC):
     """A model on stacks: states X of shape (N, n), and inputs U of shape (N, m)."""
 
-    #: The unit of each state, which sizes the steps of differences.
-    scale: Array
+    steps: Steps
 
     @abstractmethod
     def rates(self, X: Array, U: Array) -> Array:
@@ -36,7 +31,7 @@ class Dynamics(ABC):
     def state_jacobian(self, X: Array, U: Array) -> Array:
         """Return ∂ẋ/∂x with the input held, of shape (N, n, n)."""
         held = np.tile(U.repeat(X.shape[1], axis=0), (2, 1))
-        return central_slopes(lambda Y: self.rates(Y, held), X, DIFFERENCE_STEP * self.scale)
+        return central_slopes(lambda Y: self.rates(Y, held), X, self.steps.first)
 
     def state_curvature(self, X: Array, U: Array, costate: Array) -> Array:
         """Return ∂²(λᵀẋ)/∂x² for the costates λ, of shape (N, n, n)."""
@@ -45,7 +40,7 @@ class Dynamics(ABC):
             rates = self.rates(points.reshape(-1, X.shape[1]), np.tile(U, (len(points), 1)))
             return np.einsum("kij,ij->ki", rates.reshape(points.shape), costate)
 
-        return second_slopes(weighted, X, CURVATURE_STEP * self.scale)
+        return second_slopes(weighted, X, self.steps.second)
 
     @abstractmethod
     def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
@@ -67,7 +62,7 @@ class AffineDynamics(Dynamics):
         if self.B.constant is None:
             held = np.tile(costate.repeat(n, axis=0), (2, 1))
             curvature[:, :, m:] = central_slopes(
-                lambda Y: matvec(transpose(self.B(Y)), held), X, DIFFERENCE_STEP * self.scale
+                lambda Y: matvec(transpose(self.B(Y)), held), X, self.steps.first
             )
         return curvature
 

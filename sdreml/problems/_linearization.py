@@ -10,6 +10,8 @@ import numpy as np
 from .._utils.linalg import is_positive_definite, is_symmetric
 from .._utils.validation import Array, brief
 from ..riccati._care import solve_stack
+from ..riccati._diagnosis import unreachable
+from ..riccati._errors import NOT_STABILIZABLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Linearization:
         return float(-1 / self.poles.real.max())
 
 
-def solve_linearization(A: Array, B: Array, Q: Array, R: Array) -> Linearization:
+def solve_linearization(A: Array, B: Array, Q: Array, R: Array, scale: Array) -> Linearization:
     """Solve for LQR from the coefficients at the equilibrium, each a stack of one."""
     if is_symmetric(R).all() and not is_positive_definite(R).all():
         raise ValueError(
@@ -43,9 +45,14 @@ def solve_linearization(A: Array, B: Array, Q: Array, R: Array) -> Linearization
         )
     P, failures = solve_stack(A, B, Q, R)
     if failures:
+        advice = "Check A (or f), B and Q there, or choose another equilibrium."
+        if failures[0] == NOT_STABILIZABLE:
+            advice = (
+                f"{unreachable(A[0], B[0], scale)} If a constraint ties those states, as in a "
+                "quaternion, leave one out; otherwise add an input, or choose another equilibrium."
+            )
         raise ValueError(
-            f"The linearisation at the equilibrium has no LQR law: {failures[0]}. "
-            "Check A (or f), B and Q there, or choose another equilibrium."
+            f"The linearisation at the equilibrium has no LQR law: {failures[0]}. {advice}"
         )
     gain = np.linalg.solve(R[0], B[0].T @ P[0])
     return Linearization(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,9 @@ from numpy.typing import ArrayLike
 from .._utils.resources import row_slices
 from .._utils.validation import Array, as_finite, as_rows, as_vector
 from . import _arguments, _python_control
-from ._assembly import N_PROBES, assemble
+from ._assembly import assemble
+from ._boxes import read_bounds, read_domain
 from ._coefficient import Term
-from ._region import Box
 from ._system import System
 
 
@@ -28,17 +29,18 @@ class ControlProblem:
     A : array_like of shape (n, n), or callable
         Every callable takes one state x of shape (n,), in the user's own coordinates.
     B : array_like of shape (n, m) or (n,), or callable
-    Q : array_like of shape (n, n), float, or callable
-        Symmetric. A scalar means that multiple of I.
-    R : array_like of shape (m, m), float, or callable
-        Symmetric positive definite. A scalar means that multiple of I.
-    domain : (low, high)
+    Q : array_like of shape (n, n) or (n,), float, or callable
+        Symmetric. A vector is the diagonal, and a scalar means that multiple of I.
+    R : array_like of shape (m, m) or (m,), float, or callable
+        Symmetric positive definite, in the same forms.
+    domain : (low, high), a (min, max) pair for each state, or scipy.optimize.Bounds
         The box to sample, each side a scalar or of shape (n,). It must hold xₑ.
-    equilibrium : (xₑ, uₑ) or xₑ, optional
+    equilibrium : (xₑ, uₑ), xₑ or control.OperatingPoint, optional
         The set-point, by default the origin. Given xₑ alone, uₑ is found from `f`, and is
-        zero where there is no `f`.
+        zero where there is no `f`. A rounded point is moved to the true equilibrium of `f`.
     control_bounds : (low, high), optional
-        Limits on u, each a scalar, of shape (m,), or None for no limit on that side.
+        Limits on u, each a scalar, of shape (m,), or None for no limit on that side. The other
+        forms of `domain` serve too.
     vectorized : bool
         Whether the callables take a stack of states (N, n) and return (N, ...).
     name : str, optional
@@ -144,17 +146,22 @@ class ControlProblem:
         Q, R, domain, equilibrium, control_bounds, name
             As for :class:`ControlProblem`.
         """
-        A, f, B = _python_control.read_system(system)
-        sides = _arguments.as_pair(domain, "domain")
-        low, high = (as_vector(side, system.nstates, "domain") for side in sides)
-        with np.errstate(all="ignore"):
-            _python_control.check_affine(system, Box(low, high).probes(N_PROBES))
+        _python_control.check_system(system)
+        state, control = _arguments.split_equilibrium(equilibrium, system.nstates)
+        box = read_domain(domain, as_vector(state, system.nstates, "equilibrium state"))
+        control = (
+            None if control is None else as_vector(control, system.ninputs, "equilibrium input")
+        )
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the bounds are read again, once uₑ is known
+            limits = read_bounds(control_bounds, system.ninputs, control)
+            A, f, B = _python_control.read_system(system, box, limits)
         return cls(
             A,
             B,
             Q,
             R,
-            (low, high),
+            box.sides,
             f=f,
             equilibrium=equilibrium,
             control_bounds=control_bounds,
@@ -197,7 +204,7 @@ class ControlProblem:
         Here and in the methods below, one state (n,) gives results without the first axis.
         """
         states, single = as_rows(X, self.n_states, "X")
-        return tuple(M[0] if single else M for M in self._system.coefficients.at(states))
+        return tuple(M[0] if single else M for M in self._system.verified().coefficients.at(states))
 
     def dynamics(self, X: ArrayLike, U: ArrayLike) -> Array:
         """Return ẋ, of shape (N, n), at states (N, n) and inputs (N, m), which are not clipped."""
@@ -215,6 +222,7 @@ class ControlProblem:
         self, function: Callable[..., Array], X: ArrayLike, other: ArrayLike, width: int, name: str
     ) -> Array:
         """Check a pair of arguments and apply `function` to a bounded number of rows at a time."""
+        self._system.verified()
         states, single = as_rows(X, self.n_states, "X")
         rows = as_finite(other, name)
         if width == 1 and rows.ndim == 1:
@@ -235,7 +243,7 @@ class ControlProblem:
 
     def __eq__(self, other: object) -> bool:
         """Built-in and constant problems are equal by value; functions cannot be compared."""
-        return isinstance(other, ControlProblem) and self._system == system_of(other)
+        return isinstance(other, ControlProblem) and self._system == other.__sdreml_system__()
 
     def __hash__(self) -> int:
         return hash(self._system)
@@ -253,7 +261,7 @@ def system_of(problem: ControlProblem) -> System:
     if not isinstance(problem, ControlProblem):
         hint = " Call the function to make one." if callable(problem) else ""
         raise TypeError(f"problem must be a ControlProblem; got {type(problem).__name__}.{hint}")
-    return problem.__sdreml_system__()
+    return problem.__sdreml_system__().verified()
 
 
 def optional_system_of(problem: ControlProblem | None) -> System | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._utils.extras import import_extra
-from .._utils.validation import Array, brief
+from .._utils.validation import Array
 from ._coefficient import Term
+from ._ode import AffineParts
+from ._region import Box
 
 
-def read_system(system: Any) -> tuple[Term | None, Callable[[Array], Array], Term]:
-    """Return (A, f, B); A is None for a nonlinear system."""
+def check_system(system: Any) -> None:
     control = import_extra("control", "control")
     if not isinstance(system, control.NonlinearIOSystem):
         raise TypeError(
@@ -31,34 +33,28 @@ def read_system(system: Any) -> tuple[Term | None, Callable[[Array], Array], Ter
             f"system needs states and inputs; it declares {system.nstates} and {system.ninputs}. "
             "Pass states= and inputs= to control.nlsys."
         )
-    if isinstance(system, control.StateSpace):
+
+
+def read_system(
+    system: Any, box: Box, limits: Box | None
+) -> tuple[Term | None, Callable[[Array], Array], Term]:
+    """Return (A, f, B); A is None for a nonlinear system."""
+    if isinstance(system, import_extra("control", "control").StateSpace):
         return system.A, partial(np.matmul, system.A.copy()), system.B
-    return None, partial(_rate, system, u=np.zeros(system.ninputs)), partial(_input_matrix, system)
+    # The copy keeps the parameters as they are now.
+    rate = partial(_rate, copy.deepcopy(system))
+    parts, probes = AffineParts.within(rate, limits, system.ninputs), box.probes(16)
+    if misfit := parts.first_misfit(probes, limits):
+        raise ValueError(
+            f"system is not affine in u: {misfit}. Give a saturation as control_bounds, or make u "
+            "a state and control its rate."
+        )
+    for x, time in zip(probes, np.geomspace(1e-2, 1e3, len(probes))):
+        now, later = (rate(x, parts.base + parts.step, t=t) for t in (0.0, time))
+        if (np.abs(later - now) > 1e-8 * np.abs(now) + 1e-12).any():
+            raise ValueError("system depends on time, and sdreml needs a time-invariant one.")
+    return None, parts.f, parts.B
 
 
 def _rate(system: Any, x: Array, u: Array, t: float = 0.0) -> Array:
     return np.array(system.dynamics(t, x.copy(), u.copy()), dtype=float).reshape(-1)
-
-
-def _input_matrix(system: Any, x: Array) -> Array:
-    free = _rate(system, x, np.zeros(system.ninputs))
-    return np.stack([_rate(system, x, u) - free for u in np.eye(system.ninputs)], axis=1)
-
-
-def check_affine(system: Any, X: Array) -> None:
-    """Test ẋ = f(x) + B(x)u with inputs of both signs and many sizes, and at another time."""
-    rng = np.random.default_rng(0)
-    for x, magnitude in zip(X, np.geomspace(1e-2, 1e3, len(X))):
-        free, B = _rate(system, x, np.zeros(system.ninputs)), _input_matrix(system, x)
-        direction = magnitude * rng.normal(size=system.ninputs)
-        for u in (direction, -direction):
-            rate = _rate(system, x, u)
-            allowed = 1e-8 * (np.abs(free) * (1 + np.abs(u).sum()) + np.abs(B) @ np.abs(u)) + 1e-12
-            if not (np.abs(rate - free - B @ u) <= allowed)[np.isfinite(free)].all():
-                raise ValueError(
-                    f"system is not affine in u: at x = {brief(x)}, u = {brief(u)}, its rate is "
-                    f"{brief(rate)}, not f(x) + B(x)u = {brief(free + B @ u)}. Give a saturation "
-                    "as control_bounds, or make u a state and control its rate."
-                )
-            if (np.abs(_rate(system, x, u, t=magnitude) - rate) > allowed).any():
-                raise ValueError("system depends on time, and sdreml needs a time-invariant one.")

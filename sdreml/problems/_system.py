@@ -15,6 +15,7 @@ from ._cost import RunningCost
 from ._dynamics import Dynamics
 from ._linearization import Linearization
 from ._region import Box, SetPoint
+from ._witness import Witness
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,13 @@ class System:
     is_factorized: bool
     name: str | None = None
     recipe: Recipe | None = None
+    witness: Witness | None = None
+
+    def verified(self) -> System:
+        """Return self, unless one of the user's functions has changed."""
+        if self.witness is not None:
+            self.witness.check()
+        return self
 
     @property
     def n_states(self) -> int:

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.linalg import distinct, is_positive_definite, is_symmetric, symmetrize, transpose
-from .._utils.resources import check_fits_in_memory, one_blas_thread, row_slices
+from .._utils.memory import check_fits_in_memory
+from .._utils.resources import one_blas_thread, row_slices
 from .._utils.validation import Array, as_real, check_choice
+from ._diagnosis import unreachable
 from ._equation import Equations
-from ._errors import BAD_WEIGHT, NOT_FINITE, failure_report
+from ._errors import BAD_WEIGHT, NOT_FINITE, NOT_STABILIZABLE, failure_report
 from ._fast import solve_fast
 from ._schur import solve_carefully
 
@@ -63,6 +65,11 @@ def solve_care(
             failures[index if len(index) > 1 else index[0]] = cause
     if failures and on_failure == "raise":
         advice = 'Mend the coefficients, or pass on_failure="nan" to mark those members and go on.'
+        first = min(failures)
+        if failures[first] == NOT_STABILIZABLE:
+            row = int(np.ravel_multi_index(np.atleast_1d(first), batch or (1,)))
+            pair = (_members(M, batch, slice(row, row + 1))[0] for M in matrices[:2])
+            advice = f"At index {first}: {unreachable(*pair)} {advice}"
         raise failure_report(failures, count, "members", advice)
     return P.reshape(*batch, n, n)
 
@@ -133,6 +140,8 @@ def _as_stacks(*inputs: ArrayLike) -> tuple[list[Array], tuple[int, ...]]:
     for name, M, size in (("Q", Q, n), ("R", R, B.shape[-1])):
         if M.ndim < 2 and M.size == 1:
             M = np.diag(np.full(size, M.item()))
+        elif M.shape == (size,):
+            M = np.diag(M)
         if M.shape[-2:] != (size, size):
             raise ValueError(
                 f"{name} must be a scalar or have shape (..., {size}, {size}) to match "

@@ -61,7 +61,7 @@ def _perron_root(M: Array) -> float:
 def diagnose(A: Array, B: Array, Q: Array) -> str:
     """Return the likeliest reason that this equation was not solved."""
     try:
-        if not _is_stabilizable(A, B):
+        if _unreachable_weights(A, B).any():
             return NOT_STABILIZABLE
         poles = np.linalg.eigvals(Equations(A[None], B[None], Q[None]).hamiltonian()[0])
     except np.linalg.LinAlgError:
@@ -71,14 +71,28 @@ def diagnose(A: Array, B: Array, Q: Array) -> str:
     return ON_AXIS if touching else ILL_CONDITIONED
 
 
-def _is_stabilizable(A: Array, B: Array) -> bool:
-    """Apply the Hautus test to each mode that does not decay."""
+def unreachable(A: Array, B: Array, scale: Array | None = None) -> str:
+    """Name the states of the modes that the input cannot reach, with x in units of `scale`."""
+    scale = np.ones(len(A)) if scale is None else scale
+    weights = _unreachable_weights(A * scale / scale[:, None], B / scale[:, None])
+    if not weights.any():
+        return "The input barely reaches some mode."
+    states = ", ".join(f"x[{i}]" for i in np.flatnonzero(weights > 1e-4 * weights.max()))
+    return f"The mode that the input cannot reach is made of {states}."
+
+
+def _unreachable_weights(A: Array, B: Array) -> Array:
+    """Apply the Hautus test to each mode that does not decay.
+
+    Return each state's part in the modes that fail it.
+    """
     size = np.linalg.norm(A) or 1.0
     lengths = np.linalg.norm(B, axis=0)
     inputs = B / np.where(lengths > 0, lengths, 1.0)
+    weights = np.zeros(len(A))
     for mode in np.linalg.eigvals(A / size):
         if mode.real > -1e-12 and mode.imag >= 0:
             pencil = np.hstack([A / size - mode * np.eye(len(A)), inputs])
-            if np.linalg.svd(pencil, compute_uv=False)[-1] < 1e-8:
-                return False
-    return True
+            left, values, _ = np.linalg.svd(pencil, full_matrices=False)
+            weights += (np.abs(left[:, values < 1e-8]) ** 2).sum(axis=1)
+    return weights

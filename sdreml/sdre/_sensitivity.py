@@ -9,8 +9,6 @@ from .._utils.validation import Array
 from ..problems._system import System
 from ..riccati._lyapunov import solve_lyapunov
 
-_STEP = 2.0**-16
-
 
 def value_gradient(system: System, X: Array, P: Array, K: Array) -> Array:
     """Return the gradient of V = eᵀΠ(x)e, of shape (N, n)."""
@@ -48,7 +46,7 @@ def _differentiate(system: System, X: Array, weights: dict[str, Array]) -> Array
     result = np.zeros((count, len(weights["A"]), n))
     for term in system.coefficients.varying:
         flat = weights[term.name].reshape(result.shape[1], count, -1).swapaxes(0, 1)
-        for j, step in enumerate(np.diag(_STEP * system.domain.scale)):
+        for j, step in enumerate(np.diag(2 * system.dynamics.steps.first)):
             ahead, behind = X + step, X - step
             change = matvec(flat, term(ahead).reshape(count, -1))
             change -= matvec(flat, term(behind).reshape(count, -1))

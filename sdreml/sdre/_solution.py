@@ -85,6 +85,6 @@ def solve_sdre(
     states, single = as_rows(X, system.n_states, "X")
     parts, failures = solve_states(system, states, names, n_jobs=n_jobs, verbose=verbose)
     if failures and on_failure == "raise":
-        raise state_report(failures, states, 'pass on_failure="nan" to mark such states')
+        raise state_report(system, failures, states, 'pass on_failure="nan" to mark such states')
     P, gain, value, slope, control = (parts[name][0] if single else parts[name] for name in names)
     return SDRESolution(P=P, gain=gain, value=value, gradient=slope, control=control)

@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._utils.guard import or_nan
 from .._utils.linalg import EPS, diagonal, distinct, matvec, transpose
+from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import map_in_order, progress_bar
-from .._utils.resources import check_fits_in_memory, row_slices
+from .._utils.resources import row_slices
 from .._utils.validation import Array, brief
 from ..problems._system import System
 from ..riccati._care import solve_stack
+from ..riccati._diagnosis import unreachable
 from ..riccati._errors import NOT_STABILIZABLE, RiccatiError, failure_report
 from ._sensitivity import control_jacobian, value_gradient
 
@@ -76,7 +79,7 @@ def solve_states(
 
 
 def _solve_run(system: System, X: Array, names: Sequence[str]) -> Solved:
-    A, B, Q, R = system.coefficients.at(X)
+    A, B, Q, R = (or_nan(term, term.shape, X) for term in system.coefficients)
     P, failures = solve_stack(A, B, Q, R)
     # A Π this far beyond LQR's rests on a rounding error, such as cos(π/2) = 6e-17.
     size = np.abs(diagonal(P)) @ system.domain.scale**2
@@ -110,10 +113,18 @@ def _solve_run(system: System, X: Array, names: Sequence[str]) -> Solved:
     return Solved(parts, failures)
 
 
-def state_report(failures: dict[int, str], X: Array, option: str) -> RiccatiError:
+def state_report(system: System, failures: dict[int, str], X: Array, option: str) -> RiccatiError:
     first = min(failures)
     advice = (
-        f"State {first} is x = {brief(X[first])}. Shrink the domain to leave such states out, "
-        f"try another factorisation A(x), or {option}."
+        f"State {first} is x = {brief(X[first])}. {_detail(system, X[first], failures[first])}"
+        f"Shrink the domain to leave such states out, try another factorisation A(x), or {option}."
     )
     return failure_report(failures, len(X), "states", advice)
+
+
+def _detail(system: System, x: Array, cause: str) -> str:
+    try:
+        A, B, _, _ = system.coefficients.at(x[None])
+    except (ArithmeticError, LookupError, ValueError) as error:
+        return f"{error} " if isinstance(error, ValueError) else f"The model raised {error!r}. "
+    return f"{unreachable(A[0], B[0], system.domain.scale)} " if cause == NOT_STABILIZABLE else ""

@@ -141,7 +141,7 @@ def test_problem_of_callables_is_passed_again_and_checked(read, path):
         (problem(stiffness=1.001), r"A\[1, 0\]"),
         (problem(R=2), r"R\[0, 0\]"),
         (problem(control_bounds=(-1, 1)), "control_bounds"),
-        (problem(equilibrium=[0.1, 0]), "equilibrium"),
+        (problem(equilibrium=([0.1, 0], 0)), "equilibrium"),
         (varying(), "3 states"),
     ]:
         with pytest.raises(ValueError, match=f"problem differs.*{where}"):

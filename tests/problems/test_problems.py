@@ -287,7 +287,7 @@ def test_polynomial_dynamics_take_few_calls(degree, nodes):
     calls.clear()
     row = np.array([(degree - 1) * 0.5, 0.9]) * 0.9 ** (degree - 2) / degree
     assert_allclose(problem.coefficients([0.9, 0.5])[0], [[0, 1], row], atol=1e-8)
-    assert len(calls) == 4 * nodes + 1
+    assert len(calls) == 4 * nodes + 1 + 2  # two calls show that f has not changed
 
 
 def test_equality():

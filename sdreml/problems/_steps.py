@@ -1,0 +1,75 @@
+"""Steps for finite differences that suit the precision which a model shows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils.linalg import central_slopes
+from .._utils.validation import Array
+
+# In half-widths of the domain. In float64, central differences balance truncation against
+# rounding near ∛ε, and second differences divide the rounding by the square of their step.
+_FIRST, _SECOND = 2.0**-17, 2.0**-14
+# An odd ratio keeps the steps from being multiples of a binary rounding.
+_WIDER = _FIRST * 3.3 ** np.arange(9)
+# Slopes at two steps that agree this well, relative to their row, show full precision.
+_AGREEMENT = 1e-5
+# Where no two neighbouring steps agree to this, the model has no usable slope.
+_WORST_AGREEMENT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """The steps for first and second differences along each state, in its own units."""
+
+    first: Array
+    second: Array
+    #: The model's rounding, relative to its change over the domain; zero for float64.
+    noise: float = 0.0
+
+
+def plain_steps(scale: Array) -> Steps:
+    return Steps(first=_FIRST * scale, second=_SECOND * scale)
+
+
+def choose_steps(name: str, function: Callable[[Array], Array], X: Array, scale: Array) -> Steps:
+    """Widen the steps where `function`, a map of rows, rounds coarsely at the states X."""
+
+    def slopes(share: float) -> Array:
+        return np.nan_to_num(central_slopes(function, X, share * scale) * scale)
+
+    fine, wide = slopes(_FIRST), slopes(_WIDER[3])
+    if (_disagreement(fine, wide) <= _AGREEMENT).all() and fine.any():
+        return plain_steps(scale)
+    # A model that bends sharply fails that test too, but passes with a still finer step.
+    ladder = [fine, *(slopes(share) for share in _WIDER[1:])]
+    is_seen = np.array([(np.median(np.abs(rung), axis=0) > 0).sum(axis=0) for rung in ladder])
+    is_blind = is_seen < is_seen[:-1].max(axis=0)
+    is_precise = (_disagreement(slopes(_FIRST / 8), fine) <= _AGREEMENT) & ~is_blind[0]
+    errors = np.array([_disagreement(*pair) for pair in zip(ladder, ladder[1:])])
+    # Two steps can agree by chance, so the next finer pair must do so too.
+    errors[1:] = np.maximum(errors[1:], errors[:-1])
+    errors[0] = errors[is_blind[:-1]] = np.inf
+    best = np.where(is_precise, 0, errors.argmin(axis=0))
+    error = np.where(is_precise, 0.0, errors.min(axis=0))
+    if error.max() > _WORST_AGREEMENT:
+        raise ValueError(
+            f"{name} is too coarse or too noisy in x[{error.argmax()}] to have a slope: "
+            f"differences over the best step still disagree by {error.max():.0%}. Compute it in "
+            "float64, without rounding or noise, or widen the domain."
+        )
+    shares = _WIDER[best]
+    return Steps(
+        first=shares * scale,
+        second=np.where(is_precise, _SECOND, np.minimum(np.sqrt(shares), 0.1)) * scale,
+        noise=0.0 if is_precise.all() else float(max((error * shares).max(), 1e-7)),
+    )
+
+
+def _disagreement(first: Array, second: Array) -> Array:
+    """Return for each state the largest typical difference of slopes, relative to its row."""
+    size = np.maximum(np.abs(first), np.abs(second)).max(axis=(0, 2))[:, None]
+    return (np.median(np.abs(first - second), axis=0) / np.where(size > 0, size, 1.0)).max(axis=0)
