@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._utils.validation import Array, as_rows
 from .._utils.wrappers import best_of
+from ..problems._fingerprint import OtherProblemError
 from ..problems._problem import ControlProblem, problem_of, system_of
 from ..problems._system import System
 from ..runtime import Controller
@@ -62,7 +63,11 @@ def as_feedback(system: System, controller: Any, vectorized: bool = False) -> Fe
         return LinearFeedback(system, np.zeros((system.n_controls, system.n_states)))
     controller = best_of(controller)
     if hasattr(controller, "to_controller"):
-        controller = controller.to_controller(problem_of(system))
+        try:
+            controller = controller.to_controller(problem_of(system))
+        except OtherProblemError:
+            # A law may be tried on a problem that it was not made for.
+            controller = controller.to_controller()
     if not callable(controller):
         raise TypeError(
             "controller must be a callable u = controller(x), a fitted sdreml regressor or "

@@ -1,33 +1,16 @@
-"""Many closed loops advanced together, so that each call to the controller takes a stack.
-
-Every loop has its own step size. The method is ROS34PW2 (Rang and Angermann, 2005): linearly
-implicit, L-stable, and of third order with any approximation to the Jacobian.
-"""
+"""Many closed loops advanced together, so that each call to the controller takes a stack."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .._utils.guard import or_nan
-from .._utils.linalg import invert_in_place, matvec
 from .._utils.resources import one_blas_thread, row_slices
 from .._utils.validation import Array
 from ..problems._system import System
-from .feedback import Feedback, loop_jacobian
-
-_GAMMA = 0.435866521508459
-_STAGE_POINTS = ((), (0.87173304301691801,), (0.84457060015369423, -0.11299064236484185), (0, 0, 1))
-_STAGE_SLOPES = (
-    (),
-    (-0.87173304301691801,),
-    (-0.90338057013044082, 0.054180672388095326),
-    (0.24212380706095346, -1.2232505839045147, 0.54526025533510214),
-)
-_SOLUTION = (0.24212380706095346, -1.2232505839045147, 1.5452602553351020, _GAMMA)
-_EMBEDDED = (0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295)
+from . import rosenbrock
+from .feedback import Feedback
 
 # Distances from the equilibrium, in half-widths of the domain.
 SETTLED, _LOST = 1e-2, 1e3
@@ -36,21 +19,63 @@ _MOST_STEPS = 5000
 ROUGH, FINE = 1e-3, 3e-5
 # Steps for which a controller's Jacobian is kept. A rejected step counts as three.
 _JACOBIAN_LIFE = 12
+# A loop gets twice the time if LQR's cost-to-go peaked this much lower in the last quarter of its
+# time than in the quarter before. A limit cycle or an offset does not pass that for long.
+_STILL_FALLING, _MOST_DOUBLINGS = 0.995, 12
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """One entry for each loop."""
+
     cost: Array
-    # Where each loop ended.
+    #: Where and when it ended.
     ends: Array
+    end_time: Array
     settled: Array
-    # Still in range when the step budget ran out, so that nothing is known.
+    #: Still in range when the step budget ran out, so that nothing is known.
     undecided: Array
-    # The time for which some input was at a limit, and the time spent away from the equilibrium.
+    #: The time for which some input was at a limit, and the time spent away from the equilibrium.
     saturated_time: Array
     moving_time: Array
-    # The states stepped through while away from the equilibrium, if asked for.
+    #: The least and the greatest value of each state.
+    lowest: Array
+    highest: Array
+    #: The states stepped through while away from the equilibrium, if asked for.
     paths: list[list[Array]]
+
+    @classmethod
+    def at_start(cls, starts: Array, keep_paths: bool = False) -> Outcome:
+        count = len(starts)
+        return cls(
+            cost=np.zeros(count),
+            ends=starts.copy(),
+            end_time=np.zeros(count),
+            settled=np.zeros(count, bool),
+            undecided=np.zeros(count, bool),
+            saturated_time=np.zeros(count),
+            moving_time=np.zeros(count),
+            lowest=starts.copy(),
+            highest=starts.copy(),
+            paths=[[] for _ in range(count)] if keep_paths else [],
+        )
+
+    def record(
+        self, system: System, members: Array, h: Array, U: Array, X: Array, cost: Array
+    ) -> None:
+        """Take in one step of `members`, which began under the inputs U and ended at X."""
+        before = self.ends[members]
+        moving = system.distance(before) > SETTLED
+        self.moving_time[members] += h * moving
+        self.saturated_time[members] += h * (moving & ~system.is_free(U).all(axis=1))
+        if self.paths:
+            for member, x in zip(members[moving], before[moving]):
+                self.paths[member].append(x)
+        self.cost[members] += cost
+        self.ends[members] = X
+        self.end_time[members] += h
+        self.lowest[members] = np.minimum(self.lowest[members], X)
+        self.highest[members] = np.maximum(self.highest[members], X)
 
 
 def default_horizon(system: System) -> float:
@@ -67,112 +92,94 @@ def run_ensemble(
     system: System,
     feedback: Feedback,
     starts: Array,
-    t_final: float,
+    t_final: float | None = None,
     tolerance: float = ROUGH,
     keep_paths: bool = False,
 ) -> Outcome:
-    count = len(starts)
-    outcome = Outcome(
-        cost=np.zeros(count),
-        ends=starts.copy(),
-        settled=np.zeros(count, bool),
-        undecided=np.zeros(count, bool),
-        saturated_time=np.zeros(count),
-        moving_time=np.zeros(count),
-        paths=[[] for _ in range(count)] if keep_paths else [],
-    )
+    """Run to `t_final`; without one, for the default horizon and on while a loop converges."""
+    outcome = Outcome.at_start(starts, keep_paths)
+    horizon = t_final or default_horizon(system)
+    latest = t_final or horizon * 2**_MOST_DOUBLINGS
     with np.errstate(all="ignore"), one_blas_thread():
-        for rows in row_slices(count, 8 * system.n_states**2, 2**22):
-            _run(system, feedback, starts[rows], t_final, tolerance, outcome, rows)
+        for rows in row_slices(len(starts), 8 * system.n_states**2, 2**22):
+            count = rows.stop - rows.start
+            loops = _Loops(
+                members=np.arange(rows.start, rows.stop),
+                h=np.full(count, 1e-4 * horizon),
+                deadline=np.full(count, horizon),
+                peaks=np.zeros((count, 2)),
+                slopes=np.zeros((count, system.n_controls, system.n_states)),
+                age=np.full(count, _JACOBIAN_LIFE),
+            )
+            for _ in range(_MOST_STEPS):
+                is_alive = _advance(system, feedback, loops, tolerance, outcome)
+                loops = loops.take(is_alive & _has_time(system, loops, latest, outcome))
+                if not loops.members.size:
+                    break
+            outcome.undecided[loops.members] = True
     return outcome
 
 
-def _run(
-    system: System,
-    feedback: Feedback,
-    starts: Array,
-    t_final: float,
-    tolerance: float,
-    outcome: Outcome,
-    rows: slice,
-) -> None:
-    distance = system.distance
-    members = np.arange(rows.start, rows.stop)
-    X, t, h = starts.copy(), np.zeros(len(starts)), np.full(len(starts), 1e-4 * t_final)
-    typical_cost = system.typical_cost or 1.0
-    slopes = np.zeros((len(X), system.n_controls, system.n_states))
-    age = np.full(len(X), _JACOBIAN_LIFE)
-    for _ in range(_MOST_STEPS):
-        # Long steps of an L-stable method would damp an unstable mode.
-        h = np.minimum(np.minimum(h, t_final / 16), t_final - t)
-        due = (age >= _JACOBIAN_LIFE) | feedback.is_cheap_to_linearize
-        U = np.empty(slopes.shape[:2])
-        if due.any():
-            U[due], slopes[due] = feedback.linearize(X[due])
-        if not due.all():
-            U[~due] = feedback.control_or_nan(X[~due])
-        change, error = _step(system, feedback, X, h, U, slopes)
-        size = np.maximum(distance(X), distance(X + change[:, :-1]))
-        state_error = np.abs(error[:, :-1] / system.domain.scale).max(axis=1) / (size + 0.01)
-        cost_size = np.abs(outcome.cost[members] + change[:, -1]) + 1e-6 * typical_cost
-        ratio = np.maximum(state_error, np.abs(error[:, -1]) / cost_size) / tolerance
-        ratio[~np.isfinite(ratio)] = np.inf
+@dataclass(eq=False)
+class _Loops:
+    """The integrator's state for the loops that still run."""
 
-        good = ratio <= 1
-        age = np.where(due, 0, age) + np.where(good, 1, 3)
-        moving = good & (distance(X) > SETTLED)
-        outcome.cost[members[good]] += change[good, -1]
-        outcome.moving_time[members] += h * moving
-        if system.control_bounds is not None:
-            low, high = system.control_bounds
-            limited = ((low >= U) | (high <= U)).any(axis=1)
-            outcome.saturated_time[members] += h * (moving & limited)
-        if outcome.paths:
-            for member, x in zip(members[moving], X[moving]):
-                outcome.paths[member].append(x)
-        X[good] += change[good, :-1]
-        t[good] += h[good]
-        outcome.ends[members] = X
-        h = h * np.clip(0.9 * ratio ** (-1 / 3), 0.2, 5.0)
+    members: Array
+    h: Array
+    deadline: Array
+    #: Of LQR's cost-to-go, in the third and the last quarter of the time.
+    peaks: Array
+    #: The controller's Jacobian, and the steps since it was taken.
+    slopes: Array
+    age: Array
 
-        finished = t >= t_final * (1 - 1e-12)
-        outcome.settled[members] = finished & (distance(X) <= SETTLED)
-        lost = (distance(X) > _LOST) | (h < 1e-7 * t) | (h < 1e-14 * t_final)
-        keep = ~(finished | lost | np.isnan(U).any(axis=1))
-        members, X, t, h, slopes, age = (part[keep] for part in (members, X, t, h, slopes, age))
-        if not members.size:
-            break
-    outcome.undecided[members] = True
+    def take(self, rows: Array) -> _Loops:
+        if rows.all():
+            return self
+        return _Loops(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
 
 
-def _step(
-    system: System, feedback: Feedback, X: Array, h: Array, first: Array, slopes: Array
-) -> tuple[Array, Array]:
-    """Return the change in (x, cost) over steps h, and its error; `first` is the control at X."""
-    count, n = X.shape
-    J = np.nan_to_num(
-        or_nan(partial(loop_jacobian, system), (n, n), X, first, np.nan_to_num(slopes))
-    )
-    inverse = invert_in_place(np.eye(n) - _GAMMA * h[:, None, None] * J)
+def _advance(
+    system: System, feedback: Feedback, loops: _Loops, tolerance: float, outcome: Outcome
+) -> Array:
+    """Try one step of each loop, and return which of them are not lost."""
+    X, t = outcome.ends[loops.members], outcome.end_time[loops.members]
+    # Long steps of an L-stable method would damp an unstable mode.
+    h = np.minimum(np.minimum(loops.h, loops.deadline / 16), loops.deadline - t)
+    due = (loops.age >= _JACOBIAN_LIFE) | feedback.is_cheap_to_linearize
+    U = np.empty(loops.slopes.shape[:2])
+    if due.any():
+        U[due], loops.slopes[due] = feedback.linearize(X[due])
+    if not due.all():
+        U[~due] = feedback.control_or_nan(X[~due])
+    change, error = rosenbrock.step(system, feedback.control_or_nan, X, h, U, loops.slopes)
 
-    def combine(weights: tuple[float, ...]) -> Array:
-        return sum((w * stage for w, stage in zip(weights, stages)), np.zeros((count, n + 1)))
+    after = X + change[:, :-1]
+    size = np.maximum(system.distance(X), system.distance(after))
+    state_error = np.abs(error[:, :-1] / system.domain.scale).max(axis=1) / (size + 0.01)
+    cost_size = np.abs(outcome.cost[loops.members] + change[:, -1])
+    cost_error = np.abs(error[:, -1]) / (cost_size + 1e-6 * (system.typical_cost or 1.0))
+    ratio = np.maximum(state_error, cost_error) / tolerance
+    ratio[~np.isfinite(ratio)] = np.inf
 
-    stages: list[Array] = []
-    for point, slope in zip(_STAGE_POINTS, _STAGE_SLOPES):
-        Y = X + combine(point)[:, :-1]
-        # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
-        broken = ~np.isfinite(Y).all(axis=1)
-        Y[broken] = X[broken]
-        rate = or_nan(
-            partial(_rates, system), (n + 1,), Y, feedback.control_or_nan(Y) if stages else first
-        )
-        rate[:, :-1] = matvec(inverse, rate[:, :-1] + matvec(J, combine(slope)[:, :-1]))
-        rate[broken] = np.nan
-        stages.append(h[:, None] * rate)
-    change = combine(_SOLUTION)
-    return change, change - combine(_EMBEDDED)
+    good = ratio <= 1
+    outcome.record(system, loops.members[good], h[good], U[good], after[good], change[good, -1])
+    loops.age = np.where(due, 0, loops.age) + np.where(good, 1, 3)
+    loops.h = h * np.clip(0.9 * ratio ** (-1 / 3), 0.2, 5.0)
+    is_stuck = (loops.h < 1e-7 * t) | (loops.h < 1e-14 * loops.deadline)
+    is_stuck &= t + h * good < loops.deadline * (1 - 1e-12)
+    return ~(is_stuck | (good & (system.distance(after) > _LOST)) | np.isnan(U).any(axis=1))
 
 
-def _rates(system: System, X: Array, U: Array) -> Array:
-    return np.column_stack([system.dynamics.rates(X, U), system.running_cost(X, U)])
+def _has_time(system: System, loops: _Loops, latest: float, outcome: Outcome) -> Array:
+    """Judge the loops that are at their deadline, and move it for those that still converge."""
+    X, share = outcome.ends[loops.members], outcome.end_time[loops.members] / loops.deadline
+    quarters = np.column_stack([(share >= 0.5) & (share <= 0.75), share > 0.75])
+    loops.peaks = np.maximum(loops.peaks, quarters * np.abs(system.lqr_cost(X))[:, None])
+    is_due = share >= 1 - 1e-12
+    outcome.settled[loops.members] = is_settled = is_due & (system.distance(X) <= SETTLED)
+    is_falling = loops.peaks[:, 1] < _STILL_FALLING * loops.peaks[:, 0]
+    runs_on = is_due & ~is_settled & is_falling & (loops.deadline < latest)
+    loops.deadline[runs_on] *= 2
+    loops.peaks[runs_on] = 0
+    return ~is_due | runs_on

@@ -76,7 +76,7 @@ class SDREFeedback(Feedback):
     def control(self, X: Array) -> Array:
         parts, failures = solve_states(self.system, X, ["control"], n_jobs=1)
         if failures:
-            raise state_report(failures, X, "keep the loop away from them")
+            raise state_report(self.system, failures, X, "keep the loop away from them")
         return self.system.clip(parts["control"])
 
     def control_or_nan(self, X: Array) -> Array:

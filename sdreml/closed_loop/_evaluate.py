@@ -27,7 +27,7 @@ from ..problems._problem import ControlProblem, system_of
 from ..problems._system import System
 from ..sdre._stack import solve_states
 from . import _findings
-from ._figures import cost_ratios, spectral_abscissa
+from ._figures import cost_ratios, overshoots, spectral_abscissa
 from ._report import Evaluation
 
 
@@ -60,7 +60,8 @@ def evaluate(
     n_trajectories : int
         Closed loops, from uniform starts in the domain.
     t_final : float, optional
-        By default, 25 time constants of LQR's slowest pole.
+        By default, 25 time constants of LQR's slowest pole, and longer for a loop that has not
+        settled by then but still converges.
     starts : array_like of shape (N, n), optional
         Starts of your own, in place of the random ones.
     optimum : bool
@@ -80,7 +81,7 @@ def evaluate(
     system = system_of(problem)
     feedback = as_feedback(system, controller, vectorized)
     n_samples, optimum = check_integer(n_samples, "n_samples", 2), check_flag(optimum, "optimum")
-    t_final = default_horizon(system) if t_final is None else check_positive(t_final, "t_final")
+    t_final = None if t_final is None else check_positive(t_final, "t_final")
     check_n_jobs(n_jobs)
     for_states, for_starts, for_guesses = as_generator(random_state).spawn(3)
     if starts is None:
@@ -106,7 +107,15 @@ def evaluate(
             outcomes[name] = run_ensemble(system, law, starts, t_final, tolerance)
             bar.update()
         rows = {
-            name: _row(system, law, outcomes[name], outcomes["sdre"], sample, starts, t_final)
+            name: _row(
+                system,
+                law,
+                outcomes[name],
+                outcomes["sdre"],
+                sample,
+                starts,
+                t_final or default_horizon(system),
+            )
             for name, law in laws.items()
         }
         if optimum:
@@ -119,6 +128,8 @@ def evaluate(
         *_findings.about_equilibrium(system, result, at_rest),
         *_findings.about_starts(result, outcomes["controller"]),
         *_findings.about_lqr(system, outcomes),
+        *_findings.about_domain(system, starts, outcomes["controller"]),
+        *_findings.about_inputs(result),
         *_findings.about_gaps(result, outcomes),
     ]
     if sample.n_failed:
@@ -164,12 +175,12 @@ def _row(
     starts: Array,
     t_final: float,
 ) -> Evaluation:
-    r2 = np.nan
+    r2, r2_by_input = np.nan, np.full(system.n_controls, np.nan)
     if len(sample.states):
         is_sdre = isinstance(law, SDREFeedback)
-        r2 = pooled_r2(
-            sample.controls, sample.controls if is_sdre else law.control_or_nan(sample.states)
-        )
+        predicted = sample.controls if is_sdre else law.control_or_nan(sample.states)
+        r2 = pooled_r2(sample.controls, predicted)
+        r2_by_input[:] = [pooled_r2(*pair) for pair in zip(sample.controls.T, predicted.T)]
     ratios = cost_ratios(*(np.where(loop.settled, loop.cost, np.inf) for loop in (outcome, sdre)))
     return Evaluation(
         control_r2=r2,
@@ -180,7 +191,9 @@ def _row(
         cost_ratios=ratios.each,
         saturated_fraction=float(outcome.saturated_time.sum() / (outcome.moving_time.sum() or 1)),
         starts=starts,
-        t_final=t_final,
+        t_final=max(t_final, float(outcome.end_time[outcome.settled].max(initial=0))),
+        control_r2_by_input=r2_by_input,
+        left_domain_fraction=float(overshoots(system, outcome, starts).any(axis=1).mean()),
         optimal_cost_ratios=np.full(len(starts), np.nan),
     )
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._loops.ensemble import SETTLED, Outcome
 from .._loops.feedback import STEP, Feedback, SDREFeedback, loop_jacobian
 from .._utils.linalg import central_slopes
 from .._utils.validation import Array
@@ -40,3 +41,15 @@ def spectral_abscissa(system: System, law: Feedback) -> float:
         ) / 3
     J = loop_jacobian(system, X, U, slopes)[0]
     return float(np.linalg.eigvals(J).real.max()) if np.isfinite(J).all() else np.nan
+
+
+def overshoots(system: System, outcome: Outcome, starts: Array) -> Array:
+    """Return how far each loop went beyond the domain, and its start, in half-widths: (N, n).
+
+    The sign tells the side. Less than the settling distance counts as zero.
+    """
+    domain = system.domain
+    above = np.maximum(outcome.highest - np.maximum(domain.high, starts), 0) / domain.scale
+    below = np.minimum(outcome.lowest - np.minimum(domain.low, starts), 0) / domain.scale
+    furthest = np.where(above > -below, above, below)
+    return np.where(np.abs(furthest) > SETTLED, furthest, 0.0)

@@ -9,10 +9,12 @@ import numpy as np
 from .._loops.ensemble import Outcome, default_horizon, total_costs
 from .._utils.validation import Array, brief
 from ..problems._system import System
+from ._figures import overshoots
 from ._report import LABELS, Evaluation
 
 # Costs that differ by less than this are the same to the integrator's rough accuracy.
 _SAME_COST = 1.003
+_POOR_R2 = 0.7
 
 
 def about_equilibrium(system: System, result: Evaluation, at_rest: Array) -> Iterator[str]:
@@ -62,6 +64,30 @@ def about_lqr(system: System, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
     ratio = np.median(ours[both] / theirs[both]) if both.any() else 1.0
     if ratio > _SAME_COST:
         yield f"The controller costs more than LQR: {ratio:.3f} times as much, in the median."
+
+
+def about_domain(system: System, starts: Array, outcome: Outcome) -> Iterator[str]:
+    beyond = overshoots(system, outcome, starts)
+    # A loop that is lost has gone everywhere, and says nothing about the box.
+    telling = beyond * outcome.settled[:, None]
+    if telling.any():
+        loop, state = np.unravel_index(np.abs(telling).argmax(), telling.shape)
+        reached = (outcome.highest if telling[loop, state] > 0 else outcome.lowest)[loop, state]
+        low, high = (side[state] for side in system.domain.sides)
+        yield (
+            f"{beyond.any(axis=1).mean():.0%} of the loops leave the domain. Of those that return, "
+            f"x[{state}] goes furthest: to {reached:.4g}, against [{low:.4g}, {high:.4g}]. Make "
+            "sure that the model holds there."
+        )
+
+
+def about_inputs(result: Evaluation) -> Iterator[str]:
+    """A pooled r² hides the inputs that are small in their units."""
+    poor = np.flatnonzero(result.control_r2_by_input < min(_POOR_R2, result.control_r2 - 0.2))
+    # An optimal law owes SDRE nothing.
+    if poor.size and not result.worst_optimal_cost_ratio < 1.05:
+        figures = ", ".join(f"u[{i}]: {result.control_r2_by_input[i]:.3g}" for i in poor)
+        yield f"Some inputs have a poor r² to SDRE, which the pooled figure hides: {figures}."
 
 
 def about_gaps(result: Evaluation, outcomes: Mapping[str, Outcome]) -> Iterator[str]:

@@ -27,6 +27,9 @@ class Evaluation:
         Whether any way back was found from each start. None with ``optimum=False``.
     control_r2 : float
         Pooled r² against the SDRE control, on fresh uniform states of the domain.
+    control_r2_by_input : ndarray of shape (m,)
+    left_domain_fraction : float
+        The share of loops that leave the domain by more than 1 % of its half-width.
     spectral_abscissa : float
         The largest real part of the closed loop's eigenvalues at the equilibrium.
     stabilized_fraction : float
@@ -39,6 +42,7 @@ class Evaluation:
         The share of the time away from the equilibrium for which some input is at a limit.
     starts : ndarray of shape (n_trajectories, n)
     t_final : float
+        The longest that a loop ran before it counted as settled.
     baselines : mapping of str to Evaluation
         The same figures for ``"lqr"``, ``"linear"`` (the least-squares law) and ``"sdre"``.
     notes : tuple of str
@@ -60,6 +64,8 @@ class Evaluation:
     worst_optimal_cost_ratio: float = np.nan
     optimal_cost_ratios: Array = field(default_factory=lambda: np.empty(0))
     feasible: Array | None = None
+    control_r2_by_input: Array = field(default_factory=lambda: np.empty(0))
+    left_domain_fraction: float = np.nan
 
     def __repr__(self) -> str:
         table = _table(self)

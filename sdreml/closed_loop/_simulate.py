@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import as_feedback
-from .._utils.resources import check_fits_in_memory
+from .._utils.memory import check_fits_in_memory
 from .._utils.validation import Array, as_finite, as_vector, brief, check_integer, check_positive
 from ..problems._problem import ControlProblem, system_of
 from ._run import Run, Trajectory

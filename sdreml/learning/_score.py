@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._loops.ensemble import default_horizon, run_ensemble, total_costs
+from .._loops.ensemble import run_ensemble, total_costs
 from .._loops.feedback import Feedback
 from .._utils.validation import Array
 from ..problems._system import System
@@ -57,7 +57,7 @@ class Score:
 def score_law(
     system: System, law: Feedback, starts: Array, optimal_costs: Array, accuracy: float
 ) -> Score:
-    outcome = run_ensemble(system, law, starts, default_horizon(system), accuracy)
+    outcome = run_ensemble(system, law, starts, tolerance=accuracy)
     costs = total_costs(system, outcome)
     size = np.abs(optimal_costs) + 1e-12 * (system.typical_cost or 1.0)
     return Score((costs - optimal_costs) / size)

@@ -136,3 +136,35 @@ def test_without_the_optimum():
     result = evaluate(linear(), lqr_controller(linear()), optimum=False, **QUICK)
     assert np.isnan(result.optimal_cost_ratio) and result.feasible is None
     assert "optimum" not in str(result)
+
+
+@pytest.mark.parametrize("limit", [0.02, 0.001])
+def test_a_loop_that_still_converges_runs_on(limit):
+    problem = ControlProblem(0, 1, 1, 1, (-1, 1), control_bounds=(-limit, limit))
+    result = evaluate(problem, lqr_controller(problem), starts=[[1.0], [-0.1]], n_samples=20)
+    assert result.stabilized_fraction == 1 and result.t_final > 0.99 / limit
+    assert result.worst_optimal_cost_ratio == pytest.approx(1, abs=1e-3)
+    short = evaluate(problem, lqr_controller(problem), starts=[[1.0]], n_samples=20, t_final=25)
+    assert short.stabilized_fraction == 0
+
+
+def test_a_limit_cycle_does_not_run_on():
+    result = evaluate(problems.van_der_pol(), None, optimum=False, **QUICK)
+    assert result.stabilized_fraction == 0 and "ran out" not in str(result)
+
+
+def test_leaving_the_domain_is_noted():
+    # Under u = −x − 2ẋ, the loop from (1, 3) is x = (1 + 4t)e⁻ᵗ, which peaks at 1.889.
+    problem = ControlProblem([[0, 1], [0, 0]], [0, 1], 1, 1, ([-1, -3], [1, 3]))
+    result = evaluate(problem, lambda x: -x[0] - 2 * x[1], starts=[[1, 3], [0.5, 0]], n_samples=20)
+    assert result.left_domain_fraction == 0.5
+    assert "50% of the loops leave the domain" in result.notes[-1]
+    assert "x[0] goes furthest: to 1.88" in result.notes[-1]
+
+
+def test_a_small_input_with_the_wrong_sign_is_noted():
+    problem = ControlProblem(np.zeros((2, 2)), np.diag([1, 100]), 1, [1, 1e4], (-1, 1))
+    law = lqr_controller(problem)
+    result = evaluate(problem, lambda x: law(x) * [1, -1], **{**QUICK, "n_samples": 2000})
+    assert result.control_r2 > 0.99 and "u[1]: -3" in " ".join(result.notes)
+    assert_allclose(result.control_r2_by_input, [1, -3], atol=0.02)

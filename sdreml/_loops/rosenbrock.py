@@ -1,0 +1,65 @@
+"""One step of many closed loops, each of its own length.
+
+The method is ROS34PW2 (Rang and Angermann, 2005): linearly implicit, L-stable, and of third order
+with any approximation to the Jacobian.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .._utils.guard import or_nan
+from .._utils.linalg import invert_in_place, matvec
+from .._utils.validation import Array
+from ..problems._system import System
+from .feedback import loop_jacobian
+
+_GAMMA = 0.435866521508459
+_STAGE_POINTS = ((), (0.87173304301691801,), (0.84457060015369423, -0.11299064236484185), (0, 0, 1))
+_STAGE_SLOPES = (
+    (),
+    (-0.87173304301691801,),
+    (-0.90338057013044082, 0.054180672388095326),
+    (0.24212380706095346, -1.2232505839045147, 0.54526025533510214),
+)
+_SOLUTION = (0.24212380706095346, -1.2232505839045147, 1.5452602553351020, _GAMMA)
+_EMBEDDED = (0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295)
+
+
+def step(
+    system: System,
+    control: Callable[[Array], Array],
+    X: Array,
+    h: Array,
+    first: Array,
+    slopes: Array,
+) -> tuple[Array, Array]:
+    """Return the change in (x, cost) over steps h, and its error; `first` is the control at X."""
+    count, n = X.shape
+    J = np.nan_to_num(
+        or_nan(partial(loop_jacobian, system), (n, n), X, first, np.nan_to_num(slopes))
+    )
+    inverse = invert_in_place(np.eye(n) - _GAMMA * h[:, None, None] * J)
+
+    def combine(weights: tuple[float, ...]) -> Array:
+        return sum((w * stage for w, stage in zip(weights, stages)), np.zeros((count, n + 1)))
+
+    stages: list[Array] = []
+    for point, slope in zip(_STAGE_POINTS, _STAGE_SLOPES):
+        Y = X + combine(point)[:, :-1]
+        # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
+        broken = ~np.isfinite(Y).all(axis=1)
+        Y[broken] = X[broken]
+        rate = or_nan(partial(_rates, system), (n + 1,), Y, control(Y) if stages else first)
+        rate[:, :-1] = matvec(inverse, rate[:, :-1] + matvec(J, combine(slope)[:, :-1]))
+        rate[broken] = np.nan
+        stages.append(h[:, None] * rate)
+    change = combine(_SOLUTION)
+    return change, change - combine(_EMBEDDED)
+
+
+def _rates(system: System, X: Array, U: Array) -> Array:
+    return np.column_stack([system.dynamics.rates(X, U), system.running_cost(X, U)])
