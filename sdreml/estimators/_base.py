@@ -21,15 +21,17 @@ from skorch.history import History
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, Seed, as_finite, as_generator
 from .._utils.wrappers import final_estimator
+from ..problems._fingerprint import Fingerprint
 from ..problems._problem import ControlProblem, optional_system_of, system_of
 from ..problems._system import System
 from ..runtime import Controller
 from ._labels.consistency import warn_of
+from ._labels.origin import other_target
 from ._labels.samples import Samples, read_gradient, read_weights
 from ._model import Model, Shapes
 from ._settings import Settings, choose_family, resolve_settings
 from ._targets import Target
-from ._training.run import as_dataset, make_net, train
+from ._training.run import as_dataset, cpu_by_default, make_net, train
 
 
 class GradientRegressor(RegressorMixin, BaseEstimator):
@@ -111,7 +113,12 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         FloatingPointError
             If training diverges.
         """
-        with self._undone_on_failure(), torch.inference_mode(False), torch.enable_grad():
+        with (
+            self._undone_on_failure(),
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            cpu_by_default(),
+        ):
             self._fit(X, y, grad_y, sample_weight)
         return self
 
@@ -151,13 +158,16 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         problem : ControlProblem, optional
-            Supplies B, R, uₑ and the bounds to a model that was fitted without a problem.
+            Supplies B, R, uₑ and the bounds to a model that was fitted without a problem. For any
+            other model it must be the same problem.
         """
         check_is_fitted(self)
         system = self._model.system
         if system is None and problem is not None:
             system = system_of(problem)
             self._check_sizes(system, self.n_features_in_, self._model.shapes.n_outputs)
+        elif system is not None and problem is not None and system_of(problem) != system:
+            Fingerprint.of(system).check(system_of(problem))
         return Controller(self._model.write_law(self.n_features_in_, system), system)
 
     @contextmanager
@@ -179,7 +189,9 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         family = choose_family(params, samples, target, previous.structure if previous else None)
         settings = resolve_settings(params, family, len(samples.X), is_warm=previous is not None)
         samples = self._weighed_labels(samples, settings)
-        warn_of(family.label_faults(samples, system, target))
+        warn_of(
+            other_target(samples, system, target) or family.label_faults(samples, system, target)
+        )
         samples = family.prepare(samples)
 
         rng = as_generator(self.random_state)
@@ -280,6 +292,8 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         states = validate_data(self, X, reset=False, dtype=np.float64, order="C")
         self._model.warn_if_far_outside(states)
+        if self._model.system is not None:
+            self._model.system.verified()
         return states
 
     def __sdreml_model__(self) -> Model:

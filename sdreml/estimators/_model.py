@@ -95,4 +95,5 @@ class Model:
     def _precise_network(self) -> Iterator[Network]:
         """In float64, a row's result does not depend on the rows that come with it."""
         with torch.inference_mode(False), torch.no_grad():
-            yield copy.deepcopy(self.network).to("cpu", torch.float64).requires_grad_(False)
+            # In two moves, since some devices have no float64.
+            yield copy.deepcopy(self.network).cpu().double().requires_grad_(False)

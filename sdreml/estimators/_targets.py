@@ -38,6 +38,12 @@ class Target(ABC):
     control_needs_gradient: ClassVar[bool]
     #: What frozen labels satisfy, for messages.
     frozen_identity: ClassVar[str]
+    #: What to do when its regressor has been given the other target's labels.
+    wrong_labels: ClassVar[str]
+
+    @abstractmethod
+    def lqr_labels(self, system: System, X: Array) -> Array:
+        """Return the y that LQR gives, less its value at the equilibrium: (N, k)."""
 
     @abstractmethod
     def check_shape(self, shape: tuple[int, ...]) -> None:
@@ -72,6 +78,13 @@ class ValueTarget(Target):
     multi_output = False
     control_needs_gradient = True
     frozen_identity = "(x − xₑ)·grad_y = 2y"
+    wrong_labels = (
+        "y looks like a control, and ValueFunctionRegressor learns the cost-to-go. Pass labels "
+        'from make_dataset(problem, target="value"), or use FeedbackRegressor.'
+    )
+
+    def lqr_labels(self, system: System, X: Array) -> Array:
+        return system.lqr_cost(X)[:, None]
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) == 2 and shape[1] > 1:
@@ -121,6 +134,13 @@ class ControlTarget(Target):
     multi_output = True
     control_needs_gradient = False
     frozen_identity = "grad_y·(x − xₑ) = y − uₑ"
+    wrong_labels = (
+        "y looks like a cost-to-go, and FeedbackRegressor learns the control. Pass labels from "
+        'make_dataset(problem, target="control"), or use ValueFunctionRegressor.'
+    )
+
+    def lqr_labels(self, system: System, X: Array) -> Array:
+        return -system.set_point.offset(X) @ system.lqr.gain.T
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Any number of columns can be a control."""

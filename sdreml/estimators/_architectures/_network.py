@@ -38,7 +38,7 @@ _SLOPES: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def as_tensor(array: Array, dtype: torch.dtype = torch.float32) -> Tensor:
-    return torch.tensor(np.ascontiguousarray(array), dtype=dtype)
+    return torch.tensor(np.ascontiguousarray(array), dtype=dtype, device="cpu")
 
 
 def as_array(tensor: Tensor) -> Array:

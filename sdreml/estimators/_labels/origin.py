@@ -1,4 +1,4 @@
-"""Tell SDRE's labels, noisy or not, from others, by solving the SDRE at some of the states."""
+"""Where labels come from: the SDRE or elsewhere, and this target or the other."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import numpy as np
 from ..._utils.validation import Array
 from ...problems._system import System
 from ...sdre._stack import solve_states
-from .._targets import Target
+from .._targets import CONTROL, VALUE, Target
 from .consistency import is_exactly_frozen
 from .samples import Samples, root_mean_square
 
@@ -19,8 +19,35 @@ _ROUNDING = 1e-5
 _SIGNIFICANCE = 3.0
 
 
+def other_target(samples: Samples, system: System | None, target: Target) -> list[str]:
+    """Return a sentence if y is the other target's, which with one input has the same shape."""
+    if system is None or system.n_controls > 1:
+        return []
+    other = CONTROL if target.name == VALUE.name else VALUE
+    if samples.grad is not None and is_exactly_frozen(samples, system, target):
+        return []
+    if samples.grad is not None and is_exactly_frozen(samples, system, other):
+        return [target.wrong_labels]
+    # A value is positive, and a control takes the sign of LQR's.
+    y, linear = samples.y[:, 0], CONTROL.lqr_labels(system, samples.X)[:, 0]
+    if len(y) < 30 or not 0.15 < np.mean(linear > 0) < 0.85:
+        return []
+    is_control = np.mean((y > system.set_point.control) == (linear > 0)) > 0.85
+    is_value = not is_control and (y >= 0).all() and _grows_with(y, system.lqr_cost(samples.X))
+    return [target.wrong_labels] if {"control": is_control, "value": is_value}[other.name] else []
+
+
+def _grows_with(y: Array, reference: Array) -> bool:
+    ranks = [np.argsort(np.argsort(part)) for part in (y, reference)]
+    return bool(np.ptp(y) > 0 and np.asarray(np.corrcoef(ranks))[0, 1] > 0.8)
+
+
 def are_sdre_labels(samples: Samples, system: System, target: Target) -> bool:
-    if samples.X.shape[1] != system.n_states:
+    """Test by solving the SDRE at some of the states, allowing for noise."""
+    if (samples.X.shape[1], samples.y.shape[1]) != (
+        system.n_states,
+        target.lqr_labels(system, system.domain.probes(1)).shape[1],
+    ):
         return True  # the fit will say what is wrong
     if samples.grad is not None and is_exactly_frozen(samples, system, target):
         return True

@@ -8,7 +8,7 @@ from typing import Any
 
 from skorch.callbacks import Callback
 
-from ..._utils.parallel import Bar
+from ..._utils.parallel import Bar, progress_bar
 from .net import GradientNet, StopTraining
 
 
@@ -72,6 +72,10 @@ class KeepBest(Callback):
 class Progress(Callback):
     def __init__(self, bar: Bar) -> None:
         self.bar = bar
+
+    def __getstate__(self) -> dict[str, Bar]:
+        """A checkpoint pickles the net with its callbacks, and a live bar holds a stream."""
+        return {"bar": progress_bar(None, "", "", verbose=False)}
 
     def on_epoch_end(self, net: GradientNet, **kwargs: Any) -> None:
         row = net.history[-1]

@@ -42,7 +42,9 @@ class Batches:
 class GradientNet(NeuralNet):
     def infer(self, x: dict[str, Any], **fit_params: Any) -> Any:
         inputs = {key: value for key, value in x.items() if key not in _LABEL_KEYS}
-        return self.module_(**to_tensor(inputs, self.device), with_gradient="grad_y" in x)
+        y, grad = self.module_(**to_tensor(inputs, self.device), with_gradient="grad_y" in x)
+        # skorch's scoring callbacks move every part of the output, and cannot move None.
+        return y, y.new_empty(len(y), 0) if grad is None else grad
 
     def get_loss(self, y_pred: Any, y_true: Any, X: Any = None, training: bool = False) -> Any:
         grad_y, weight = (X[key].to(self.device) if key in X else None for key in _LABEL_KEYS)

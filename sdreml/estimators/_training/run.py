@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -107,7 +110,7 @@ def train(
         raise ValueError(
             f"callbacks must be a list of skorch callbacks or None; got {callbacks!r}."
         )
-    theirs = list(callbacks or [])
+    theirs = [_start_schedule_afresh(item) if history else item for item in callbacks or []]
     before: list[Any] = [StopIfNotFinite()]
     has_schedule = any(isinstance(c[1] if isinstance(c, tuple) else c, LRScheduler) for c in theirs)
     size = len(training) if settings.batch_size == FULL_BATCH else settings.batch_size
@@ -140,6 +143,9 @@ def train(
     _judge(initial, net.loss_on(training), net.history[len(history) :], is_warm=bool(history))
     if not settings.mu_value:
         net.module_.fit_constant(to_tensor(training.X, net.device), training.y.to(net.device))
+    # A fitted model must open, and predict, on a machine without the device.
+    net.module_.cpu()
+    net.device = "cpu"
 
 
 def _judge(initial: float, final: float, epochs: list[Any], is_warm: bool) -> None:
@@ -161,3 +167,20 @@ def _judge(initial: float, final: float, epochs: list[Any], is_warm: bool) -> No
             ConvergenceWarning,
             stacklevel=5,
         )
+
+
+@contextmanager
+def cpu_by_default() -> Iterator[None]:
+    """Keep torch's default device, if the user has set one, from placing our tensors."""
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield
+
+
+def _start_schedule_afresh(callback: Any) -> Any:
+    """skorch would resume a schedule from the history, though a warm start has a new optimizer."""
+    if isinstance(callback, tuple):
+        return callback[0], _start_schedule_afresh(callback[1])
+    if isinstance(callback, LRScheduler) and "last_epoch" not in vars(callback):
+        callback = copy.copy(callback)
+        callback.last_epoch = -1
+    return callback

@@ -36,6 +36,8 @@ _LEAST_SPREAD = 1e-3
 _OUTPUT_SHARE = 0.3
 # An entry that seems constant may still move by this share of the typical one.
 _LEAST_ENTRY_SIZE = 0.05
+# Labels may have passed through float32.
+_ROUNDING = 3e-7
 # Whitening gets a step of its own where it shrinks the features by more than this factor.
 _WORTH_A_STEP = 1.5
 
@@ -176,11 +178,17 @@ class Anchored(Architecture[MatrixNetwork]):
     ) -> tuple[Self, MatrixNetwork]:
         """Choose the gains, and the size of each entry of N, from what the start leaves."""
         _, y, grad = self.encode(samples)
+        whole = self._scale_y(samples.y - self._labels(0 * self._at_rest, samples.X).y)
+        y = unless_rounding(y, whole)
+        if grad is not None and samples.grad is not None:
+            grad = unless_rounding(grad, self._scale_grad(samples.grad))
         if grad is None:
             architecture, sizes, grad = self, _sizes_from_slopes(scaled_slopes, y), y
         else:
             architecture, sizes, grad = self._sized_by(grad)
-        gains = [1 / root_mean_square(part) / np.sqrt(part[0].size) for part in (y, grad)]
+        # Where the start explains one kind of label, its errors are held to the other's scale.
+        parts = (y if y.any() else grad), (grad if grad.any() else y)
+        gains = [1 / root_mean_square(part) / np.sqrt(part[0].size) for part in parts]
         sizes = np.hypot(sizes, _LEAST_ENTRY_SIZE * np.sqrt(np.mean(sizes**2)))
         architecture = replace(architecture, gains=np.array(gains))
         return architecture, architecture.new_network(
@@ -261,6 +269,11 @@ class Anchored(Architecture[MatrixNetwork]):
             weight=np.vstack([by_hidden, by_source]).T,
             bias=(factor @ self._at_rest).ravel(),
         )
+
+
+def unless_rounding(residual: Array, whole: Array) -> Array:
+    """Return `residual`, or zeros if it is only the rounding of labels of the size of `whole`."""
+    return residual * (np.linalg.norm(residual) > _ROUNDING * np.linalg.norm(whole))
 
 
 def _sizes_from_slopes(slopes: Array, y: Array) -> Array:

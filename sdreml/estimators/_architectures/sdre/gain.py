@@ -13,7 +13,7 @@ from ....problems._system import System
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square
 from .._network import Layer
-from .anchored import Anchored, Labels, MatrixNetwork
+from .anchored import Anchored, Labels, MatrixNetwork, unless_rounding
 
 
 class GainNetwork(MatrixNetwork):
@@ -36,7 +36,12 @@ class AnchoredGain(Anchored):
 
     @staticmethod
     def _sides(system: System, samples: Samples, spread: Array) -> tuple[Array, Array]:
-        input_size = root_mean_square(samples.y - system.set_point.control, 0)
+        # An input that the law does not use takes its unit from the others, at equal cost.
+        effort, price = samples.y - system.set_point.control, np.sqrt(np.diag(system.lqr.R))
+        is_used = [unless_rounding(column, effort * price).any() for column in (effort * price).T]
+        input_size = np.where(
+            is_used, root_mean_square(effort, 0), root_mean_square(effort * price) / price
+        )
         return np.diag(input_size), np.diag(1 / spread)
 
     @property

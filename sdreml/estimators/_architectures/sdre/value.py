@@ -13,12 +13,14 @@ from ...._utils.linalg import matvec
 from ...._utils.validation import Array
 from ....problems._system import System
 from ....runtime._law import Law
-from ..._labels.samples import Samples, root_mean_square
+from ..._labels.samples import Samples
 from .._network import Layer, as_tensor
 from .anchored import Anchored, Labels, MatrixNetwork
 
 # Π has many more entries than K, so only the leading inputs skip the hidden layers.
 _MOST_SKIPPED = 32
+# A residual control below this share of the residual gradient is rounding.
+_EXPLAINED = 1e-5
 
 
 class SymmetricNetwork(MatrixNetwork):
@@ -89,7 +91,14 @@ class AnchoredValue(Anchored):
         # The control can be a small difference of large components, so it is measured too, and
         # weighs as much as they do together.
         reach = self.left @ self.system.lqr.B
-        reach = reach / root_mean_square(grad[:, 0] @ reach, 0) / np.sqrt(reach.shape[1])
+        controls, expected = (
+            grad[:, 0] @ reach,
+            np.linalg.norm(rows) * np.linalg.norm(reach, axis=0),
+        )
+        # One that the start explains has no size of its own to be measured by.
+        size = np.sqrt(np.mean(controls**2, axis=0))
+        size = np.where(size > _EXPLAINED * expected, size, expected)
+        reach = reach / np.where(size > 0, size, 1.0) / np.sqrt(reach.shape[1])
         metric = np.hstack([np.eye(len(rows)), reach * np.linalg.norm(rows)])
         return replace(self, metric=metric), sizes, grad @ metric
 
