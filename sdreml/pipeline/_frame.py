@@ -34,6 +34,7 @@ def measure(name: str, step: Any, X: Any) -> tuple[Any, Frame]:
     """Return the step's output, and its map z = Mx + c as measured by probing it."""
 
     def apply(points: Array) -> Array:
+        points = points.copy()  # the step may work in place
         if hasattr(X, "columns"):
             points = type(X)(dict(zip(X.columns, points.T)))
         return as_real(step.transform(points), f"The output of step {name!r}")
@@ -44,7 +45,8 @@ def measure(name: str, step: Any, X: Any) -> tuple[Any, Frame]:
             f"{reason}. Use invertible affine steps, such as the scalers and full-rank PCA."
         )
 
-    output, states = step.transform(X), as_real(X, "X")
+    states = as_real(X, "X").copy()
+    output = step.transform(X)
     n, center = states.shape[1], states.mean(axis=0)
     if np.shape(output)[1:] != (n,):
         raise refusal(f"it turns {n} features into shape {np.shape(output)[1:]}")

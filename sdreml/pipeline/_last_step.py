@@ -13,6 +13,7 @@ from .._utils.validation import Array, as_real
 from ..estimators._architectures import FAMILIES
 from ..estimators._base import GradientRegressor, model_of, parameters_of, set_model
 from ..estimators._labels.consistency import LabelWarning, warn_of
+from ..estimators._labels.origin import other_target
 from ..estimators._labels.samples import Samples, read_gradient, read_weights
 from ..estimators._settings import candidate_families
 from ._composition import as_last_step, in_original_coordinates
@@ -89,7 +90,8 @@ class OwnLastStep(LastStep):
             weight=read_weights(params.get("sample_weight"), count),
         )
         family = FAMILIES[model.structure.architecture]
-        return family.label_faults(samples.weighted(), model.system, model.target)
+        arguments = samples.weighted(), model.system, model.target
+        return other_target(*arguments) or family.label_faults(*arguments)
 
 
 def last_step(regressor: Any, frame: Frame) -> LastStep:

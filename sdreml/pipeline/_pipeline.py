@@ -7,9 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn import config_context
+from sklearn import config_context, get_config
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object, process_routing
 from sklearn.utils.validation import has_fit_parameter
 
 from .._utils.validation import Array, as_real
@@ -19,6 +20,8 @@ from ..problems import ControlProblem
 from ..runtime import Controller
 from ._frame import Frame, measure
 from ._last_step import LastStep, last_step
+
+Params = dict[str, Any]
 
 
 class GradientPipeline(Pipeline):
@@ -49,7 +52,8 @@ class GradientPipeline(Pipeline):
         X, y, grad_y
             In the original coordinates, shaped as for the regressor's ``fit``.
         sample_weight : array_like of shape (N,), optional
-            Goes to the regressor.
+            Goes to the regressor. With metadata routing on, it and `grad_y` go where they are
+            requested, as in any Pipeline.
         **params
             Further arguments of a step's ``fit``, as ``step__argument``.
         """
@@ -60,11 +64,8 @@ class GradientPipeline(Pipeline):
                 f"The last step, {last!r}, must be a regressor whose fit takes grad_y; got "
                 f"{type(final).__name__}. To search, put the whole pipeline inside the search."
             )
-        final_params = {"grad_y": grad_y, "sample_weight": sample_weight}
-        for key in [key for key in params if key.startswith(f"{last}__")]:
-            final_params[key.removeprefix(f"{last}__")] = params.pop(key)
-
-        given = {name: value for name, value in final_params.items() if value is not None}
+        named = {"grad_y": grad_y, "sample_weight": sample_weight}
+        params, given = self._route({k: v for k, v in named.items() if v is not None}, params)
 
         before, earlier_steps = dict(vars(self)), copy.deepcopy(self.steps[:-1])
         final_before = dict(vars(final))
@@ -80,7 +81,7 @@ class GradientPipeline(Pipeline):
     def predict(self, X: ArrayLike, **params: Any) -> Array:
         """Return the regressor's prediction at original states (N, n)."""
         if not self._has_own_regressor():
-            return super().predict(X, **params)
+            return super().predict(_as_double(X), **params)
         regressor, states = self._answering(X)
         return regressor.predict(states, **params)
 
@@ -93,9 +94,13 @@ class GradientPipeline(Pipeline):
     ) -> float:
         """Return the regressor's score at original states (N, n)."""
         if not self._has_own_regressor():
-            return super().score(X, y, sample_weight=sample_weight, **params)
+            return super().score(_as_double(X), y, sample_weight=sample_weight, **params)
         regressor, states = self._answering(X)
-        return regressor.score(states, y, sample_weight=sample_weight, **params)
+        if sample_weight is not None:
+            params["sample_weight"] = sample_weight
+        if _is_routing():
+            params = process_routing(self, "score", **params)[self.steps[-1][0]]["score"]
+        return regressor.score(states, y, **params)
 
     def predict_gradient(self, X: ArrayLike) -> Array:
         """Return the regressor's gradient, by the original states (N, n)."""
@@ -116,11 +121,28 @@ class GradientPipeline(Pipeline):
     def __sdreml_set_frame__(self, frame: Frame) -> None:
         self._frame = frame
 
+    def _route(self, named: Params, others: Params) -> tuple[Params, Params]:
+        """Return the arguments of fit for the steps, and those for the regressor."""
+        prefix = f"{self.steps[-1][0]}__"
+        direct = {k.removeprefix(prefix): v for k, v in others.items() if k.startswith(prefix)}
+        others = {k: v for k, v in others.items() if not k.startswith(prefix)}
+        if not _is_routing():
+            return others, named | direct
+        metadata = named | {k: v for k, v in others.items() if "__" not in k}
+        routed = process_routing(self, "fit", **metadata)
+        wanted = get_routing_for_object(self._head()).consumes("fit", metadata)
+        for_steps = {k: v for k, v in (others | named).items() if k in wanted or "__" in k}
+        return for_steps, {**routed[self.steps[-1][0]]["fit"], **direct}
+
+    def _head(self) -> Pipeline:
+        steps = [*self.steps[:-1], (self.steps[-1][0], "passthrough")]
+        return Pipeline(steps, memory=self.memory, verbose=self.verbose)
+
     def _fit_steps(self, X: Any, y: Any, params: dict[str, Any]) -> Any:
-        head = Pipeline([*self.steps[:-1], (self.steps[-1][0], "passthrough")])
-        head.set_params(memory=self.memory, verbose=self.verbose)
-        with config_context(enable_metadata_routing=False):
-            head.fit(X, y, **params)
+        head = self._head()
+        is_routed = _is_routing() and not any("__" in key for key in params)
+        with config_context(enable_metadata_routing=is_routed):
+            head.fit(_as_double(X), y, **params)
         self.steps = [*head.steps[:-1], self.steps[-1]]
         n = np.shape(X)[1]
         frame = Frame(matrix=np.eye(n), offset=np.zeros(n))
@@ -161,8 +183,12 @@ def make_gradient_pipeline(*steps: Any) -> GradientPipeline:
     return GradientPipeline(make_pipeline(*steps).steps)
 
 
+def _is_routing() -> bool:
+    return get_config()["enable_metadata_routing"]
+
+
 def _as_double(X: Any) -> Any:
-    """Steps keep float32 if they get it, which would blur the measured map."""
+    """Return a copy, since a step may work in place; in float64, or the measured map is blurred."""
     if hasattr(X, "iloc"):
-        return X.astype(np.float64)
-    return X if hasattr(X, "columns") else as_real(X, "X")
+        return X.astype(np.float64).copy()
+    return X if hasattr(X, "columns") else as_real(X, "X").copy()

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import preprocessing as prep
 from sklearn.base import clone
@@ -125,3 +126,31 @@ def test_steps_do_not_change_an_anchored_model():
     )
     pipeline = make_gradient_pipeline(prep.StandardScaler(), clone(model)).fit(*data)
     assert_array_equal(pipeline.predict(data[0]), model.fit(*data).predict(data[0]))
+
+
+@pytest.mark.parametrize("step", [prep.StandardScaler, prep.MinMaxScaler, PCA])
+@pytest.mark.parametrize("form", [np.array, pd.DataFrame])
+def test_steps_that_work_in_place(step, form):
+    data = form(X.copy())
+    found, expected = (
+        make_gradient_pipeline(step(copy=copy), ValueFunctionRegressor(**SMALL)).fit(data, Y, GRAD)
+        for copy in (False, True)
+    )
+    assert_allclose(found.predict(data), expected.predict(data), rtol=1e-4)
+    assert_allclose(found.predict_gradient(data), expected.predict_gradient(data), rtol=1e-4)
+    assert_array_equal(data, X)
+
+
+def test_routing_requests_are_followed():
+    weights = np.linspace(0.1, 2, len(X)) * (1 + (X[:, 0] > 0))
+    expected = make_gradient_pipeline(prep.StandardScaler(), ValueFunctionRegressor(**SMALL))
+    expected.fit(X, Y, GRAD, standardscaler__sample_weight=weights)
+    with sklearn.config_context(enable_metadata_routing=True):
+        scaler = prep.StandardScaler().set_fit_request(sample_weight=True)
+        model = ValueFunctionRegressor(**SMALL).set_fit_request(grad_y="dV", sample_weight=False)
+        pipeline = make_gradient_pipeline(scaler, model).fit(X, Y, sample_weight=weights, dV=GRAD)
+        assert_allclose(pipeline[0].mean_, np.average(X, axis=0, weights=weights))
+        assert_array_equal(pipeline.predict(X), expected.predict(X))
+        model.set_fit_request(grad_y=False)
+        with pytest.raises(TypeError, match="grad_y"):
+            pipeline.fit(X, Y, GRAD)
