@@ -22,7 +22,8 @@ from ..estimators._settings import choose_family
 from ..estimators._training.callbacks import DivergenceError
 from ..metrics import control_r2_scorer, gradient_r2_scorer
 from ..pipeline import GradientPipeline
-from ._samplers import OwnSettingsFirst
+from ._params import NotStored, from_json, to_json
+from ._samplers import OwnSettingsFirst, has_free_choice
 from ._space import build_space, contains, own_settings, suggest
 
 SearchSpace: TypeAlias = Mapping[str, Any] | Callable[[optuna.Trial], Mapping[str, Any]] | None
@@ -42,9 +43,9 @@ def make_objective(
 ) -> Callable[[optuna.Trial], float]:
     """Return an objective for ``optuna.create_study(direction="maximize").optimize``.
 
-    Trial 0 takes the estimator's own settings, as far as the space holds them. The held-out r²
-    of the first fold is reported after every epoch, for the study's pruner. A trial that
-    diverges scores −10⁹.
+    Trial 0 takes the estimator's own settings, as far as the space holds them, unless the sampler
+    has a plan of its own, as a grid has. The held-out r² of the first fold is reported after every
+    epoch, for the study's pruner. A trial that diverges scores −10⁹.
 
     Parameters
     ----------
@@ -110,10 +111,10 @@ class Objective:
 
     def __call__(self, trial: optuna.Trial) -> float:
         study = getattr(trial, "study", None)
-        if study is not None and study.directions == [optuna.study.StudyDirection.MINIMIZE]:
-            raise ValueError('The objective is an r²: create the study with direction="maximize".')
+        if study is not None:
+            check_direction(study)
         params = self._choose(trial, study)
-        trial.set_user_attr("estimator_params", params)
+        trial.set_user_attr("estimator_params", to_json(params))
         scores = []
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -124,6 +125,14 @@ class Objective:
             trial.set_user_attr("diverged", str(error))
             return DIVERGED
         return _bounded(float(np.mean(scores)))
+
+    def params_of(self, trial: optuna.trial.FrozenTrial) -> dict[str, Any]:
+        """Return the estimator's parameters in a finished trial."""
+        try:
+            return from_json(trial.user_attrs.get("estimator_params", trial.params))
+        except NotStored:
+            replay: Any = optuna.trial.FixedTrial(trial.params, trial.number)
+            return self._sample(replay, is_own=False)
 
     def configured(self, params: Mapping[str, Any]) -> Any:
         """Return a fresh copy of the estimator with `params` set."""
@@ -136,19 +145,19 @@ class Objective:
         return name.removeprefix(f"{self.estimator.steps[-1][0]}__") if is_pipeline else name
 
     def _choose(self, trial: optuna.Trial, study: optuna.Study | None) -> dict[str, Any]:
-        if study is None or trial.number:
-            return self._sample(trial)
+        if study is None or trial.number or not has_free_choice(study.sampler):
+            return self._sample(trial, is_own=False)
         sampler, study.sampler = study.sampler, OwnSettingsFirst(study.sampler, self.own)
         try:
-            return self._sample(trial)
+            return self._sample(trial, is_own=True)
         finally:
             study.sampler = sampler
 
-    def _sample(self, trial: optuna.Trial) -> dict[str, Any]:
+    def _sample(self, trial: optuna.Trial, is_own: bool) -> dict[str, Any]:
         if callable(self.space):
             return dict(self.space(trial))
         space = copy.copy(self.space)
-        for name in ("mu_value", "mu_gradient") if not trial.number else ():
+        for name in ("mu_value", "mu_gradient") if is_own else ():
             # A logarithmic range cannot hold the estimator's own μ = 0.
             if self.own[name] == 0 and name in space and not contains(space[name], 0):
                 space[name] = None
@@ -194,6 +203,16 @@ class _Report(Callback):
         # Trial 0 is the yardstick, and a trial on its last epoch has nothing left to save.
         if self.trial.number and len(net.history) < net.max_epochs and self.trial.should_prune():
             raise optuna.TrialPruned
+
+
+def check_direction(study: optuna.Study) -> None:
+    if len(study.directions) > 1:
+        raise ValueError(
+            f"The study has {len(study.directions)} objectives, and this one is a single r². Use "
+            'a study with direction="maximize".'
+        )
+    if study.direction == optuna.study.StudyDirection.MINIMIZE:
+        raise ValueError('The objective is an r²: create the study with direction="maximize".')
 
 
 def _default_split(regressor: GradientRegressor, samples: Samples) -> tuple[Array, Array]:

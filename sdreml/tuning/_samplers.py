@@ -5,7 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import optuna
+from optuna import Study
+from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, TPESampler
+from optuna.trial import FrozenTrial
 
 from ._space import contains
 
@@ -21,23 +25,35 @@ class PerTrialTPE(BaseSampler):
         self._seed = seed
         self._samplers: dict[int, TPESampler] = {}
 
-    def _for(self, trial: Any) -> TPESampler:
+    def _for(self, trial: FrozenTrial) -> TPESampler:
         if trial.number not in self._samplers:
             seed = int(np.random.default_rng([self._seed, trial.number]).integers(2**32))
-            self._samplers[trial.number] = TPESampler(seed=seed)
+            # A constant liar would steer away from a killed trial, which stays listed as running.
+            self._samplers[trial.number] = TPESampler(seed=seed, constant_liar=False)
         return self._samplers[trial.number]
 
-    def infer_relative_search_space(self, study: Any, trial: Any) -> dict[str, Any]:
+    def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, Any]:
         return self._for(trial).infer_relative_search_space(study, trial)
 
-    def sample_relative(self, study: Any, trial: Any, search_space: Any) -> dict[str, Any]:
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: Any
+    ) -> dict[str, Any]:
         return self._for(trial).sample_relative(study, trial, search_space)
 
-    def sample_independent(self, study: Any, trial: Any, name: str, distribution: Any) -> Any:  # type: ignore[override]
+    def sample_independent(
+        self, study: Study, trial: FrozenTrial, name: str, distribution: BaseDistribution
+    ) -> Any:  # type: ignore[override]
         return self._for(trial).sample_independent(study, trial, name, distribution)
 
-    def after_trial(self, study: Any, trial: Any, state: Any, values: Any) -> None:
+    def after_trial(self, study: Study, trial: FrozenTrial, state: Any, values: Any) -> None:
         self._samplers.pop(trial.number, None)
+
+
+def has_free_choice(sampler: BaseSampler) -> bool:
+    """Whether any point will do for the first trial. A grid, or fixed parameters, have a plan."""
+    free = ("RandomSampler", "TPESampler", "CmaEsSampler", "GPSampler", "QMCSampler")
+    free_kinds = tuple(getattr(optuna.samplers, name) for name in (*free, "NSGAIISampler"))
+    return isinstance(sampler, (PerTrialTPE, *free_kinds))
 
 
 class OwnSettingsFirst:
@@ -46,13 +62,17 @@ class OwnSettingsFirst:
     Enqueuing them would not do: two processes that start together would both enqueue.
     """
 
-    def __init__(self, sampler: Any, settings: dict[str, Any]) -> None:
+    def __init__(self, sampler: BaseSampler, settings: dict[str, Any]) -> None:
         self._sampler, self._settings = sampler, settings
 
-    def sample_relative(self, study: Any, trial: Any, search_space: Any) -> dict[str, Any]:
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: Any
+    ) -> dict[str, Any]:
         return self._sampler.sample_relative(study, trial, search_space) if trial.number else {}
 
-    def sample_independent(self, study: Any, trial: Any, name: str, distribution: Any) -> Any:
+    def sample_independent(
+        self, study: Study, trial: FrozenTrial, name: str, distribution: BaseDistribution
+    ) -> Any:
         is_own = not trial.number and name in self._settings
         if is_own and contains(distribution, self._settings[name]):
             return self._settings[name]

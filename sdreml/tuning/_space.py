@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+import optuna
 from optuna.distributions import (
     BaseDistribution,
     CategoricalDistribution,
     FloatDistribution,
     IntDistribution,
+    check_distribution_compatibility,
 )
 
 from ..estimators._base import GradientRegressor, parameters_of, target_of
@@ -28,7 +32,7 @@ def own_settings(regressor: GradientRegressor, samples: Samples) -> dict[str, An
         own[name] = getattr(settings, name)
     if regressor.batch_size != "auto" or own["batch_size"] == FULL_BATCH:
         own["batch_size"] = regressor.batch_size
-    return own
+    return {k: v.item() if isinstance(v, np.generic) else v for k, v in own.items()}
 
 
 def build_space(own: dict[str, Any], has_gradient: bool, overrides: Any) -> dict[str, Any]:
@@ -61,8 +65,9 @@ def _as_distribution(name: str, value: Any) -> BaseDistribution:
         is_real = name.rpartition("__")[2] in ("mu_value", "mu_gradient", "learning_rate")
         if all(isinstance(v, Integral) for v in value) and not is_real:
             return IntDistribution(int(low), int(high))
-        return FloatDistribution(low, high, log=low > 0)
-    choices = list(value) if isinstance(value, list | tuple | range) else [value]
+        return FloatDistribution(float(low), float(high), log=bool(low > 0))
+    choices = list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
+    choices = [item.item() if isinstance(item, np.generic) else item for item in choices]
     if not choices or not all(isinstance(c, bool | int | float | str | None) for c in choices):
         raise ValueError(
             f"search_space[{name!r}] must be an Optuna distribution, a range (low, high), a list "
@@ -80,10 +85,25 @@ def contains(distribution: Any, value: Any) -> bool:
     return abs(steps - round(steps)) < 1e-8
 
 
-def suggest(trial: Any, name: str, distribution: Any) -> Any:
+def suggest(trial: optuna.Trial, name: str, distribution: Any) -> Any:
+    name = _free_name(trial, name, distribution)
     if isinstance(distribution, CategoricalDistribution):
         return trial.suggest_categorical(name, distribution.choices)
     method = trial.suggest_int if isinstance(distribution, IntDistribution) else trial.suggest_float
     return method(
         name, distribution.low, distribution.high, step=distribution.step, log=distribution.log
     )
+
+
+def _free_name(trial: optuna.Trial, name: str, distribution: BaseDistribution) -> str:
+    """Optuna ties a name to one kind of distribution, so another kind gets "name (2)"."""
+    study = getattr(trial, "study", None)
+    trials = [] if study is None else study.get_trials(deepcopy=False)
+    earlier = {key: value for past in trials for key, value in past.distributions.items()}
+    for number in itertools.count(2):
+        try:
+            check_distribution_compatibility(earlier.get(name, distribution), distribution)
+            break
+        except ValueError:
+            name = f"{name.partition(' (')[0]} ({number})"
+    return name

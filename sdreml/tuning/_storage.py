@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 import time
 from collections.abc import Iterator
@@ -12,7 +13,8 @@ from typing import Any
 
 import optuna
 from optuna.storages import JournalStorage, RDBStorage
-from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
+from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock, JournalFileSymlinkLock
+from sqlalchemy import URL
 
 from ._samplers import PerTrialTPE
 
@@ -32,14 +34,19 @@ def locate(storage: Any) -> Any:
     if not isinstance(storage, str | os.PathLike):
         return storage
     text = os.fspath(storage)
+    if isinstance(storage, str) and text in (":memory:", "sqlite:///:memory:", "sqlite://"):
+        return None
     path = text.removeprefix("sqlite:///")
-    if "://" in path or "?" in path or path == ":memory:":
+    is_url = path != text
+    if "://" in path or (is_url and re.search(r"\?\w+=[^/]*$", path)):
         return text
     file = Path(path).resolve()
     if not file.parent.is_dir():
         raise FileNotFoundError(f"storage is in {str(file.parent)!r}; make that directory first.")
-    is_sqlite = path != text or file.suffix in (".db", ".sqlite", ".sqlite3")
-    return f"sqlite:///{file}" if is_sqlite else str(file)
+    if not is_url and file.suffix not in (".db", ".sqlite", ".sqlite3"):
+        return str(file)
+    # As a URI, since a plain SQLite URL would give "?" and "%" in the path a meaning.
+    return URL.create("sqlite", database=file.as_uri(), query={"uri": "true"}).render_as_string()
 
 
 def open_study(location: Any, name: str | None, seed: int) -> optuna.Study:
@@ -56,7 +63,16 @@ def open_study(location: Any, name: str | None, seed: int) -> optuna.Study:
 def connect(location: str) -> Any:
     if "://" not in location:
         # The default lock is a symbolic link, which Windows reserves for administrators.
-        lock = JournalFileOpenLock(location) if sys.platform == "win32" else None
+        lock = (JournalFileOpenLock if sys.platform == "win32" else JournalFileSymlinkLock)(
+            location
+        )
+        if _unfinished_record(location):
+            # Under the lock, it is not a record that another process is still writing.
+            lock.acquire()
+            try:
+                os.truncate(location, os.path.getsize(location) - len(_unfinished_record(location)))
+            finally:
+                lock.release()
         return JournalStorage(JournalFileBackend(location, lock))
     options = {"connect_args": {"timeout": 60}} if location.startswith("sqlite") else None
     for pause in (0.2, 0.5, 1.0, 2.0):
@@ -67,3 +83,14 @@ def connect(location: str) -> Any:
         except Exception:  # two processes may be making the tables at once
             time.sleep(pause)
     return RDBStorage(location, engine_kwargs=options)
+
+
+def _unfinished_record(journal: str) -> bytes:
+    """Return the half line that a killed process left, to which the next would be glued."""
+    if not os.path.isfile(journal):
+        return b""
+    with open(journal, "rb") as file:
+        file.seek(max(0, os.path.getsize(journal) - 2**20))
+        tail = file.read().rpartition(b"\n")[2]
+    opening = b'{"op_code"'
+    return tail if opening.startswith(tail[: len(opening)]) else b""

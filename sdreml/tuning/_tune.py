@@ -7,18 +7,19 @@ import os
 import tempfile
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import optuna
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from optuna.storages import InMemoryStorage
 
-from .._utils.parallel import check_n_jobs, progress_bar
+from .._utils.parallel import check_n_jobs, progress_bar, run_jobs
 from .._utils.validation import Seed, as_generator, check_integer, check_positive
 from ..estimators._base import regressor_of
 from ..estimators._training.callbacks import DivergenceError
-from ._objective import DIVERGED, Objective, SearchSpace
+from ._objective import DIVERGED, Objective, SearchSpace, check_direction
 from ._storage import connect, locate, open_study, quiet_optuna
 
 
@@ -70,7 +71,8 @@ def tune(
     timeout : float, optional
         Seconds after which no further trial starts.
     storage : str, path-like or Optuna storage, optional
-        A database URL, a ``.db`` file for SQLite, or any other path for a journal. Calling
+        A database URL, a ``.db`` file for SQLite, or any other path for a journal;
+        ``":memory:"`` is as None. Calling
         again resumes the study, and several processes can share it.
     study_name : str, optional
         By default ``"sdreml"``.
@@ -104,21 +106,19 @@ def tune(
             "Pass a file or a URL as storage, or None."
         )
     with quiet_optuna(), tempfile.TemporaryDirectory() as scratch:
-        is_temporary = storage is None and is_parallel
+        is_temporary = location is None and is_parallel
         if is_temporary:
             location = os.path.join(scratch, "study.log")
         study = open_study(location, name, seed)
+        check_direction(study)
         _check_same_task(study, {"scoring": scoring, "shape": list(objective.X.shape)})
 
         source = (location, name, seed) if is_parallel else study
         counts = itertools.count() if n_trials is None else range(n_trials)
         due = itertools.takewhile(lambda count: not count or time.time() < deadline, counts)
-        jobs = (delayed(_run_trial)(source, objective, deadline, count) for count in due)
-        workers = Parallel(
-            n_jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="n_jobs"
-        )
+        work = partial(_run_trial, source, objective, deadline)
         with progress_bar(n_trials, "Tuning", "trial", verbose) as bar:
-            for _ in workers(jobs):
+            for _ in run_jobs(work, due, n_jobs, "generator_unordered", pre_dispatch="n_jobs"):
                 bar.update()
         if is_temporary:
             memory = InMemoryStorage()
@@ -128,7 +128,7 @@ def tune(
             study = open_study(memory, name, seed)
 
     best = _best_trial(study)
-    params = best.user_attrs.get("estimator_params", best.params)
+    params = objective.params_of(best)
     refitted = objective.configured(params).fit(objective.X, objective.y, objective.grad_y)
     return TuningResult(refitted, dict(params), best.values[0], study)
 

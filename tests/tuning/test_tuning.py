@@ -21,6 +21,7 @@ from sdreml import (
     make_dataset,
     make_gradient_pipeline,
     make_objective,
+    problems,
     solve_optimal,
     tune,
 )
@@ -186,11 +187,16 @@ def test_dask_cluster_labels_and_tunes(tmp_path):
     ):
         with joblib.parallel_config(backend="dask"):
             data = make_dataset(PROBLEM, 2000, random_state=0, n_jobs=-1)
-            optimum = solve_optimal(PROBLEM, data[0][:260], random_state=0, n_jobs=-1)
+            optimum = solve_optimal(
+                problems.cubic_oscillator(), data[0][:260, :2], random_state=0, n_jobs=-1
+            )
             n_tasks = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
             study = tune(MODEL, *DATA, n_trials=4, n_jobs=-1, storage=tmp_path / "study.log").study
         assert 0 < n_tasks < client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
     for remote, local in zip(data, make_dataset(PROBLEM, 2000, random_state=0)):
         assert_array_equal(remote, local)
     assert len(set(settings(study))) == 4
-    assert_array_equal(optimum.cost, solve_optimal(PROBLEM, data[0][:260], random_state=0).cost)
+    assert_array_equal(
+        optimum.cost,
+        solve_optimal(problems.cubic_oscillator(), data[0][:260, :2], random_state=0).cost,
+    )
