@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,11 +38,15 @@ class Controller:
 
     def __init__(self, law: Law, system: System | None) -> None:
         self._law, self._system = law, system
-        self._run = compile_law(law)
+        self._run = self._compile(law)
         self._shape = (law.n_states,)
         self._terms = (
             [] if system is None else [system.coefficients[name] for name in self.inputs[1:]]
         )
+
+        self._witness = system.witness if system and self._terms else None
+
+    _compile = staticmethod(compile_law)
 
     @property
     def n_states(self) -> int:
@@ -70,6 +75,8 @@ class Controller:
 
     def _evaluate(self, x: Array) -> Array:
         inputs = {"x": x}
+        if self._witness is not None:
+            self._witness.check()
         for term in self._terms:
             inputs[term.name] = (
                 term(x[None]).ravel() if x.ndim == 1 else term(x).reshape(len(x), -1)
@@ -115,7 +122,8 @@ class Controller:
             if len(labels) != count:
                 raise ValueError(f"{argument} must hold {count} signal names; got {given!r}.")
             signals[argument] = list(labels)
-        return control.nlsys(None, lambda t, _, x, params: self(x), name=name, dt=None, **signals)
+        block = _PreciseController(self._law, self._system)
+        return control.nlsys(None, block.output, name=name, dt=None, **signals)
 
     def __sdreml_deployment__(self) -> Deployment:
         return Deployment(law=self._law, system=self._system)
@@ -126,6 +134,23 @@ class Controller:
     def __repr__(self) -> str:
         sizes = f"n_states={self.n_states}, n_controls={self.n_controls}"
         return f"Controller({sizes}, inputs={self.inputs})"
+
+
+class _PreciseController(Controller):
+    """Serves python-control, which linearises by steps too small for float32."""
+
+    _compile = staticmethod(partial(compile_law, single_from=math.inf))
+
+    def output(self, t: float, state: Array, x: Array, params: dict[str, Any]) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                return self(x)
+        except (ValueError, ArithmeticError):
+            # An interconnection first calls each block with zeros for the signals not yet known.
+            system = self._system
+            if system is None or x.all() or not np.isfinite(x).all():
+                raise
+            return system.set_point.control
 
 
 def _is_surely_finite(vector: Any) -> bool:

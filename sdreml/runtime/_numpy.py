@@ -61,9 +61,15 @@ _PLAIN: dict[str, Callable[..., Array]] = {
 }
 
 
-def compile_law(law: Law) -> Callable[[dict[str, Array]], Array]:
-    """Return a function from the flattened inputs, by name, to u."""
-    program = [(_compile_step(step), [i + 1 for i in step.sources] or [0]) for step in law.steps]
+def compile_law(law: Law, single_from: float = _SINGLE_FROM) -> Callable[[dict[str, Array]], Array]:
+    """Return a function from the flattened inputs, by name, to u.
+
+    Weights with `single_from` entries or more are applied in float32.
+    """
+    program = [
+        (_compile_step(step, single_from), [i + 1 for i in step.sources] or [0])
+        for step in law.steps
+    ]
 
     def run(inputs: dict[str, Array]) -> Array:
         values: list = [inputs]
@@ -77,12 +83,12 @@ def compile_law(law: Law) -> Callable[[dict[str, Array]], Array]:
     return run
 
 
-def _compile_step(step: Step) -> Callable[..., Array]:
+def _compile_step(step: Step, single_from: float) -> Callable[..., Array]:
     match step.op, step.data:
         case "input", {"name": name}:
             return lambda inputs: inputs[name]
         case "linear", {"weight": weight, "bias": bias}:
-            if weight.size < _SINGLE_FROM:
+            if weight.size < single_from:
                 weight = np.ascontiguousarray(weight, np.float64).T
                 return lambda v: v.dot(weight) + bias
             weight = np.ascontiguousarray(weight, np.float32).T

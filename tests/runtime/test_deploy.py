@@ -15,9 +15,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.decomposition import PCA
 from sklearn.exceptions import NotFittedError
 from sklearn.preprocessing import MinMaxScaler
-from systems import REGRESSORS, fitted, linear, pendulum, states, varying
+from systems import REGRESSORS, differences, fitted, linear, pendulum, states, varying
 
 from sdreml import (
+    ControlProblem,
     ValueFunctionRegressor,
     export_c,
     export_onnx,
@@ -185,3 +186,31 @@ def test_python_control_loop_matches_simulate(target):
     assert_allclose(response.outputs.T, expected.x, atol=1e-5)
     named = controller.to_control(inputs=["angle", "rate"], outputs="torque")
     assert_array_equal(named.input_labels + named.output_labels, ["angle", "rate", "torque"])
+
+
+@pytest.mark.parametrize(
+    "name", ["isdigit", "strftime", "decltype", "std", "qsort", "size_t", "ccosf"]
+)
+def test_more_reserved_names(name, tmp_path):
+    with pytest.raises(ValueError, match="free C identifier"):
+        export_c(trained("linear", "value")[1], tmp_path, name=name)
+
+
+def test_a_column_is_one_state():
+    _, model, X, U = trained("state", "control")
+    assert_allclose(model.to_controller()(X[0][:, None]), U[0], atol=1e-6)
+
+
+def test_python_control_linearises_a_large_law():
+    _, model, X, _ = trained("many entries", "control")
+    slopes = ct.linearize(model.to_controller().to_control(), [], X[0]).D
+    assert_allclose(slopes, differences(model.predict_control, X[:1])[0], atol=1e-5)
+
+
+def test_interconnection_with_a_coefficient_that_is_singular_at_zero():
+    problem = ControlProblem(0, lambda x: 1 / x, 1, 1, ([1], [3]), equilibrium=[2])
+    block = fitted(problem, "value").to_controller().to_control()
+    plant = ct.nlsys(lambda t, x, u, params: u / x, states=1, inputs=["u[0]"], outputs=["x[0]"])
+    loop = ct.interconnect([plant, block], inplist=[], outlist=["x[0]"])
+    response = ct.input_output_response(loop, np.linspace(0, 20, 5), 0, [2.8])
+    assert np.ravel(response.outputs)[-1] == pytest.approx(2, abs=0.01)
