@@ -13,7 +13,17 @@ from systems import fitted, linear
 import sdreml
 
 ROOT = Path(sdreml.__file__).parent
-LAYERS = ["_utils", "riccati", "problems", "sdre", "runtime", "_loops", "optimal", "closed_loop"]
+LAYERS = [
+    "_utils",
+    "_graph",
+    "riccati",
+    "problems",
+    "sdre",
+    "runtime",
+    "_loops",
+    "optimal",
+    "closed_loop",
+]
 LAYERS += [
     "datasets",
     "estimators",

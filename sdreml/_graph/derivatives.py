@@ -1,0 +1,104 @@
+"""Exact derivatives of expressions, as further expressions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .symbols import Symbol, apply
+
+# A rule takes the derivative `d` that reaches one argument, the result y and the arguments.
+Rule = Callable[..., Any]
+
+
+def _times(slope: Callable[..., Any]) -> Rule:
+    return lambda d, y, *arguments: d * slope(y, *arguments)
+
+
+def _share_if_less(a: Any, b: Any) -> Any:
+    """At a kink, take the mean of the two slopes, as central differences do."""
+    return (apply("less", a, b) + apply("less_equal", a, b)) / 2
+
+
+def _power_slope(y: Any, a: Any, b: Any) -> Any:
+    slope = b * apply("power", a, b - 1)
+    return slope if not isinstance(b, Symbol) and b >= 1 else apply("gate", a, slope)
+
+
+# A rule for each argument; None where the result does not change with it.
+_RULES: dict[str, tuple[Rule | None, ...]] = {
+    "add": (lambda d, *_: d, lambda d, *_: d),
+    "subtract": (lambda d, *_: d, lambda d, *_: -d),
+    "multiply": (_times(lambda y, a, b: b), _times(lambda y, a, b: a)),
+    "divide": (lambda d, y, a, b: apply("divide", d, b), _times(lambda y, a, b: -y / b)),
+    "power": (_times(_power_slope), _times(lambda y, a, b: y * apply("log", a))),
+    "arctan2": (
+        _times(lambda y, a, b: b / (a * a + b * b)),
+        _times(lambda y, a, b: -a / (a * a + b * b)),
+    ),
+    "minimum": (
+        _times(lambda y, a, b: _share_if_less(a, b)),
+        _times(lambda y, a, b: _share_if_less(b, a)),
+    ),
+    "maximum": (
+        _times(lambda y, a, b: _share_if_less(b, a)),
+        _times(lambda y, a, b: _share_if_less(a, b)),
+    ),
+    "gate": (None, lambda d, y, a, b: apply("gate", a, d)),
+    **dict.fromkeys(("less", "less_equal", "equal"), (None, None)),
+    **dict.fromkeys(("sign", "floor"), (None,)),
+    "negative": (lambda d, *_: -d,),
+    "absolute": (_times(lambda y, a: apply("sign", a)),),
+    # Zero at zero, so that a speed, as in drag, has a slope at rest.
+    "sqrt": (_times(lambda y, a: apply("gate", y, 0.5 / y)),),
+    "exp": (_times(lambda y, a: y),),
+    "expm1": (_times(lambda y, a: y + 1),),
+    "log": (_times(lambda y, a: 1 / a),),
+    "log1p": (_times(lambda y, a: 1 / (1 + a)),),
+    "sin": (_times(lambda y, a: apply("cos", a)),),
+    "cos": (_times(lambda y, a: -apply("sin", a)),),
+    "tan": (_times(lambda y, a: 1 + y * y),),
+    "arcsin": (_times(lambda y, a: 1 / apply("sqrt", 1 - a * a)),),
+    "arccos": (_times(lambda y, a: -1 / apply("sqrt", 1 - a * a)),),
+    "arctan": (_times(lambda y, a: 1 / (1 + a * a)),),
+    "sinh": (_times(lambda y, a: apply("cosh", a)),),
+    "cosh": (_times(lambda y, a: apply("sinh", a)),),
+    "tanh": (_times(lambda y, a: 1 - y * y),),
+    "erf": (_times(lambda y, a: 2 / math.sqrt(math.pi) * apply("exp", -a * a)),),
+}
+
+
+def jacobian(results: Sequence[Any], variables: Sequence[Symbol]) -> np.ndarray:
+    """Return ∂results/∂variables as an object array, in forward mode.
+
+    Each node carries only the derivatives that are not zero, so a sparse model stays cheap.
+    """
+    slopes: dict[int, dict[int, Any]] = {item.number: {j: 1.0} for j, item in enumerate(variables)}
+    for node in _ancestors(results):
+        if node.op == "input":
+            continue
+        own = slopes.setdefault(node.number, {})
+        for argument, rule in zip(node.arguments, _RULES[node.op]):
+            if rule is not None and isinstance(argument, Symbol):
+                for j, slope in slopes.get(argument.number, {}).items():
+                    own[j] = own.get(j, 0.0) + rule(slope, node, *node.arguments)
+    matrix = np.full((len(results), len(variables)), 0.0, object)
+    for i, result in enumerate(results):
+        for j, slope in slopes.get(result.number, {}).items() if isinstance(result, Symbol) else ():
+            matrix[i, j] = slope
+    return matrix
+
+
+def _ancestors(results: Sequence[Any]) -> Iterator[Symbol]:
+    """Yield the nodes that the results depend on, each after its arguments."""
+    found: dict[int, Symbol] = {}
+    waiting = list(results)
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, Symbol) and item.number not in found:
+            found[item.number] = item
+            waiting += item.arguments
+    return (found[number] for number in sorted(found))

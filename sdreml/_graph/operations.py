@@ -1,0 +1,70 @@
+"""The operations that a graph is made of. Each takes one or two numbers.
+
+A model file names them, so an entry may be added but never changed.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._utils.validation import Array
+
+
+class Operation(NamedTuple):
+    arity: int
+    #: On arrays, with ``out=``.
+    stacked: Callable[..., Any]
+    #: On Python floats. It may raise where the other gives NaN.
+    scalar: Callable[..., float]
+
+
+def _gate(condition: Array, value: Array, out: Array) -> None:
+    out[...] = np.where(condition != 0, value, 0.0)
+
+
+def _erf(value: Array, out: Array) -> None:
+    from scipy.special import erf
+
+    erf(value, out=out)
+
+
+OPERATIONS = {
+    "add": Operation(2, np.add, operator.add),
+    "subtract": Operation(2, np.subtract, operator.sub),
+    "multiply": Operation(2, np.multiply, operator.mul),
+    "divide": Operation(2, np.divide, operator.truediv),
+    "power": Operation(2, np.power, math.pow),
+    "arctan2": Operation(2, np.arctan2, math.atan2),
+    "minimum": Operation(2, np.minimum, lambda a, b: a if a < b or a != a else b),
+    "maximum": Operation(2, np.maximum, lambda a, b: a if a > b or a != a else b),
+    # Truth is 1, and falsehood 0.
+    "less": Operation(2, np.less, lambda a, b: float(a < b)),
+    "less_equal": Operation(2, np.less_equal, lambda a, b: float(a <= b)),
+    "equal": Operation(2, np.equal, lambda a, b: float(a == b)),
+    # b where a is not zero, and otherwise zero even if b is NaN.
+    "gate": Operation(2, _gate, lambda a, b: b if a else 0.0),
+    "negative": Operation(1, np.negative, operator.neg),
+    "absolute": Operation(1, np.absolute, abs),
+    "sign": Operation(1, np.sign, lambda a: 1.0 if a > 0 else -1.0 if a < 0 else a),
+    "floor": Operation(1, np.floor, lambda a: float(math.floor(a))),
+    "sqrt": Operation(1, np.sqrt, math.sqrt),
+    "exp": Operation(1, np.exp, math.exp),
+    "expm1": Operation(1, np.expm1, math.expm1),
+    "log": Operation(1, np.log, math.log),
+    "log1p": Operation(1, np.log1p, math.log1p),
+    "sin": Operation(1, np.sin, math.sin),
+    "cos": Operation(1, np.cos, math.cos),
+    "tan": Operation(1, np.tan, math.tan),
+    "arcsin": Operation(1, np.arcsin, math.asin),
+    "arccos": Operation(1, np.arccos, math.acos),
+    "arctan": Operation(1, np.arctan, math.atan),
+    "sinh": Operation(1, np.sinh, math.sinh),
+    "cosh": Operation(1, np.cosh, math.cosh),
+    "tanh": Operation(1, np.tanh, math.tanh),
+    "erf": Operation(1, _erf, math.erf),
+}
