@@ -44,7 +44,7 @@ PUBLIC = {
         sdre_controller simulate solve_care solve_optimal solve_sdre tune
         LearningResult learn_controller""",
     "sdreml.problems": """ControlProblem allen_cahn burgers cart_pole cubic_oscillator cucker_smale
-        rigid_body van_der_pol""",
+        pendulum rigid_body van_der_pol""",
     "sdreml.estimators": "FeedbackRegressor GradientAugmentedLoss ValueFunctionRegressor",
     "sdreml.metrics": "control_r2_scorer gradient_r2_scorer",
     "sdreml.plotting": """Display plot_cost_ratios plot_history plot_predictions plot_slice

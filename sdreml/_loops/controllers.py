@@ -54,7 +54,9 @@ def sdre_controller(problem: ControlProblem) -> Callable[[ArrayLike], Array]:
     It maps one state (n,) to (m,), and a stack (N, n) to (N, m). Each state costs a Riccati
     solve, and one that has no stabilising solution raises :class:`RiccatiError`.
     """
-    return ReferenceController(SDREFeedback(system_of(problem)))
+    system = system_of(problem)
+    system.warn_if_not_affine()
+    return ReferenceController(SDREFeedback(system))
 
 
 def as_feedback(system: System, controller: Any, vectorized: bool = False) -> Feedback:

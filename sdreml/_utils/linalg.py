@@ -42,7 +42,8 @@ def matvec(M: Array, v: Array) -> Array:
 
 def small_matvec(M: Array, v: Array) -> Array:
     """As matvec. For small members, einsum is several times faster than a BLAS call for each."""
-    return np.einsum("...ij,...j->...i", M, v) if M.shape[-1] < _LOOP_FROM else matvec(M, v)
+    is_small = M.shape[-1] < _LOOP_FROM and M.dtype == v.dtype == np.float64
+    return np.einsum("...ij,...j->...i", M, v) if is_small else matvec(M, v)
 
 
 def distinct(M: Array) -> Array:
@@ -88,22 +89,28 @@ def is_symmetric(M: Array) -> Array:
 
 
 def central_slopes(function: Callable[[Array], Array], X: Array, step: Array) -> Array:
-    """Differentiate a map of rows, (N, n) -> (N, k), by central differences: (N, k, n)."""
-    count, n = X.shape
-    ahead, behind = X[:, None, :] + np.diag(step), X[:, None, :] - np.diag(step)
-    values = function(np.concatenate([ahead, behind]).reshape(-1, n)).reshape(2, count, n, -1)
-    return transpose(values[0] - values[1]) / diagonal(ahead - behind)[:, None, :]
+    """Differentiate a map of rows by its first n = len(step) columns: (N, outputs, n)."""
+    (count, width), n = X.shape, len(step)
+    shifts = step[:, None] * np.eye(n, width)
+    ahead, behind = X[:, None, :] + shifts, X[:, None, :] - shifts
+    values = function(np.concatenate([ahead, behind]).reshape(-1, width)).reshape(2, count, n, -1)
+    return transpose(values[0] - values[1]) / diagonal((ahead - behind)[..., :n])[:, None, :]
+
+
+def per_shift(rows: Array, step: Array) -> Array:
+    """Repeat a second argument's rows to match the points at which central_slopes calls."""
+    return np.tile(rows.repeat(len(step), axis=0), (2, 1))
 
 
 def second_slopes(function: Callable[[Array], Array], X: Array, step: Array) -> Array:
-    """Return the Hessians (N, n, n) of a scalar function, by forward second differences.
+    """Return a scalar function's Hessians by the first n = len(step) columns: (N, n, n).
 
-    `function` maps points (K, N, n) to values (K, N), so it can tell which row each belongs to.
+    `function` maps points (K, N, ·) to values (K, N), so it can tell which row each belongs to.
     """
-    count, n = X.shape
-    shifts = np.diag(step)[:, None, :]
+    n = len(step)
+    shifts = (step[:, None] * np.eye(n, X.shape[1]))[:, None, :]
     at_center, along_axes = function(X[None])[0], function(X + shifts)
-    hessians = np.empty((count, n, n))
+    hessians = np.empty((len(X), n, n))
     for i in range(n):
         corners = function(X + (shifts[i] + shifts[i:]))
         change = corners - along_axes[i] - along_axes[i:] + at_center

@@ -24,7 +24,7 @@ from .._utils.validation import (
 )
 from ..optimal._stack import optimal_costs
 from ..problems._problem import ControlProblem, system_of
-from ..problems._system import System
+from ..problems._system import NOT_AFFINE, System
 from ..sdre._stack import solve_states
 from . import _findings
 from ._figures import cost_ratios, overshoots, spectral_abscissa
@@ -132,6 +132,8 @@ def evaluate(
         *_findings.about_inputs(result),
         *_findings.about_gaps(result, outcomes),
     ]
+    if not system.dynamics.is_affine:
+        notes.append(NOT_AFFINE)
     if sample.n_failed:
         notes.append(
             f"The SDRE has no solution at {sample.n_failed} of {sample.n_drawn} states drawn; "

@@ -52,4 +52,5 @@ def overshoots(system: System, outcome: Outcome, starts: Array) -> Array:
     above = np.maximum(outcome.highest - np.maximum(domain.high, starts), 0) / domain.scale
     below = np.minimum(outcome.lowest - np.minimum(domain.low, starts), 0) / domain.scale
     furthest = np.where(above > -below, above, below)
+    furthest[:, list(system.set_point.periodic)] = 0.0
     return np.where(np.abs(furthest) > SETTLED, furthest, 0.0)

@@ -65,7 +65,7 @@ class Run:
         max_steps: int,
     ) -> None:
         self.system, self.feedback, self.t_eval = system, feedback, t_eval
-        self.t, self.y = 0.0, np.append(system.set_point.offset(x0), 0.0)
+        self.t, self.y = 0.0, np.append(x0 - system.set_point.state, 0.0)
         self.reach = max(1.0, np.abs(self.y[:-1] / system.domain.scale).max()) * system.domain.scale
         typical_cost = system.typical_cost or 1.0
         self.rtol, self.max_steps = rtol, max_steps

@@ -104,6 +104,7 @@ def make_dataset(
     if labels == "sdre":
         if guess is not None:
             raise ValueError('guess serves labels="optimal" alone; got labels="sdre". Drop one.')
+        system.warn_if_not_affine()
         return sdre_dataset(
             system,
             n_samples,

@@ -164,7 +164,8 @@ def _pick_rows(
     results: list[Rows | None] = [None] * len(solved)
     for (i, nodes), rows, (y, grad) in zip(found.items(), chosen, labels):
         if np.isfinite(y).all() and np.isfinite(grad).all():
-            results[i] = Rows(X=nodes.x[rows], y=y, grad=grad, cost=nodes.value[0])
+            X = system.set_point.canonical(nodes.x[rows])
+            results[i] = Rows(X=X, y=y, grad=grad, cost=nodes.value[0])
     return results
 
 

@@ -85,7 +85,7 @@ class TrajectorySampler:
                 stacklevel=4,
             )
         self._rng.shuffle(X)
-        return X
+        return self._system.set_point.canonical(X)
 
 
 def _follow(system: System, job: tuple[Array, np.random.Generator]) -> tuple[Array, int]:

@@ -27,7 +27,7 @@ _LEAST_GAIN = 0.1
 _FIRST_FUNNEL = 0.5
 # Newton's method takes over when the promised fall is below this share of the cost.
 _NEWTON_FROM = 1e-1
-# Its curvature takes n²/2 calls of the model, where a Jacobian takes 2n.
+# Without a graph, its curvature takes n²/2 calls of the model, where a Jacobian takes 2n.
 _MOST_STATES_FOR_NEWTON = 8
 _FIRST_DAMPING, _MOST_DAMPING = 1.0, 1e4
 # At a kink in the model no step helps, though the promise is not zero. This much is accepted.
@@ -117,7 +117,7 @@ def _descend_bundle(
     funnel: Array = np.full(len(bundle), _FIRST_FUNNEL)
     newton_costate = np.zeros_like(bundle.x)
     newton_from: Array = np.full(len(bundle), _NEWTON_FROM)
-    if system.n_states > _MOST_STATES_FOR_NEWTON:
+    if system.n_states > _MOST_STATES_FOR_NEWTON and not system.dynamics.is_exact:
         newton_from[:] = -np.inf
 
     for count in range(1, most_sweeps + 1):

@@ -38,6 +38,29 @@ def lqr_law(system: System) -> LinearFeedback:
     return LinearFeedback(system, system.lqr.gain)
 
 
+class Pump(Feedback):
+    """Pushes each angle the way that it is going, which builds up a swing."""
+
+    def __init__(self, system: System, strength: Array) -> None:
+        super().__init__(system)
+        self.strength = strength
+
+    def control(self, X: Array) -> Array:
+        system, angles = self.system, list(self.system.set_point.periodic)
+        held = system.set_point.control_at(X) + np.zeros((len(X), 1))
+        turning = system.dynamics.rates(X, held)[:, angles]
+        # How each input changes the rate of each angle, through the other states.
+        leverage = system.lqr.A[angles] @ system.dynamics.input_jacobian(X, held)
+        return system.clip(
+            held + self.strength * np.sign(np.einsum("ka,kam->km", turning, leverage))
+        )
+
+    def linearize(self, X: Array) -> tuple[Array, Array]:
+        return self.control_or_nan(X), np.zeros(
+            (len(X), self.system.n_controls, self.system.n_states)
+        )
+
+
 def has_settled(system: System, X: Array, cost: Array, margin: float = 1.0) -> Array:
     """Test whether paths that end at X, at a total `cost`, need no more time."""
     is_cheap = np.abs(system.lqr_cost(X)) <= FINAL_SHARE / margin**2 * np.abs(cost)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.linalg import small_matvec, transpose
+from .._utils.linalg import is_positive_definite, small_matvec, transpose
 from .._utils.validation import Array
 from ..problems._system import System
 from ._descent import similar_lengths
@@ -15,6 +15,10 @@ from ._mesh import interpolate
 from ._path import Bundle, Path
 from ._refine import Answer
 from ._sweep import sweep
+
+# For a model that is not affine in u: Newton's steps on an input that is already near, and the
+# share of R's curvature that the Hamiltonian must keep for them.
+_N_ITERATIONS, _LEAST_CONVEXITY = 3, 0.2
 
 
 class Nodes(NamedTuple):
@@ -74,15 +78,20 @@ def _slopes_at(system: System, nodes: Nodes, rows: Array, value_hessian: Array) 
 
 
 def best_inputs(system: System, X: Array, costate: Array, U: Array) -> Array:
-    """Minimise ℓ + λᵀF over the inputs within their limits, starting from U."""
-    m, limits = system.n_controls, system.limits
-    weight = 2 * system.running_cost.weights(X)[:, :m, :m]
-    push = small_matvec(transpose(system.dynamics.input_jacobian(X, U)), costate)
-    slope = system.running_cost.gradient(X, U)[:, :m] + push
-    curvature = np.broadcast_to(weight, (len(X), m, m))
-    low, high = (None, None) if limits is None else (limits.low - U, limits.high - U)
-    step = minimize_affine(curvature, slope[..., None], low, high)[..., 0]
-    return _snapped(system, U + step)
+    """Minimise ℓ + λᵀF over the inputs within their limits, by Newton's method from U."""
+    m, limits, dynamics = system.n_controls, system.limits, system.dynamics
+    weight = np.broadcast_to(2 * system.running_cost.weights(X)[:, :m, :m], (len(X), m, m))
+    for _ in range(1 if dynamics.is_affine else _N_ITERATIONS):
+        push = small_matvec(transpose(dynamics.input_jacobian(X, U)), costate)
+        slope, curvature = system.running_cost.gradient(X, U)[:, :m] + push, weight
+        if not dynamics.is_affine:
+            curvature = weight + dynamics.input_curvature(X, U, costate)[:, :, :m]
+            # Where that has no minimum, as at a switch between limits, the path's own input stays.
+            is_convex = is_positive_definite(curvature - _LEAST_CONVEXITY * weight)[:, None]
+            slope, curvature = slope * is_convex, np.where(is_convex[..., None], curvature, weight)
+        low, high = (None, None) if limits is None else (limits.low - U, limits.high - U)
+        U = _snapped(system, U + minimize_affine(curvature, slope[..., None], low, high)[..., 0])
+    return U
 
 
 def _snapped(system: System, U: Array) -> Array:

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._loops.feedback import Feedback, SDREFeedback
 from .._utils.validation import Array
+from ..problems._ode import input_box
 from ..problems._system import System
 from ._descent import Race, descend
-from ._guesses import Guess, follow, has_settled, lqr_law
+from ._guesses import Guess, Pump, follow, has_settled, lqr_law
 from ._mesh import effort, remesh
 from ._path import Path
 
@@ -51,11 +52,14 @@ def search(
     found: list[list[Candidate]] = [[] for _ in every]
     plain, sdre = [lqr_law(system), *laws], SDREFeedback(system)
 
+    pump = Pump(system, strength=input_box(system.limits, system.set_point.control).scale)
+
     def first_guesses(i: int) -> list[tuple[int, Guess]]:
         return [(i, Guess(starts[i], law)) for law in plain]
 
     def further_guesses(i: int) -> list[tuple[int, Guess]]:
-        return [(i, Guess(starts[i], sdre)), *kicks(i, _N_KICKS)]
+        swings = [(i, guess) for guess in _swings(system, starts[i], pump)]
+        return [(i, Guess(starts[i], sdre)), *kicks(i, _N_KICKS), *swings]
 
     def kicks(i: int, count: int) -> list[tuple[int, Guess]]:
         return [(i, guess) for guess in _kicks(system, starts[i], plain[-1], count, rng)]
@@ -91,6 +95,17 @@ def _kicks(
             kick = system.clip(system.set_point.control + signed)
             guesses.append(Guess(start, law, kick=kick, delay=delay))
     return guesses
+
+
+def _swings(system: System, start: Array, pump: Pump) -> list[Guess]:
+    """Return swings that set out either way, for angles under limited inputs."""
+    if not system.set_point.periodic or system.limits is None:
+        return []
+    delay, rest = 1 / np.median(np.abs(system.lqr.poles)), system.set_point.control
+    kicks = [system.clip(rest + sign * pump.strength) for sign in (1, -1)]
+    return [
+        Guess(start, pump, kick=kick, delay=share * delay) for kick in kicks for share in (0.5, 2)
+    ]
 
 
 def _explore(

@@ -75,3 +75,16 @@ def split_equilibrium(equilibrium: Any, n: int | None) -> tuple[Any, Any]:
         if control is None or np.ndim(state) or np.ndim(control) or n != 2:
             return state, control
     return equilibrium, None
+
+
+def read_periodic(periodic: Any, n: int) -> tuple[int, ...]:
+    indices = np.atleast_1d([] if periodic is None else periodic)
+    if indices.size and (
+        indices.dtype.kind not in "iu"
+        or indices.ndim > 1
+        or not (-n <= indices.min() <= indices.max() < n)
+    ):
+        raise ValueError(
+            f"periodic must list the indices of the angles among the {n} states; got {periodic!r}."
+        )
+    return tuple(sorted({int(index) % n for index in indices}))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -9,39 +10,26 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._graph.arrays import plain
+from .._graph.program import Program
+from .._graph.symbols import Untraceable
+from .._graph.tracing import trace
 from .._utils.linalg import small_matvec
 from .._utils.validation import Array, as_finite, as_real, brief
 
 Term: TypeAlias = ArrayLike | Callable[[Array], Any]
 
 
-class Coefficient:
-    """Map states (N, n) to values (N, *shape), whatever form the user's term has."""
+class Coefficient(ABC):
+    """Map rows (N, ·) to values (N, *shape). Rows of symbols give symbols, or raise Untraceable."""
 
-    def __init__(self, name: str, term: Term, shape: tuple[int, ...], vectorized: bool) -> None:
-        self.name, self.shape, self.vectorized = name, shape, vectorized
-        self._function: Any = term if callable(term) else None
-        self.constant: Array | None = None
-        self._is_diagonal = False
-        if not callable(term):
-            self.constant = self._conform(as_finite(term, name), ()).copy()
-            self.constant.flags.writeable = False
+    constant: Array | None = None
 
-    def __call__(self, X: Array) -> Array:
-        if self.constant is not None:
-            return np.broadcast_to(self.constant, (len(X), *self.shape))
-        # The function gets a copy, since it may write to its argument.
-        if self.vectorized and len(X):
-            return self._conform(self._call(X.copy()), (len(X),))
-        values = np.empty((len(X), *self.shape))
-        for i, x in enumerate(X.copy()):
-            values[i] = self._conform(self._call(x), ())
-        return values
+    def __init__(self, name: str, shape: tuple[int, ...]) -> None:
+        self.name, self.shape = name, shape
 
-    @property
-    def can_change(self) -> bool:
-        """Whether it calls the user's code, which may read a variable."""
-        return self.constant is None
+    @abstractmethod
+    def __call__(self, X: Array) -> Array: ...
 
     def times(self, X: Array, vectors: Array) -> Array:
         """Multiply each row of `vectors` by the matrix at its state."""
@@ -49,43 +37,129 @@ class Coefficient:
             return vectors @ self.constant.T
         return small_matvec(self(X), vectors)
 
+
+class Constant(Coefficient):
+    constant: Array
+
+    def __init__(self, name: str, value: Array) -> None:
+        super().__init__(name, value.shape)
+        self.constant = value.copy()
+        self.constant.flags.writeable = False
+
+    def __call__(self, X: Array) -> Array:
+        return np.broadcast_to(self.constant, (len(X), *self.shape))
+
+
+class Derived(Coefficient):
+    """A function of ours on stacks: a traced one, or one that is built from other terms."""
+
+    def __init__(
+        self, name: str, function: Callable[[Array], Array], shape: tuple[int, ...]
+    ) -> None:
+        super().__init__(name, shape)
+        self._function = function
+
+    def __call__(self, X: Array) -> Array:
+        return (
+            self._function(X).reshape(len(X), *self.shape) if len(X) else np.empty((0, *self.shape))
+        )
+
+
+class UserFunction(Coefficient):
+    """A function of the user's, of one row or of a stack, whatever form its result has."""
+
+    def __init__(
+        self, name: str, function: Callable[..., Any], shape: tuple[int, ...], vectorized: bool
+    ) -> None:
+        super().__init__(name, shape)
+        self.vectorized, self._function = vectorized, function
+        self._is_diagonal = False
+        self._test_points: Array | None = None
+        self._traced: Program | str = (
+            "it rounds coarsely, so its exact slopes would mislead. Stay in float64"
+        )
+
+    def __call__(self, X: Array) -> Array:
+        if X.dtype == object:
+            return self.program()(X).reshape(len(X), *self.shape)
+        # The function gets a copy, since it may write to its argument.
+        if self.vectorized and len(X):
+            return self._read(self._call(X.copy()), (len(X),))
+        values = np.empty((len(X), *self.shape))
+        for i, x in enumerate(X.copy()):
+            values[i] = self._read(self._call(x), ())
+        return values
+
+    def traced(self, test_points: Array) -> Coefficient:
+        """Return what is to stand for this function: its graph, if it has one.
+
+        A function of stacks is fast already. It stays, and is traced when its graph is needed.
+        """
+        self._test_points = test_points
+        if self.vectorized or self.why_untraced():
+            return self
+        return Derived(self.name, self.program(), self.shape)
+
+    def program(self) -> Program:
+        if reason := self.why_untraced():
+            raise Untraceable(reason)
+        assert isinstance(self._traced, Program)
+        return self._traced
+
+    def why_untraced(self) -> str | None:
+        if (points := self._test_points) is not None:
+            expected = np.array([self._value_or_nan(point).ravel() for point in points])
+            try:
+                self._traced = trace(self._function, self._on_symbols, points, expected)
+            except Untraceable as reason:
+                self._traced = str(reason)
+            self._test_points = None
+        return (
+            f"{self.name} is not traced: {self._traced}." if isinstance(self._traced, str) else None
+        )
+
+    def _value_or_nan(self, point: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                return np.array(self(point[None]))
+        except Exception:  # outside the box, a model may object in any way
+            return np.full(self.shape, np.nan)
+
+    def _on_symbols(self, function: Callable[..., Any], row: Array) -> Array:
+        lead = (1,) if self.vectorized else ()
+        value = plain(function(row.reshape(*lead, -1)))
+        return conform(self.name, value, lead, self.shape, is_diagonal=self._is_diagonal)
+
     def _call(self, x: Array) -> Any:
         try:
             return self._function(x)
         except ValueError as error:
             where = (
-                f"at x = {brief(x)}"
-                if x.ndim == 1
-                else f"on {len(x)} states from x = {brief(x[0])} on"
+                f"at {brief(x)}" if x.ndim == 1 else f"on {len(x)} rows, the first {brief(x[0])}"
             )
             raise ValueError(
-                f"{self.name}(x) raised {error!r} {where}. It must be defined wherever the loop "
+                f"{self.name} raised {error!r} {where}. It must be defined wherever the loop "
                 "goes: guard it there, or shrink the domain."
             ) from error
 
-    def _conform(self, value: Any, lead: tuple[int, ...]) -> Array:
-        wanted = lead + self.shape
-        if type(value) is np.ndarray and value.shape == wanted and value.dtype == np.float64:
+    def _read(self, value: Any, lead: tuple[int, ...]) -> Array:
+        if (
+            type(value) is np.ndarray
+            and value.dtype == np.float64
+            and value.shape == lead + self.shape
+        ):
             return value
         array = as_real(value, self.name)
-        is_weight, size = self.name in ("Q", "R"), self.shape[0]
         # A stack of n diagonals looks like one matrix, so the first call, on one state, decides.
-        if is_weight and size > 1 and array.shape == (*lead, size) and lead in ((), (1,)):
+        if lead in ((), (1,)) and array.shape == (*lead, self.shape[0]):
             self._is_diagonal = True
-        if self._is_diagonal and array.shape == (*lead, size):
-            array = array[..., None] * np.eye(size)
-        elif is_weight and array.shape in (lead, (), (*lead, 1)):
-            array = array.reshape(*array.shape[: len(lead)], 1, 1) * np.eye(size)
-        elif array.ndim != len(wanted) and _without_ones(array.shape) == _without_ones(wanted):
-            # A column may come flat, but a row in place of a column is a mistake.
-            array = array.reshape(wanted)
-        if array.shape in (wanted, self.shape):
-            return np.broadcast_to(array, wanted)
-        label = f"{self.name}(x)" if self._function else self.name
-        hint = " With vectorized=True it takes (N, n) and puts N first." if lead else ""
-        raise ValueError(
-            f"{label} must have shape {wanted}{' or be a scalar' * is_weight}; "
-            f"got {array.shape}.{' A vector is taken as the diagonal.' * is_weight}{hint}"
+        return conform(
+            self.name,
+            array,
+            lead,
+            self.shape,
+            is_diagonal=self._is_diagonal,
+            label=f"{self.name}(x)",
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,6 +168,40 @@ class Coefficient:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _function=cloudpickle.loads(state["_function"]))
+
+
+def as_coefficient(name: str, term: Term, shape: tuple[int, ...], vectorized: bool) -> Coefficient:
+    if callable(term):
+        return UserFunction(name, term, shape, vectorized)
+    return Constant(name, conform(name, as_finite(term, name), (), shape, is_diagonal=True))
+
+
+def conform(
+    name: str,
+    array: Array,
+    lead: tuple[int, ...],
+    shape: tuple[int, ...],
+    *,
+    is_diagonal: bool,
+    label: str = "",
+) -> Array:
+    """Bring a term into its shape. A weight may be a scalar or, if `is_diagonal`, a vector."""
+    wanted, is_weight, size = lead + shape, name in ("Q", "R"), shape[0]
+    if is_weight and is_diagonal and array.shape == (*lead, size):
+        array = array[..., None] * np.eye(size)
+    elif is_weight and array.shape in (lead, (), (*lead, 1)):
+        array = array.reshape(*array.shape[: len(lead)], 1, 1) * np.eye(size)
+    elif array.ndim != len(wanted) and _without_ones(array.shape) == _without_ones(wanted):
+        # A column may come flat, but a row in place of a column is a mistake.
+        array = array.reshape(wanted)
+    if array.shape in (wanted, shape):
+        return np.broadcast_to(array, wanted)
+    hint = " A vector is taken as the diagonal." * is_weight
+    hint += " With vectorized=True it takes (N, n) and puts N first." if lead else ""
+    raise ValueError(
+        f"{label or name} must have shape {wanted}{' or be a scalar' * is_weight}; "
+        f"got {array.shape}.{hint}"
+    )
 
 
 def _without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.linalg import central_slopes, second_slopes
+from .._utils.linalg import central_slopes, matvec, per_shift, second_slopes, transpose
 from .._utils.validation import Array
 from ._coefficient import Coefficient
 from ._region import SetPoint
@@ -15,16 +15,17 @@ from ._steps import Steps
 
 @dataclass(frozen=True, eq=False)
 class RunningCost:
-    """ℓ = eᵀQ(x)e + vᵀR(x)v, with e = x − xₑ and v = u − uₑ, on stacks X (N, n) and U (N, m)."""
+    """ℓ = eᵀQ(x)e + vᵀR(x)v + 2eᵀN(x)v, with e = x − xₑ and v = u − uₑ, on stacks X and U."""
 
     Q: Coefficient
     R: Coefficient
+    N: Coefficient | None
     set_point: SetPoint
     steps: Steps
 
     @property
     def is_quadratic(self) -> bool:
-        return self.Q.constant is not None and self.R.constant is not None
+        return all(term is None or term.constant is not None for term in (self.Q, self.R, self.N))
 
     def __call__(self, X: Array, U: Array) -> Array:
         """Return ℓ, of shape (N,)."""
@@ -37,6 +38,9 @@ class RunningCost:
         m, n = self.R.shape[0], self.Q.shape[0]
         W = np.zeros((len(X), m + n, m + n))
         W[:, :m, :m], W[:, m:, m:] = self.R(X), self.Q(X)
+        if self.N is not None:
+            W[:, m:, :m] = self.N(X)
+            W[:, :m, m:] = transpose(W[:, m:, :m])
         return W
 
     def gradient(self, X: Array, U: Array) -> Array:
@@ -44,7 +48,7 @@ class RunningCost:
         deviation = self._deviation(X, U)
         gradient = 2 * self._weighted(X, deviation)
         if not self.is_quadratic:
-            held = np.tile(deviation.repeat(X.shape[1], axis=0), (2, 1))
+            held = per_shift(deviation, self.steps.first)
 
             def by_weights(Y: Array) -> Array:
                 return (self._weighted(Y, held) * held).sum(axis=1)
@@ -58,14 +62,13 @@ class RunningCost:
         hessian = 2 * self.weights(X)
         if self.is_quadratic:
             return hessian
-        m, n = U.shape[1], X.shape[1]
-        held = np.tile(U.repeat(n, axis=0), (2, 1))
+        m, held = U.shape[1], per_shift(U, self.steps.first)
 
         def by_input(Y: Array) -> Array:
             return 2 * self._weighted(Y, self._deviation(Y, held))[:, :m]
 
         def at_points(points: Array) -> Array:
-            costs = self(points.reshape(-1, n), np.tile(U, (len(points), 1)))
+            costs = self(points.reshape(-1, X.shape[1]), np.tile(U, (len(points), 1)))
             return costs.reshape(len(points), -1)
 
         mixed = central_slopes(by_input, X, self.steps.first)
@@ -74,10 +77,14 @@ class RunningCost:
         return hessian
 
     def _deviation(self, X: Array, U: Array) -> Array:
-        return np.concatenate([U - self.set_point.control, self.set_point.offset(X)], axis=1)
+        return np.concatenate([U - self.set_point.control_at(X), self.set_point.offset(X)], axis=1)
 
     def _weighted(self, X: Array, deviation: Array) -> Array:
         """Return W·(v, e)."""
         m = self.R.shape[0]
         v, e = deviation[:, :m], deviation[:, m:]
-        return np.concatenate([self.R.times(X, v), self.Q.times(X, e)], axis=1)
+        by_input, by_state = self.R.times(X, v), self.Q.times(X, e)
+        if self.N is not None:
+            N = self.N(X)
+            by_input, by_state = by_input + matvec(transpose(N), e), by_state + matvec(N, v)
+        return np.concatenate([by_input, by_state], axis=1)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from .._utils.linalg import central_slopes, matvec, second_slopes, transpose
+from .._utils.linalg import central_slopes, matvec, per_shift, second_slopes, transpose
 from .._utils.validation import Array
 from ._coefficient import Coefficient
 from ._region import SetPoint
@@ -19,6 +20,17 @@ class Dynamics(ABC):
     """A model on stacks: states X of shape (N, n), and inputs U of shape (N, m)."""
 
     steps: Steps
+    #: Whether ẋ = f(x) + B(x)u, within the limits of u.
+    is_affine: ClassVar[bool] = True
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its derivatives come from a graph, and so are also cheap."""
+        return False
+
+    def inside_limits(self, U: Array) -> Array:
+        """Return inputs at which derivatives by u are those of the allowed side of a limit."""
+        return U
 
     @abstractmethod
     def rates(self, X: Array, U: Array) -> Array:
@@ -30,7 +42,7 @@ class Dynamics(ABC):
 
     def state_jacobian(self, X: Array, U: Array) -> Array:
         """Return ∂ẋ/∂x with the input held, of shape (N, n, n)."""
-        held = np.tile(U.repeat(X.shape[1], axis=0), (2, 1))
+        held = per_shift(U, self.steps.first)
         return central_slopes(lambda Y: self.rates(Y, held), X, self.steps.first)
 
     def state_curvature(self, X: Array, U: Array, costate: Array) -> Array:
@@ -38,7 +50,7 @@ class Dynamics(ABC):
 
         def weighted(points: Array) -> Array:
             rates = self.rates(points.reshape(-1, X.shape[1]), np.tile(U, (len(points), 1)))
-            return np.einsum("kij,ij->ki", rates.reshape(points.shape), costate)
+            return np.einsum("kij,ij->ki", rates.reshape(len(points), *costate.shape), costate)
 
         return second_slopes(weighted, X, self.steps.second)
 
@@ -57,10 +69,10 @@ class AffineDynamics(Dynamics):
         return self.B(X)
 
     def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        (count, n), m = X.shape, U.shape[1]
+        count, (n, m) = len(X), self.B.shape
         curvature = np.zeros((count, m, m + n))
         if self.B.constant is None:
-            held = np.tile(costate.repeat(n, axis=0), (2, 1))
+            held = per_shift(costate, self.steps.first)
             curvature[:, :, m:] = central_slopes(
                 lambda Y: matvec(transpose(self.B(Y)), held), X, self.steps.first
             )
@@ -74,6 +86,8 @@ class DriftDynamics(AffineDynamics):
     f: Coefficient
 
     def rates(self, X: Array, U: Array) -> Array:
+        if U.dtype != object and not U.any():
+            return self.f(X).copy()
         forcing = self.B.times(X, U)
         return self.f(X) + forcing
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,12 @@ def settle(dynamics: Dynamics, given: SetPoint, box: Box, *, input_is_free: bool
         return given
     input_reach = np.inf if input_is_free else _REACH * np.abs(given.control)
     by_input = search.newton(given, state_unit=0.0, input_unit=np.ones_like(given.control))
+    for guess in (1.0, -1.0) if input_is_free else ():
+        # An input that enters as u² has no slope at zero, where the search begins.
+        if not search.is_at_rest(by_input):
+            moved = replace(given, control=given.control + guess)
+            moved = search.newton(moved, state_unit=0.0, input_unit=np.ones_like(given.control))
+            by_input = moved if search.is_at_rest(moved) else by_input
     start = by_input if input_is_free else given
     # A free input moves far more readily than the state.
     unit = 1e4 * search.input_unit if input_is_free else np.abs(given.control)
@@ -116,8 +123,9 @@ class _Search:
             step = units * np.linalg.lstsq(slopes, -residual, rcond=1e-12)[0]
             for share in 0.5 ** np.arange(8):
                 # Adding zero turns −0.0 into 0.0.
-                trial = SetPoint(
-                    point.state + share * step[:n], point.control + share * step[n:] + 0.0
+                change = share * step + 0.0
+                trial = replace(
+                    point, state=point.state + change[:n], control=point.control + change[n:]
                 )
                 trial_residual = self.defect(trial) / self.row_unit
                 if np.linalg.norm(trial_residual) < (1 - 0.01 * share) * np.linalg.norm(residual):

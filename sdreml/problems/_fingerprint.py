@@ -9,6 +9,7 @@ import numpy as np
 from .._utils.guard import or_nan
 from .._utils.linalg import distinct, matvec
 from .._utils.validation import Array, brief
+from ._ode import input_box
 from ._system import System
 
 # States besides the equilibrium at which the coefficients are kept.
@@ -22,8 +23,10 @@ class OtherProblemError(ValueError):
 class Fingerprint(NamedTuple):
     equilibrium: tuple[Array, Array]
     control_bounds: tuple[Array, Array] | None
+    periodic: tuple[int, ...]
     states: Array
-    #: Each coefficient at the states; a constant one only once.
+    #: Each coefficient at the states; a constant one only once. Where A and B do not describe
+    #: the model, also its "rate" under some inputs.
     values: dict[str, Array]
 
     @classmethod
@@ -32,6 +35,7 @@ class Fingerprint(NamedTuple):
         return cls(
             equilibrium=(system.set_point.state, system.set_point.control),
             control_bounds=system.control_bounds,
+            periodic=system.set_point.periodic,
             states=states,
             values=_values(system, states),
         )
@@ -47,6 +51,8 @@ class Fingerprint(NamedTuple):
         sizes = tuple(len(part) for part in self.equilibrium)
         if sizes != (system.n_states, system.n_controls):
             return f"it has {system.n_states} states and {system.n_controls} inputs, not {sizes}"
+        if self.periodic != system.set_point.periodic:
+            return f"periodic is {system.set_point.periodic}, not {self.periodic}"
         unlimited = np.outer([-np.inf, np.inf], np.ones(sizes[1]))
         pairs = {
             "equilibrium": (self.equilibrium, (system.set_point.state, system.set_point.control)),
@@ -74,10 +80,15 @@ class Fingerprint(NamedTuple):
 
 def _values(system: System, states: Array) -> dict[str, Array]:
     with np.errstate(all="ignore"):
-        return {
+        values = {
             term.name: np.array(distinct(or_nan(term, term.shape, states)))
             for term in system.coefficients
         }
+        if not system.dynamics.is_affine:
+            inputs = input_box(system.limits, system.set_point.control).probes(len(states))
+            rates = or_nan(system.dynamics.rates, (system.n_states,), states, inputs)
+            values["rate"] = rates[..., None]
+    return values
 
 
 def _differs(old: Array, new: Array) -> Array:

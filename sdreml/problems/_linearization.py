@@ -36,16 +36,20 @@ class Linearization:
         return float(-1 / self.poles.real.max())
 
 
-def solve_linearization(A: Array, B: Array, Q: Array, R: Array, scale: Array) -> Linearization:
+def solve_linearization(
+    A: Array, B: Array, Q: Array, R: Array, N: Array | None, scale: Array
+) -> Linearization:
     """Solve for LQR from the coefficients at the equilibrium, each a stack of one."""
     if is_symmetric(R).all() and not is_positive_definite(R).all():
         raise ValueError(
             f"R must be positive definite, but its eigenvalues are "
             f"{brief(np.linalg.eigvalsh(R[0]))}. Give every input a positive cost."
         )
-    P, failures = solve_stack(A, B, Q, R)
+    P, failures = solve_stack(A, B, Q, R, N)
     if failures:
         advice = "Check A (or f), B and Q there, or choose another equilibrium."
+        if N is not None:
+            advice = "Check that Q − NR⁻¹Nᵀ is positive semidefinite, so that no cost is negative."
         if failures[0] == NOT_STABILIZABLE:
             advice = (
                 f"{unreachable(A[0], B[0], scale)} If a constraint ties those states, as in a "
@@ -54,7 +58,7 @@ def solve_linearization(A: Array, B: Array, Q: Array, R: Array, scale: Array) ->
         raise ValueError(
             f"The linearisation at the equilibrium has no LQR law: {failures[0]}. {advice}"
         )
-    gain = np.linalg.solve(R[0], B[0].T @ P[0])
+    gain = np.linalg.solve(R[0], B[0].T @ P[0] + (0.0 if N is None else N[0].T))
     return Linearization(
         A=A[0].copy(), B=B[0].copy(), Q=Q[0].copy(), R=R[0].copy(), P=P[0], gain=gain
     )

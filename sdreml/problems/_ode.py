@@ -1,61 +1,103 @@
-"""Split ẋ = rate(x, u) into f(x) + B(x)u, where it is affine within the limits of u."""
+"""A model that comes as one function, ẋ = rate(x, u), affine in u or not."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
-from .._utils.validation import Array, brief
+from .._utils.guard import or_nan
+from .._utils.linalg import central_slopes, matvec, per_shift, transpose
+from .._utils.validation import Array
+from ._coefficient import Coefficient
+from ._dynamics import Dynamics
 from ._region import Box
+from ._steps import Steps, plain_steps
 
 
 @dataclass(frozen=True, eq=False)
-class AffineParts:
-    """f and B, from the rate at the input `base` and one step from there along each input."""
+class GeneralDynamics(Dynamics):
+    """`rate` maps rows (u, x) to ẋ."""
 
-    rate: Callable[[Array, Array], Array]
-    base: Array
-    step: Array
+    is_affine: ClassVar[bool] = False
+    rate: Coefficient
+    input_steps: Steps
+    limits: Box | None
 
-    @classmethod
-    def within(
-        cls, rate: Callable[[Array, Array], Array], limits: Box | None, m: int
-    ) -> AffineParts:
-        """The model may clip its input, so it is called within the limits alone."""
-        low, high = (np.full(m, -np.inf), np.full(m, np.inf)) if limits is None else limits.sides
-        base = np.clip(np.zeros(m), low, high)
-        step = np.where(
-            high - base >= base - low, np.minimum(1, high - base), np.maximum(-1, low - base)
+    def rates(self, X: Array, U: Array) -> Array:
+        return self.rate(np.concatenate([U, X], axis=1))
+
+    def inside_limits(self, U: Array) -> Array:
+        """The model may clip its input, and would then show half of its slope at a limit."""
+        if self.limits is None:
+            return U
+        margin = 3 * self.input_steps.second
+        return np.minimum(np.maximum(U, self.limits.low + margin), self.limits.high - margin)
+
+    def input_jacobian(self, X: Array, U: Array) -> Array:
+        return central_slopes(
+            self.rate, np.hstack([self.inside_limits(U), X]), self.input_steps.first
         )
-        return cls(rate, base, step)
 
-    def B(self, x: Array) -> Array:
-        at_base = self.rate(x, self.base)
-        changes = [self.rate(x, self.base + step) - at_base for step in np.diag(self.step)]
-        return np.stack(changes, axis=1) / self.step
+    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        m, steps = U.shape[1], np.concatenate([self.input_steps.second, self.steps.second])
+        held = per_shift(costate, steps)
 
-    def f(self, x: Array) -> Array:
-        at_base = self.rate(x, self.base)
-        return at_base - self.B(x) @ self.base if self.base.any() else at_base
+        def by_input(rows: Array) -> Array:
+            return matvec(transpose(self.input_jacobian(rows[:, m:], rows[:, :m])), held)
 
-    def first_misfit(self, X: Array, limits: Box | None) -> str | None:
-        """Try inputs of both signs and many sizes, and describe the first that is not affine."""
-        rng = np.random.default_rng(0)
-        for x, magnitude in zip(X, np.geomspace(1e-2, 1e3, len(X))):
-            free, B = self.f(x), self.B(x)
-            direction = magnitude * rng.normal(size=len(self.base))
-            for u in (self.base + direction, self.base - direction):
-                u = u if limits is None else np.clip(u, *limits.sides)
-                rate = self.rate(x, u)
-                size = np.abs(free) * (1 + np.abs(u / self.step).sum()) + np.abs(B) @ np.abs(u)
-                share = 1e-5 if (rate == rate.astype(np.float32)).all() else 1e-8
-                if not (np.abs(rate - free - B @ u) <= share * size + 1e-12)[
-                    np.isfinite(free)
-                ].all():
-                    return (
-                        f"at x = {brief(x)}, u = {brief(u)}, its rate is {brief(rate)}, not "
-                        f"f(x) + B(x)u = {brief(free + B @ u)}"
-                    )
-        return None
+        return central_slopes(by_input, np.hstack([self.inside_limits(U), X]), steps)
+
+
+@dataclass(frozen=True, eq=False)
+class AffineRate(GeneralDynamics):
+    """Here one long step from `base` along each input gives B(x), with no error but rounding."""
+
+    is_affine: ClassVar[bool] = True
+    base: Array
+    stride: Array
+
+    def input_jacobian(self, X: Array, U: Array) -> Array:
+        inputs = self.base + np.vstack([0 * self.stride, np.diag(self.stride)])
+        rates = self.rates(X.repeat(len(inputs), axis=0), np.tile(inputs, (len(X), 1)))
+        rates = rates.reshape(len(X), len(inputs), -1)
+        return transpose(rates[:, 1:] - rates[:, :1]) / self.stride
+
+
+def input_box(limits: Box | None, control: Array) -> Box:
+    """Return a finite range for each input: its limits, or else a unit around `control`."""
+    reach = np.maximum(1.0, np.abs(control))
+    low, high = limits.sides if limits else (control - reach, control + reach)
+    low = np.where(np.isfinite(low), low, np.minimum(control, high) - reach)
+    return Box(low, np.where(np.isfinite(high), high, np.maximum(control, low) + reach))
+
+
+def ode_dynamics(
+    rate: Coefficient, steps: Steps, limits: Box | None, control: Array, X: Array
+) -> GeneralDynamics:
+    """Return the affine form if `rate` keeps to it at the states X, for small and large inputs."""
+    box = input_box(limits, control)
+    input_steps = plain_steps(box.scale * (1e3 if steps.noise else 1.0))
+    base = np.clip(control, *box.sides)
+    up, down = box.high - base, base - box.low
+    parts: dict[str, Any] = {
+        "steps": steps,
+        "rate": rate,
+        "input_steps": input_steps,
+        "limits": limits,
+    }
+    affine = AffineRate(**parts, base=base, stride=np.where(up >= down, up, -down))
+
+    sizes = np.geomspace(1e-2, 1e3, len(X))[:, None] * box.scale
+    directions = sizes * np.random.default_rng(0).normal(size=sizes.shape)
+    X, U = np.vstack([X, X]), base + np.vstack([directions, -directions])
+    U = U if limits is None else np.clip(U, *limits.sides)
+    n, m = rate.shape[0], len(base)
+    at_base = or_nan(affine.rates, (n,), X, np.tile(base, (len(X), 1)))
+    B = or_nan(affine.input_jacobian, (n, m), X, U)
+    misfit = np.abs(or_nan(affine.rates, (n,), X, U) - at_base - matvec(B, U - base))
+    n_strides = np.abs((U - base) / affine.stride).sum(axis=1, keepdims=True)
+    size = (np.abs(at_base) + np.abs(B) @ np.abs(affine.stride)) * (1 + n_strides)
+    holds = misfit <= max(1e-10, 30 * steps.noise) * size + 1e-14 * np.nanmax(size, initial=0)
+    return affine if holds[np.isfinite(at_base)].all() else GeneralDynamics(**parts)

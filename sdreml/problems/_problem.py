@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.resources import row_slices
-from .._utils.validation import Array, as_finite, as_rows, as_vector
-from . import _arguments, _python_control
+from .._utils.validation import Array, as_finite, as_rows, check_integer
+from . import _python_control, _rate_function, _sympy
 from ._assembly import assemble
-from ._boxes import read_bounds, read_domain
+from ._casadi import CasadiRate, is_casadi
 from ._coefficient import Term
+from ._ode_assembly import assemble_ode, with_constant_B
+from ._parts import N_PROBES, Setting
 from ._system import System
 
 
 class ControlProblem:
     """A nonlinear system, a quadratic cost, and the box of states that matters.
 
-    With ``e = x − xₑ`` and ``v = u − uₑ``, minimise ``∫ eᵀQ(x)e + vᵀR(x)v dt`` (no ½)
-    subject to ``ẋ = A(x)e + B(x)v``. A problem is checked when it is made and never changes.
+    With ``e = x − xₑ`` and ``v = u − uₑ``, minimise ``∫ eᵀQ(x)e + vᵀR(x)v + 2eᵀN(x)v dt``
+    (no ½) subject to ``ẋ = A(x)e + B(x)v``. A problem is checked when it is made and never
+    changes. Most models are easiest to give through :meth:`from_ode`.
 
     Parameters
     ----------
@@ -48,6 +52,11 @@ class ControlProblem:
         The drift in ``ẋ = f(x) + B(x)u``. It is checked against `A`, and simulation uses it.
     jacobian : callable, optional
         Df(x), of shape (n, n), for a problem that is factorised from `f`.
+    N : array_like of shape (n, m), or callable, optional
+        The cross weight, as in python-control.
+    periodic : sequence of int, optional
+        The states that are angles, in radians. Their part of e is wrapped into [−π, π). It needs
+        a problem that is made from `f` alone.
     """
 
     def __init__(
@@ -64,20 +73,121 @@ class ControlProblem:
         name: str | None = None,
         f: Callable[[Array], Any] | None = None,
         jacobian: Callable[[Array], Any] | None = None,
+        N: Term | None = None,
+        periodic: Sequence[int] | None = None,
     ) -> None:
-        self._system = assemble(
-            A=A,
-            B=B,
+        setting = Setting(
             Q=Q,
             R=R,
-            f=f,
-            jacobian=jacobian,
+            N=N,
             domain=domain,
             equilibrium=equilibrium,
             control_bounds=control_bounds,
+            periodic=periodic,
             vectorized=vectorized,
             name=name,
         )
+        self._system = assemble(setting, A=A, B=B, f=f, jacobian=jacobian)
+
+    @classmethod
+    def from_ode(
+        cls,
+        rate: Callable[..., Any],
+        Q: Term,
+        R: Term,
+        domain: Any,
+        *,
+        n_controls: int | None = None,
+        N: Term | None = None,
+        periodic: Sequence[int] | None = None,
+        equilibrium: Any = None,
+        control_bounds: Any = None,
+        vectorized: bool = False,
+        name: str | None = None,
+    ) -> Self:
+        """Make a problem from ``ẋ = rate(x, u)``, affine in u or not.
+
+        The function is traced into an expression graph where it can be; see :attr:`is_traced`.
+
+        Parameters
+        ----------
+        rate : callable or casadi.Function
+            Maps a state (n,) and an input (m,) to (n,). Ordinary NumPy or `math` code.
+        n_controls : int, optional
+            By default it is read from R, `control_bounds` or `equilibrium`, and is otherwise 1.
+        Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
+            As for :class:`ControlProblem`.
+        """
+        setting = Setting(
+            Q=Q,
+            R=R,
+            N=N,
+            domain=domain,
+            equilibrium=equilibrium,
+            control_bounds=control_bounds,
+            periodic=periodic,
+            vectorized=vectorized,
+            name=name,
+        )
+        if is_casadi(rate):
+            rate = CasadiRate(rate, n_arguments=2)
+            n, m, setting = rate.n_states, rate.n_controls, replace(setting, vectorized=False)
+        else:
+            _rate_function.check_signature(rate, n_arguments=2)
+            n_controls = None if n_controls is None else check_integer(n_controls, "n_controls")
+            m = _rate_function.count_controls(setting, n_controls)
+            n = _rate_function.count_states(setting, rate, m)
+        return cls._of(with_constant_B(assemble_ode(setting, rate, n, m)))
+
+    @classmethod
+    def from_sympy(
+        cls,
+        rates: Any,
+        states: Any,
+        inputs: Any,
+        Q: Term,
+        R: Term,
+        domain: Any,
+        *,
+        n_controls: int | None = None,
+        N: Term | None = None,
+        periodic: Sequence[int] | None = None,
+        equilibrium: Any = None,
+        control_bounds: Any = None,
+        vectorized: bool = False,
+        name: str | None = None,
+    ) -> Self:
+        """Make a problem from SymPy's expressions for ẋ.
+
+        Parameters
+        ----------
+        rates : sequence or Matrix of n expressions
+        states, inputs : sequences of n and of m symbols
+            Functions of time, as from ``dynamicsymbols``, serve too.
+        Q, R, domain, n_controls, N, periodic, equilibrium, control_bounds, vectorized, name
+            As for :meth:`from_ode`. The expressions are always traced, so `vectorized` must be
+            False.
+        """
+        setting = Setting(
+            Q=Q,
+            R=R,
+            N=N,
+            domain=domain,
+            equilibrium=equilibrium,
+            control_bounds=control_bounds,
+            periodic=periodic,
+            vectorized=False,
+            name=name,
+        )
+        rates, states, inputs = (_sympy.as_list(part) for part in (rates, states, inputs))
+        if len(rates) != len(states) or n_controls not in (None, len(inputs)) or vectorized:
+            raise ValueError(
+                f"from_sympy needs a rate for each state, a symbol for each input, and "
+                f"vectorized=False; got {len(rates)} rates, {len(states)} states, {len(inputs)} "
+                f"inputs, n_controls={n_controls} and vectorized={vectorized}."
+            )
+        rate = _sympy.as_function("rates", rates, states, inputs)
+        return cls._of(with_constant_B(assemble_ode(setting, rate, len(states), len(inputs))))
 
     @classmethod
     def from_dynamics(
@@ -90,6 +200,8 @@ class ControlProblem:
         *,
         jacobian: Callable[[Array], Any] | None = None,
         A: Term | None = None,
+        N: Term | None = None,
+        periodic: Sequence[int] | None = None,
         equilibrium: Any = None,
         control_bounds: Any = None,
         vectorized: bool = False,
@@ -105,10 +217,11 @@ class ControlProblem:
         f : callable
             Maps a state (n,) to (n,). Ordinary NumPy or `math` code; `abs` and `if` are fine.
         jacobian : callable, optional
-            Df(x), of shape (n, n). Without it, central differences are taken.
+            Df(x), of shape (n, n). It serves only where f cannot be traced, in place of central
+            differences.
         A : array_like or callable, optional
             A factorisation of your own, which is checked against `f`.
-        B, Q, R, domain, equilibrium, control_bounds, vectorized, name
+        B, Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
         """
         return cls(
@@ -123,6 +236,8 @@ class ControlProblem:
             name=name,
             f=f,
             jacobian=jacobian,
+            N=N,
+            periodic=periodic,
         )
 
     @classmethod
@@ -133,40 +248,48 @@ class ControlProblem:
         R: Term,
         domain: Any,
         *,
+        N: Term | None = None,
+        periodic: Sequence[int] | None = None,
         equilibrium: Any = None,
         control_bounds: Any = None,
         name: str | None = None,
-    ) -> ControlProblem:
+    ) -> Self:
         """Make a problem from a python-control system, whose outputs are ignored.
 
         Parameters
         ----------
         system : control.StateSpace or control.NonlinearIOSystem
-            Continuous-time, time-invariant and affine in u.
-        Q, R, domain, equilibrium, control_bounds, name
+            Continuous-time and time-invariant, and affine in u or not.
+        Q, R, domain, N, periodic, equilibrium, control_bounds, name
             As for :class:`ControlProblem`.
         """
         _python_control.check_system(system)
-        state, control = _arguments.split_equilibrium(equilibrium, system.nstates)
-        box = read_domain(domain, as_vector(state, system.nstates, "equilibrium state"))
-        control = (
-            None if control is None else as_vector(control, system.ninputs, "equilibrium input")
-        )
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the bounds are read again, once uₑ is known
-            limits = read_bounds(control_bounds, system.ninputs, control)
-            A, f, B = _python_control.read_system(system, box, limits)
-        return cls(
-            A,
-            B,
-            Q,
-            R,
-            box.sides,
-            f=f,
+        setting = Setting(
+            Q=Q,
+            R=R,
+            N=N,
+            domain=domain,
             equilibrium=equilibrium,
             control_bounds=control_bounds,
+            periodic=periodic,
+            vectorized=False,
             name=name,
         )
+        if _python_control.is_linear(system) and periodic is None:
+            f = partial(np.matmul, system.A.copy())
+            return cls._of(assemble(setting, A=system.A, B=system.B, f=f, jacobian=None))
+        made = assemble_ode(
+            setting, _python_control.rate_of(system), system.nstates, system.ninputs
+        )
+        probes, u = made.domain.probes(N_PROBES), made.clip(made.set_point.control + 1)
+        _python_control.check_time_invariant(system, probes, u)
+        return cls._of(made)
+
+    @classmethod
+    def _of(cls, system: System) -> Self:
+        problem = cls.__new__(cls)
+        problem.__sdreml_set_system__(system)
+        return problem
 
     @property
     def n_states(self) -> int:
@@ -198,10 +321,29 @@ class ControlProblem:
         """The name given, if any."""
         return self._system.name
 
+    @property
+    def periodic(self) -> tuple[int, ...]:
+        """The indices of the states that are angles."""
+        return self._system.set_point.periodic
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether the model is an expression graph, with exact derivatives, that can be exported.
+
+        If not, everything works through calls of the functions, far more slowly.
+        """
+        return self.why_untraced is None
+
+    @property
+    def why_untraced(self) -> str | None:
+        """Which function has no graph, why, and what to change; None if all have one."""
+        return self._system.verified().why_untraced
+
     def coefficients(self, X: ArrayLike) -> tuple[Array, ...]:
         """Return (A, B, Q, R) at states (N, n), each (N, ·, ·); a constant is a read-only view.
 
-        Here and in the methods below, one state (n,) gives results without the first axis.
+        Here and in the methods below, one state (n,) gives results without the first axis. For a
+        model that is not affine in u, B is ∂ẋ/∂u at uₑ.
         """
         states, single = as_rows(X, self.n_states, "X")
         return tuple(M[0] if single else M for M in self._system.verified().coefficients.at(states))
@@ -211,11 +353,12 @@ class ControlProblem:
         return self._map(self._system.dynamics.rates, X, U, self.n_controls, "U")
 
     def running_cost(self, X: ArrayLike, U: ArrayLike) -> Array:
-        """Return ``eᵀQ(x)e + vᵀR(x)v``, of shape (N,), at states (N, n) and inputs (N, m)."""
+        """Return ``eᵀQe + vᵀRv + 2eᵀNv``, of shape (N,), at states (N, n) and inputs (N, m)."""
         return self._map(self._system.running_cost, X, U, self.n_controls, "U")
 
     def control_from_gradient(self, X: ArrayLike, grad_y: ArrayLike) -> Array:
-        """Return ``u = uₑ − ½R(x)⁻¹B(x)ᵀg``, (N, m) and not clipped, for gradients g (N, n)."""
+        """Return ``u = uₑ − R⁻¹(½Bᵀg + Nᵀe)``, (N, m) and not clipped, for gradients g (N, n)."""
+        self._system.require_affine()
         return self._map(self._system.control_from_gradient, X, grad_y, self.n_states, "grad_y")
 
     def _map(

@@ -1,19 +1,16 @@
-"""Read f and B from a python-control system."""
+"""Read the rate of a python-control system."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._utils.extras import import_extra
 from .._utils.validation import Array
-from ._coefficient import Term
-from ._ode import AffineParts
-from ._region import Box
 
 
 def check_system(system: Any) -> None:
@@ -35,26 +32,26 @@ def check_system(system: Any) -> None:
         )
 
 
-def read_system(
-    system: Any, box: Box, limits: Box | None
-) -> tuple[Term | None, Callable[[Array], Array], Term]:
-    """Return (A, f, B); A is None for a nonlinear system."""
-    if isinstance(system, import_extra("control", "control").StateSpace):
-        return system.A, partial(np.matmul, system.A.copy()), system.B
-    # The copy keeps the parameters as they are now.
-    rate = partial(_rate, copy.deepcopy(system))
-    parts, probes = AffineParts.within(rate, limits, system.ninputs), box.probes(16)
-    if misfit := parts.first_misfit(probes, limits):
-        raise ValueError(
-            f"system is not affine in u: {misfit}. Give a saturation as control_bounds, or make u "
-            "a state and control its rate."
-        )
-    for x, time in zip(probes, np.geomspace(1e-2, 1e3, len(probes))):
-        now, later = (rate(x, parts.base + parts.step, t=t) for t in (0.0, time))
-        if (np.abs(later - now) > 1e-8 * np.abs(now) + 1e-12).any():
-            raise ValueError("system depends on time, and sdreml needs a time-invariant one.")
-    return None, parts.f, parts.B
+def is_linear(system: Any) -> bool:
+    return isinstance(system, import_extra("control", "control").StateSpace)
 
 
-def _rate(system: Any, x: Array, u: Array, t: float = 0.0) -> Array:
-    return np.array(system.dynamics(t, x.copy(), u.copy()), dtype=float).reshape(-1)
+def rate_of(system: Any) -> Callable[[Array, Array], Any]:
+    """Return rate(x, u), with the parameters as they are now."""
+    system = copy.deepcopy(system)
+    if type(system) is not import_extra("control", "control").NonlinearIOSystem:
+        return lambda x, u: np.ravel(system.dynamics(0.0, x, u))
+    # The user's own function, which unlike python-control's code around it can be traced.
+    update, params = system.updfcn, system.params
+    return lambda x, u: np.ravel(update(0.0, x, u, params))
+
+
+def check_time_invariant(system: Any, X: Array, u: Array) -> None:
+    for x, time in zip(X, np.geomspace(1e-2, 1e3, len(X))):
+        with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
+            now, later = (np.array(system.dynamics(t, x.copy(), u.copy())) for t in (0.0, time))
+            if (np.abs(later - now) > 1e-8 * np.abs(now) + 1e-12).any():
+                break
+    else:
+        return
+    raise ValueError("system depends on time, and sdreml needs a time-invariant one.")

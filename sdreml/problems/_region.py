@@ -16,10 +16,33 @@ class SetPoint:
 
     state: Array
     control: Array
+    #: The states that are angles.
+    periodic: tuple[int, ...] = ()
 
     def offset(self, X: Array) -> Array:
-        """Return e = x − xₑ for each row."""
-        return X - self.state
+        """Return e = x − xₑ for each row, with angles in [−π, π)."""
+        return self._wrapped(X - self.state)
+
+    def control_at(self, X: Array) -> Array:
+        """Return uₑ, in a shape that broadcasts against the inputs for the rows X."""
+        return self.control
+
+    def rest(self, X: Array) -> Array:
+        """Return the equilibrium that each row belongs to, as rows, or as one row for all."""
+        return self.state[None]
+
+    def canonical(self, X: Array) -> Array:
+        """Return the same states, with their angles within π of the equilibrium's."""
+        if not self.periodic:
+            return X
+        X, angles = X.copy(), list(self.periodic)
+        X[:, angles] = self.rest(X)[:, angles] + self.offset(X)[:, angles]
+        return X
+
+    def _wrapped(self, offset: Array) -> Array:
+        for angle in self.periodic:
+            offset[..., angle] -= 2 * np.pi * np.floor(offset[..., angle] / (2 * np.pi) + 0.5)
+        return offset
 
 
 @dataclass(frozen=True, eq=False)

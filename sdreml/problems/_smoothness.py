@@ -10,7 +10,8 @@ import numpy as np
 from .._utils.guard import or_nan
 from .._utils.validation import Array, brief
 from ._coefficient import Coefficient
-from ._region import Box
+from ._dynamics import Dynamics
+from ._region import Box, SetPoint
 from ._steps import Steps
 
 # Distances from the equilibrium, in half-widths of the domain. Each is 256 times the next.
@@ -80,3 +81,20 @@ def _approaches(
             is_visible = changes > rounding
             for entry in np.flatnonzero(is_visible.sum(axis=0) >= 3):
                 yield _Approach(int(entry), label, changes[is_visible[:, entry], entry][-3:])
+
+
+def check_input_slope(dynamics: Dynamics, set_point: SetPoint, inputs: Box) -> None:
+    """Refuse a relay, or a root, in the input at uₑ."""
+    if dynamics.is_affine:
+        return
+
+    def rates(U: Array) -> Array:
+        return dynamics.rates(np.tile(set_point.state, (len(U), 1)), U)
+
+    approaches = _approaches(rates, len(set_point.state), set_point.control, inputs, dynamics.steps)
+    for entry, direction, changes in approaches:
+        if (256 * changes[1:] / changes[:-1] >= _GROWTH).all():
+            raise ValueError(
+                f"rate[{entry}] jumps or has an infinite slope at uₑ = {brief(set_point.control)}, "
+                f"along {direction.replace('x[', 'u[')}, so there is no linearisation. {_REMEDY}"
+            )

@@ -16,27 +16,25 @@ from ._coefficient import Coefficient
 class Witness:
     """What each function gave at a few states. A problem keeps what it derived from them."""
 
-    states: Array
-    records: list[tuple[Coefficient, Array]]
+    records: list[tuple[Coefficient, Array, Array]]
     #: Another machine may round otherwise.
     tolerance: float
 
     @classmethod
-    def of(cls, terms: Iterable[Coefficient | None], states: Array, noise: float) -> Witness | None:
-        functions = [term for term in terms if term is not None and term.can_change]
-        records = [(term, _values(term, states).copy()) for term in functions]
-        return cls(states, records, tolerance=max(1e-10, 10 * noise)) if records else None
+    def of(cls, functions: Iterable[tuple[Coefficient, Array]], noise: float) -> Witness | None:
+        records = [(term, states, _values(term, states)) for term, states in functions]
+        return cls(records, tolerance=max(1e-10, 10 * noise)) if records else None
 
     def check(self) -> None:
-        for term, old in self.records:
-            new = _values(term, self.states)
+        for term, states, old in self.records:
+            new = _values(term, states)
             if (new == old).all():
                 continue
             changed = np.abs(new - old) > self.tolerance * np.abs(old).max(axis=0)
             for row, *entry in np.argwhere(changed)[:1].tolist():
                 raise ValueError(
                     f"{term.name} has changed since the problem was made: {term.name}{entry} at "
-                    f"x = {brief(self.states[row])} is {new[row, *entry]:.9g}, and was "
+                    f"{brief(states[row])} is {new[row, *entry]:.9g}, and was "
                     f"{old[row, *entry]:.9g}. Make a new problem after changing a parameter."
                 )
 

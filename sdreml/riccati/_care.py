@@ -12,6 +12,7 @@ from .._utils.linalg import distinct, is_positive_definite, is_symmetric, symmet
 from .._utils.memory import check_fits_in_memory
 from .._utils.resources import one_blas_thread, row_slices
 from .._utils.validation import Array, as_real, check_choice
+from ._cross import without_cross_weight
 from ._diagnosis import unreachable
 from ._equation import Equations
 from ._errors import BAD_WEIGHT, NOT_FINITE, NOT_STABILIZABLE, failure_report
@@ -20,7 +21,13 @@ from ._schur import solve_carefully
 
 
 def solve_care(
-    A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike, *, on_failure: str = "raise"
+    A: ArrayLike,
+    B: ArrayLike,
+    Q: ArrayLike,
+    R: ArrayLike,
+    *,
+    N: ArrayLike | None = None,
+    on_failure: str = "raise",
 ) -> Array:
     """Solve a stack of continuous-time algebraic Riccati equations.
 
@@ -33,10 +40,13 @@ def solve_care(
         Leading axes of the four matrices broadcast against each other.
     B : array_like of shape (..., n, m) or (n,)
         A 1-D array is one column.
-    Q : array_like of shape (..., n, n), or float
-        Symmetric, and may be singular or indefinite. A scalar means that multiple of I.
-    R : array_like of shape (..., m, m), or float
-        Symmetric positive definite. A scalar means that multiple of I.
+    Q : array_like of shape (..., n, n), (n,), or float
+        Symmetric, and may be singular or indefinite. A vector is the diagonal, and a scalar means
+        that multiple of I.
+    R : array_like of shape (..., m, m), (m,), or float
+        Symmetric positive definite, in the same forms.
+    N : array_like of shape (..., n, m) or (n,), optional
+        The cross weight, SciPy's ``s``. ``PB`` in the equation is then ``PB + N``.
     on_failure : {"raise", "nan"}
         With ``"nan"``, a member that has no stabilising solution is filled with NaN.
 
@@ -52,7 +62,7 @@ def solve_care(
         At once, if the result cannot fit in memory.
     """
     check_choice(on_failure, "on_failure", ("raise", "nan"))
-    matrices, batch = _as_stacks(A, B, Q, R)
+    matrices, batch = _as_stacks(A, B, Q, R, N)
     count, n = math.prod(batch), matrices[0].shape[-1]
     check_fits_in_memory(count * n * n, f"{count:,} equations", "Solve the stack in parts.")
 
@@ -74,11 +84,13 @@ def solve_care(
     return P.reshape(*batch, n, n)
 
 
-def solve_stack(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, dict[int, str]]:
+def solve_stack(
+    A: Array, B: Array, Q: Array, R: Array, N: Array | None = None
+) -> tuple[Array, dict[int, str]]:
     """Solve float64 stacks of shape (N, ·, ·); return P and the cause at each NaN member."""
     count = len(A)
-    A, B, Q, R = (distinct(M) for M in (A, B, Q, R))
     with one_blas_thread(), np.errstate(all="ignore"):
+        A, B, Q, R = (distinct(M) for M in without_cross_weight(A, B, Q, R, N))
         for name, M in (("Q", Q), ("R", R)):
             if not is_symmetric(M).all():
                 raise ValueError(
@@ -124,7 +136,7 @@ def _members(M: Array, batch: tuple[int, ...], rows: slice) -> Array:
     return np.broadcast_to(M, batch + M.shape[-2:])[index]
 
 
-def _as_stacks(*inputs: ArrayLike) -> tuple[list[Array], tuple[int, ...]]:
+def _as_stacks(*inputs: ArrayLike | None) -> tuple[list[Array], tuple[int, ...]]:
     A, B, Q, R = (as_real(M, name) for M, name in zip(inputs, "ABQR"))
     if A.ndim < 2 and A.size == 1:
         A = A.reshape(1, 1)
@@ -148,10 +160,20 @@ def _as_stacks(*inputs: ArrayLike) -> tuple[list[Array], tuple[int, ...]]:
                 f"B {B.shape}; got {M.shape}."
             )
         matrices.append(M)
+    if inputs[4] is not None:
+        N = as_real(inputs[4], "N")
+        N = (
+            N.reshape(B.shape[-2:])
+            if N.ndim < 2 and N.size == n * B.shape[-1] == max(B.shape[-2:])
+            else N
+        )
+        if N.shape[-2:] != B.shape[-2:]:
+            raise ValueError(f"N must have B's shape, (..., {n}, {B.shape[-1]}); got {N.shape}.")
+        matrices.append(N)
     try:
         return matrices, np.broadcast_shapes(*(M.shape[:-2] for M in matrices))
     except ValueError:
-        shapes = ", ".join(f"{name} {M.shape}" for name, M in zip("ABQR", matrices))
+        shapes = ", ".join(f"{name} {M.shape}" for name, M in zip("ABQRN", matrices))
         raise ValueError(
             f"The leading axes must broadcast: give each stack the same length. Got {shapes}."
         ) from None

@@ -22,7 +22,8 @@ def control_jacobian(system: System, X: Array, P: Array, K: Array) -> Array:
     offset = system.set_point.offset(X)
     rows = np.linalg.inv(system.coefficients.R(X)).swapaxes(0, 1)
     weights = _adjoint(system, X, P, K, matvec(system.coefficients.B(X), rows))
-    # B and R also stand outside Π.
+    # B, R and N also stand outside Π.
+    weights["N"] += offset[..., None] * rows[..., None, :]
     weights["B"] += matvec(P, offset)[..., None] * rows[..., None, :]
     weights["R"] -= rows[..., None] * matvec(K, offset)[..., None, :]
     return -K - _differentiate(system, X, weights)
@@ -37,16 +38,22 @@ def _adjoint(system: System, X: Array, P: Array, K: Array, left: Array) -> dict[
     right = symmetrize(left[..., None] * (system.set_point.offset(X))[:, None, :])
     Y = solve_lyapunov(transpose(F), right)
     by_A = 2 * P @ Y
-    return {"A": by_A, "B": -by_A @ transpose(K), "Q": Y, "R": K @ Y @ transpose(K)}
+    return {
+        "A": by_A,
+        "B": -by_A @ transpose(K),
+        "Q": Y,
+        "R": K @ Y @ transpose(K),
+        "N": -2 * Y @ transpose(K),
+    }
 
 
 def _differentiate(system: System, X: Array, weights: dict[str, Array]) -> Array:
     """Contract the weights with central differences of the coefficients: (N, k, n)."""
-    count, n = X.shape
+    count, n = len(X), system.n_states
     result = np.zeros((count, len(weights["A"]), n))
     for term in system.coefficients.varying:
         flat = weights[term.name].reshape(result.shape[1], count, -1).swapaxes(0, 1)
-        for j, step in enumerate(np.diag(2 * system.dynamics.steps.first)):
+        for j, step in enumerate(2 * system.dynamics.steps.first[:, None] * np.eye(n, X.shape[1])):
             ahead, behind = X + step, X - step
             change = matvec(flat, term(ahead).reshape(count, -1))
             change -= matvec(flat, term(behind).reshape(count, -1))

@@ -22,7 +22,7 @@ class SDRESolution:
     P : ndarray of shape (N, n, n)
         Π(x).
     gain : ndarray of shape (N, m, n)
-        ``K = R⁻¹BᵀΠ``.
+        ``K = R⁻¹(BᵀΠ + Nᵀ)``.
     value : ndarray of shape (N,)
         ``V = eᵀΠe``.
     gradient : ndarray of shape (N, n)
@@ -82,6 +82,7 @@ def solve_sdre(
     names = ["P", "gain", "value", f"{gradient}_gradient", "control"]
     if isinstance(X, np.ndarray) and X.ndim == 2:
         check_size(system, len(X), names, "Solve in parts, or use make_dataset, which drops Π.")
+    system.warn_if_not_affine()
     states, single = as_rows(X, system.n_states, "X")
     parts, failures = solve_states(system, states, names, n_jobs=n_jobs, verbose=verbose)
     if failures and on_failure == "raise":

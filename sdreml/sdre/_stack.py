@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.guard import or_nan
-from .._utils.linalg import EPS, diagonal, distinct, matvec, transpose
+from .._utils.linalg import EPS, diagonal, matvec
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import map_in_order, progress_bar
 from .._utils.resources import row_slices
 from .._utils.validation import Array, brief
 from ..problems._system import System
 from ..riccati._care import solve_stack
+from ..riccati._cross import gain_of
 from ..riccati._diagnosis import unreachable
 from ..riccati._errors import NOT_STABILIZABLE, RiccatiError, failure_report
 from ._sensitivity import control_jacobian, value_gradient
@@ -79,8 +80,9 @@ def solve_states(
 
 
 def _solve_run(system: System, X: Array, names: Sequence[str]) -> Solved:
-    A, B, Q, R = (or_nan(term, term.shape, X) for term in system.coefficients)
-    P, failures = solve_stack(A, B, Q, R)
+    X = system.set_point.canonical(X)
+    A, B, Q, R, *N = (or_nan(term, term.shape, X) for term in system.coefficients)
+    P, failures = solve_stack(A, B, Q, R, *N)
     # A Π this far beyond LQR's rests on a rounding error, such as cos(π/2) = 6e-17.
     size = np.abs(diagonal(P)) @ system.domain.scale**2
     typical = system.typical_cost
@@ -89,17 +91,17 @@ def _solve_run(system: System, X: Array, names: Sequence[str]) -> Solved:
     solved = np.ones(len(X), bool)
     if failures:
         solved[list(failures)] = False
-        X, P, B, R, size = (M[solved] for M in (X, P, B, R, size))
+        X, P, B, R, size, *N = (M[solved] for M in (X, P, B, R, size, *N))
 
     offset = system.set_point.offset(X)
-    K = (np.linalg.inv(distinct(R)) @ transpose(distinct(B))) @ P
+    K = gain_of(P, B, R, *N)
     slope = 2 * matvec(P, offset)
     found = {
         "P": P,
         "gain": K,
         "value": (slope * offset).sum(axis=1) / 2,
         "frozen_gradient": slope,
-        "control": system.set_point.control - matvec(K, offset),
+        "control": system.set_point.control_at(X) - matvec(K, offset),
         "frozen_jacobian": -K,
         "size": size,
     }

@@ -265,7 +265,6 @@ def test_from_nonlinear_system():
         (nonlinear(lambda t, x, u: u, dt=True), "discrete-time"),
         (nonlinear(lambda t, x, u: u**3), "not affine in u"),
         (nonlinear(lambda t, x, u: abs(u)), "not affine in u"),
-        (nonlinear(lambda t, x, u: np.clip(u, -50, 50)), "not affine in u"),
         (nonlinear(lambda t, x, u: u + x[0] * np.sin(t)), "depends on time"),
         (control.tf(1, [1, 1]), "control.ss"),
     ],
@@ -281,7 +280,7 @@ def test_polynomial_dynamics_take_few_calls(degree, nodes):
 
     def f(x):
         calls.append(x)
-        return [x[1], x[0] ** (degree - 1) * x[1]]
+        return [x[1], x[0] ** (degree - 1) * x[1] if x[0] < 9 else 0]  # which has no graph
 
     problem = ControlProblem.from_dynamics(f, [0, 1], 1, 1, (-1, 1))
     calls.clear()
