@@ -40,8 +40,8 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
         law = None if content["law"] is None else rebuild_law(content["law"])
     if law is None:
         raise ValueError(
-            f"{os.fspath(path)!r} holds a value model that has no problem, and so no control law. "
-            "Use sdreml.load(path).to_controller(problem)."
+            f"{os.fspath(path)!r} holds a value model with no problem that is affine in u, and "
+            "so no control law. Use sdreml.load(path).to_controller(problem)."
         )
     if problem is not None and not has_problem:
         _apply_bounds(law, system_of(problem))

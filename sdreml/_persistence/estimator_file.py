@@ -32,10 +32,12 @@ def save(model: Any, path: PathLike) -> None:
     """
     regressor = final_estimator(model) if isinstance(model, GradientPipeline) else model
     content: dict[str, Any] = {"law": None, "problem": None, "estimator": None}
-    has_law = True
+    has_law, system = True, None
     if isinstance(regressor, GradientRegressor):
         learned = model_of(regressor)
-        has_law = learned.system is not None or not learned.target.control_needs_gradient
+        is_affine = learned.system is not None and learned.system.dynamics.is_affine
+        has_law = is_affine or not learned.target.control_needs_gradient
+        system = learned.system
         content["estimator"] = describe_estimator(model)
         if regressor.callbacks:
             warnings.warn(
@@ -50,7 +52,7 @@ def save(model: Any, path: PathLike) -> None:
     if has_law:
         law, system = deployment_of(model)
         content["law"] = describe_law(law)
-        content["problem"] = None if system is None else describe_problem(system)
+    content["problem"] = None if system is None else describe_problem(system)
     write_archive(path, content)
 
 

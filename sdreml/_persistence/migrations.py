@@ -12,9 +12,17 @@ from typing import Any, TypeAlias
 #: A tree of JSON values and arrays.
 Record: TypeAlias = dict[str, Any]
 
-VERSION = 1
+VERSION = 2
+
+
+def _from_version_1(content: Record) -> Record:
+    """Version 2 has angles. Its other additions are kinds of entry that version 1 never holds."""
+    problem = content["problem"]
+    return {**content, "problem": problem and {**problem, "periodic": ()}}
+
+
 #: From each older version to the next.
-STEPS: dict[int, Callable[[Record], Record]] = {}
+STEPS: dict[int, Callable[[Record], Record]] = {1: _from_version_1}
 
 
 def migrate(content: Record, version: int) -> Record:

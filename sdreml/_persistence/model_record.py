@@ -32,13 +32,11 @@ class Fields:
     names: tuple[str, ...]
     #: Fields that are objects with fields of their own.
     nested: Mapping[str, Fields] = field(default_factory=dict)
-    #: Fields that the format has, and that the class has no need of.
-    fixed: Mapping[str, Any] = field(default_factory=dict)
 
     def describe(self, item: object) -> Record:
         record = {name: _plain(getattr(item, name)) for name in self.names}
         nested = {name: part.describe(getattr(item, name)) for name, part in self.nested.items()}
-        return {**self.fixed, **record, **nested}
+        return {**record, **nested}
 
     def rebuild(self, record: Record, **context: Any) -> Any:
         arguments = {name: record[name] for name in self.names}
@@ -68,11 +66,11 @@ LAYOUTS = {
     },
     "sdre": {
         "value": Layout(
-            Fields(value.AnchoredValue, (*_ANCHORED, "metric"), _FEATURES, {"is_value": True}),
+            Fields(value.AnchoredValue, (*_ANCHORED, "metric"), _FEATURES),
             Fields(value.SymmetricNetwork, (*_MATRIX_NETWORK, "metric")),
         ),
         "control": Layout(
-            Fields(gain.AnchoredGain, _ANCHORED, _FEATURES, {"is_value": False, "metric": None}),
+            Fields(gain.AnchoredGain, _ANCHORED, _FEATURES),
             Fields(gain.GainNetwork, _MATRIX_NETWORK),
         ),
     },

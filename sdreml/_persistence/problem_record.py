@@ -15,10 +15,11 @@ def describe_problem(system: System) -> Record:
     return {
         "name": system.name,
         "built_in": recipe and {"name": recipe.name, "arguments": recipe.arguments},
-        "constant": not system.coefficients.varying,
+        "constant": system.is_constant,
         "domain": system.domain.sides,
         "equilibrium": fingerprint.equilibrium,
         "control_bounds": fingerprint.control_bounds,
+        "periodic": fingerprint.periodic,
         "states": fingerprint.states,
         "values": fingerprint.values,
     }
@@ -42,10 +43,14 @@ def rebuild_problem(record: Record) -> ControlProblem | None:
     if record["constant"]:
         A, B, Q, R = (record["values"][name][0] for name in "ABQR")
         options = {key: record[key] for key in ("equilibrium", "control_bounds", "name")}
-        return ControlProblem(A, B, Q, R, record["domain"], **options)
+        N = record["values"]["N"][0] if "N" in record["values"] else None
+        return ControlProblem(A, B, Q, R, record["domain"], N=N, **options)
     return None
 
 
 def check_same_problem(record: Record, problem: ControlProblem) -> None:
-    fields = {name: record[name] for name in ("equilibrium", "control_bounds", "states", "values")}
+    fields = {
+        name: record[name]
+        for name in ("equilibrium", "control_bounds", "periodic", "states", "values")
+    }
     Fingerprint(**fields).check(system_of(problem))

@@ -19,12 +19,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skorch.history import History
 
 from .._utils.scores import pooled_r2
-from .._utils.validation import Array, Seed, as_finite, as_generator
+from .._utils.validation import Array, Seed, as_finite, as_generator, check_flag
 from .._utils.wrappers import final_estimator
 from ..problems._fingerprint import Fingerprint
 from ..problems._problem import ControlProblem, optional_system_of, system_of
 from ..problems._system import System
 from ..runtime import Controller
+from ..runtime._context import with_own_coefficients
 from ._labels.consistency import warn_of
 from ._labels.origin import other_target
 from ._labels.samples import Samples, read_gradient, read_weights
@@ -152,7 +153,9 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         predicted = self.predict(X)
         return pooled_r2(as_finite(y, "y"), predicted, read_weights(sample_weight, len(predicted)))
 
-    def to_controller(self, problem: ControlProblem | None = None) -> Controller:
+    def to_controller(
+        self, problem: ControlProblem | None = None, *, self_contained: bool = False
+    ) -> Controller:
         """Return the control law as a NumPy-only callable, which later fits do not change.
 
         Parameters
@@ -160,6 +163,9 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         problem : ControlProblem, optional
             Supplies B, R, uₑ and the bounds to a model that was fitted without a problem. For any
             other model it must be the same problem.
+        self_contained : bool
+            Whether the law computes the coefficients that it reads, so that it and its exports need
+            x alone. The problem must be traced, as the built-in ones are.
         """
         check_is_fitted(self)
         system = self._model.system
@@ -168,7 +174,10 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
             self._check_sizes(system, self.n_features_in_, self._model.shapes.n_outputs)
         elif system is not None and problem is not None and system_of(problem) != system:
             Fingerprint.of(system).check(system_of(problem))
-        return Controller(self._model.write_law(self.n_features_in_, system), system)
+        law = self._model.write_law(self.n_features_in_, system)
+        if check_flag(self_contained, "self_contained") and system is not None:
+            law = with_own_coefficients(law, system)
+        return Controller(law, system)
 
     @contextmanager
     def _undone_on_failure(self) -> Iterator[None]:
@@ -192,7 +201,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         warn_of(
             other_target(samples, system, target) or family.label_faults(samples, system, target)
         )
-        samples = family.prepare(samples)
+        samples = family.prepare(samples, system)
 
         rng = as_generator(self.random_state)
         split_seed = previous.split_seed if previous else int(rng.integers(2**32))

@@ -74,7 +74,7 @@ class Model:
 
     def warn_if_far_outside(self, X: Array) -> None:
         if self.system is not None:
-            warn_if_far_outside(X, self.system)
+            warn_if_far_outside(self.system.set_point.canonical(X), self.system)
 
     def write_law(self, n_states: int, system: System | None) -> Law:
         """Return the control law, with the B, R and limits of `system`."""
@@ -88,6 +88,7 @@ class Model:
 
     def _in_blocks(self, predict: Callable[[Network, Array], Array], X: Array) -> Array:
         blocks = row_slices(len(X), max(X.shape[1] ** 2, _LEAST_ROW_SIZE), _BLOCK_SIZE)
+        X = X if self.system is None else self.system.set_point.canonical(X)
         with self._precise_network() as network:
             return np.concatenate([predict(network, X[rows]) for rows in blocks])
 

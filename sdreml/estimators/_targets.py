@@ -10,6 +10,7 @@ import numpy as np
 
 from .._utils.validation import Array
 from ..problems._system import System
+from ..runtime._context import begin_law
 from ..runtime._law import Law
 
 
@@ -110,7 +111,7 @@ class ValueTarget(Target):
     ) -> Law:
         """Whichever of B and R are constant are folded into the network's last layer."""
         system = _required(system)
-        law = Law(n_states, system.n_controls)
+        law = begin_law(system, n_states, system.n_controls)
         B, R = system.coefficients.B.constant, system.coefficients.R.constant
         mix: Array = -0.5 * (np.eye(n_states) if B is None else B.T)
         if B is not None and R is not None:
@@ -118,6 +119,16 @@ class ValueTarget(Target):
         step = model.write_readout(law, mix)
         if B is None:
             step = law.add("vecmat", law.input("B"), step)
+        if (N := system.coefficients.N) is not None:
+            offset = law.shift(law.state, -system.set_point.state)
+            if N.constant is None:
+                cross = law.add("vecmat", law.input("N"), offset)
+            else:
+                cross = law.linear(offset, N.constant.T)
+            folded = (
+                np.linalg.inv(R) if B is not None and R is not None else np.eye(system.n_controls)
+            )
+            step = law.add("add", step, law.linear(cross, -folded))
         if R is None:
             step = law.add("solve", law.input("R"), step)
         elif B is None:
@@ -163,7 +174,7 @@ class ControlTarget(Target):
     def write_law(
         self, model: Predictor, system: System | None, n_states: int, n_outputs: int
     ) -> Law:
-        law = Law(n_states, n_outputs)
+        law = begin_law(system, n_states, n_outputs)
         model.write_readout(law, np.eye(n_outputs))
         return law
 
@@ -177,4 +188,5 @@ def _required(system: System | None) -> System:
             "A value model needs B and R to give a control, and this one has problem=None. "
             "Fit ValueFunctionRegressor(problem=problem), or use to_controller(problem)."
         )
+    system.require_affine()
     return system

@@ -20,6 +20,7 @@ from ..closed_loop import evaluate
 from ..datasets._optimal import StartSampler
 from ..estimators._base import regressor_of, target_of
 from ..problems._problem import ControlProblem, system_of
+from ..problems._system import System
 from ._experience import Experience, Trajectory, costs_of, starts_of
 from ._models import default_epochs, fit_until, lqr_model, make_learner, sdre_model
 from ._result import LearningResult
@@ -93,10 +94,10 @@ def learn_controller(
     with progress_bar(
         _MOST_ROUNDS if timeout is None else None, "Learning", "round", verbose
     ) as bar:
-        best = course.run(required, bar)
+        best = course.run(np.vstack([required, _opposites(system)]), bar)
     if estimator is None:
         best.model.set_params(warm_start=False)
-    controller = best.model.to_controller()
+    controller = best.model.to_controller(self_contained=system.why_untraced is None)
     evaluation = evaluate(problem, controller, n_jobs=n_jobs, random_state=for_report)
 
     converged, message = best.score.meets(tolerance), course.verdict(best)
@@ -110,6 +111,16 @@ def learn_controller(
         message=message,
         history=course.history,
     )
+
+
+def _opposites(system: System) -> Array:
+    """Return the states with an angle half a turn away, where a smooth law is apt to stay."""
+    rows, n = [], system.n_states
+    for angle in system.set_point.periodic:
+        if system.domain.scale[angle] > 0.99 * np.pi:
+            turn = np.pi * np.eye(n)[angle]
+            rows += [system.rest_row + share * turn for share in (-1, -0.99, 0.99)]
+    return np.reshape(rows, (-1, n))
 
 
 class _Entry(NamedTuple):

@@ -15,7 +15,7 @@ from .._utils.validation import Array
 from ..closed_loop import lqr_controller
 from ..datasets import make_dataset
 from ..estimators import FeedbackRegressor
-from ..estimators._base import GradientRegressor, regressor_of
+from ..estimators._base import GradientRegressor, regressor_of, target_of
 from ..estimators._training.net import GradientNet, StopTraining
 from ..pipeline import GradientPipeline
 from ..problems._problem import ControlProblem, system_of
@@ -56,6 +56,8 @@ def make_learner(problem: ControlProblem, estimator: Any, seed: int) -> Any:
             f"estimator was made for {regressor.problem!r}, which is not problem. Give it the same "
             "problem, or none."
         )
+    if target_of(regressor).control_needs_gradient:
+        system_of(problem).require_affine()
     regressor.problem = problem
     if regressor.random_state is None:
         regressor.random_state = seed
@@ -106,7 +108,7 @@ def sdre_model(problem: ControlProblem, seed: int) -> FeedbackRegressor | None:
     """Return the model that copies SDRE, or None if that has no solution at most states."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*had no usable Riccati solution")
+            warnings.filterwarnings("ignore", ".*(had no usable Riccati solution|not affine in u)")
             data = make_dataset(
                 problem, _N_SDRE_SAMPLES, target="control", on_failure="resample", random_state=seed
             )

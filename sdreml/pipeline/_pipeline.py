@@ -111,12 +111,15 @@ class GradientPipeline(Pipeline):
         regressor, states = self._answering(X)
         return regressor.predict_control(states)
 
-    def to_controller(self, problem: ControlProblem | None = None) -> Controller:
+    def to_controller(
+        self, problem: ControlProblem | None = None, *, self_contained: bool = False
+    ) -> Controller:
         """Return the law as a NumPy-only callable of the original state, steps included.
 
-        `problem` is as for the regressor's ``to_controller``.
+        The arguments are as for the regressor's ``to_controller``.
         """
-        return self._last_step().composed().to_controller(problem)
+        options = {"self_contained": self_contained} if self_contained else {}
+        return self._last_step().composed().to_controller(problem, **options)
 
     def __sdreml_set_frame__(self, frame: Frame) -> None:
         self._frame = frame

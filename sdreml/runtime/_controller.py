@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -15,10 +16,13 @@ from .._utils.resources import row_slices
 from .._utils.validation import Array, as_rows, brief
 from ..problems._system import System
 from ._law import Law
+from ._native import NativeLaw
 from ._numpy import compile_law
 
 # Numbers in the widest step of a stack that runs at once. More would leave the cache.
 _BLOCK_SIZE = 2**16
+# The quickest way to hand an array to ctypes.
+_DOUBLE, _address, _first_byte = np.dtype(np.float64), ctypes.byref, ctypes.c_char.from_buffer
 
 
 class Deployment(NamedTuple):
@@ -60,7 +64,7 @@ class Controller:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """What the law reads, and so what its exports take: ``"x"``, then any of A, B, Q, R."""
+        """What the law reads, and so what its exports take: ``"x"``, then any of A, B, Q, R, N."""
         return tuple(self._law.input_shapes)
 
     def __call__(self, x: ArrayLike) -> Array:
@@ -89,6 +93,19 @@ class Controller:
                 "domain, or the problem's coefficients are not finite there."
             )
         return u
+
+    def compile(self) -> Controller:
+        """Return the same controller, running as its exported C, and so in float32.
+
+        It is built with ``$CC``, or else cc, gcc or clang. Coefficients that the law reads are
+        still computed in Python, unless it is self-contained.
+
+        Raises
+        ------
+        RuntimeError
+            If there is no C compiler.
+        """
+        return _CompiledController(self._law, self._system)
 
     def to_control(
         self,
@@ -134,6 +151,23 @@ class Controller:
     def __repr__(self) -> str:
         sizes = f"n_states={self.n_states}, n_controls={self.n_controls}"
         return f"Controller({sizes}, inputs={self.inputs})"
+
+
+class _CompiledController(Controller):
+    _compile = NativeLaw  # type: ignore[assignment]
+
+    def __init__(self, law: Law, system: System | None) -> None:
+        super().__init__(law, system)
+        self._direct = None if self._terms else self._run.run  # type: ignore[attr-defined]
+        self._n_controls = law.n_controls
+
+    def __call__(self, x: ArrayLike) -> Array:
+        # The C code checks for finite numbers, which here would take as long as the law.
+        if self._direct and type(x) is np.ndarray and x.shape == self._shape and x.dtype is _DOUBLE:
+            u: Any = np.empty(self._n_controls)
+            if self._direct(x.tobytes(), _address(_first_byte(u)), 1):
+                return u
+        return super().__call__(x)
 
 
 class _PreciseController(Controller):

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._graph.program import Program
 from .._utils.validation import Array
 
 ACTIVATIONS = ("relu", "tanh", "silu", "softplus")
+GRAPH_FIELDS = ("constants", "left", "ops", "outputs", "right")
 
 
 class Step(NamedTuple):
@@ -29,11 +31,12 @@ class Law:
         self.n_states, self.n_controls = n_states, n_controls
         self.steps: list[Step] = []
         self._inputs: dict[str, int] = {}
-        self.input("x")
+        #: The step that holds x, with its angles wrapped.
+        self.state = self.input("x")
 
     @property
     def input_shapes(self) -> dict[str, tuple[int, ...]]:
-        """What the law reads, in the order x, A, B, Q, R."""
+        """What the law reads, in the order x, A, B, Q, R, N."""
         return {name: shape for name, shape in self._shapes().items() if name in self._inputs}
 
     def input(self, name: str) -> int:
@@ -58,12 +61,15 @@ class Law:
             return source
         return self.add("scale", source, factor=np.ones(len(offset)), offset=offset)
 
+    def graph(self, source: int, program: Program) -> int:
+        return self.add("graph", source, **{name: getattr(program, name) for name in GRAPH_FIELDS})
+
     def limit(self, step: int, bounds: tuple[Array, Array] | None) -> int:
         return step if bounds is None else self.add("clip", step, low=bounds[0], high=bounds[1])
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         n, m = self.n_states, self.n_controls
-        return {"x": (n,), "A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m)}
+        return {"x": (n,), "A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "N": (n, m)}
 
 
 def _output_size(op: str, sizes: list[int], data: dict[str, Any]) -> int:
@@ -90,6 +96,9 @@ def _output_size(op: str, sizes: list[int], data: dict[str, Any]) -> int:
             return sum(sizes)
         case "matvec" | "vecmat", [entries, size], [] if entries % size == 0:
             return entries // size
+        case "graph", [size], names if names == list(GRAPH_FIELDS):
+            Program(n_inputs=size, **data).check()
+            return len(data["outputs"])
         case "solve", [entries, size], [] if entries == size * size:
             return size
     raise ValueError(f"{op!r} is no operation on vectors of sizes {sizes} with {sorted(data)}")

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._graph.program import Program
 from .._utils.validation import Array
 from ._law import Law, Step
 
@@ -67,7 +68,7 @@ def compile_law(law: Law, single_from: float = _SINGLE_FROM) -> Callable[[dict[s
     Weights with `single_from` entries or more are applied in float32.
     """
     program = [
-        (_compile_step(step, single_from), [i + 1 for i in step.sources] or [0])
+        (_compile_step(law, step, single_from), [i + 1 for i in step.sources] or [0])
         for step in law.steps
     ]
 
@@ -83,7 +84,7 @@ def compile_law(law: Law, single_from: float = _SINGLE_FROM) -> Callable[[dict[s
     return run
 
 
-def _compile_step(step: Step, single_from: float) -> Callable[..., Array]:
+def _compile_step(law: Law, step: Step, single_from: float) -> Callable[..., Array]:
     match step.op, step.data:
         case "input", {"name": name}:
             return lambda inputs: inputs[name]
@@ -99,6 +100,9 @@ def _compile_step(step: Step, single_from: float) -> Callable[..., Array]:
             return lambda v: v.take(index, -1)
         case "clip", {"low": low, "high": high}:
             return lambda v: np.minimum(np.maximum(v, low), high)
+        case "graph", data:
+            program = Program(n_inputs=law.steps[step.sources[0]].size, **data)
+            return lambda v: program(v) if v.ndim == 2 else program(v[None])[0]
         case op, {"kind": kind}:
             return _ELEMENTWISE[op, kind]
     return _PLAIN[step.op]

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._graph.operations import OPERATIONS
+from .._graph.program import Program
 from .._utils.extras import import_extra
 from .._utils.files import PathLike, write_atomically
 from ._controller import deployment_of
@@ -14,13 +16,18 @@ from ._law import Law, Step, as_single
 
 # Old enough for embedded runtimes, and it has every operator used here.
 _OPSET, _IR_VERSION = 13, 7
+# ONNX's names for the operations of a graph, where they are not ours with a capital.
+_OPERATORS = {"subtract": "Sub", "multiply": "Mul", "divide": "Div", "power": "Pow"}
+_OPERATORS |= {"minimum": "Min", "maximum": "Max", "negative": "Neg", "absolute": "Abs"}
+_OPERATORS |= {"less": "Less", "less_equal": "LessOrEqual", "equal": "Equal"}
 
 
 def export_onnx(model: Any, path: PathLike) -> Path:
     """Write the control law as an ONNX model, in float32 with a free batch axis.
 
-    The inputs are ``"x"`` (N, n) and those of ``"A"``, ``"B"``, ``"Q"``, ``"R"`` that the law
-    reads, each (N, ·, ·). The output is ``"u"`` (N, m). Needs the ``onnx`` extra.
+    The inputs are ``"x"`` (N, n) and those of ``"A"``, ``"B"``, ``"Q"``, ``"R"``, ``"N"`` that
+    the law reads, each (N, ·, ·). The output is ``"u"`` (N, m).
+    Needs the ``onnx`` extra.
 
     Parameters
     ----------
@@ -102,6 +109,8 @@ class _Graph:
                 return shaped(node("MatMul", shaped(a, size, inner), shaped(b, inner, 1)), size)
             case "vecmat", _:
                 return shaped(node("MatMul", shaped(b, 1, inner), shaped(a, inner, size)), size)
+            case "graph", data:
+                return self._graph(a, Program(n_inputs=inner, **data))
             case "solve", _:
                 return self._solve(a, b, size)
             case "activation", {"kind": "silu"}:
@@ -109,6 +118,38 @@ class _Graph:
             case "activation", {"kind": kind}:
                 return node(kind.capitalize(), a)
         return self._slope(a, step.data["kind"])
+
+    def _graph(self, source: str, program: Program) -> str:
+        """Each group of operations reads the slots so far, and appends its results to them."""
+        node, slots = self._node, source
+        if len(program.constants):
+            # A product with zeros gives the constants the batch's length.
+            zeros = np.zeros((len(program.constants), program.n_inputs))
+            constants = np.nan_to_num(program.constants, nan=0, posinf=np.inf, neginf=-np.inf)
+            slots = node("Concat", source, node("Gemm", source, zeros, constants, transB=1), axis=1)
+        for op, _, arguments in program.groups:
+            values = [node("Gather", slots, index, axis=1) for index in arguments]
+            slots = node("Concat", slots, self._operation(op, values[0], values[-1]), axis=1)
+        return node("Gather", slots, program.outputs, axis=1)
+
+    def _operation(self, op: str, a: str, b: str) -> str:
+        node = self._node
+        match op:
+            case "less" | "less_equal" | "equal":
+                return node("Where", node(_OPERATORS[op], a, b), 1.0, 0.0)
+            case "gate":
+                return node("Where", node("Equal", a, 0.0), 0.0, b)
+            case "expm1":
+                half = node("Mul", a, 0.5)
+                return node("Mul", node("Mul", node("Sinh", half), node("Exp", half)), 2.0)
+            case "log1p":
+                return node("Log", node("Add", a, 1.0))
+            case "arctan2":
+                half_turn = node("Where", node("Less", a, 0.0), -np.pi, np.pi)
+                angle = node("Atan", node("Where", node("Equal", a, 0.0), 0.0, node("Div", a, b)))
+                return node("Add", angle, node("Where", node("Less", b, 0.0), half_turn, 0.0))
+        name = _OPERATORS.get(op, op.replace("arc", "a").capitalize())
+        return node(name, *(a, b)[: OPERATIONS[op].arity])
 
     def _slope(self, v: str, kind: str) -> str:
         node = self._node

@@ -107,9 +107,11 @@ class Family(ABC):
         rows = (size * groups[:, None] + np.arange(size)).ravel()
         return rows[rows < count]
 
-    def prepare(self, samples: Samples) -> Samples:
+    def prepare(self, samples: Samples, system: System | None) -> Samples:
         """Return the samples as they are to be split and trained on."""
-        return samples
+        return (
+            samples if system is None else samples._replace(X=system.set_point.canonical(samples.X))
+        )
 
     @abstractmethod
     def label_faults(self, samples: Samples, system: System | None, target: Target) -> list[str]:

@@ -115,7 +115,7 @@ class MLPValue(MLP):
         """∇V = W₁ᵀσ′(s₁) ⋯ Wₗᵀσ′(sₗ)·headᵀ, where sᵢ is the sum that layer i forms."""
         layers, (head, _) = self._folded(network)
         kind = network.activation
-        sums = write_hidden(law, law.shift(law.input("x"), -self.center), layers, kind)
+        sums = write_hidden(law, law.shift(law.state, -self.center), layers, kind)
         backward = [weight.T for weight, _ in layers]
         backward[0] = mix @ backward[0]
         backward[-1] = backward[-1] * head
@@ -126,7 +126,7 @@ class MLPFeedback(MLP):
     def write_readout(self, law: Law, network: Perceptron, mix: Array) -> int:
         layers, (head, bias) = self._folded(network)
         kind = network.activation
-        sums = write_hidden(law, law.shift(law.input("x"), -self.center), layers, kind)
+        sums = write_hidden(law, law.shift(law.state, -self.center), layers, kind)
         return law.linear(law.add("activation", sums[-1], kind=kind), mix @ head, mix @ bias)
 
 
@@ -136,11 +136,21 @@ class MLPFamily(Family):
     precedence = 0
     peak_rate = 5e-3
 
-    def prepare(self, samples: Samples) -> Samples:
+    def prepare(self, samples: Samples, system: System | None) -> Samples:
         return samples.map(_rounded)
 
     def label_faults(self, samples: Samples, system: System | None, target: Target) -> list[str]:
-        return mismatches(samples, system, target)
+        faults = mismatches(samples, system, target)
+        # This family may get X in other coordinates, and so cannot wrap the angles itself.
+        if (
+            system is not None
+            and (np.abs(system.set_point.canonical(samples.X) - samples.X) > 1).mean() > 0.01
+        ):
+            faults.append(
+                'architecture="mlp" predicts with each angle within π of the equilibrium, and X '
+                "has others. Wrap them before fitting."
+            )
+        return faults
 
     def design(
         self,

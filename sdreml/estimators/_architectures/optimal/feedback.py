@@ -136,7 +136,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
 
     def write_readout(self, law: Law, network: CorrectionNetwork, mix: Array) -> int:
         system, kind = self.system, network.activation
-        offset = law.shift(law.input("x"), -system.set_point.state)
+        offset = law.shift(law.state, -system.set_point.state)
         (weight, bias), *later = network.layers()
         sums = write_hidden(law, offset, [(weight @ self.input_map.T, bias), *later], kind)
         at_rest = as_array(network.hidden(torch.zeros_like(network.weights[0][0])))

@@ -128,7 +128,8 @@ class OptimalValue(Architecture[FactorNetwork]):
         weight = self.gains[2] * np.sqrt(np.diag(system.lqr.R) / row_cost)
         to_control = -0.5 * weight[..., None] * np.linalg.solve(R, transpose(B)) @ self.input_map
         low, high = system.control_bounds or (-np.inf, np.inf)
-        low, high = (weight * (side - system.set_point.control) for side in (low, high))
+        without_gradient = system.control_from_gradient(X, 0 * offset)
+        low, high = (weight * (side - without_gradient) for side in (low, high))
         inputs = {
             "z": offset @ self.input_map,
             "quadratic": system.lqr_cost(X)[:, None],
@@ -158,7 +159,7 @@ class OptimalValue(Architecture[FactorNetwork]):
 
     def write_readout(self, law: Law, network: FactorNetwork, mix: Array) -> int:
         P, kind = self.system.lqr.P, network.activation
-        offset = law.shift(law.input("x"), -self.system.set_point.state)
+        offset = law.shift(law.state, -self.system.set_point.state)
         (weight, bias), *later = network.layers()
         layers = [(weight @ self.input_map.T, bias), *later]
         sums = write_hidden(law, offset, layers, kind)

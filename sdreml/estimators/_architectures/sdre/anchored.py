@@ -101,8 +101,8 @@ class Anchored(Architecture[MatrixNetwork]):
 
     @staticmethod
     @abstractmethod
-    def matrix_from(B: Array, R: Array, P: Array) -> Array:
-        """Return M from Riccati solutions P."""
+    def matrix_from(P: Array, K: Array) -> Array:
+        """Return M, from a Riccati solution and its gain."""
 
     @staticmethod
     @abstractmethod
@@ -236,7 +236,7 @@ class Anchored(Architecture[MatrixNetwork]):
 
     def _write_product(self, law: Law, network: MatrixNetwork, factor: Array) -> int:
         """Add the steps for factor·M(x)·e."""
-        offset = law.shift(law.input("x"), -self.system.set_point.state)
+        offset = law.shift(law.state, -self.system.set_point.state)
         if self.is_exact:
             return law.linear(offset, factor @ self._at_rest)
         return law.add("matvec", self._write_matrix(law, network, factor), offset)

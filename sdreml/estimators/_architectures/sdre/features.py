@@ -34,7 +34,8 @@ class Features:
 
     def write_law(self, law: Law) -> int:
         parts = [
-            law.add("take", law.input(name), index=index) for name, index in self.index.items()
+            law.add("take", law.state if name == "x" else law.input(name), index=index)
+            for name, index in self.index.items()
         ]
         raw = law.shift(law.add("concat", *parts) if parts[1:] else parts[0], -self.rest)
         return law.add("concat", raw, law.add("multiply", raw, raw)) if self.with_squares else raw

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from ...._utils.linalg import matvec, transpose
+from ...._utils.linalg import matvec
 from ...._utils.validation import Array
 from ....problems._system import System
 from ....runtime._law import Law
@@ -31,8 +31,8 @@ class GainNetwork(MatrixNetwork):
 
 class AnchoredGain(Anchored):
     @staticmethod
-    def matrix_from(B: Array, R: Array, P: Array) -> Array:
-        return np.linalg.solve(R, transpose(B) @ P)
+    def matrix_from(P: Array, K: Array) -> Array:
+        return K
 
     @staticmethod
     def _sides(system: System, samples: Samples, spread: Array) -> tuple[Array, Array]:

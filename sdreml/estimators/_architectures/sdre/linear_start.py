@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...._utils.linalg import symmetrize
+from ...._utils.linalg import symmetrize, transpose
 from ...._utils.resources import row_slices
 from ...._utils.validation import Array
 from ....problems._system import System
@@ -23,8 +23,8 @@ _MOST_COMPONENTS = 256
 # The step of the difference quotients, in standard deviations.
 _STEP = 1e-2
 
-#: Makes Π or K from stacks of B, R and Π.
-MatrixRule = Callable[[Array, Array, Array], Array]
+#: Picks one of Π and K.
+MatrixRule = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class LinearStart:
 
 def fit_linear_start(system: System, X: Array, reads: str, matrix_from: MatrixRule) -> LinearStart:
     n = system.n_states
-    shape = matrix_from(system.lqr.B, system.lqr.R, system.lqr.P).shape
+    shape = matrix_from(system.lqr.P, system.lqr.gain).shape
     # Bound the matrix of entries, and the calls to a factorisation that may be slow.
     count = max(600, 4 * n) if system.is_factorized else max(400, min(2000, 2**23 // n**2))
     entries = varying_entries(system, X[:count] if system.is_factorized else X)
@@ -106,7 +106,7 @@ def _principal_components(raw: Array) -> tuple[Array, Array]:
 
 def _solve_at(system: System, entries: Features, points: Array, matrix_from: MatrixRule) -> Array:
     """Return Π or K where the varying entries take the values in each row of `points`."""
-    at_rest = dict(zip("ABQR", system.coefficients.at(system.set_point.state[None])))
+    at_rest = {term.name: term(system.rest_row[None]) for term in system.coefficients}
     splits = np.cumsum([len(index) for index in entries.index.values()])
     solutions = []
     for rows in row_slices(len(points), system.n_states**2):
@@ -115,7 +115,9 @@ def _solve_at(system: System, entries: Features, points: Array, matrix_from: Mat
             entries.index.items(), np.split(points[rows], splits, axis=1)
         ):
             stacks[name].reshape(len(part), -1)[:, index] = part
-        A, B, Q, R = stacks.values()
-        P, _ = solve_stack(A, B, symmetrize(Q), symmetrize(R))
-        solutions.append(matrix_from(B, R, P))
+        A, B, Q, R, *N = stacks.values()
+        P, _ = solve_stack(A, B, symmetrize(Q), symmetrize(R), *N)
+        solutions.append(
+            matrix_from(P, np.linalg.solve(R, transpose(B) @ P + sum(map(transpose, N))))
+        )
     return np.concatenate(solutions)

@@ -60,7 +60,7 @@ class AnchoredValue(Anchored):
             object.__setattr__(self, "metric", np.eye(len(self.left)))
 
     @staticmethod
-    def matrix_from(B: Array, R: Array, P: Array) -> Array:
+    def matrix_from(P: Array, K: Array) -> Array:
         return P
 
     @staticmethod

@@ -1,0 +1,94 @@
+"""Build a law's C with the machine's compiler, and call it."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from .._utils.validation import Array
+from ._c_writer import CWriter
+from ._law import Law
+
+# The first is for this machine alone, which is where the result runs. Not every compiler knows it.
+_OPTIONS = (["-O3", "-march=native"], ["-O2"])
+_ENTRY = """
+/* Run `count` rows of inputs. Return how many gave a finite result from finite inputs. */
+int run(const double *rows, double *results, int count)
+{{
+    for (int row = 0; row < count; ++row, rows += {width}, results += {m}) {{
+        float in[{width}], u[{m}];
+        int finite = 1;
+        for (int i = 0; i < {width}; ++i) in[i] = (float)rows[i];
+        for (int i = 0; i < {n_checked}; ++i) finite &= isfinite(in[i]) != 0;
+        law({arguments}, u);
+        for (int i = 0; i < {m}; ++i) {{
+            results[i] = finite ? u[i] : NAN;
+            finite &= isfinite(u[i]) != 0;
+        }}
+        if (!finite) {{
+            results[0] = NAN;
+            return row;
+        }}
+    }}
+    return count;
+}}
+"""
+
+
+class NativeLaw:
+    """Maps the flattened inputs, by name, to u, as the NumPy back end does."""
+
+    def __init__(self, law: Law) -> None:
+        self._n_controls = law.n_controls
+        sizes = [math.prod(shape) for shape in law.input_shapes.values()]
+        arguments = ", ".join(f"in + {start}" for start in np.cumsum([0, *sizes[:-1]]))
+        entry = _ENTRY.format(
+            width=sum(sizes), m=law.n_controls, n_checked=sizes[0], arguments=arguments
+        )
+        writer = CWriter(law, "law")
+        #: ``run(rows as bytes, address of the results, count)``
+        self.run = _build(writer.header(None), writer.source() + entry).run
+
+    def __call__(self, inputs: dict[str, Array]) -> Array:
+        rows = np.concatenate(list(inputs.values()), axis=-1)
+        results = np.zeros((*rows.shape[:-1], self._n_controls))
+        self.run(rows.tobytes(), results.ctypes, results.size // self._n_controls)
+        return results
+
+
+def _build(header: str, source: str) -> ctypes.CDLL:
+    compiler = _find_compiler()
+    # A library that is loaded needs no file, except on Windows, which keeps it from being removed.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
+        folder = Path(name)
+        (folder / "law.h").write_text(header, encoding="ascii")
+        (folder / "law.c").write_text(source, encoding="ascii")
+        for options in _OPTIONS:
+            command = [*compiler, *options, "-shared", "-fPIC", "law.c", "-o", "law.so", "-lm"]
+            outcome = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+            if outcome.returncode == 0:
+                return ctypes.CDLL(str(folder / "law.so"))
+    raise RuntimeError(
+        f"The C compiler failed: {shlex.join(command)}\n{outcome.stderr[-2000:]}\n"
+        "Set CC to another compiler, or use the controller as it is."
+    )
+
+
+def _find_compiler() -> list[str]:
+    chosen = shlex.split(os.environ.get("CC", ""))
+    for name, *options in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
+        if path := shutil.which(name):
+            return [os.path.abspath(path), *options]
+    wanted = chosen[0] if chosen else "cc, gcc or clang"
+    raise RuntimeError(
+        f"compile() needs a C compiler, and found no {wanted}. "
+        "Install one and put it on the PATH or in CC, or use the controller as it is."
+    )
