@@ -31,6 +31,8 @@ SCRIPTS = {
     "benchmarks/latency": ("FeedbackRegressor, NumPy", 0),
     "benchmarks/optimal_solver": ("| van_der_pol | 2/2 |", 0),
     "benchmarks/optimal_laws": ("| van_der_pol |", 0),
+    "benchmarks/own_models": ("| car, against IPOPT |", 0),
+    "benchmarks/compiled": ("| cucker_smale |", 0),
     "benchmarks/riccati_speed": ("| random | 3 |", 0),
     "benchmarks/scaling": ("| True |", 0),
 }
@@ -53,7 +55,7 @@ def test_page(page):
 
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_script(name, tmp_path, monkeypatch, capsys):
-    if name == "deploy" and not shutil.which("cc"):
+    if name in ("deploy", "benchmarks/compiled") and not shutil.which("cc"):
         pytest.skip("needs a C compiler")
     path, (expected, n_files) = ROOT / "examples" / f"{name}.py", SCRIPTS[name]
     monkeypatch.setattr(sys, "argv", [str(path), "--small"])
