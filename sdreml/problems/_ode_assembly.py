@@ -40,7 +40,9 @@ def assemble_ode(setting: Setting, rate: Rate, n: int, m: int) -> System:
     function = UserFunction("rate", _rate_function.joined(rate, [m]), (n,), setting.vectorized)
     rows = with_inputs(parts.test_states(), input_box(limits, control))
     _checks.check_stacking(function, rows[: 5 if 3 in (n, m, n + m) else 3])
-    steps = parts.measure("rate", lambda X: function(np.hstack([control + 0 * X[:, :1], X])), (n,))
+    steps = parts.measure(
+        "rate", lambda X: function(np.hstack([rows[0, :m] + 0 * X[:, :1], X])), (n,)
+    )
     plain = ode_dynamics(
         parts.adopt(function, rows, steps), parts.steps, limits, control, parts.probes
     )

@@ -42,14 +42,26 @@ def choose_steps(name: str, function: Callable[[Array], Array], X: Array, scale:
         return np.nan_to_num(central_slopes(function, X, share * scale) * scale)
 
     fine, wide = slopes(_FIRST), slopes(_WIDER[3])
-    if (_disagreement(fine, wide) <= _AGREEMENT).all() and fine.any():
+    # A row that is constant but for float64's rounding has no slopes of its own to be judged by.
+    values = np.abs(np.nan_to_num(function(X), posinf=0, neginf=0)).max(axis=0)
+    size = np.abs(wide).max(axis=(0, 2))
+    size = np.maximum(size, 1e-5 * (size.max() + values))[:, None] + 1e-300
+
+    def disagreement(first: Array, second: Array) -> Array:
+        """Return for each state the largest typical difference, relative to its row."""
+        unit = np.maximum(size, np.abs(second).max(axis=(0, 2))[:, None])
+        return (np.median(np.abs(first - second), axis=0) / unit).max(axis=0)
+
+    if (disagreement(fine, wide) <= _AGREEMENT).all() and fine.any():
         return plain_steps(scale)
     # A model that bends sharply fails that test too, but passes with a still finer step.
     ladder = [fine, *(slopes(share) for share in _WIDER[1:])]
-    is_seen = np.array([(np.median(np.abs(rung), axis=0) > 0).sum(axis=0) for rung in ladder])
+    is_seen = np.array(
+        [(np.median(np.abs(rung), axis=0) > 1e-3 * size).sum(axis=0) for rung in ladder]
+    )
     is_blind = is_seen < is_seen[:-1].max(axis=0)
-    is_precise = (_disagreement(slopes(_FIRST / 8), fine) <= _AGREEMENT) & ~is_blind[0]
-    errors = np.array([_disagreement(*pair) for pair in zip(ladder, ladder[1:])])
+    is_precise = (disagreement(slopes(_FIRST / 8), fine) <= _AGREEMENT) & ~is_blind[0]
+    errors = np.array([disagreement(*pair) for pair in zip(ladder, ladder[1:])])
     # Two steps can agree by chance, so the next finer pair must do so too.
     errors[1:] = np.maximum(errors[1:], errors[:-1])
     errors[0] = errors[is_blind[:-1]] = np.inf
@@ -67,9 +79,3 @@ def choose_steps(name: str, function: Callable[[Array], Array], X: Array, scale:
         second=np.where(is_precise, _SECOND, np.minimum(np.sqrt(shares), 0.1)) * scale,
         noise=0.0 if is_precise.all() else float(max((error * shares).max(), 1e-7)),
     )
-
-
-def _disagreement(first: Array, second: Array) -> Array:
-    """Return for each state the largest typical difference of slopes, relative to its row."""
-    size = np.maximum(np.abs(first), np.abs(second)).max(axis=(0, 2))[:, None]
-    return (np.median(np.abs(first - second), axis=0) / np.where(size > 0, size, 1.0)).max(axis=0)

@@ -240,3 +240,9 @@ def test_a_model_that_is_not_defined_everywhere():
     assert X[:, 0].min() >= 0
     with pytest.raises(sdreml.RiccatiError, match=r"x = \[-1\., +0\.\]"):
         solve_sdre(problem, [-1, 0])
+
+
+def test_a_row_that_is_zero_but_for_rounding():
+    J = np.diag([0.01, 0.01, 0.02])
+    problem = make(lambda w: -np.linalg.solve(J, np.cross(w, J @ w)), np.eye(3), 1, 1, (-1, 1))
+    assert problem.is_traced and not problem.coefficients([0, 0, 0])[0].any()
