@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
@@ -18,7 +17,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from ._utils.scores import pooled_r2
 from ._utils.validation import Array, as_finite, as_real
 from ._utils.wrappers import best_of, transformers
-from .estimators._base import model_of, regressor_of
+from .estimators._base import count_states, model_of, regressor_of
 from .estimators._labels.samples import read_gradient, read_weights
 
 __all__ = ["control_r2_scorer", "gradient_r2_scorer"]
@@ -74,7 +73,7 @@ def _labels(grad_y: ArrayLike | None, count: int, k: int, n: int) -> Array:
 
 def _gradients(estimator: Any, X: Any, y: Any, grad_y: Any) -> tuple[Array, Array]:
     predicted = estimator.predict_gradient(X)
-    predicted = predicted.reshape(len(predicted), -1, np.shape(X)[1])
+    predicted = predicted.reshape(len(predicted), -1, count_states(estimator, X))
     return _labels(grad_y, *predicted.shape), predicted
 
 
@@ -85,7 +84,7 @@ def _controls(estimator: Any, X: Any, y: Any, grad_y: Any) -> tuple[Array, Array
         model.system,
         states,
         y=lambda: as_finite(y, "y").reshape(len(states), -1),
-        grad=lambda: _labels(grad_y, len(states), 1, states.shape[1]),
+        grad=lambda: _labels(grad_y, len(states), 1, count_states(estimator, X)),
     )
     return true, predicted
 

@@ -46,9 +46,9 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
     if problem is not None and not has_problem:
         _apply_bounds(law, system_of(problem))
     else:
-        problem = problem_from(content, path, problem, needed=len(law.input_shapes) > 1)
+        problem = problem_from(content, path, problem, needed=bool(law.computed_inputs))
     with reading(path):
-        if problem is None and len(law.input_shapes) > 1:
+        if problem is None and bool(law.computed_inputs):
             raise ValueError("the law reads coefficients, but there is no problem")
         if problem and (problem.n_states, problem.n_controls) != (law.n_states, law.n_controls):
             raise ValueError("the law and the problem differ in size")

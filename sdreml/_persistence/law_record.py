@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from ..problems._region import Box
 from ..runtime._law import Law
 from .migrations import Record
 
 
 def describe_law(law: Law) -> Record:
     steps = [{"op": step.op, "sources": list(step.sources), **step.data} for step in law.steps]
-    return {"n_states": law.n_states, "n_controls": law.n_controls, "steps": steps}
+    return {
+        "n_states": law.n_states,
+        "n_controls": law.n_controls,
+        "parameters": law.parameters and law.parameters.sides,
+        "steps": steps,
+    }
 
 
 def rebuild_law(record: Record) -> Law:
@@ -16,7 +22,12 @@ def rebuild_law(record: Record) -> Law:
     sizes = record["n_states"], record["n_controls"]
     if not all(type(size) is int and 0 < size < 2**24 for size in sizes):
         raise ValueError(f"the law declares the absurd sizes {sizes}")
-    law = Law(*sizes)
+    box = record["parameters"] and Box(*record["parameters"])
+    if box and not (
+        box.low.ndim == 1 and box.low.shape == box.high.shape and (box.low < box.high).all()
+    ):
+        raise ValueError("the law's box of parameters is malformed")
+    law = Law(sizes[0], sizes[1], box)
     for position, step in enumerate(record["steps"]):
         data = dict(step)
         op, sources = data.pop("op"), data.pop("sources")

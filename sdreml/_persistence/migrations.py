@@ -16,9 +16,13 @@ VERSION = 2
 
 
 def _from_version_1(content: Record) -> Record:
-    """Version 2 has angles. Its other additions are kinds of entry that version 1 never holds."""
-    problem = content["problem"]
-    return {**content, "problem": problem and {**problem, "periodic": ()}}
+    """Version 2 has angles and parameters. Its other additions are new kinds of entry."""
+    law, problem = content["law"], content["problem"]
+    return {
+        **content,
+        "law": law and {**law, "parameters": None},
+        "problem": problem and {**problem, "periodic": (), "parameters": None},
+    }
 
 
 #: From each older version to the next.

@@ -20,6 +20,7 @@ def describe_problem(system: System) -> Record:
         "equilibrium": fingerprint.equilibrium,
         "control_bounds": fingerprint.control_bounds,
         "periodic": fingerprint.periodic,
+        "parameters": fingerprint.parameters,
         "states": fingerprint.states,
         "values": fingerprint.values,
     }
@@ -28,8 +29,9 @@ def describe_problem(system: System) -> Record:
 def rebuild_problem(record: Record) -> ControlProblem | None:
     """Return the problem, or None if it is made of the user's callables."""
     n, m = (len(part) for part in record["equilibrium"])
+    width = n + (len(record["parameters"][0]) if record["parameters"] else 0)
     shapes = [record["values"][name].shape[1:] for name in "ABQR"]
-    if shapes != [(n, n), (n, m), (n, n), (m, m)] or record["states"].shape[1:] != (n,):
+    if shapes != [(n, n), (n, m), (n, n), (m, m)] or record["states"].shape[1:] != (width,):
         raise ValueError(f"the problem's matrices have the shapes {shapes}")
     if not all(array.size for array in (record["states"], *record["values"].values())):
         raise ValueError("the problem's values are missing")
@@ -51,6 +53,6 @@ def rebuild_problem(record: Record) -> ControlProblem | None:
 def check_same_problem(record: Record, problem: ControlProblem) -> None:
     fields = {
         name: record[name]
-        for name in ("equilibrium", "control_bounds", "periodic", "states", "values")
+        for name in ("equilibrium", "control_bounds", "periodic", "parameters", "states", "values")
     }
     Fingerprint(**fields).check(system_of(problem))

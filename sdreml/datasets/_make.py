@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.parallel import check_n_jobs, progress_bar
-from .._utils.validation import Array, Seed, as_generator, as_rows, check_choice, check_integer
+from .._utils.validation import Array, Seed, as_generator, check_choice, check_integer
 from ..optimal._solution import read_guesses
 from ..problems import allen_cahn, cucker_smale
 from ..problems._problem import ControlProblem, system_of
@@ -74,7 +74,8 @@ def make_dataset(
 
     Returns
     -------
-    X : ndarray of shape (N, n)
+    X : ndarray of shape (N, n + k)
+        The states, and for a family then the parameters. `grad_y` is by the state alone.
     y : ndarray of shape (N,) for the value, (N, m) for the control
     grad_y : ndarray of shape (N, n) for the value, (N, m, n) for the control
 
@@ -95,8 +96,9 @@ def make_dataset(
     check_choice(on_failure, "on_failure", ("raise", "resample"))
     check_n_jobs(n_jobs)
     check_choice(labels, "labels", ("sdre", "optimal"))
-    n = system.n_states
-    required = np.empty((0, n)) if starts is None else as_rows(starts, n, "starts")[0]
+    required = system.read_rows(
+        np.empty((0, system.n_columns)) if starts is None else starts, "starts"
+    )[0]
     count, n_rows = count_trajectories(n_samples, len(required))
     names = ["state", target, f"frozen_{DERIVATIVES[target]}", "size"]
     check_size(system, n_samples, names, "Lower n_samples.")

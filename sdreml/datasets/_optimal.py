@@ -49,22 +49,24 @@ class StartSampler:
 
     def draw(self, count: int) -> Array:
         is_costly = self._rng.random(count) < self._costly_share
-        starts = np.empty((count, self._system.n_states))
+        starts = np.empty((count, self._system.n_columns))
         starts[~is_costly] = self._box.draw(int((~is_costly).sum()))
         starts[is_costly] = self._costly(int(is_costly.sum()))
         return starts
 
     def _costly(self, count: int) -> Array:
         """Draw directions with a covariance from Π^½ to Π², and stretch them toward the edge."""
-        domain, state, rng = self._system.domain, self._system.set_point.state, self._rng
-        values, axes = np.linalg.eigh(self._system.lqr.P * np.outer(domain.scale, domain.scale))
+        system, domain, rng = self._system, self._system.domain, self._rng
+        rest = system.set_point.rest(system.row_box.uniform(count, rng))
+        state = rest[:, : system.n_states]
+        values, axes = np.linalg.eigh(system.lqr.P * np.outer(domain.scale, domain.scale))
         deviations = (np.abs(values) / (np.abs(values).max() or 1.0) + 1e-12) ** rng.uniform(
             0.25, 1.0, (count, 1)
         )
-        directions = (deviations * rng.normal(size=(count, len(state)))) @ axes.T
+        directions = (deviations * rng.normal(size=(count, system.n_states))) @ axes.T
         directions /= np.abs(directions).max(axis=1, keepdims=True)
         room = np.where(directions > 0, domain.high - state, state - domain.low)
-        return state + rng.uniform(_LEAST_REACH, 1, (count, 1)) * directions * room
+        return system.shifted(rest, rng.uniform(_LEAST_REACH, 1, (count, 1)) * directions * room)
 
 
 def label_starts(

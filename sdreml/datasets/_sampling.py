@@ -23,7 +23,7 @@ _STATES_PER_LOOP, _LOOPS_PER_JOB = 8, 64
 class BoxSampler:
     def __init__(self, system: System, sampling: str, rng: np.random.Generator) -> None:
         self._blocks = _blocks(system, sampling, rng)
-        self._left = np.empty((0, system.n_states))
+        self._left = np.empty((0, system.n_columns))
 
     def draw(self, count: int) -> Array:
         X = np.empty((count, self._left.shape[1]))
@@ -40,7 +40,7 @@ class BoxSampler:
 def _blocks(system: System, sampling: str, rng: np.random.Generator) -> Iterator[Array]:
     from scipy.stats import qmc
 
-    low, high = system.domain.sides
+    low, high = system.row_box.sides
     kind = {"radial": qmc.Halton, "halton": qmc.Halton, "sobol": qmc.Sobol}.get(sampling)
     engine = kind and kind(len(low), seed=int(rng.integers(2**32)))
     while True:
@@ -50,9 +50,8 @@ def _blocks(system: System, sampling: str, rng: np.random.Generator) -> Iterator
         if sampling == "radial":
             # One of each pair, by lot: every second Halton point lies in the same half of the box.
             rows = np.arange(0, _BLOCK, 2) + rng.integers(2, size=_BLOCK // 2)
-            X[rows] = system.set_point.state + rng.random((len(rows), 1)) * (
-                X[rows] - system.set_point.state
-            )
+            rest = system.set_point.rest(X[rows])
+            X[rows] = rest + rng.random((len(rows), 1)) * (X[rows] - rest)
         yield X
 
 
@@ -65,7 +64,7 @@ class TrajectorySampler:
         self._starts = BoxSampler(system, "halton", for_starts)
 
     def draw(self, count: int, bar: Bar | None = None) -> Array:
-        X = np.empty((count, self._system.n_states))
+        X = np.empty((count, self._system.n_columns))
         filled = lost = total = 0
         while filled < count:
             starts = self._starts.draw(-((filled - count) // _STATES_PER_LOOP))

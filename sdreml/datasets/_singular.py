@@ -40,12 +40,12 @@ class SpikeWatch:
 
 def _climb(system: System, x: Array) -> Array | None:
     """Zoom in on the largest Π along the ray from the equilibrium through x."""
-    low, high = 0.75, 1.25
+    low, high, rest = 0.75, 1.25, system.set_point.rest(x[None])
     for _ in range(16):
         along = np.linspace(low, high, 17)
         X = np.clip(
-            system.set_point.state + along[:, None] * (system.set_point.offset(x)),
-            *system.domain.sides,
+            rest + along[:, None] * (x - rest),
+            *system.row_box.sides,
         )
         parts, failures = solve_states(system, X, ["size"], n_jobs=1)
         unstable = [i for i, cause in failures.items() if "stabilisable" in cause]

@@ -100,6 +100,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array_like of shape (N, n)
+            For a family, each state is followed by its p, here and in the other methods.
         y : array_like of shape (N,) for a value, (N, m) for a control
         grad_y : array_like of shape (N, n) for a value, (N, m, n) for a control, optional
             Without it, the value term alone is minimised.
@@ -171,6 +172,8 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         system = self._model.system
         if system is None and problem is not None:
             system = system_of(problem)
+            if system.parameters is not None:
+                raise ValueError("problem has parameters, so the model must be fitted with it.")
             self._check_sizes(system, self.n_features_in_, self._model.shapes.n_outputs)
         elif system is not None and problem is not None and system_of(problem) != system:
             Fingerprint.of(system).check(system_of(problem))
@@ -261,10 +264,10 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
             multi_output=target.multi_output,
         )
         labels = np.ascontiguousarray(as_finite(labels, "y"))
-        count, n = states.shape
+        count, n = len(states), count_states(self, states)
         columns = labels.reshape(count, -1)
         if self.problem is not None:
-            self._check_sizes(system_of(self.problem), n, n_outputs=columns.shape[1])
+            self._check_sizes(system_of(self.problem), states.shape[1], n_outputs=columns.shape[1])
         grad, gradient_shape = None, (*labels.shape[1:], n)
         if grad_y is not None:
             given = read_gradient(grad_y, count, columns.shape[1], n)
@@ -289,10 +292,11 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
             )
         return samples
 
-    def _check_sizes(self, system: System, n_states: int, n_outputs: int) -> None:
-        if n_states != system.n_states:
+    def _check_sizes(self, system: System, n_columns: int, n_outputs: int) -> None:
+        if n_columns != system.n_columns:
+            further = f" and then {system.n_parameters} parameters" * bool(system.parameters)
             raise ValueError(
-                f"X has {n_states} features, but problem has {system.n_states} states. "
+                f"X has {n_columns} features, but problem has {system.n_states} states{further}. "
                 "Pass the problem that the states belong to."
             )
         self.__sdreml_target__.check_outputs(system, n_outputs)
@@ -338,6 +342,12 @@ def parameters_of(regressor: GradientRegressor) -> dict[str, Any]:
     """Return every setting, also those that a subclass fixes and so hides from get_params."""
     names = list(inspect.signature(GradientRegressor).parameters)
     return {name: getattr(regressor, name) for name in names}
+
+
+def count_states(estimator: object, X: ArrayLike) -> int:
+    """Return the columns of X that grad_y is the derivative by: all but a family's parameters."""
+    problem = getattr(final_estimator(estimator), "problem", None)
+    return np.shape(X)[1] - (problem.n_parameters if isinstance(problem, ControlProblem) else 0)
 
 
 def regressor_of(estimator: object) -> GradientRegressor:

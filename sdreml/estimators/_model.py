@@ -14,6 +14,7 @@ import torch
 from .._utils.resources import row_slices
 from .._utils.validation import Array
 from ..problems._system import System
+from ..runtime._context import end_law
 from ..runtime._law import Law
 from ._architectures._interface import Architecture
 from ._architectures._network import Network
@@ -76,10 +77,10 @@ class Model:
         if self.system is not None:
             warn_if_far_outside(self.system.set_point.canonical(X), self.system)
 
-    def write_law(self, n_states: int, system: System | None) -> Law:
+    def write_law(self, n_columns: int, system: System | None) -> Law:
         """Return the control law, with the B, R and limits of `system`."""
-        law = self.target.write_law(self, system, n_states, self.shapes.n_outputs)
-        law.limit(len(law.steps) - 1, system.control_bounds if system else None)
+        law = self.target.write_law(self, system, n_columns, self.shapes.n_outputs)
+        end_law(law, system)
         return law
 
     def write_readout(self, law: Law, mix: Array) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._utils.validation import Array
 from ..problems._system import System
-from ..runtime._context import begin_law
+from ..runtime._context import add_holding_input, begin_law, write_offset
 from ..runtime._law import Law
 
 
@@ -55,7 +55,7 @@ class Target(ABC):
         """Refuse a number of columns of y that does not suit the system."""
 
     @abstractmethod
-    def change_from_rest(self, system: System, y: Array) -> Array:
+    def change_from_rest(self, system: System, X: Array, y: Array) -> Array:
         """Return y less its value at the equilibrium."""
 
     @abstractmethod
@@ -66,7 +66,7 @@ class Target(ABC):
 
     @abstractmethod
     def write_law(
-        self, model: Predictor, system: System | None, n_states: int, n_outputs: int
+        self, model: Predictor, system: System | None, n_columns: int, n_outputs: int
     ) -> Law:
         """Return the model's control law, before its limits."""
 
@@ -97,7 +97,7 @@ class ValueTarget(Target):
     def check_outputs(self, system: System, n_outputs: int) -> None:
         """One column suits every system."""
 
-    def change_from_rest(self, system: System, y: Array) -> Array:
+    def change_from_rest(self, system: System, X: Array, y: Array) -> Array:
         return y
 
     def control(
@@ -107,20 +107,20 @@ class ValueTarget(Target):
         return system.clip(system.control_from_gradient(X, grad()[:, 0]))
 
     def write_law(
-        self, model: Predictor, system: System | None, n_states: int, n_outputs: int
+        self, model: Predictor, system: System | None, n_columns: int, n_outputs: int
     ) -> Law:
         """Whichever of B and R are constant are folded into the network's last layer."""
         system = _required(system)
-        law = begin_law(system, n_states, system.n_controls)
+        law = begin_law(system, n_columns, system.n_controls)
         B, R = system.coefficients.B.constant, system.coefficients.R.constant
-        mix: Array = -0.5 * (np.eye(n_states) if B is None else B.T)
+        mix: Array = -0.5 * (np.eye(system.n_states) if B is None else B.T)
         if B is not None and R is not None:
             mix = np.linalg.solve(R, mix)
         step = model.write_readout(law, mix)
         if B is None:
             step = law.add("vecmat", law.input("B"), step)
         if (N := system.coefficients.N) is not None:
-            offset = law.shift(law.state, -system.set_point.state)
+            offset = write_offset(law, system)
             if N.constant is None:
                 cross = law.add("vecmat", law.input("N"), offset)
             else:
@@ -133,7 +133,7 @@ class ValueTarget(Target):
             step = law.add("solve", law.input("R"), step)
         elif B is None:
             step = law.linear(step, np.linalg.inv(R))
-        law.shift(step, system.set_point.control)
+        add_holding_input(law, system, step, np.eye(system.n_controls))
         return law
 
 
@@ -151,7 +151,7 @@ class ControlTarget(Target):
     )
 
     def lqr_labels(self, system: System, X: Array) -> Array:
-        return -system.set_point.offset(X) @ system.lqr.gain.T
+        return system.lqr_control(X) - system.set_point.control_at(X)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Any number of columns can be a control."""
@@ -163,8 +163,8 @@ class ControlTarget(Target):
                 'FeedbackRegressor needs labels from make_dataset(problem, target="control").'
             )
 
-    def change_from_rest(self, system: System, y: Array) -> Array:
-        return y - system.set_point.control
+    def change_from_rest(self, system: System, X: Array, y: Array) -> Array:
+        return y - system.set_point.control_at(X)
 
     def control(
         self, system: System | None, X: Array, y: Callable[[], Array], grad: Callable[[], Array]
@@ -172,9 +172,9 @@ class ControlTarget(Target):
         return y() if system is None else system.clip(y())
 
     def write_law(
-        self, model: Predictor, system: System | None, n_states: int, n_outputs: int
+        self, model: Predictor, system: System | None, n_columns: int, n_outputs: int
     ) -> Law:
-        law = begin_law(system, n_states, n_outputs)
+        law = begin_law(system, n_columns, n_outputs)
         model.write_readout(law, np.eye(n_outputs))
         return law
 

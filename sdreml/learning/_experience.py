@@ -105,17 +105,17 @@ class Experience:
 
         A law that errs leaves the optimal trajectories, and meets states that no label covers.
         """
-        system, domain, rng = self.system, self.system.domain, self.rng
+        system, domain, rng = self.system, self.system.row_box, self.rng
         horizon = default_horizon(system)
         paths = run_ensemble(system, law, starts, horizon, tolerance=1e-2, keep_paths=True).paths
-        chosen = np.empty((count, system.n_states))
+        chosen = np.empty((count, system.n_columns))
         for row, i in enumerate(np.resize(np.arange(len(starts)), count)):
             path = [x for x in paths[i] if system.distance(x) < 3] or [starts[i]]
             if rng.random() < 0.5:
                 chosen[row] = path[int(len(path) * 0.6 * rng.random())]
             else:
                 radius = np.exp(rng.uniform(np.log(_NEAR), np.log(_LESS_NEAR)))
-                shift = radius * domain.scale * rng.uniform(-1, 1, system.n_states)
+                shift = radius * domain.scale * rng.uniform(-1, 1, system.n_columns)
                 reach = np.minimum(domain.low, starts[i]), np.maximum(domain.high, starts[i])
                 chosen[row] = np.clip(starts[i] + shift, *reach)
         return chosen
@@ -127,7 +127,7 @@ class Experience:
 
 
 def starts_of(trajectories: list[Trajectory], system: System) -> Array:
-    return np.reshape([item.rows.X[0] for item in trajectories], (-1, system.n_states))
+    return np.reshape([item.rows.X[0] for item in trajectories], (-1, system.n_columns))
 
 
 def costs_of(trajectories: list[Trajectory]) -> Array:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .._loops.ensemble import FINE, ROUGH
 from .._loops.feedback import Feedback, HastyFeedback, SDREFeedback
 from .._utils.parallel import Bar, check_n_jobs, progress_bar
-from .._utils.validation import Array, Seed, as_generator, as_rows, check_positive
+from .._utils.validation import Array, Seed, as_generator, check_positive
 from ..closed_loop import evaluate
 from ..datasets._optimal import StartSampler
 from ..estimators._base import regressor_of, target_of
@@ -60,7 +60,8 @@ def learn_controller(
         A copy of it is fitted. By default ``FeedbackRegressor(problem, architecture="optimal")``,
         which each round trains further.
     starts : array_like of shape (K, n), optional
-        States that matter to you. They are trained on, and checked in every round.
+        States that matter to you. They are trained on, and checked in every round. For a
+        family, each is followed by its p.
     tolerance : float
         The law has converged when its median cost is within this share of the optimum, and 99 %
         of the starts are within 25 times that.
@@ -86,8 +87,9 @@ def learn_controller(
     tolerance = check_positive(tolerance, "tolerance")
     seconds = math.inf if timeout is None else check_positive(timeout, "timeout")
     check_n_jobs(n_jobs)
-    n = system.n_states
-    required = np.empty((0, n)) if starts is None else as_rows(starts, n, "starts")[0]
+    required = system.read_rows(
+        np.empty((0, system.n_columns)) if starts is None else starts, "starts"
+    )[0]
     for_learning, for_report = as_generator(random_state).spawn(2)
 
     course = _Course(problem, estimator, tolerance, seconds, n_jobs, for_learning)
@@ -115,7 +117,7 @@ def learn_controller(
 
 def _opposites(system: System) -> Array:
     """Return the states with an angle half a turn away, where a smooth law is apt to stay."""
-    rows, n = [], system.n_states
+    rows, n = [], system.n_columns
     for angle in system.set_point.periodic:
         if system.domain.scale[angle] > 0.99 * np.pi:
             turn = np.pi * np.eye(n)[angle]

@@ -12,7 +12,6 @@ from sklearn.base import clone
 from skorch.callbacks import Callback
 
 from .._utils.validation import Array
-from ..closed_loop import lqr_controller
 from ..datasets import make_dataset
 from ..estimators import FeedbackRegressor
 from ..estimators._base import GradientRegressor, regressor_of, target_of
@@ -90,7 +89,8 @@ class _StopAt(Callback):
 
 def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
     """Return LQR as a fitted regressor: an untrained correction to it is zero."""
-    X = system_of(problem).domain.probes(8)
+    system = system_of(problem)
+    X = system.row_box.probes(8)
     model = FeedbackRegressor(
         problem,
         architecture="optimal",
@@ -101,7 +101,7 @@ def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
         validation_fraction=None,
         random_state=0,
     )
-    return model.fit(X, lqr_controller(problem)(X))
+    return model.fit(X, system.clip(system.lqr_control(X)))
 
 
 def sdre_model(problem: ControlProblem, seed: int) -> FeedbackRegressor | None:

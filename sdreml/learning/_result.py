@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import html
 import textwrap
 from dataclasses import dataclass
 from typing import Any
 
 from ..closed_loop import Evaluation
+from ..closed_loop._table import as_html
 from ..runtime import Controller
 
 
@@ -38,4 +40,10 @@ class LearningResult:
     history: list[dict[str, Any]]
 
     def __repr__(self) -> str:
-        return f"{textwrap.fill(self.message, 100)}\n{self.evaluation!r}"
+        # A shortfall already leads the report.
+        verdict = f"{textwrap.fill(self.message, 96)}\n\n" if self.converged else ""
+        return f"{verdict}{self.evaluation!r}"
+
+    def _repr_html_(self) -> str:
+        verdict = f"<p>{html.escape(self.message)}</p>" if self.converged else ""
+        return verdict + as_html(self.evaluation)

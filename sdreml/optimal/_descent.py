@@ -115,7 +115,7 @@ def _descend_bundle(
     labels: Array = np.arange(len(bundle))
     damping: Array = np.zeros(len(bundle))
     funnel: Array = np.full(len(bundle), _FIRST_FUNNEL)
-    newton_costate = np.zeros_like(bundle.x)
+    newton_costate = np.zeros((len(bundle.x), len(bundle), system.n_states))
     newton_from: Array = np.full(len(bundle), _NEWTON_FROM)
     if system.n_states > _MOST_STATES_FOR_NEWTON and not system.dynamics.is_exact:
         newton_from[:] = -np.inf
@@ -172,9 +172,11 @@ def _descend_bundle(
 
 
 def _merit(system: System, bundle: Bundle, costate: Array) -> _Merit:
-    Z = bundle.midpoints
-    rates = or_nan(system.dynamics.rates, Z.shape[2:], flat(Z), flat(bundle.u)).reshape(Z.shape)
-    defects = bundle.h[..., None] * rates - np.diff(bundle.x, axis=0)
+    n = system.n_states
+    rates = or_nan(system.dynamics.rates, (n,), flat(bundle.midpoints), flat(bundle.u))
+    defects = bundle.h[..., None] * rates.reshape(-1, len(bundle), n) - np.diff(
+        bundle.x[..., :n], axis=0
+    )
     repair = np.einsum("kbi,kbi->b", costate[:-1] + costate[1:], defects) / 2
     size = np.sqrt(_squares(system.set_point.offset(bundle.x), system.domain.scale).max(axis=0))
     costs = step_costs(system, bundle)
@@ -241,6 +243,6 @@ def _step_forward(
     # The user's functions are to see finite states alone.
     is_wild = ~(np.abs(changes[..., m:-1]) < 1e3 * system.domain.scale).all(axis=(0, 2))
     changes[:, is_wild], trial.u[:, is_wild] = 0.0, system.set_point.control
-    trial.x[:] += changes[..., m:-1]
+    trial.x[..., : system.n_states] += changes[..., m:-1]
     trial.pull[is_wild] = np.nan
     return trial

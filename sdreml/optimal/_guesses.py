@@ -35,7 +35,7 @@ class Guess(NamedTuple):
 
 
 def lqr_law(system: System) -> LinearFeedback:
-    return LinearFeedback(system, system.lqr.gain)
+    return LinearFeedback(system)
 
 
 class Pump(Feedback):
@@ -86,7 +86,7 @@ def follow(
     reach = _LOST + system.distance(X)
     cost = np.zeros(count) if spent is None else spent.copy()
     t, h = np.zeros(count), np.full(count, 0.5 / np.abs(system.lqr.poles).max())
-    steps, states = np.zeros((_MOST_STEPS, count)), np.empty((_MOST_STEPS + 1, count, n))
+    steps, states = np.zeros((_MOST_STEPS, count)), np.empty((_MOST_STEPS + 1, *X.shape))
     inputs, lengths = np.empty((_MOST_STEPS, count, m)), np.zeros(count, int)
     states[0], is_settled, active = X, np.zeros(count, bool), np.arange(count)
     for _ in range(_MOST_STEPS):
@@ -110,7 +110,7 @@ def follow(
         t[moved] += h[moved]
         cost[moved] += step.cost[good]
         h[active] *= np.clip(np.sqrt(_TOLERANCE / (step.error + 1e-300)), 0.2, _GROWTH)
-        h = np.minimum(h, np.maximum(system.lqr.time_constant, t / 8))
+        h = np.minimum(h, np.maximum(system.time_constant, t / 8))
 
         # The margin leaves room for the optimal path, which may arrive later.
         is_settled[moved] = has_settled(system, X[moved], cost[moved], margin=3)
@@ -142,7 +142,7 @@ def _step(system: System, X: Array, U: Array, slopes: Array, h: Array) -> _Step:
     to_middle = small_matvec(inverse, half * or_nan(dynamics.rates, (n,), X, U))
     is_finite = np.isfinite(to_middle).all(axis=1)
     to_middle[~is_finite] = 0.0
-    Z, U = X + to_middle, system.clip(U + small_matvec(slopes, to_middle))
+    Z, U = system.shifted(X, to_middle), system.clip(U + small_matvec(slopes, to_middle))
     correction = small_matvec(inverse, half * or_nan(dynamics.rates, (n,), Z, U) - to_middle)
 
     size = np.maximum(system.distance(X), system.distance(Z)) + 1e-300
@@ -152,4 +152,4 @@ def _step(system: System, X: Array, U: Array, slopes: Array, h: Array) -> _Step:
     error += _TOLERANCE * (np.abs(to_middle / system.domain.scale).max(axis=1) / (0.25 * size)) ** 2
     cost = h * or_nan(system.running_cost, (), Z, U)
     error[~(is_finite & np.isfinite(error + cost))] = np.inf
-    return _Step(x=X + 2 * (to_middle + correction), u=U, cost=cost, error=error)
+    return _Step(x=system.shifted(X, 2 * (to_middle + correction)), u=U, cost=cost, error=error)

@@ -21,7 +21,7 @@ def effort(system: System, path: Path) -> Array:
     scale = system.domain.scale
     size = _lengths(system.set_point.offset(path.x) / scale)
     size = (size[:-1] + size[1:]) / 2 + 1e-3 * size.max() + 1e-300
-    moves = np.diff(path.x, axis=0) / scale
+    moves = np.diff(path.x[:, : len(scale)], axis=0) / scale
     rates = moves / path.h[:, None]
     # A rate that passes through zero changes by a large share, and yet nothing happens.
     speed = _lengths(rates) + 0.3 * size / path.h.sum()

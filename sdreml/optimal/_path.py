@@ -21,7 +21,7 @@ from ..problems._system import System
 
 
 class Path(NamedTuple):
-    """Steps h (T,), states x (T + 1, n) at their ends, and inputs u (T, m) during them."""
+    """Steps h (T,), rows x (T + 1, n + k) at their ends, and inputs u (T, m) during them."""
 
     h: Array
     x: Array

@@ -92,7 +92,7 @@ def _kicks(
     for _ in range(count // 2):
         push, delay = size * rng.normal(size=len(size)), period * rng.uniform(0.5, 3)
         for signed in (push, -push):
-            kick = system.clip(system.set_point.control + signed)
+            kick = system.clip(system.set_point.control_at(start) + signed)
             guesses.append(Guess(start, law, kick=kick, delay=delay))
     return guesses
 
@@ -101,7 +101,7 @@ def _swings(system: System, start: Array, pump: Pump) -> list[Guess]:
     """Return swings that set out either way, for angles under limited inputs."""
     if not system.set_point.periodic or system.limits is None:
         return []
-    delay, rest = 1 / np.median(np.abs(system.lqr.poles)), system.set_point.control
+    delay, rest = 1 / np.median(np.abs(system.lqr.poles)), system.set_point.control_at(start)
     kicks = [system.clip(rest + sign * pump.strength) for sign in (1, -1)]
     return [
         Guess(start, pump, kick=kick, delay=share * delay) for kick in kicks for share in (0.5, 2)

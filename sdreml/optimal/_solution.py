@@ -12,7 +12,8 @@ from .._loops.controllers import as_feedback
 from .._loops.feedback import Feedback
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import check_n_jobs, progress_bar
-from .._utils.validation import Array, Seed, as_generator, as_rows, brief, check_choice
+from .._utils.validation import Array, Seed, as_generator, brief, check_choice
+from ..problems._parameters import with_parameters
 from ..problems._problem import ControlProblem, system_of
 from ..problems._system import System
 from ._mesh import interpolate
@@ -77,7 +78,8 @@ def solve_optimal(
     ----------
     problem : ControlProblem
     starts : array_like of shape (N, n)
-        One state (n,) gives results without the first axis.
+        One state (n,) gives results without the first axis. For a family, each start is followed
+        by its p.
     guess : controller or list of controllers, optional
         As for :func:`simulate`. Their closed loops are tried beside the built-in guesses.
     on_failure : {"raise", "nan"}
@@ -101,7 +103,7 @@ def solve_optimal(
         At once, if the result cannot fit in memory.
     """
     system = system_of(problem)
-    X, single = as_rows(starts, system.n_states, "starts")
+    X, single = system.read_rows(starts, "starts")
     check_choice(on_failure, "on_failure", ("raise", "nan"))
     check_n_jobs(n_jobs)
     laws, rng = read_guesses(system, guess), as_generator(random_state)
@@ -114,7 +116,7 @@ def solve_optimal(
         results = solve_runs(system, X, _at_common_count, laws=laws, rng=rng, n_jobs=n_jobs)
         for i, nodes in enumerate(results):
             if nodes is not None:
-                cost[i], t[i], x[i], u[i] = nodes.value[0], nodes.t, nodes.x, nodes.u
+                cost[i], t[i], x[i], u[i] = nodes.value[0], nodes.t, nodes.x[:, :n], nodes.u
                 costate[i] = nodes.costate
             bar.update()
     converged = ~np.isnan(cost)
@@ -130,7 +132,7 @@ def read_guesses(system: System, guess: Any) -> list[Feedback]:
         laws = [as_feedback(system, controller) for controller in controllers]
         for law in laws:
             # A guess that cannot answer here is a mistake, not a loop that failed.
-            law.control(system.set_point.state[None])
+            law.control(system.rest_row[None])
     except (TypeError, ValueError) as error:
         raise type(error)(f"guess must be a controller, or a list of them: {error}") from error
     return laws
@@ -158,9 +160,10 @@ def _resampled(system: System, nodes: Nodes) -> Nodes:
     numbers = np.arange(len(nodes.t))
     wanted = np.linspace(0, numbers[-1], _N_TIMES)
     t = np.interp(wanted, numbers, nodes.t)
-    columns = np.column_stack([nodes.x, nodes.costate])
+    n = system.n_states
+    columns = np.column_stack([nodes.x[:, :n], nodes.costate])
     smooth = make_interp_spline(nodes.t, columns, k=min(3, len(numbers) - 1))(t)
     smooth[0] = columns[0]
-    x, costate = np.split(smooth, 2, axis=1)
+    x, costate = with_parameters(smooth[:, :n], nodes.x[0, n:]), smooth[:, n:]
     u = best_inputs(system, x, costate, interpolate(t, nodes.t, nodes.u))
     return Nodes(t=t, x=x, u=u, value=np.interp(t, nodes.t, nodes.value), costate=costate)

@@ -66,9 +66,9 @@ def _at_rest(system: System, start: Array) -> Nodes:
     return Nodes(
         t=np.array([0.0, system.lqr.time_constant]),
         x=np.tile(start, (2, 1)),
-        u=np.tile(system.set_point.control, (2, 1)),
+        u=np.tile(system.set_point.control_at(start), (2, 1)),
         value=np.zeros(2),
-        costate=np.zeros((2, len(start))),
+        costate=np.zeros((2, system.n_states)),
     )
 
 

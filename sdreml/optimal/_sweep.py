@@ -113,7 +113,7 @@ def sweep(
 def hamiltonian_hessian(system: System, X: Array, U: Array, costate: Array) -> Array:
     """Return the second derivative of ℓ + λᵀF by (u, x), of shape (N, m + n, m + n)."""
     m = U.shape[1]
-    hessian = np.empty((len(X), m + X.shape[1], m + X.shape[1]))
+    hessian = np.empty((len(X), m + system.n_states, m + system.n_states))
     hessian[:, :m] = by_input = system.dynamics.input_curvature(X, U, costate)
     hessian[:, m:, :m] = transpose(by_input[:, :, m:])
     hessian[:, m:, m:] = system.dynamics.state_curvature(X, U, costate)
@@ -123,8 +123,8 @@ def hamiltonian_hessian(system: System, X: Array, U: Array, costate: Array) -> A
 def _final_model(system: System, bundle: Bundle) -> Array:
     n = system.n_states
     S = np.zeros((len(bundle), n + 1, n + 1))
-    S[:, :n, :n] = system.lqr.P
-    S[:, :n, n] = S[:, n, :n] = system.set_point.offset(bundle.x[-1]) @ system.lqr.P
+    S[:, :n, :n] = P = system.lqr_at(bundle.x[-1])[0]
+    S[:, :n, n] = S[:, n, :n] = small_matvec(P, system.set_point.offset(bundle.x[-1]))
     return S * bundle.pull[:, None, None]
 
 
@@ -144,7 +144,7 @@ def _step_models(
     implicit = -half[..., None] * or_nan(dynamics.state_jacobian, (n, n), Z, U)
     diagonal(implicit)[:] += 1
     inverse = invert_in_place(implicit)
-    defect = X + half * or_nan(dynamics.rates, (n,), Z, U) - Z
+    defect = half * or_nan(dynamics.rates, (n,), Z, U) - (Z - X)[:, :n]
     # G maps w to (δu, δz, 1).
     G = np.zeros((len(h), size, size))
     diagonal(G)[:] = 1

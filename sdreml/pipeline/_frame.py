@@ -24,10 +24,17 @@ class Frame(NamedTuple):
 
     def gradient_to_original(self, gradient: Array) -> Array:
         """Turn a derivative by z, with the states along the last axis, into one by x."""
-        return gradient @ self.matrix
+        n = gradient.shape[-1]
+        return gradient @ self.matrix[:n, :n]
 
     def gradient_from_original(self, gradient: Array) -> Array:
-        return gradient @ np.linalg.inv(self.matrix)
+        n = gradient.shape[-1]
+        if (np.abs(self.matrix[n:, :n]) > 1e-9 * np.abs(self.matrix[n:]).max(initial=0)).any():
+            raise ValueError(
+                "The steps mix the states into the parameters, and grad_y is by the state alone, "
+                'so it cannot be carried through. Use scalers, or architecture="auto".'
+            )
+        return gradient @ np.linalg.inv(self.matrix[:n, :n])
 
 
 def measure(name: str, step: Any, X: Any) -> tuple[Any, Frame]:

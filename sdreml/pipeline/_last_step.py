@@ -11,7 +11,7 @@ import numpy as np
 
 from .._utils.validation import Array, as_real
 from ..estimators._architectures import FAMILIES
-from ..estimators._base import GradientRegressor, model_of, parameters_of, set_model
+from ..estimators._base import GradientRegressor, count_states, model_of, parameters_of, set_model
 from ..estimators._labels.consistency import LabelWarning, warn_of
 from ..estimators._labels.origin import other_target
 from ..estimators._labels.samples import Samples, read_gradient, read_weights
@@ -30,8 +30,8 @@ class LastStep:
     def fit(self, X: Any, Z: Any, y: Any, params: dict[str, Any]) -> None:
         """Fit to Z, with grad_y carried there by the chain rule."""
         if "grad_y" in params:
-            given = _read_gradient(params["grad_y"], Z, y)
-            rows = given.reshape(len(given), -1, len(self.frame.offset))
+            given = self._read_gradient(params["grad_y"], Z, y)
+            rows = given.reshape(len(given), -1, count_states(self.regressor, Z))
             carried = self.frame.gradient_from_original(rows).reshape(given.shape)
             params = {**params, "grad_y": carried}
         self.regressor.fit(Z, y, **params)
@@ -42,12 +42,16 @@ class LastStep:
 
     def predict_gradient(self, X: Any, Z: Any) -> Array:
         gradient = self.regressor.predict_gradient(Z)
-        rows = gradient.reshape(len(gradient), -1, len(self.frame.offset))
+        rows = gradient.reshape(len(gradient), -1, count_states(self.regressor, Z))
         return self.frame.gradient_to_original(rows).reshape(gradient.shape)
 
     def composed(self) -> Any:
         """Return the regressor whose ``to_controller`` is the pipeline's."""
         return self.regressor
+
+    def _read_gradient(self, grad_y: Any, X: Any, y: Any) -> Array:
+        n_outputs = int(np.prod(as_real(y, "y").shape[1:]))
+        return read_gradient(grad_y, np.shape(X)[0], n_outputs, count_states(self.regressor, X))
 
 
 class OwnLastStep(LastStep):
@@ -79,10 +83,10 @@ class OwnLastStep(LastStep):
 
     def _label_faults(self, X: Any, y: Any, params: dict[str, Any]) -> list[str]:
         model, states = model_of(self.regressor), as_real(X, "X")
-        count, n = states.shape
+        count, n = len(states), count_states(self.regressor, states)
         grad = None
         if "grad_y" in params and self.regressor.mu_gradient:
-            grad = _read_gradient(params["grad_y"], states, y).reshape(count, -1, n)
+            grad = self._read_gradient(params["grad_y"], states, y).reshape(count, -1, n)
         samples = Samples(
             X=states,
             y=as_real(y, "y").reshape(count, -1),
@@ -97,11 +101,6 @@ class OwnLastStep(LastStep):
 def last_step(regressor: Any, frame: Frame) -> LastStep:
     kind = OwnLastStep if isinstance(regressor, GradientRegressor) else LastStep
     return kind(regressor, frame)
-
-
-def _read_gradient(grad_y: Any, X: Any, y: Any) -> Array:
-    count, n = np.shape(X)
-    return read_gradient(grad_y, count, int(np.prod(as_real(y, "y").shape[1:])), n)
 
 
 def _named_like(Z: Any, X: Any) -> Any:

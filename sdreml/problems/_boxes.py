@@ -64,7 +64,7 @@ def _read_box(
     if not boxes:
         raise errors[0]
     looks_like_pairs = isinstance(value, list) and all(isinstance(item, tuple) for item in value)
-    if looks_like_pairs and inside and len(boxes) == 2 and (boxes[0].low != boxes[1].low).any():
+    if looks_like_pairs and len(boxes) == 2 and (boxes[0].low != boxes[1].low).any():
         plain, as_pairs = (f"low = {brief(box.low)}, high = {brief(box.high)}" for box in boxes)
         warnings.warn(
             f"{name}={value!r} is read as (low, high): {plain}. As (min, max) pairs it would be "
@@ -84,3 +84,10 @@ def _checked(name: str, box: Box, inside: tuple[Array, str] | None) -> Box:
             f"Widen {name}, or choose another equilibrium."
         )
     return box
+
+
+def read_parameters(parameters: Any) -> Box | None:
+    if parameters is None:
+        return None
+    size = max(np.size(side) for side in readings(parameters, "parameters")[0])
+    return _read_box(parameters, "parameters", size, None, finite=True)

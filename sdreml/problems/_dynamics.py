@@ -22,6 +22,8 @@ class Dynamics(ABC):
     steps: Steps
     #: Whether ẋ = f(x) + B(x)u, within the limits of u.
     is_affine: ClassVar[bool] = True
+    #: Whether it is a plant, which unlike a model to design on has not been checked for jumps.
+    may_jump: ClassVar[bool] = False
 
     @property
     def is_exact(self) -> bool:

@@ -24,18 +24,20 @@ class Fingerprint(NamedTuple):
     equilibrium: tuple[Array, Array]
     control_bounds: tuple[Array, Array] | None
     periodic: tuple[int, ...]
+    parameters: tuple[Array, Array] | None
     states: Array
     #: Each coefficient at the states; a constant one only once. Where A and B do not describe
-    #: the model, also its "rate" under some inputs.
+    #: the model, also its "rate" under some inputs; for a family, also "xe" and "ue".
     values: dict[str, Array]
 
     @classmethod
     def of(cls, system: System) -> Fingerprint:
-        states = np.vstack([system.set_point.state, system.domain.probes(_N_PROBES)])
+        states = np.vstack([system.rest_row, system.row_box.probes(_N_PROBES)])
         return cls(
             equilibrium=(system.set_point.state, system.set_point.control),
             control_bounds=system.control_bounds,
             periodic=system.set_point.periodic,
+            parameters=system.parameters.sides if system.parameters else None,
             states=states,
             values=_values(system, states),
         )
@@ -53,6 +55,12 @@ class Fingerprint(NamedTuple):
             return f"it has {system.n_states} states and {system.n_controls} inputs, not {sizes}"
         if self.periodic != system.set_point.periodic:
             return f"periodic is {system.set_point.periodic}, not {self.periodic}"
+        old, new = (
+            np.ravel(sides or [])
+            for sides in (self.parameters, system.parameters and system.parameters.sides)
+        )
+        if old.shape != new.shape or _differs(old, new).any():
+            return f"parameters is {brief(new)}, not {brief(old)}"
         unlimited = np.outer([-np.inf, np.inf], np.ones(sizes[1]))
         pairs = {
             "equilibrium": (self.equilibrium, (system.set_point.state, system.set_point.control)),
@@ -88,6 +96,9 @@ def _values(system: System, states: Array) -> dict[str, Array]:
             inputs = input_box(system.limits, system.set_point.control).probes(len(states))
             rates = or_nan(system.dynamics.rates, (system.n_states,), states, inputs)
             values["rate"] = rates[..., None]
+        if system.parameters is not None:
+            values["xe"] = system.set_point.state_at(states)[..., None]
+            values["ue"] = system.set_point.control_at(states)[..., None]
     return values
 
 

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from .._graph.program import Program
 from .._graph.symbols import Untraceable
-from .._utils.validation import Array, as_vector
+from .._utils.validation import Array, as_vector, brief
 from . import _arguments, _checks, _rate_function
 from ._boxes import read_bounds, read_domain
 from ._coefficient import Constant, Derived, UserFunction
+from ._dynamics import Dynamics
 from ._exact import ExactDynamics
+from ._factorize import Drift
+from ._family import check_box, moving_set_point
 from ._ode import input_box, ode_dynamics
+from ._parameters import MemberDynamics, with_parameters
 from ._parts import Parts, Setting
 from ._rate_function import Rate
 from ._region import Box, SetPoint
@@ -24,8 +30,12 @@ from ._system import System
 
 @np.errstate(all="ignore")
 def assemble_ode(setting: Setting, rate: Rate, n: int, m: int) -> System:
-    """A(x) factorises F(x, uₑ), and B(x) is ∂F/∂u there."""
-    state, control = _arguments.split_equilibrium(setting.equilibrium, n)
+    """A(x) factorises F(x, uₑ), and B(x) is ∂F/∂u there.
+
+    A family is checked as one problem at the center of its box, and then over the box.
+    """
+    family, center = setting.parameters, _rate_function.center_of(setting)
+    state, control = _arguments.split_equilibrium(_rate_function.central_equilibrium(setting), n)
     state, input_is_free = as_vector(state, n, "equilibrium state"), control is None
     control = None if input_is_free else as_vector(control, m, "equilibrium input")
     box = read_domain(setting.domain, state)
@@ -34,34 +44,68 @@ def assemble_ode(setting: Setting, rate: Rate, n: int, m: int) -> System:
         limits = read_bounds(setting.control_bounds, m, control)
     if control is None:
         control = _first_guess(limits, m)
-    _rate_function.check_first_call(rate, state, control, setting.vectorized)
+    _rate_function.check_first_call(
+        _rate_function.at_center(rate, setting), state, control, setting.vectorized
+    )
     parts = Parts(setting, state, box, m)
 
-    function = UserFunction("rate", _rate_function.joined(rate, [m]), (n,), setting.vectorized)
-    rows = with_inputs(parts.test_states(), input_box(limits, control))
-    _checks.check_stacking(function, rows[: 5 if 3 in (n, m, n + m) else 3])
-    steps = parts.measure(
-        "rate", lambda X: function(np.hstack([rows[0, :m] + 0 * X[:, :1], X])), (n,)
-    )
-    plain = ode_dynamics(
-        parts.adopt(function, rows, steps), parts.steps, limits, control, parts.probes
-    )
+    cuts = [m, m + n] if family else [m]
+    function = UserFunction("rate", _rate_function.joined(rate, cuts), (n,), setting.vectorized)
+    rows = with_inputs(parts.as_rows(parts.test_states()), input_box(limits, control))
+    _checks.check_stacking(function, rows[: 5 if 3 in (n, m, rows.shape[1]) else 3])
+
+    def of_state(X: Array) -> Array:
+        return function(np.hstack([np.tile(rows[0, :m], (len(X), 1)), with_parameters(X, center)]))
+
+    adopted = parts.adopt(function, rows, parts.measure("rate", of_state, (n,)))
+    plain = ode_dynamics(adopted, parts.steps, limits, control, parts.as_rows(parts.probes))
+    dynamics = ExactDynamics(parts.steps, plain, widths=(n + len(center), m))
 
     given = SetPoint(state, control, _arguments.read_periodic(setting.periodic, n))
-    drift = parts.settled(
-        "rate", ExactDynamics(parts.steps, plain, widths=(n, m)), given, input_is_free
-    )
-    check_input_slope(drift.dynamics, drift.set_point, input_box(limits, drift.set_point.control))
-    B = Derived("B", drift.input_slopes, (n, m))
-    if plain.is_affine:
-        check_continuous(
-            B, drift.set_point.state, box, replace(parts.steps, noise=max(parts.steps.noise, 1e-10))
+    central = MemberDynamics(parts.steps, dynamics, center) if family else dynamics
+    drift = _at_center(parts, central, given, input_is_free, limits)
+    if family:
+        drift = Drift(
+            dynamics, moving_set_point(parts, dynamics, drift.set_point, family), box.scale
         )
+    system = _completed(parts, drift)
+    if family:
+        check_box(system)
+    return system
+
+
+def _at_center(
+    parts: Parts, dynamics: Dynamics, given: SetPoint, input_is_free: bool, limits: Box | None
+) -> Drift:
+    with _naming_center(parts.setting):
+        drift = parts.settled("rate", dynamics, given, input_is_free)
+        check_input_slope(dynamics, drift.set_point, input_box(limits, drift.set_point.control))
+        if dynamics.is_affine:
+            B = Derived("B", drift.input_slopes, (len(given.state), len(given.control)))
+            steps = replace(parts.steps, noise=max(parts.steps.noise, 1e-10))
+            check_continuous(B, drift.set_point.state, parts.box, steps)
+        return drift
+
+
+@contextmanager
+def _naming_center(setting: Setting) -> Iterator[None]:
     try:
-        return parts.system(drift, parts.factorized(drift), B, is_factorized=True)
+        yield
     except ValueError as error:
-        idle = np.flatnonzero(np.abs(B(drift.set_point.state[None])[0]).max(axis=0) < 1e-9)
-        if plain.is_affine or not idle.size or "stabilisable" not in str(error):
+        if setting.parameters is None:
+            raise
+        raise ValueError(f"At p = {brief(setting.parameters.center)}: {error}") from None
+
+
+def _completed(parts: Parts, drift: Drift) -> System:
+    B = Derived("B", drift.input_slopes, (len(parts.state), parts.n_controls))
+    try:
+        with _naming_center(parts.setting):
+            return parts.system(drift, parts.factorized(drift), B, is_factorized=True)
+    except ValueError as error:
+        rest = with_parameters(drift.set_point.state[None], _rate_function.center_of(parts.setting))
+        idle = np.flatnonzero(np.abs(B(rest)[0]).max(axis=0) < 1e-9)
+        if drift.dynamics.is_affine or not idle.size or "stabilisable" not in str(error):
             raise
         raise ValueError(
             f"The model is not affine in u, and u[{idle[0]}] has no slope at uₑ, as u² and u³ have "

@@ -18,6 +18,7 @@ from ._dynamics import Dynamics
 from ._equilibrium import settle
 from ._factorize import Drift, Factorization
 from ._linearization import solve_linearization
+from ._parameters import ignoring_parameters, with_parameters
 from ._region import Box, SetPoint
 from ._smoothness import check_continuous, check_finite_slope
 from ._steps import Steps, choose_steps, plain_steps
@@ -43,6 +44,7 @@ class Setting:
     periodic: Any
     vectorized: bool
     name: str | None
+    parameters: Box | None = None
 
     def __post_init__(self) -> None:
         if self.name is not None and not isinstance(self.name, str):
@@ -120,16 +122,27 @@ class Parts:
         _checks.check_periodic(name, rates, self.probes, given.periodic)
         return drift
 
+    def as_rows(self, states: Array) -> Array:
+        """Return the states, each with some p."""
+        box = self.setting.parameters
+        return states if box is None else with_parameters(states, box.probes(len(states))[::-1])
+
     def factorized(self, drift: Drift) -> Coefficient:
-        return Derived("A", Factorization(drift, self.probes), (len(self.state),) * 2)
+        return Derived("A", Factorization(drift, self.as_rows(self.probes)), (len(self.state),) * 2)
 
     def system(self, drift: Drift, A: Coefficient, B: Coefficient, is_factorized: bool) -> System:
         set_point = drift.set_point
-        coefficients = Coefficients(A=A, B=B, Q=self.Q, R=self.R, N=self.N)
+        Q, R, N, parameters = self.Q, self.R, self.N, self.setting.parameters
+        if parameters is not None:
+            Q, R = (ignoring_parameters(term, len(self.state)) for term in (Q, R))
+            N = N and ignoring_parameters(N, len(self.state))
+        coefficients = Coefficients(A=A, B=B, Q=Q, R=R, N=N)
         for term in coefficients.varying:
             if term is not A:
                 values = partial(or_nan, term, term.shape)
-                _checks.check_periodic(term.name, values, self.probes, set_point.periodic)
+                _checks.check_periodic(
+                    term.name, values, self.as_rows(self.probes), set_point.periodic
+                )
         limits = read_bounds(self.setting.control_bounds, self.n_controls, set_point.control)
         for array in (
             set_point.state,
@@ -138,12 +151,12 @@ class Parts:
             *(limits.sides if limits else ()),
         ):
             array.flags.writeable = False
-        rest = set_point.state[None]
+        rest = with_parameters(
+            set_point.state[None], parameters.center if parameters else np.empty(0)
+        )
         return System(
             dynamics=drift.dynamics,
-            running_cost=RunningCost(
-                Q=self.Q, R=self.R, N=self.N, set_point=set_point, steps=self.steps
-            ),
+            running_cost=RunningCost(Q=Q, R=R, N=N, set_point=set_point, steps=self.steps),
             coefficients=coefficients,
             set_point=set_point,
             domain=self.box,
@@ -153,6 +166,7 @@ class Parts:
             ),
             is_factorized=is_factorized,
             name=self.setting.name,
+            parameters=parameters,
             witness=Witness.of(self._witnessed, self.steps.noise),
             functions=tuple(function for function, _ in self._witnessed),
         )

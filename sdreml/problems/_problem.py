@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.resources import row_slices
-from .._utils.validation import Array, as_finite, as_rows, check_integer
+from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer
 from . import _python_control, _rate_function, _sympy
 from ._assembly import assemble
+from ._boxes import read_parameters
 from ._casadi import CasadiRate, is_casadi
 from ._coefficient import Term
 from ._ode_assembly import assemble_ode, with_constant_B
+from ._parameters import check_inside
 from ._parts import N_PROBES, Setting
 from ._system import System
 
@@ -100,6 +102,7 @@ class ControlProblem:
         n_controls: int | None = None,
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
+        parameters: Any = None,
         equilibrium: Any = None,
         control_bounds: Any = None,
         vectorized: bool = False,
@@ -115,6 +118,10 @@ class ControlProblem:
             Maps a state (n,) and an input (m,) to (n,). Ordinary NumPy or `math` code.
         n_controls : int, optional
             By default it is read from R, `control_bounds` or `equilibrium`, and is otherwise 1.
+        parameters : (low, high), optional
+            A box of k values p that are given at run time. The model is then ``rate(x, u, p)``,
+            and `equilibrium` may be a function of p that returns xₑ or (xₑ, uₑ). `domain` must
+            hold every xₑ. Wherever states go as rows, each is followed by its p.
         Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
         """
@@ -129,11 +136,13 @@ class ControlProblem:
             vectorized=vectorized,
             name=name,
         )
+        setting = replace(setting, parameters=read_parameters(parameters))
+        n_arguments = 2 if parameters is None else 3
         if is_casadi(rate):
-            rate = CasadiRate(rate, n_arguments=2)
+            rate = CasadiRate(rate, n_arguments)
             n, m, setting = rate.n_states, rate.n_controls, replace(setting, vectorized=False)
         else:
-            _rate_function.check_signature(rate, n_arguments=2)
+            _rate_function.check_signature(rate, n_arguments)
             n_controls = None if n_controls is None else check_integer(n_controls, "n_controls")
             m = _rate_function.count_controls(setting, n_controls)
             n = _rate_function.count_states(setting, rate, m)
@@ -152,6 +161,7 @@ class ControlProblem:
         n_controls: int | None = None,
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
+        parameters: Any = None,
         equilibrium: Any = None,
         control_bounds: Any = None,
         vectorized: bool = False,
@@ -164,6 +174,9 @@ class ControlProblem:
         rates : sequence or Matrix of n expressions
         states, inputs : sequences of n and of m symbols
             Functions of time, as from ``dynamicsymbols``, serve too.
+        parameters : dict of symbol to (min, max), or (low, high), optional
+            With (low, high), p holds the remaining symbols in alphabetical order. `equilibrium`
+            may then be expressions of them, or a function of p.
         Q, R, domain, n_controls, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :meth:`from_ode`. The expressions are always traced, so `vectorized` must be
             False.
@@ -186,7 +199,10 @@ class ControlProblem:
                 f"vectorized=False; got {len(rates)} rates, {len(states)} states, {len(inputs)} "
                 f"inputs, n_controls={n_controls} and vectorized={vectorized}."
             )
-        rate = _sympy.as_function("rates", rates, states, inputs)
+        symbols, box = _sympy.read_symbols(parameters, rates, [*states, *inputs], equilibrium)
+        rate = _sympy.as_function("rates", rates, states, inputs, *[symbols] * bool(box))
+        equilibrium = _sympy.as_equilibrium(equilibrium, symbols, len(states))
+        setting = replace(setting, parameters=box, equilibrium=equilibrium)
         return cls._of(with_constant_B(assemble_ode(setting, rate, len(states), len(inputs))))
 
     @classmethod
@@ -302,13 +318,33 @@ class ControlProblem:
         return self._system.n_controls
 
     @property
+    def n_parameters(self) -> int:
+        """The number of parameters that are given at run time, k."""
+        return self._system.n_parameters
+
+    @property
+    def parameters(self) -> tuple[Array, Array] | None:
+        """Their box (low, high), each of shape (k,); or None."""
+        box = self._system.parameters
+        return None if box is None else (box.low.copy(), box.high.copy())
+
+    def at(self, p: ArrayLike) -> ControlProblem:
+        """Return the ordinary problem for one p, of shape (k,), within the box."""
+        system = self._system.verified()
+        values = as_vector(np.ravel(p), system.n_parameters, "p")
+        if system.parameters is None:
+            return self
+        check_inside(system.parameters, values, "at")
+        return self._of(with_constant_B(system.member(values)))
+
+    @property
     def domain(self) -> tuple[Array, Array]:
         """(low, high), each of shape (n,)."""
         return self._system.domain.sides
 
     @property
     def equilibrium(self) -> tuple[Array, Array]:
-        """(xₑ, uₑ), of shapes (n,) and (m,)."""
+        """(xₑ, uₑ), of shapes (n,) and (m,); with parameters, at the center of their box."""
         return self._system.set_point.state, self._system.set_point.control
 
     @property
@@ -345,7 +381,7 @@ class ControlProblem:
         Here and in the methods below, one state (n,) gives results without the first axis. For a
         model that is not affine in u, B is ∂ẋ/∂u at uₑ.
         """
-        states, single = as_rows(X, self.n_states, "X")
+        states, single = self._system.read_rows(X, "X")
         return tuple(M[0] if single else M for M in self._system.verified().coefficients.at(states))
 
     def dynamics(self, X: ArrayLike, U: ArrayLike) -> Array:
@@ -366,7 +402,7 @@ class ControlProblem:
     ) -> Array:
         """Check a pair of arguments and apply `function` to a bounded number of rows at a time."""
         self._system.verified()
-        states, single = as_rows(X, self.n_states, "X")
+        states, single = self._system.read_rows(X, "X")
         rows = as_finite(other, name)
         if width == 1 and rows.ndim == 1:
             rows = rows[:, None]

@@ -61,6 +61,34 @@ def check_signature(rate: Rate, n_arguments: int) -> None:
         ) from None
 
 
+def center_of(setting: Setting) -> Array:
+    """Return the p at the center of the box, which is empty without parameters."""
+    return np.empty(0) if setting.parameters is None else setting.parameters.center
+
+
+def at_center(rate: Rate, setting: Setting) -> Rate:
+    """Return rate(x, u), with p at the center of its box."""
+    p = center_of(setting)
+    return (
+        rate
+        if not p.size
+        else lambda x, u: rate(x, u, p[None].copy() if setting.vectorized else p.copy())
+    )
+
+
+def central_equilibrium(setting: Setting) -> Any:
+    if not callable(setting.equilibrium):
+        # In a family even the origin may need an input.
+        return (
+            (0.0, None)
+            if setting.parameters and setting.equilibrium is None
+            else setting.equilibrium
+        )
+    if setting.parameters is None:
+        raise ValueError("equilibrium is a function, which needs parameters=(low, high).")
+    return setting.equilibrium(center_of(setting))
+
+
 def count_controls(setting: Setting, n_controls: int | None) -> int:
     """Take m from the first argument that shows it."""
     if n_controls is not None:
@@ -70,9 +98,8 @@ def count_controls(setting: Setting, n_controls: int | None) -> int:
         if setting.control_bounds is None
         else readings(setting.control_bounds, "control_bounds")[0]
     )
-    control = (
-        None if callable(setting.equilibrium) else split_equilibrium(setting.equilibrium, None)[1]
-    )
+    control = split_equilibrium(central_equilibrium(setting), None)[1]
+
     value: Any
     for value in (setting.R, *sides, control):
         if not callable(value) and np.ndim(value):
@@ -83,13 +110,18 @@ def count_controls(setting: Setting, n_controls: int | None) -> int:
 
 def count_states(setting: Setting, rate: Rate, m: int) -> int:
     """Take n from the first argument that shows it, or else from the length that `rate` keeps."""
-    state = split_equilibrium(setting.equilibrium, None)[0]
+    state = split_equilibrium(central_equilibrium(setting), None)[0]
     value: Any
     for value in (*readings(setting.domain, "domain")[0], setting.Q, state):
         if not callable(value) and np.ndim(value):
             return len(value)
     for n in range(1, _MOST_STATES_TO_TRY + 1):
-        if _size_of_result(rate, np.full(n, 0.1), np.zeros(m), setting.vectorized) == n:
+        if (
+            _size_of_result(
+                at_center(rate, setting), np.full(n, 0.1), np.zeros(m), setting.vectorized
+            )
+            == n
+        ):
             return n
     raise ValueError(
         "The number of states cannot be told from these arguments, or from calling rate(x, u) "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,7 +22,11 @@ class SetPoint:
 
     def offset(self, X: Array) -> Array:
         """Return e = x − xₑ for each row, with angles in [−π, π)."""
-        return self._wrapped(X - self.state)
+        return self._wrapped(X[..., : len(self.state)] - self.state_at(X))
+
+    def state_at(self, X: Array) -> Array:
+        """Return xₑ, in a shape that broadcasts against the states of the rows X."""
+        return self.state
 
     def control_at(self, X: Array) -> Array:
         """Return uₑ, in a shape that broadcasts against the inputs for the rows X."""
@@ -56,6 +61,28 @@ class Box:
     def scale(self) -> Array:
         """The half-widths: the natural unit of each entry."""
         return (self.high - self.low) / 2
+
+    @property
+    def center(self) -> Array:
+        return (self.low + self.high) / 2
+
+    def joined(self, other: Box | None) -> Box:
+        """Return the box of vectors that go on with the entries of `other`."""
+        return self if other is None else Box(*map(np.concatenate, zip(self.sides, other.sides)))
+
+    def holds(self, rows: Array) -> Array:
+        """Test each row, allowing for rounding to float32."""
+        low, high = self.with_margin().sides
+        return np.asarray(((low <= rows) & (rows <= high)).all(axis=-1))
+
+    def with_margin(self) -> Box:
+        margin = 2e-7 * (np.abs(self.center) + 2 * self.scale)
+        return Box(self.low - margin, self.high + margin)
+
+    def survey(self, count: int) -> Array:
+        """Return the center, up to 64 corners, and `count` scattered rows."""
+        corners = itertools.islice(itertools.product(*zip(*self.sides)), 64)
+        return np.vstack([self.center, *corners, self.probes(count)])
 
     @property
     def sides(self) -> tuple[Array, Array]:

@@ -44,12 +44,13 @@ def choose_steps(name: str, function: Callable[[Array], Array], X: Array, scale:
     fine, wide = slopes(_FIRST), slopes(_WIDER[3])
     # A row that is constant but for float64's rounding has no slopes of its own to be judged by.
     values = np.abs(np.nan_to_num(function(X), posinf=0, neginf=0)).max(axis=0)
-    size = np.abs(wide).max(axis=(0, 2))
-    size = np.maximum(size, 1e-5 * (size.max() + values))[:, None] + 1e-300
+    floor = 1e-5 * (np.abs(wide).max() + values)[:, None] + 1e-300
 
     def disagreement(first: Array, second: Array) -> Array:
         """Return for each state the largest typical difference, relative to its row."""
-        unit = np.maximum(size, np.abs(second).max(axis=(0, 2))[:, None])
+        unit = np.maximum(
+            floor, np.maximum(np.abs(first), np.abs(second)).max(axis=(0, 2))[:, None]
+        )
         return (np.median(np.abs(first - second), axis=0) / unit).max(axis=0)
 
     if (disagreement(fine, wide) <= _AGREEMENT).all() and fine.any():
@@ -57,7 +58,7 @@ def choose_steps(name: str, function: Callable[[Array], Array], X: Array, scale:
     # A model that bends sharply fails that test too, but passes with a still finer step.
     ladder = [fine, *(slopes(share) for share in _WIDER[1:])]
     is_seen = np.array(
-        [(np.median(np.abs(rung), axis=0) > 1e-3 * size).sum(axis=0) for rung in ladder]
+        [(np.median(np.abs(rung), axis=0) > 1e-3 * floor).sum(axis=0) for rung in ladder]
     )
     is_blind = is_seen < is_seen[:-1].max(axis=0)
     is_precise = (disagreement(slopes(_FIRST / 8), fine) <= _AGREEMENT) & ~is_blind[0]

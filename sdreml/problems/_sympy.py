@@ -5,6 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from ._arguments import split_equilibrium
+from ._boxes import read_parameters
+from ._region import Box
+
 
 def as_list(value: Any) -> list[Any]:
     """Return the entries of a matrix or a sequence, or a lone expression."""
@@ -38,3 +44,45 @@ def as_function(name: str, expressions: list[Any], *groups: list[Any]) -> Callab
         )
     arguments = [[renamed[symbol] for symbol in group] for group in groups]
     return sympy.lambdify(arguments, expressions, modules=["scipy", "numpy"], cse=True)
+
+
+def read_symbols(
+    parameters: Any, rates: list[Any], known: list[Any], equilibrium: Any
+) -> tuple[list[Any], Box | None]:
+    """Return the symbols of p, in order, and their box."""
+    if isinstance(parameters, dict):
+        sides = np.array(list(parameters.values()), float).reshape(len(parameters), 2).T
+        return list(parameters), read_parameters(tuple(sides))
+    box = read_parameters(parameters)
+    if box is None:
+        return [], None
+    taken = set().union(*(symbol.free_symbols for symbol in known))
+    free = set().union(*(item.free_symbols for item in [*rates, *_expressions(equilibrium)]))
+    symbols = sorted(free - taken, key=str)
+    if len(symbols) != len(box.low):
+        raise ValueError(
+            f"parameters has {len(box.low)} entries, and the symbols without a value are "
+            f"{symbols}. Name them, as parameters={{symbol: (min, max), ...}}."
+        )
+    return symbols, box
+
+
+def as_equilibrium(equilibrium: Any, symbols: list[Any], n: int) -> Any:
+    """Turn expressions of the parameters into a function of p."""
+    if not _expressions(equilibrium):
+        return equilibrium
+    state, control = (
+        part if part is None else as_function("equilibrium", as_list(part), symbols)
+        for part in split_equilibrium(equilibrium, n)
+    )
+
+    def function(p: Any) -> tuple[Any, Any]:
+        return state and state(p), control and control(p)
+
+    return function if symbols else function([])
+
+
+def _expressions(equilibrium: Any) -> list[Any]:
+    import sympy
+
+    return [item for item in sympy.flatten([equilibrium]) if isinstance(item, sympy.Expr)]

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.linalg import distinct, matvec, transpose
-from .._utils.validation import Array
+from .._utils.linalg import distinct, matvec, small_matvec, transpose
+from .._utils.validation import Array, as_rows
+from ..riccati._care import solve_stack
+from ..riccati._cross import gain_of
 from ._coefficient import Coefficient, UserFunction
 from ._cost import RunningCost
 from ._dynamics import Dynamics
-from ._linearization import Linearization
+from ._linearization import Linearization, solve_linearization
+from ._parameters import MemberDynamics, Table, check_inside, holding
 from ._region import Box, SetPoint
 from ._witness import Witness
 
@@ -75,6 +79,8 @@ class System:
     is_factorized: bool
     name: str | None = None
     recipe: Recipe | None = None
+    #: The box of p. Rows X are then (x, p), and `lqr` is that of its center.
+    parameters: Box | None = None
     witness: Witness | None = None
     #: The user's functions that are called as they are, and have no graph or none yet.
     functions: tuple[UserFunction, ...] = ()
@@ -108,12 +114,87 @@ class System:
     @property
     def n_columns(self) -> int:
         """The width of a row X."""
-        return self.n_states
+        return self.n_states + self.n_parameters
 
     @property
     def rest_row(self) -> Array:
         """The equilibrium, as a row of X."""
-        return self.set_point.state
+        state = self.set_point.state
+        return state if self.parameters is None else np.concatenate([state, self.parameters.center])
+
+    @property
+    def n_parameters(self) -> int:
+        return 0 if self.parameters is None else len(self.parameters.low)
+
+    @property
+    def row_box(self) -> Box:
+        """The box of the rows X."""
+        return self.domain.joined(self.parameters)
+
+    def shifted(self, X: Array, change: Array) -> Array:
+        """Return the rows X with `change` added to their states."""
+        if self.parameters is None:
+            return X + change
+        return X + np.concatenate(
+            [change, np.zeros((*change.shape[:-1], self.n_parameters))], axis=-1
+        )
+
+    def read_rows(self, value: Any, name: str) -> tuple[Array, bool]:
+        """Check a user's states, each followed by its p; also say whether a single row came."""
+        if self.parameters is None:
+            return as_rows(value, self.n_states, name)
+        rows, single = as_rows(value, self.n_columns, f"{name}, with the states and then p,")
+        check_inside(self.parameters, rows[:, self.n_states :], name)
+        return rows, single
+
+    def lqr_at(self, X: Array) -> tuple[Array, Array]:
+        """Return LQR's P and gain for the equilibrium of each row, or one pair for all."""
+        if self.parameters is None:
+            return self.lqr.P, self.lqr.gain
+        n = self.n_states
+        both = self._lqr_table(X.reshape(-1, X.shape[-1])[:, n:]).reshape(
+            *X.shape[:-1], n + self.n_controls, n
+        )
+        return both[..., :n, :], both[..., n:, :]
+
+    @cached_property
+    def time_constant(self) -> float:
+        """That of LQR's slowest pole, for any corner of the box of parameters."""
+        members = [] if self.parameters is None else map(self.member, self.parameters.survey(0))
+        return max(system.lqr.time_constant for system in (self, *members))
+
+    def lqr_control(self, X: Array) -> Array:
+        """Return LQR's u, not clipped."""
+        return self.set_point.control_at(X) - small_matvec(
+            self.lqr_at(X)[1], self.set_point.offset(X)
+        )
+
+    @cached_property
+    def _lqr_table(self) -> Table:
+        return Table(partial(_stacked_lqr, self.coefficients, self.set_point))
+
+    def member(self, p: Array) -> System:
+        """Return the ordinary problem for one p."""
+        rest = self.set_point.rest(np.concatenate([self.set_point.state, p])[None])
+        set_point = SetPoint(
+            state=_frozen(rest[0, : self.n_states]),
+            control=_frozen(self.set_point.control_at(rest)[0]),
+            periodic=self.set_point.periodic,
+        )
+        terms = Coefficients(*(holding(term, p) for term in self.coefficients))
+        return replace(
+            self,
+            dynamics=MemberDynamics(self.dynamics.steps, self.dynamics, p),
+            running_cost=replace(
+                self.running_cost, Q=terms.Q, R=terms.R, N=terms.N, set_point=set_point
+            ),
+            coefficients=terms,
+            set_point=set_point,
+            lqr=solve_linearization(
+                *self.coefficients.at(rest), self.coefficients.cross_at(rest), self.domain.scale
+            ),
+            parameters=None,
+        )
 
     @property
     def n_controls(self) -> int:
@@ -131,7 +212,7 @@ class System:
     def lqr_cost(self, X: Array) -> Array:
         """Return LQR's cost-to-go eᵀPe on the linearised system, of shape (N,)."""
         offset = self.set_point.offset(X)
-        return ((offset @ self.lqr.P) * offset).sum(axis=-1)
+        return (small_matvec(self.lqr_at(X)[0], offset) * offset).sum(axis=-1)
 
     def distance(self, X: Array) -> Array:
         """Return how far each state is from xₑ, in half-widths of the domain: (N,)."""
@@ -168,7 +249,7 @@ class System:
     @property
     def is_constant(self) -> bool:
         """Whether arrays alone describe it."""
-        return self.dynamics.is_affine and not self.coefficients.varying
+        return self.parameters is None and self.dynamics.is_affine and not self.coefficients.varying
 
     def identity(self) -> object:
         """Return a value that is equal for two systems only if they are the same problem."""
@@ -183,3 +264,17 @@ class System:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> System:
         return self
+
+
+def _stacked_lqr(coefficients: Coefficients, set_point: SetPoint, p: Array) -> Array:
+    """Return P above the gain, for each p."""
+    rest = set_point.rest(np.hstack([np.zeros((len(p), len(set_point.state))), p]))
+    A, B, Q, R, *N = (term(rest) for term in coefficients)
+    P, _ = solve_stack(A, B, Q, R, *N)
+    return np.concatenate([P, gain_of(P, B, R, *N)], axis=1)
+
+
+def _frozen(array: Array) -> Array:
+    array = array.copy()
+    array.flags.writeable = False
+    return array

@@ -25,6 +25,12 @@ _ELEMENTWISE = {
     ("slope", "silu"): f"{_SIGMOID} * (1.0f + {{v}} * (1.0f - {_SIGMOID}))",
     ("slope", "softplus"): _SIGMOID,
 }
+_MEANINGS = {
+    "x": "the state, in the problem's own units",
+    "p": "the parameters",
+    "xe": "the set-point for that p",
+    "ue": "the input that holds it",
+}
 
 
 class CWriter:
@@ -54,9 +60,10 @@ class CWriter:
         lines += [f"Problem: {comment_text(title)}"] if title else []
         lines += ["", "Arguments, in this order:"]
         for name, shape in self.law.input_shapes.items():
-            meaning = "the state, in the problem's own units"
-            if name != "x":
-                meaning = f"{name}(x) at that state, {shape[0]} by {shape[1]}, row-major"
+            meaning = (
+                _MEANINGS.get(name)
+                or f"{name}(x) at that state, {shape[0]} by {shape[1]}, row-major"
+            )
             lines.append(f"  {name}  input, {math.prod(shape)} floats: {meaning}")
         lines += [
             f"  u  output, {self.law.n_controls} floats: the control to apply as it is, with its",
@@ -66,12 +73,23 @@ class CWriter:
             "space on the stack. There is no heap use and no state, so calls are reentrant.",
             "Inputs are not checked: the caller must pass finite values.",
         ]
+        defines = ""
+        if (box := self.law.parameters) is not None:
+            lines += [
+                "",
+                "The law holds within this box. For any other p, u is NaN: test for that.",
+            ]
+            lines += [
+                f"  {low:.9g} <= p[{i}] <= {high:.9g}"
+                for i, (low, high) in enumerate(zip(*box.sides))
+            ]
+            defines = f"#define {self.name.upper()}_N_PARAMETERS {len(box.low)}\n"
         comment = "\n".join(f" * {line}".rstrip() for line in lines)
         guard, prefix = f"SDREML_{self.name}_H", self.name.upper()
         return (
             f"/*\n{comment}\n */\n#ifndef {guard}\n#define {guard}\n\n"
             f"#define {prefix}_N_STATES {self.law.n_states}\n"
-            f"#define {prefix}_N_CONTROLS {self.law.n_controls}\n\n"
+            f"#define {prefix}_N_CONTROLS {self.law.n_controls}\n{defines}\n"
             f'#ifdef __cplusplus\nextern "C" {{\n#endif\n\n{self.signature};\n\n'
             "#ifdef __cplusplus\n}\n#endif\n\n#endif\n"
         )

@@ -1,53 +1,114 @@
-"""The parts of a law that come from its problem: wrapped angles, and its own coefficients."""
+"""The parts of a law that come from its problem: set-point, angles, limits and coefficients."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from .._graph.program import Program
 from .._graph.symbols import Untraceable
 from .._utils.validation import Array
+from ..problems._parameters import with_parameters
+from ..problems._region import SetPoint
 from ..problems._system import System
 from ._law import Law
 
 
-def begin_law(system: System | None, n_states: int, n_controls: int) -> Law:
-    law = Law(n_states, n_controls)
-    if system is not None and system.set_point.periodic:
-        law.state = law.graph(law.state, _record(system.set_point.canonical, system))
+def begin_law(system: System | None, n_columns: int, n_controls: int) -> Law:
+    if system is None:
+        return Law(n_columns, n_controls)
+    law = Law(system.n_states, n_controls, system.parameters)
+    if system.set_point.periodic:
+        law.row = _add_set_point(law, system, "xe", write_offset(law, system), np.eye(law.n_states))
+    if system.parameters is not None:
+        law.row = law.add("concat", law.row, law.input("p"))
     return law
 
 
+def write_offset(law: Law, system: System) -> int:
+    """Add e = x − xₑ, with its angles wrapped."""
+    offset, n = (
+        _add_set_point(law, system, "xe", law.input("x"), -np.eye(law.n_states)),
+        law.n_states,
+    )
+    if not system.set_point.periodic:
+        return offset
+    at_origin = SetPoint(np.zeros(n), np.empty(0), system.set_point.periodic)
+    return law.graph(offset, Program.record(at_origin.offset, n))
+
+
+def add_holding_input(law: Law, system: System, step: int, mix: Array) -> int:
+    """Add mix·uₑ to a step."""
+    return _add_set_point(law, system, "ue", step, mix)
+
+
+def end_law(law: Law, system: System | None) -> None:
+    """Apply the limits, and make u NaN for a p outside its box."""
+    step = law.limit(len(law.steps) - 1, system.control_bounds if system else None)
+    if law.parameters is not None:
+        low, high = law.parameters.with_margin().sides
+
+        def zero_or_nan(p: Array) -> list[Array]:
+            return [np.sqrt(((low <= p) * (p <= high)).prod() - 1)] * law.n_controls
+
+        law.add("add", step, law.graph(law.input("p"), Program.record(zero_or_nan, len(low))))
+
+
 def with_own_coefficients(law: Law, system: System) -> Law:
-    """Return the same law, with a graph of x in place of each coefficient that it reads."""
-    new = Law(law.n_states, law.n_controls)
-    places, programs = {0: 0}, {}
-    for position, step in enumerate(law.steps[1:], 1):
+    """Return the same law, with a graph of (x, p) in place of each coefficient that it reads."""
+    if not law.computed_inputs:
+        return law
+    new = Law(law.n_states, law.n_controls, law.parameters)
+    places, programs = {position: position for position in range(len(new.steps))}, {}
+    row = new.add("concat", 0, new.input("p")) if law.parameters else 0
+    for position, step in list(enumerate(law.steps))[len(places) :]:
         if step.op == "input":
             programs[position] = _graph_of(step.data["name"], system)
         elif step.op == "take" and step.sources[0] in programs:
             # Only the entries that are taken need computing.
             whole = programs[step.sources[0]]
             chosen = replace(whole, outputs=whole.outputs[step.data["index"]])
-            places[position] = new.graph(0, Program.record(chosen.substitute, chosen.n_inputs))
+            places[position] = new.graph(row, Program.record(chosen.substitute, chosen.n_inputs))
         else:
-            for source in set(step.sources) - set(places):
-                places[source] = new.graph(0, programs[source])
+            for source in sorted(set(step.sources) - set(places)):
+                places[source] = new.graph(row, programs[source])
             places[position] = new.add(step.op, *(places[i] for i in step.sources), **step.data)
     return new
 
 
-def _graph_of(name: str, system: System) -> Program:
+def computed_input(system: System, name: str) -> Callable[[Array], Array]:
+    """Return the function of rows (x, p) that supplies one of a law's inputs."""
+    set_point = {"xe": system.set_point.state_at, "ue": system.set_point.control_at}
+    return set_point[name] if name in set_point else system.coefficients[name]
+
+
+def _add_set_point(law: Law, system: System, name: str, step: int, mix: Array) -> int:
+    """Add mix·xₑ or mix·uₑ: a constant, a graph of p, or else an input of the law."""
+    function = computed_input(system, name)
+    if system.parameters is None:
+        return law.shift(step, mix @ function(system.rest_row))
+
+    def mixed(p: Array) -> Array:
+        return function(with_parameters(system.set_point.state[None], p[None]))[0] @ mix.T
+
     try:
-        return _record(system.coefficients[name], system)
+        program = Program.record(mixed, system.n_parameters)
+    except Untraceable:
+        return law.add("add", step, law.linear(law.input(name), mix))
+    if program.constant is not None:
+        return law.shift(step, program.constant)
+    return law.add("add", step, law.graph(law.input("p"), program))
+
+
+def _graph_of(name: str, system: System) -> Program:
+    function = computed_input(system, name)
+    try:
+        return Program.record(lambda row: function(row[None]), system.n_columns)
     except Untraceable as reason:
         raise ValueError(
             f"self_contained=True needs a graph of {name}(x), and there is none: "
-            f"{system.why_untraced or reason} Or fit a law that reads the state alone, with "
-            'FeedbackRegressor(features="state").'
+            f'{system.why_untraced or reason} A feedback model with features="state" reads no '
+            "coefficient."
         ) from None
-
-
-def _record(function: Callable[[Array], Array], system: System) -> Program:
-    return Program.record(lambda row: function(row[None]), system.n_columns)

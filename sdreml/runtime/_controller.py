@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 
 from .._utils.extras import import_extra
 from .._utils.resources import row_slices
-from .._utils.validation import Array, as_rows, brief
+from .._utils.validation import Array, brief
+from ..problems._parameters import read_arguments
 from ..problems._system import System
+from ._context import computed_input
 from ._law import Law
 from ._native import NativeLaw
 from ._numpy import compile_law
@@ -38,16 +40,16 @@ class Controller:
     Get one from ``model.to_controller()`` or :func:`load_controller`; it is not made directly.
     It maps one state (n,) to (m,), and a stack (N, n) to (N, m). Scaling, the set-point and
     the control bounds are included. A non-finite or wrong-sized state raises ValueError.
+
+    A family's law is ``controller(x, p)``, with p of shape (k,) or (N, k). A p that is missing,
+    or outside its box, raises ValueError.
     """
 
     def __init__(self, law: Law, system: System | None) -> None:
         self._law, self._system = law, system
         self._run = self._compile(law)
         self._shape = (law.n_states,)
-        self._terms = (
-            [] if system is None else [system.coefficients[name] for name in self.inputs[1:]]
-        )
-
+        self._terms = {name: computed_input(system, name) for name in law.computed_inputs if system}
         self._witness = system.witness if system and self._terms else None
 
     _compile = staticmethod(compile_law)
@@ -63,28 +65,38 @@ class Controller:
         return self._law.n_controls
 
     @property
+    def n_parameters(self) -> int:
+        """The number of parameters that it takes at run time, k."""
+        return 0 if self._law.parameters is None else len(self._law.parameters.low)
+
+    @property
     def inputs(self) -> tuple[str, ...]:
-        """What the law reads, and so what its exports take: ``"x"``, then any of A, B, Q, R, N."""
+        """What the law reads, and so what its exports take.
+
+        That is ``"x"``, for a family ``"p"``, and then any of A, B, Q, R, N, xe and ue.
+        """
         return tuple(self._law.input_shapes)
 
-    def __call__(self, x: ArrayLike) -> Array:
+    def __call__(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
         is_plain = type(x) is np.ndarray and x.shape == self._shape and x.dtype == np.float64
-        if is_plain and _is_surely_finite(x):
+        if is_plain and p is None and self._law.parameters is None and _is_surely_finite(x):
             return self._evaluate(x)  # type: ignore[arg-type]
-        X, single = as_rows(x, self.n_states, "x")
+        X, single = read_arguments(x, p, self.n_states, self._law.parameters)
+        if single:
+            return self._evaluate(X[0])
         U = np.empty((len(X), self.n_controls))
         for rows in row_slices(len(X), max(step.size for step in self._law.steps), _BLOCK_SIZE):
             U[rows] = self._evaluate(X[rows])
-        return U[0] if single else U
+        return U
 
     def _evaluate(self, x: Array) -> Array:
-        inputs = {"x": x}
+        """`x` is one row (x, p), or a stack of them."""
+        n = self._law.n_states
+        inputs = {"x": x} if self._law.parameters is None else {"x": x[..., :n], "p": x[..., n:]}
         if self._witness is not None:
             self._witness.check()
-        for term in self._terms:
-            inputs[term.name] = (
-                term(x[None]).ravel() if x.ndim == 1 else term(x).reshape(len(x), -1)
-            )
+        for name, term in self._terms.items():
+            inputs[name] = term(x[None]).ravel() if x.ndim == 1 else term(x).reshape(len(x), -1)
         u = self._run(inputs)
         if not ((u.ndim == 1 and _is_surely_finite(u)) or np.isfinite(u).all()):
             bad = np.atleast_2d(x)[~np.isfinite(np.atleast_2d(u)).all(axis=1)][0]
@@ -122,7 +134,7 @@ class Controller:
         ----------
         name : str, optional
         inputs, outputs : sequence of str, optional
-            Signal names, by default ``x[0]``, … and ``u[0]``, ….
+            Signal names, by default ``x[0]``, …, then for a family ``p[0]``, …, and ``u[0]``, ….
 
         Returns
         -------
@@ -130,11 +142,12 @@ class Controller:
         """
         control = import_extra("control", "control")
         signals = {}
-        for argument, given, letter, count in (
-            ("inputs", inputs, "x", self.n_states),
-            ("outputs", outputs, "u", self.n_controls),
+        for argument, given, sizes in (
+            ("inputs", inputs, {"x": self.n_states, "p": self.n_parameters}),
+            ("outputs", outputs, {"u": self.n_controls}),
         ):
-            default = [f"{letter}[{i}]" for i in range(count)]
+            default = [f"{letter}[{i}]" for letter, size in sizes.items() for i in range(size)]
+            count = len(default)
             labels = default if given is None else [given] if isinstance(given, str) else given
             if len(labels) != count:
                 raise ValueError(f"{argument} must hold {count} signal names; got {given!r}.")
@@ -158,16 +171,22 @@ class _CompiledController(Controller):
 
     def __init__(self, law: Law, system: System | None) -> None:
         super().__init__(law, system)
-        self._direct = None if self._terms else self._run.run  # type: ignore[attr-defined]
+        self._direct = None if len(law.input_shapes) > 1 else self._run.run  # type: ignore[attr-defined]
         self._n_controls = law.n_controls
 
-    def __call__(self, x: ArrayLike) -> Array:
+    def __call__(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
         # The C code checks for finite numbers, which here would take as long as the law.
-        if self._direct and type(x) is np.ndarray and x.shape == self._shape and x.dtype is _DOUBLE:
+        if (
+            self._direct
+            and p is None
+            and type(x) is np.ndarray
+            and x.shape == self._shape
+            and x.dtype is _DOUBLE
+        ):
             u: Any = np.empty(self._n_controls)
             if self._direct(x.tobytes(), _address(_first_byte(u)), 1):
                 return u
-        return super().__call__(x)
+        return super().__call__(x, p)
 
 
 class _PreciseController(Controller):
@@ -175,16 +194,23 @@ class _PreciseController(Controller):
 
     _compile = staticmethod(partial(compile_law, single_from=math.inf))
 
-    def output(self, t: float, state: Array, x: Array, params: dict[str, Any]) -> Array:
+    def output(self, t: float, state: Array, signals: Array, params: dict[str, Any]) -> Array:
+        x, p = np.split(signals, [self.n_states])
         try:
             with np.errstate(all="ignore"):
-                return self(x)
+                return self(x, p if p.size else None)
         except (ValueError, ArithmeticError):
             # An interconnection first calls each block with zeros for the signals not yet known.
-            system = self._system
-            if system is None or x.all() or not np.isfinite(x).all():
+            box = self._law.parameters
+            unknown = x if box is None or box.holds(p) else p[~((box.low <= p) & (p <= box.high))]
+            is_waiting = not unknown.all() if unknown is x else not unknown.any()
+            if not is_waiting or not np.isfinite(signals).all():
                 raise
-            return system.set_point.control
+            return (
+                np.zeros(self.n_controls)
+                if self._system is None
+                else self._system.set_point.control
+            )
 
 
 def _is_surely_finite(vector: Any) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._graph.program import Program
 from .._utils.validation import Array
+from ..problems._region import Box
 
 ACTIVATIONS = ("relu", "tanh", "silu", "softplus")
 GRAPH_FIELDS = ("constants", "left", "ops", "outputs", "right")
@@ -27,17 +28,24 @@ class Step(NamedTuple):
 class Law:
     """A law under construction. Steps are checked as they are added, and named by position."""
 
-    def __init__(self, n_states: int, n_controls: int) -> None:
-        self.n_states, self.n_controls = n_states, n_controls
+    def __init__(self, n_states: int, n_controls: int, parameters: Box | None = None) -> None:
+        self.n_states, self.n_controls, self.parameters = n_states, n_controls, parameters
         self.steps: list[Step] = []
         self._inputs: dict[str, int] = {}
-        #: The step that holds x, with its angles wrapped.
-        self.state = self.input("x")
+        #: The step that holds the row (x, p), with its angles wrapped.
+        self.row = self.input("x")
+        if parameters is not None:
+            self.input("p")
 
     @property
     def input_shapes(self) -> dict[str, tuple[int, ...]]:
-        """What the law reads, in the order x, A, B, Q, R, N."""
+        """What the law reads, in the order x, p, A, B, Q, R, N, xe, ue."""
         return {name: shape for name, shape in self._shapes().items() if name in self._inputs}
+
+    @property
+    def computed_inputs(self) -> list[str]:
+        """Those that come from the problem, and not from the caller."""
+        return [name for name in self.input_shapes if name not in ("x", "p")]
 
     def input(self, name: str) -> int:
         if name not in self._inputs:
@@ -69,7 +77,9 @@ class Law:
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         n, m = self.n_states, self.n_controls
-        return {"x": (n,), "A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "N": (n, m)}
+        given = {"x": (n,)} | ({"p": self.parameters.low.shape} if self.parameters else {})
+        matrices = {"A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "N": (n, m)}
+        return {**given, **matrices, "xe": (n,), "ue": (m,)}
 
 
 def _output_size(op: str, sizes: list[int], data: dict[str, Any]) -> int:

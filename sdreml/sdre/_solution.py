@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.parallel import check_n_jobs
-from .._utils.validation import Array, as_rows, check_choice
+from .._utils.validation import Array, check_choice
 from ..problems._problem import ControlProblem, system_of
 from ._stack import check_size, solve_states, state_report
 
@@ -53,7 +53,8 @@ def solve_sdre(
     ----------
     problem : ControlProblem
     X : array_like of shape (N, n)
-        One state (n,) gives results without the first axis.
+        One state (n,) gives results without the first axis. For a family, each state is followed
+        by its p.
     gradient : {"frozen", "exact"}
         ``"frozen"`` is ``2Πe``, which gives the SDRE control. ``"exact"`` is the true gradient
         of ``eᵀΠ(x)e``, at one Lyapunov solve a state.
@@ -83,7 +84,7 @@ def solve_sdre(
     if isinstance(X, np.ndarray) and X.ndim == 2:
         check_size(system, len(X), names, "Solve in parts, or use make_dataset, which drops Π.")
     system.warn_if_not_affine()
-    states, single = as_rows(X, system.n_states, "X")
+    states, single = system.read_rows(X, "X")
     parts, failures = solve_states(system, states, names, n_jobs=n_jobs, verbose=verbose)
     if failures and on_failure == "raise":
         raise state_report(system, failures, states, 'pass on_failure="nan" to mark such states')

@@ -34,7 +34,7 @@ def _shapes(system: System) -> dict[str, tuple[int, ...]]:
     """Return the shape of one row of each quantity. A frozen derivative holds Π still."""
     n, m = system.n_states, system.n_controls
     return {
-        "state": (n,),
+        "state": (system.n_columns,),
         "P": (n, n),
         "gain": (m, n),
         "value": (),

@@ -16,7 +16,13 @@ from sklearn.model_selection import GroupShuffleSplit, ShuffleSplit, check_cv
 from skorch.callbacks import Callback
 
 from .._utils.validation import Array, as_finite, check_choice
-from ..estimators._base import GradientRegressor, parameters_of, regressor_of, target_of
+from ..estimators._base import (
+    GradientRegressor,
+    count_states,
+    parameters_of,
+    regressor_of,
+    target_of,
+)
 from ..estimators._labels.samples import Samples, read_gradient
 from ..estimators._settings import choose_family
 from ..estimators._training.callbacks import DivergenceError
@@ -89,7 +95,9 @@ class Objective:
                 f"X must be (N, n) and y have N rows; got {self.X.shape} and {self.y.shape}."
             )
         if grad_y is not None:
-            self.grad_y = read_gradient(grad_y, len(self.y), self.y[0].size, self.X.shape[1])
+            self.grad_y = read_gradient(
+                grad_y, len(self.y), self.y[0].size, count_states(regressor, self.X)
+            )
         _check_scoring(scoring, regressor, self.grad_y is not None)
         if cv is None:
             self.splits = [_default_split(regressor, self._samples(np.arange(len(self.y))))]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import sympy
 from numpy.testing import assert_allclose
-from scipy.integrate import quad
+from scipy.integrate import cumulative_trapezoid, quad, trapezoid
 from scipy.linalg import solve_continuous_are
 from scipy.optimize import brentq
 from sympy.physics.mechanics import dynamicsymbols
@@ -219,7 +219,12 @@ def test_angles_wrap(target, architecture):
 def test_the_swing_up_is_found():
     problem = problems.pendulum()
     solution = solve_optimal(problem, [[np.pi, 0], [2 * np.pi + 0.1, 0], [0.1, 0]], random_state=0)
-    assert solution.cost[0] == pytest.approx(22.9, abs=0.06)  # IPOPT on Radau collocation
+    t, x, u = solution.t[0], solution.x[0], solution.u[0]
+    assert solution.cost[0] < 22.9  # a local optimum that IPOPT finds
+    assert trapezoid(problem.running_cost(x, u), t) == pytest.approx(solution.cost[0], rel=5e-3)
+    assert_allclose(
+        x[0] + cumulative_trapezoid(problem.dynamics(x, u), t, axis=0), x[1:], atol=0.06
+    )
     assert solution.cost[1] == pytest.approx(solution.cost[2])
     report = sdreml.evaluate(
         problem, sdreml.lqr_controller(problem), starts=[[6.3, 0]], n_samples=10

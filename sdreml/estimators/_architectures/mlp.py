@@ -27,7 +27,7 @@ class Perceptron(Network):
     """y = gain·(head·h(z) + bias), and its derivative by autodiff."""
 
     gain: Tensor
-    #: dz/dx, which turns the derivative by z into that by x.
+    #: dz/dx, which turns the derivative by z into that by x. Parameters have no entry.
     input_rate: Tensor
 
     def __init__(
@@ -60,7 +60,9 @@ class Perceptron(Network):
                 torch.autograd.grad(column.sum(), inputs, create_graph=twice, retain_graph=True)[0]
                 for column in y.unbind(dim=1)
             ]
-        return y if twice else y.detach(), torch.stack(rows, dim=1) * self.input_rate
+        return y if twice else y.detach(), torch.stack(rows, dim=1)[
+            ..., : len(self.input_rate)
+        ] * self.input_rate
 
     @torch.no_grad()
     def fit_constant(self, inputs: dict[str, Tensor], y: Tensor) -> None:
@@ -94,7 +96,8 @@ class MLP(Architecture[Perceptron]):
     def gradients(self, network: Perceptron, X: Array) -> Array:
         _, grad = network(as_tensor(self._standardize(X), torch.float64), with_gradient=True)
         gradient = self.label_scale * as_array(grad)
-        return gradient if self.mixing is None else gradient @ self.mixing
+        n = gradient.shape[2]
+        return gradient if self.mixing is None else gradient @ self.mixing[:n, :n]
 
     def _standardize(self, X: Array) -> Array:
         centered = X - self.center
@@ -115,9 +118,9 @@ class MLPValue(MLP):
         """∇V = W₁ᵀσ′(s₁) ⋯ Wₗᵀσ′(sₗ)·headᵀ, where sᵢ is the sum that layer i forms."""
         layers, (head, _) = self._folded(network)
         kind = network.activation
-        sums = write_hidden(law, law.shift(law.state, -self.center), layers, kind)
+        sums = write_hidden(law, law.shift(law.row, -self.center), layers, kind)
         backward = [weight.T for weight, _ in layers]
-        backward[0] = mix @ backward[0]
+        backward[0] = mix @ backward[0][: mix.shape[1]]
         backward[-1] = backward[-1] * head
         return write_pull_back(law, sums, backward, kind)
 
@@ -126,7 +129,7 @@ class MLPFeedback(MLP):
     def write_readout(self, law: Law, network: Perceptron, mix: Array) -> int:
         layers, (head, bias) = self._folded(network)
         kind = network.activation
-        sums = write_hidden(law, law.shift(law.state, -self.center), layers, kind)
+        sums = write_hidden(law, law.shift(law.row, -self.center), layers, kind)
         return law.linear(law.add("activation", sums[-1], kind=kind), mix @ head, mix @ bias)
 
 
@@ -182,7 +185,7 @@ class MLPFamily(Family):
             activation=blueprint.activation,
             bias=np.zeros(n_outputs),
             gain=root_mean_square(y - label_center, 0) / label_scale,
-            input_rate=1 / spread,
+            input_rate=1 / spread[: system.n_states if system else None],
         )
         variant = {"value": MLPValue, "control": MLPFeedback}[target.name]
         architecture = variant(

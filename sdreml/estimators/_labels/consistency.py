@@ -12,6 +12,7 @@ import warnings
 import numpy as np
 
 from ..._utils.validation import Array, brief
+from ...problems._parameters import check_inside
 from ...problems._system import System
 from .._targets import Target
 from .samples import Samples, root_mean_square
@@ -31,7 +32,8 @@ def mismatches(samples: Samples, system: System | None, target: Target) -> list[
     if system is not None and grad is not None and is_exactly_frozen(few, system, target):
         return []
     messages = [] if system is None else coordinate_faults(samples, system)
-    if grad is not None and len(X) >= 12:
+    # With parameters, grad_y does not hold all that changes y between neighbours.
+    if grad is not None and len(X) >= 12 and grad.shape[2] == X.shape[1]:
         outputs = np.argsort(-y.std(axis=0))[:3]
         hinted = _looks_rescaled(samples.X) or _looks_rescaled(samples.y)
         misfits = [_is_misfit(X, y[:, i], grad[:, i], target.degree, hinted) for i in outputs]
@@ -68,6 +70,11 @@ def warn_of(faults: list[str]) -> None:
 def warn_if_far_outside(X: Array, system: System) -> None:
     if _is_far_outside(X, system):
         warnings.warn(_coordinates_message(X, system), LabelWarning, stacklevel=5)
+    elif system.parameters is not None:
+        try:
+            check_inside(system.parameters, X[:, system.n_states :], "X")
+        except ValueError as error:
+            warnings.warn(str(error), LabelWarning, stacklevel=5)
 
 
 def _some_rows(samples: Samples) -> Samples:
@@ -76,7 +83,7 @@ def _some_rows(samples: Samples) -> Samples:
 
 def _frozen_defect(samples: Samples, system: System, target: Target) -> tuple[Array, Array]:
     """Return e·grad_y − d·y, and d·y, with y measured from its value at rest."""
-    claimed = target.degree * target.change_from_rest(system, samples.y)
+    claimed = target.degree * target.change_from_rest(system, samples.X, samples.y)
     offset = system.set_point.offset(samples.X)
     return (samples.grad * offset[:, None]).sum(axis=2) - claimed, claimed
 
@@ -89,14 +96,14 @@ def is_exactly_frozen(samples: Samples, system: System, target: Target) -> bool:
 def _coordinates_message(X: Array, system: System) -> str:
     return (
         f"X does not look to be in the problem's coordinates: it runs from {brief(X.min(axis=0))} "
-        f"to {brief(X.max(axis=0))}, and the domain from {brief(system.domain.low)} to "
-        f"{brief(system.domain.high)}. The likely cause is a scaler in a plain Pipeline, which "
+        f"to {brief(X.max(axis=0))}, and the domain from {brief(system.row_box.low)} to "
+        f"{brief(system.row_box.high)}. The likely cause is a scaler in a plain Pipeline, which "
         f"leaves the problem and grad_y behind. {_REMEDY}"
     )
 
 
 def _is_far_outside(X: Array, system: System) -> bool:
-    distance = np.abs(X - np.mean(system.domain.sides, axis=0)) / system.domain.scale
+    distance = np.abs(X - system.row_box.center) / system.row_box.scale
     return len(X) >= 12 and bool(np.median(distance, axis=0).max() > 3)
 
 

@@ -32,7 +32,10 @@ def other_target(samples: Samples, system: System | None, target: Target) -> lis
     y, linear = samples.y[:, 0], CONTROL.lqr_labels(system, samples.X)[:, 0]
     if len(y) < 30 or not 0.15 < np.mean(linear > 0) < 0.85:
         return []
-    is_control = np.mean((y > system.set_point.control) == (linear > 0)) > 0.85
+    is_control = (
+        np.mean((CONTROL.change_from_rest(system, samples.X, samples.y)[:, 0] > 0) == (linear > 0))
+        > 0.85
+    )
     is_value = not is_control and (y >= 0).all() and _grows_with(y, system.lqr_cost(samples.X))
     return [target.wrong_labels] if {"control": is_control, "value": is_value}[other.name] else []
 
@@ -45,15 +48,15 @@ def _grows_with(y: Array, reference: Array) -> bool:
 def are_sdre_labels(samples: Samples, system: System, target: Target) -> bool:
     """Test by solving the SDRE at some of the states, allowing for noise."""
     if (samples.X.shape[1], samples.y.shape[1]) != (
-        system.n_states,
-        target.lqr_labels(system, system.domain.probes(1)).shape[1],
+        system.n_columns,
+        target.lqr_labels(system, system.rest_row[None]).shape[1],
     ):
         return True  # the fit will say what is wrong
     if samples.grad is not None and is_exactly_frozen(samples, system, target):
         return True
     rows = np.random.default_rng(0).permutation(len(samples.X))[:_MOST_ROWS]
     few = samples.take(rows[:_FEW_ROWS])
-    size = np.abs(target.change_from_rest(system, few.y)).max()
+    size = np.abs(target.change_from_rest(system, few.X, few.y)).max()
     if np.abs(_misfit(few, system, target)).max() <= _ROUNDING * size:
         return True
 

@@ -3,6 +3,7 @@
     u = clip(uₑ − K₀e + diag(unit)·(N(z) − N(0))·z),
 
 where N is a matrix. The correction is of second order in e, so the loop linearises to LQR's.
+In a family, N also reads p, and K₀ follows p by a schedule that N corrects.
 """
 
 from __future__ import annotations
@@ -14,13 +15,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._utils.linalg import small_matvec
 from ...._utils.validation import Array
 from ....problems._system import System
+from ....runtime._context import add_holding_input, write_offset
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square
 from .._interface import Architecture, Blueprint, Encoded
-from .._network import Layer, Network, as_array, as_tensor, write_hidden
-from .scales import cost_floor, input_map, sharp_layers, typical_size
+from .._network import Layer, Network, as_array, as_tensor
+from .scales import cost_floor, input_map, network_inputs, sharp_layers, typical_size, write_network
+from .schedule import fit_schedule, scheduled, write_product
 
 # A unit output of the network is this share of the correction's typical size.
 _OUTPUT_SHARE = 0.3
@@ -42,13 +46,13 @@ class CorrectionNetwork(Network):
         z = torch.cat([torch.zeros_like(z[:1]), z])
         hidden, sums = self.hidden_and_sums(z)
         change = hidden - hidden[:1]
-        by_hidden = (z @ self.head.view(-1, n).T).view(-1, m, width)
+        by_hidden = (z[:, :n] @ self.head.view(-1, n).T).view(-1, m, width)
         y = (by_hidden * change[:, None]).sum(dim=2)[1:]
         if not with_gradient:
             return y, None
         # The product rule: N(z) − N(0), and the change of N along z.
         matrix = (change @ self.head.transpose(0, 1).reshape(width, -1)).view(-1, m, n)
-        return y, (matrix + self.pull_back(by_hidden, sums))[1:]
+        return y, (matrix + self.pull_back(by_hidden, sums)[..., :n])[1:]
 
     def forward(
         self,
@@ -68,6 +72,8 @@ class CorrectionNetwork(Network):
 class OptimalFeedback(Architecture[CorrectionNetwork]):
     system: System
     input_map: Array
+    #: K₀, by the parameters.
+    schedule: Array
     unit: Array
     cost_floor: float
     # Bring what LQR leaves of y and of grad_y to unit size.
@@ -78,14 +84,16 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         cls, samples: Samples, system: System, blueprint: Blueprint, rng: np.random.Generator
     ) -> tuple[Self, CorrectionNetwork]:
         n, m = system.n_states, system.n_controls
-        linear = _lqr_control(system, samples.X)
-        whole = root_mean_square(samples.y - system.set_point.control, 0)
+        schedule = fit_schedule(system, lambda both: both[1])
+        linear = _linear_control(system, schedule, samples.X)
+        whole = root_mean_square(samples.y - system.set_point.control_at(samples.X), 0)
         unit = np.hypot(
             np.sqrt(np.mean((samples.y - system.clip(linear)) ** 2, axis=0)), 1e-3 * whole
         )
         unscaled = cls(
             system=system,
             input_map=input_map(system, samples.X),
+            schedule=schedule,
             unit=_OUTPUT_SHARE * unit,
             cost_floor=cost_floor(system.lqr_cost(samples.X)),
             gains=np.ones(2),
@@ -96,7 +104,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         grad_size = y_size if grad is None else max(typical_size(grad, grad), y_size)
         grad_size /= min(1.0, n / _FULL_SLOPE_WEIGHT_FROM)
         network = CorrectionNetwork(
-            layers=sharp_layers(n, blueprint.widths, rng),
+            layers=sharp_layers(system.n_columns, blueprint.widths, rng),
             head=np.zeros((m, blueprint.widths[-1], n)),
             activation=blueprint.activation,
         )
@@ -105,13 +113,13 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
     def encode(self, samples: Samples) -> Encoded:
         """An error δu costs δuᵀRδu a second, which is weighed against the row's cost-to-go."""
         system, (X, U, slopes, _) = self.system, samples
-        correction = (U - _lqr_control(system, X)) / self.unit
+        correction = (U - _linear_control(system, self.schedule, X)) / self.unit
         row_size = np.sqrt(np.abs(system.lqr_cost(X)) + self.cost_floor)
         weight = self.unit * np.sqrt(np.diag(system.lqr.R)) / row_size[:, None]
         low, high = system.control_bounds or (-np.inf, np.inf)
         at_low, at_high = (np.isclose(U, side, rtol=1e-6, atol=0) for side in (low, high))
         inputs = {
-            "z": system.set_point.offset(X) @ self.input_map,
+            "z": network_inputs(system, self.input_map, X),
             "y_weight": self.gains[0] * weight,
             # The network is not to follow the flat label beyond a limit.
             "grad_weight": (self.gains[1] * weight * ~(at_low | at_high))[..., None],
@@ -120,39 +128,37 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         }
         grad = None
         if slopes is not None:
-            by_z = (slopes + system.lqr.gain) @ np.linalg.inv(self.input_map).T
+            by_z = (slopes + scheduled(system, self.schedule, X)) @ np.linalg.inv(self.input_map).T
             grad = inputs["grad_weight"] * by_z / self.unit[:, None]
         return Encoded(inputs=inputs, y=inputs["y_weight"] * correction, grad=grad)
 
     def outputs(self, network: CorrectionNetwork, X: Array) -> Array:
         correction, _ = network.correction(self._inputs(X), with_gradient=False)
-        return self.system.clip(_lqr_control(self.system, X) + self.unit * as_array(correction))
+        return self.system.clip(
+            _linear_control(self.system, self.schedule, X) + self.unit * as_array(correction)
+        )
 
     def gradients(self, network: CorrectionNetwork, X: Array) -> Array:
         _, by_z = network.correction(self._inputs(X), with_gradient=True)
         assert by_z is not None
-        slopes = self.unit[:, None] * as_array(by_z) @ self.input_map.T - self.system.lqr.gain
+        slopes = self.unit[:, None] * as_array(by_z) @ self.input_map.T
+        slopes -= scheduled(self.system, self.schedule, X)
         return slopes * self.system.is_free(self.outputs(network, X))[..., None]
 
     def write_readout(self, law: Law, network: CorrectionNetwork, mix: Array) -> int:
-        system, kind = self.system, network.activation
-        offset = law.shift(law.state, -system.set_point.state)
-        (weight, bias), *later = network.layers()
-        sums = write_hidden(law, offset, [(weight @ self.input_map.T, bias), *later], kind)
-        at_rest = as_array(network.hidden(torch.zeros_like(network.weights[0][0])))
-        # Subtracting before the last product keeps its rounding proportional to the change.
-        change = law.shift(law.add("activation", sums[-1], kind=kind), -at_rest)
-        by_hidden = np.einsum(
+        system, offset = self.system, write_offset(law, self.system)
+        _, _, change = write_network(law, system, self.input_map, offset, network)
+        head = np.einsum(
             "ki,iwj,nj->knw", mix * self.unit, as_array(network.head), self.input_map, optimize=True
         )
-        gain = law.linear(
-            change, by_hidden.reshape(-1, len(at_rest)), -(mix @ system.lqr.gain).ravel()
-        )
-        return law.shift(law.add("matvec", gain, offset), mix @ system.set_point.control)
+        correction = law.add("matvec", law.linear(change, head.reshape(-1, head.shape[2])), offset)
+        linear = write_product(law, system, -mix @ self.schedule, offset)
+        return add_holding_input(law, system, law.add("add", linear, correction), mix)
 
     def _inputs(self, X: Array) -> Tensor:
-        return as_tensor(self.system.set_point.offset(X) @ self.input_map, torch.float64)
+        return as_tensor(network_inputs(self.system, self.input_map, X), torch.float64)
 
 
-def _lqr_control(system: System, X: Array) -> Array:
-    return system.set_point.control - system.set_point.offset(X) @ system.lqr.gain.T
+def _linear_control(system: System, schedule: Array, X: Array) -> Array:
+    effort = small_matvec(scheduled(system, schedule, X), system.set_point.offset(X))
+    return system.set_point.control_at(X) - effort

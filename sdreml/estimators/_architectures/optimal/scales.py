@@ -1,13 +1,15 @@
-"""The scales that the two variants share."""
+"""The inputs and the scales that the two variants share."""
 
 from __future__ import annotations
 
 import numpy as np
+import torch
 
 from ...._utils.validation import Array
 from ....problems._system import System
+from ....runtime._law import Law
 from ..._labels.samples import root_mean_square
-from .._network import Layer, initial_layers
+from .._network import Layer, Network, as_array, initial_layers, write_hidden
 
 # With more states than this, the network reads them along Π's axes, each as large as it matters.
 _FEW_STATES = 10
@@ -48,3 +50,36 @@ def typical_size(residuals: Array, labels: Array) -> float:
 def sharp_layers(n_inputs: int, widths: list[int], rng: np.random.Generator) -> list[Layer]:
     (weight, bias), *later = initial_layers(n_inputs, widths, rng)
     return [(_SHARPNESS * weight, _SHARPNESS * bias), *later]
+
+
+def network_inputs(system: System, W: Array, X: Array) -> Array:
+    """Return z = e·W, followed by any parameters, each about as large as an entry of z."""
+    z, box = system.set_point.offset(X) @ W, system.parameters
+    return (
+        z
+        if box is None
+        else np.hstack([z, (X[:, len(W) :] - box.center) * _parameter_rates(system)])
+    )
+
+
+def write_network(
+    law: Law, system: System, W: Array, offset: int, network: Network
+) -> tuple[list[Layer], list[int], int]:
+    """Add the hidden layers. Return them as maps of e, their sums, and their change from rest."""
+    (weight, bias), *later = network.layers()
+    by_offset, source, box = weight[:, : len(W)] @ W.T, offset, system.parameters
+    first = by_offset, bias
+    if box is not None:
+        by_parameter = weight[:, len(W) :] * _parameter_rates(system)
+        source = law.add("concat", offset, law.shift(law.input("p"), -box.center))
+        first = np.hstack([by_offset, by_parameter]), bias
+    sums = write_hidden(law, source, [first, *later], network.activation)
+    at_rest = as_array(network.hidden(torch.zeros_like(network.weights[0][0])))
+    # Subtracting before the last product keeps its rounding proportional to the change.
+    change = law.shift(law.add("activation", sums[-1], kind=network.activation), -at_rest)
+    return [(by_offset, bias), *later], sums, change
+
+
+def _parameter_rates(system: System) -> Array:
+    assert system.parameters is not None
+    return np.sqrt(3 / system.n_columns) / system.parameters.scale

@@ -16,9 +16,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...._utils.linalg import transpose
+from ...._utils.linalg import small_matvec, transpose
 from ...._utils.validation import Array
 from ....problems._system import System
+from ....runtime._context import write_offset
 from ....runtime._law import Law
 from ..._labels.samples import Samples
 from .._interface import Architecture, Blueprint, Encoded
@@ -27,10 +28,10 @@ from .._network import (
     Network,
     as_array,
     as_tensor,
-    write_hidden,
     write_pull_back,
 )
-from .scales import cost_floor, input_map, sharp_layers, typical_size
+from .scales import cost_floor, input_map, network_inputs, sharp_layers, typical_size, write_network
+from .schedule import fit_schedule, scheduled, write_product
 
 _AT_ZERO = math.log(2)
 # The whole gradient weighs this much beside the control that it gives, which is what counts.
@@ -73,7 +74,7 @@ class FactorNetwork(Network):
         factor, slope = self.factor(z)
         if not with_gradient:
             return y_weight * quadratic * factor, None
-        gradient = quadratic_slope * factor + quadratic * slope
+        gradient = quadratic_slope * factor + quadratic * slope[:, : quadratic_slope.shape[1]]
         control = (to_control * gradient[:, None]).sum(dim=2).clamp(low, high)
         return y_weight * quadratic * factor, torch.cat([grad_weight * gradient, control], dim=1)
 
@@ -82,6 +83,8 @@ class FactorNetwork(Network):
 class OptimalValue(Architecture[FactorNetwork]):
     system: System
     input_map: Array
+    #: P₀, by the parameters.
+    schedule: Array
     cost_floor: float
     # Bring what LQR leaves of y, of grad_y and of the control to unit size.
     gains: Array
@@ -94,6 +97,7 @@ class OptimalValue(Architecture[FactorNetwork]):
         unscaled = cls(
             system=system,
             input_map=input_map(system, samples.X),
+            schedule=fit_schedule(system, lambda both: both[0]),
             cost_floor=cost_floor(samples.y),
             gains=np.ones(3),
         )
@@ -111,7 +115,7 @@ class OptimalValue(Architecture[FactorNetwork]):
             )
             sizes[2] = typical_size(grad[:, n:] - control, grad[:, n:])
         network = FactorNetwork(
-            layers=sharp_layers(n, blueprint.widths, rng),
+            layers=sharp_layers(system.n_columns, blueprint.widths, rng),
             head=np.zeros((1, blueprint.widths[-1])),
             activation=blueprint.activation,
             unit=np.array([_OUTPUT_SHARE * min(1.0, 3 * value_size)]),
@@ -122,6 +126,7 @@ class OptimalValue(Architecture[FactorNetwork]):
         """Errors count relative to the row's V, and those of the control in the norm of R."""
         system, (X, V, gradient, _) = self.system, samples
         offset, to_z = system.set_point.offset(X), np.linalg.inv(self.input_map).T
+        quadratic, quadratic_slope = self._quadratic(X)
         row_cost = np.abs(V) + self.cost_floor
         # u − uₑ = −½R⁻¹Bᵀ∇V, with ∇V = W·∂V/∂z.
         B, R = system.coefficients.B(X), system.coefficients.R(X)
@@ -131,9 +136,9 @@ class OptimalValue(Architecture[FactorNetwork]):
         without_gradient = system.control_from_gradient(X, 0 * offset)
         low, high = (weight * (side - without_gradient) for side in (low, high))
         inputs = {
-            "z": offset @ self.input_map,
-            "quadratic": system.lqr_cost(X)[:, None],
-            "quadratic_slope": 2 * offset @ system.lqr.P @ to_z,
+            "z": network_inputs(system, self.input_map, X),
+            "quadratic": quadratic,
+            "quadratic_slope": quadratic_slope @ to_z,
             "y_weight": self.gains[0] / row_cost,
             "grad_weight": self.gains[1] / np.sqrt(row_cost * self.cost_floor),
             "to_control": to_control,
@@ -150,39 +155,38 @@ class OptimalValue(Architecture[FactorNetwork]):
         return Encoded(inputs=inputs, y=inputs["y_weight"] * V, grad=grad)
 
     def outputs(self, network: FactorNetwork, X: Array) -> Array:
-        return self.system.lqr_cost(X)[:, None] * self._factor(network, X)[0]
+        return self._quadratic(X)[0] * self._factor(network, X)[0]
 
     def gradients(self, network: FactorNetwork, X: Array) -> Array:
-        factor, slope = self._factor(network, X)
-        quadratic_slope = 2 * self.system.set_point.offset(X) @ self.system.lqr.P
-        return (quadratic_slope * factor + self.system.lqr_cost(X)[:, None] * slope)[:, None]
+        (quadratic, quadratic_slope), (factor, slope) = self._quadratic(X), self._factor(network, X)
+        return (quadratic_slope * factor + quadratic * slope)[:, None]
 
     def write_readout(self, law: Law, network: FactorNetwork, mix: Array) -> int:
-        P, kind = self.system.lqr.P, network.activation
-        offset = law.shift(law.state, -self.system.set_point.state)
-        (weight, bias), *later = network.layers()
-        layers = [(weight @ self.input_map.T, bias), *later]
-        sums = write_hidden(law, offset, layers, kind)
+        system, offset = self.system, write_offset(law, self.system)
+        layers, sums, hidden_change = write_network(law, system, self.input_map, offset, network)
         head = as_array(network.unit * network.head)
-        at_rest = as_array(network.hidden(torch.zeros_like(network.weights[0][0])))
-        change = law.linear(law.shift(law.add("activation", sums[-1], kind=kind), -at_rest), head)
+        change = law.linear(hidden_change, head)
 
         backward = [weight.T for weight, _ in layers]
         backward[0] = mix @ backward[0] / _AT_ZERO
         backward[-1] = backward[-1] * head
-        network_slope = write_pull_back(law, sums, backward, kind)
-        quadratic = law.add("matvec", law.linear(offset, P), offset)
+        network_slope = write_pull_back(law, sums, backward, network.activation)
+        product = write_product(law, system, self.schedule, offset)
+        quadratic = law.add("matvec", product, offset)
         # A vector of one entry scales another through matvec.
-        first = law.add(
-            "matvec",
-            law.linear(offset, 2 * mix @ P / _AT_ZERO),
-            law.add("activation", change, kind="softplus"),
-        )
+        factor = law.add("activation", change, kind="softplus")
+        first = law.add("matvec", law.linear(product, 2 * mix / _AT_ZERO), factor)
         scale = law.add("multiply", quadratic, law.add("slope", change, kind="softplus"))
         return law.add("add", first, law.add("matvec", network_slope, scale))
 
+    def _quadratic(self, X: Array) -> tuple[Array, Array]:
+        """Return eᵀP₀e, as a column, and its gradient."""
+        offset = self.system.set_point.offset(X)
+        product = small_matvec(scheduled(self.system, self.schedule, X), offset)
+        return (product * offset).sum(axis=1, keepdims=True), 2 * product
+
     def _factor(self, network: FactorNetwork, X: Array) -> tuple[Array, Array]:
         """Return f and its derivative by x."""
-        z = as_tensor(self.system.set_point.offset(X) @ self.input_map, torch.float64)
+        z = as_tensor(network_inputs(self.system, self.input_map, X), torch.float64)
         factor, by_z = network.factor(z)
-        return as_array(factor), as_array(by_z) @ self.input_map.T
+        return as_array(factor), as_array(by_z)[:, : len(self.input_map)] @ self.input_map.T

@@ -20,6 +20,7 @@ from torch import Tensor
 from ...._utils.resources import row_slices
 from ...._utils.validation import Array
 from ....problems._system import System
+from ....runtime._context import write_offset
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square
 from .._interface import Architecture, Blueprint, Encoded
@@ -236,7 +237,7 @@ class Anchored(Architecture[MatrixNetwork]):
 
     def _write_product(self, law: Law, network: MatrixNetwork, factor: Array) -> int:
         """Add the steps for factor·M(x)·e."""
-        offset = law.shift(law.state, -self.system.set_point.state)
+        offset = write_offset(law, self.system)
         if self.is_exact:
             return law.linear(offset, factor @ self._at_rest)
         return law.add("matvec", self._write_matrix(law, network, factor), offset)

@@ -34,7 +34,7 @@ class Features:
 
     def write_law(self, law: Law) -> int:
         parts = [
-            law.add("take", law.state if name == "x" else law.input(name), index=index)
+            law.add("take", law.row if name == "x" else law.input(name), index=index)
             for name, index in self.index.items()
         ]
         raw = law.shift(law.add("concat", *parts) if parts[1:] else parts[0], -self.rest)
@@ -47,7 +47,7 @@ def varying_entries(system: System, X: Array) -> Features:
     for term in system.coefficients:
         name = term.name
         if term.constant is None:
-            rest = term(system.set_point.state[None])[0].copy()
+            rest = term(system.rest_row[None])[0].copy()
             change = np.zeros_like(rest)
             for rows in row_slices(len(X), rest.size):
                 values = term(X[rows])
@@ -81,26 +81,23 @@ def influential_states(system: System, entries: Features, X: Array, values: Arra
 
     def matters(columns: Array, rows: slice) -> bool:
         moved = X[rows].copy()
-        moved[:, columns] = (moved[:, columns] + system.set_point.state[columns]) / 2
+        moved[:, columns] = (moved[:, columns] + system.rest_row[columns]) / 2
         try:
             return bool((np.abs(entries(system, moved) - values[rows]) > tolerance).any())
         except (ValueError, ArithmeticError):
             return True
 
-    every = np.arange(system.n_states)
+    every = np.arange(system.n_columns)
     used = np.array([matters(every == j, slice(4)) for j in every])
     if not used.all() and matters(~used, slice(None)):
         used = np.array([used[j] or matters(every == j, slice(None)) for j in every])
     index = np.flatnonzero(used) if used.any() else every
-    return Features({"x": index}, system.set_point.state[index], len(index) > FEW_STATES)
+    return Features({"x": index}, system.rest_row[index], len(index) > FEW_STATES)
 
 
 def _select(system: System, index: dict[str, Array]) -> Features:
     index = {name: chosen for name, chosen in index.items() if chosen.size}
-    rest = [
-        _flat(system, name, system.set_point.state[None])[0, chosen]
-        for name, chosen in index.items()
-    ]
+    rest = [_flat(system, name, system.rest_row[None])[0, chosen] for name, chosen in index.items()]
     return Features(index, np.concatenate([[], *rest]))
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...._utils.linalg import matvec
 from ...._utils.validation import Array
 from ....problems._system import System
+from ....runtime._context import add_holding_input
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square
 from .._network import Layer
@@ -37,7 +38,10 @@ class AnchoredGain(Anchored):
     @staticmethod
     def _sides(system: System, samples: Samples, spread: Array) -> tuple[Array, Array]:
         # An input that the law does not use takes its unit from the others, at equal cost.
-        effort, price = samples.y - system.set_point.control, np.sqrt(np.diag(system.lqr.R))
+        effort, price = (
+            samples.y - system.set_point.control_at(samples.X),
+            np.sqrt(np.diag(system.lqr.R)),
+        )
         is_used = [unless_rounding(column, effort * price).any() for column in (effort * price).T]
         input_size = np.where(
             is_used, root_mean_square(effort, 0), root_mean_square(effort * price) / price
@@ -50,7 +54,7 @@ class AnchoredGain(Anchored):
 
     def _labels(self, M: Array, X: Array) -> Labels:
         set_point = self.system.set_point
-        return Labels(y=set_point.control - matvec(M, set_point.offset(X)), grad=-M)
+        return Labels(y=set_point.control_at(X) - matvec(M, set_point.offset(X)), grad=-M)
 
     def _scale_y(self, residual: Array) -> Array:
         return self.gains[0] * (residual / -np.diag(self.left))
@@ -77,4 +81,4 @@ class AnchoredGain(Anchored):
 
     def write_readout(self, law: Law, network: MatrixNetwork, mix: Array) -> int:
         feedback = self._write_product(law, network, factor=-mix)
-        return law.shift(feedback, mix @ self.system.set_point.control)
+        return add_holding_input(law, self.system, feedback, mix)

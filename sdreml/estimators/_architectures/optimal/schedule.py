@@ -1,0 +1,60 @@
+"""LQR's gain or P as a polynomial in the parameters, which unlike a Riccati solve can be exported.
+
+A schedule is an array (terms, rows, n) of the coefficients. Without parameters it has one term.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...._graph.program import Program
+from ...._utils.validation import Array
+from ....problems._parameters import with_parameters
+from ....problems._system import System
+from ....runtime._law import Law
+
+# The degree for one, two and three parameters, and for more. The network corrects the rest.
+_DEGREES = (6, 4, 3, 2)
+_N_FITTED = 300
+
+
+def fit_schedule(system: System, pick: Callable[[tuple[Array, Array]], Array]) -> Array:
+    """`pick` takes one of the pair (P, gain)."""
+    if system.parameters is None:
+        return pick(system.lqr_at(system.rest_row))[None]
+    p = system.parameters.survey(_N_FITTED)
+    matrices = pick(system.lqr_at(with_parameters(np.zeros((len(p), system.n_states)), p)))
+    # In relative terms, since P can vary by orders of magnitude.
+    weight = 1 / (np.linalg.norm(matrices, axis=(1, 2))[:, None] + 1e-300)
+    fit = np.linalg.lstsq(
+        weight * _monomials(system, p), weight * matrices.reshape(len(p), -1), rcond=None
+    )[0]
+    return fit.reshape(-1, *matrices.shape[1:])
+
+
+def scheduled(system: System, schedule: Array, X: Array) -> Array:
+    """Return the matrix for each row, or one for all."""
+    if system.parameters is None:
+        return schedule[0]
+    return np.tensordot(_monomials(system, X[:, system.n_states :]), schedule, axes=1)
+
+
+def write_product(law: Law, system: System, schedule: Array, offset: int) -> int:
+    """Add the steps for M(p)·e."""
+    if system.parameters is None:
+        return law.linear(offset, schedule[0])
+    program = Program.record(lambda p: _monomials(system, p[None]), system.n_parameters)
+    matrix = law.linear(law.graph(law.input("p"), program), schedule.reshape(len(schedule), -1).T)
+    return law.add("matvec", matrix, offset)
+
+
+def _monomials(system: System, p: Array) -> Array:
+    assert system.parameters is not None
+    columns = [1 + 0 * p[:, 0], *((p - system.parameters.center) / system.parameters.scale).T]
+    degree = _DEGREES[min(p.shape[1], len(_DEGREES)) - 1]
+    products = itertools.combinations_with_replacement(columns, degree)
+    return np.stack([math.prod(factors) for factors in products], axis=1)
