@@ -13,27 +13,9 @@ from systems import fitted, linear
 import sdreml
 
 ROOT = Path(sdreml.__file__).parent
-LAYERS = [
-    "_utils",
-    "_graph",
-    "riccati",
-    "problems",
-    "sdre",
-    "runtime",
-    "_loops",
-    "optimal",
-    "closed_loop",
-]
-LAYERS += [
-    "datasets",
-    "estimators",
-    "metrics",
-    "pipeline",
-    "_persistence",
-    "tuning",
-    "learning",
-    "plotting",
-]
+LAYERS = ["_utils", "_graph", "riccati", "problems", "sdre", "runtime", "_loops", "optimal"]
+LAYERS += ["datasets", "closed_loop", "estimators", "metrics", "pipeline", "_persistence"]
+LAYERS += ["tuning", "learning", "plotting"]
 # The first layer that may import each heavy library.
 HEAVY = dict.fromkeys(["torch", "skorch", "sklearn"], "estimators") | {"optuna": "tuning"}
 PUBLIC = {
@@ -47,8 +29,8 @@ PUBLIC = {
         pendulum rigid_body van_der_pol""",
     "sdreml.estimators": "FeedbackRegressor GradientAugmentedLoss ValueFunctionRegressor",
     "sdreml.metrics": "control_r2_scorer gradient_r2_scorer",
-    "sdreml.plotting": """Display plot_cost_ratios plot_history plot_predictions plot_slice
-        plot_space_time plot_trajectories""",
+    "sdreml.plotting": """Display plot_cost_ratios plot_cost_slice plot_history plot_predictions
+        plot_slice plot_space_time plot_trajectories""",
 }
 
 

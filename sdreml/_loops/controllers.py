@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._utils.validation import Array, as_rows
+from .._utils.validation import Array
 from .._utils.wrappers import best_of
 from ..problems._fingerprint import OtherProblemError
+from ..problems._parameters import read_arguments
 from ..problems._problem import ControlProblem, problem_of, system_of
 from ..problems._system import System
 from ..runtime import Controller
@@ -30,8 +32,13 @@ class ReferenceController:
     def __init__(self, feedback: Feedback) -> None:
         self._feedback = feedback
 
-    def __call__(self, x: ArrayLike) -> Array:
-        X, single = as_rows(x, self._feedback.system.n_states, "x")
+    @property
+    def n_parameters(self) -> int:
+        return self._feedback.system.n_parameters
+
+    def __call__(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
+        system = self._feedback.system.verified()
+        X, single = read_arguments(x, p, system.n_states, system.parameters)
         U = self._feedback.control(X)
         return U[0] if single else U
 
@@ -39,16 +46,17 @@ class ReferenceController:
         return self._feedback
 
 
-def lqr_controller(problem: ControlProblem) -> Callable[[ArrayLike], Array]:
+def lqr_controller(problem: ControlProblem) -> Callable[..., Array]:
     """Return the linear law ``u = uₑ − K(xₑ)(x − xₑ)``, clipped to the control bounds.
 
-    It maps one state (n,) to (m,), and a stack (N, n) to (N, m).
+    It maps one state (n,) to (m,), and a stack (N, n) to (N, m). For a family it takes p too,
+    and has the gain for that p.
     """
     system = system_of(problem)
-    return ReferenceController(LinearFeedback(system, system.lqr.gain))
+    return ReferenceController(LinearFeedback(system))
 
 
-def sdre_controller(problem: ControlProblem) -> Callable[[ArrayLike], Array]:
+def sdre_controller(problem: ControlProblem) -> Callable[..., Array]:
     """Return the law ``u = uₑ − K(x)(x − xₑ)``, clipped to the control bounds.
 
     It maps one state (n,) to (m,), and a stack (N, n) to (N, m). Each state costs a Riccati
@@ -83,12 +91,30 @@ def as_feedback(system: System, controller: Any, vectorized: bool = False) -> Fe
     if isinstance(controller, Controller):
         _check_sizes(controller, system)
         return DeployedFeedback(system, controller)
+    if system.parameters is not None:
+        _check_takes_parameters(controller)
     return (StackedFeedback if vectorized else CallableFeedback)(system, controller)
 
 
 def _check_sizes(known: Controller | System, system: System) -> None:
+    if known.n_parameters not in (0, system.n_parameters):
+        raise ValueError(
+            f"controller takes {known.n_parameters} parameters, but problem has "
+            f"{system.n_parameters}. Pass the family, or lambda x: controller(x, p)."
+        )
     if (known.n_states, known.n_controls) != (system.n_states, system.n_controls):
         raise ValueError(
             f"controller maps {known.n_states} states to {known.n_controls} inputs, but problem "
             f"has {system.n_states} and {system.n_controls}. Pass the problem it was made for."
         )
+
+
+def _check_takes_parameters(controller: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(controller).bind("x", "p")
+    except TypeError:
+        raise ValueError(
+            "problem has parameters, so controller must take them: controller(x, p)."
+        ) from None
+    except ValueError:
+        pass  # it has no signature to read

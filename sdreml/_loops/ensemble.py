@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,14 +11,18 @@ from .._utils.validation import Array
 from ..problems._system import System
 from . import rosenbrock
 from .feedback import Feedback
+from .timing import ContinuousInputs, HeldInputs, Timing
 
 # Distances from the equilibrium, in half-widths of the domain.
 SETTLED, _LOST = 1e-2, 1e3
 _MOST_STEPS = 5000
 #: Tolerances. The relative error of a cost is up to twice that, and the time goes as its −⅓ power.
 ROUGH, FINE = 1e-3, 3e-5
-# Steps for which a controller's Jacobian is kept. A rejected step counts as three.
-_JACOBIAN_LIFE = 12
+# After so many steps, a loop on a rough plant is taken to slide along a jump. It then gets steps
+# of at least this share of the horizon, whatever their error.
+_SLIDING_FROM, _LEAST_STEP = 1500, 2e-4
+# A sampled loop ends early once it has stayed this near for one time constant.
+_CALM = 1e-4
 # A loop gets twice the time if LQR's cost-to-go peaked this much lower in the last quarter of its
 # time than in the quarter before. A limit cycle or an offset does not pass that for long.
 _STILL_FALLING, _MOST_DOUBLINGS = 0.995, 12
@@ -41,6 +45,11 @@ class Outcome:
     #: The least and the greatest value of each state.
     lowest: Array
     highest: Array
+    #: The same, over the last quarter of the time alone.
+    late_lowest: Array
+    late_highest: Array
+    #: Whether it ran until its time was up, settled or not.
+    finished: Array
     #: The states stepped through while away from the equilibrium, if asked for.
     paths: list[list[Array]]
 
@@ -57,6 +66,9 @@ class Outcome:
             moving_time=np.zeros(count),
             lowest=starts.copy(),
             highest=starts.copy(),
+            late_lowest=np.full(starts.shape, np.inf),
+            late_highest=np.full(starts.shape, -np.inf),
+            finished=np.zeros(count, bool),
             paths=[[] for _ in range(count)] if keep_paths else [],
         )
 
@@ -80,7 +92,7 @@ class Outcome:
 
 def default_horizon(system: System) -> float:
     """Return 25 time constants of LQR's slowest pole."""
-    return 25 * system.lqr.time_constant
+    return 25 * system.time_constant
 
 
 def total_costs(system: System, outcome: Outcome) -> Array:
@@ -95,91 +107,127 @@ def run_ensemble(
     t_final: float | None = None,
     tolerance: float = ROUGH,
     keep_paths: bool = False,
+    *,
+    timing: Timing | None = None,
 ) -> Outcome:
     """Run to `t_final`; without one, for the default horizon and on while a loop converges."""
     outcome = Outcome.at_start(starts, keep_paths)
-    horizon = t_final or default_horizon(system)
-    latest = t_final or horizon * 2**_MOST_DOUBLINGS
     with np.errstate(all="ignore"), one_blas_thread():
         for rows in row_slices(len(starts), 8 * system.n_states**2, 2**22):
-            count = rows.stop - rows.start
-            loops = _Loops(
-                members=np.arange(rows.start, rows.stop),
-                h=np.full(count, 1e-4 * horizon),
-                deadline=np.full(count, horizon),
-                peaks=np.zeros((count, 2)),
-                slopes=np.zeros((count, system.n_controls, system.n_states)),
-                age=np.full(count, _JACOBIAN_LIFE),
-            )
-            for _ in range(_MOST_STEPS):
-                is_alive = _advance(system, feedback, loops, tolerance, outcome)
-                loops = loops.take(is_alive & _has_time(system, loops, latest, outcome))
-                if not loops.members.size:
-                    break
-            outcome.undecided[loops.members] = True
+            _Batch(system, feedback, outcome, rows, t_final, tolerance, timing).run()
     return outcome
 
 
-@dataclass(eq=False)
-class _Loops:
-    """The integrator's state for the loops that still run."""
+class _Batch:
+    """Integrates some rows of an Outcome. `loops` are the numbers of those that still run."""
 
-    members: Array
-    h: Array
-    deadline: Array
-    #: Of LQR's cost-to-go, in the third and the last quarter of the time.
-    peaks: Array
-    #: The controller's Jacobian, and the steps since it was taken.
-    slopes: Array
-    age: Array
+    def __init__(
+        self,
+        system: System,
+        feedback: Feedback,
+        outcome: Outcome,
+        rows: slice,
+        t_final: float | None,
+        tolerance: float,
+        timing: Timing | None,
+    ) -> None:
+        self.system, self.outcome, self.tolerance, self.first = (
+            system,
+            outcome,
+            tolerance,
+            rows.start,
+        )
+        count, horizon = rows.stop - rows.start, t_final or default_horizon(system)
+        self.latest = t_final or horizon * 2**_MOST_DOUBLINGS
+        self.inputs: ContinuousInputs | HeldInputs
+        if timing is None:
+            self.inputs = ContinuousInputs(system, feedback, count)
+        else:
+            self.inputs = HeldInputs(system, feedback, outcome.ends[rows], timing, horizon)
+        self.h, self.deadline = np.full(count, 1e-4 * horizon), np.full(count, horizon)
+        #: Steps that no event has forced.
+        self.n_steps = np.zeros(count, int)
+        #: Of LQR's cost-to-go, in the third and the last quarter of the time.
+        self.peaks = np.zeros((count, 2))
+        self.last_stirred = np.zeros(count)
 
-    def take(self, rows: Array) -> _Loops:
-        if rows.all():
-            return self
-        return _Loops(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+    def run(self) -> None:
+        loops = np.arange(len(self.h))
+        budget = (
+            _MOST_STEPS + self.inputs.n_events + 2 / _LEAST_STEP * self.system.dynamics.may_jump
+        )
+        while loops.size:
+            loops = loops[self._advance(loops)]
+            loops = loops[self._has_time(loops)]
+            is_spent = self.n_steps[loops] >= budget
+            self.outcome.undecided[self.first + loops[is_spent]] = True
+            loops = loops[~is_spent]
 
+    def _advance(self, loops: Array) -> Array:
+        """Try one step of each loop, and return which of them are not lost."""
+        system, outcome, members = self.system, self.outcome, self.first + loops
+        X, t, deadline = outcome.ends[members], outcome.end_time[members], self.deadline[loops]
+        drive = self.inputs.drive(loops, X, t)
+        least = (
+            _LEAST_STEP
+            * deadline
+            * (system.dynamics.may_jump & (self.n_steps[loops] > _SLIDING_FROM))
+        )
+        # Long steps of an L-stable method would damp an unstable mode.
+        wanted = np.minimum(np.maximum(self.h[loops], least), deadline / 16)
+        h = np.minimum(wanted, np.minimum(drive.longest_step, deadline - t))
+        change, error = rosenbrock.step(system, drive.control, X, h, drive.U, drive.slopes)
 
-def _advance(
-    system: System, feedback: Feedback, loops: _Loops, tolerance: float, outcome: Outcome
-) -> Array:
-    """Try one step of each loop, and return which of them are not lost."""
-    X, t = outcome.ends[loops.members], outcome.end_time[loops.members]
-    # Long steps of an L-stable method would damp an unstable mode.
-    h = np.minimum(np.minimum(loops.h, loops.deadline / 16), loops.deadline - t)
-    due = (loops.age >= _JACOBIAN_LIFE) | feedback.is_cheap_to_linearize
-    U = np.empty(loops.slopes.shape[:2])
-    if due.any():
-        U[due], loops.slopes[due] = feedback.linearize(X[due])
-    if not due.all():
-        U[~due] = feedback.control_or_nan(X[~due])
-    change, error = rosenbrock.step(system, feedback.control_or_nan, X, h, U, loops.slopes)
+        after = system.shifted(X, change[:, :-1])
+        size = np.maximum(system.distance(X), system.distance(after))
+        state_error = np.abs(error[:, :-1] / system.domain.scale).max(axis=1) / (size + 0.01)
+        cost_size = np.abs(outcome.cost[members] + change[:, -1])
+        cost_error = np.abs(error[:, -1]) / (cost_size + 1e-6 * (system.typical_cost or 1.0))
+        ratio = np.maximum(state_error, cost_error) / self.tolerance
+        ratio[~np.isfinite(ratio)] = np.inf
 
-    after = X + change[:, :-1]
-    size = np.maximum(system.distance(X), system.distance(after))
-    state_error = np.abs(error[:, :-1] / system.domain.scale).max(axis=1) / (size + 0.01)
-    cost_size = np.abs(outcome.cost[loops.members] + change[:, -1])
-    cost_error = np.abs(error[:, -1]) / (cost_size + 1e-6 * (system.typical_cost or 1.0))
-    ratio = np.maximum(state_error, cost_error) / tolerance
-    ratio[~np.isfinite(ratio)] = np.inf
+        good = (ratio <= 1) | ((h <= least) & (ratio < np.inf))
+        outcome.record(system, members[good], h[good], drive.U[good], after[good], change[good, -1])
+        self.inputs.stepped(loops, good)
+        was_cut = good & (h < wanted)
+        self.n_steps[loops] += ~was_cut
+        proposed = h * np.clip(0.9 * ratio ** (-1 / 3), 0.2, 5.0)
+        self.h[loops] = np.where(was_cut, np.maximum(proposed, wanted), proposed)
+        is_stuck = np.maximum(self.h[loops], least * good) < np.maximum(1e-7 * t, 1e-14 * deadline)
+        if system.dynamics.may_jump:
+            # On a plant that may jump, that is no sign of a blow-up.
+            self.n_steps[loops[is_stuck & (ratio < np.inf)]] += _SLIDING_FROM
+            is_stuck &= ratio == np.inf
+        is_far = good & (system.distance(after) > _LOST)
+        return ~(is_stuck | is_far | np.isnan(drive.U).any(axis=1))
 
-    good = ratio <= 1
-    outcome.record(system, loops.members[good], h[good], U[good], after[good], change[good, -1])
-    loops.age = np.where(due, 0, loops.age) + np.where(good, 1, 3)
-    loops.h = h * np.clip(0.9 * ratio ** (-1 / 3), 0.2, 5.0)
-    is_stuck = (loops.h < 1e-7 * t) | (loops.h < 1e-14 * loops.deadline)
-    is_stuck &= t + h * good < loops.deadline * (1 - 1e-12)
-    return ~(is_stuck | (good & (system.distance(after) > _LOST)) | np.isnan(U).any(axis=1))
+    def _has_time(self, loops: Array) -> Array:
+        """Judge the loops that are at their deadline, and move it for those that still converge."""
+        system, outcome, members = self.system, self.outcome, self.first + loops
+        X, t = outcome.ends[members], outcome.end_time[members]
+        share, distance = t / self.deadline[loops], system.distance(X)
+        is_late = share > 0.75
+        if (share >= 0.5).any():
+            quarters = np.column_stack([(share >= 0.5) & ~is_late, is_late])
+            self.peaks[loops] = np.maximum(
+                self.peaks[loops], quarters * np.abs(system.lqr_cost(X))[:, None]
+            )
+            late = members[is_late]
+            outcome.late_lowest[late] = np.minimum(outcome.late_lowest[late], X[is_late])
+            outcome.late_highest[late] = np.maximum(outcome.late_highest[late], X[is_late])
 
-
-def _has_time(system: System, loops: _Loops, latest: float, outcome: Outcome) -> Array:
-    """Judge the loops that are at their deadline, and move it for those that still converge."""
-    X, share = outcome.ends[loops.members], outcome.end_time[loops.members] / loops.deadline
-    quarters = np.column_stack([(share >= 0.5) & (share <= 0.75), share > 0.75])
-    loops.peaks = np.maximum(loops.peaks, quarters * np.abs(system.lqr_cost(X))[:, None])
-    is_due = share >= 1 - 1e-12
-    outcome.settled[loops.members] = is_settled = is_due & (system.distance(X) <= SETTLED)
-    is_falling = loops.peaks[:, 1] < _STILL_FALLING * loops.peaks[:, 0]
-    runs_on = is_due & ~is_settled & is_falling & (loops.deadline < latest)
-    loops.deadline[runs_on] *= 2
-    loops.peaks[runs_on] = 0
-    return ~is_due | runs_on
+        is_due = share >= 1 - 1e-12
+        if self.inputs.n_events:
+            self.last_stirred[loops[distance > _CALM]] = t[distance > _CALM]
+            is_due |= t - self.last_stirred[loops] > system.time_constant
+        outcome.settled[members] = is_settled = is_due & (distance <= SETTLED)
+        is_falling = self.peaks[loops, 1] < _STILL_FALLING * self.peaks[loops, 0]
+        runs_on = is_due & ~is_settled & is_falling & (self.deadline[loops] < self.latest)
+        outcome.finished[members] = is_due & ~runs_on
+        self.deadline[loops[runs_on]] *= 2
+        self.peaks[loops[runs_on]] = 0
+        outcome.late_lowest[members[runs_on]], outcome.late_highest[members[runs_on]] = (
+            np.inf,
+            -np.inf,
+        )
+        return ~is_due | runs_on

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.linalg import central_slopes
+from .._utils.linalg import central_slopes, small_matvec
 from .._utils.validation import Array, as_real
 from ..problems._system import System
 from ..sdre._stack import solve_states, state_report
@@ -51,19 +51,24 @@ class Feedback(ABC):
 
 
 class LinearFeedback(Feedback):
-    """u = uₑ − gain·(x − xₑ)."""
+    """u = uₑ − gain·(x − xₑ). Without a `gain` it is LQR's, for the p of each row."""
 
-    def __init__(self, system: System, gain: Array) -> None:
+    def __init__(self, system: System, gain: Array | None = None) -> None:
         super().__init__(system)
-        self.gain = gain
+        self._gain = gain
 
     def control(self, X: Array) -> Array:
-        set_point = self.system.set_point
-        return self.system.clip(set_point.control - set_point.offset(X) @ self.gain.T)
+        return self._with_gain(X)[0]
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
-        U = self.control(X)
-        return U, -self.gain * self.system.is_free(U)[..., None]
+        U, gain = self._with_gain(X)
+        return U, -gain * self.system.is_free(U)[..., None]
+
+    def _with_gain(self, X: Array) -> tuple[Array, Array]:
+        set_point = self.system.set_point
+        gain = self.system.lqr_at(X)[1] if self._gain is None else self._gain
+        effort = small_matvec(gain, set_point.offset(X))
+        return self.system.clip(set_point.control_at(X) - effort), gain
 
 
 class SDREFeedback(Feedback):
@@ -91,17 +96,25 @@ class SDREFeedback(Feedback):
 
 
 class CallableFeedback(Feedback):
-    """A user's function of one state."""
+    """A user's function of one state, and for a family of its p."""
 
-    def __init__(self, system: System, law: Callable[[Array], Any]) -> None:
+    def __init__(self, system: System, law: Callable[..., Any]) -> None:
         super().__init__(system)
         self.law = law
         self.is_cheap_to_linearize = system.n_states <= _MOST_STATES_TO_LINEARIZE_OFTEN
 
     def control(self, X: Array) -> Array:
         m = self.system.n_controls
-        rows = [_shaped(self.law(x), (m,)) for x in X.copy()]
+        rows = [_shaped(self._call(x), (m,)) for x in X.copy()]
         return self.system.clip(np.reshape(rows, (len(X), m)))
+
+    def _call(self, rows: Array) -> Any:
+        n = self.system.n_states
+        if rows.shape[-1] == n:
+            return self.law(rows)
+        # One of ours that was made for a single problem may be tried on a family.
+        takes_p = getattr(self.law, "n_parameters", 1)
+        return self.law(rows[..., :n], rows[..., n:]) if takes_p else self.law(rows[..., :n])
 
 
 class StackedFeedback(CallableFeedback):
@@ -109,7 +122,7 @@ class StackedFeedback(CallableFeedback):
 
     def control(self, X: Array) -> Array:
         shape = (len(X), self.system.n_controls)
-        return self.system.clip(_shaped(self.law(X.copy()), shape)) if len(X) else np.empty(shape)
+        return self.system.clip(_shaped(self._call(X.copy()), shape)) if len(X) else np.empty(shape)
 
 
 class DeployedFeedback(StackedFeedback):
@@ -122,14 +135,14 @@ class DeployedFeedback(StackedFeedback):
 class HastyFeedback(DeployedFeedback):
     """A Controller for thousands of loops at once, where its Jacobian would take the time."""
 
-    def __init__(self, system: System, law: Callable[[Array], Any]) -> None:
+    def __init__(self, system: System, law: Callable[..., Any]) -> None:
         super().__init__(system, law)
         self.is_cheap_to_linearize = False
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
         step = STEP * self.system.domain.scale
-        points = X[:, None] + np.vstack([np.zeros(len(step)), np.diag(step)])
-        U = self.control_or_nan(points.reshape(-1, len(step))).reshape(*points.shape[:2], -1)
+        points = X[:, None] + np.eye(len(step) + 1, X.shape[1], k=-1) * np.append(0, step)[:, None]
+        U = self.control_or_nan(points.reshape(-1, X.shape[1])).reshape(*points.shape[:2], -1)
         return U[:, 0], (U[:, 1:] - U[:, :1]).swapaxes(1, 2) / step
 
 

@@ -38,7 +38,7 @@ def step(
     slopes: Array,
 ) -> tuple[Array, Array]:
     """Return the change in (x, cost) over steps h, and its error; `first` is the control at X."""
-    count, n = X.shape
+    count, n = len(X), system.n_states
     J = np.nan_to_num(
         or_nan(partial(loop_jacobian, system), (n, n), X, first, np.nan_to_num(slopes))
     )
@@ -49,7 +49,7 @@ def step(
 
     stages: list[Array] = []
     for point, slope in zip(_STAGE_POINTS, _STAGE_SLOPES):
-        Y = X + combine(point)[:, :-1]
+        Y = system.shifted(X, combine(point)[:, :-1])
         # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
         broken = ~np.isfinite(Y).all(axis=1)
         Y[broken] = X[broken]

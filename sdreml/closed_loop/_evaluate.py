@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import as_feedback
-from .._loops.ensemble import FINE, ROUGH, Outcome, default_horizon, run_ensemble, total_costs
-from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback
+from .._loops.ensemble import ROUGH, total_costs
+from .._loops.feedback import LinearFeedback, SDREFeedback
+from .._loops.timing import read_timing
 from .._utils.parallel import check_n_jobs, progress_bar
-from .._utils.scores import pooled_r2
 from .._utils.validation import (
     Array,
     Seed,
+    as_finite,
     as_generator,
     as_rows,
     check_flag,
@@ -23,12 +24,16 @@ from .._utils.validation import (
     check_positive,
 )
 from ..optimal._stack import optimal_costs
+from ..problems._parameters import with_parameters
 from ..problems._problem import ControlProblem, system_of
 from ..problems._system import NOT_AFFINE, System
-from ..sdre._stack import solve_states
 from . import _findings
-from ._figures import cost_ratios, overshoots, spectral_abscissa
+from ._figures import cost_ratios
+from ._plant import for_optimum, on_plant
 from ._report import Evaluation
+from ._table import Remark
+from ._trial import SDRESample, Trial
+from ._worst import search_worst
 
 
 def evaluate(
@@ -40,6 +45,10 @@ def evaluate(
     t_final: float | None = None,
     starts: ArrayLike | None = None,
     optimum: bool = True,
+    plant: Any = None,
+    sample_time: float | None = None,
+    delay: float | None = None,
+    search: bool = False,
     vectorized: bool = False,
     n_jobs: int | None = None,
     random_state: Seed = None,
@@ -63,9 +72,17 @@ def evaluate(
         By default, 25 time constants of LQR's slowest pole, and longer for a loop that has not
         settled by then but still converges.
     starts : array_like of shape (N, n), optional
-        Starts of your own, in place of the random ones.
+        Starts of your own, in place of the random ones. For a family each may be followed by its
+        p, and otherwise one is drawn for it.
     optimum : bool
         Whether to solve for the optimal cost from each start, as :func:`solve_optimal` does.
+    plant, sample_time, delay
+        The true system and the controller's timing, as for :func:`simulate`, for every row. The
+        optimum is neither sampled nor late. It is the plant's, if that is smooth and rests at the
+        set-point, and otherwise the model's.
+    search : bool
+        Look for the start with the highest cost over the optimum, and give it as `worst_start`.
+        That takes about 120 further optimal solves, which stay out of the statistics.
     vectorized : bool
         Whether a plain callable maps a stack (N, n) to (N, m), which is much faster.
     n_jobs : int, optional
@@ -83,139 +100,99 @@ def evaluate(
     n_samples, optimum = check_integer(n_samples, "n_samples", 2), check_flag(optimum, "optimum")
     t_final = None if t_final is None else check_positive(t_final, "t_final")
     check_n_jobs(n_jobs)
-    for_states, for_starts, for_guesses = as_generator(random_state).spawn(3)
-    if starts is None:
-        count = check_integer(n_trajectories, "n_trajectories")
-        starts = system.domain.uniform(count, for_starts)
-    starts = as_rows(starts, system.n_states, "starts")[0].copy()
-    check_integer(len(starts), "The number of starts")
+    read_timing(feedback, sample_time, delay)
+    if check_flag(search, "search") and not optimum:
+        raise ValueError(
+            "search=True looks at the cost over the optimum, so it needs optimum=True."
+        )
+    for_states, for_starts, for_solver = as_generator(random_state).spawn(3)
+    X = _read_starts(system, starts, n_trajectories, for_starts)
     # A controller that cannot answer here is a mistake to raise, not a loop to count as lost.
-    at_rest = feedback.control(system.set_point.state[None])[0]
+    at_rest = feedback.control(system.rest_row[None])[0]
+    trial = Trial(on_plant(system, plant), t_final, sample_time, delay, is_precise=optimum)
+    yardstick = system if plant is None else for_optimum(trial.system)
 
-    with progress_bar(5 + optimum, "Evaluating", "stage", verbose) as bar:
-        sample = _sample_sdre(system, n_samples, for_states)
+    def solve(rows: Array) -> Array:
+        return optimal_costs(
+            yardstick or system, rows, laws=[feedback], rng=for_solver, n_jobs=n_jobs
+        )
+
+    with progress_bar(5 + optimum + search, "Evaluating", "stage", verbose) as bar:
+        sample = SDRESample.draw(system, n_samples, for_states)
         laws = {
             "controller": feedback,
-            "lqr": LinearFeedback(system, system.lqr.gain),
+            "lqr": LinearFeedback(system),
             "linear": LinearFeedback(system, sample.linear_gain),
             "sdre": SDREFeedback(system),
         }
         bar.update()
         outcomes = {}
         for name, law in laws.items():
-            tolerance = FINE if optimum and not law.is_slow else ROUGH
-            outcomes[name] = run_ensemble(system, law, starts, t_final, tolerance)
+            outcomes[name] = trial.run(law, X)
+            bar.update()
+        best, feasible = np.full(len(X), np.nan), None
+        if optimum:
+            cheapest = np.min([total_costs(system, run) for run in outcomes.values()], axis=0)
+            best = solve(X)
+            if yardstick is not None:
+                # The optimum is a local one, so a loop can beat it by more than its own error.
+                best = np.where(cheapest < (1 - 3 * ROUGH) * best, cheapest, best)
+            feasible = np.isfinite(best) | np.isfinite(cheapest)
             bar.update()
         rows = {
-            name: _row(
-                system,
-                law,
-                outcomes[name],
-                outcomes["sdre"],
-                sample,
-                starts,
-                t_final or default_horizon(system),
+            name: replace(
+                trial.row(law, X, outcomes[name], outcomes["sdre"], sample, best), feasible=feasible
             )
             for name, law in laws.items()
         }
-        if optimum:
-            best = optimal_costs(system, starts, laws=[feedback], rng=for_guesses, n_jobs=n_jobs)
-            rows = _with_optimum(system, rows, outcomes, best)
+        result = rows.pop("controller")
+        if search:
+
+            def ratios_of(rows: Array) -> Array:
+                return cost_ratios(total_costs(system, trial.run(feedback, rows)), solve(rows)).each
+
+            start, ratio = search_worst(
+                system, ratios_of, X, result.optimal_cost_ratios, for_solver
+            )
+            result = replace(result, worst_start=start, worst_start_cost_ratio=ratio)
             bar.update()
 
-    result = rows.pop("controller")
     notes = [
-        *_findings.about_equilibrium(system, result, at_rest),
+        *_findings.about_equilibrium(system, result, at_rest, sample_time, delay),
         *_findings.about_starts(result, outcomes["controller"]),
+        *_findings.about_remainders(system, result),
         *_findings.about_lqr(system, outcomes),
-        *_findings.about_domain(system, starts, outcomes["controller"]),
+        *(_findings.about_search(result) if search else ()),
+        *_findings.about_domain(system, X, outcomes["controller"]),
         *_findings.about_inputs(result),
         *_findings.about_gaps(result, outcomes),
+        *_remarks(system, sample, is_models_optimum=optimum and yardstick is None),
     ]
-    if not system.dynamics.is_affine:
-        notes.append(NOT_AFFINE)
-    if sample.n_failed:
-        notes.append(
-            f"The SDRE has no solution at {sample.n_failed} of {sample.n_drawn} states drawn; "
-            "r² leaves them out."
-        )
     return replace(result, baselines=rows, notes=tuple(notes))
 
 
-class _SDRESample(NamedTuple):
-    """SDRE's control at test states, and the linear law that fits it best at others."""
-
-    states: Array
-    controls: Array
-    linear_gain: Array
-    n_drawn: int
-    n_failed: int
-
-
-def _sample_sdre(system: System, n_samples: int, rng: np.random.Generator) -> _SDRESample:
-    states = system.domain.uniform(n_samples + max(n_samples, 4 * system.n_states), rng)
-    parts, failures = solve_states(system, states, ["control"])
-    solved = np.flatnonzero(~np.isnan(parts["control"][:, 0]))
-    test, train = solved[solved < n_samples], solved[solved >= n_samples]
-    offsets = system.set_point.offset(states[train]) / system.domain.scale
-    efforts = system.set_point.control - parts["control"][train]
-    return _SDRESample(
-        states=states[test],
-        controls=system.clip(parts["control"][test]),
-        linear_gain=np.linalg.lstsq(offsets, efforts, rcond=None)[0].T / system.domain.scale,
-        n_drawn=len(states),
-        n_failed=len(failures),
-    )
+def _read_starts(
+    system: System, starts: ArrayLike | None, count: int, rng: np.random.Generator
+) -> Array:
+    if starts is None:
+        return system.row_box.uniform(check_integer(count, "n_trajectories"), rng)
+    if system.parameters is not None and as_finite(starts, "starts").shape[-1:] == (
+        system.n_states,
+    ):
+        states = as_rows(starts, system.n_states, "starts")[0]
+        starts = with_parameters(states, system.parameters.uniform(len(states), rng))
+    rows = system.read_rows(starts, "starts")[0].copy()
+    check_integer(len(rows), "The number of starts")
+    return rows
 
 
-def _row(
-    system: System,
-    law: Feedback,
-    outcome: Outcome,
-    sdre: Outcome,
-    sample: _SDRESample,
-    starts: Array,
-    t_final: float,
-) -> Evaluation:
-    r2, r2_by_input = np.nan, np.full(system.n_controls, np.nan)
-    if len(sample.states):
-        is_sdre = isinstance(law, SDREFeedback)
-        predicted = sample.controls if is_sdre else law.control_or_nan(sample.states)
-        r2 = pooled_r2(sample.controls, predicted)
-        r2_by_input[:] = [pooled_r2(*pair) for pair in zip(sample.controls.T, predicted.T)]
-    ratios = cost_ratios(*(np.where(loop.settled, loop.cost, np.inf) for loop in (outcome, sdre)))
-    return Evaluation(
-        control_r2=r2,
-        spectral_abscissa=spectral_abscissa(system, law),
-        stabilized_fraction=float(outcome.settled.mean()),
-        cost_ratio=ratios.median,
-        worst_cost_ratio=ratios.worst,
-        cost_ratios=ratios.each,
-        saturated_fraction=float(outcome.saturated_time.sum() / (outcome.moving_time.sum() or 1)),
-        starts=starts,
-        t_final=max(t_final, float(outcome.end_time[outcome.settled].max(initial=0))),
-        control_r2_by_input=r2_by_input,
-        left_domain_fraction=float(overshoots(system, outcome, starts).any(axis=1).mean()),
-        optimal_cost_ratios=np.full(len(starts), np.nan),
-    )
-
-
-def _with_optimum(
-    system: System, rows: dict[str, Evaluation], outcomes: dict[str, Outcome], best: Array
-) -> dict[str, Evaluation]:
-    costs = {name: total_costs(system, outcome) for name, outcome in outcomes.items()}
-    cheapest_loop = np.min(list(costs.values()), axis=0)
-    # The optimum is a local one, so a loop can beat it by more than the integrator's error.
-    best = np.where(cheapest_loop < (1 - 3 * ROUGH) * best, cheapest_loop, best)
-    feasible = np.isfinite(best) | np.isfinite(cheapest_loop)
-    completed = {}
-    for name, row in rows.items():
-        ratios = cost_ratios(costs[name], best)
-        completed[name] = replace(
-            row,
-            optimal_cost_ratio=ratios.median,
-            worst_optimal_cost_ratio=ratios.worst,
-            optimal_cost_ratios=ratios.each,
-            feasible=feasible,
+def _remarks(system: System, sample: SDRESample, is_models_optimum: bool) -> list[Remark]:
+    remarks = [] if system.dynamics.is_affine else [NOT_AFFINE]
+    if is_models_optimum:
+        remarks.append("The optimum is the model's, not the plant's, so a cost can fall below it.")
+    if sample.n_failed:
+        remarks.append(
+            f"The SDRE has no solution at {sample.n_failed} of {sample.n_drawn} states drawn; "
+            "r² leaves them out."
         )
-    return completed
+    return [Remark(text) for text in remarks]

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.ensemble import SETTLED, Outcome
-from .._loops.feedback import STEP, Feedback, SDREFeedback, loop_jacobian
-from .._utils.linalg import central_slopes
 from .._utils.validation import Array
 from ..problems._system import System
 
@@ -31,16 +29,26 @@ def cost_ratios(costs: Array, reference: Array) -> Ratios:
     return Ratios(each=each, median=float(np.median(compared)), worst=float(compared.max()))
 
 
-def spectral_abscissa(system: System, law: Feedback) -> float:
-    X = system.set_point.state[None]
-    U, slopes = law.linearize(X)
-    if not isinstance(law, SDREFeedback):
-        # Richardson's step removes the h² term, by which a cubic law would look linear.
-        slopes = (
-            4 * slopes - central_slopes(law.control_or_nan, X, 2 * STEP * system.domain.scale)
-        ) / 3
-    J = loop_jacobian(system, X, U, slopes)[0]
-    return float(np.linalg.eigvals(J).real.max()) if np.isfinite(J).all() else np.nan
+def lower_bound(n_successes: int, n_trials: int) -> float:
+    """Return Clopper and Pearson's exact one-sided 95 % bound on a share."""
+    from scipy.special import betaincinv
+
+    return float(betaincinv(n_successes, n_trials - n_successes + 1, 0.05)) if n_successes else 0.0
+
+
+def remainders(system: System, outcome: Outcome) -> tuple[Array, Array]:
+    """Return for each loop its offset and half of its swing late in its time: (N, n) each.
+
+    Both are zero for a loop that was lost, or that came to rest before then.
+    """
+    n, is_seen = system.n_states, outcome.finished & np.isfinite(outcome.late_lowest).all(axis=1)
+    low, high = (
+        np.where(is_seen[:, None], side, outcome.ends)
+        for side in (outcome.late_lowest, outcome.late_highest)
+    )
+    return np.abs(system.set_point.offset((low + high) / 2)) * is_seen[:, None], (high - low)[
+        :, :n
+    ] / 2
 
 
 def overshoots(system: System, outcome: Outcome, starts: Array) -> Array:
@@ -48,9 +56,9 @@ def overshoots(system: System, outcome: Outcome, starts: Array) -> Array:
 
     The sign tells the side. Less than the settling distance counts as zero.
     """
-    domain = system.domain
+    domain = system.row_box
     above = np.maximum(outcome.highest - np.maximum(domain.high, starts), 0) / domain.scale
     below = np.minimum(outcome.lowest - np.minimum(domain.low, starts), 0) / domain.scale
     furthest = np.where(above > -below, above, below)
     furthest[:, list(system.set_point.periodic)] = 0.0
-    return np.where(np.abs(furthest) > SETTLED, furthest, 0.0)
+    return np.where(np.abs(furthest) > SETTLED, furthest, 0.0)[:, : system.n_states]

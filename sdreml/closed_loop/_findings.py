@@ -10,19 +10,32 @@ from .._loops.ensemble import Outcome, default_horizon, total_costs
 from .._utils.validation import Array, brief
 from ..problems._system import System
 from ._figures import overshoots
-from ._report import LABELS, Evaluation
+from ._report import Evaluation
+from ._table import LABELS, Remark
 
 # Costs that differ by less than this are the same to the integrator's rough accuracy.
 _SAME_COST = 1.003
-_POOR_R2 = 0.7
+_POOR_R2, _POOR_COST = 0.7, 1.05
+# In half-widths of the domain.
+_NOTICEABLE = 1e-3
 
 
-def about_equilibrium(system: System, result: Evaluation, at_rest: Array) -> Iterator[str]:
+def about_equilibrium(
+    system: System,
+    result: Evaluation,
+    at_rest: Array,
+    sample_time: float | None,
+    delay: float | None,
+) -> Iterator[str]:
     margin = 1e-7 / default_horizon(system)
+    where = f" at p = {brief(result.worst_pole_parameters)}" * bool(system.parameters)
     if result.spectral_abscissa > margin:
+        is_timing = (sample_time or delay) and result.max_delay > 0
         yield (
-            "The equilibrium is unstable under this controller: the closed loop has an "
+            f"The equilibrium is unstable under this controller{where}: the closed loop has an "
             f"eigenvalue with real part {result.spectral_abscissa:+.3g}."
+            + " It would be stable with a shorter sample_time or delay."
+            * bool(is_timing)
         )
     elif not result.spectral_abscissa < -margin:
         yield "The linearised loop does not show that the equilibrium attracts."
@@ -33,6 +46,29 @@ def about_equilibrium(system: System, result: Evaluation, at_rest: Array) -> Ite
             f"At xₑ the controller misses uₑ by {miss.max():.3g}, so the loop cannot rest "
             "exactly there."
         )
+
+
+def about_remainders(system: System, result: Evaluation) -> Iterator[str]:
+    """Say what is left of loops that neither blow up nor come to rest at the set-point."""
+    for sizes, sentence in (
+        (result.remaining_offset, "An offset remains: x[{}] ends up to {:.3g} from its set-point"),
+        (result.remaining_chatter, "Chatter remains: x[{}] still swings by up to ±{:.3g}"),
+    ):
+        shares = sizes / system.domain.scale
+        if shares.max() > _NOTICEABLE:
+            state = int(shares.argmax())
+            yield f"{sentence.format(state, sizes[state])}, {shares[state]:.1%} of its half-width."
+
+
+def about_search(result: Evaluation) -> Iterator[str]:
+    ratio, start = result.worst_start_cost_ratio, brief(result.worst_start, 3)
+    if np.isinf(ratio):
+        yield f"The search found a start that the controller loses, with a way back: {start}."
+    else:
+        text = (
+            f"The worst start that the search found costs {ratio:.4g} times the optimum: {start}."
+        )
+        yield text if ratio > _POOR_COST else Remark(text)
 
 
 def about_starts(result: Evaluation, outcome: Outcome) -> Iterator[str]:
@@ -74,7 +110,7 @@ def about_domain(system: System, starts: Array, outcome: Outcome) -> Iterator[st
         loop, state = np.unravel_index(np.abs(telling).argmax(), telling.shape)
         reached = (outcome.highest if telling[loop, state] > 0 else outcome.lowest)[loop, state]
         low, high = (side[state] for side in system.domain.sides)
-        yield (
+        yield Remark(
             f"{beyond.any(axis=1).mean():.0%} of the loops leave the domain. Of those that return, "
             f"x[{state}] goes furthest: to {reached:.4g}, against [{low:.4g}, {high:.4g}]. Make "
             "sure that the model holds there."
@@ -85,7 +121,7 @@ def about_inputs(result: Evaluation) -> Iterator[str]:
     """A pooled r² hides the inputs that are small in their units."""
     poor = np.flatnonzero(result.control_r2_by_input < min(_POOR_R2, result.control_r2 - 0.2))
     # An optimal law owes SDRE nothing.
-    if poor.size and not result.worst_optimal_cost_ratio < 1.05:
+    if poor.size and not result.worst_optimal_cost_ratio < _POOR_COST:
         figures = ", ".join(f"u[{i}]: {result.control_r2_by_input[i]:.3g}" for i in poor)
         yield f"Some inputs have a poor r² to SDRE, which the pooled figure hides: {figures}."
 
@@ -95,10 +131,10 @@ def about_gaps(result: Evaluation, outcomes: Mapping[str, Outcome]) -> Iterator[
     if np.isnan(result.control_r2):
         yield "The controller fails at some states of the domain, or SDRE at all, so it has no r²."
     if not outcomes["sdre"].settled.any():
-        yield "SDRE stabilises no start by t_final, so there is no cost to compare with."
+        yield Remark("SDRE stabilises no start by t_final, so there is no cost to compare with.")
     for name, outcome in outcomes.items():
         if outcome.undecided.any():
-            yield (
+            yield (str if name == "controller" else Remark)(
                 f"{outcome.undecided.sum()} loops under {LABELS.get(name, 'the controller')} ran "
                 "out of integration steps and count as not stabilised; simulate can follow them."
             )

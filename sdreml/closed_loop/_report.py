@@ -1,16 +1,18 @@
-"""What an evaluation found, and how it prints."""
+"""What an evaluation found."""
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._utils.validation import Array
+from ._table import as_html, as_text
 
-LABELS = {"lqr": "LQR", "linear": "least-squares linear", "sdre": "SDRE"}
+
+def _nothing() -> Array:
+    return np.empty(0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,28 +21,45 @@ class Evaluation:
 
     Attributes
     ----------
+    stabilized_fraction : float
+        The share of all starts that end within 1 % of the domain's half-width of xₑ.
+    stabilized_lower_bound : float
+        The exact one-sided 95 % bound on that share, for random starts.
     optimal_cost_ratio, worst_optimal_cost_ratio : float
         The median and the maximum of `optimal_cost_ratios`.
-    optimal_cost_ratios : ndarray of shape (n_trajectories,)
+    optimal_cost_ratios : ndarray of shape (N,)
         Cost over the optimum: infinite for a start that is lost, NaN where no optimum is known.
-    feasible : ndarray of bool, of shape (n_trajectories,), or None
+    feasible : ndarray of bool, of shape (N,), or None
         Whether any way back was found from each start. None with ``optimum=False``.
+    worst_start : ndarray of shape (n + k,)
+        The start, and its p, with the highest ratio; with ``search=True``, the worst one found.
+    worst_start_cost_ratio : float
+        Its cost over the optimum.
+    cost_ratio, worst_cost_ratio : float
+        The median and the maximum of `cost_ratios`.
+    cost_ratios : ndarray of shape (N,)
+        Cost over SDRE's cost: infinite where only SDRE stabilises, NaN where it does not.
     control_r2 : float
         Pooled r² against the SDRE control, on fresh uniform states of the domain.
     control_r2_by_input : ndarray of shape (m,)
-    left_domain_fraction : float
-        The share of loops that leave the domain by more than 1 % of its half-width.
     spectral_abscissa : float
-        The largest real part of the closed loop's eigenvalues at the equilibrium.
-    stabilized_fraction : float
-        The share of all starts that end within 1 % of the domain's half-width of xₑ.
-    cost_ratio, worst_cost_ratio : float
-        The median and the maximum of `cost_ratios`.
-    cost_ratios : ndarray of shape (n_trajectories,)
-        Cost over SDRE's cost: infinite where only SDRE stabilises, NaN where it does not.
+        The largest real part of the closed loop's eigenvalues at the equilibrium; for a family,
+        the worst over the box. For a sampled or late loop it is the equivalent rate of growth.
+    max_sample_time, max_delay : float
+        The longest of each, alone, at which the linearised loop is stable. It is zero if the loop
+        is unstable anyway, and may be infinite.
+    worst_offset : float
+        How far from the set-point the linearised loop rests, in half-widths of the domain.
+    worst_pole_parameters, worst_offset_parameters : ndarray of shape (k,)
+        The p at which `spectral_abscissa` and `worst_offset` occur.
+    remaining_offset, remaining_chatter : ndarray of shape (n,)
+        For each state, the largest offset and amplitude in the last quarter of a loop's time.
     saturated_fraction : float
         The share of the time away from the equilibrium for which some input is at a limit.
-    starts : ndarray of shape (n_trajectories, n)
+    left_domain_fraction : float
+        The share of loops that leave the domain by more than 1 % of its half-width.
+    starts : ndarray of shape (N, n)
+    parameters : ndarray of shape (N, k)
     t_final : float
         The longest that a loop ran before it counted as settled.
     baselines : mapping of str to Evaluation
@@ -62,50 +81,24 @@ class Evaluation:
     notes: tuple[str, ...] = ()
     optimal_cost_ratio: float = np.nan
     worst_optimal_cost_ratio: float = np.nan
-    optimal_cost_ratios: Array = field(default_factory=lambda: np.empty(0))
+    optimal_cost_ratios: Array = field(default_factory=_nothing)
     feasible: Array | None = None
-    control_r2_by_input: Array = field(default_factory=lambda: np.empty(0))
+    control_r2_by_input: Array = field(default_factory=_nothing)
     left_domain_fraction: float = np.nan
+    stabilized_lower_bound: float = np.nan
+    worst_start: Array = field(default_factory=_nothing)
+    worst_start_cost_ratio: float = np.nan
+    max_sample_time: float = np.nan
+    max_delay: float = np.nan
+    worst_offset: float = np.nan
+    worst_pole_parameters: Array = field(default_factory=_nothing)
+    worst_offset_parameters: Array = field(default_factory=_nothing)
+    remaining_offset: Array = field(default_factory=_nothing)
+    remaining_chatter: Array = field(default_factory=_nothing)
+    parameters: Array = field(default_factory=_nothing)
 
     def __repr__(self) -> str:
-        table = _table(self)
-        widths = [max(map(len, column)) for column in zip(*table)]
-        lines = [
-            "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
-            for label, *cells in table
-        ]
-        scope = f"{len(self.starts)} starts, run to t = {self.t_final:.3g}."
-        lines.append(f"{scope} A cost ratio counts the starts that its divisor stabilises.")
-        return "\n".join(lines + [textwrap.fill(note, 88) for note in self.notes])
+        return as_text(self)
 
-
-def _table(report: Evaluation) -> list[list[str]]:
-    """Return the cells, row by row, under two rows of headings."""
-    rows = {"controller": report} | {LABELS[key]: row for key, row in report.baselines.items()}
-    columns: dict[tuple[str, str], Callable[[Evaluation], str]] = {
-        ("", "stabilised"): lambda row: f"{row.stabilized_fraction:.0%}",
-        ("median /", "optimum"): lambda row: _ratio(row.optimal_cost_ratio),
-        ("worst /", "optimum"): lambda row: _ratio(row.worst_optimal_cost_ratio),
-        ("median", "/ SDRE"): lambda row: _ratio(row.cost_ratio),
-        ("worst", "/ SDRE"): lambda row: _ratio(row.worst_cost_ratio),
-        ("r² to", "SDRE"): lambda row: _r2(row.control_r2),
-        ("leading", "pole"): lambda row: f"{row.spectral_abscissa:+.3g}",
-    }
-    if report.feasible is None:
-        columns = {heading: cell for heading, cell in columns.items() if "optimum" not in heading}
-    if any(row.saturated_fraction for row in rows.values()):
-        columns["", "saturated"] = lambda row: f"{row.saturated_fraction:.1%}"
-    headings = [["", *line] for line in zip(*columns)]
-    return headings + [
-        [label, *(cell(row) for cell in columns.values())] for label, row in rows.items()
-    ]
-
-
-def _ratio(value: float) -> str:
-    if np.isnan(value):
-        return "n/a"
-    return f"{value:.4f}" if abs(value) < 10 else f"{value:.3g}"
-
-
-def _r2(value: float) -> str:
-    return f"{value:.6f}" if value >= 0 else _ratio(value)
+    def _repr_html_(self) -> str:
+        return as_html(self)

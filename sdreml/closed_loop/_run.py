@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._loops import rosenbrock
 from .._loops.feedback import Feedback, loop_jacobian
+from .._loops.timing import Timing
 from .._utils.validation import Array
 from ..problems._system import System
 from ..riccati import RiccatiError
@@ -16,6 +21,8 @@ from ..riccati import RiccatiError
 _DIVERGED, _FAR = 1e6, 10.0
 _WINDOW = 1000
 _RETRIES = 8
+# Steps over a whole run, once a plant slides along a jump that no adaptive step can resolve.
+_N_FIXED_STEPS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +40,8 @@ class Trajectory:
     status : {"finished", "diverged", "failed"}
     message : str
         Why it ended early, or that a chattering controller was sampled. Otherwise empty.
+    parameters, set_point : ndarray of shape (T, k) and (T, n), or None
+        For a family, p and xₑ(p) at each time.
     """
 
     t: Array
@@ -41,6 +50,8 @@ class Trajectory:
     cost: float
     status: str
     message: str = ""
+    parameters: Array | None = None
+    set_point: Array | None = None
 
 
 class _Stop(Exception):
@@ -59,12 +70,16 @@ class Run:
         system: System,
         feedback: Feedback,
         x0: Array,
+        schedule: Callable[[float], Array],
         t_eval: Array | None,
         rtol: float,
         atol: float,
         max_steps: int,
     ) -> None:
         self.system, self.feedback, self.t_eval = system, feedback, t_eval
+        self.schedule, self.longest_step = schedule, np.inf
+        self.fixed_step: float | None = None
+        self.on_the_way: deque[Array] = deque()
         self.t, self.y = 0.0, np.append(x0 - system.set_point.state, 0.0)
         self.reach = max(1.0, np.abs(self.y[:-1] / system.domain.scale).max()) * system.domain.scale
         typical_cost = system.typical_cost or 1.0
@@ -77,18 +92,19 @@ class Run:
         self.inputs: list[Array] = []
         self._record(0.0, x0, None)
 
-    def complete(self, ends: Array, hold: bool) -> Trajectory:
-        status, message = "finished", ""
+    def complete(self, t_final: float, timing: Timing | None) -> Trajectory:
+        status, message, self.t_final = "finished", "", t_final
         try:
             # What goes wrong at the very first call is the caller's mistake, and is raised.
-            first = self.feedback.control(self.system.set_point.state + self.y[None, :-1])
+            first = self.feedback.control(self._row(0.0, self.y))
             try:
-                for end in ends:
-                    if hold:
-                        self._sample(first if self.t == 0 else None)
-                    self._advance(end)
+                self._advance(t_final) if timing is None else self._run_sampled(timing, first)
             except _Chatter:
-                message = self._finish_sampled(ends[-1])
+                message = self._finish_sampled(t_final)
+            if self.fixed_step is not None:
+                message = (
+                    f"The plant slides along a jump, so it got steps of {self.fixed_step:.3g}."
+                )
         except RiccatiError as error:
             status, message = "failed", str(error)
         except _Stop as stop:
@@ -98,10 +114,31 @@ class Run:
             message = f"At t = {self.t:.6g}, {message}."
         t, x = np.array(self.times), np.reshape(self.states, (-1, self.system.n_states))
         u = np.reshape(self.inputs, (-1, self.system.n_controls))
-        if not hold:
-            unknown = np.isnan(u[:, 0])
-            u[unknown] = self.feedback.control_or_nan(x[unknown])
-        return Trajectory(t, x, u, float(self.y[-1]), status, message)
+        p = np.reshape([self.schedule(time) for time in t], (len(t), self.system.n_parameters))
+        rows, unknown = np.hstack([x, p]), np.isnan(u[:, 0])
+        if timing is None:
+            u[unknown] = self.feedback.control_or_nan(rows[unknown])
+        if not self.system.n_parameters:
+            return Trajectory(t, x, u, float(self.y[-1]), status, message)
+        set_point = np.array(self.system.set_point.state_at(rows))
+        return Trajectory(t, x, u, float(self.y[-1]), status, message, p, set_point)
+
+    def _row(self, t: float, y: Array) -> Array:
+        return np.concatenate([self.system.set_point.state + y[:-1], self.schedule(t)])[None]
+
+    def _run_sampled(self, timing: Timing, first: Array) -> None:
+        self._hold(self.system.set_point.control_at(self._row(0.0, self.y)) + np.zeros((1, 1)))
+        n_read = n_applied = 0
+        slack = 1e-9 * timing.period
+        while self.t < self.t_final - slack:
+            if n_read * timing.period <= self.t + slack:
+                self.on_the_way.append(self._read() if n_read else first)
+                n_read += 1
+            if n_applied * timing.period + timing.delay <= self.t + slack:
+                self._hold(self.on_the_way.popleft())
+                n_applied += 1
+            end = float(timing.event_after(np.array(n_read), np.array(n_applied)))
+            self._advance(end if end < self.t_final - slack else self.t_final)
 
     def _finish_sampled(self, t_final: float) -> str:
         """A fine zero-order hold approaches the sliding motion."""
@@ -110,7 +147,7 @@ class Run:
         start, span = self.t, t_final - self.t
         count = int(np.clip(20 * speed * span, 1000, 10_000))
         for end in np.linspace(start, t_final, count + 1)[1:]:
-            self._sample(None)
+            self._hold(self._read())
             self._advance(end)
         return (
             f"The controller chatters, so from t = {start:.6g} it was sampled every "
@@ -119,25 +156,49 @@ class Run:
 
     def _is_chattering(self, recent: list[Array]) -> bool:
         """Tell a bounded control that jumps to and fro from one that meets a pole."""
-        U = self.feedback.control_or_nan(self.system.set_point.state + np.array(recent)[:, :-1])
+        U = self.feedback.control_or_nan(np.vstack([self._row(self.t, y) for y in recent]))
         typical = np.abs(self.system.lqr.gain) @ self.reach + np.abs(self.system.set_point.control)
         is_bounded = (np.abs(U) <= 100 * typical.max()).all()
         return bool(is_bounded and np.abs(np.diff(U, axis=0)).sum() > 4 * np.ptp(U, axis=0).sum())
 
-    def _sample(self, known: Array | None) -> None:
+    def _read(self) -> Array:
         try:
-            X = self.system.set_point.state + self.y[None, :-1]
-            self.held = self.feedback.control(X) if known is None else known
+            return self.feedback.control(self._row(self.t, self.y))
         except Exception as error:
             raise _Stop("failed", f"the controller raised {error!r}") from error
-        if not np.isfinite(self.held).all():
+
+    def _hold(self, U: Array) -> None:
+        if not np.isfinite(U).all():
             raise _Stop("failed", "the control is not finite")
+        self.held = U
         if self.times and self.t - self.times[-1] <= 1e-12 * self.t:
-            self.inputs[-1] = self.held[0]
+            self.inputs[-1] = U[0]
+
+    def _advance_fixed(self, end: float) -> None:
+        from scipy.interpolate import make_interp_spline
+
+        self.fixed_step = self.t_final / _N_FIXED_STEPS
+        held, no_slopes = self.held, np.zeros((1, self.system.n_controls, self.system.n_states))
+        for time in np.linspace(self.t, end, 1 + int(np.ceil((end - self.t) / self.fixed_step)))[
+            1:
+        ]:
+            X, h = self._row(self.t, self.y), np.array([time - self.t])
+            U, slopes = self.feedback.linearize(X) if held is None else (held, no_slopes)
+            control = self.feedback.control_or_nan if held is None else lambda _: held
+            after = self.y + rosenbrock.step(self.system, control, X, h, U, slopes)[0][0]
+            if not np.abs(after[:-1] / self.reach).max() < _DIVERGED:
+                raise _Stop("failed", "the state is not finite, or far beyond the domain")
+            line = partial(
+                make_interp_spline, [self.t, time], np.column_stack([self.y, after]), 1, axis=1
+            )
+            self.t, self.y = time, after
+            self._record(time, self.system.set_point.state + after[:-1], line)
 
     def _advance(self, end: float) -> None:
         from scipy.integrate import LSODA
 
+        if self.fixed_step is not None:
+            return self._advance_fixed(end)
         solver, first_step, retries = None, None, 0
         window_start, recent = self.t, []
         for step in range(1, self.max_steps + 1):
@@ -147,6 +208,7 @@ class Run:
                 y0=self.y.copy(),
                 t_bound=end,
                 first_step=first_step,
+                max_step=self.longest_step,
                 rtol=self.rtol,
                 atol=self.atol,
                 jac=self._jacobian,
@@ -162,9 +224,11 @@ class Run:
                 solver = None
                 continue
             if complaint or solver.t <= self.t or not np.isfinite(solver.y).all():
+                if self.system.dynamics.may_jump:
+                    return self._advance_fixed(end)
                 raise _Stop("failed", "the integrator cannot take another step")
             self.t, self.y = solver.t, solver.y.copy()
-            self._record(self.t, self.system.set_point.state + self.y[:-1], solver)
+            self._record(self.t, self.system.set_point.state + self.y[:-1], solver.dense_output)
             if np.abs(self.y[:-1] / self.reach).max() > _DIVERGED:
                 raise _Stop("diverged", "the state is a million times the size of the domain")
             if solver.status == "finished":
@@ -174,6 +238,8 @@ class Run:
                 progress = self.t - window_start
                 if self.held is None and progress < 1e-2 * end and self._is_chattering(recent):
                     raise _Chatter
+                if self.system.dynamics.may_jump and progress < 1e-2 * self.t_final:
+                    return self._advance_fixed(end)
                 if progress < max(1e-3 * self.t, 1e-6 * end):
                     raise _Stop(
                         "failed",
@@ -186,8 +252,9 @@ class Run:
     def _rate(self, t: float, y: Array) -> Array:
         """Never raises, since an exception cannot pass through LSODA cleanly."""
         if not self.trouble:
-            X, culprit = self.system.set_point.state + y[None, :-1], "controller"
+            culprit = "parameters"
             try:
+                X, culprit = self._row(t, y), "controller"
                 U = self.feedback.control(X) if self.held is None else self.held
                 culprit = "problem"
                 rate = np.append(self.system.dynamics.rates(X, U), self.system.running_cost(X, U))
@@ -200,8 +267,9 @@ class Run:
 
     def _jacobian(self, t: float, y: Array) -> Array:
         """The cost feeds nothing back, so its row can stay zero."""
-        X, J = self.system.set_point.state + y[None, :-1], np.zeros((len(y), len(y)))
+        J = np.zeros((len(y), len(y)))
         try:
+            X = self._row(t, y)
             if self.held is None:
                 U, slopes = self.feedback.linearize(X)
             else:
@@ -211,13 +279,13 @@ class Run:
             self.trouble = f"the problem raised {error!r}"
         return np.nan_to_num(J)
 
-    def _record(self, t: float, x: Array, solver: Any) -> None:
+    def _record(self, t: float, x: Array, interpolant: Callable[[], Any] | None) -> None:
         times, states = [t], [x]
         if self.t_eval is not None:
             times = list(self.t_eval[len(self.times) : np.searchsorted(self.t_eval, t, "right")])
             states = [x] * len(times)
-            if times and solver:
-                states = list(self.system.set_point.state + solver.dense_output()(times)[:-1].T)
+            if times and interpolant:
+                states = list(self.system.set_point.state + interpolant()(times)[:-1].T)
         unknown = np.full(self.system.n_controls, np.nan)
         self.times += times
         self.states += states

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import as_feedback
+from .._loops.timing import read_timing
 from .._utils.memory import check_fits_in_memory
 from .._utils.validation import Array, as_finite, as_vector, brief, check_integer, check_positive
+from ..problems._parameters import check_inside
 from ..problems._problem import ControlProblem, system_of
+from ..problems._system import System
+from ._plant import on_plant
 from ._run import Run, Trajectory
+
+# Times at which a function that gives p is looked at, at the least.
+_N_LOOKS = 500
 
 
 def simulate(
@@ -21,13 +29,16 @@ def simulate(
     x0: ArrayLike,
     t_final: float,
     *,
+    parameters: Any = None,
+    plant: Any = None,
     sample_time: float | None = None,
+    delay: float | None = None,
     t_eval: ArrayLike | None = None,
     rtol: float = 1e-7,
     atol: float = 1e-9,
     max_steps: int = 200_000,
 ) -> Trajectory:
-    """Integrate ``ẋ = f(x) + B(x)u`` and its cost under feedback, stiff or not.
+    """Integrate the model and its cost under feedback, stiff or not.
 
     A loop that blows up, or whose controller fails on the way, raises nothing: it returns
     promptly with its status and the trajectory so far. A law with jumps, such as the gradient of
@@ -39,11 +50,20 @@ def simulate(
     problem : ControlProblem
         Its control bounds are applied to any controller.
     controller : callable, fitted estimator, gradient pipeline, or None
-        A callable maps one state (n,) to (m,). None holds the input at uₑ.
+        A callable maps one state (n,) to (m,). For a family it also takes p. None holds the input
+        at uₑ.
     x0 : array_like of shape (n,)
     t_final : float
+    parameters : array_like of shape (k,), or function of time
+        For a family, p. A change that lasts less than t_final/500 can be missed.
+    plant : ControlProblem or callable, optional
+        The true system, as a problem or a plain ``rate(x, u)``, which for a family may also take
+        p. It may have jumps, such as Coulomb friction. The cost and the limits stay `problem`'s.
     sample_time : float, optional
         Read the controller this often, and hold its output in between.
+    delay : float, optional
+        The time that an input takes to reach the plant. Until the first does, the input is uₑ.
+        Without a `sample_time`, it is simulated by sampling finely, to about 0.01 %.
     t_eval : array_like of shape (T,), optional
         Increasing times in [0, t_final] to report; by default, the integrator's own steps.
     rtol, atol : float
@@ -64,16 +84,45 @@ def simulate(
     t_final = check_positive(t_final, "t_final")
     rtol, atol = check_positive(rtol, "rtol"), check_positive(atol, "atol")
     times, max_steps = _read_times(t_eval, t_final), check_integer(max_steps, "max_steps")
-    run = Run(system, feedback, x0, times, rtol, atol, max_steps)
-
-    ends = np.array([t_final])
-    if sample_time is not None:
-        count = int(np.ceil(t_final / check_positive(sample_time, "sample_time") - 1e-9))
+    timing, schedule = (
+        read_timing(feedback, sample_time, delay),
+        _read_schedule(system, parameters, t_final),
+    )
+    if timing is not None:
+        count = int(t_final / timing.period)
         check_fits_in_memory(count * (len(x0) + 2), f"{count:,} samples", "Raise sample_time.")
-        ends = np.append(sample_time * np.arange(1, count), t_final)
+    run = Run(on_plant(system, plant), feedback, x0, schedule, times, rtol, atol, max_steps)
+    if callable(parameters):
+        # At rest, the steps would grow long enough to pass over a change of p.
+        run.longest_step = t_final / _N_LOOKS
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # its complaints come back as a status
-        return run.complete(ends, hold=sample_time is not None)
+        return run.complete(t_final, timing)
+
+
+def _read_schedule(system: System, parameters: Any, t_final: float) -> Callable[[float], Array]:
+    """Return p as a checked function of time."""
+    box, size = system.parameters, system.n_parameters
+    if (parameters is None) != (box is None):
+        raise ValueError(
+            f"problem has {size} parameters; got parameters={parameters!r}. Pass p, or a function "
+            "of time, for a family alone."
+        )
+
+    def checked(value: Any) -> Array:
+        p = as_finite(value, "parameters").ravel()
+        if box is not None and p.shape != (size,):
+            raise ValueError(f"parameters must have shape ({size},); got {p.shape}.")
+        if box is not None:
+            check_inside(box, p, "parameters")
+        return p
+
+    if not callable(parameters):
+        fixed = checked([] if parameters is None else parameters)
+        return lambda t: fixed
+    for t in np.linspace(0, t_final, _N_LOOKS):
+        checked(parameters(t))
+    return lambda t: checked(parameters(t))
 
 
 def _read_times(t_eval: ArrayLike | None, t_final: float) -> Array | None:

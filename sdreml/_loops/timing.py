@@ -1,0 +1,127 @@
+"""When a controller is read, and when its answer reaches the plant."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.validation import Array, check_positive
+from ..problems._system import System
+from .feedback import Feedback
+
+# Steps for which a controller's Jacobian is kept. A rejected step counts as three.
+_JACOBIAN_LIFE = 12
+# A delay without a sample time is sampled this finely, in radians of the loop's bandwidth. The
+# error is of second order. A delay of less than a tenth of that is not worth its steps.
+_FINE_PHASE = 0.03
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The state is read at j·period, and the input for it is applied at j·period + delay."""
+
+    period: float
+    delay: float
+
+    def event_after(self, n_read: Array, n_applied: Array) -> Array:
+        return np.minimum(n_read * self.period, n_applied * self.period + self.delay)
+
+
+def read_timing(
+    feedback: Feedback, sample_time: float | None, delay: float | None
+) -> Timing | None:
+    """Check the user's arguments. None stands for a controller that acts continuously."""
+    delay = 0.0 if delay is None else check_positive(delay, "delay", or_zero=True)
+    if sample_time is not None:
+        return Timing(check_positive(sample_time, "sample_time"), delay)
+    if not delay:
+        return None
+    longest = _FINE_PHASE / _bandwidth(feedback)
+    if delay < longest / 10:
+        return None
+    # A hold is a delay of half a period, so it makes up the rest.
+    n_periods = max(0, math.ceil(delay / longest - 0.5))
+    period = delay / (n_periods + 0.5)
+    return Timing(period, n_periods * period)
+
+
+def _bandwidth(feedback: Feedback) -> float:
+    """Return how fast the input can change, from the loop's first two Markov parameters."""
+    system = feedback.system
+    gain = np.nan_to_num(feedback.linearize(system.rest_row[None])[1][0])
+    first, second = (
+        np.abs(np.linalg.eigvals(gain @ M)).max()
+        for M in (system.lqr.B, system.lqr.A @ system.lqr.B)
+    )
+    return max(first, math.sqrt(second), 1 / system.time_constant)
+
+
+class Drive(NamedTuple):
+    """What drives some loops through their next step."""
+
+    U: Array
+    slopes: Array
+    #: The inputs at the step's inner stages.
+    control: Callable[[Array], Array]
+    longest_step: Array | float
+
+
+class ContinuousInputs:
+    """The inputs of `count` loops, under a controller that is read all the time."""
+
+    n_events = 0
+
+    def __init__(self, system: System, feedback: Feedback, count: int) -> None:
+        self._feedback = feedback
+        self._slopes = np.zeros((count, system.n_controls, system.n_states))
+        self._age = np.full(count, _JACOBIAN_LIFE)
+
+    def drive(self, loops: Array, X: Array, t: Array) -> Drive:
+        feedback, U = self._feedback, np.empty((len(loops), self._slopes.shape[1]))
+        due = (self._age[loops] >= _JACOBIAN_LIFE) | feedback.is_cheap_to_linearize
+        if due.any():
+            U[due], self._slopes[loops[due]] = feedback.linearize(X[due])
+            self._age[loops[due]] = 0
+        if not due.all():
+            U[~due] = feedback.control_or_nan(X[~due])
+        return Drive(U, self._slopes[loops], feedback.control_or_nan, np.inf)
+
+    def stepped(self, loops: Array, is_accepted: Array) -> None:
+        self._age[loops] += np.where(is_accepted, 1, 3)
+
+
+class HeldInputs:
+    """The inputs of loops under a sampled controller. Until the first arrives, the input is uₑ."""
+
+    def __init__(
+        self, system: System, feedback: Feedback, starts: Array, timing: Timing, horizon: float
+    ) -> None:
+        self._feedback, self._timing = feedback, timing
+        self._held = system.set_point.control_at(starts) + np.zeros((len(starts), 1))
+        self._slopes = np.zeros((len(starts), system.n_controls, system.n_states))
+        self._on_the_way: list[deque[Array]] = [deque() for _ in starts]
+        self._n_read, self._n_applied = np.zeros((2, len(starts)), int)
+        self.n_events = 2 * math.ceil(horizon / timing.period)
+
+    def drive(self, loops: Array, X: Array, t: Array) -> Drive:
+        timing, soon = self._timing, t + 1e-9 * self._timing.period
+        due = self._n_read[loops] * timing.period <= soon
+        if due.any():
+            for loop, u in zip(loops[due], self._feedback.control_or_nan(X[due])):
+                self._on_the_way[loop].append(u)
+            self._n_read[loops[due]] += 1
+        arrived = loops[self._n_applied[loops] * timing.period + timing.delay <= soon]
+        for loop in arrived:
+            self._held[loop] = self._on_the_way[loop].popleft()
+        self._n_applied[arrived] += 1
+        U = self._held[loops]
+        wait = timing.event_after(self._n_read[loops], self._n_applied[loops]) - t
+        return Drive(U, self._slopes[loops], lambda _: U, wait)
+
+    def stepped(self, loops: Array, is_accepted: Array) -> None:
+        """A hold has nothing to learn from a step."""

@@ -1,0 +1,155 @@
+"""The loop linearised at its equilibrium: its leading pole, and how late its controller may be."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm
+
+from .._loops.feedback import STEP, Feedback, SDREFeedback
+from .._loops.timing import Timing
+from .._utils.linalg import central_slopes
+from .._utils.validation import Array
+from ..problems._system import System
+from ._plant import Plant
+
+# Sample times are scanned in steps of this ratio, which a narrow unstable window can slip through.
+_SCAN_RATIO = 1.08
+_N_FREQUENCIES = 400
+# More inputs on their way than this are merged, since each adds to the size of the loop's matrix.
+_MOST_PENDING = 100
+
+
+@dataclass(frozen=True, eq=False)
+class LinearLoop:
+    """δẋ = A·δx + B·δu + residue under δu = K·δx, in half-widths of the domain."""
+
+    A: Array
+    B: Array
+    K: Array
+    residue: Array
+
+    @property
+    def is_known(self) -> bool:
+        return all(np.isfinite(part).all() for part in (self.A, self.B, self.K))
+
+    def leading_pole(self, timing: Timing | None = None) -> float:
+        """Return the largest real part; for a sampled loop, that of the equivalent decay."""
+        if not self.is_known:
+            return np.nan
+        if timing is None:
+            return float(np.linalg.eigvals(self.A + self.B @ self.K).real.max())
+        return self._growth(timing)
+
+    def offset(self) -> float:
+        """Return how far from the set-point the loop rests."""
+        if not self.is_known:
+            return np.nan
+        return float(
+            np.abs(np.linalg.lstsq(self.A + self.B @ self.K, self.residue, rcond=None)[0]).max()
+        )
+
+    def max_sample_time(self) -> float:
+        """Return the first period at which a hold makes the loop unstable."""
+        if not self.leading_pole() < 0:
+            return 0.0 if self.is_known else np.nan
+        slowest = -max(
+            self.leading_pole(),
+            *(pole.real for pole in np.linalg.eigvals(self.A) if pole.real < 0),
+            -np.inf,
+        )
+        # No hold can do harm before the input has had time to act.
+        stable, period = 0.0, min(0.1 * self.max_delay(), 0.01 / slowest)
+        while period < 1e3 / slowest:
+            if self._growth(Timing(period, 0.0)) >= 0:
+                return _bisect(lambda T: self._growth(Timing(T, 0.0)) < 0, stable, period)
+            stable, period = period, period * _SCAN_RATIO
+        return math.inf
+
+    def max_delay(self) -> float:
+        """Return the least d with a pole at jω: an eigenvalue of K(jω − A)⁻¹B is then exp(jωd)."""
+        if not self.leading_pole() < 0:
+            return 0.0 if self.is_known else np.nan
+        open_poles, closed = np.linalg.eigvals(self.A), self.A + self.B @ self.K
+        highest = 2 * (np.linalg.norm(self.A, 2) + np.linalg.norm(self.B @ self.K, 2))
+        grid = np.geomspace(1e-3 * np.abs(np.linalg.eigvals(closed)).min(), highest, _N_FREQUENCIES)
+        # A lightly damped mode makes a peak too narrow for the grid.
+        grid = np.unique([*grid, *(open_poles.imag[open_poles.imag > grid[0]] * (1 + 1e-7))])
+        counts = [self._n_gains_above_one(omega) for omega in grid]
+        delays = [math.inf]
+        for i in np.flatnonzero(np.diff(counts)):
+            for level in range(min(counts[i : i + 2]), max(counts[i : i + 2])):
+
+                def is_on_first_side(
+                    omega: float, level: int = level, first: int = counts[i]
+                ) -> bool:
+                    return (self._n_gains_above_one(omega) > level) == (first > level)
+
+                omega = _bisect(is_on_first_side, grid[i], grid[i + 1])
+                gains = self._gains(omega)
+                crossing = gains[np.abs(np.abs(gains) - 1).argmin()]
+                delays.append(np.angle(crossing) % (2 * np.pi) / omega)
+        return float(min(delays))
+
+    def _gains(self, omega: float) -> Array:
+        response = np.linalg.solve(1j * omega * np.eye(len(self.A)) - self.A, self.B)
+        return np.linalg.eigvals(self.K @ response)
+
+    def _n_gains_above_one(self, omega: float) -> int:
+        return int((np.abs(self._gains(omega)) > 1).sum())
+
+    def _growth(self, timing: Timing) -> float:
+        """Return ln ρ / period, for the map of x and of the inputs on their way over one period."""
+        (n, m), period, delay = self.B.shape, timing.period, timing.delay
+        if delay > _MOST_PENDING * period / m:
+            # A longer hold, with the same mean lateness.
+            longer = max(period, delay * m / _MOST_PENDING / 2)
+            period, delay = longer, max(0.0, delay - (longer - period) / 2)
+        whole = int(delay / period + 1e-9)
+        rest = max(0.0, delay - whole * period)
+
+        def flow(time: float) -> tuple[Array, Array]:
+            both = expm(time * np.block([[self.A, self.B], [np.zeros((m, n + m))]]))
+            return both[:n, :n], both[:n, n:]
+
+        (after, by_newer), (before, by_older) = flow(period - rest), flow(rest)
+        size = n + m * (whole + 1)
+        # Row block j of `inputs` gives the input that was computed j periods ago.
+        inputs = np.vstack([self.K @ np.eye(n, size), np.eye(size - n, size, k=n)]).reshape(
+            -1, m, size
+        )
+        state = (
+            after @ before @ np.eye(n, size)
+            + after @ by_older @ inputs[whole + 1]
+            + by_newer @ inputs[whole]
+        )
+        matrix = np.vstack([state, *inputs[:-1]])
+        if not np.isfinite(matrix).all():
+            return math.inf
+        return math.log(np.abs(np.linalg.eigvals(matrix)).max() + 1e-300) / period
+
+
+def linearize(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
+    """Return the loop at each of the equilibria `rest`."""
+    scale, dynamics = system.domain.scale, system.dynamics
+    U, slopes = law.linearize(rest)
+    if not isinstance(law, SDREFeedback):
+        # Richardson's step removes the h² term, by which a cubic law would look linear.
+        slopes = (4 * slopes - central_slopes(law.control_or_nan, rest, 2 * STEP * scale)) / 3
+    held = np.where(np.isfinite(U), U, system.set_point.control_at(rest))
+    beside = dynamics.beside_jumps(rest) if isinstance(dynamics, Plant) else rest
+    A = dynamics.state_jacobian(beside, held) * scale / scale[:, None]
+    B = dynamics.input_jacobian(beside, held) / scale[:, None]
+    residue = dynamics.rates(rest, held) / scale
+    return [LinearLoop(*parts) for parts in zip(A, B, slopes * scale, residue)]
+
+
+def _bisect(holds: Callable[[float], bool], low: float, high: float) -> float:
+    """Return where `holds` turns false, between `low` and `high`."""
+    for _ in range(24):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return (low + high) / 2

@@ -1,0 +1,111 @@
+"""An evaluation as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._utils.validation import brief
+
+if TYPE_CHECKING:
+    from ._report import Evaluation
+
+LABELS = {"lqr": "LQR", "linear": "least-squares linear", "sdre": "SDRE"}
+_WIDTH = 96
+
+
+class Remark(str):
+    """A note that informs, and asks for no action. It prints below the table."""
+
+
+class _Page(NamedTuple):
+    warnings: list[str]
+    #: Two rows of headings, and then one for each law.
+    cells: list[list[str]]
+    remarks: list[str]
+
+
+def as_text(report: Evaluation) -> str:
+    warnings, cells, remarks = _page(report)
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    table = [
+        "  ".join([label.ljust(widths[0]), *map(str.rjust, row, widths[1:])]).rstrip()
+        for label, *row in cells
+    ]
+    above, below = (
+        [textwrap.fill(note, _WIDTH) for note in notes] for notes in (warnings, remarks)
+    )
+    return "\n".join([*above, *[""] * bool(above), *table, "", *below])
+
+
+def as_html(report: Evaluation) -> str:
+    warnings, cells, remarks = _page(report)
+    headings = [" ".join(pair).strip() for pair in zip(*cells[:2])]
+
+    def line(tag: str, texts: list[str]) -> str:
+        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+    rows = "".join(f"<tr>{line('th', row[:1])}{line('td', row[1:])}</tr>" for row in cells[2:])
+    table = f"<table><thead><tr>{line('th', headings)}</tr></thead><tbody>{rows}</tbody></table>"
+    return f"<div><strong>{line('p', warnings)}</strong>{table}{line('p', remarks)}</div>"
+
+
+def _page(report: Evaluation) -> _Page:
+    bound = np.floor(1e3 * report.stabilized_lower_bound) / 10
+    summary = [
+        f"{len(report.starts)} starts, run to t = {report.t_final:.3g}: "
+        f"{report.stabilized_fraction:.0%} stabilised, and at least {bound:g}% with 95% "
+        "confidence. A cost ratio counts the starts that its divisor stabilises."
+    ]
+    if report.max_delay > 0:
+        summary.append(
+            f"The linearised loop is stable up to a sample time of {report.max_sample_time:.3g}, "
+            f"or up to a delay of {report.max_delay:.3g}."
+        )
+    if report.worst_pole_parameters.size:
+        summary.append(
+            f"The leading pole is worst at p = {brief(report.worst_pole_parameters, 3)}. "
+            f"The offset at rest is at most {report.worst_offset:.2g} half-widths, at "
+            f"p = {brief(report.worst_offset_parameters, 3)}."
+        )
+    return _Page(
+        warnings=[note for note in report.notes if not isinstance(note, Remark)],
+        cells=_table(report),
+        remarks=summary + [note for note in report.notes if isinstance(note, Remark)],
+    )
+
+
+def _table(report: Evaluation) -> list[list[str]]:
+    """Return the cells, row by row, under two rows of headings."""
+    rows = {"controller": report} | {LABELS[key]: row for key, row in report.baselines.items()}
+    columns: dict[tuple[str, str], Callable[[Evaluation], str]] = {
+        ("", "stabilised"): lambda row: f"{row.stabilized_fraction:.0%}",
+        ("median /", "optimum"): lambda row: _ratio(row.optimal_cost_ratio),
+        ("worst /", "optimum"): lambda row: _ratio(row.worst_optimal_cost_ratio),
+        ("median", "/ SDRE"): lambda row: _ratio(row.cost_ratio),
+        ("worst", "/ SDRE"): lambda row: _ratio(row.worst_cost_ratio),
+        ("r² to", "SDRE"): lambda row: _r2(row.control_r2),
+        ("leading", "pole"): lambda row: f"{row.spectral_abscissa:+.3g}",
+    }
+    if report.feasible is None:
+        columns = {heading: cell for heading, cell in columns.items() if "optimum" not in heading}
+    if any(row.saturated_fraction for row in rows.values()):
+        columns["", "saturated"] = lambda row: f"{row.saturated_fraction:.1%}"
+    headings = [["", *line] for line in zip(*columns)]
+    return headings + [
+        [label, *(cell(row) for cell in columns.values())] for label, row in rows.items()
+    ]
+
+
+def _ratio(value: float) -> str:
+    if np.isnan(value):
+        return "n/a"
+    return f"{value:.4f}" if abs(value) < 10 else f"{value:.3g}"
+
+
+def _r2(value: float) -> str:
+    return f"{value:.6f}" if value >= 0 else _ratio(value)

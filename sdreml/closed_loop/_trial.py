@@ -1,0 +1,138 @@
+"""The conditions under which an evaluation tries each law, and the row of figures that results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._loops.ensemble import FINE, ROUGH, Outcome, default_horizon, run_ensemble, total_costs
+from .._loops.feedback import Feedback, SDREFeedback
+from .._loops.timing import read_timing
+from .._utils.scores import pooled_r2
+from .._utils.validation import Array
+from ..problems._parameters import with_parameters
+from ..problems._system import System
+from ..sdre._stack import solve_states
+from ._figures import cost_ratios, lower_bound, overshoots, remainders
+from ._margins import linearize
+from ._report import Evaluation
+
+# Values of p, besides the center and the corners, at which the loop is linearised. The margins
+# take a scan each, so they are found for the first few alone.
+_N_SURVEYED, _N_FOR_MARGINS = 100, 9
+
+
+class SDRESample(NamedTuple):
+    """SDRE's control at test states, and the linear law that fits it best at others."""
+
+    states: Array
+    controls: Array
+    linear_gain: Array
+    n_drawn: int
+    n_failed: int
+
+    @classmethod
+    def draw(cls, system: System, n_samples: int, rng: np.random.Generator) -> SDRESample:
+        states = system.row_box.uniform(n_samples + max(n_samples, 4 * system.n_states), rng)
+        parts, failures = solve_states(system, states, ["control"])
+        solved = np.flatnonzero(~np.isnan(parts["control"][:, 0]))
+        test, train = solved[solved < n_samples], solved[solved >= n_samples]
+        offsets = system.set_point.offset(states[train]) / system.domain.scale
+        efforts = system.set_point.control_at(states[train]) - parts["control"][train]
+        return cls(
+            states=states[test],
+            controls=system.clip(parts["control"][test]),
+            linear_gain=np.linalg.lstsq(offsets, efforts, rcond=None)[0].T / system.domain.scale,
+            n_drawn=len(states),
+            n_failed=len(failures),
+        )
+
+    def scores(self, law: Feedback) -> tuple[float, Array]:
+        """Return the pooled r² of a law, and that of each input."""
+        if not len(self.states):
+            return np.nan, np.full(self.controls.shape[1], np.nan)
+        predicted = (
+            self.controls if isinstance(law, SDREFeedback) else law.control_or_nan(self.states)
+        )
+        by_input = [pooled_r2(*pair) for pair in zip(self.controls.T, predicted.T)]
+        return pooled_r2(self.controls, predicted), np.array(by_input)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    #: The problem, with the plant's dynamics.
+    system: System
+    t_final: float | None
+    sample_time: float | None
+    delay: float | None
+    is_precise: bool
+
+    def run(self, law: Feedback, starts: Array) -> Outcome:
+        tolerance = FINE if self.is_precise and not law.is_slow else ROUGH
+        timing = read_timing(law, self.sample_time, self.delay)
+        return run_ensemble(self.system, law, starts, self.t_final, tolerance, timing=timing)
+
+    def row(
+        self,
+        law: Feedback,
+        starts: Array,
+        outcome: Outcome,
+        sdre: Outcome,
+        sample: SDRESample,
+        best: Array,
+    ) -> Evaluation:
+        """`best` is the optimal cost from each start, or NaN."""
+        system, n = self.system, self.system.n_states
+        r2, r2_by_input = sample.scores(law)
+        over_sdre = cost_ratios(
+            *(np.where(run.settled, run.cost, np.inf) for run in (outcome, sdre))
+        )
+        over_optimum = cost_ratios(total_costs(system, outcome), best)
+        worst = np.nan_to_num(
+            over_optimum.each if np.isfinite(best).any() else over_sdre.each, nan=-np.inf
+        ).argmax()
+
+        p = system.parameters.survey(_N_SURVEYED) if system.parameters else np.empty((1, 0))
+        with np.errstate(all="ignore"):
+            loops = linearize(
+                system, law, system.set_point.rest(with_parameters(np.zeros((len(p), n)), p))
+            )
+            timing = read_timing(law, self.sample_time, self.delay)
+            poles = np.array([loop.leading_pole(timing) for loop in loops])
+            offsets = np.array([loop.offset() for loop in loops])
+            margins = [
+                (loop.max_sample_time(), loop.max_delay()) for loop in loops[:_N_FOR_MARGINS]
+            ]
+        late_offsets, swings = remainders(system, outcome)
+        longest_run = float(outcome.end_time[outcome.settled].max(initial=0))
+        return Evaluation(
+            control_r2=r2,
+            control_r2_by_input=r2_by_input,
+            spectral_abscissa=float(poles.max()),
+            worst_pole_parameters=p[poles.argmax()],
+            worst_offset=float(offsets.max()),
+            worst_offset_parameters=p[offsets.argmax()],
+            max_sample_time=float(np.min(margins, axis=0)[0]),
+            max_delay=float(np.min(margins, axis=0)[1]),
+            stabilized_fraction=float(outcome.settled.mean()),
+            stabilized_lower_bound=lower_bound(int(outcome.settled.sum()), len(starts)),
+            cost_ratio=over_sdre.median,
+            worst_cost_ratio=over_sdre.worst,
+            cost_ratios=over_sdre.each,
+            optimal_cost_ratio=over_optimum.median,
+            worst_optimal_cost_ratio=over_optimum.worst,
+            optimal_cost_ratios=over_optimum.each,
+            worst_start=starts[worst],
+            worst_start_cost_ratio=float(over_optimum.each[worst]),
+            saturated_fraction=float(
+                outcome.saturated_time.sum() / (outcome.moving_time.sum() or 1)
+            ),
+            left_domain_fraction=float(overshoots(system, outcome, starts).any(axis=1).mean()),
+            remaining_offset=late_offsets.max(axis=0),
+            remaining_chatter=swings.max(axis=0),
+            starts=starts[:, :n],
+            parameters=starts[:, n:],
+            t_final=max(self.t_final or default_horizon(system), longest_run),
+        )

@@ -1,0 +1,45 @@
+"""Look for the start from which a controller costs most, relative to the optimum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._utils.validation import Array
+from ..datasets._optimal import StartSampler
+from ..problems._system import System
+
+# Each start costs an optimal solve.
+_N_FIRST, _N_GENERATIONS, _N_CHILDREN, _N_PARENTS = 32, 5, 18, 3
+# The first generation's moves, in half-widths of the box, and how they shrink.
+_FIRST_RADIUS, _SHRINKAGE = 0.5, 0.6
+
+
+def search_worst(
+    system: System,
+    ratios_of: Callable[[Array], Array],
+    starts: Array,
+    ratios: Array,
+    rng: np.random.Generator,
+) -> tuple[Array, float]:
+    """Climb from the sampled `starts` by an evolution strategy, and return the worst one found.
+
+    It needs no gradient, which the ratio lacks where the law saturates or the optimum jumps. Moves
+    follow the costly directions, which a random one would miss among many states.
+    """
+    box, sampler = system.row_box, StartSampler(system, "radial", rng)
+    is_inside = box.holds(starts)
+    starts, ratios = starts[is_inside], ratios[is_inside]
+    children = sampler.draw(_N_FIRST)
+    for generation in range(_N_GENERATIONS + 1):
+        starts, ratios = np.vstack([starts, children]), np.append(ratios, ratios_of(children))
+        ranked = np.argsort(-np.nan_to_num(ratios, nan=-np.inf, posinf=np.inf))
+        if np.isinf(ratios[ranked[0]]):
+            break
+        parents = starts[np.resize(ranked[:_N_PARENTS], _N_CHILDREN)]
+        outward, others = parents - system.set_point.rest(parents), sampler.draw(_N_CHILDREN)
+        moves = rng.normal(0.3, 0.5, (_N_CHILDREN, 1)) * outward
+        moves += rng.normal(size=(_N_CHILDREN, 1)) * (others - box.center)
+        children = np.clip(parents + _FIRST_RADIUS * _SHRINKAGE**generation * moves, *box.sides)
+    return starts[ranked[0]], float(ratios[ranked[0]])
