@@ -3,10 +3,12 @@
 from ._closed_loop import plot_cost_ratios, plot_space_time, plot_trajectories
 from ._display import Display
 from ._models import plot_history, plot_predictions, plot_slice
+from ._starts import plot_cost_slice
 
 __all__ = [
     "Display",
     "plot_cost_ratios",
+    "plot_cost_slice",
     "plot_history",
     "plot_predictions",
     "plot_slice",

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._utils.validation import as_vector, check_choice
 from ..closed_loop import Evaluation, Trajectory
-from ..closed_loop._report import LABELS
+from ..closed_loop._table import LABELS
 from ._display import Display, panels, signed_colors
 
 _MOST_IN_LEGEND = 6
@@ -24,6 +24,8 @@ def plot_trajectories(
     ax: Any = None,
 ) -> Display:
     """Draw states above and controls below, with one column for each controller.
+
+    A family's set-point is dashed.
 
     Parameters
     ----------
@@ -49,6 +51,11 @@ def plot_trajectories(
             for i in indices:
                 style = {} if is_few else {"color": "C0", "alpha": 0.5, "linewidth": 0.8}
                 lines += panel.plot(run.t, values[:, i], label=f"{letter}[{i}]", **style)
+                if letter == "x" and run.set_point is not None:
+                    color = lines[-1].get_color()
+                    lines += panel.plot(
+                        run.t, run.set_point[:, i], "--", color=color, linewidth=0.8
+                    )
             if is_few and len(indices) > 1:
                 panel.legend(fontsize="small", loc="upper right")
             panel.grid(alpha=0.3)

@@ -12,6 +12,7 @@ from .._utils.scores import pooled_r2
 from .._utils.validation import Array, as_finite, as_vector, check_choice, check_integer
 from .._utils.wrappers import final_estimator
 from ..problems._problem import ControlProblem, system_of
+from ..problems._system import System
 from ..sdre._stack import solve_states
 from ._display import Display, panels, signed_colors
 
@@ -94,15 +95,9 @@ def plot_slice(
     """
     system = system_of(problem)
     check_choice(quantity, "quantity", ("control", "value"))
-    n, size = system.n_states, check_integer(resolution, "resolution", 2)
-    if len(states) != 2 or len(set(states) & set(range(n))) != 2:
-        raise ValueError(f"states must be two different indices below {n}; got {states!r}.")
     if control not in range(system.n_controls):
         raise ValueError(f"control must be an index below {system.n_controls}; got {control!r}.")
-    base = system.set_point.state if through is None else as_vector(through, n, "through")
-    sides = [np.linspace(system.domain.low[i], system.domain.high[i], size) for i in states]
-    X = np.tile(base, (size * size, 1))
-    X[:, list(states)] = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2)
+    sides, X = slice_of(system, states, through, resolution)
 
     true = solve_states(system, X, [quantity]).parts[quantity]
     if quantity == "value":
@@ -118,11 +113,25 @@ def plot_slice(
     )
     for panel, (values, style, title) in zip(axes, contents):
         meshes.append(
-            panel.pcolormesh(*sides, values.reshape(size, size), shading="gouraud", **style)
+            panel.pcolormesh(*sides, values.reshape(len(sides[1]), -1), shading="gouraud", **style)
         )
         panel.figure.colorbar(meshes[-1], ax=panel)
         panel.set(xlabel=f"x[{states[0]}]", ylabel=f"x[{states[1]}]", title=title)
     return Display(axes[0].figure, axes, meshes)
+
+
+def slice_of(
+    system: System, states: tuple[int, int], through: ArrayLike | None, resolution: int
+) -> tuple[list[Array], Array]:
+    """Return the two axes of a grid over the box, and its points as rows."""
+    n, size = system.n_columns, check_integer(resolution, "resolution", 2)
+    if len(states) != 2 or len(set(states) & set(range(n))) != 2:
+        raise ValueError(f"states must be two different indices below {n}; got {states!r}.")
+    base = system.rest_row if through is None else as_vector(through, n, "through")
+    sides = [np.linspace(system.row_box.low[i], system.row_box.high[i], size) for i in states]
+    X = np.tile(base, (size * size, 1))
+    X[:, list(states)] = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2)
+    return sides, X
 
 
 def _predict_value(model: Any, X: Array) -> Array:

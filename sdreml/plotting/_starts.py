@@ -1,0 +1,68 @@
+"""A map of the starts from which a controller does well."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..closed_loop import evaluate
+from ..problems._problem import ControlProblem, system_of
+from ._display import Display, panels
+from ._models import slice_of
+
+
+def plot_cost_slice(
+    problem: ControlProblem,
+    controller: Any,
+    *,
+    states: tuple[int, int] = (0, 1),
+    through: ArrayLike | None = None,
+    resolution: int = 16,
+    ax: Any = None,
+    **options: Any,
+) -> Display:
+    """Colour a two-dimensional slice of starts by the cost over the optimum.
+
+    A cross marks a start that the controller loses, and a ring one with no way back that could be
+    found. `artists_` holds the mesh, the crosses and the rings.
+
+    Parameters
+    ----------
+    problem : ControlProblem
+    controller : callable, fitted estimator or gradient pipeline
+    states : (int, int)
+        The two states that vary. A family's parameters follow its states.
+    through : array_like of shape (n + k,), optional
+        Where the others are held; by default at the equilibrium.
+    resolution : int
+        Starts along each side. Each takes an optimal solve.
+    ax : Axes, optional
+    **options
+        For :func:`~sdreml.evaluate`, such as `plant` or `sample_time`.
+    """
+    sides, X = slice_of(system_of(problem), states, through, resolution)
+    report = evaluate(problem, controller, starts=X, **{"n_samples": 10, **options}, optimum=True)
+    assert report.feasible is not None
+    ratios, ax = report.optimal_cost_ratios, panels(ax)[0, 0]
+    known = np.ma.masked_invalid(ratios).reshape(len(sides[1]), -1)
+    highest = max(1.01, ratios[np.isfinite(ratios)].max(initial=1))
+    artists = [ax.pcolormesh(*sides, known, shading="nearest", vmin=1, vmax=highest)]
+    ax.figure.colorbar(artists[0], ax=ax, label="cost over the optimum")
+    marks = {
+        "lost": (np.isinf(ratios), {"marker": "x", "color": "C3"}),
+        "no way back": (
+            ~report.feasible,
+            {"marker": "o", "facecolors": "none", "edgecolors": "0.4"},
+        ),
+    }
+    for label, (rows, style) in marks.items():
+        points = X[rows][:, list(states)].T
+        artists.append(ax.scatter(*points, s=16, label=label if rows.any() else None, **style))
+    if any(rows.any() for rows, _ in marks.values()):
+        ax.legend(
+            fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False
+        )
+    ax.set(xlabel=f"x[{states[0]}]", ylabel=f"x[{states[1]}]")
+    return Display(ax.figure, ax, artists)
