@@ -33,6 +33,8 @@ SCRIPTS = {
     "benchmarks/optimal_laws": ("| van_der_pol |", 0),
     "benchmarks/own_models": ("| car, against IPOPT |", 0),
     "benchmarks/compiled": ("| cucker_smale |", 0),
+    "arm": ("learned: ends", 1),
+    "benchmarks/families": ("| arm |", 0),
     "benchmarks/riccati_speed": ("| random | 3 |", 0),
     "benchmarks/scaling": ("| True |", 0),
 }
