@@ -23,6 +23,8 @@ ROUGH, FINE = 1e-3, 3e-5
 _SLIDING_FROM, _LEAST_STEP = 1500, 2e-4
 # A sampled loop ends early once it has stayed this near for one time constant.
 _CALM = 1e-4
+# A loop advances if its time grows by this factor.
+_PROGRESS = 1.1
 # A loop gets twice the time if LQR's cost-to-go peaked this much lower in the last quarter of its
 # time than in the quarter before. A limit cycle or an offset does not pass that for long.
 _STILL_FALLING, _MOST_DOUBLINGS = 0.995, 12
@@ -150,6 +152,9 @@ class _Batch:
         #: Of LQR's cost-to-go, in the third and the last quarter of the time.
         self.peaks = np.zeros((count, 2))
         self.last_stirred = np.zeros(count)
+        self.patience = None if system.dynamics.may_jump else feedback.patience
+        #: The step count and the time at which each loop last made progress.
+        self.marked_steps, self.marked_time = np.zeros(count, int), np.zeros(count)
 
     def run(self) -> None:
         loops = np.arange(len(self.h))
@@ -159,7 +164,7 @@ class _Batch:
         while loops.size:
             loops = loops[self._advance(loops)]
             loops = loops[self._has_time(loops)]
-            is_spent = self.n_steps[loops] >= budget
+            is_spent = (self.n_steps[loops] >= budget) | self._is_crawling(loops)
             self.outcome.undecided[self.first + loops[is_spent]] = True
             loops = loops[~is_spent]
 
@@ -200,6 +205,18 @@ class _Batch:
             is_stuck &= ratio == np.inf
         is_far = good & (system.distance(after) > _LOST)
         return ~(is_stuck | is_far | np.isnan(drive.U).any(axis=1))
+
+    def _is_crawling(self, loops: Array) -> Array:
+        if self.patience is None:
+            return np.zeros(len(loops), bool)
+        t = self.outcome.end_time[self.first + loops]
+        has_advanced = t > _PROGRESS * self.marked_time[loops]
+        advanced = loops[has_advanced]
+        self.marked_steps[advanced], self.marked_time[advanced] = (
+            self.n_steps[advanced],
+            t[has_advanced],
+        )
+        return self.n_steps[loops] - self.marked_steps[loops] > self.patience
 
     def _has_time(self, loops: Array) -> Array:
         """Judge the loops that are at their deadline, and move it for those that still converge."""

@@ -27,6 +27,8 @@ class Feedback(ABC):
     is_cheap_to_linearize = True
     #: Whether a call takes so long that its loops are worth only a rough integration.
     is_slow = False
+    #: Steps after which a loop that hardly advances is given up. None waits for the whole budget.
+    patience: int | None = None
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -73,6 +75,9 @@ class LinearFeedback(Feedback):
 
 class SDREFeedback(Feedback):
     """u = uₑ − K(x)(x − xₑ), with a Riccati solve at each state."""
+
+    # It can slide along a surface where stabilisability is lost, at four solves a step.
+    patience = 300
 
     def __init__(self, system: System) -> None:
         super().__init__(system)

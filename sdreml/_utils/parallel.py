@@ -23,6 +23,8 @@ def map_in_order(
     function: Callable[[Any], Any], items: Iterable[Any], n_jobs: int | None
 ) -> Iterator[Any]:
     """Yield each result as it is due, so that few wait in memory. BLAS gets one thread a job."""
+    if n_jobs == 1:
+        return (_on_one_thread(function, item) for item in items)
     return run_jobs(partial(_on_one_thread, function), items, n_jobs, "generator")
 
 

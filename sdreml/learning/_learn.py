@@ -26,8 +26,9 @@ from ._models import default_epochs, fit_until, lqr_model, make_learner, sdre_mo
 from ._result import LearningResult
 from ._score import WORST_FACTOR, Score, score_law
 
-# Rounds without a timeout. Each takes about as long as the first, and the later ones gain little.
-_MOST_ROUNDS = 4
+# Rounds without a timeout; later ones gain little. A law that still falls short gets one more, if
+# the last one cut its mean excess cost to this share.
+_ROUNDS, _GAIN = 3, 0.5
 # Fresh starts in a round. A solve's time grows with the states and inputs, so those divide it.
 _START_BUDGET, _LEAST_STARTS, _MOST_STARTS = 2000, 100, 300
 # So many times that number are screened for the starts that the law handles worst.
@@ -94,7 +95,7 @@ def learn_controller(
 
     course = _Course(problem, estimator, tolerance, seconds, n_jobs, for_learning)
     with progress_bar(
-        _MOST_ROUNDS if timeout is None else None, "Learning", "round", verbose
+        _ROUNDS + 1 if timeout is None else None, "Learning", "round", verbose
     ) as bar:
         best = course.run(np.vstack([required, _opposites(system)]), bar)
     if estimator is None:
@@ -183,12 +184,15 @@ class _Course:
             )
             checked = wanted + fresh if fresh else checked
             newest = self._enter(f"round {number}", model, checked, n_trained)
-            best = min(newest, self._rescored(best, checked), key=lambda entry: entry.score.loss)
+            earlier = self._rescored(best, checked)
+            best = min(newest, earlier, key=lambda entry: entry.score.loss)
             bar.set_postfix(
                 {"cost over the optimum": f"{1 + best.score.median:.4f}"}, refresh=False
             )
             bar.update()
-            is_last = number == _MOST_ROUNDS and self.deadline == math.inf
+            has_gained = newest.score.loss < _GAIN * earlier.score.loss
+            deserves_more = has_gained and not best.score.meets(self.tolerance)
+            is_last = number >= _ROUNDS + deserves_more and self.deadline == math.inf
             if is_last or best.score.leaves_nothing(self.tolerance) or self._is_late():
                 break
             experience.learn_from(

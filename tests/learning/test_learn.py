@@ -21,7 +21,7 @@ from sdreml.learning import _learn, _models
 @pytest.fixture(autouse=True)
 def small_rounds(monkeypatch):
     monkeypatch.setattr(_learn, "_MOST_STARTS", 40)
-    monkeypatch.setattr(_learn, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(_learn, "_ROUNDS", 2)
     monkeypatch.setattr(_models, "_N_SDRE_SAMPLES", 100)
 
 
