@@ -209,7 +209,7 @@ class _Course:
         score = best.score
         figures = (
             f"On {len(score.excess)} starts, the law ({best.name}) cost {1 + score.median:.4f} "
-            f"times the optimum in the median and {1 + score.worst:.4g} at worst"
+            f"times the optimum in the median and {1 + score.worst:.4f} at worst"
         )
         figures += f", and lost {score.n_lost}." if score.n_lost else "."
         if score.meets(self.tolerance):
