@@ -1,4 +1,4 @@
-"""Draw each plot of sdreml.plotting for a default Allen–Cahn model. Needs the `plot` extra."""
+"""Draw the plots of sdreml.plotting for a default Allen–Cahn model. Needs the `plot` extra."""
 
 import argparse
 from pathlib import Path
@@ -50,7 +50,7 @@ displays = {
     ),
     "history": plotting.plot_history(model),
     "slice": plotting.plot_slice(problem, model, states=(3, problem.n_states * 3 // 4)),
-    "cost_ratios": plotting.plot_cost_ratios(report),
+    "cost_ratios": plotting.plot_cost_ratios(report, relative_to="optimum"),
 }
 for name, figure in {"overview": overview, **{k: d.figure_ for k, d in displays.items()}}.items():
     figure.savefig(options.figures / f"{name}.png", dpi=110)

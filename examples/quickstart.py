@@ -1,30 +1,40 @@
-"""Learn a feedback law for the 51-state Allen–Cahn equation, and check its closed loop."""
+"""From a model to a checked controller, on a spring that pushes harder than LQR can pull."""
 
 import argparse
+from pathlib import Path
 
-import numpy as np
-
-from sdreml import ValueFunctionRegressor, evaluate, lqr_controller, make_dataset, simulate
-from sdreml.problems import allen_cahn
+from sdreml import ControlProblem, learn_controller, lqr_controller, plotting, simulate
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--small", action="store_true", help="a quick run on a coarse grid")
-small = parser.parse_args().small
+parser.add_argument("--small", action="store_true", help="stop learning after a few seconds")
+parser.add_argument("--figure", type=Path, help="draw both laws' starts here; needs matplotlib")
+options = parser.parse_args()
 
-problem = allen_cahn(8 if small else 51)
-X, y, grad_y = make_dataset(problem, 100 if small else 2000, random_state=0, verbose=True)
-model = ValueFunctionRegressor(problem=problem, random_state=0, verbose=True)
-model.fit(X, y, grad_y=grad_y)
 
-print(evaluate(problem, model, n_trajectories=3 if small else 20, random_state=0, verbose=True))
+def runaway(x, u):
+    position, speed = x
+    return [speed, position**3 + u[0]]
 
-controller = model.to_controller()
-nodes = np.linspace(0, 1, problem.n_states)
-print("\nFrom x(ξ) = 1 + (1 − ξ)ξ to t = 10:")
-for name, law in {
-    "no control": None,
-    "LQR": lqr_controller(problem),
-    "learned": controller,
-}.items():
-    run = simulate(problem, law, 1 + (1 - nodes) * nodes, 10)
-    print(f"{name:>10}: {run.status}, cost {run.cost:.3f}, max |x| = {abs(run.x[-1]).max():.1e}")
+
+problem = ControlProblem.from_ode(runaway, Q=1, R=1, domain=(-2, 2), control_bounds=(-20, 20))
+result = learn_controller(
+    problem, timeout=3 if options.small else None, random_state=0, verbose=True
+)
+print(result)
+
+laws = {"LQR": lqr_controller(problem), "learned": result.controller}
+print("\nFrom x = (1.5, 0):")
+for name, law in laws.items():
+    run = simulate(problem, law, [1.5, 0], 10)
+    print(f"{name:>8}: {run.status}, at a cost of {run.cost:.4g}")
+
+if options.figure:
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    for ax, (name, law) in zip(axes, laws.items()):
+        display = plotting.plot_cost_slice(problem, law, ax=ax, random_state=0)
+        display.artists_[0].set_clim(1, 1.5)
+        ax.set_title(name, loc="left")
+        ax.set(xlabel="position", ylabel="speed")
+    figure.savefig(options.figure, dpi=100)
