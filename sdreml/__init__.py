@@ -1,4 +1,4 @@
-"""Fast, stable feedback laws, learned from state-dependent Riccati equations."""
+"""Fast, near-optimal feedback laws, learned from values and gradients."""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
@@ -13,7 +13,7 @@ from .riccati import RiccatiError, solve_care
 from .runtime import Controller, export_c, export_onnx
 from .sdre import SDRESolution, solve_sdre
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # These load torch, scikit-learn or Optuna, and so wait for their first use.
 _LAZY_NAMES = {
