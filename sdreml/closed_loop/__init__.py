@@ -3,8 +3,8 @@
 from .._loops.controllers import lqr_controller, sdre_controller
 from ._evaluate import evaluate
 from ._report import Evaluation
-from ._run import Trajectory
 from ._simulate import simulate
+from ._trajectory import Trajectory
 
 __all__ = [
     "Evaluation",

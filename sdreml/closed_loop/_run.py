@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,6 +15,7 @@ from .._loops.timing import Timing
 from .._utils.validation import Array
 from ..problems._system import System
 from ..riccati import RiccatiError
+from ._trajectory import Trajectory
 
 # Distances are in half-widths of the domain, or of the start where that lies further out.
 _DIVERGED, _FAR = 1e6, 10.0
@@ -23,35 +23,6 @@ _WINDOW = 1000
 _RETRIES = 8
 # Steps over a whole run, once a plant slides along a jump that no adaptive step can resolve.
 _N_FIXED_STEPS = 10_000
-
-
-@dataclass(frozen=True, eq=False)
-class Trajectory:
-    """The course of one closed loop, as far as it got.
-
-    Attributes
-    ----------
-    t : ndarray of shape (T,)
-    x : ndarray of shape (T, n)
-    u : ndarray of shape (T, m)
-        The input applied. Under a zero-order hold, ``u[k]`` is the one in force from ``t[k]``.
-    cost : float
-        ``∫ eᵀQe + vᵀRv dt`` over the time covered.
-    status : {"finished", "diverged", "failed"}
-    message : str
-        Why it ended early, or that a chattering controller was sampled. Otherwise empty.
-    parameters, set_point : ndarray of shape (T, k) and (T, n), or None
-        For a family, p and xₑ(p) at each time.
-    """
-
-    t: Array
-    x: Array
-    u: Array
-    cost: float
-    status: str
-    message: str = ""
-    parameters: Array | None = None
-    set_point: Array | None = None
 
 
 class _Stop(Exception):

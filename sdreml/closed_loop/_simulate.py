@@ -17,7 +17,8 @@ from ..problems._parameters import check_inside
 from ..problems._problem import ControlProblem, system_of
 from ..problems._system import System
 from ._plant import on_plant
-from ._run import Run, Trajectory
+from ._run import Run
+from ._trajectory import Trajectory
 
 # Times at which a function that gives p is looked at, at the least.
 _N_LOOKS = 500
