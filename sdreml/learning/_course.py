@@ -26,6 +26,8 @@ from ._score import WORST_FACTOR, Score, score_law
 ROUNDS, _GAIN = 3, 0.5
 # Fresh starts in a round. A solve's time grows with the states and inputs, so those divide it.
 _START_BUDGET, _LEAST_STARTS, _MOST_STARTS = 2000, 100, 300
+# Without a graph a solve takes far longer still, but too few starts would teach nothing.
+_UNTRACED_FACTOR = 4
 # So many times that number are screened for the starts that the law handles worst.
 _SCREENED = 8
 # Starts on which SDRE is tried before a model of it is thought worth fitting.
@@ -63,6 +65,7 @@ class Course:
         target = target_of(regressor_of(self.learner)).name
         self.experience = Experience(self.system, target, rng, n_jobs)
         size = self.system.n_states + self.system.n_controls
+        size *= 1 if self.system.dynamics.is_exact else _UNTRACED_FACTOR
         self.batch = min(max(_START_BUDGET // size, _LEAST_STARTS), _MOST_STARTS)
         self.history: list[dict[str, Any]] = []
 
@@ -128,10 +131,8 @@ class Course:
     def _against_sdre(self, best: Entry, checked: list[Trajectory]) -> Entry:
         """A law within the tolerance leaves SDRE nothing to gain, so only another meets it."""
         few = checked[:_N_SDRE_TRIALS]
-        if (
-            self._score(SDREFeedback(self.system), few, ROUGH).loss
-            >= self._score(best.law, few).loss
-        ):
+        sdre = self._score(SDREFeedback(self.system), few, ROUGH)
+        if sdre.loss >= self._score(best.law, few).loss:
             return best
         model = sdre_model(self.problem, self.seed)
         if model is None:

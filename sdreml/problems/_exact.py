@@ -15,7 +15,7 @@ from .._utils.validation import Array
 from ._dynamics import AffineDynamics, Dynamics
 
 # A larger graph is slower on ẋ itself than the matrix products that it came from.
-_MOST_OPERATIONS_FOR_RATES = 300
+_MOST_OPERATIONS_FOR_RATES, _MOST_STATES_FOR_RATES = 300, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class ExactDynamics(Dynamics):
         return self.plain.inside_limits(U)
 
     def rates(self, X: Array, U: Array) -> Array:
-        program = self._programs.get("rates")
+        program = self._program("rates") if self._n <= _MOST_STATES_FOR_RATES else None
         if program is None or len(program.ops) > _MOST_OPERATIONS_FOR_RATES:
             return self.plain.rates(X, U)
         return program(np.concatenate([U, X], axis=1))

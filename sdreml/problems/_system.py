@@ -75,7 +75,7 @@ class System:
     #: The limits of the inputs, infinite where there is none; None if there are none at all.
     limits: Box | None
     lqr: Linearization
-    #: Whether A(x) comes from quadrature of f, which is slow and leaves noise in its entries.
+    #: Whether A(x) comes from quadrature of f, which leaves noise in its entries.
     is_factorized: bool
     name: str | None = None
     recipe: Recipe | None = None
@@ -135,9 +135,8 @@ class System:
         """Return the rows X with `change` added to their states."""
         if self.parameters is None:
             return X + change
-        return X + np.concatenate(
-            [change, np.zeros((*change.shape[:-1], self.n_parameters))], axis=-1
-        )
+        unchanged = np.zeros((*change.shape[:-1], self.n_parameters))
+        return X + np.concatenate([change, unchanged], axis=-1)
 
     def read_rows(self, value: Any, name: str) -> tuple[Array, bool]:
         """Check a user's states, each followed by its p; also say whether a single row came."""
@@ -151,10 +150,9 @@ class System:
         """Return LQR's P and gain for the equilibrium of each row, or one pair for all."""
         if self.parameters is None:
             return self.lqr.P, self.lqr.gain
-        n = self.n_states
-        both = self._lqr_table(X.reshape(-1, X.shape[-1])[:, n:]).reshape(
-            *X.shape[:-1], n + self.n_controls, n
-        )
+        n, m = self.n_states, self.n_controls
+        p = X.reshape(-1, X.shape[-1])[:, n:]
+        both = self._lqr_table(p).reshape(*X.shape[:-1], n + m, n)
         return both[..., :n, :], both[..., n:, :]
 
     @cached_property
@@ -165,9 +163,8 @@ class System:
 
     def lqr_control(self, X: Array) -> Array:
         """Return LQR's u, not clipped."""
-        return self.set_point.control_at(X) - small_matvec(
-            self.lqr_at(X)[1], self.set_point.offset(X)
-        )
+        _, gain = self.lqr_at(X)
+        return self.set_point.control_at(X) - small_matvec(gain, self.set_point.offset(X))
 
     @cached_property
     def _lqr_table(self) -> Table:
