@@ -81,7 +81,7 @@ class Model:
         """Return the control law, with the B, R and limits of `system`."""
         law = self.target.write_law(self, system, n_columns, self.shapes.n_outputs)
         end_law(law, system)
-        return law
+        return law.pruned()
 
     def write_readout(self, law: Law, mix: Array) -> int:
         with self._precise_network() as network:

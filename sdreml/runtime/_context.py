@@ -75,7 +75,7 @@ def with_own_coefficients(law: Law, system: System) -> Law:
             for source in sorted(set(step.sources) - set(places)):
                 places[source] = new.graph(row, programs[source])
             places[position] = new.add(step.op, *(places[i] for i in step.sources), **step.data)
-    return new
+    return new.pruned()
 
 
 def computed_input(system: System, name: str) -> Callable[[Array], Array]:

@@ -75,6 +75,21 @@ class Law:
     def limit(self, step: int, bounds: tuple[Array, Array] | None) -> int:
         return step if bounds is None else self.add("clip", step, low=bounds[0], high=bounds[1])
 
+    def pruned(self) -> Law:
+        """Return the law without the steps that u does not need, which C would warn of."""
+        needed = {len(self.steps) - 1}
+        for position in reversed(range(len(self.steps))):
+            needed.update(self.steps[position].sources if position in needed else ())
+        law = Law(self.n_states, self.n_controls, self.parameters)
+        places: dict[int, int] = {}
+        for position in sorted(needed):
+            op, sources, data, _ = self.steps[position]
+            moved = [places[source] for source in sources]
+            places[position] = (
+                law.input(data["name"]) if op == "input" else law.add(op, *moved, **data)
+            )
+        return law
+
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         n, m = self.n_states, self.n_controls
         given = {"x": (n,)} | ({"p": self.parameters.low.shape} if self.parameters else {})

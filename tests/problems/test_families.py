@@ -3,6 +3,7 @@
 import math
 import pickle
 import shutil
+import subprocess
 from functools import cache
 
 import casadi
@@ -176,7 +177,11 @@ def test_every_back_end(target, architecture, tmp_path):
         and np.isfinite(in_onnx([[0, 0]], [BOX[1]])).all()
     )
     assert_allclose(controller.to_control().output(0, [], X[0]), expected[0], atol=1e-6)
-    header = sdreml.export_c(controller, tmp_path)[0].read_text()
+    header_path, source = sdreml.export_c(controller, tmp_path)
+    subprocess.run(
+        ["cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "-c", source], cwd=tmp_path, check=True
+    )
+    header = header_path.read_text()
     assert "0.5 <= p[1] <= 1.5" in header and "(const float *x, const float *p, float *u)" in header
     if architecture != "mlp":
         assert_allclose(controller(REST[:, :2], REST[:, 2:]), holding(REST[:, 2:]), atol=1e-9)

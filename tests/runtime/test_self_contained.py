@@ -33,6 +33,7 @@ CASES = {
     "factorised": lambda: fitted(pendulum(), "control", features="coefficients"),
     "cart-pole": lambda: fitted(problems.cart_pole(), "value", architecture="optimal"),
     "angle": lambda: fitted(problems.pendulum(), "control", features="coefficients"),
+    "angle, optimal": lambda: fitted(problems.pendulum(), "control", architecture="optimal"),
     "flock": lambda: fitted(problems.cucker_smale(6), "control"),
     "PDE": lambda: fitted(problems.allen_cahn(12), "value"),
 }
@@ -54,7 +55,8 @@ def test_every_back_end(case, tmp_path):
         ]
     )
     controller, expected = model.to_controller(self_contained=True), model.predict_control(X)
-    assert controller.inputs == ("x",) != model.to_controller().inputs
+    assert controller.inputs == ("x",)
+    assert case == "angle, optimal" or len(model.to_controller().inputs) > 1
     save(controller, tmp_path / "law")
     assert_allclose(load_controller(tmp_path / "law")(X), expected, atol=1e-8)
 
@@ -67,7 +69,7 @@ def test_every_back_end(case, tmp_path):
     ]
     assert_allclose(results, [expected] * 4, atol=2e-5 * np.abs(expected).max())
     source = export_c(controller, tmp_path)[1]
-    subprocess.run(["cc", *STRICT, "-fsyntax-only", source], check=True)
+    subprocess.run(["cc", *STRICT, "-c", source], cwd=tmp_path, check=True)
 
 
 @needs_compiler
