@@ -28,6 +28,8 @@ _PROGRESS = 1.1
 # A loop gets twice the time if LQR's cost-to-go peaked this much lower in the last quarter of its
 # time than in the quarter before. A limit cycle or an offset does not pass that for long.
 _STILL_FALLING, _MOST_DOUBLINGS = 0.995, 12
+# Under real conditions a body that sticks still creeps, and every sample takes a step.
+_CLEARLY_FALLING, _MOST_REAL_DOUBLINGS = 0.9, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +142,11 @@ class _Batch:
             rows.start,
         )
         count, horizon = rows.stop - rows.start, t_final or default_horizon(system)
-        self.latest = t_final or horizon * 2**_MOST_DOUBLINGS
+        is_real = timing is not None or system.dynamics.may_jump
+        self.falling = _CLEARLY_FALLING if is_real else _STILL_FALLING
+        self.latest = t_final or horizon * 2 ** (
+            _MOST_REAL_DOUBLINGS if is_real else _MOST_DOUBLINGS
+        )
         self.inputs: ContinuousInputs | HeldInputs
         if timing is None:
             self.inputs = ContinuousInputs(system, feedback, count)
@@ -238,7 +244,7 @@ class _Batch:
             self.last_stirred[loops[distance > _CALM]] = t[distance > _CALM]
             is_due |= t - self.last_stirred[loops] > system.time_constant
         outcome.settled[members] = is_settled = is_due & (distance <= SETTLED)
-        is_falling = self.peaks[loops, 1] < _STILL_FALLING * self.peaks[loops, 0]
+        is_falling = self.peaks[loops, 1] < self.falling * self.peaks[loops, 0]
         runs_on = is_due & ~is_settled & is_falling & (self.deadline[loops] < self.latest)
         outcome.finished[members] = is_due & ~runs_on
         self.deadline[loops[runs_on]] *= 2
