@@ -77,5 +77,5 @@ CASES = {
     "cucker_smale": case(
         cucker_smale, np.eye(40) / 20, np.eye(20) / 20, horizon=8, intervals=10, stretch=8
     ),
-    "allen_cahn": case(allen_cahn, np.eye(51) / 50, 0.1, horizon=20, intervals=24, stretch=1000),
+    "allen_cahn": case(allen_cahn, np.eye(51) / 50, 0.1, horizon=20, intervals=32, stretch=5000),
 }
