@@ -23,6 +23,12 @@ _MOST_WEIGHT = 8.0
 _UNDERCUT = 3e-3
 # Starts to solve before the clock is first read.
 _FIRST_BATCH = 24
+# At most so many new starts go around each known start from which the law is poor.
+_MOST_NEIGHBOURS = 8
+# This share of them lies on the law's own path: in its early part, and not too far out.
+_ON_PATH_SHARE = 0.5
+_EARLY_PART = 0.6
+_MOST_DISTANCE = 3
 
 
 @dataclass(eq=False)
@@ -39,7 +45,6 @@ class Experience:
     n_jobs: int | None
     trajectories: list[Trajectory] = field(default_factory=list)
     n_tried: int = 0
-    n_failed: int = 0
 
     def add(self, starts: Array, laws: list[Feedback], deadline: float) -> list[Trajectory]:
         """Solve from as many of the starts as there is time for, and keep the answers."""
@@ -51,7 +56,7 @@ class Experience:
             added += [Trajectory(rows) for rows in solved if rows is not None]
             done, now = done + len(solved), time.monotonic()
             count = int(min(len(starts), done * (deadline - now) / (now - began + 1e-9)))
-        self.n_tried, self.n_failed = self.n_tried + done, self.n_failed + done - len(added)
+        self.n_tried += done
         self.trajectories += added
         return added
 
@@ -88,7 +93,7 @@ class Experience:
         worst = [known[i] for i in np.argsort(-excess)[: count // 4] if excess[i] > allowed]
         if worst:
             around = self._around(
-                starts_of(worst, self.system), law, min(count // 2, 8 * len(worst))
+                starts_of(worst, self.system), law, min(count // 2, _MOST_NEIGHBOURS * len(worst))
             )
             starts = self.rng.permutation(np.vstack([starts, around]))
         self.add(starts, [law], deadline)
@@ -110,9 +115,9 @@ class Experience:
         paths = run_ensemble(system, law, starts, horizon, tolerance=1e-2, keep_paths=True).paths
         chosen = np.empty((count, system.n_columns))
         for row, i in enumerate(np.resize(np.arange(len(starts)), count)):
-            path = [x for x in paths[i] if system.distance(x) < 3] or [starts[i]]
-            if rng.random() < 0.5:
-                chosen[row] = path[int(len(path) * 0.6 * rng.random())]
+            path = [x for x in paths[i] if system.distance(x) < _MOST_DISTANCE] or [starts[i]]
+            if rng.random() < _ON_PATH_SHARE:
+                chosen[row] = path[int(len(path) * _EARLY_PART * rng.random())]
             else:
                 radius = np.exp(rng.uniform(np.log(_NEAR), np.log(_LESS_NEAR)))
                 shift = radius * domain.scale * rng.uniform(-1, 1, system.n_columns)
