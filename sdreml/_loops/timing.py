@@ -102,7 +102,7 @@ class HeldInputs:
         self, system: System, feedback: Feedback, starts: Array, timing: Timing, horizon: float
     ) -> None:
         self._feedback, self._timing = feedback, timing
-        self._held = system.set_point.control_at(starts) + np.zeros((len(starts), 1))
+        self._held = system.set_point.control_rows(starts)
         self._slopes = np.zeros((len(starts), system.n_controls, system.n_states))
         self._on_the_way: list[deque[Array]] = [deque() for _ in starts]
         self._n_read, self._n_applied = np.zeros((2, len(starts)), int)

@@ -98,7 +98,7 @@ class Run:
         return np.concatenate([self.system.set_point.state + y[:-1], self.schedule(t)])[None]
 
     def _run_sampled(self, timing: Timing, first: Array) -> None:
-        self._hold(self.system.set_point.control_at(self._row(0.0, self.y)) + np.zeros((1, 1)))
+        self._hold(self.system.set_point.control_rows(self._row(0.0, self.y)))
         n_read = n_applied = 0
         slack = 1e-9 * timing.period
         while self.t < self.t_final - slack:

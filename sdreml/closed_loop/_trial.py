@@ -12,7 +12,6 @@ from .._loops.feedback import Feedback, SDREFeedback
 from .._loops.timing import read_timing
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array
-from ..problems._parameters import with_parameters
 from ..problems._system import System
 from ..sdre._stack import solve_states
 from ._figures import cost_ratios, lower_bound, overshoots, remainders
@@ -96,9 +95,7 @@ class Trial:
 
         p = system.parameters.survey(_N_SURVEYED) if system.parameters else np.empty((1, 0))
         with np.errstate(all="ignore"):
-            loops = linearize(
-                system, law, system.set_point.rest(with_parameters(np.zeros((len(p), n)), p))
-            )
+            loops = linearize(system, law, system.set_point.rest_at(p))
             timing = read_timing(law, self.sample_time, self.delay)
             poles = np.array([loop.leading_pole(timing) for loop in loops])
             offsets = np.array([loop.offset() for loop in loops])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.ensemble import SETTLED
-from .._loops.feedback import Feedback, LinearFeedback
+from .._loops.feedback import Feedback
 from .._utils.guard import or_nan
 from .._utils.linalg import invert_in_place, small_matvec
 from .._utils.validation import Array
@@ -34,10 +34,6 @@ class Guess(NamedTuple):
     delay: float = 0.0
 
 
-def lqr_law(system: System) -> LinearFeedback:
-    return LinearFeedback(system)
-
-
 class Pump(Feedback):
     """Pushes each angle the way that it is going, which builds up a swing."""
 
@@ -47,7 +43,7 @@ class Pump(Feedback):
 
     def control(self, X: Array) -> Array:
         system, angles = self.system, list(self.system.set_point.periodic)
-        held = system.set_point.control_at(X) + np.zeros((len(X), 1))
+        held = system.set_point.control_rows(X)
         turning = system.dynamics.rates(X, held)[:, angles]
         # How each input changes the rate of each angle, through the other states.
         leverage = system.lqr.A[angles] @ system.dynamics.input_jacobian(X, held)

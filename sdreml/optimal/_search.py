@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._loops.feedback import Feedback, SDREFeedback
+from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback
 from .._utils.validation import Array
 from ..problems._ode import input_box
 from ..problems._system import System
 from ._descent import Race, descend
-from ._guesses import Guess, Pump, follow, has_settled, lqr_law
+from ._guesses import Guess, Pump, follow, has_settled
 from ._mesh import effort, remesh
 from ._path import Path
 
@@ -50,7 +50,7 @@ def search(
     """Return for each start the local optima that were found, the cheapest first."""
     every = range(len(starts))
     found: list[list[Candidate]] = [[] for _ in every]
-    plain, sdre = [lqr_law(system), *laws], SDREFeedback(system)
+    plain, sdre = [LinearFeedback(system), *laws], SDREFeedback(system)
 
     pump = Pump(system, strength=input_box(system.limits, system.set_point.control).scale)
 
@@ -171,7 +171,7 @@ def _is_promising(candidate: Candidate, finished: list[Candidate]) -> bool:
 def _lengthen(system: System, candidates: list[Candidate]) -> None:
     """Let LQR go on from the end of each path."""
     if candidates:
-        law = lqr_law(system)
+        law = LinearFeedback(system)
         spent = np.array([candidate.cost for candidate in candidates])
         tails = follow(system, [Guess(c.path.x[-1], law) for c in candidates], spent)
         for candidate, (tail, cost) in zip(candidates, tails):

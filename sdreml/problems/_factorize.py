@@ -21,16 +21,13 @@ class Drift:
         self.dynamics, self.set_point, self.scale = dynamics, set_point, scale
 
     def __call__(self, X: Array) -> Array:
-        return self.dynamics.rates(X, self.held_input(X))
-
-    def held_input(self, X: Array) -> Array:
-        return self.set_point.control_at(X) + np.zeros((len(X), 1))
+        return self.dynamics.rates(X, self.set_point.control_rows(X))
 
     def slopes(self, X: Array) -> Array:
-        return self.dynamics.state_jacobian(X, self.held_input(X))
+        return self.dynamics.state_jacobian(X, self.set_point.control_rows(X))
 
     def input_slopes(self, X: Array) -> Array:
-        return self.dynamics.input_jacobian(X, self.held_input(X))
+        return self.dynamics.input_jacobian(X, self.set_point.control_rows(X))
 
     def slopes_at_rest(self, rest: Array) -> Array:
         """Return the linearisation at equilibria, where a kink or a steep flank is likeliest."""

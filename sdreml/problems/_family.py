@@ -33,6 +33,10 @@ _AT_REST = 1e-8
 _REACH = 1e-3
 # A cost-to-go this many times the typical one shows that stabilisability is lost close by.
 _SPIKE = 1e8
+# A cost-to-go this many times the typical one is worth a closer look.
+_SUSPECT = 30
+# That search draws so many p a round, within a share of the box that halves each round.
+_N_ROUNDS, _N_NEARBY, _FIRST_RADIUS = 30, 24, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,12 +130,13 @@ def check_box(system: System) -> None:
     assert box is not None
     survey = box.survey(_N_SURVEYED)
     sizes = _checked_sizes(system, survey)
+    if not sizes.max() > _SUSPECT * np.median(sizes):
+        return
     # Samples hardly ever land on such a p, but P grows without bound beside it.
-    peak, radius = survey[sizes.argmax()], 0.3 * box.scale
-    for _ in range(30 if sizes.max() > 30 * np.median(sizes) else 0):
-        nearby = np.vstack(
-            [peak, np.clip(peak + radius * rng.uniform(-1, 1, (24, len(peak))), *box.sides)]
-        )
+    peak, radius = survey[sizes.argmax()], _FIRST_RADIUS * box.scale
+    for _ in range(_N_ROUNDS):
+        shifts = radius * rng.uniform(-1, 1, (_N_NEARBY, len(peak)))
+        nearby = np.vstack([peak, np.clip(peak + shifts, *box.sides)])
         near_sizes = _checked_sizes(system, nearby)
         peak, radius = nearby[near_sizes.argmax()], radius / 2
         if near_sizes.max() > _SPIKE * np.median(sizes):
@@ -139,7 +144,7 @@ def check_box(system: System) -> None:
 
 
 def _checked_sizes(system: System, p: Array) -> Array:
-    rest = system.set_point.rest(with_parameters(np.zeros((len(p), system.n_states)), p))
+    rest = system.set_point.rest_at(p)
     controls = system.set_point.control_at(rest)
     excess = np.abs(controls - system.clip(controls)).max(axis=1)
     if excess.max() > 1e-9 * np.abs(controls).max():

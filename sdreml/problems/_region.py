@@ -32,9 +32,17 @@ class SetPoint:
         """Return uₑ, in a shape that broadcasts against the inputs for the rows X."""
         return self.control
 
+    def control_rows(self, X: Array) -> Array:
+        """Return uₑ for each of the rows X, as a new array of shape (len(X), m)."""
+        return self.control_at(X) + np.zeros((len(X), 1))
+
     def rest(self, X: Array) -> Array:
         """Return the equilibrium that each row belongs to, as rows, or as one row for all."""
         return self.state[None]
+
+    def rest_at(self, p: Array) -> Array:
+        """Return the equilibrium for each of the parameter vectors p, as `rest` gives it."""
+        return self.rest(np.hstack([np.zeros((len(p), len(self.state))), p]))
 
     def canonical(self, X: Array) -> Array:
         """Return the same states, with their angles within π of the equilibrium's."""

@@ -265,7 +265,7 @@ class System:
 
 def _stacked_lqr(coefficients: Coefficients, set_point: SetPoint, p: Array) -> Array:
     """Return P above the gain, for each p."""
-    rest = set_point.rest(np.hstack([np.zeros((len(p), len(set_point.state))), p]))
+    rest = set_point.rest_at(p)
     A, B, Q, R, *N = (term(rest) for term in coefficients)
     P, _ = solve_stack(A, B, Q, R, *N)
     return np.concatenate([P, gain_of(P, B, R, *N)], axis=1)
