@@ -13,8 +13,16 @@ from systems import fitted, linear
 import sdreml
 
 ROOT = Path(sdreml.__file__).parent
-LAYERS = ["_utils", "_graph", "riccati", "problems", "sdre", "runtime", "_loops", "optimal"]
-LAYERS += ["datasets", "closed_loop", "estimators", "metrics", "pipeline", "_persistence"]
+LAYERS = ["_utils", "_graph", "riccati", "_system", "problems", "sdre", "runtime", "_loops"]
+LAYERS += [
+    "optimal",
+    "datasets",
+    "closed_loop",
+    "estimators",
+    "metrics",
+    "pipeline",
+    "_persistence",
+]
 LAYERS += ["tuning", "learning", "plotting"]
 # The first layer that may import each heavy library.
 HEAVY = dict.fromkeys(["torch", "skorch", "sklearn"], "estimators") | {"optuna": "tuning"}

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._system.fingerprint import OtherProblemError
+from .._system.parameters import read_arguments
+from .._system.system import System
 from .._utils.validation import Array
 from .._utils.wrappers import best_of
-from ..problems._fingerprint import OtherProblemError
-from ..problems._parameters import read_arguments
 from ..problems._problem import ControlProblem, problem_of, system_of
-from ..problems._system import System
 from ..runtime import Controller
 from .feedback import (
     CallableFeedback,

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.resources import one_blas_thread, row_slices
 from .._utils.validation import Array
-from ..problems._system import System
 from . import rosenbrock
 from .feedback import Feedback
 from .timing import ContinuousInputs, HeldInputs, Timing

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.linalg import central_slopes, small_matvec
 from .._utils.validation import Array, as_real
-from ..problems._system import System
 from ..sdre._stack import solve_states, state_report
 
 # In half-widths of the domain: wide enough for a controller that rounds to float32.

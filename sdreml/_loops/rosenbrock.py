@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.guard import or_nan
 from .._utils.linalg import invert_in_place, matvec
 from .._utils.validation import Array
-from ..problems._system import System
 from .feedback import loop_jacobian
 
 _GAMMA = 0.435866521508459

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.validation import Array, check_positive
-from ..problems._system import System
 from .feedback import Feedback
 
 # Steps for which a controller's Jacobian is kept. A rejected step counts as three.

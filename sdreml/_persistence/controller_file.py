@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 
+from .._system.system import System
 from .._utils.files import PathLike
 from ..problems._problem import ControlProblem, optional_system_of, system_of
-from ..problems._system import System
 from ..runtime._controller import Controller
 from ..runtime._law import Law
 from .archive import read_archive, reading

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from .._system.system import System
 from ..estimators._architectures import FAMILIES, mlp
 from ..estimators._architectures._network import Network
 from ..estimators._architectures.optimal import feedback as optimal_feedback
@@ -18,7 +19,6 @@ from ..estimators._model import Model, Shapes, Structure
 from ..estimators._targets import VALUE, Target
 from ..pipeline._composition import LastStepModel, as_last_step
 from ..pipeline._frame import Frame
-from ..problems._system import System
 from ..runtime._law import ACTIVATIONS
 from .archive import Refusal
 from .migrations import Record

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from ..problems._built_in import BUILT_IN
-from ..problems._fingerprint import Fingerprint
+from .._system.fingerprint import Fingerprint
+from .._system.system import System
+from ..problems._catalogue.built_in import BUILT_IN
 from ..problems._problem import ControlProblem, system_of
-from ..problems._system import System
 from .migrations import Record
 
 

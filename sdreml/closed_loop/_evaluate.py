@@ -12,6 +12,8 @@ from .._loops.controllers import as_feedback
 from .._loops.ensemble import ROUGH, total_costs
 from .._loops.feedback import LinearFeedback, SDREFeedback
 from .._loops.timing import read_timing
+from .._system.parameters import with_parameters
+from .._system.system import NOT_AFFINE, System
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import (
     Array,
@@ -24,9 +26,7 @@ from .._utils.validation import (
     check_positive,
 )
 from ..optimal._stack import optimal_costs
-from ..problems._parameters import with_parameters
 from ..problems._problem import ControlProblem, system_of
-from ..problems._system import NOT_AFFINE, System
 from . import _findings
 from ._figures import cost_ratios
 from ._plant import for_optimum, on_plant

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.ensemble import SETTLED, Outcome
+from .._system.system import System
 from .._utils.validation import Array
-from ..problems._system import System
 
 
 class Ratios(NamedTuple):

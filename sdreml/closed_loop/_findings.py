@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from .._loops.ensemble import Outcome, default_horizon, total_costs
+from .._system.system import System
 from .._utils.validation import Array, brief
-from ..problems._system import System
 from ._figures import overshoots
 from ._report import Evaluation
 from ._table import LABELS, Remark

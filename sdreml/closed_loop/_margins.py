@@ -11,9 +11,9 @@ from scipy.linalg import expm
 
 from .._loops.feedback import STEP, Feedback, SDREFeedback
 from .._loops.timing import Timing
+from .._system.system import System
 from .._utils.linalg import central_slopes
 from .._utils.validation import Array
-from ..problems._system import System
 from ._plant import Plant
 
 # Sample times are scanned in steps of this ratio, which a narrow unstable window can slip through.

@@ -9,21 +9,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._system.coefficient import Derived, UserFunction
+from .._system.dynamics import Dynamics
+from .._system.exact import ExactDynamics
+from .._system.factorize import Drift, Factorization
+from .._system.linearization import solve_linearization
+from .._system.ode import GeneralDynamics, input_box
+from .._system.region import SetPoint
+from .._system.steps import Steps, plain_steps
+from .._system.system import System
 from .._utils.guard import or_nan
 from .._utils.validation import Array
-from ..problems import _rate_function
-from ..problems._casadi import CasadiRate, is_casadi
-from ..problems._coefficient import Derived, UserFunction
-from ..problems._dynamics import Dynamics
-from ..problems._exact import ExactDynamics
-from ..problems._factorize import Drift, Factorization
-from ..problems._linearization import solve_linearization
-from ..problems._ode import GeneralDynamics, input_box
-from ..problems._ode_assembly import with_inputs
+from ..problems._building.ode_assembly import with_inputs
 from ..problems._problem import ControlProblem, system_of
-from ..problems._region import SetPoint
-from ..problems._steps import Steps, plain_steps
-from ..problems._system import System
+from ..problems._reading import rate_function as _rate_function
+from ..problems._reading.casadi import CasadiRate, is_casadi
 
 # Half the width of the band across a jump, in half-widths of the domain. A body that should stick
 # creeps at up to this speed.

@@ -12,8 +12,8 @@ import numpy as np
 from .._loops import rosenbrock
 from .._loops.feedback import Feedback, loop_jacobian
 from .._loops.timing import Timing
+from .._system.system import System
 from .._utils.validation import Array
-from ..problems._system import System
 from ..riccati import RiccatiError
 from ._trajectory import Trajectory
 

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from .._loops.controllers import as_feedback
 from .._loops.timing import read_timing
+from .._system.parameters import check_inside
+from .._system.system import System
 from .._utils.memory import check_fits_in_memory
 from .._utils.validation import Array, as_finite, as_vector, brief, check_integer, check_positive
-from ..problems._parameters import check_inside
 from ..problems._problem import ControlProblem, system_of
-from ..problems._system import System
 from ._plant import on_plant
 from ._run import Run
 from ._trajectory import Trajectory

@@ -10,9 +10,9 @@ import numpy as np
 from .._loops.ensemble import FINE, ROUGH, Outcome, default_horizon, run_ensemble, total_costs
 from .._loops.feedback import Feedback, SDREFeedback
 from .._loops.timing import read_timing
+from .._system.system import System
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array
-from ..problems._system import System
 from ..sdre._stack import solve_states
 from ._figures import cost_ratios, lower_bound, overshoots, remainders
 from ._margins import linearize

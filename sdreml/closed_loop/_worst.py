@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.validation import Array
 from ..datasets._optimal import StartSampler
-from ..problems._system import System
 
 # Each start costs an optimal solve.
 _N_FIRST, _N_GENERATIONS, _N_CHILDREN, _N_PARENTS = 32, 5, 18, 3

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.feedback import Feedback
+from .._system.system import System
 from .._utils.parallel import Bar
 from .._utils.validation import Array, brief
 from ..optimal._nodes import Nodes, input_slopes
 from ..optimal._solution import no_optimum
 from ..optimal._stack import solve_runs
-from ..problems._system import System
 from ._sampling import BoxSampler
 
 #: Further rows of a trajectory cost nothing to label, but are near copies of these.

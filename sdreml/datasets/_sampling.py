@@ -10,9 +10,9 @@ import numpy as np
 
 from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import SDREFeedback
+from .._system.system import System
 from .._utils.parallel import Bar, map_in_order
 from .._utils.validation import Array
-from ..problems._system import System
 
 SAMPLINGS = ("radial", "halton", "sobol", "uniform", "trajectory")
 # A power of two, as Sobol points need.

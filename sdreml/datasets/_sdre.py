@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.parallel import progress_bar
 from .._utils.validation import Array, brief
-from ..problems._system import System
 from ..sdre._stack import solve_states, state_report
 from ._sampling import BoxSampler, TrajectorySampler
 from ._singular import SpikeWatch

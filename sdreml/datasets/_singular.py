@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.validation import Array, brief
-from ..problems._system import System
 from ..sdre._stack import solve_states
 
 # How many times the median size of Π makes a label suspect.

@@ -18,12 +18,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from skorch.history import History
 
+from .._system.fingerprint import Fingerprint
+from .._system.system import System
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, Seed, as_finite, as_generator, check_flag
 from .._utils.wrappers import final_estimator
-from ..problems._fingerprint import Fingerprint
 from ..problems._problem import ControlProblem, optional_system_of, system_of
-from ..problems._system import System
 from ..runtime import Controller
 from ..runtime._context import with_own_coefficients
 from ._labels.consistency import warn_of

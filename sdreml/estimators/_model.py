@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from .._system.system import System
 from .._utils.resources import row_slices
 from .._utils.validation import Array
-from ..problems._system import System
 from ..runtime._context import end_law
 from ..runtime._law import Law
 from ._architectures._interface import Architecture

@@ -8,8 +8,8 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.validation import Array
-from ..problems._system import System
 from ..runtime._context import add_holding_input, begin_law, write_offset
 from ..runtime._law import Law
 

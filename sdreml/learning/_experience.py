@@ -10,10 +10,10 @@ import numpy as np
 
 from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import Feedback
+from .._system.system import System
 from .._utils.validation import Array
 from ..datasets._optimal import Rows, join, label_starts
 from ..optimal._screen import rough_excess
-from ..problems._system import System
 
 # A start gets neighbours at about these distances, in half-widths of the domain.
 _NEAR, _LESS_NEAR = 0.02, 0.2

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._system.system import System
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, check_positive
 from ..closed_loop import evaluate
 from ..problems._problem import ControlProblem, system_of
-from ..problems._system import System
 from ._course import ROUNDS, Course
 from ._result import LearningResult
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._loops.ensemble import run_ensemble, total_costs
 from .._loops.feedback import Feedback
+from .._system.system import System
 from .._utils.validation import Array
-from ..problems._system import System
 
 #: The worst starts may exceed the optimum by this many times the tolerance of the median.
 WORST_FACTOR = 25

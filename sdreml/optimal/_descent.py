@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.guard import or_nan
 from .._utils.linalg import small_matvec
 from .._utils.validation import Array
-from ..problems._system import System
 from ._guesses import has_settled
 from ._path import Bundle, Path, flat, step_costs
 from ._sweep import Policy, sweep

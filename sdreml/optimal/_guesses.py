@@ -8,10 +8,10 @@ import numpy as np
 
 from .._loops.ensemble import SETTLED
 from .._loops.feedback import Feedback
+from .._system.system import System
 from .._utils.guard import or_nan
 from .._utils.linalg import invert_in_place, small_matvec
 from .._utils.validation import Array
-from ..problems._system import System
 from ._path import Path
 
 # A path has settled when LQR's cost-to-go at its end is this share of its cost.

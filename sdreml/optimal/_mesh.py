@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.validation import Array
-from ..problems._system import System
 from ._path import Path
 
 MOST_STEPS = 4096

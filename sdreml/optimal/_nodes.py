@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.linalg import is_positive_definite, small_matvec, transpose
 from .._utils.validation import Array
-from ..problems._system import System
 from ._descent import similar_lengths
 from ._limits import minimize_affine
 from ._mesh import interpolate

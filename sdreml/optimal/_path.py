@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.guard import or_nan
 from .._utils.validation import Array
-from ..problems._system import System
 
 
 class Path(NamedTuple):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.validation import Array
-from ..problems._system import System
 from ._descent import Descent, Race, descend
 from ._guesses import has_settled
 from ._mesh import MOST_STEPS, bisect, interpolate, remesh

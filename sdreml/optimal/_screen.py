@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._loops.feedback import Feedback
+from .._system.system import System
 from .._utils.resources import one_blas_thread
 from .._utils.validation import Array
-from ..problems._system import System
 from ._descent import similar_lengths
 from ._guesses import Guess, follow
 from ._path import Bundle, step_costs

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback
+from .._system.ode import input_box
+from .._system.system import System
 from .._utils.validation import Array
-from ..problems._ode import input_box
-from ..problems._system import System
 from ._descent import Race, descend
 from ._guesses import Guess, Pump, follow, has_settled
 from ._mesh import effort, remesh

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from .._loops.controllers import as_feedback
 from .._loops.feedback import Feedback
+from .._system.parameters import with_parameters
+from .._system.system import System
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice
-from ..problems._parameters import with_parameters
 from ..problems._problem import ControlProblem, system_of
-from ..problems._system import System
 from ._mesh import interpolate
 from ._nodes import Nodes, best_inputs
 from ._stack import solve_runs

@@ -9,10 +9,10 @@ from typing import TypeVar
 import numpy as np
 
 from .._loops.feedback import Feedback
+from .._system.system import System
 from .._utils.parallel import map_in_order
 from .._utils.resources import row_slices
 from .._utils.validation import Array
-from ..problems._system import System
 from ._nodes import Nodes, read_nodes
 from ._refine import refine
 from ._search import search

@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.guard import or_nan
 from .._utils.linalg import diagonal, invert_in_place, is_positive_definite, small_matvec, transpose
 from .._utils.resources import row_slices
 from .._utils.validation import Array
-from ..problems._system import System
 from ._limits import minimize_affine
 from ._path import Bundle, flat
 

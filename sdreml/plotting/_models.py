@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import as_feedback
+from .._system.system import System
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, as_finite, as_vector, check_choice, check_integer
 from .._utils.wrappers import final_estimator
 from ..problems._problem import ControlProblem, system_of
-from ..problems._system import System
 from ..sdre._stack import solve_states
 from ._display import Display, panels, signed_colors
 

@@ -10,17 +10,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._system.coefficient import Term
+from .._system.parameters import check_inside
+from .._system.system import System
 from .._utils.resources import row_slices
 from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer
-from . import _python_control, _rate_function, _sympy
-from ._assembly import assemble
-from ._boxes import read_parameters
-from ._casadi import CasadiRate, is_casadi
-from ._coefficient import Term
-from ._ode_assembly import assemble_ode, with_constant_B
-from ._parameters import check_inside
-from ._parts import N_PROBES, Setting
-from ._system import System
+from ._building.assembly import assemble
+from ._building.ode_assembly import assemble_ode, with_constant_B
+from ._building.parts import N_PROBES, Setting
+from ._reading import python_control as _python_control
+from ._reading import rate_function as _rate_function
+from ._reading import sympy as _sympy
+from ._reading.boxes import read_parameters
+from ._reading.casadi import CasadiRate, is_casadi
 
 
 class ControlProblem:

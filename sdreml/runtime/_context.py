@@ -9,10 +9,10 @@ import numpy as np
 
 from .._graph.program import Program
 from .._graph.symbols import Untraceable
+from .._system.parameters import with_parameters
+from .._system.region import SetPoint
+from .._system.system import System
 from .._utils.validation import Array
-from ..problems._parameters import with_parameters
-from ..problems._region import SetPoint
-from ..problems._system import System
 from ._law import Law
 
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._system.parameters import read_arguments
+from .._system.system import System
 from .._utils.extras import import_extra
 from .._utils.resources import row_slices
 from .._utils.validation import Array, brief
-from ..problems._parameters import read_arguments
-from ..problems._system import System
 from ._context import computed_input
 from ._law import Law
 from ._native import NativeLaw

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._graph.program import Program
+from .._system.region import Box
 from .._utils.validation import Array
-from ..problems._region import Box
 
 ACTIVATIONS = ("relu", "tanh", "silu", "softplus")
 GRAPH_FIELDS = ("constants", "left", "ops", "outputs", "right")

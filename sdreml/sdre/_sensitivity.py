@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._system.system import System
 from .._utils.linalg import matvec, symmetrize, transpose
 from .._utils.validation import Array
-from ..problems._system import System
 from ..riccati._lyapunov import solve_lyapunov
 
 

@@ -9,8 +9,8 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..._system.system import System
 from ..._utils.validation import Array
-from ...problems._system import System
 from ...runtime._law import Law
 from .._labels.samples import Samples
 from .._targets import Target

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..._system.system import System
 from ..._utils.validation import Array
-from ...problems._system import System
 from ...runtime._law import Law
 from .._labels.consistency import mismatches
 from .._labels.samples import Samples, root_mean_square

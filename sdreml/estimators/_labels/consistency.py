@@ -11,9 +11,9 @@ import warnings
 
 import numpy as np
 
+from ..._system.parameters import check_inside
+from ..._system.system import System
 from ..._utils.validation import Array, brief
-from ...problems._parameters import check_inside
-from ...problems._system import System
 from .._targets import Target
 from .samples import Samples, root_mean_square
 

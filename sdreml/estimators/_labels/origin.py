@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._system.system import System
 from ..._utils.validation import Array
-from ...problems._system import System
 from ...sdre._stack import solve_states
 from .._targets import CONTROL, VALUE, Target
 from .consistency import is_exactly_frozen

@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._system.system import System
 from ...._utils.linalg import small_matvec
 from ...._utils.validation import Array
-from ....problems._system import System
 from ....runtime._context import add_holding_input, write_offset
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square

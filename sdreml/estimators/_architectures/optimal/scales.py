@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from ...._system.system import System
 from ...._utils.validation import Array
-from ....problems._system import System
 from ....runtime._law import Law
 from ..._labels.samples import root_mean_square
 from .._network import Layer, Network, as_array, initial_layers, write_hidden

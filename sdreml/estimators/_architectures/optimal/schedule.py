@@ -12,9 +12,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...._graph.program import Program
+from ...._system.parameters import with_parameters
+from ...._system.system import System
 from ...._utils.validation import Array
-from ....problems._parameters import with_parameters
-from ....problems._system import System
 from ....runtime._law import Law
 
 # The degree for one, two and three parameters, and for more. The network corrects the rest.

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ...._system.system import System
 from ...._utils.linalg import small_matvec, transpose
 from ...._utils.validation import Array
-from ....problems._system import System
 from ....runtime._context import write_offset
 from ....runtime._law import Law
 from ..._labels.samples import Samples

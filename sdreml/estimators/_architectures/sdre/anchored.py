@@ -17,9 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._system.system import System
 from ...._utils.resources import row_slices
 from ...._utils.validation import Array
-from ....problems._system import System
 from ....runtime._context import write_offset
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...._system.system import System
 from ...._utils.resources import row_slices
 from ...._utils.validation import Array, brief
-from ....problems._system import System
 from ....runtime._law import Law
 
 FEW_STATES = 10

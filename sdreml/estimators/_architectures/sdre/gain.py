@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
+from ...._system.system import System
 from ...._utils.linalg import matvec
 from ...._utils.validation import Array
-from ....problems._system import System
 from ....runtime._context import add_holding_input
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square

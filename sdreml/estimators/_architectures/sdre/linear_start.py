@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...._system.system import System
 from ...._utils.linalg import symmetrize, transpose
 from ...._utils.resources import row_slices
 from ...._utils.validation import Array
-from ....problems._system import System
 from ....riccati._care import solve_stack
 from ..._labels.samples import root_mean_square
 from .features import FEW_STATES, Features, distinct_entries, influential_states, varying_entries

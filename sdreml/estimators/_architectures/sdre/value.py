@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._system.system import System
 from ...._utils.linalg import matvec
 from ...._utils.validation import Array
-from ....problems._system import System
 from ....runtime._law import Law
 from ..._labels.samples import Samples
 from .._network import Layer, as_tensor

@@ -1,0 +1,153 @@
+"""Write g(x), the rate of change under the equilibrium's input, as A(x)(x − xₑ)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._utils.linalg import central_slopes, matvec
+from .._utils.resources import row_slices
+from .._utils.validation import Array
+from .coefficient import Coefficient
+from .dynamics import Dynamics
+from .region import SetPoint
+
+_MOST_NODES = 8
+
+
+class Drift:
+    """g(x) = F(x, uₑ), and its slopes."""
+
+    def __init__(self, dynamics: Dynamics, set_point: SetPoint, scale: Array) -> None:
+        self.dynamics, self.set_point, self.scale = dynamics, set_point, scale
+
+    def __call__(self, X: Array) -> Array:
+        return self.dynamics.rates(X, self.set_point.control_rows(X))
+
+    def slopes(self, X: Array) -> Array:
+        return self.dynamics.state_jacobian(X, self.set_point.control_rows(X))
+
+    def input_slopes(self, X: Array) -> Array:
+        return self.dynamics.input_jacobian(X, self.set_point.control_rows(X))
+
+    def slopes_at_rest(self, rest: Array) -> Array:
+        """Return the linearisation at equilibria, where a kink or a steep flank is likeliest."""
+        if not self.dynamics.is_exact:
+            return self._differenced_at_rest(rest)
+        slopes = self.slopes(rest)
+        if rest.dtype == object:
+            return slopes
+        # On a kink written with np.where, the graph takes one side. Take the mean of both.
+        n, mean = len(self.scale), np.empty_like(slopes)
+        for j in range(n):
+            nudge = np.eye(1, rest.shape[1], j) * (
+                1e-12 * self.scale[j] + 1e-14 * np.abs(rest[:, j : j + 1])
+            )
+            mean[..., j] = (
+                self.slopes(rest + nudge)[..., j] + self.slopes(rest - nudge)[..., j]
+            ) / 2
+        row_size = np.abs(mean * self.scale).max(axis=2, keepdims=True)
+        is_smooth = np.abs(mean - slopes) * self.scale <= 1e-6 * row_size + 1e-9 * row_size.max()
+        slopes = np.where(is_smooth, slopes, mean)
+        return slopes if np.isfinite(slopes).all() else self._differenced_at_rest(rest)
+
+    def _differenced_at_rest(self, rest: Array) -> Array:
+        steps = self.dynamics.steps
+
+        def at(share: float) -> Array:
+            return central_slopes(self, rest, share * steps.first)
+
+        slopes = at(1)
+        # A slope that shrinks with the step, as that of x³ or x|x| does, is zero.
+        if steps.noise:
+            return np.where(np.abs(slopes) < 0.3 * np.abs(at(4)), 0.0, slopes)
+        finer = at(1 / 8)
+        is_zero = np.abs(finer) < 0.3 * np.abs(slopes)
+        # One that grows is steeper than the step resolves, as a sharp tanh is.
+        for share in 8.0 ** -np.arange(2, 7):
+            row_size = np.abs(slopes * self.scale).max(axis=2, keepdims=True)
+            is_growing = (np.abs(finer) - np.abs(slopes)) * self.scale > 1e-3 * row_size
+            if not is_growing.any():
+                break
+            slopes = np.where(is_growing, finer, slopes)
+            finer = np.where(is_growing, at(share), slopes)
+        return np.where(is_zero, 0.0, slopes)
+
+
+class DriftWithJacobian(Drift):
+    """For an f that is not traced, and whose Jacobian the user has written."""
+
+    def __init__(self, drift: Drift, jacobian: Coefficient, B: Coefficient) -> None:
+        super().__init__(drift.dynamics, drift.set_point, drift.scale)
+        self._jacobian, self._B = jacobian, B
+
+    def slopes(self, X: Array) -> Array:
+        control = self.set_point.control
+        if self._B.constant is not None or not control.any():
+            return self._jacobian(X).copy()
+        forcing = central_slopes(lambda Y: self._B(Y) @ control, X, self.dynamics.steps.first)
+        return self._jacobian(X) + forcing
+
+    def slopes_at_rest(self, rest: Array) -> Array:
+        return self.slopes(rest)
+
+
+class Factorization:
+    """A(x) = ∫₀¹ Dg(xₑ + s(x − xₑ)) ds, corrected so that A(x)(x − xₑ) = g(x) to rounding."""
+
+    def __init__(self, drift: Drift, probes: Array) -> None:
+        self._drift = drift
+        rest = drift.set_point.rest(probes)
+        # One equilibrium for all rows is worked out once.
+        self._shared = self._at_rest(rest) if len(rest) == 1 else None
+        self._rule = np.polynomial.legendre.leggauss(_MOST_NODES)
+        self._choose_rule(probes)
+
+    def __call__(self, X: Array) -> Array:
+        runs = row_slices(len(X), 2 * _MOST_NODES * len(self._drift.scale) ** 2)
+        return (
+            self._factorize(X)
+            if len(runs) == 1
+            else np.concatenate([self._factorize(X[run]) for run in runs])
+        )
+
+    def _choose_rule(self, X: Array) -> None:
+        """Take fewer nodes if they give the same A at the states X, as for a polynomial f."""
+        scale = self._drift.scale
+        try:
+            reference = self(X) * scale
+        except (ValueError, ArithmeticError):
+            return
+        share = max(1e-9, self._drift.dynamics.steps.noise)
+        allowed = share * np.abs(reference).max(axis=(0, 2))[:, None]
+        for count in (1, 2, 4, _MOST_NODES):
+            self._rule = np.polynomial.legendre.leggauss(count)
+            if count == _MOST_NODES or (np.abs(self(X) * scale - reference) <= allowed).all():
+                break
+
+    def _at_rest(self, rest: Array) -> tuple[Array, Array]:
+        return self._drift(rest).copy(), self._drift.slopes_at_rest(rest)
+
+    def _factorize(self, X: Array) -> Array:
+        """Written in operations that symbols have too, so that a law can take it along."""
+        drift, scale = self._drift, self._drift.scale
+        offset, rest, n = drift.set_point.offset(X), drift.set_point.rest(X), len(scale)
+        residue, linear = self._shared or self._at_rest(rest)
+        nodes, weights = (self._rule[0] + 1) / 2, self._rule[1] / 2
+        points = rest + nodes[:, None, None] * (offset @ np.eye(n, X.shape[1]))
+        change = drift.slopes(points.reshape(-1, X.shape[1])).reshape(-1, len(X), n, n) - linear
+        change = change * (np.abs(offset).max(axis=1) > 0)[:, None, None]
+        A = linear + (weights[:, None, None, None] * change).sum(axis=0)
+
+        # Quadrature errs where slopes vary, at a kink above all, so those entries take the
+        # correction and the constant ones stay as they are.
+        relative = (offset / scale)[:, None, :]
+        share = (np.abs(change).max(axis=0) * scale) ** 2
+        floor = 1e-16 * ((np.abs(A) * scale) ** 2).max(axis=2, keepdims=True)
+        share = share + floor + 1e-35
+        share = share / share.max(axis=2, keepdims=True)
+        defect = drift(X) - residue - matvec(A, offset)
+        # Next to the equilibrium the defect is rounding, which must not be divided by nothing.
+        length = (share * relative**2).sum(axis=2) + max(
+            1e-9, 1e3 * drift.dynamics.steps.noise
+        ) ** 2
+        return A + (defect / length)[..., None] * share * relative / scale

@@ -1,0 +1,108 @@
+"""Recognise a problem by its values, since functions cannot be compared."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.guard import or_nan
+from .._utils.linalg import distinct, matvec
+from .._utils.validation import Array, brief
+from .ode import input_box
+from .system import System
+
+# States besides the equilibrium at which the coefficients are kept.
+_N_PROBES = 7
+
+
+class OtherProblemError(ValueError):
+    """A model was given a problem that is not the one it was trained on."""
+
+
+class Fingerprint(NamedTuple):
+    equilibrium: tuple[Array, Array]
+    control_bounds: tuple[Array, Array] | None
+    periodic: tuple[int, ...]
+    parameters: tuple[Array, Array] | None
+    states: Array
+    #: Each coefficient at the states; a constant one only once. Where A and B do not describe
+    #: the model, also its "rate" under some inputs; for a family, also "xe" and "ue".
+    values: dict[str, Array]
+
+    @classmethod
+    def of(cls, system: System) -> Fingerprint:
+        states = np.vstack([system.rest_row, system.row_box.probes(_N_PROBES)])
+        return cls(
+            equilibrium=(system.set_point.state, system.set_point.control),
+            control_bounds=system.control_bounds,
+            periodic=system.set_point.periodic,
+            parameters=system.parameters.sides if system.parameters else None,
+            states=states,
+            values=_values(system, states),
+        )
+
+    def check(self, system: System) -> None:
+        if difference := self._first_difference(system):
+            raise OtherProblemError(
+                f"problem differs from the one that this model was trained on: {difference}. "
+                "Pass the original problem, or train the model again."
+            )
+
+    def _first_difference(self, system: System) -> str | None:
+        sizes = tuple(len(part) for part in self.equilibrium)
+        if sizes != (system.n_states, system.n_controls):
+            return f"it has {system.n_states} states and {system.n_controls} inputs, not {sizes}"
+        if self.periodic != system.set_point.periodic:
+            return f"periodic is {system.set_point.periodic}, not {self.periodic}"
+        old, new = (
+            np.ravel(sides or [])
+            for sides in (self.parameters, system.parameters and system.parameters.sides)
+        )
+        if old.shape != new.shape or _differs(old, new).any():
+            return f"parameters is {brief(new)}, not {brief(old)}"
+        unlimited = np.outer([-np.inf, np.inf], np.ones(sizes[1]))
+        pairs = {
+            "equilibrium": (self.equilibrium, (system.set_point.state, system.set_point.control)),
+            "control_bounds": (self.control_bounds, system.control_bounds),
+        }
+        for name, both in pairs.items():
+            old, new = (np.concatenate(sides or unlimited) for sides in both)
+            if _differs(old, new).any():
+                return f"{name} is {brief(new)}, not {brief(old)}"
+        values = _values(system, self.states)
+        for name in sorted({*values, *self.values}):
+            old, new = np.broadcast_arrays(self.values.get(name, 0.0), values.get(name, 0.0))
+            if name == "A" and system.is_factorized and self._has_same_rates(old, new, system):
+                continue
+            for state, i, j in np.argwhere(_differs(old, new))[:1]:
+                where = f"{name}[{i}, {j}] at x = {brief(self.states[state])}"
+                return f"{where} is {new[state, i, j]:.9g}, not {old[state, i, j]:.9g}"
+        return None
+
+    def _has_same_rates(self, old: Array, new: Array, system: System) -> bool:
+        """A factorisation depends on how its slopes were found, but A(x)·e does not."""
+        offset = system.set_point.offset(self.states)
+        return not _differs(matvec(old, offset), matvec(new, offset)).any()
+
+
+def _values(system: System, states: Array) -> dict[str, Array]:
+    with np.errstate(all="ignore"):
+        values = {
+            term.name: np.array(distinct(or_nan(term, term.shape, states)))
+            for term in system.coefficients
+        }
+        if not system.dynamics.is_affine:
+            inputs = input_box(system.limits, system.set_point.control).probes(len(states))
+            rates = or_nan(system.dynamics.rates, (system.n_states,), states, inputs)
+            values["rate"] = rates[..., None]
+        if system.parameters is not None:
+            values["xe"] = system.set_point.state_at(states)[..., None]
+            values["ue"] = system.set_point.control_at(states)[..., None]
+    return values
+
+
+def _differs(old: Array, new: Array) -> Array:
+    """Allow for another machine's rounding, which finite differences magnify."""
+    size = np.abs(old[np.isfinite(old)]).max(initial=0)
+    return ~np.isclose(new, old, rtol=1e-7, atol=1e-9 * size, equal_nan=True)

@@ -1,0 +1,103 @@
+"""A model that comes as one function, ẋ = rate(x, u), affine in u or not."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._utils.guard import or_nan
+from .._utils.linalg import central_slopes, matvec, per_shift, transpose
+from .._utils.validation import Array
+from .coefficient import Coefficient
+from .dynamics import Dynamics
+from .region import Box
+from .steps import Steps, plain_steps
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralDynamics(Dynamics):
+    """`rate` maps rows (u, x) to ẋ."""
+
+    is_affine: ClassVar[bool] = False
+    rate: Coefficient
+    input_steps: Steps
+    limits: Box | None
+
+    def rates(self, X: Array, U: Array) -> Array:
+        return self.rate(np.concatenate([U, X], axis=1))
+
+    def inside_limits(self, U: Array) -> Array:
+        """The model may clip its input, and would then show half of its slope at a limit."""
+        if self.limits is None:
+            return U
+        margin = 3 * self.input_steps.second
+        return np.minimum(np.maximum(U, self.limits.low + margin), self.limits.high - margin)
+
+    def input_jacobian(self, X: Array, U: Array) -> Array:
+        return central_slopes(
+            self.rate, np.hstack([self.inside_limits(U), X]), self.input_steps.first
+        )
+
+    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        m, steps = U.shape[1], np.concatenate([self.input_steps.second, self.steps.second])
+        held = per_shift(costate, steps)
+
+        def by_input(rows: Array) -> Array:
+            return matvec(transpose(self.input_jacobian(rows[:, m:], rows[:, :m])), held)
+
+        return central_slopes(by_input, np.hstack([self.inside_limits(U), X]), steps)
+
+
+@dataclass(frozen=True, eq=False)
+class AffineRate(GeneralDynamics):
+    """Here one long step from `base` along each input gives B(x), with no error but rounding."""
+
+    is_affine: ClassVar[bool] = True
+    base: Array
+    stride: Array
+
+    def input_jacobian(self, X: Array, U: Array) -> Array:
+        inputs = self.base + np.vstack([0 * self.stride, np.diag(self.stride)])
+        rates = self.rates(X.repeat(len(inputs), axis=0), np.tile(inputs, (len(X), 1)))
+        rates = rates.reshape(len(X), len(inputs), -1)
+        return transpose(rates[:, 1:] - rates[:, :1]) / self.stride
+
+
+def input_box(limits: Box | None, control: Array) -> Box:
+    """Return a finite range for each input: its limits, or else a unit around `control`."""
+    reach = np.maximum(1.0, np.abs(control))
+    low, high = limits.sides if limits else (control - reach, control + reach)
+    low = np.where(np.isfinite(low), low, np.minimum(control, high) - reach)
+    return Box(low, np.where(np.isfinite(high), high, np.maximum(control, low) + reach))
+
+
+def ode_dynamics(
+    rate: Coefficient, steps: Steps, limits: Box | None, control: Array, X: Array
+) -> GeneralDynamics:
+    """Return the affine form if `rate` keeps to it at the states X, for small and large inputs."""
+    box = input_box(limits, control)
+    input_steps = plain_steps(box.scale * (1e3 if steps.noise else 1.0))
+    base = np.clip(control, *box.sides)
+    up, down = box.high - base, base - box.low
+    parts: dict[str, Any] = {
+        "steps": steps,
+        "rate": rate,
+        "input_steps": input_steps,
+        "limits": limits,
+    }
+    affine = AffineRate(**parts, base=base, stride=np.where(up >= down, up, -down))
+
+    sizes = np.geomspace(1e-2, 1e3, len(X))[:, None] * box.scale
+    directions = sizes * np.random.default_rng(0).normal(size=sizes.shape)
+    X, U = np.vstack([X, X]), base + np.vstack([directions, -directions])
+    U = U if limits is None else np.clip(U, *limits.sides)
+    n, m = rate.shape[0], len(base)
+    at_base = or_nan(affine.rates, (n,), X, np.tile(base, (len(X), 1)))
+    B = or_nan(affine.input_jacobian, (n, m), X, U)
+    misfit = np.abs(or_nan(affine.rates, (n,), X, U) - at_base - matvec(B, U - base))
+    n_strides = np.abs((U - base) / affine.stride).sum(axis=1, keepdims=True)
+    size = (np.abs(at_base) + np.abs(B) @ np.abs(affine.stride)) * (1 + n_strides)
+    holds = misfit <= max(1e-10, 30 * steps.noise) * size + 1e-14 * np.nanmax(size, initial=0)
+    return affine if holds[np.isfinite(at_base)].all() else GeneralDynamics(**parts)

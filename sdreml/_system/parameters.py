@@ -1,0 +1,160 @@
+"""Rows X = (x, p) of a family of problems, and the member for one p.
+
+Parameters ride along as further columns that never change, so every layer takes a family as it
+takes one problem. What depends on p alone, the set-point and LQR, is looked up row by row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._graph.arrays import promote
+from .._utils.validation import Array, as_rows, brief
+from .coefficient import Coefficient, Derived
+from .dynamics import Dynamics
+from .region import Box, SetPoint
+
+# Values of p that a table remembers. A run of loops or solves asks for the same ones many times.
+_MOST_REMEMBERED = 20_000
+
+
+class Table:
+    """A slow map of rows p, with a memory."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self._function = function
+        self._known: dict[bytes, Array] = {}
+
+    def __call__(self, rows: Array) -> Array:
+        if rows.dtype == object or not len(rows):
+            return self._function(rows)
+        # Another thread may clear the memory meanwhile, so this call keeps its own hold on it.
+        known = self._known = self._known if len(self._known) < _MOST_REMEMBERED else {}
+        keys = [row.tobytes() for row in rows]
+        missing = {key: i for i, key in enumerate(keys) if key not in known}
+        if missing:
+            known.update(zip(missing, self._function(rows[list(missing.values())])))
+        return np.array([known[key] for key in keys])
+
+    def __reduce__(self) -> tuple[type, tuple[Callable[[Array], Array]]]:
+        return Table, (self._function,)
+
+
+@dataclass(frozen=True, eq=False)
+class MovingSetPoint(SetPoint):
+    """xₑ(p) and uₑ(p). The fields of the base class hold them at the center of the box."""
+
+    #: Each maps rows p.
+    states: Coefficient = field(kw_only=True)
+    controls: Coefficient = field(kw_only=True)
+
+    def state_at(self, X: Array) -> Array:
+        return self._look_up(self.states, X)
+
+    def control_at(self, X: Array) -> Array:
+        return self._look_up(self.controls, X)
+
+    def rest(self, X: Array) -> Array:
+        return _side_by_side(self.state_at(X), X[:, len(self.state) :])
+
+    def _look_up(self, table: Coefficient, X: Array) -> Array:
+        if table.constant is not None and X.dtype != object:
+            return np.broadcast_to(table.constant, (*X.shape[:-1], *table.shape))
+        p = X[..., len(self.state) :]
+        return table(p.reshape(-1, p.shape[-1])).reshape(*p.shape[:-1], *table.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class MemberDynamics(Dynamics):
+    """A family's dynamics with `p` held, on rows that are states alone."""
+
+    family: Dynamics
+    p: Array
+
+    @property
+    def is_affine(self) -> bool:  # type: ignore[override]
+        return self.family.is_affine
+
+    @property
+    def is_exact(self) -> bool:
+        return self.family.is_exact
+
+    def rates(self, X: Array, U: Array) -> Array:
+        return self.family.rates(with_parameters(X, self.p), U)
+
+    def input_jacobian(self, X: Array, U: Array) -> Array:
+        return self.family.input_jacobian(with_parameters(X, self.p), U)
+
+    def state_jacobian(self, X: Array, U: Array) -> Array:
+        return self.family.state_jacobian(with_parameters(X, self.p), U)
+
+    def state_curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        return self.family.state_curvature(with_parameters(X, self.p), U, costate)
+
+    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        return self.family.input_curvature(with_parameters(X, self.p), U, costate)
+
+
+def with_parameters(X: Array, p: Array) -> Array:
+    """Append one p, or one for each row, to the states X."""
+    return _side_by_side(X, np.broadcast_to(p, (len(X), p.shape[-1]))) if p.shape[-1] else X
+
+
+def holding(term: Coefficient, p: Array) -> Coefficient:
+    """Return a family's term as a function of the state alone."""
+    if term.constant is not None:
+        return term
+    return Derived(term.name, partial(_at_parameters, term, p), term.shape)
+
+
+def ignoring_parameters(term: Coefficient, n_states: int) -> Coefficient:
+    """Return a function of the state as a family's term."""
+    if term.constant is not None:
+        return term
+    return Derived(term.name, partial(_at_states, term, n_states), term.shape)
+
+
+def check_inside(box: Box, rows: Array, name: str) -> None:
+    is_inside = box.holds(rows)
+    if not is_inside.all():
+        raise ValueError(
+            f"{name} has p = {brief(np.atleast_2d(rows)[np.argmin(is_inside)])}, outside the box "
+            f"from {brief(box.low)} to {brief(box.high)}, where nothing has been checked. Keep p "
+            "inside it, or make the problem with a wider box."
+        )
+
+
+def read_arguments(x: Any, p: Any, n_states: int, box: Box | None) -> tuple[Array, bool]:
+    """Check the arguments of a controller; return rows (x, p), and whether a single one came."""
+    X, single = as_rows(x, n_states, "x")
+    if box is None:
+        if p is not None and np.size(p):
+            raise ValueError(f"This controller has no parameters; got p={p!r}. Pass x alone.")
+        return X, single
+    if p is None:
+        raise ValueError(f"This controller needs p, of shape {box.low.shape}: controller(x, p).")
+    values, _ = as_rows(p, len(box.low), "p")
+    if len(values) not in (1, len(X)):
+        raise ValueError(
+            f"p must be one row, or one for each of the {len(X)} states; got {len(values)}."
+        )
+    check_inside(box, values, "The call")
+    return with_parameters(X, values), single
+
+
+def _at_parameters(term: Coefficient, p: Array, X: Array) -> Array:
+    return term(with_parameters(X, p))
+
+
+def _at_states(term: Coefficient, n_states: int, X: Array) -> Array:
+    return term(X[:, :n_states])
+
+
+def _side_by_side(left: Array, right: Array) -> Array:
+    joined = np.concatenate([left, right], axis=1)
+    return promote(joined) if joined.dtype == object else joined

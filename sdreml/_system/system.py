@@ -1,0 +1,277 @@
+"""A control problem as the other layers see it. ``ControlProblem`` is its public face."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._utils.linalg import distinct, matvec, small_matvec, transpose
+from .._utils.validation import Array, as_rows
+from ..riccati._care import solve_stack
+from ..riccati._cross import gain_of
+from .coefficient import Coefficient, UserFunction
+from .cost import RunningCost
+from .dynamics import Dynamics
+from .linearization import Linearization, solve_linearization
+from .parameters import MemberDynamics, Table, check_inside, holding
+from .region import Box, SetPoint
+from .witness import Witness
+
+NOT_AFFINE = (
+    "The model is not affine in u, so SDRE approximates it, with B(x) = ∂ẋ/∂u at uₑ. "
+    'labels="optimal" and learn_controller use the true model.'
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """The matrices of the Riccati equation, as functions of the state."""
+
+    A: Coefficient
+    B: Coefficient
+    Q: Coefficient
+    R: Coefficient
+    N: Coefficient | None = None
+
+    def __iter__(self) -> Iterator[Coefficient]:
+        return (term for term in (self.A, self.B, self.Q, self.R, self.N) if term is not None)
+
+    def __getitem__(self, name: str) -> Coefficient:
+        return getattr(self, name)
+
+    @property
+    def varying(self) -> list[Coefficient]:
+        return [term for term in self if term.constant is None]
+
+    def at(self, X: Array) -> tuple[Array, Array, Array, Array]:
+        """Return A, B, Q and R at the states X, each of shape (N, ·, ·)."""
+        return self.A(X), self.B(X), self.Q(X), self.R(X)
+
+    def cross_at(self, X: Array) -> Array | None:
+        return None if self.N is None else self.N(X)
+
+
+class Recipe(NamedTuple):
+    """The call that makes a built-in problem again."""
+
+    name: str
+    arguments: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The checked parts of a problem. Its methods take float64 stacks, and check nothing."""
+
+    dynamics: Dynamics
+    running_cost: RunningCost
+    coefficients: Coefficients
+    set_point: SetPoint
+    domain: Box
+    #: The limits of the inputs, infinite where there is none; None if there are none at all.
+    limits: Box | None
+    lqr: Linearization
+    #: Whether A(x) comes from quadrature of f, which leaves noise in its entries.
+    is_factorized: bool
+    name: str | None = None
+    recipe: Recipe | None = None
+    #: The box of p. Rows X are then (x, p), and `lqr` is that of its center.
+    parameters: Box | None = None
+    witness: Witness | None = None
+    #: The user's functions that are called as they are, and have no graph or none yet.
+    functions: tuple[UserFunction, ...] = ()
+
+    @property
+    def why_untraced(self) -> str | None:
+        reasons = [function.why_untraced() for function in self.functions]
+        return " ".join(filter(None, reasons)) or None
+
+    def warn_if_not_affine(self) -> None:
+        if not self.dynamics.is_affine:
+            warnings.warn(NOT_AFFINE, stacklevel=3)
+
+    def require_affine(self) -> None:
+        if not self.dynamics.is_affine:
+            raise ValueError(
+                "problem is not affine in u, so u = uₑ − ½R⁻¹Bᵀ∇V does not hold. Learn the control "
+                'itself: FeedbackRegressor on make_dataset(labels="optimal", target="control").'
+            )
+
+    def verified(self) -> System:
+        """Return self, unless one of the user's functions has changed."""
+        if self.witness is not None:
+            self.witness.check()
+        return self
+
+    @property
+    def n_states(self) -> int:
+        return len(self.set_point.state)
+
+    @property
+    def n_columns(self) -> int:
+        """The width of a row X."""
+        return self.n_states + self.n_parameters
+
+    @property
+    def rest_row(self) -> Array:
+        """The equilibrium, as a row of X."""
+        state = self.set_point.state
+        return state if self.parameters is None else np.concatenate([state, self.parameters.center])
+
+    @property
+    def n_parameters(self) -> int:
+        return 0 if self.parameters is None else len(self.parameters.low)
+
+    @property
+    def row_box(self) -> Box:
+        """The box of the rows X."""
+        return self.domain.joined(self.parameters)
+
+    def shifted(self, X: Array, change: Array) -> Array:
+        """Return the rows X with `change` added to their states."""
+        if self.parameters is None:
+            return X + change
+        unchanged = np.zeros((*change.shape[:-1], self.n_parameters))
+        return X + np.concatenate([change, unchanged], axis=-1)
+
+    def read_rows(self, value: Any, name: str) -> tuple[Array, bool]:
+        """Check a user's states, each followed by its p; also say whether a single row came."""
+        if self.parameters is None:
+            return as_rows(value, self.n_states, name)
+        rows, single = as_rows(value, self.n_columns, f"{name}, with the states and then p,")
+        check_inside(self.parameters, rows[:, self.n_states :], name)
+        return rows, single
+
+    def lqr_at(self, X: Array) -> tuple[Array, Array]:
+        """Return LQR's P and gain for the equilibrium of each row, or one pair for all."""
+        if self.parameters is None:
+            return self.lqr.P, self.lqr.gain
+        n, m = self.n_states, self.n_controls
+        p = X.reshape(-1, X.shape[-1])[:, n:]
+        both = self._lqr_table(p).reshape(*X.shape[:-1], n + m, n)
+        return both[..., :n, :], both[..., n:, :]
+
+    @cached_property
+    def time_constant(self) -> float:
+        """That of LQR's slowest pole, for any corner of the box of parameters."""
+        members = [] if self.parameters is None else map(self.member, self.parameters.survey(0))
+        return max(system.lqr.time_constant for system in (self, *members))
+
+    def lqr_control(self, X: Array) -> Array:
+        """Return LQR's u, not clipped."""
+        _, gain = self.lqr_at(X)
+        return self.set_point.control_at(X) - small_matvec(gain, self.set_point.offset(X))
+
+    @cached_property
+    def _lqr_table(self) -> Table:
+        return Table(partial(_stacked_lqr, self.coefficients, self.set_point))
+
+    def member(self, p: Array) -> System:
+        """Return the ordinary problem for one p."""
+        rest = self.set_point.rest(np.concatenate([self.set_point.state, p])[None])
+        set_point = SetPoint(
+            state=_frozen(rest[0, : self.n_states]),
+            control=_frozen(self.set_point.control_at(rest)[0]),
+            periodic=self.set_point.periodic,
+        )
+        terms = Coefficients(*(holding(term, p) for term in self.coefficients))
+        return replace(
+            self,
+            dynamics=MemberDynamics(self.dynamics.steps, self.dynamics, p),
+            running_cost=replace(
+                self.running_cost, Q=terms.Q, R=terms.R, N=terms.N, set_point=set_point
+            ),
+            coefficients=terms,
+            set_point=set_point,
+            lqr=solve_linearization(
+                *self.coefficients.at(rest), self.coefficients.cross_at(rest), self.domain.scale
+            ),
+            parameters=None,
+        )
+
+    @property
+    def n_controls(self) -> int:
+        return len(self.set_point.control)
+
+    @property
+    def control_bounds(self) -> tuple[Array, Array] | None:
+        return None if self.limits is None else self.limits.sides
+
+    @property
+    def typical_cost(self) -> float:
+        """LQR's cost-to-go from the edge of the domain, summed over the axes: a scale for costs."""
+        return np.abs(np.diag(self.lqr.P)) @ self.domain.scale**2
+
+    def lqr_cost(self, X: Array) -> Array:
+        """Return LQR's cost-to-go eᵀPe on the linearised system, of shape (N,)."""
+        offset = self.set_point.offset(X)
+        return (small_matvec(self.lqr_at(X)[0], offset) * offset).sum(axis=-1)
+
+    def distance(self, X: Array) -> Array:
+        """Return how far each state is from xₑ, in half-widths of the domain: (N,)."""
+        return np.abs(self.set_point.offset(X) / self.domain.scale).max(axis=-1)
+
+    def clip(self, U: Array) -> Array:
+        return (
+            U
+            if self.limits is None
+            else np.minimum(np.maximum(U, self.limits.low), self.limits.high)
+        )
+
+    def is_free(self, U: Array) -> Array:
+        """Mark the inputs that are not at a limit."""
+        if self.limits is None:
+            return np.ones(U.shape, bool)
+        return (self.limits.low < U) & (self.limits.high > U)
+
+    def control_from_gradient(self, X: Array, gradient: Array) -> Array:
+        """Return u = uₑ − R⁻¹(½Bᵀ∇V + Nᵀe), of shape (N, m) and not clipped."""
+        B, R = self.coefficients.B(X), self.coefficients.R(X)
+        push = matvec(transpose(B), gradient) / 2
+        if self.coefficients.N is not None:
+            push = push + matvec(transpose(self.coefficients.N(X)), self.set_point.offset(X))
+        return self.set_point.control_at(X) - matvec(np.linalg.inv(distinct(R)), push)
+
+    def __eq__(self, other: object) -> bool:
+        """Built-in and constant systems are equal by value; functions cannot be compared."""
+        return isinstance(other, System) and self.identity() == other.identity()
+
+    def __hash__(self) -> int:
+        return hash((self.n_states, self.n_controls))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether arrays alone describe it."""
+        return self.parameters is None and self.dynamics.is_affine and not self.coefficients.varying
+
+    def identity(self) -> object:
+        """Return a value that is equal for two systems only if they are the same problem."""
+        if self.recipe is not None:
+            return self.recipe
+        if not self.is_constant:
+            return id(self)
+        arrays = [term.constant for term in self.coefficients]
+        arrays += [*self.domain.sides, self.set_point.state, self.set_point.control]
+        arrays += self.control_bounds or ()
+        return self.name, [np.asarray(array).tolist() for array in arrays]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> System:
+        return self
+
+
+def _stacked_lqr(coefficients: Coefficients, set_point: SetPoint, p: Array) -> Array:
+    """Return P above the gain, for each p."""
+    rest = set_point.rest_at(p)
+    A, B, Q, R, *N = (term(rest) for term in coefficients)
+    P, _ = solve_stack(A, B, Q, R, *N)
+    return np.concatenate([P, gain_of(P, B, R, *N)], axis=1)
+
+
+def _frozen(array: Array) -> Array:
+    array = array.copy()
+    array.flags.writeable = False
+    return array

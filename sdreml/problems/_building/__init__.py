@@ -1,0 +1,1 @@
+"""From what was read to a checked System. `assembly` is the route."""

@@ -1,0 +1,74 @@
+"""Check that the parts of a problem agree with each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._system.coefficient import Coefficient, UserFunction
+from ..._system.steps import Steps
+from ..._utils.linalg import central_slopes, matvec
+from ..._utils.validation import Array, brief
+
+
+def check_stacking(term: Coefficient, X: Array) -> None:
+    """A function of one state can swallow a stack and give the right shape by accident."""
+    if isinstance(term, UserFunction) and term.vectorized:
+        together = term(X).copy()
+        apart = np.concatenate([term(x[None]).copy() for x in X])
+        if (np.abs(together - apart) > 1e-5 * np.abs(np.nan_to_num(apart)).max()).any():
+            raise ValueError(
+                f"{term.name}(x) gives a stack of states other values than each state alone. "
+                "With vectorized=True, states are rows: use X[:, i] for entry i."
+            )
+
+
+def check_factorization(
+    A: Coefficient, drift: Callable[[Array], Array], state: Array, X: Array, steps: Steps
+) -> None:
+    """Compare A(x)(x − xₑ) with f(x) + B(x)uₑ."""
+    matrices, offsets = A(X), X - state
+    claimed, actual = matvec(matrices, offsets), drift(X) - drift(state[None])
+    size = np.nan_to_num(matvec(np.abs(matrices), np.abs(offsets)) + np.abs(actual)).max(axis=0)
+    wrong = np.abs(claimed - actual) > max(1e-6, 30 * steps.noise) * size + 1e-14 * size.max()
+    if wrong.any():
+        sample, row = np.argwhere(wrong)[0]
+        raise ValueError(
+            f"A and f disagree in row {row} at x = {brief(X[sample])}: A(x)(x − xₑ) gives "
+            f"{claimed[sample, row]:.8g}, but f(x) + B(x)uₑ gives {actual[sample, row]:.8g}. "
+            "Mend the factorisation, or leave A out and let from_dynamics find one."
+        )
+
+
+def check_jacobian(
+    jacobian: Coefficient, f: Coefficient, X: Array, scale: Array, steps: Steps
+) -> None:
+    """The factorisation would hide a wrong Jacobian, so compare it with differences."""
+    given, measured = jacobian(X), central_slopes(f, X, steps.first)
+    size = np.nan_to_num(np.abs(measured) * scale).max(axis=(0, 2))[:, None]
+    allowed = max(1e-4, np.sqrt(steps.noise)) * size + 1e-12 * size.max()
+    wrong = np.abs(given - measured) * scale > allowed
+    # One miss can be a kink within the step.
+    if wrong.any(axis=(1, 2)).sum() > 1:
+        sample, i, j = np.argwhere(wrong)[0]
+        raise ValueError(
+            f"jacobian and f disagree at x = {brief(X[sample])}: entry [{i}, {j}] is "
+            f"{given[sample, i, j]:.6g}, but ∂f[{i}]/∂x[{j}] is {measured[sample, i, j]:.6g}. "
+            "Mend jacobian, or leave it out."
+        )
+
+
+def check_periodic(
+    name: str, function: Callable[[Array], Array], X: Array, angles: tuple[int, ...]
+) -> None:
+    """Angles are wrapped, which is right only if a full turn changes nothing."""
+    for angle in angles:
+        turn = 2 * np.pi * (np.arange(X.shape[1]) == angle)
+        before, after = (function(rows).reshape(len(X), -1).copy() for rows in (X, X + turn))
+        size = np.nan_to_num(np.abs(before)).max(axis=0)
+        for row, _ in np.argwhere(np.abs(after - before) > 1e-5 * size + 1e-12 * size.max())[:1]:
+            raise ValueError(
+                f"periodic names x[{angle}], but {name} changes when that turns by 2π from "
+                f"x = {brief(X[row])}. Give angles in radians, and name only those that wrap."
+            )

@@ -1,0 +1,64 @@
+"""What the built-in systems share: a registry, so that a model file can name them, and a grid."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Any, ParamSpec
+
+import numpy as np
+
+from ..._system.system import Recipe
+from ..._utils.validation import Array, as_vector, check_number
+from .._problem import ControlProblem, problem_of, system_of
+from .._reading.boxes import readings
+
+_Arguments = ParamSpec("_Arguments")
+BUILT_IN: dict[str, Callable[..., ControlProblem]] = {}
+
+
+def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Arguments, ControlProblem]:
+    """Register `factory`, check its physical constants, and have its problems record their call."""
+    signature = inspect.signature(factory)
+
+    @wraps(factory)
+    def make(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> ControlProblem:
+        call = signature.bind(*args, **kwargs)
+        call.apply_defaults()
+        for name, value in call.arguments.items():
+            kind = signature.parameters[name].annotation
+            if kind == "float" or (kind == "float | None" and value is not None):
+                call.arguments[name] = check_number(value, name)
+        problem = factory(*call.args, **call.kwargs)
+        arguments = {name: _plain(value) for name, value in call.arguments.items()}
+        recipe = Recipe(name=factory.__name__, arguments=arguments)
+        return problem_of(
+            replace(system_of(problem), name=recipe.name, recipe=recipe, witness=None)
+        )
+
+    BUILT_IN[factory.__name__] = make
+    return make
+
+
+def _plain(value: Any) -> Any:
+    """Copy an argument as numbers and lists, out of the caller's reach."""
+    if hasattr(value, "lb"):
+        return _plain(readings(value, "bounds")[0])
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return value if value is None else np.asarray(value).tolist()
+
+
+def second_difference(n: int) -> Array:
+    return np.eye(n, k=1) - 2 * np.eye(n) + np.eye(n, k=-1)
+
+
+def indicator(nodes: Array, interval: Any, name: str) -> Array:
+    """Mark the nodes in a closed interval, or the nearest one if the grid is too coarse."""
+    start, stop = as_vector(interval, 2, name)
+    if not 0 <= start <= stop <= 1:
+        raise ValueError(f"{name} must be an interval (start, stop) in [0, 1]; got {interval!r}.")
+    distance = np.maximum(0, np.maximum(start - nodes, nodes - stop))
+    return (distance <= distance.min() + 1e-12).astype(float)

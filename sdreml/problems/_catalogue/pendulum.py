@@ -1,0 +1,41 @@
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._utils.validation import Array
+from .._problem import ControlProblem
+from .built_in import built_in
+
+
+@built_in
+def pendulum(
+    *,
+    gravity: float = 9.81,
+    damping: float = 0.1,
+    control_weight: float = 0.1,
+    domain: Any = ((-np.pi, -6.0), (np.pi, 6.0)),
+    control_bounds: Any = (-4.0, 4.0),
+) -> ControlProblem:
+    """A pendulum to be swung up by a torque that is too weak to lift it directly.
+
+    The state is (θ, ω), with θ measured from upright and periodic. ``ω̇ = g sinθ − dω + u``, and
+    ``Q = diag(1, 0.1)``. It hangs at rest at (π, 0).
+
+    Parameters
+    ----------
+    gravity, damping : float
+        g and d.
+    control_weight : float
+        R.
+    domain, control_bounds
+        As for :class:`~sdreml.ControlProblem`.
+    """
+
+    def rate(x: Array, u: Array) -> list[float]:
+        return [x[1], gravity * np.sin(x[0]) - damping * x[1] + u[0]]
+
+    return ControlProblem.from_ode(
+        rate, [1, 0.1], control_weight, domain, control_bounds=control_bounds, periodic=[0]
+    )

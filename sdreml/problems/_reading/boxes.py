@@ -1,0 +1,93 @@
+"""Read a box from (low, high), from a (min, max) pair for each entry, or from SciPy's Bounds."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..._system.region import Box
+from ..._utils.validation import Array, as_vector, brief
+
+_UNLIMITED = (-np.inf, np.inf)
+
+
+def readings(value: Any, name: str) -> list[tuple[Any, Any]]:
+    """Return the (low, high) that `value` may stand for; the plain reading first."""
+    if hasattr(value, "lb") and hasattr(value, "ub"):
+        return [(np.squeeze(value.lb), np.squeeze(value.ub))]
+    try:
+        items = list(value)
+    except TypeError:
+        items = []
+    found = [(items[0], items[1])] if len(items) == 2 else []
+    if items and all(hasattr(item, "__len__") and np.shape(item) == (2,) for item in items):
+        pairs = [
+            [limit if end is None else end for end, limit in zip(pair, _UNLIMITED)]
+            for pair in items
+        ]
+        found.append(([low for low, _ in pairs], [high for _, high in pairs]))
+    if not found:
+        raise ValueError(
+            f"{name} must be a pair (low, high), each a scalar or an array, or a (min, max) pair "
+            f"for each entry; got {value!r}."
+        )
+    return found
+
+
+def read_domain(domain: Any, state: Array) -> Box:
+    return _read_box(domain, "domain", len(state), (state, "state"), finite=True)
+
+
+def read_bounds(bounds: Any, size: int, control: Array | None) -> Box | None:
+    """`control` is None while uₑ is still to be found."""
+    if bounds is None:
+        return None
+    inside = None if control is None else (control, "input")
+    return _read_box(bounds, "control_bounds", size, inside, finite=False)
+
+
+def _read_box(
+    value: Any, name: str, size: int, inside: tuple[Array, str] | None, *, finite: bool
+) -> Box:
+    boxes, errors = [], []
+    for sides in readings(value, name):
+        try:
+            low, high = (
+                as_vector(limit if side is None else side, size, name, finite=finite)
+                for side, limit in zip(sides, _UNLIMITED)
+            )
+            boxes.append(_checked(name, Box(low, high), inside))
+        except ValueError as error:
+            errors.append(error)
+    if not boxes:
+        raise errors[0]
+    looks_like_pairs = isinstance(value, list) and all(isinstance(item, tuple) for item in value)
+    if looks_like_pairs and len(boxes) == 2 and (boxes[0].low != boxes[1].low).any():
+        plain, as_pairs = (f"low = {brief(box.low)}, high = {brief(box.high)}" for box in boxes)
+        warnings.warn(
+            f"{name}={value!r} is read as (low, high): {plain}. As (min, max) pairs it would be "
+            f"{as_pairs}. Write it as ([lows], [highs]) to say which.",
+            stacklevel=6,
+        )
+    return boxes[0]
+
+
+def _checked(name: str, box: Box, inside: tuple[Array, str] | None) -> Box:
+    came = f"low = {brief(box.low)}, high = {brief(box.high)}"
+    if not (box.low < box.high).all():
+        raise ValueError(f"{name} must be (low, high) with low < high in every entry; got {came}.")
+    if inside and ((inside[0] < box.low) | (inside[0] > box.high)).any():
+        raise ValueError(
+            f"{name} must hold the equilibrium {inside[1]} {brief(inside[0])}; got {came}. "
+            f"Widen {name}, or choose another equilibrium."
+        )
+    return box
+
+
+def read_parameters(parameters: Any) -> Box | None:
+    if parameters is None:
+        return None
+    size = max(np.size(side) for side in readings(parameters, "parameters")[0])
+    return _read_box(parameters, "parameters", size, None, finite=True)

@@ -1,0 +1,69 @@
+"""A casadi.Function as a rate, on numbers and on our own symbols."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._graph.arrays import ELEMENTWISE, plain
+from ..._graph.symbols import Untraceable
+from ..._utils.validation import Array
+
+# By CasADi's name for each operation, in lower case; most others have NumPy's name.
+_RULES = ELEMENTWISE | {
+    ours: ELEMENTWISE[numpys]
+    for ours, numpys in {
+        **{"assign": "positive", "sub": "subtract", "mul": "multiply", "div": "divide"},
+        **{"neg": "negative", "pow": "power", "constpow": "power", "sq": "square"},
+        **{"inv": "reciprocal", "lt": "less", "le": "less_equal", "eq": "equal", "ne": "not_equal"},
+        **{"not": "logical_not", "and": "logical_and", "or": "logical_or", "if_else_zero": "gate"},
+        **{
+            f"a{name}": f"arc{name}"
+            for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+        },
+    }.items()
+}
+_RULES["twice"] = lambda x: 2 * x
+
+
+def is_casadi(rate: Any) -> bool:
+    return type(rate).__module__.startswith("casadi") and hasattr(rate, "n_in")
+
+
+class CasadiRate:
+    accepts_symbols = True
+
+    def __init__(self, function: Any, n_arguments: int) -> None:
+        sizes = [function.numel_in(i) for i in range(function.n_in())]
+        if len(sizes) != n_arguments or function.n_out() != 1 or function.numel_out(0) != sizes[0]:
+            raise ValueError(
+                f"rate must be a casadi.Function from ({', '.join('xup'[:n_arguments])}), in that "
+                f"order and with no time t, to ẋ alone; got {function}."
+            )
+        self.function, self.n_states, self.n_controls = function, sizes[0], sizes[1]
+
+    def __call__(self, *arguments: Array) -> Array:
+        if arguments[0].dtype != object:
+            return self.function(*arguments).full().ravel()
+        import casadi
+
+        symbols = [casadi.SX.sym("v", len(argument)) for argument in arguments]
+        try:
+            flat = casadi.Function("rate", symbols, [casadi.densify(self.function(*symbols))])
+        except RuntimeError:
+            raise Untraceable("CasADi cannot expand it into scalar operations") from None
+        names = {getattr(casadi, key): key[3:].lower() for key in dir(casadi) if key[:3] == "OP_"}
+        work, result = {}, plain([0.0] * self.n_states)
+        for k in range(flat.n_instructions()):
+            name = names[flat.instruction_id(k)]
+            sources, targets = flat.instruction_input(k), flat.instruction_output(k)
+            if name == "input":
+                work[targets[0]] = arguments[sources[0]][sources[1]]
+            elif name == "output":
+                result[targets[1]] = work[sources[0]]
+            elif name == "const":
+                work[targets[0]] = flat.instruction_constant(k)
+            elif name in _RULES:
+                work[targets[0]] = _RULES[name](*(work[source] for source in sources))
+            else:
+                raise Untraceable(f"it holds CasADi's operation {name!r}. Write that another way")
+        return result
