@@ -26,10 +26,10 @@ from .._utils.validation import (
     check_positive,
 )
 from ..optimal._stack import optimal_costs
+from ..problems._building.plant import for_optimum, on_plant
 from ..problems._problem import ControlProblem, system_of
 from . import _findings
 from ._figures import cost_ratios
-from ._plant import for_optimum, on_plant
 from ._report import Evaluation
 from ._table import Remark
 from ._trial import SDRESample, Trial

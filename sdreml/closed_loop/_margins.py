@@ -14,7 +14,7 @@ from .._loops.timing import Timing
 from .._system.system import System
 from .._utils.linalg import central_slopes
 from .._utils.validation import Array
-from ._plant import Plant
+from ..problems._building.plant import Plant
 
 # Sample times are scanned in steps of this ratio, which a narrow unstable window can slip through.
 _SCAN_RATIO = 1.08

@@ -15,8 +15,8 @@ from .._system.parameters import check_inside
 from .._system.system import System
 from .._utils.memory import check_fits_in_memory
 from .._utils.validation import Array, as_finite, as_vector, brief, check_integer, check_positive
+from ..problems._building.plant import on_plant
 from ..problems._problem import ControlProblem, system_of
-from ._plant import on_plant
 from ._run import Run
 from ._trajectory import Trajectory
 

@@ -14,8 +14,8 @@ from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, check_positive
 from ..closed_loop import evaluate
 from ..problems._problem import ControlProblem, system_of
-from ._course import ROUNDS, Course
 from ._result import LearningResult
+from ._rounds import ROUNDS, Course
 
 
 def learn_controller(

@@ -9,12 +9,12 @@ import numpy as np
 from .._system.system import System
 from .._utils.linalg import is_positive_definite, small_matvec, transpose
 from .._utils.validation import Array
-from ._descent import similar_lengths
-from ._limits import minimize_affine
-from ._mesh import interpolate
+from ._box_qp import minimize_affine
 from ._path import Bundle, Path
 from ._refine import Answer
-from ._sweep import sweep
+from ._riccati_pass import sweep
+from ._sqp import similar_lengths
+from ._transcriptions.mesh import interpolate
 
 # For a model that is not affine in u: Newton's steps on an input that is already near, and the
 # share of R's curvature that the Hamiltonian must keep for them.

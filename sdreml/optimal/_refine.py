@@ -8,11 +8,11 @@ import numpy as np
 
 from .._system.system import System
 from .._utils.validation import Array
-from ._descent import Descent, Race, descend
 from ._guesses import has_settled
-from ._mesh import MOST_STEPS, bisect, interpolate, remesh
 from ._path import Path
 from ._search import Candidate
+from ._sqp import Descent, Race, descend
+from ._transcriptions.mesh import MOST_STEPS, bisect, interpolate, remesh
 
 # What one step holds, before any is halved.
 _EFFORT = 0.35

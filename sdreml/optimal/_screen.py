@@ -8,10 +8,10 @@ from .._loops.feedback import Feedback
 from .._system.system import System
 from .._utils.resources import one_blas_thread
 from .._utils.validation import Array
-from ._descent import similar_lengths
 from ._guesses import Guess, follow
 from ._path import Bundle, step_costs
-from ._sweep import sweep
+from ._riccati_pass import sweep
+from ._sqp import similar_lengths
 
 
 def rough_excess(system: System, law: Feedback, starts: Array) -> Array:

@@ -11,10 +11,10 @@ from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback
 from .._system.ode import input_box
 from .._system.system import System
 from .._utils.validation import Array
-from ._descent import Race, descend
 from ._guesses import Guess, Pump, follow, has_settled
-from ._mesh import effort, remesh
 from ._path import Path
+from ._sqp import Race, descend
+from ._transcriptions.mesh import effort, remesh
 
 # What one step of a coarse grid holds. Costs are then good to about 1 %.
 _COARSE_EFFORT = 0.45

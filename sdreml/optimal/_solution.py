@@ -16,9 +16,9 @@ from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice
 from ..problems._problem import ControlProblem, system_of
-from ._mesh import interpolate
 from ._nodes import Nodes, best_inputs
 from ._stack import solve_runs
+from ._transcriptions.mesh import interpolate
 
 # Times reported for each start. The solver's own grids are about as fine.
 _N_TIMES = 161

@@ -15,13 +15,13 @@ from sdreml import (
     simulate,
     solve_optimal,
 )
-from sdreml.learning import _course, _models
+from sdreml.learning import _models, _rounds
 
 
 @pytest.fixture(autouse=True)
 def small_rounds(monkeypatch):
-    monkeypatch.setattr(_course, "_MOST_STARTS", 40)
-    monkeypatch.setattr(_course, "ROUNDS", 2)
+    monkeypatch.setattr(_rounds, "_MOST_STARTS", 40)
+    monkeypatch.setattr(_rounds, "ROUNDS", 2)
     monkeypatch.setattr(_models, "_N_SDRE_SAMPLES", 100)
 
 

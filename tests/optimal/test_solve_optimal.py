@@ -17,7 +17,7 @@ from sdreml import (
     simulate,
     solve_optimal,
 )
-from sdreml.optimal._limits import minimize_affine
+from sdreml.optimal._box_qp import minimize_affine
 
 
 def test_linear_problem_gives_lqr():

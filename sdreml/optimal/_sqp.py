@@ -17,7 +17,7 @@ from .._utils.linalg import small_matvec
 from .._utils.validation import Array
 from ._guesses import has_settled
 from ._path import Bundle, Path, flat, step_costs
-from ._sweep import Policy, sweep
+from ._riccati_pass import Policy, sweep
 
 # Shares of the step to try, in two rounds; the second only where the first fails.
 _STEP_SHARES = ((1.0,), (0.5, 0.25, 0.08))

@@ -9,21 +9,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._system.coefficient import Derived, UserFunction
-from .._system.dynamics import Dynamics
-from .._system.exact import ExactDynamics
-from .._system.factorize import Drift, Factorization
-from .._system.linearization import solve_linearization
-from .._system.ode import GeneralDynamics, input_box
-from .._system.region import SetPoint
-from .._system.steps import Steps, plain_steps
-from .._system.system import System
-from .._utils.guard import or_nan
-from .._utils.validation import Array
-from ..problems._building.ode_assembly import with_inputs
-from ..problems._problem import ControlProblem, system_of
-from ..problems._reading import rate_function as _rate_function
-from ..problems._reading.casadi import CasadiRate, is_casadi
+from ..._system.coefficient import Derived, UserFunction
+from ..._system.dynamics import Dynamics
+from ..._system.exact import ExactDynamics
+from ..._system.factorize import Drift, Factorization
+from ..._system.linearization import solve_linearization
+from ..._system.ode import GeneralDynamics, input_box
+from ..._system.region import SetPoint
+from ..._system.steps import Steps, plain_steps
+from ..._system.system import System
+from ..._utils.guard import or_nan
+from ..._utils.validation import Array
+from .._problem import ControlProblem, system_of
+from .._reading import rate_function as _rate_function
+from .._reading.casadi import CasadiRate, is_casadi
+from .ode_assembly import with_inputs
 
 # Half the width of the band across a jump, in half-widths of the domain. A body that should stick
 # creeps at up to this speed.

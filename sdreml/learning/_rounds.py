@@ -17,9 +17,9 @@ from .._utils.validation import Array
 from ..datasets._optimal import StartSampler
 from ..estimators._base import regressor_of, target_of
 from ..problems._problem import ControlProblem, system_of
-from ._experience import Experience, Trajectory, costs_of, starts_of
 from ._models import default_epochs, fit_until, lqr_model, make_learner, sdre_model
 from ._score import WORST_FACTOR, Score, score_law
+from ._training_set import Experience, Trajectory, costs_of, starts_of
 
 # Rounds without a timeout; later ones gain little. A law that still falls short gets one more, if
 # the last one cut its mean excess cost to this share.

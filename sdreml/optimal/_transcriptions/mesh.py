@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._system.system import System
-from .._utils.validation import Array
-from ._path import Path
+from ..._system.system import System
+from ..._utils.validation import Array
+from .._path import Path
 
 MOST_STEPS = 4096
 _LEAST_STEPS = 12

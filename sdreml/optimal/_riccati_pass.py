@@ -20,7 +20,7 @@ from .._utils.guard import or_nan
 from .._utils.linalg import diagonal, invert_in_place, is_positive_definite, small_matvec, transpose
 from .._utils.resources import row_slices
 from .._utils.validation import Array
-from ._limits import minimize_affine
+from ._box_qp import minimize_affine
 from ._path import Bundle, flat
 
 # Numbers in one stack of step matrices. More would leave the cache; fewer cost more calls.

@@ -1,0 +1,1 @@
+"""Ways to turn the control problem into one with finitely many unknowns."""
