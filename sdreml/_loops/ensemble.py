@@ -187,7 +187,7 @@ class _Batch:
         # Long steps of an L-stable method would damp an unstable mode.
         wanted = np.minimum(np.maximum(self.h[loops], least), deadline / 16)
         h = np.minimum(wanted, np.minimum(drive.longest_step, deadline - t))
-        change, error = rosenbrock.step(system, drive.control, X, h, drive.U, drive.slopes)
+        change, error = rosenbrock.step(system, drive.control, X, h, drive.U, drive.jacobian)
 
         after = system.shifted(X, change[:, :-1])
         size = np.maximum(system.distance(X), system.distance(after))

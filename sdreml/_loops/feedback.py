@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._system.system import System
-from .._utils.linalg import central_slopes, small_matvec
+from .._utils.linalg import central_jacobian, small_matvec
 from .._utils.validation import Array, as_real
 from ..sdre._stack import solve_states, state_report
 
@@ -49,7 +49,7 @@ class Feedback(ABC):
     def linearize(self, X: Array) -> tuple[Array, Array]:
         """Return the inputs and a Jacobian (N, m, n) good enough for an implicit integrator."""
         step = STEP * self.system.domain.scale
-        return self.control_or_nan(X), central_slopes(self.control_or_nan, X, step)
+        return self.control_or_nan(X), central_jacobian(self.control_or_nan, X, step)
 
 
 class LinearFeedback(Feedback):
@@ -69,8 +69,8 @@ class LinearFeedback(Feedback):
     def _with_gain(self, X: Array) -> tuple[Array, Array]:
         set_point = self.system.set_point
         gain = self.system.lqr_at(X)[1] if self._gain is None else self._gain
-        effort = small_matvec(gain, set_point.offset(X))
-        return self.system.clip(set_point.control_at(X) - effort), gain
+        feedback = small_matvec(gain, set_point.offset(X))
+        return self.system.clip(set_point.control_at(X) - feedback), gain
 
 
 class SDREFeedback(Feedback):
@@ -159,6 +159,6 @@ def _shaped(value: Any, shape: tuple[int, ...]) -> Array:
     return np.where(np.isfinite(U), U, np.nan).reshape(shape)
 
 
-def loop_jacobian(system: System, X: Array, U: Array, slopes: Array) -> Array:
+def loop_jacobian(system: System, X: Array, U: Array, jacobian: Array) -> Array:
     """Return ∂ẋ/∂x of the closed loop, (N, n, n), given the control's Jacobian."""
-    return system.dynamics.state_jacobian(X, U) + system.dynamics.input_jacobian(X, U) @ slopes
+    return system.dynamics.state_jacobian(X, U) + system.dynamics.input_jacobian(X, U) @ jacobian

@@ -35,12 +35,12 @@ def step(
     X: Array,
     h: Array,
     first: Array,
-    slopes: Array,
+    jacobian: Array,
 ) -> tuple[Array, Array]:
     """Return the change in (x, cost) over steps h, and its error; `first` is the control at X."""
     count, n = len(X), system.n_states
     J = np.nan_to_num(
-        or_nan(partial(loop_jacobian, system), (n, n), X, first, np.nan_to_num(slopes))
+        or_nan(partial(loop_jacobian, system), (n, n), X, first, np.nan_to_num(jacobian))
     )
     inverse = invert_in_place(np.eye(n) - _GAMMA * h[:, None, None] * J)
 

@@ -65,7 +65,7 @@ class Drive(NamedTuple):
     """What drives some loops through their next step."""
 
     U: Array
-    slopes: Array
+    jacobian: Array
     #: The inputs at the step's inner stages.
     control: Callable[[Array], Array]
     longest_step: Array | float
@@ -78,18 +78,18 @@ class ContinuousInputs:
 
     def __init__(self, system: System, feedback: Feedback, count: int) -> None:
         self._feedback = feedback
-        self._slopes = np.zeros((count, system.n_controls, system.n_states))
+        self._jacobian = np.zeros((count, system.n_controls, system.n_states))
         self._age = np.full(count, _JACOBIAN_LIFE)
 
     def drive(self, loops: Array, X: Array, t: Array) -> Drive:
-        feedback, U = self._feedback, np.empty((len(loops), self._slopes.shape[1]))
+        feedback, U = self._feedback, np.empty((len(loops), self._jacobian.shape[1]))
         due = (self._age[loops] >= _JACOBIAN_LIFE) | feedback.is_cheap_to_linearize
         if due.any():
-            U[due], self._slopes[loops[due]] = feedback.linearize(X[due])
+            U[due], self._jacobian[loops[due]] = feedback.linearize(X[due])
             self._age[loops[due]] = 0
         if not due.all():
             U[~due] = feedback.control_or_nan(X[~due])
-        return Drive(U, self._slopes[loops], feedback.control_or_nan, np.inf)
+        return Drive(U, self._jacobian[loops], feedback.control_or_nan, np.inf)
 
     def stepped(self, loops: Array, is_accepted: Array) -> None:
         self._age[loops] += np.where(is_accepted, 1, 3)
@@ -103,7 +103,7 @@ class HeldInputs:
     ) -> None:
         self._feedback, self._timing = feedback, timing
         self._held = system.set_point.control_rows(starts)
-        self._slopes = np.zeros((len(starts), system.n_controls, system.n_states))
+        self._jacobian = np.zeros((len(starts), system.n_controls, system.n_states))
         self._on_the_way: list[deque[Array]] = [deque() for _ in starts]
         self._n_read, self._n_applied = np.zeros((2, len(starts)), int)
         self.n_events = 2 * math.ceil(horizon / timing.period)
@@ -121,7 +121,7 @@ class HeldInputs:
         self._n_applied[arrived] += 1
         U = self._held[loops]
         wait = timing.event_after(self._n_read[loops], self._n_applied[loops]) - t
-        return Drive(U, self._slopes[loops], lambda _: U, wait)
+        return Drive(U, self._jacobian[loops], lambda _: U, wait)
 
     def stepped(self, loops: Array, is_accepted: Array) -> None:
         """A hold has nothing to learn from a step."""

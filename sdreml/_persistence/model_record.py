@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .._system.system import System
-from ..estimators._architectures import FAMILIES, mlp
+from ..estimators._architectures import KINDS, mlp
 from ..estimators._architectures._network import Network
 from ..estimators._architectures.optimal import feedback as optimal_feedback
 from ..estimators._architectures.optimal import value as optimal_value
@@ -116,7 +116,7 @@ def rebuild_model(record: Record, system: System | None, target: Target, n_state
     if record["is_value"] != (target.name == VALUE.name):
         raise ValueError("the model is for the other regressor")
     layout = LAYOUTS[structure.architecture][target.name]
-    context = {"system": system} if FAMILIES[structure.architecture].needs_problem else {}
+    context = {"system": system} if KINDS[structure.architecture].needs_problem else {}
     model = Model(
         architecture=layout.architecture.rebuild(record["architecture"], **context),
         network=layout.network.rebuild(network, layers=network["layers"]),

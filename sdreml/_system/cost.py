@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.linalg import central_slopes, matvec, per_shift, second_slopes, transpose
+from .._utils.linalg import central_jacobian, matvec, per_shift, second_slopes, transpose
 from .._utils.validation import Array
 from .coefficient import Coefficient
 from .region import SetPoint
@@ -53,7 +53,7 @@ class RunningCost:
             def by_weights(Y: Array) -> Array:
                 return (self._weighted(Y, held) * held).sum(axis=1)
 
-            slopes = central_slopes(by_weights, X, self.steps.first)
+            slopes = central_jacobian(by_weights, X, self.steps.first)
             gradient[:, U.shape[1] :] += slopes[:, 0]
         return gradient
 
@@ -71,7 +71,7 @@ class RunningCost:
             costs = self(points.reshape(-1, X.shape[1]), np.tile(U, (len(points), 1)))
             return costs.reshape(len(points), -1)
 
-        mixed = central_slopes(by_input, X, self.steps.first)
+        mixed = central_jacobian(by_input, X, self.steps.first)
         hessian[:, :m, m:], hessian[:, m:, :m] = mixed, mixed.swapaxes(1, 2)
         hessian[:, m:, m:] = second_slopes(at_points, X, self.steps.second)
         return hessian

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._utils.linalg import central_slopes, matvec, per_shift, second_slopes, transpose
+from .._utils.linalg import central_jacobian, matvec, per_shift, second_slopes, transpose
 from .._utils.validation import Array
 from .coefficient import Coefficient
 from .region import SetPoint
@@ -45,7 +45,7 @@ class Dynamics(ABC):
     def state_jacobian(self, X: Array, U: Array) -> Array:
         """Return ∂ẋ/∂x with the input held, of shape (N, n, n)."""
         held = per_shift(U, self.steps.first)
-        return central_slopes(lambda Y: self.rates(Y, held), X, self.steps.first)
+        return central_jacobian(lambda Y: self.rates(Y, held), X, self.steps.first)
 
     def state_curvature(self, X: Array, U: Array, costate: Array) -> Array:
         """Return ∂²(λᵀẋ)/∂x² for the costates λ, of shape (N, n, n)."""
@@ -75,7 +75,7 @@ class AffineDynamics(Dynamics):
         curvature = np.zeros((count, m, m + n))
         if self.B.constant is None:
             held = per_shift(costate, self.steps.first)
-            curvature[:, :, m:] = central_slopes(
+            curvature[:, :, m:] = central_jacobian(
                 lambda Y: matvec(transpose(self.B(Y)), held), X, self.steps.first
             )
         return curvature

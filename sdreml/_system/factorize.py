@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._utils.linalg import central_slopes, matvec
+from .._utils.linalg import central_jacobian, matvec
 from .._utils.resources import row_slices
 from .._utils.validation import Array
 from .coefficient import Coefficient
@@ -15,7 +15,7 @@ _MOST_NODES = 8
 
 
 class Drift:
-    """g(x) = F(x, uₑ), and its slopes."""
+    """g(x) = F(x, uₑ), and its Jacobians."""
 
     def __init__(self, dynamics: Dynamics, set_point: SetPoint, scale: Array) -> None:
         self.dynamics, self.set_point, self.scale = dynamics, set_point, scale
@@ -23,54 +23,54 @@ class Drift:
     def __call__(self, X: Array) -> Array:
         return self.dynamics.rates(X, self.set_point.control_rows(X))
 
-    def slopes(self, X: Array) -> Array:
+    def jacobian(self, X: Array) -> Array:
         return self.dynamics.state_jacobian(X, self.set_point.control_rows(X))
 
-    def input_slopes(self, X: Array) -> Array:
+    def input_jacobian(self, X: Array) -> Array:
         return self.dynamics.input_jacobian(X, self.set_point.control_rows(X))
 
-    def slopes_at_rest(self, rest: Array) -> Array:
+    def jacobian_at_rest(self, rest: Array) -> Array:
         """Return the linearisation at equilibria, where a kink or a steep flank is likeliest."""
         if not self.dynamics.is_exact:
             return self._differenced_at_rest(rest)
-        slopes = self.slopes(rest)
+        jacobian = self.jacobian(rest)
         if rest.dtype == object:
-            return slopes
+            return jacobian
         # On a kink written with np.where, the graph takes one side. Take the mean of both.
-        n, mean = len(self.scale), np.empty_like(slopes)
+        n, mean = len(self.scale), np.empty_like(jacobian)
         for j in range(n):
             nudge = np.eye(1, rest.shape[1], j) * (
                 1e-12 * self.scale[j] + 1e-14 * np.abs(rest[:, j : j + 1])
             )
             mean[..., j] = (
-                self.slopes(rest + nudge)[..., j] + self.slopes(rest - nudge)[..., j]
+                self.jacobian(rest + nudge)[..., j] + self.jacobian(rest - nudge)[..., j]
             ) / 2
         row_size = np.abs(mean * self.scale).max(axis=2, keepdims=True)
-        is_smooth = np.abs(mean - slopes) * self.scale <= 1e-6 * row_size + 1e-9 * row_size.max()
-        slopes = np.where(is_smooth, slopes, mean)
-        return slopes if np.isfinite(slopes).all() else self._differenced_at_rest(rest)
+        is_smooth = np.abs(mean - jacobian) * self.scale <= 1e-6 * row_size + 1e-9 * row_size.max()
+        jacobian = np.where(is_smooth, jacobian, mean)
+        return jacobian if np.isfinite(jacobian).all() else self._differenced_at_rest(rest)
 
     def _differenced_at_rest(self, rest: Array) -> Array:
         steps = self.dynamics.steps
 
         def at(share: float) -> Array:
-            return central_slopes(self, rest, share * steps.first)
+            return central_jacobian(self, rest, share * steps.first)
 
-        slopes = at(1)
+        jacobian = at(1)
         # A slope that shrinks with the step, as that of x³ or x|x| does, is zero.
         if steps.noise:
-            return np.where(np.abs(slopes) < 0.3 * np.abs(at(4)), 0.0, slopes)
+            return np.where(np.abs(jacobian) < 0.3 * np.abs(at(4)), 0.0, jacobian)
         finer = at(1 / 8)
-        is_zero = np.abs(finer) < 0.3 * np.abs(slopes)
+        is_zero = np.abs(finer) < 0.3 * np.abs(jacobian)
         # One that grows is steeper than the step resolves, as a sharp tanh is.
         for share in 8.0 ** -np.arange(2, 7):
-            row_size = np.abs(slopes * self.scale).max(axis=2, keepdims=True)
-            is_growing = (np.abs(finer) - np.abs(slopes)) * self.scale > 1e-3 * row_size
+            row_size = np.abs(jacobian * self.scale).max(axis=2, keepdims=True)
+            is_growing = (np.abs(finer) - np.abs(jacobian)) * self.scale > 1e-3 * row_size
             if not is_growing.any():
                 break
-            slopes = np.where(is_growing, finer, slopes)
-            finer = np.where(is_growing, at(share), slopes)
-        return np.where(is_zero, 0.0, slopes)
+            jacobian = np.where(is_growing, finer, jacobian)
+            finer = np.where(is_growing, at(share), jacobian)
+        return np.where(is_zero, 0.0, jacobian)
 
 
 class DriftWithJacobian(Drift):
@@ -80,15 +80,15 @@ class DriftWithJacobian(Drift):
         super().__init__(drift.dynamics, drift.set_point, drift.scale)
         self._jacobian, self._B = jacobian, B
 
-    def slopes(self, X: Array) -> Array:
+    def jacobian(self, X: Array) -> Array:
         control = self.set_point.control
         if self._B.constant is not None or not control.any():
             return self._jacobian(X).copy()
-        forcing = central_slopes(lambda Y: self._B(Y) @ control, X, self.dynamics.steps.first)
+        forcing = central_jacobian(lambda Y: self._B(Y) @ control, X, self.dynamics.steps.first)
         return self._jacobian(X) + forcing
 
-    def slopes_at_rest(self, rest: Array) -> Array:
-        return self.slopes(rest)
+    def jacobian_at_rest(self, rest: Array) -> Array:
+        return self.jacobian(rest)
 
 
 class Factorization:
@@ -125,7 +125,7 @@ class Factorization:
                 break
 
     def _at_rest(self, rest: Array) -> tuple[Array, Array]:
-        return self._drift(rest).copy(), self._drift.slopes_at_rest(rest)
+        return self._drift(rest).copy(), self._drift.jacobian_at_rest(rest)
 
     def _factorize(self, X: Array) -> Array:
         """Written in operations that symbols have too, so that a law can take it along."""
@@ -134,7 +134,7 @@ class Factorization:
         residue, linear = self._shared or self._at_rest(rest)
         nodes, weights = (self._rule[0] + 1) / 2, self._rule[1] / 2
         points = rest + nodes[:, None, None] * (offset @ np.eye(n, X.shape[1]))
-        change = drift.slopes(points.reshape(-1, X.shape[1])).reshape(-1, len(X), n, n) - linear
+        change = drift.jacobian(points.reshape(-1, X.shape[1])).reshape(-1, len(X), n, n) - linear
         change = change * (np.abs(offset).max(axis=1) > 0)[:, None, None]
         A = linear + (weights[:, None, None, None] * change).sum(axis=0)
 

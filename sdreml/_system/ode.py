@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._utils.guard import or_nan
-from .._utils.linalg import central_slopes, matvec, per_shift, transpose
+from .._utils.linalg import central_jacobian, matvec, per_shift, transpose
 from .._utils.validation import Array
 from .coefficient import Coefficient
 from .dynamics import Dynamics
@@ -36,7 +36,7 @@ class GeneralDynamics(Dynamics):
         return np.minimum(np.maximum(U, self.limits.low + margin), self.limits.high - margin)
 
     def input_jacobian(self, X: Array, U: Array) -> Array:
-        return central_slopes(
+        return central_jacobian(
             self.rate, np.hstack([self.inside_limits(U), X]), self.input_steps.first
         )
 
@@ -47,7 +47,7 @@ class GeneralDynamics(Dynamics):
         def by_input(rows: Array) -> Array:
             return matvec(transpose(self.input_jacobian(rows[:, m:], rows[:, :m])), held)
 
-        return central_slopes(by_input, np.hstack([self.inside_limits(U), X]), steps)
+        return central_jacobian(by_input, np.hstack([self.inside_limits(U), X]), steps)
 
 
 @dataclass(frozen=True, eq=False)

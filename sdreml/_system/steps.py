@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.linalg import central_slopes
+from .._utils.linalg import central_jacobian
 from .._utils.validation import Array
 
 # In half-widths of the domain. In float64, central differences balance truncation against
@@ -39,7 +39,7 @@ def choose_steps(name: str, function: Callable[[Array], Array], X: Array, scale:
     """Widen the steps where `function`, a map of rows, rounds coarsely at the states X."""
 
     def slopes(share: float) -> Array:
-        return np.nan_to_num(central_slopes(function, X, share * scale) * scale)
+        return np.nan_to_num(central_jacobian(function, X, share * scale) * scale)
 
     fine, wide = slopes(_FIRST), slopes(_WIDER[3])
     # A row that is constant but for float64's rounding has no slopes of its own to be judged by.

@@ -88,7 +88,7 @@ def is_symmetric(M: Array) -> Array:
     return ~(norm(M - transpose(M)) > 1e-6 * norm(M))
 
 
-def central_slopes(function: Callable[[Array], Array], X: Array, step: Array) -> Array:
+def central_jacobian(function: Callable[[Array], Array], X: Array, step: Array) -> Array:
     """Differentiate a map of rows by its first n = len(step) columns: (N, outputs, n)."""
     (count, width), n = X.shape, len(step)
     shifts = step[:, None] * np.eye(n, width)
@@ -98,7 +98,7 @@ def central_slopes(function: Callable[[Array], Array], X: Array, step: Array) ->
 
 
 def per_shift(rows: Array, step: Array) -> Array:
-    """Repeat a second argument's rows to match the points at which central_slopes calls."""
+    """Repeat a second argument's rows to match the points at which central_jacobian calls."""
     return np.tile(rows.repeat(len(step), axis=0), (2, 1))
 
 

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from .._loops.feedback import STEP, Feedback, SDREFeedback
 from .._loops.timing import Timing
 from .._system.system import System
-from .._utils.linalg import central_slopes
+from .._utils.linalg import central_jacobian
 from .._utils.validation import Array
 from ..problems._building.plant import Plant
 
@@ -135,16 +135,16 @@ class LinearLoop:
 def linearize(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
     """Return the loop at each of the equilibria `rest`."""
     scale, dynamics = system.domain.scale, system.dynamics
-    U, slopes = law.linearize(rest)
+    U, jacobian = law.linearize(rest)
     if not isinstance(law, SDREFeedback):
         # Richardson's step removes the h² term, by which a cubic law would look linear.
-        slopes = (4 * slopes - central_slopes(law.control_or_nan, rest, 2 * STEP * scale)) / 3
+        jacobian = (4 * jacobian - central_jacobian(law.control_or_nan, rest, 2 * STEP * scale)) / 3
     held = np.where(np.isfinite(U), U, system.set_point.control_at(rest))
     beside = dynamics.beside_jumps(rest) if isinstance(dynamics, Plant) else rest
     A = dynamics.state_jacobian(beside, held) * scale / scale[:, None]
     B = dynamics.input_jacobian(beside, held) / scale[:, None]
     residue = dynamics.rates(rest, held) / scale
-    return [LinearLoop(*parts) for parts in zip(A, B, slopes * scale, residue)]
+    return [LinearLoop(*parts) for parts in zip(A, B, jacobian * scale, residue)]
 
 
 def _bisect(holds: Callable[[float], bool], low: float, high: float) -> float:

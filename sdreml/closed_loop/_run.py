@@ -149,14 +149,14 @@ class Run:
         from scipy.interpolate import make_interp_spline
 
         self.fixed_step = self.t_final / _N_FIXED_STEPS
-        held, no_slopes = self.held, np.zeros((1, self.system.n_controls, self.system.n_states))
+        held, no_jacobian = self.held, np.zeros((1, self.system.n_controls, self.system.n_states))
         for time in np.linspace(self.t, end, 1 + int(np.ceil((end - self.t) / self.fixed_step)))[
             1:
         ]:
             X, h = self._row(self.t, self.y), np.array([time - self.t])
-            U, slopes = self.feedback.linearize(X) if held is None else (held, no_slopes)
+            U, jacobian = self.feedback.linearize(X) if held is None else (held, no_jacobian)
             control = self.feedback.control_or_nan if held is None else lambda _: held
-            after = self.y + rosenbrock.step(self.system, control, X, h, U, slopes)[0][0]
+            after = self.y + rosenbrock.step(self.system, control, X, h, U, jacobian)[0][0]
             if not np.abs(after[:-1] / self.reach).max() < _DIVERGED:
                 raise _Stop("failed", "the state is not finite, or far beyond the domain")
             line = partial(
@@ -242,10 +242,10 @@ class Run:
         try:
             X = self._row(t, y)
             if self.held is None:
-                U, slopes = self.feedback.linearize(X)
+                U, jacobian = self.feedback.linearize(X)
             else:
-                U, slopes = self.held, np.zeros((1, self.system.n_controls, len(y) - 1))
-            J[:-1, :-1] = loop_jacobian(self.system, X, U, np.nan_to_num(slopes))[0]
+                U, jacobian = self.held, np.zeros((1, self.system.n_controls, len(y) - 1))
+            J[:-1, :-1] = loop_jacobian(self.system, X, U, np.nan_to_num(jacobian))[0]
         except Exception as error:
             self.trouble = f"the problem raised {error!r}"
         return np.nan_to_num(J)

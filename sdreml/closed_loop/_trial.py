@@ -39,11 +39,11 @@ class SDRESample(NamedTuple):
         solved = np.flatnonzero(~np.isnan(parts["control"][:, 0]))
         test, train = solved[solved < n_samples], solved[solved >= n_samples]
         offsets = system.set_point.offset(states[train]) / system.domain.scale
-        efforts = system.set_point.control_at(states[train]) - parts["control"][train]
+        feedback = system.set_point.control_at(states[train]) - parts["control"][train]
         return cls(
             states=states[test],
             controls=system.clip(parts["control"][test]),
-            linear_gain=np.linalg.lstsq(offsets, efforts, rcond=None)[0].T / system.domain.scale,
+            linear_gain=np.linalg.lstsq(offsets, feedback, rcond=None)[0].T / system.domain.scale,
             n_drawn=len(states),
             n_failed=len(failures),
         )

@@ -14,7 +14,7 @@ from .._loops.feedback import Feedback
 from .._system.system import System
 from .._utils.parallel import Bar
 from .._utils.validation import Array, brief
-from ..optimal._nodes import Nodes, input_slopes
+from ..optimal._nodes import Nodes, input_jacobians
 from ..optimal._solution import no_optimum
 from ..optimal._stack import solve_runs
 from ._sampling import BoxSampler
@@ -148,7 +148,7 @@ def _control_labels(
     system: System, solved: list[Nodes], rows: list[Array]
 ) -> list[tuple[Array, Array]]:
     inputs = [nodes.u[chosen] for nodes, chosen in zip(solved, rows)]
-    return list(zip(inputs, input_slopes(system, solved, rows)))
+    return list(zip(inputs, input_jacobians(system, solved, rows)))
 
 
 _LABELS: dict[str, Labeller] = {"value": _value_labels, "control": _control_labels}

@@ -30,7 +30,7 @@ from ._labels.consistency import warn_of
 from ._labels.origin import other_target
 from ._labels.samples import Samples, read_gradient, read_weights
 from ._model import Model, Shapes
-from ._settings import Settings, choose_family, resolve_settings
+from ._settings import Settings, choose_kind, resolve_settings
 from ._targets import Target
 from ._training.run import as_dataset, cpu_by_default, make_net, train
 
@@ -198,24 +198,22 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         system, target = optional_system_of(self.problem), self.__sdreml_target__
         samples, shapes = self._read(X, y, grad_y, sample_weight, reset=previous is None)
         params = parameters_of(self)
-        family = choose_family(params, samples, target, previous.structure if previous else None)
-        settings = resolve_settings(params, family, len(samples.X), is_warm=previous is not None)
+        kind = choose_kind(params, samples, target, previous.structure if previous else None)
+        settings = resolve_settings(params, kind, len(samples.X), is_warm=previous is not None)
         samples = self._weighed_labels(samples, settings)
-        warn_of(
-            other_target(samples, system, target) or family.label_faults(samples, system, target)
-        )
-        samples = family.prepare(samples, system)
+        warn_of(other_target(samples, system, target) or kind.label_faults(samples, system, target))
+        samples = kind.prepare(samples, system)
 
         rng = as_generator(self.random_state)
         split_seed = previous.split_seed if previous else int(rng.integers(2**32))
-        order = family.shuffled_rows(len(samples.X), np.random.default_rng(split_seed))
+        order = kind.shuffled_rows(len(samples.X), np.random.default_rng(split_seed))
         held_out, kept = np.split(order, [settings.n_validation])
         training = samples.take(kept)
         if previous:
             _check_warm_start(previous, settings, system, n_outputs=shapes.n_outputs)
             architecture, network = previous.architecture, copy.deepcopy(previous.network)
         else:
-            architecture, network = family.design(training, system, target, settings.blueprint, rng)
+            architecture, network = kind.design(training, system, target, settings.blueprint, rng)
         if self.epochs == "auto" and architecture.is_exact:
             settings = replace(settings, epochs=1)
 
@@ -368,7 +366,7 @@ def _check_warm_start(
     changed = [name for name in now if now[name] != before[name]]
     if n_outputs != previous.shapes.n_outputs:
         changed.append("the number of columns of y")
-    if settings.family.needs_problem and system != previous.system:
+    if settings.kind.needs_problem and system != previous.system:
         changed.append("problem")
     if changed:
         raise ValueError(

@@ -13,8 +13,8 @@ import torch
 from .._utils.validation import check_choice, check_flag, check_integer, check_positive
 from ..problems._problem import optional_system_of
 from ..runtime._law import ACTIVATIONS
-from ._architectures import FAMILIES
-from ._architectures._interface import Blueprint, Family
+from ._architectures import KINDS
+from ._architectures._interface import ArchitectureKind, Blueprint
 from ._labels.samples import Samples
 from ._model import Structure
 from ._targets import Target
@@ -38,7 +38,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Settings:
-    family: Family
+    kind: ArchitectureKind
     structure: Structure
     epochs: int
     batch_size: int
@@ -61,38 +61,38 @@ class Settings:
         )
 
 
-def candidate_families(params: Parameters) -> list[Family]:
-    """Return the families that ``architecture`` leaves open, the preferred one first."""
+def candidate_kinds(params: Parameters) -> list[ArchitectureKind]:
+    """Return the kinds that ``architecture`` leaves open, the preferred one first."""
     system, name = optional_system_of(params["problem"]), params["architecture"]
-    check_choice(name, "architecture", ("auto", *FAMILIES))
+    check_choice(name, "architecture", ("auto", *KINDS))
     if name == "auto":
-        usable = [f for f in FAMILIES.values() if f.needs_problem == (system is not None)]
-        return sorted(usable, key=lambda family: -family.precedence)
-    if FAMILIES[name].needs_problem and system is None:
+        usable = [kind for kind in KINDS.values() if kind.needs_problem == (system is not None)]
+        return sorted(usable, key=lambda kind: -kind.precedence)
+    if KINDS[name].needs_problem and system is None:
         raise ValueError(
             f'architecture="{name}" is anchored at LQR and so needs a problem; got problem=None. '
             'Pass the problem, or use architecture="mlp".'
         )
-    return [FAMILIES[name]]
+    return [KINDS[name]]
 
 
-def choose_family(
+def choose_kind(
     params: Parameters, samples: Samples, target: Target, previous: Structure | None = None
-) -> Family:
-    """A warm start stays with the `previous` family, if ``architecture`` allows it."""
-    *preferred, fallback = candidates = candidate_families(params)
-    if previous and FAMILIES[previous.architecture] in candidates:
-        return FAMILIES[previous.architecture]
+) -> ArchitectureKind:
+    """A warm start stays with the `previous` kind, if ``architecture`` allows it."""
+    *preferred, fallback = candidates = candidate_kinds(params)
+    if previous and KINDS[previous.architecture] in candidates:
+        return KINDS[previous.architecture]
     system = optional_system_of(params["problem"])
-    suitable = (f for f in preferred if system is not None and f.suits(samples, system, target))
+    suitable = (kind for kind in preferred if system and kind.suits(samples, system, target))
     return next(suitable, fallback)
 
 
 def resolve_settings(
-    params: Parameters, family: Family, n_samples: int, *, is_warm: bool = False
+    params: Parameters, kind: ArchitectureKind, n_samples: int, *, is_warm: bool = False
 ) -> Settings:
     """Check the parameters, as ``get_params`` gives them, and put numbers in place of "auto"."""
-    structure = _resolve_structure(params, family)
+    structure = _resolve_structure(params, kind)
     check_choice(params["optimizer"], "optimizer", ("adam", "lbfgs"))
     for name in ("early_stopping", "warm_start"):
         check_flag(params[name], name)
@@ -105,9 +105,9 @@ def resolve_settings(
 
     if params["optimizer"] == "adam":
         growth = max(1.0, n_samples / 1000) ** _STEP_GROWTH
-        n_steps = family.n_steps * growth
-        auto_batch = int(np.clip(n_train // _BATCHES_AN_EPOCH, _LEAST_BATCH, family.largest_batch))
-        auto_rate = family.peak_rate * min(1, _WIDEST_AT_FULL_RATE / structure.width)
+        n_steps = kind.n_steps * growth
+        auto_batch = int(np.clip(n_train // _BATCHES_AN_EPOCH, _LEAST_BATCH, kind.largest_batch))
+        auto_rate = kind.peak_rate * min(1, _WIDEST_AT_FULL_RATE / structure.width)
         auto_rate /= _WARM_SLOWDOWN if is_warm else 1
     else:
         n_steps, auto_batch, auto_rate = _LBFGS_STEPS, n_train, 1.0
@@ -121,7 +121,7 @@ def resolve_settings(
     epochs = chosen("epochs", check_integer, auto=auto_epochs)
     patience = chosen("patience", check_integer, auto=max(_LEAST_EPOCHS, epochs // 4))
     return Settings(
-        family=family,
+        kind=kind,
         structure=structure,
         epochs=epochs,
         batch_size=batch_size if n_batches > 1 else FULL_BATCH,
@@ -135,12 +135,12 @@ def resolve_settings(
     )
 
 
-def _resolve_structure(params: Parameters, family: Family) -> Structure:
+def _resolve_structure(params: Parameters, kind: ArchitectureKind) -> Structure:
     check_choice(params["features"], "features", ("auto", "coefficients", "state"))
     check_choice(params["activation"], "activation", ACTIVATIONS)
     return Structure(
-        architecture=family.name,
-        features=family.choose_features(optional_system_of(params["problem"]), params["features"]),
+        architecture=kind.name,
+        features=kind.choose_features(optional_system_of(params["problem"]), params["features"]),
         n_layers=check_integer(params["n_layers"], "n_layers"),
         width=check_integer(params["width"], "width"),
         activation=params["activation"],

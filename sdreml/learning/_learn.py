@@ -15,7 +15,7 @@ from .._utils.validation import Array, Seed, as_generator, check_positive
 from ..closed_loop import evaluate
 from ..problems._problem import ControlProblem, system_of
 from ._result import LearningResult
-from ._rounds import ROUNDS, Course
+from ._rounds import ROUNDS, Rounds
 
 
 def learn_controller(
@@ -74,15 +74,15 @@ def learn_controller(
     )[0]
     for_learning, for_report = as_generator(random_state).spawn(2)
 
-    course = Course(problem, estimator, tolerance, seconds, n_jobs, for_learning)
+    rounds = Rounds(problem, estimator, tolerance, seconds, n_jobs, for_learning)
     with progress_bar(ROUNDS + 1 if timeout is None else None, "Learning", "round", verbose) as bar:
-        best = course.run(np.vstack([required, _opposites(system)]), bar)
+        best = rounds.run(np.vstack([required, _opposites(system)]), bar)
     if estimator is None:
         best.model.set_params(warm_start=False)
     controller = best.model.to_controller(self_contained=system.why_untraced is None)
     evaluation = evaluate(problem, controller, n_jobs=n_jobs, random_state=for_report)
 
-    converged, message = best.score.meets(tolerance), course.verdict(best)
+    converged, message = best.score.meets(tolerance), rounds.verdict(best)
     if not converged:
         evaluation = replace(evaluation, notes=(message, *evaluation.notes))
     return LearningResult(
@@ -91,7 +91,7 @@ def learn_controller(
         evaluation=evaluation,
         converged=converged,
         message=message,
-        history=course.history,
+        history=rounds.history,
     )
 
 

@@ -19,7 +19,7 @@ from ..estimators._base import regressor_of, target_of
 from ..problems._problem import ControlProblem, system_of
 from ._models import default_epochs, fit_until, lqr_model, make_learner, sdre_model
 from ._score import WORST_FACTOR, Score, score_law
-from ._training_set import Experience, Trajectory, costs_of, starts_of
+from ._training_set import TrainingSet, Trajectory, costs_of, starts_of
 
 # Rounds without a timeout; later ones gain little. A law that still falls short gets one more, if
 # the last one cut its mean excess cost to this share.
@@ -43,7 +43,7 @@ class Entry(NamedTuple):
     score: Score
 
 
-class Course:
+class Rounds:
     """The state of one call."""
 
     def __init__(
@@ -63,21 +63,21 @@ class Course:
         self.is_default = estimator is None
         self.sampler = StartSampler(self.system, "radial", rng)
         target = target_of(regressor_of(self.learner)).name
-        self.experience = Experience(self.system, target, rng, n_jobs)
+        self.training_set = TrainingSet(self.system, target, rng, n_jobs)
         size = self.system.n_states + self.system.n_controls
         size *= 1 if self.system.dynamics.is_exact else _UNTRACED_FACTOR
         self.batch = min(max(_START_BUDGET // size, _LEAST_STARTS), _MOST_STARTS)
         self.history: list[dict[str, Any]] = []
 
     def run(self, required: Array, bar: Bar) -> Entry:
-        experience = self.experience
-        wanted = experience.add(required, [], math.inf)
+        training_set = self.training_set
+        wanted = training_set.add(required, [], math.inf)
         for item in wanted:
             item.weight = 4.0
         checked = wanted + self._fresh([], share_of_time=0.3)
         if not checked:
             raise ValueError(
-                f"No way back to the equilibrium was found from any of {experience.n_tried} "
+                f"No way back to the equilibrium was found from any of {training_set.n_tried} "
                 "starts. Shrink the domain, or widen control_bounds."
             )
         best = self._enter("LQR", lqr_model(self.problem), checked, n_trained=0)
@@ -85,7 +85,7 @@ class Course:
             return best
 
         for number in itertools.count(1):
-            n_trained = len(experience.trajectories)
+            n_trained = len(training_set.trajectories)
             self._fit()
             model = copy.deepcopy(self.learner)
             fresh = self._fresh(
@@ -104,9 +104,9 @@ class Course:
             is_last = number >= ROUNDS + deserves_more and self.deadline == math.inf
             if is_last or best.score.leaves_nothing(self.tolerance) or self._is_late():
                 break
-            experience.learn_from(
+            training_set.learn_from(
                 newest.law,
-                self._score(newest.law, experience.trajectories, ROUGH / 2).excess,
+                self._score(newest.law, training_set.trajectories, ROUGH / 2).excess,
                 unseen=self.sampler.draw(_SCREENED * self.batch),
                 allowed=self.tolerance * WORST_FACTOR / 10,
                 count=self.batch,
@@ -141,13 +141,15 @@ class Course:
         return min(best, rival, key=lambda entry: entry.score.loss)
 
     def _fit(self) -> None:
-        data = self.experience.training_data()
+        data = self.training_set.training_data()
         if self.is_default:
             self.learner.set_params(epochs=default_epochs(len(data[0])))
         fit_until(self.learner, data, self._after(0.7))
 
     def _fresh(self, laws: list[Feedback], share_of_time: float) -> list[Trajectory]:
-        return self.experience.add(self.sampler.draw(self.batch), laws, self._after(share_of_time))
+        return self.training_set.add(
+            self.sampler.draw(self.batch), laws, self._after(share_of_time)
+        )
 
     def _enter(self, name: str, model: Any, checked: list[Trajectory], n_trained: int) -> Entry:
         law = HastyFeedback(self.system, model.to_controller())

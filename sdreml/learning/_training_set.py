@@ -38,7 +38,7 @@ class Trajectory:
 
 
 @dataclass(eq=False)
-class Experience:
+class TrainingSet:
     system: System
     target: str
     rng: np.random.Generator

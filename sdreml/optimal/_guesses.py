@@ -86,18 +86,18 @@ def follow(
     inputs, lengths = np.empty((_MOST_STEPS, count, m)), np.zeros(count, int)
     states[0], is_settled, active = X, np.zeros(count, bool), np.arange(count)
     for _ in range(_MOST_STEPS):
-        U, slopes = np.empty((len(active), m)), np.empty((len(active), m, n))
+        U, jacobian = np.empty((len(active), m)), np.empty((len(active), m, n))
         for number in np.unique(which[active]):
             rows = which[active] == number
-            U[rows], slopes[rows] = laws[number].linearize(X[active[rows]])
+            U[rows], jacobian[rows] = laws[number].linearize(X[active[rows]])
         is_kicked = t[active] < delay[active]
-        U[is_kicked], slopes[is_kicked] = kick[active[is_kicked]], 0.0
+        U[is_kicked], jacobian[is_kicked] = kick[active[is_kicked]], 0.0
         is_defined = np.isfinite(U).all(axis=1)
         if not is_defined.any():
             break
-        active, U, slopes = active[is_defined], U[is_defined], np.nan_to_num(slopes[is_defined])
+        active, U, jacobian = active[is_defined], U[is_defined], np.nan_to_num(jacobian[is_defined])
 
-        step = _step(system, X[active], U, slopes, h[active])
+        step = _step(system, X[active], U, jacobian, h[active])
         good = step.error <= 3 * _TOLERANCE
         moved = active[good]
         steps[lengths[moved], moved], inputs[lengths[moved], moved] = h[moved], step.u[good]
@@ -130,15 +130,15 @@ class _Step(NamedTuple):
     error: Array
 
 
-def _step(system: System, X: Array, U: Array, slopes: Array, h: Array) -> _Step:
+def _step(system: System, X: Array, U: Array, jacobian: Array, h: Array) -> _Step:
     n, dynamics, half = system.n_states, system.dynamics, h[:, None] / 2
     J = or_nan(dynamics.state_jacobian, (n, n), X, U)
-    J = np.nan_to_num(J + or_nan(dynamics.input_jacobian, (n, U.shape[1]), X, U) @ slopes)
+    J = np.nan_to_num(J + or_nan(dynamics.input_jacobian, (n, U.shape[1]), X, U) @ jacobian)
     inverse = invert_in_place(np.eye(n) - half[..., None] * J)
     to_middle = small_matvec(inverse, half * or_nan(dynamics.rates, (n,), X, U))
     is_finite = np.isfinite(to_middle).all(axis=1)
     to_middle[~is_finite] = 0.0
-    Z, U = system.shifted(X, to_middle), system.clip(U + small_matvec(slopes, to_middle))
+    Z, U = system.shifted(X, to_middle), system.clip(U + small_matvec(jacobian, to_middle))
     correction = small_matvec(inverse, half * or_nan(dynamics.rates, (n,), Z, U) - to_middle)
 
     size = np.maximum(system.distance(X), system.distance(Z)) + 1e-300

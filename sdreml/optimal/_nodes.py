@@ -44,7 +44,7 @@ def read_nodes(system: System, answer: Answer) -> Nodes:
     )
 
 
-def input_slopes(system: System, solved: list[Nodes], rows: list[Array]) -> list[Array]:
+def input_jacobians(system: System, solved: list[Nodes], rows: list[Array]) -> list[Array]:
     """Return ∂u/∂x, (len(rows), m, n), at the chosen rows of each trajectory.
 
     Differentiate ∂H/∂u = 0, with H = ℓ + λᵀF and ∂λ/∂x = ∂²V/∂x²:

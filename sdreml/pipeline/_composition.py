@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from .._utils.validation import Array
-from ..estimators._architectures import FAMILIES
+from ..estimators._architectures import KINDS
 from ..estimators._model import Model
 from ..runtime._law import Law
 from ._frame import Frame
@@ -19,7 +19,7 @@ from ._frame import Frame
 def in_original_coordinates(model: Model, frame: Frame) -> Model:
     """Return the model that takes original states. It shares the network."""
     plain = Model(**_parts(model))
-    if FAMILIES[model.structure.architecture].needs_problem:
+    if KINDS[model.structure.architecture].needs_problem:
         return plain
     return replace(plain, architecture=model.architecture.after_map(*frame))
 

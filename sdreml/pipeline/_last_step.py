@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from .._utils.validation import Array, as_real
-from ..estimators._architectures import FAMILIES
+from ..estimators._architectures import KINDS
 from ..estimators._base import GradientRegressor, count_states, model_of, parameters_of, set_model
 from ..estimators._labels.consistency import LabelWarning, warn_of
 from ..estimators._labels.origin import other_target
 from ..estimators._labels.samples import Samples, read_gradient, read_weights
-from ..estimators._settings import candidate_families
+from ..estimators._settings import candidate_kinds
 from ._composition import as_last_step, in_original_coordinates
 from ._frame import Frame
 
@@ -60,7 +60,7 @@ class OwnLastStep(LastStep):
     regressor: GradientRegressor
 
     def fit(self, X: Any, Z: Any, y: Any, params: dict[str, Any]) -> None:
-        if candidate_families(parameters_of(self.regressor))[0].needs_problem:
+        if candidate_kinds(parameters_of(self.regressor))[0].needs_problem:
             self.regressor.fit(_named_like(Z, X), y, **params)
         else:
             # The regressor would hold Z against a problem that is stated in X.
@@ -93,9 +93,9 @@ class OwnLastStep(LastStep):
             grad=grad,
             weight=read_weights(params.get("sample_weight"), count),
         )
-        family = FAMILIES[model.structure.architecture]
+        kind = KINDS[model.structure.architecture]
         arguments = samples.weighted(), model.system, model.target
-        return other_target(*arguments) or family.label_faults(*arguments)
+        return other_target(*arguments) or kind.label_faults(*arguments)
 
 
 def last_step(regressor: Any, frame: Frame) -> LastStep:

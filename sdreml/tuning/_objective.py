@@ -24,7 +24,7 @@ from ..estimators._base import (
     target_of,
 )
 from ..estimators._labels.samples import Samples, read_gradient
-from ..estimators._settings import choose_family
+from ..estimators._settings import choose_kind
 from ..estimators._training.callbacks import DivergenceError
 from ..metrics import control_r2_scorer, gradient_r2_scorer
 from ..pipeline import GradientPipeline
@@ -226,7 +226,7 @@ def check_direction(study: optuna.Study) -> None:
 def _default_split(regressor: GradientRegressor, samples: Samples) -> tuple[Array, Array]:
     """Hold out a fifth. The labels tell whether rows come in groups, whatever is to learn them."""
     params = {**parameters_of(regressor), "architecture": "auto"}
-    group_size = choose_family(params, samples, target_of(regressor)).rows_a_group
+    group_size = choose_kind(params, samples, target_of(regressor)).rows_a_group
     groups = np.arange(len(samples.X)) // group_size
     if group_size > 1 and groups[-1] >= 4:
         return next(

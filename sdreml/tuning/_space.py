@@ -19,15 +19,15 @@ from optuna.distributions import (
 
 from ..estimators._base import GradientRegressor, parameters_of, target_of
 from ..estimators._labels.samples import Samples
-from ..estimators._settings import FULL_BATCH, choose_family, resolve_settings
+from ..estimators._settings import FULL_BATCH, choose_kind, resolve_settings
 from ..runtime._law import ACTIVATIONS
 
 
 def own_settings(regressor: GradientRegressor, samples: Samples) -> dict[str, Any]:
     """Return the regressor's parameters, with numbers in place of ``"auto"``."""
     params, own = parameters_of(regressor), regressor.get_params(deep=False)
-    family = choose_family(params, samples, target_of(regressor))
-    settings = resolve_settings(params, family, len(samples.X))
+    kind = choose_kind(params, samples, target_of(regressor))
+    settings = resolve_settings(params, kind, len(samples.X))
     for name in ("epochs", "batch_size", "learning_rate", "mu_value", "mu_gradient"):
         own[name] = getattr(settings, name)
     if regressor.batch_size != "auto" or own["batch_size"] == FULL_BATCH:

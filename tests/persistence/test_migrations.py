@@ -2,7 +2,7 @@ from pathlib import Path
 
 from sdreml._persistence import archive, migrations
 from sdreml._persistence.model_record import LAYOUTS
-from sdreml.estimators._architectures import FAMILIES
+from sdreml.estimators._architectures import KINDS
 
 SAMPLE = Path(__file__).parents[1] / "data" / "version1" / "controller.sdreml"
 
@@ -21,5 +21,5 @@ def test_reading_applies_the_steps_in_order(monkeypatch):
 
 def test_every_architecture_can_be_saved():
     assert {name: sorted(layouts) for name, layouts in LAYOUTS.items()} == dict.fromkeys(
-        FAMILIES, ["control", "value"]
+        KINDS, ["control", "value"]
     )

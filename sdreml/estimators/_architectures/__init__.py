@@ -1,4 +1,4 @@
-"""The values of ``architecture=``: one module or folder for each, which defines ``FAMILY``.
+"""The values of ``architecture=``: one module or folder for each, which defines ``KIND``.
 
 `_interface.py` says what one must offer.
 """
@@ -8,7 +8,9 @@ from __future__ import annotations
 import pkgutil
 from importlib import import_module
 
-from ._interface import Family
+from ._interface import ArchitectureKind
 
 _NAMES = [module.name for module in pkgutil.iter_modules(__path__) if module.name[0] != "_"]
-FAMILIES: dict[str, Family] = {name: import_module(f".{name}", __name__).FAMILY for name in _NAMES}
+KINDS: dict[str, ArchitectureKind] = {
+    name: import_module(f".{name}", __name__).KIND for name in _NAMES
+}

@@ -68,18 +68,18 @@ class Architecture(ABC, Generic[NetworkT]):
     def after_map(self, matrix: Array, offset: Array) -> Architecture[NetworkT]:
         """Return the architecture that gives at x what this one gives at matrix·x + offset.
 
-        Only a family that does not learn in the problem's coordinates needs it.
+        Only a kind that does not learn in the problem's coordinates needs it.
         """
         raise NotImplementedError
 
 
-class Family(ABC):
+class ArchitectureKind(ABC):
     """One value of ``architecture=``: how to choose, check and design it, for either target."""
 
     name: ClassVar[str]
     #: Whether it is built on the problem, and so takes states in the problem's own coordinates.
     needs_problem: ClassVar[bool]
-    #: ``"auto"`` takes the family of highest precedence that suits the labels.
+    #: ``"auto"`` takes the kind of highest precedence that suits the labels.
     precedence: ClassVar[int]
     #: Adam's default peak learning rate.
     peak_rate: ClassVar[float]
@@ -93,7 +93,7 @@ class Family(ABC):
     criterion_options: ClassVar[Mapping[str, float]] = {}
 
     def suits(self, samples: Samples, system: System, target: Target) -> bool:
-        """Say whether ``"auto"`` may take this family for these labels."""
+        """Say whether ``"auto"`` may take this kind for these labels."""
         return True
 
     def choose_features(self, system: System | None, asked: str) -> str:
@@ -115,7 +115,7 @@ class Family(ABC):
 
     @abstractmethod
     def label_faults(self, samples: Samples, system: System | None, target: Target) -> list[str]:
-        """Return a sentence for each sign that the labels are not what this family can learn."""
+        """Return a sentence for each sign that the labels are not what this kind can learn."""
 
     @abstractmethod
     def design(

@@ -19,7 +19,7 @@ from ...runtime._law import Law
 from .._labels.consistency import mismatches
 from .._labels.samples import Samples, root_mean_square
 from .._targets import Target
-from ._interface import Architecture, Blueprint, Encoded, Family
+from ._interface import Architecture, ArchitectureKind, Blueprint, Encoded
 from ._network import Layer, Network, as_array, as_tensor, write_hidden, write_pull_back
 
 
@@ -133,7 +133,7 @@ class MLPFeedback(MLP):
         return law.linear(law.add("activation", sums[-1], kind=kind), mix @ head, mix @ bias)
 
 
-class MLPFamily(Family):
+class MLPKind(ArchitectureKind):
     name = "mlp"
     needs_problem = False
     precedence = 0
@@ -144,7 +144,7 @@ class MLPFamily(Family):
 
     def label_faults(self, samples: Samples, system: System | None, target: Target) -> list[str]:
         faults = mismatches(samples, system, target)
-        # This family may get X in other coordinates, and so cannot wrap the angles itself.
+        # This kind may get X in other coordinates, and so cannot wrap the angles itself.
         if (
             system is not None
             and (np.abs(system.set_point.canonical(samples.X) - samples.X) > 1).mean() > 0.01
@@ -194,7 +194,7 @@ class MLPFamily(Family):
         return architecture, network
 
 
-FAMILY = MLPFamily()
+KIND = MLPKind()
 
 
 def _rounded(values: Array) -> Array:

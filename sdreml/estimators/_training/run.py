@@ -18,7 +18,7 @@ from skorch.history import History
 from skorch.utils import to_tensor
 
 from ..._utils.parallel import progress_bar
-from .._architectures import FAMILIES
+from .._architectures import KINDS
 from .._architectures._interface import Architecture
 from .._architectures._network import Network, as_tensor
 from .._labels.samples import Samples
@@ -80,16 +80,14 @@ def make_net(network: Network, settings: Settings, seed: int) -> GradientNet:
         device=settings.device,
         verbose=0,
         **options,
-        **{
-            f"criterion__{name}": value for name, value in settings.family.criterion_options.items()
-        },
+        **{f"criterion__{name}": value for name, value in settings.kind.criterion_options.items()},
     )
 
 
 def restore_net(model: Model, params: Parameters, history: History) -> GradientNet:
     """Wrap loaded weights in a net on the CPU, which every machine has."""
     on_cpu = {**params, "device": "cpu", "early_stopping": False}
-    settings = resolve_settings(on_cpu, FAMILIES[model.structure.architecture], n_samples=1000)
+    settings = resolve_settings(on_cpu, KINDS[model.structure.architecture], n_samples=1000)
     net = make_net(model.network, settings, seed=0).initialize()
     net.history = history
     return net

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._system.coefficient import Coefficient, UserFunction
 from ..._system.steps import Steps
-from ..._utils.linalg import central_slopes, matvec
+from ..._utils.linalg import central_jacobian, matvec
 from ..._utils.validation import Array, brief
 
 
@@ -45,7 +45,7 @@ def check_jacobian(
     jacobian: Coefficient, f: Coefficient, X: Array, scale: Array, steps: Steps
 ) -> None:
     """The factorisation would hide a wrong Jacobian, so compare it with differences."""
-    given, measured = jacobian(X), central_slopes(f, X, steps.first)
+    given, measured = jacobian(X), central_jacobian(f, X, steps.first)
     size = np.nan_to_num(np.abs(measured) * scale).max(axis=(0, 2))[:, None]
     allowed = max(1e-4, np.sqrt(steps.noise)) * size + 1e-12 * size.max()
     wrong = np.abs(given - measured) * scale > allowed

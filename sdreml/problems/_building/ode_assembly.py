@@ -83,7 +83,7 @@ def _at_center(
         drift = parts.settled("rate", dynamics, given, input_is_free)
         check_input_slope(dynamics, drift.set_point, input_box(limits, drift.set_point.control))
         if dynamics.is_affine:
-            B = Derived("B", drift.input_slopes, (len(given.state), len(given.control)))
+            B = Derived("B", drift.input_jacobian, (len(given.state), len(given.control)))
             steps = replace(parts.steps, noise=max(parts.steps.noise, 1e-10))
             check_continuous(B, drift.set_point.state, parts.box, steps)
         return drift
@@ -100,7 +100,7 @@ def _naming_center(setting: Setting) -> Iterator[None]:
 
 
 def _completed(parts: Parts, drift: Drift) -> System:
-    B = Derived("B", drift.input_slopes, (len(parts.state), parts.n_controls))
+    B = Derived("B", drift.input_jacobian, (len(parts.state), parts.n_controls))
     try:
         with _naming_center(parts.setting):
             return parts.system(drift, parts.factorized(drift), B, is_factorized=True)

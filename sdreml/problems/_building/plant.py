@@ -120,7 +120,7 @@ def for_optimum(on: System) -> System | None:
     terms = replace(
         on.coefficients,
         A=Derived("A", Factorization(drift, on.domain.probes(8)), on.lqr.A.shape),
-        B=Derived("B", drift.input_slopes, on.lqr.B.shape),
+        B=Derived("B", drift.input_jacobian, on.lqr.B.shape),
     )
     with suppress(ValueError):
         lqr = solve_linearization(*terms.at(rest), terms.cross_at(rest), on.domain.scale)

@@ -10,7 +10,7 @@ from ..._labels.consistency import coordinate_faults
 from ..._labels.origin import are_sdre_labels
 from ..._labels.samples import Samples
 from ..._targets import Target
-from .._interface import Architecture, Blueprint, Family
+from .._interface import Architecture, ArchitectureKind, Blueprint
 from .._network import Network
 from .feedback import OptimalFeedback
 from .value import OptimalValue
@@ -21,7 +21,7 @@ _VARIANTS: dict[str, type[OptimalValue] | type[OptimalFeedback]] = {
 }
 
 
-class OptimalFamily(Family):
+class OptimalKind(ArchitectureKind):
     name = "optimal"
     needs_problem = True
     precedence = 2
@@ -51,4 +51,4 @@ class OptimalFamily(Family):
         return _VARIANTS[target.name].design(samples, system, blueprint, rng)
 
 
-FAMILY = OptimalFamily()
+KIND = OptimalKind()

@@ -160,5 +160,5 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
 
 
 def _linear_control(system: System, schedule: Array, X: Array) -> Array:
-    effort = small_matvec(scheduled(system, schedule, X), system.set_point.offset(X))
-    return system.set_point.control_at(X) - effort
+    feedback = small_matvec(scheduled(system, schedule, X), system.set_point.offset(X))
+    return system.set_point.control_at(X) - feedback

@@ -8,7 +8,7 @@ from ...._system.system import System
 from ..._labels.consistency import is_frozen, mismatches
 from ..._labels.samples import Samples
 from ..._targets import Target
-from .._interface import Blueprint, Family
+from .._interface import ArchitectureKind, Blueprint
 from .anchored import Anchored, MatrixNetwork
 from .features import FEW_STATES
 from .gain import AnchoredGain
@@ -17,7 +17,7 @@ from .value import AnchoredValue
 _VARIANTS: dict[str, type[Anchored]] = {"value": AnchoredValue, "control": AnchoredGain}
 
 
-class SDREFamily(Family):
+class SDREKind(ArchitectureKind):
     name = "sdre"
     needs_problem = True
     precedence = 1
@@ -54,4 +54,4 @@ class SDREFamily(Family):
         return _VARIANTS[target.name].design(samples, system, blueprint, rng)
 
 
-FAMILY = SDREFamily()
+KIND = SDREKind()
