@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._system.system import System
-from .._utils.linalg import central_jacobian, small_matvec
+from .._utils.differences import central_jacobian, forward_jacobian
+from .._utils.linalg import small_matvec
 from .._utils.validation import Array, as_real
 from ..sdre._stack import solve_states, state_report
 
@@ -145,10 +146,7 @@ class HastyFeedback(DeployedFeedback):
         self.is_cheap_to_linearize = False
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
-        step = STEP * self.system.domain.scale
-        points = X[:, None] + np.eye(len(step) + 1, X.shape[1], k=-1) * np.append(0, step)[:, None]
-        U = self.control_or_nan(points.reshape(-1, X.shape[1])).reshape(*points.shape[:2], -1)
-        return U[:, 0], (U[:, 1:] - U[:, :1]).swapaxes(1, 2) / step
+        return forward_jacobian(self.control_or_nan, X, STEP * self.system.domain.scale)
 
 
 def _shaped(value: Any, shape: tuple[int, ...]) -> Array:

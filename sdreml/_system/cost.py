@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.linalg import central_jacobian, matvec, per_shift, second_slopes, transpose
+from .._utils.differences import central_jacobian, forward_hessian
+from .._utils.linalg import matvec, transpose
 from .._utils.validation import Array
 from .coefficient import Coefficient
 from .region import SetPoint
@@ -48,12 +49,11 @@ class RunningCost:
         deviation = self._deviation(X, U)
         gradient = 2 * self._weighted(X, deviation)
         if not self.is_quadratic:
-            held = per_shift(deviation, self.steps.first)
 
-            def by_weights(Y: Array) -> Array:
+            def by_weights(Y: Array, held: Array) -> Array:
                 return (self._weighted(Y, held) * held).sum(axis=1)
 
-            slopes = central_jacobian(by_weights, X, self.steps.first)
+            slopes = central_jacobian(by_weights, X, self.steps.first, deviation)
             gradient[:, U.shape[1] :] += slopes[:, 0]
         return gradient
 
@@ -62,18 +62,14 @@ class RunningCost:
         hessian = 2 * self.weights(X)
         if self.is_quadratic:
             return hessian
-        m, held = U.shape[1], per_shift(U, self.steps.first)
+        m = U.shape[1]
 
-        def by_input(Y: Array) -> Array:
+        def by_input(Y: Array, held: Array) -> Array:
             return 2 * self._weighted(Y, self._deviation(Y, held))[:, :m]
 
-        def at_points(points: Array) -> Array:
-            costs = self(points.reshape(-1, X.shape[1]), np.tile(U, (len(points), 1)))
-            return costs.reshape(len(points), -1)
-
-        mixed = central_jacobian(by_input, X, self.steps.first)
+        mixed = central_jacobian(by_input, X, self.steps.first, U)
         hessian[:, :m, m:], hessian[:, m:, :m] = mixed, mixed.swapaxes(1, 2)
-        hessian[:, m:, m:] = second_slopes(at_points, X, self.steps.second)
+        hessian[:, m:, m:] = forward_hessian(self, X, self.steps.second, U)
         return hessian
 
     def _deviation(self, X: Array, U: Array) -> Array:

@@ -8,7 +8,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._utils.linalg import central_jacobian, matvec, per_shift, second_slopes, transpose
+from .._utils.differences import central_jacobian, forward_hessian
+from .._utils.linalg import matvec, transpose
 from .._utils.validation import Array
 from .coefficient import Coefficient
 from .region import SetPoint
@@ -44,17 +45,15 @@ class Dynamics(ABC):
 
     def state_jacobian(self, X: Array, U: Array) -> Array:
         """Return ∂ẋ/∂x with the input held, of shape (N, n, n)."""
-        held = per_shift(U, self.steps.first)
-        return central_jacobian(lambda Y: self.rates(Y, held), X, self.steps.first)
+        return central_jacobian(self.rates, X, self.steps.first, U)
 
     def state_curvature(self, X: Array, U: Array, costate: Array) -> Array:
         """Return ∂²(λᵀẋ)/∂x² for the costates λ, of shape (N, n, n)."""
 
-        def weighted(points: Array) -> Array:
-            rates = self.rates(points.reshape(-1, X.shape[1]), np.tile(U, (len(points), 1)))
-            return np.einsum("kij,ij->ki", rates.reshape(len(points), *costate.shape), costate)
+        def weighted(X: Array, U: Array, costate: Array) -> Array:
+            return np.einsum("ij,ij->i", self.rates(X, U), costate)
 
-        return second_slopes(weighted, X, self.steps.second)
+        return forward_hessian(weighted, X, self.steps.second, U, costate)
 
     @abstractmethod
     def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
@@ -74,9 +73,8 @@ class AffineDynamics(Dynamics):
         count, (n, m) = len(X), self.B.shape
         curvature = np.zeros((count, m, m + n))
         if self.B.constant is None:
-            held = per_shift(costate, self.steps.first)
             curvature[:, :, m:] = central_jacobian(
-                lambda Y: matvec(transpose(self.B(Y)), held), X, self.steps.first
+                lambda Y, held: matvec(transpose(self.B(Y)), held), X, self.steps.first, costate
             )
         return curvature
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._utils.linalg import central_jacobian, matvec
+from .._utils.differences import central_jacobian
+from .._utils.linalg import matvec
 from .._utils.resources import row_slices
 from .._utils.validation import Array
 from .coefficient import Coefficient

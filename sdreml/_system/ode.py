@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._utils.differences import central_jacobian
 from .._utils.guard import or_nan
-from .._utils.linalg import central_jacobian, matvec, per_shift, transpose
+from .._utils.linalg import matvec, transpose
 from .._utils.validation import Array
 from .coefficient import Coefficient
 from .dynamics import Dynamics
@@ -42,12 +43,11 @@ class GeneralDynamics(Dynamics):
 
     def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
         m, steps = U.shape[1], np.concatenate([self.input_steps.second, self.steps.second])
-        held = per_shift(costate, steps)
 
-        def by_input(rows: Array) -> Array:
+        def by_input(rows: Array, held: Array) -> Array:
             return matvec(transpose(self.input_jacobian(rows[:, m:], rows[:, :m])), held)
 
-        return central_jacobian(by_input, np.hstack([self.inside_limits(U), X]), steps)
+        return central_jacobian(by_input, np.hstack([self.inside_limits(U), X]), steps, costate)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.linalg import central_jacobian
+from .._utils.differences import central_jacobian
 from .._utils.validation import Array
 
 # In half-widths of the domain. In float64, central differences balance truncation against

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg import lapack
 
@@ -86,33 +84,3 @@ def is_positive_definite(M: Array) -> Array:
 def is_symmetric(M: Array) -> Array:
     """Test each member, allowing for rounding in single precision."""
     return ~(norm(M - transpose(M)) > 1e-6 * norm(M))
-
-
-def central_jacobian(function: Callable[[Array], Array], X: Array, step: Array) -> Array:
-    """Differentiate a map of rows by its first n = len(step) columns: (N, outputs, n)."""
-    (count, width), n = X.shape, len(step)
-    shifts = step[:, None] * np.eye(n, width)
-    ahead, behind = X[:, None, :] + shifts, X[:, None, :] - shifts
-    values = function(np.concatenate([ahead, behind]).reshape(-1, width)).reshape(2, count, n, -1)
-    return transpose(values[0] - values[1]) / diagonal((ahead - behind)[..., :n])[:, None, :]
-
-
-def per_shift(rows: Array, step: Array) -> Array:
-    """Repeat a second argument's rows to match the points at which central_jacobian calls."""
-    return np.tile(rows.repeat(len(step), axis=0), (2, 1))
-
-
-def second_slopes(function: Callable[[Array], Array], X: Array, step: Array) -> Array:
-    """Return a scalar function's Hessians by the first n = len(step) columns: (N, n, n).
-
-    `function` maps points (K, N, ·) to values (K, N), so it can tell which row each belongs to.
-    """
-    n = len(step)
-    shifts = (step[:, None] * np.eye(n, X.shape[1]))[:, None, :]
-    at_center, along_axes = function(X[None])[0], function(X + shifts)
-    hessians = np.empty((len(X), n, n))
-    for i in range(n):
-        corners = function(X + (shifts[i] + shifts[i:]))
-        change = corners - along_axes[i] - along_axes[i:] + at_center
-        hessians[:, i, i:] = hessians[:, i:, i] = change.T / (step[i] * step[i:])
-    return hessians

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from .._loops.feedback import STEP, Feedback, SDREFeedback
 from .._loops.timing import Timing
 from .._system.system import System
-from .._utils.linalg import central_jacobian
+from .._utils.differences import central_jacobian
 from .._utils.validation import Array
 from ..problems._building.plant import Plant
 

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
+from .._system.coefficient import Coefficient
 from .._system.system import System
+from .._utils.differences import partial_derivative
 from .._utils.linalg import matvec, symmetrize, transpose
 from .._utils.validation import Array
 from ..riccati._lyapunov import solve_lyapunov
@@ -49,13 +53,13 @@ def _adjoint(system: System, X: Array, P: Array, K: Array, left: Array) -> dict[
 
 def _differentiate(system: System, X: Array, weights: dict[str, Array]) -> Array:
     """Contract the weights with central differences of the coefficients: (N, k, n)."""
-    count, n = len(X), system.n_states
-    result = np.zeros((count, len(weights["A"]), n))
+    result = np.zeros((len(X), len(weights["A"]), system.n_states))
     for term in system.coefficients.varying:
-        flat = weights[term.name].reshape(result.shape[1], count, -1).swapaxes(0, 1)
-        for j, step in enumerate(2 * system.dynamics.steps.first[:, None] * np.eye(n, X.shape[1])):
-            ahead, behind = X + step, X - step
-            change = matvec(flat, term(ahead).reshape(count, -1))
-            change -= matvec(flat, term(behind).reshape(count, -1))
-            result[..., j] += change / (ahead - behind)[:, j, None]
+        flat = weights[term.name].reshape(result.shape[1], len(X), -1).swapaxes(0, 1)
+        for j, step in enumerate(2 * system.dynamics.steps.first):
+            result[..., j] += partial_derivative(partial(_contracted, term, flat), X, j, step)
     return result
+
+
+def _contracted(term: Coefficient, weights: Array, X: Array) -> Array:
+    return matvec(weights, term(X).reshape(len(X), -1))

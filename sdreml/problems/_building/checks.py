@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._system.coefficient import Coefficient, UserFunction
 from ..._system.steps import Steps
-from ..._utils.linalg import central_jacobian, matvec
+from ..._utils.differences import central_jacobian
+from ..._utils.linalg import matvec
 from ..._utils.validation import Array, brief
 
 
