@@ -44,6 +44,9 @@ class RunningCost:
             W[:, :m, m:] = transpose(W[:, m:, :m])
         return W
 
+    def convex_hessian(self, X: Array, U: Array) -> Array:
+        return 2 * self.weights(X)
+
     def gradient(self, X: Array, U: Array) -> Array:
         """Return ∂ℓ/∂(u, x), of shape (N, m + n)."""
         deviation = self._deviation(X, U)

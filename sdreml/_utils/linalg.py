@@ -16,6 +16,11 @@ def transpose(M: Array) -> Array:
     return M.swapaxes(-1, -2)
 
 
+def transposed_copy(M: Array) -> Array:
+    """NumPy multiplies small stacks faster if they are contiguous."""
+    return np.ascontiguousarray(transpose(M))
+
+
 def symmetrize(M: Array) -> Array:
     return 0.5 * (M + transpose(M))
 

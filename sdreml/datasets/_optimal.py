@@ -14,9 +14,11 @@ from .._loops.feedback import Feedback
 from .._system.system import System
 from .._utils.parallel import Bar
 from .._utils.validation import Array, brief
-from ..optimal._nodes import Nodes, input_jacobians
+from ..optimal._nodes import input_jacobians
+from ..optimal._path import Nodes
 from ..optimal._solution import no_optimum
 from ..optimal._stack import solve_runs
+from ..optimal._transcriptions import Transcription
 from ._sampling import BoxSampler
 
 #: Further rows of a trajectory cost nothing to label, but are near copies of these.
@@ -135,20 +137,20 @@ def join(trajectories: list[Rows]) -> tuple[Array, Array, Array]:
     return np.concatenate(X), np.concatenate(y), np.concatenate(grad)
 
 
-Labeller = Callable[[System, list[Nodes], list[Array]], list[tuple[Array, Array]]]
+Labeller = Callable[[Transcription, list[Nodes], list[Array]], list[tuple[Array, Array]]]
 
 
 def _value_labels(
-    system: System, solved: list[Nodes], rows: list[Array]
+    transcription: Transcription, solved: list[Nodes], rows: list[Array]
 ) -> list[tuple[Array, Array]]:
     return [(nodes.value[chosen], nodes.costate[chosen]) for nodes, chosen in zip(solved, rows)]
 
 
 def _control_labels(
-    system: System, solved: list[Nodes], rows: list[Array]
+    transcription: Transcription, solved: list[Nodes], rows: list[Array]
 ) -> list[tuple[Array, Array]]:
     inputs = [nodes.u[chosen] for nodes, chosen in zip(solved, rows)]
-    return list(zip(inputs, input_jacobians(system, solved, rows)))
+    return list(zip(inputs, input_jacobians(transcription, solved, rows)))
 
 
 _LABELS: dict[str, Labeller] = {"value": _value_labels, "control": _control_labels}
@@ -157,16 +159,16 @@ _LABELS: dict[str, Labeller] = {"value": _value_labels, "control": _control_labe
 def _pick_rows(
     labeller: Labeller,
     n_rows: int,
-    system: System,
+    transcription: Transcription,
     solved: list[Nodes | None],
 ) -> list[Rows | None]:
     found = {i: nodes for i, nodes in enumerate(solved) if nodes is not None}
     chosen = [_spread_rows(len(nodes.t), n_rows) for nodes in found.values()]
-    labels = labeller(system, list(found.values()), chosen)
+    labels = labeller(transcription, list(found.values()), chosen)
     results: list[Rows | None] = [None] * len(solved)
     for (i, nodes), rows, (y, grad) in zip(found.items(), chosen, labels):
         if np.isfinite(y).all() and np.isfinite(grad).all():
-            X = system.set_point.canonical(nodes.x[rows])
+            X = transcription.system.set_point.canonical(nodes.x[rows])
             results[i] = Rows(X=X, y=y, grad=grad, cost=nodes.value[0])
     return results
 

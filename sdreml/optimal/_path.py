@@ -1,23 +1,19 @@
-"""Trajectories on a grid of their own, singly and in bundles that are advanced together.
-
-The dynamics are discretised by the implicit midpoint rule, with one input a step:
-
-    zₖ = (xₖ + xₖ₊₁)/2,    xₖ₊₁ = xₖ + hₖF(zₖ, uₖ),    J = Σ hₖℓ(zₖ, uₖ) + eᵀPe at the end.
-
-The rule is stable for stiff systems. For a linear one it has LQR's cost-to-go whatever the steps
-are, so the error comes from the nonlinearity alone, and the tail can take long steps.
-"""
+"""Trajectories on a grid of their own, singly and in batches that are advanced together."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._system.system import System
-from .._utils.guard import or_nan
 from .._utils.validation import Array
+
+# Numbers in the stage matrices of one batch, which bounds the memory.
+_BATCH_SIZE = 2**22
+# With so few numbers a stage, a batch's time is all in the loop over its steps, so padding is free.
+_FREE_PADDING = 2**10
 
 
 class Path(NamedTuple):
@@ -40,8 +36,18 @@ class Path(NamedTuple):
         )
 
 
+class Nodes(NamedTuple):
+    """Rows along one optimal trajectory."""
+
+    t: Array
+    x: Array
+    u: Array
+    value: Array
+    costate: Array
+
+
 @dataclass(frozen=True, eq=False)
-class Bundle:
+class Batch:
     """B paths side by side, time first. The shorter ones end in steps of length zero."""
 
     #: (T, B), (T + 1, B, n) and (T, B, m)
@@ -49,48 +55,59 @@ class Bundle:
     x: Array
     u: Array
     #: (B,). Multiplies the final cost, to draw home a path that is far from settled.
-    pull: Array
+    terminal_weight: Array
 
     @classmethod
-    def of(cls, paths: list[Path], pull: Array) -> Bundle:
+    def of(cls, paths: list[Path], terminal_weight: Array | float = 1.0) -> Batch:
         steps = np.arange(max(len(path.h) for path in paths) + 1)
         h = np.zeros((len(steps) - 1, len(paths)))
         for member, path in enumerate(paths):
             h[: len(path.h), member] = path.h
         x = np.stack([path.x.take(steps, axis=0, mode="clip") for path in paths], axis=1)
         u = np.stack([path.u.take(steps[:-1], axis=0, mode="clip") for path in paths], axis=1)
-        return cls(h=h, x=x, u=u, pull=pull)
+        return cls(h=h, x=x, u=u, terminal_weight=terminal_weight * np.ones(len(paths)))
 
     def __len__(self) -> int:
-        return len(self.pull)
-
-    @property
-    def midpoints(self) -> Array:
-        return (self.x[:-1] + self.x[1:]) / 2
+        return len(self.terminal_weight)
 
     def path(self, member: int) -> Path:
         count = np.count_nonzero(self.h[:, member])
         h, x, u = self.h[:count], self.x[: count + 1], self.u[:count]
         return Path(h=h[:, member].copy(), x=x[:, member].copy(), u=u[:, member].copy())
 
-    def take(self, members: Array) -> Bundle:
+    def take(self, members: Array) -> Batch:
         """Return a copy of some members, without the steps that none of them has."""
         count = np.count_nonzero(self.h[:, members].any(axis=1))
-        return Bundle(
+        return Batch(
             h=self.h[:count].take(members, axis=1),
             x=self.x[: count + 1].take(members, axis=1),
             u=self.u[:count].take(members, axis=1),
-            pull=self.pull[members],
+            terminal_weight=self.terminal_weight[members],
         )
 
 
-def step_costs(system: System, bundle: Bundle) -> Array:
-    """Return the cost of each step and then the final cost, of shape (T + 1, B)."""
-    Z, U = flat(bundle.midpoints), flat(bundle.u)
-    running = or_nan(system.running_cost, (), Z, U).reshape(bundle.h.shape)
-    return np.vstack([bundle.h * running, bundle.pull * system.lqr_cost(bundle.x[-1])])
+def similar_lengths(paths: list[Path]) -> Iterator[Array]:
+    """Group the paths so that a batch fits in memory, and is not mostly padding."""
+    lengths = np.array([len(path.h) for path in paths])
+    waiting = np.argsort(-lengths, kind="stable")
+    while waiting.size:
+        longest = paths[waiting[0]]
+        stage_size = (longest.x.shape[1] + longest.u.shape[1] + 1) ** 2
+        n_alike = np.count_nonzero(2 * lengths[waiting] >= len(longest.h))
+        wanted = max(n_alike, _FREE_PADDING // stage_size)
+        count = max(1, min(wanted, _BATCH_SIZE // (len(longest.h) * stage_size)))
+        yield waiting[:count]
+        waiting = waiting[count:]
 
 
 def flat(stack: Array) -> Array:
     """Join the axes of time and of the members."""
     return stack.reshape(-1, *stack.shape[2:])
+
+
+def interpolate(times: Array, known_times: Array, rows: Array) -> Array:
+    """Interpolate linearly between rows, and hold the first and the last beyond their times."""
+    position = np.interp(times, known_times, np.arange(len(rows)))
+    before = position.astype(int)
+    after = np.minimum(before + 1, len(rows) - 1)
+    return rows[before] + (position - before)[:, None] * (rows[after] - rows[before])

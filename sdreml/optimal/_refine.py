@@ -9,14 +9,15 @@ import numpy as np
 from .._system.system import System
 from .._utils.validation import Array
 from ._guesses import has_settled
-from ._path import Path
+from ._path import Path, interpolate
 from ._search import Candidate
-from ._sqp import Descent, Race, descend
-from ._transcriptions.mesh import MOST_STEPS, bisect, interpolate, remesh
+from ._sqp import Incumbents, Iterate, descend
+from ._transcriptions import Transcription
+from ._transcriptions.mesh import MOST_STEPS, bisect
 
 # What one step holds, before any is halved.
-_EFFORT = 0.35
-_TOLERANCE, _MOST_SWEEPS = 1e-5, 30
+_SPACING = 0.35
+_TOLERANCE, _MOST_ITERATIONS = 1e-5, 30
 # The estimated relative errors that the finer grid may have, of the cost and of the costate at the
 # start. Extrapolation then removes nearly all of them.
 _COST_ERROR, _COSTATE_ERROR = 2e-3, 2e-2
@@ -32,12 +33,12 @@ class Answer(NamedTuple):
     costate: Array
 
 
-def refine(system: System, found: list[list[Candidate]]) -> list[Answer | None]:
+def refine(transcription: Transcription, found: list[list[Candidate]]) -> list[Answer | None]:
     """Return the cheapest checked answer for each start, or None."""
     answers: list[Answer | None] = [None] * len(found)
     for chosen in (_leaders, lambda candidates: candidates[1:]):
         waiting = [c for i, group in enumerate(found) if not answers[i] for c in chosen(group)]
-        for candidate, answer in zip(waiting, _refine_each(system, waiting)):
+        for candidate, answer in zip(waiting, _refine_each(transcription, waiting)):
             best = answers[candidate.start]
             if answer and (best is None or answer.value[0] < best.value[0]):
                 answers[candidate.start] = answer
@@ -56,38 +57,42 @@ def _leaders(candidates: list[Candidate]) -> list[Candidate]:
     return [best]
 
 
-def _refine_each(system: System, candidates: list[Candidate]) -> list[Answer | None]:
-    def solve(paths: list[Path]) -> list[Descent]:
+def _refine_each(transcription: Transcription, candidates: list[Candidate]) -> list[Answer | None]:
+    def solve(paths: list[Path]) -> list[Iterate]:
         return descend(
-            system,
+            transcription,
             paths,
-            pull=np.ones(len(paths)),
+            terminal_weight=np.ones(len(paths)),
             starts=np.arange(len(paths)),
-            race=Race(len(paths)),
+            incumbents=Incumbents(len(paths)),
             tolerance=_TOLERANCE,
-            most_sweeps=_MOST_SWEEPS,
+            most_iterations=_MOST_ITERATIONS,
         )
 
     answers: list[Answer | None] = [None] * len(candidates)
-    coarse = dict(enumerate(solve([remesh(system, c.path, _EFFORT) for c in candidates])))
+    system, order = transcription.system, transcription.order
+    coarse = dict(enumerate(solve([transcription.remesh(c.path, _SPACING) for c in candidates])))
+    if order is None:
+        return [_checked(system, iterate, iterate, order=1) for iterate in coarse.values()]
     while coarse:
-        fine = dict(zip(coarse, solve([bisect(descent.path) for descent in coarse.values()])))
-        for i, descent in fine.items():
-            answers[i] = _checked(system, coarse[i], descent)
+        fine = dict(zip(coarse, solve([bisect(iterate.path) for iterate in coarse.values()])))
+        for i, iterate in fine.items():
+            answers[i] = _checked(system, coarse[i], iterate, order)
         coarse = {
-            i: descent
-            for i, descent in fine.items()
-            if answers[i] is None and _may_yet_pass(system, descent, candidates[i])
+            i: iterate
+            for i, iterate in fine.items()
+            if answers[i] is None and _may_yet_pass(system, iterate, candidates[i])
         }
     return answers
 
 
-def _checked(system: System, coarse: Descent, fine: Descent) -> Answer | None:
-    """The rule is of second order, so the fine error is a third of the difference."""
+def _checked(system: System, coarse: Iterate, fine: Iterate, order: int) -> Answer | None:
+    """Richardson's estimate: the fine error is the difference over 2^order − 1."""
     if not (coarse.is_stationary and fine.is_stationary and _has_settled(system, fine)):
         return None
-    cost_error = (coarse.cost - fine.cost) / 3
-    costate_error = (coarse.costate[0] - fine.costate[0]) * system.domain.scale / 3
+    excess, stride = 2**order - 1, len(fine.path.h) // len(coarse.path.h)
+    cost_error = (coarse.cost - fine.cost) / excess
+    costate_error = (coarse.costate[0] - fine.costate[0]) * system.domain.scale / excess
     costate_size = np.linalg.norm(fine.costate * system.domain.scale, axis=1).max()
     if abs(cost_error) > _COST_ERROR * abs(fine.cost) + 1e-18 * system.typical_cost:
         return None
@@ -95,7 +100,7 @@ def _checked(system: System, coarse: Descent, fine: Descent) -> Answer | None:
         return None
 
     def extrapolated(on_coarse: Array, on_fine: Array) -> Array:
-        error = (on_coarse - on_fine[::2]) / 3
+        error = (on_coarse - on_fine[::stride]) / excess
         return on_fine - interpolate(fine.path.t, coarse.path.t, error)
 
     to_go = extrapolated(coarse.to_go[:, None], fine.to_go[:, None])
@@ -106,12 +111,12 @@ def _checked(system: System, coarse: Descent, fine: Descent) -> Answer | None:
     )
 
 
-def _has_settled(system: System, descent: Descent) -> bool:
+def _has_settled(system: System, iterate: Iterate) -> bool:
     """A finer grid shifts the end a little, so this is more lenient than the search."""
-    return bool(has_settled(system, descent.path.x[-1], np.array(descent.cost), margin=0.5))
+    return bool(has_settled(system, iterate.path.x[-1], np.array(iterate.cost), margin=0.5))
 
 
-def _may_yet_pass(system: System, descent: Descent, candidate: Candidate) -> bool:
-    n_steps = len(descent.path.h)
+def _may_yet_pass(system: System, iterate: Iterate, candidate: Candidate) -> bool:
+    n_steps = len(iterate.path.h)
     has_room = 2 * n_steps <= min(MOST_STEPS, 24 * len(candidate.path.h))
-    return has_room and _has_settled(system, descent)
+    return has_room and _has_settled(system, iterate)

@@ -9,20 +9,20 @@ from .._system.system import System
 from .._utils.resources import one_blas_thread
 from .._utils.validation import Array
 from ._guesses import Guess, follow
-from ._path import Bundle, step_costs
-from ._riccati_pass import sweep
-from ._sqp import similar_lengths
+from ._path import Batch, similar_lengths
+from ._transcriptions import transcribe
 
 
 def rough_excess(system: System, law: Feedback, starts: Array) -> Array:
-    """Return the share of each loop's cost that one sweep promises to save; infinite if lost."""
-    excess = np.full(len(starts), np.inf)
+    """Return the share of each loop's cost that one step of SQP would save; infinite if lost."""
+    excess, transcription = np.full(len(starts), np.inf), transcribe(system)
     with np.errstate(all="ignore"), one_blas_thread():
         loops = follow(system, [Guess(start, law) for start in starts])
         settled = np.flatnonzero([cost < np.inf for _, cost in loops])
         paths = [loops[i][0] for i in settled]
-        for members in similar_lengths(system, paths):
-            bundle = Bundle.of([paths[i] for i in members], pull=np.ones(len(members)))
-            promise = sweep(system, bundle, damping=np.zeros(len(members))).decrement
-            excess[settled[members]] = np.abs(promise / step_costs(system, bundle).sum(axis=0))
+        for members in similar_lengths(paths):
+            batch = Batch.of([paths[i] for i in members])
+            predicted = transcription.subproblem(batch).predicted_reduction
+            _, costs = transcription.evaluate(batch)
+            excess[settled[members]] = np.abs(predicted / costs.sum(axis=0))
     return np.nan_to_num(excess, nan=0.0, posinf=np.inf)

@@ -13,19 +13,19 @@ from .._system.system import System
 from .._utils.validation import Array
 from ._guesses import Guess, Pump, follow, has_settled
 from ._path import Path
-from ._sqp import Race, descend
-from ._transcriptions.mesh import effort, remesh
+from ._sqp import Incumbents, descend
+from ._transcriptions import Transcription
 
-# What one step of a coarse grid holds. Costs are then good to about 1 %.
-_COARSE_EFFORT = 0.45
+# What one step of a coarse grid holds of the mesh monitor. Costs are then good to about 1 %.
+_COARSE_SPACING = 0.45
 _TOLERANCE = 1e-4
-# A path gets a new grid, and if need be more time, after so many sweeps.
-_SWEEPS_A_ROUND, _MOST_ROUNDS = 10, 10
+# A path gets a new grid, and if need be more time, after so many iterations.
+_ITERATIONS_A_ROUND, _MOST_ROUNDS = 10, 10
 # The weight of the final cost for a path that is still far from the equilibrium.
-_STRONG_PULL = 30.0
+_FAR_TERMINAL_WEIGHT = 30.0
 # With so few states, further guesses cost next to nothing, and every start gets them.
 _FEW_STATES = 4
-# Otherwise a start gets them if its first guesses cost this much more than their descent.
+# Otherwise a start gets them if its first guesses cost this much more than their iterate.
 _POOR_GUESS = 1.2
 _N_KICKS = 2
 # Times that a start with no answer gets new random guesses.
@@ -38,17 +38,17 @@ class Candidate:
     path: Path
     #: That of the loop it came from; infinite if that did not settle.
     guess_cost: float
-    pull: float
+    terminal_weight: float
     cost: float = np.inf
-    step_effort: float = _COARSE_EFFORT
+    spacing: float = _COARSE_SPACING
     is_finished: bool = False
 
 
 def search(
-    system: System, starts: Array, laws: list[Feedback], rng: np.random.Generator
+    transcription: Transcription, starts: Array, laws: list[Feedback], rng: np.random.Generator
 ) -> list[list[Candidate]]:
     """Return for each start the local optima that were found, the cheapest first."""
-    every = range(len(starts))
+    system, every = transcription.system, range(len(starts))
     found: list[list[Candidate]] = [[] for _ in every]
     plain, sdre = [LinearFeedback(system), *laws], SDREFeedback(system)
 
@@ -65,13 +65,17 @@ def search(
         return [(i, guess) for guess in _kicks(system, starts[i], plain[-1], count, rng)]
 
     if system.n_states <= _FEW_STATES:
-        _explore(system, [g for i in every for g in first_guesses(i) + further_guesses(i)], found)
+        _explore(
+            transcription, [g for i in every for g in first_guesses(i) + further_guesses(i)], found
+        )
     else:
-        _explore(system, [g for i in every for g in first_guesses(i)], found)
+        _explore(transcription, [g for i in every for g in first_guesses(i)], found)
         doubtful = [i for i in every if _is_doubtful(found[i])]
-        _explore(system, [g for i in doubtful for g in further_guesses(i)], found)
+        _explore(transcription, [g for i in doubtful for g in further_guesses(i)], found)
     for _ in range(_N_RETRIES):
-        _explore(system, [g for i in every if not found[i] for g in kicks(i, 2 * _N_KICKS)], found)
+        _explore(
+            transcription, [g for i in every if not found[i] for g in kicks(i, 2 * _N_KICKS)], found
+        )
     return [sorted(candidates, key=lambda candidate: candidate.cost) for candidates in found]
 
 
@@ -109,61 +113,65 @@ def _swings(system: System, start: Array, pump: Pump) -> list[Guess]:
 
 
 def _explore(
-    system: System, guesses: list[tuple[int, Guess]], found: list[list[Candidate]]
+    transcription: Transcription, guesses: list[tuple[int, Guess]], found: list[list[Candidate]]
 ) -> None:
     """Descend from the guesses, and add those that end as settled local optima to `found`."""
     if not guesses:
         return
+    system = transcription.system
     loops = follow(system, [guess for _, guess in guesses])
     candidates = [
-        Candidate(start, path, guess_cost=cost, pull=1.0 if cost < np.inf else _STRONG_PULL)
+        Candidate(
+            start,
+            path,
+            guess_cost=cost,
+            terminal_weight=1.0 if cost < np.inf else _FAR_TERMINAL_WEIGHT,
+        )
         for (start, _), (path, cost) in zip(guesses, loops)
         if len(path.h)
     ]
-    race = Race(len(found))
+    incumbents = Incumbents(len(found))
     for finished in itertools.chain(*found):
-        race.enter(np.array(finished.start), np.array(finished.cost))
+        incumbents.enter(np.array(finished.start), np.array(finished.cost))
     for _ in range(_MOST_ROUNDS):
         if not candidates:
             return
-        descents = descend(
-            system,
-            [remesh(system, c.path, c.step_effort) for c in candidates],
-            pull=np.array([c.pull for c in candidates]),
+        iterates = descend(
+            transcription,
+            [transcription.remesh(c.path, c.spacing) for c in candidates],
+            terminal_weight=np.array([c.terminal_weight for c in candidates]),
             starts=np.array([c.start for c in candidates]),
-            race=race,
+            incumbents=incumbents,
             tolerance=_TOLERANCE,
-            most_sweeps=_SWEEPS_A_ROUND,
+            most_iterations=_ITERATIONS_A_ROUND,
         )
         ends, costs = (
-            np.array([d.path.x[-1] for d in descents]),
-            np.array([d.cost for d in descents]),
+            np.array([d.path.x[-1] for d in iterates]),
+            np.array([d.cost for d in iterates]),
         )
         is_settled, final_costs = has_settled(system, ends, costs), system.lqr_cost(ends)
         too_short = []
-        for candidate, descent, settled, final in zip(
-            candidates, descents, is_settled, final_costs
+        for candidate, iterate, settled, final in zip(
+            candidates, iterates, is_settled, final_costs
         ):
-            if descent.cost == np.inf:
-                candidate.step_effort /= 2
+            if iterate.cost == np.inf:
+                candidate.spacing /= 2
                 continue
-            candidate.path = descent.path
-            candidate.cost = descent.cost - (candidate.pull - 1) * final
+            candidate.path = iterate.path
+            candidate.cost = iterate.cost - (candidate.terminal_weight - 1) * final
             if not settled:
                 too_short.append(candidate)
-            elif descent.is_stationary and _suits_its_grid(system, candidate):
+            elif iterate.is_stationary and transcription.suits_its_grid(
+                iterate.path, candidate.spacing
+            ):
                 candidate.is_finished = True
                 found[candidate.start].append(candidate)
         candidates = [c for c in candidates if _is_promising(c, found[c.start])]
         _lengthen(system, [c for c in too_short if _is_promising(c, found[c.start])])
 
 
-def _suits_its_grid(system: System, candidate: Candidate) -> bool:
-    return bool(effort(system, candidate.path).max() <= 3 * candidate.step_effort)
-
-
 def _is_promising(candidate: Candidate, finished: list[Candidate]) -> bool:
-    if candidate.is_finished or candidate.step_effort < _COARSE_EFFORT / 4:
+    if candidate.is_finished or candidate.spacing < _COARSE_SPACING / 4:
         return False
     return not finished or candidate.cost < 0.998 * min(other.cost for other in finished)
 
@@ -176,4 +184,4 @@ def _lengthen(system: System, candidates: list[Candidate]) -> None:
         tails = follow(system, [Guess(c.path.x[-1], law) for c in candidates], spent)
         for candidate, (tail, cost) in zip(candidates, tails):
             candidate.path = candidate.path.then(tail)
-            candidate.pull = 1.0 if cost < np.inf else _STRONG_PULL
+            candidate.terminal_weight = 1.0 if cost < np.inf else _FAR_TERMINAL_WEIGHT

@@ -16,9 +16,9 @@ from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice
 from ..problems._problem import ControlProblem, system_of
-from ._nodes import Nodes, best_inputs
+from ._path import Nodes, interpolate
 from ._stack import solve_runs
-from ._transcriptions.mesh import interpolate
+from ._transcriptions import Transcription
 
 # Times reported for each start. The solver's own grids are about as fine.
 _N_TIMES = 161
@@ -149,21 +149,23 @@ def no_optimum(starts: Array, failed: Array, option: str) -> NoOptimumError:
     return error
 
 
-def _at_common_count(system: System, solved: list[Nodes | None]) -> list[Nodes | None]:
-    return [nodes and _resampled(system, nodes) for nodes in solved]
+def _at_common_count(
+    transcription: Transcription, solved: list[Nodes | None]
+) -> list[Nodes | None]:
+    return [nodes and _resampled(transcription, nodes) for nodes in solved]
 
 
-def _resampled(system: System, nodes: Nodes) -> Nodes:
+def _resampled(transcription: Transcription, nodes: Nodes) -> Nodes:
     """Interpolate by the number of the node, which keeps the grid's density."""
     from scipy.interpolate import make_interp_spline
 
     numbers = np.arange(len(nodes.t))
     wanted = np.linspace(0, numbers[-1], _N_TIMES)
     t = np.interp(wanted, numbers, nodes.t)
-    n = system.n_states
+    n = transcription.system.n_states
     columns = np.column_stack([nodes.x[:, :n], nodes.costate])
     smooth = make_interp_spline(nodes.t, columns, k=min(3, len(numbers) - 1))(t)
     smooth[0] = columns[0]
     x, costate = with_parameters(smooth[:, :n], nodes.x[0, n:]), smooth[:, n:]
-    u = best_inputs(system, x, costate, interpolate(t, nodes.t, nodes.u))
+    u = transcription.inputs_at(x, costate, nearby=interpolate(t, nodes.t, nodes.u))
     return Nodes(t=t, x=x, u=u, value=np.interp(t, nodes.t, nodes.value), costate=costate)

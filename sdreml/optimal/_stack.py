@@ -13,9 +13,11 @@ from .._system.system import System
 from .._utils.parallel import map_in_order
 from .._utils.resources import row_slices
 from .._utils.validation import Array
-from ._nodes import Nodes, read_nodes
+from ._nodes import read_nodes
+from ._path import Nodes
 from ._refine import refine
 from ._search import search
+from ._transcriptions import Transcription, transcribe
 
 T = TypeVar("T")
 # A run has at most so many starts, and fewer where the step matrices are large.
@@ -25,7 +27,7 @@ _MOST_STARTS, _RUN_SIZE = 256, 2**16
 def solve_runs(
     system: System,
     starts: Array,
-    digest: Callable[[System, list[Nodes | None]], list[T]],
+    digest: Callable[[Transcription, list[Nodes | None]], list[T]],
     *,
     laws: list[Feedback],
     rng: np.random.Generator,
@@ -49,17 +51,17 @@ def solve_runs(
 def _solve_run(
     system: System,
     laws: list[Feedback],
-    digest: Callable[[System, list[Nodes | None]], list[T]],
+    digest: Callable[[Transcription, list[Nodes | None]], list[T]],
     job: tuple[Array, np.random.Generator],
 ) -> list[T]:
-    starts, rng = job
+    (starts, rng), transcription = job, transcribe(system)
     moving = np.flatnonzero(system.distance(starts) > 0)
     solved: list[Nodes | None] = [_at_rest(system, start) for start in starts]
     with np.errstate(all="ignore"):
-        answers = refine(system, search(system, starts[moving], laws, rng))
+        answers = refine(transcription, search(transcription, starts[moving], laws, rng))
         for i, answer in zip(moving, answers):
-            solved[i] = None if answer is None else read_nodes(system, answer)
-        return digest(system, solved)
+            solved[i] = None if answer is None else read_nodes(transcription, answer)
+        return digest(transcription, solved)
 
 
 def _at_rest(system: System, start: Array) -> Nodes:
@@ -84,5 +86,5 @@ def optimal_costs(
     return np.array(list(solve_runs(system, starts, _costs, laws=laws, rng=rng, n_jobs=n_jobs)))
 
 
-def _costs(system: System, solved: list[Nodes | None]) -> list[float]:
+def _costs(transcription: Transcription, solved: list[Nodes | None]) -> list[float]:
     return [np.nan if nodes is None else nodes.value[0] for nodes in solved]

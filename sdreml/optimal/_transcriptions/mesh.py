@@ -6,37 +6,39 @@ import numpy as np
 
 from ..._system.system import System
 from ..._utils.validation import Array
-from .._path import Path
+from .._path import Path, interpolate
 
 MOST_STEPS = 4096
 _LEAST_STEPS = 12
 # Errors matter less as the state shrinks, but the labels there should still be good.
 _LEAST_IMPORTANCE = 0.3
-# Steps that a whole path gets for its duration alone, in units of effort.
-_EFFORT_FOR_TIME = 1.0
+# So that a state or a rate that passes through zero does not count as a large change, they are
+# taken to be at least these shares of the path's size, and of that size over its duration.
+_LEAST_SIZE, _LEAST_SPEED = 1e-3, 0.3
+# Steps that a whole path gets for its duration alone, in units of the mesh monitor.
+_MONITOR_FOR_TIME = 1.0
 
 
-def effort(system: System, path: Path) -> Array:
-    """Return how much happens in each step: the relative change of the state and its rate."""
+def monitor(system: System, path: Path) -> Array:
+    """Return the mesh monitor of each step: the relative change of the state and of its rate."""
     scale = system.domain.scale
     size = _lengths(system.set_point.offset(path.x) / scale)
-    size = (size[:-1] + size[1:]) / 2 + 1e-3 * size.max() + 1e-300
+    size = (size[:-1] + size[1:]) / 2 + _LEAST_SIZE * size.max() + 1e-300
     moves = np.diff(path.x[:, : len(scale)], axis=0) / scale
     rates = moves / path.h[:, None]
-    # A rate that passes through zero changes by a large share, and yet nothing happens.
-    speed = _lengths(rates) + 0.3 * size / path.h.sum()
+    speed = _lengths(rates) + _LEAST_SPEED * size / path.h.sum()
     turns = 2 * _lengths(np.diff(rates, axis=0)) / (speed[:-1] + speed[1:])
     turns = np.concatenate([turns[:1], turns, turns[-1:]]) if turns.size else np.zeros(2)
     change = np.hypot(_lengths(moves) / size, (turns[:-1] + turns[1:]) / 2)
     still_to_come = np.maximum.accumulate(size[::-1])[::-1] / size.max()
     importance = np.maximum(np.sqrt(still_to_come), _LEAST_IMPORTANCE)
-    return change * importance + _EFFORT_FOR_TIME * path.h / path.h.sum()
+    return change * importance + _MONITOR_FOR_TIME * path.h / path.h.sum()
 
 
-def remesh(system: System, path: Path, step_effort: float) -> Path:
-    """Interpolate the path onto steps that each hold `step_effort`."""
-    total = np.concatenate([[0.0], np.cumsum(effort(system, path))])
-    count = int(np.clip(np.ceil(total[-1] / step_effort), _LEAST_STEPS, MOST_STEPS // 2))
+def remesh(system: System, path: Path, spacing: float) -> Path:
+    """Interpolate the path onto steps that each hold `spacing` of the mesh monitor."""
+    total = np.concatenate([[0.0], np.cumsum(monitor(system, path))])
+    count = int(np.clip(np.ceil(total[-1] / spacing), _LEAST_STEPS, MOST_STEPS // 2))
     return resample(path, np.interp(np.linspace(0, total[-1], count + 1), total, path.t))
 
 
@@ -54,14 +56,6 @@ def resample(path: Path, times: Array) -> Path:
         x=interpolate(times, old, path.x),
         u=interpolate(middles, old_middles, path.u),
     )
-
-
-def interpolate(times: Array, known_times: Array, rows: Array) -> Array:
-    """Interpolate linearly between rows, and hold the first and the last beyond their times."""
-    position = np.interp(times, known_times, np.arange(len(rows)))
-    before = position.astype(int)
-    after = np.minimum(before + 1, len(rows) - 1)
-    return rows[before] + (position - before)[:, None] * (rows[after] - rows[before])
 
 
 def _lengths(rows: Array) -> Array:

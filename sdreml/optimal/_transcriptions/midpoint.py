@@ -1,0 +1,89 @@
+"""The implicit midpoint rule, with one input a step:
+
+    zₖ = (xₖ + xₖ₊₁)/2,    cₖ = hₖF(zₖ, uₖ) − (xₖ₊₁ − xₖ),    ℓₖ = hₖℓ(zₖ, uₖ).
+
+The rule is stable for stiff systems. For a linear one it has LQR's cost-to-go whatever the steps
+are, so the error comes from the nonlinearity alone, and the tail can take long steps.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ..._utils.guard import or_nan
+from ..._utils.linalg import diagonal, invert_in_place, small_matvec, transposed_copy
+from ..._utils.validation import Array
+from .._path import Nodes, Path
+from .._riccati_pass import Policy, Stages
+from . import hamiltonian, mesh
+from .interface import Steps, Transcription
+
+# A step may come to hold this many times its due of the mesh monitor.
+_MOST_CROWDING = 3
+
+
+class Midpoint(Transcription):
+    order = 2
+
+    def defects_and_costs(self, steps: Steps) -> tuple[Array, Array]:
+        system, n, Z = self.system, self.system.n_states, (steps.start + steps.end) / 2
+        rates = or_nan(system.dynamics.rates, (n,), Z, steps.u)
+        defects = steps.h[:, None] * rates - (steps.end - steps.start)[:, :n]
+        return defects, steps.h * or_nan(system.running_cost, (), Z, steps.u)
+
+    def multipliers(self, costate: Array) -> Array:
+        return (costate[:-1] + costate[1:]) / 2
+
+    def stages(self, steps: Steps, damping: Array, multipliers: Array) -> Stages:
+        system, dynamics, cost = self.system, self.system.dynamics, self.system.running_cost
+        n, m = system.n_states, system.n_controls
+        size, Z, U, half = m + n + 1, (steps.start + steps.end) / 2, steps.u, steps.h[:, None] / 2
+
+        # From z = x + (h/2)F(z, u): (I − (h/2)F_x)·δz = (h/2)F_u·δu + δx + defect.
+        implicit = -half[..., None] * or_nan(dynamics.state_jacobian, (n, n), Z, U)
+        diagonal(implicit)[:] += 1
+        inverse = invert_in_place(implicit)
+        defect = half * or_nan(dynamics.rates, (n,), Z, U) - (Z - steps.start)[:, :n]
+        # G maps w to (δu, δz, 1).
+        G = np.zeros((len(Z), size, size))
+        diagonal(G)[:] = 1
+        G[:, m:-1, :m] = inverse @ (half[..., None] * or_nan(dynamics.input_jacobian, (n, m), Z, U))
+        G[:, m:-1, m:-1] = inverse
+        G[:, m:-1, -1] = small_matvec(inverse, defect)
+
+        # The step's cost, in (δu, δz, 1).
+        H = np.zeros_like(G)
+        H[:, :-1, :-1] = or_nan(cost.convex_hessian, (m + n, m + n), Z, U) / 2
+        H[:, :-1, -1] = H[:, -1, :-1] = or_nan(cost.gradient, (m + n,), Z, U) / 2
+        penalty = damping[:, None, None] * H[:, :m, :m]
+        if (rows := multipliers.any(axis=1)).any():
+            newton = partial(hamiltonian.hessian, system)
+            H[rows, :-1, :-1] = (
+                or_nan(newton, (m + n, m + n), Z[rows], U[rows], multipliers[rows]) / 2
+            )
+        H[:, :m, :m] += penalty
+        H *= steps.h[:, None, None]
+        # The next state is 2z − x.
+        transition = 2 * G[:, m:] - np.eye(n + 1, size, k=m)
+        return Stages(cost=transposed_copy(G) @ (H @ G), transition=transition)
+
+    def remesh(self, path: Path, spacing: float) -> Path:
+        return mesh.remesh(self.system, path, spacing)
+
+    def suits_its_grid(self, path: Path, spacing: float) -> bool:
+        return bool(mesh.monitor(self.system, path).max() <= _MOST_CROWDING * spacing)
+
+    def inputs_at(self, X: Array, costate: Array, nearby: Array) -> Array:
+        return hamiltonian.best_inputs(self.system, X, costate, nearby)
+
+    def input_jacobian(self, nodes: Nodes, rows: Array, policy: Policy, member: int) -> Array:
+        assert policy.hessian is not None
+        return hamiltonian.best_input_jacobian(
+            self.system,
+            nodes.x[rows],
+            nodes.u[rows],
+            costate=nodes.costate[rows],
+            value_hessian=policy.hessian[rows, member],
+        )
