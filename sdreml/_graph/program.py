@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._utils.resources import row_slices
 from .._utils.validation import Array
+from .arithmetic import FLOATS, STACKED, SYMBOLS, Arithmetic, Group, Vector
 from .arrays import plain, promote
 from .operations import OPERATIONS
-from .symbols import Graph, Symbol, apply
+from .symbols import Graph, Scalar, Symbol
 
 # Nodes that a derived graph may have. Making one takes about five microseconds.
 MOST_NODES = 10**6
@@ -22,15 +23,6 @@ MOST_NODES = 10**6
 _RUN_SIZE, _LEAST_ROWS = 2**17, 64
 # A NumPy call on a group costs about as much as this many operations on Python floats.
 _SCALARS_A_CALL = 15
-
-
-class Group(NamedTuple):
-    """Operations of one kind that do not depend on each other, and fill consecutive slots."""
-
-    op: str
-    first_slot: int
-    #: The slots of the first arguments, and of the second if there are any.
-    arguments: list[Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,36 +69,34 @@ class Program:
         """The outputs, if none of them depends on an input."""
         return None if len(self._varying) else self._template
 
+    def run(self, arithmetic: Arithmetic[Vector], inputs: Vector, outputs: Array) -> Vector:
+        """Walk through the operations, and return the slots `outputs`."""
+        slots = arithmetic.load(inputs, self.constants, self._first_result + len(self.ops))
+        for group in self.groups:
+            slots = arithmetic.apply(slots, group)
+        return arithmetic.read(slots, outputs)
+
     def __call__(self, rows: Array) -> Array:
         """Map rows (N, n_inputs) to (N, outputs). The rows may hold symbols."""
         if rows.dtype == object:
             return promote(plain([self.substitute(row) for row in rows]))
+        result, wanted = np.empty((len(rows), len(self.outputs))), self._varying_slots
+        result[:] = self._template
         if 0 < len(rows) * len(self.ops) <= _SCALARS_A_CALL * len(self.groups):
             try:
-                return self._on_floats(rows)
+                result[:, self._varying] = [self.run(FLOATS, row, wanted) for row in rows.tolist()]
+                return result
             except (ArithmeticError, ValueError):
                 pass  # NumPy gives NaN or infinity instead
-        result = np.tile(self._template, (len(rows), 1))
         n_slots = self._first_result + len(self.ops)
         with np.errstate(all="ignore"):
             for run in row_slices(len(rows), min(n_slots, _RUN_SIZE // _LEAST_ROWS), _RUN_SIZE):
-                values = np.empty((n_slots, run.stop - run.start))
-                values[: self.n_inputs] = rows[run].T
-                values[self.n_inputs : self._first_result] = self.constants[:, None]
-                for function, slots, first, second in self._calls:
-                    if second is None:
-                        function(values[first], out=values[slots])
-                    else:
-                        function(values[first], values[second], out=values[slots])
-                result[run, self._varying] = values[self.outputs[self._varying]].T
+                result[run, self._varying] = self.run(STACKED, rows[run].T, wanted).T
         return result
 
-    def substitute(self, inputs: Sequence[Any] | Array) -> list[Any]:
+    def substitute(self, inputs: Sequence[Scalar] | Array) -> list[Scalar]:
         """Return the outputs for inputs that are symbols or floats."""
-        values = [*inputs, *self.constants.tolist()]
-        for op, left, right in zip(self.ops, self.left.tolist(), self.right.tolist()):
-            values.append(apply(op, *(values[left], values[right])[: OPERATIONS[op].arity]))
-        return [values[slot] for slot in self.outputs.tolist()]
+        return self.run(SYMBOLS, list(inputs), self.outputs)
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -120,20 +110,6 @@ class Program:
             for i, j in itertools.pairwise([*starts, len(self.ops)])
             for op in self.ops[i : i + 1]
         ]
-
-    def _on_floats(self, rows: Array) -> Array:
-        result = np.tile(self._template, (len(rows), 1))
-        wanted = self.outputs[self._varying].tolist()
-        for i, row in enumerate(rows.tolist()):
-            values = row + self.constants.tolist()
-            for function, left, right in self._scalar_calls:
-                values.append(
-                    function(values[left])
-                    if right is None
-                    else function(values[left], values[right])
-                )
-            result[i, self._varying] = [values[slot] for slot in wanted]
-        return result
 
     @property
     def _first_result(self) -> int:
@@ -150,40 +126,11 @@ class Program:
         return padded.take(self.outputs, mode="clip")
 
     @cached_property
-    def _calls(self) -> list[tuple[Any, ...]]:
-        calls = []
-        for op, slot, arguments in self.groups:
-            first, second, *_ = *map(_as_view, arguments), None
-            calls.append(
-                (OPERATIONS[op].stacked, slice(slot, slot + len(arguments[0])), first, second)
-            )
-        return calls
+    def _varying_slots(self) -> Array:
+        return self.outputs[self._varying]
 
-    @cached_property
-    def _scalar_calls(self) -> list[tuple[Any, int, int | None]]:
-        return [
-            (OPERATIONS[op].scalar, left, right if OPERATIONS[op].arity == 2 else None)
-            for op, left, right in zip(self.ops, self.left.tolist(), self.right.tolist())
-        ]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Program, (
-            self.n_inputs,
-            self.constants,
-            self.ops,
-            self.left,
-            self.right,
-            self.outputs,
-        )
-
-
-def _as_view(slots: Array) -> Array | slice:
-    """A slice takes no copy. One slot that is repeated is left to broadcast."""
-    gaps = np.diff(slots)
-    if not gaps.any():
-        return slice(slots[0], slots[0] + 1)
-    is_even = gaps[0] > 0 and (gaps == gaps[0]).all()
-    return slice(slots[0], slots[-1] + 1, gaps[0]) if is_even else slots
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Program, tuple(getattr(self, field.name) for field in fields(self))
 
 
 def _schedule(graph: Graph, n_inputs: int, results: list[Any]) -> Program:

@@ -19,7 +19,7 @@ from .._utils.validation import Array, brief
 from ._context import computed_input
 from ._law import Law
 from ._native import NativeLaw
-from ._numpy import compile_law
+from ._numpy import NumPyLaw
 
 # Numbers in the widest step of a stack that runs at once. More would leave the cache.
 _BLOCK_SIZE = 2**16
@@ -52,7 +52,7 @@ class Controller:
         self._terms = {name: computed_input(system, name) for name in law.computed_inputs if system}
         self._witness = system.witness if system and self._terms else None
 
-    _compile = staticmethod(compile_law)
+    _compile = staticmethod(NumPyLaw)
 
     @property
     def n_states(self) -> int:
@@ -192,7 +192,7 @@ class _CompiledController(Controller):
 class _PreciseController(Controller):
     """Serves python-control, which linearises by steps too small for float32."""
 
-    _compile = staticmethod(partial(compile_law, single_from=math.inf))
+    _compile = staticmethod(partial(NumPyLaw, single_from=math.inf))
 
     def output(self, t: float, state: Array, signals: Array, params: dict[str, Any]) -> Array:
         x, p = np.split(signals, [self.n_states])

@@ -1,4 +1,4 @@
-"""The one description of a feedback law that every back end reads.
+"""The one description of a feedback law that every arithmetic runs.
 
 A law is a list of steps. Each makes one vector from earlier ones, and the last is u. Matrices
 travel as vectors, row by row. docs/file-format.md defines the operations.
@@ -6,10 +6,11 @@ travel as vectors, row by row. docs/file-format.md defines the operations.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._graph.arithmetic import Vector
 from .._graph.program import Program
 from .._system.region import Box
 from .._utils.validation import Array
@@ -22,6 +23,32 @@ class Step(NamedTuple):
     op: str
     sources: tuple[int, ...]
     data: dict[str, Any]
+    size: int
+
+
+class LawArithmetic(Protocol[Vector]):
+    """What a law can be run in: each of its operations, on vectors of the arithmetic's own kind."""
+
+    def input(self, *, name: str) -> Vector: ...
+    def linear(self, v: Vector, *, weight: Array, bias: Array) -> Vector: ...
+    def scale(self, v: Vector, *, factor: Array, offset: Array) -> Vector: ...
+    def take(self, v: Vector, *, index: Array) -> Vector: ...
+    def clip(self, v: Vector, *, low: Array, high: Array) -> Vector: ...
+    def activation(self, v: Vector, *, kind: str) -> Vector: ...
+    def slope(self, v: Vector, *, kind: str) -> Vector: ...
+    def graph(self, v: Vector, *, program: Program) -> Vector: ...
+    def add(self, a: Vector, b: Vector) -> Vector: ...
+    def multiply(self, a: Vector, b: Vector) -> Vector: ...
+    def concat(self, *parts: Vector) -> Vector: ...
+    def matvec(self, M: Vector, v: Vector) -> Vector: ...
+    def vecmat(self, M: Vector, v: Vector) -> Vector: ...
+    def solve(self, M: Vector, v: Vector) -> Vector: ...
+
+
+class Sized(NamedTuple):
+    """A vector in generated code."""
+
+    name: str
     size: int
 
 
@@ -74,6 +101,15 @@ class Law:
 
     def limit(self, step: int, bounds: tuple[Array, Array] | None) -> int:
         return step if bounds is None else self.add("clip", step, low=bounds[0], high=bounds[1])
+
+    def run(self, arithmetic: LawArithmetic[Vector]) -> Vector:
+        """Walk through the steps, and return u."""
+        vectors: list[Vector] = []
+        for op, sources, data, _ in self.steps:
+            if op == "graph":
+                data = {"program": Program(n_inputs=self.steps[sources[0]].size, **data)}
+            vectors.append(getattr(arithmetic, op)(*(vectors[i] for i in sources), **data))
+        return vectors[-1]
 
     def pruned(self) -> Law:
         """Return the law without the steps that u does not need, which C would warn of."""

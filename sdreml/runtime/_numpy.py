@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from operator import itemgetter
 
 import numpy as np
 
 from .._graph.program import Program
 from .._utils.validation import Array
-from ._law import Law, Step
+from ._law import Law
 
 # A larger weight is read from memory on every call, so float32 nearly halves its time.
 _SINGLE_FROM = 2**15
@@ -52,57 +53,79 @@ def _matvec(M: Array, v: Array) -> Array:
     return (_as_rows_of(M, v.shape[-1]) @ v[..., None])[..., 0]
 
 
-_PLAIN: dict[str, Callable[..., Array]] = {
-    "add": np.add,
-    "multiply": np.multiply,
-    "concat": lambda *parts: np.concatenate(parts, -1),
-    "matvec": _matvec,
-    "vecmat": lambda M, v: (v[..., None, :] @ M.reshape(*v.shape, -1))[..., 0, :],
-    "solve": lambda M, v: np.linalg.solve(_as_rows_of(M, v.shape[-1]), v[..., None])[..., 0],
-}
+def _solve(M: Array, v: Array) -> Array:
+    return np.linalg.solve(_as_rows_of(M, v.shape[-1]), v[..., None])[..., 0]
 
 
-def compile_law(law: Law, single_from: float = _SINGLE_FROM) -> Callable[[dict[str, Array]], Array]:
-    """Return a function from the flattened inputs, by name, to u.
+class NumPyLaw:
+    """Maps the flattened inputs, by name, to u.
 
+    Its vectors are numbers of calls, which it lines up once, since a call of the law is short.
     Weights with `single_from` entries or more are applied in float32.
     """
-    program = [
-        (_compile_step(law, step, single_from), [i + 1 for i in step.sources] or [0])
-        for step in law.steps
-    ]
 
-    def run(inputs: dict[str, Array]) -> Array:
+    def __init__(self, law: Law, single_from: float = _SINGLE_FROM) -> None:
+        self._single_from = single_from
+        self._calls: list[tuple[Callable[..., Array], tuple[int, ...]]] = []
+        law.run(self)
+
+    def __call__(self, inputs: dict[str, Array]) -> Array:
         values: list = [inputs]
-        for function, sources in program:
+        for function, sources in self._calls:
             if len(sources) == 1:
                 values.append(function(values[sources[0]]))
             else:
                 values.append(function(*[values[i] for i in sources]))
         return values[-1]
 
-    return run
+    def _then(self, function: Callable[..., Array], *sources: int) -> int:
+        self._calls.append((function, sources))
+        return len(self._calls)
 
+    def input(self, *, name: str) -> int:
+        return self._then(itemgetter(name), 0)
 
-def _compile_step(law: Law, step: Step, single_from: float) -> Callable[..., Array]:
-    match step.op, step.data:
-        case "input", {"name": name}:
-            return lambda inputs: inputs[name]
-        case "linear", {"weight": weight, "bias": bias}:
-            if weight.size < single_from:
-                weight = np.ascontiguousarray(weight, np.float64).T
-                return lambda v: v.dot(weight) + bias
-            weight = np.ascontiguousarray(weight, np.float32).T
-            return lambda v: v.astype(np.float32).dot(weight) + bias
-        case "scale", {"factor": factor, "offset": offset}:
-            return (lambda v: v + offset) if (factor == 1).all() else lambda v: v * factor + offset
-        case "take", {"index": index}:
-            return lambda v: v.take(index, -1)
-        case "clip", {"low": low, "high": high}:
-            return lambda v: np.minimum(np.maximum(v, low), high)
-        case "graph", data:
-            program = Program(n_inputs=law.steps[step.sources[0]].size, **data)
-            return lambda v: program(v) if v.ndim == 2 else program(v[None])[0]
-        case op, {"kind": kind}:
-            return _ELEMENTWISE[op, kind]
-    return _PLAIN[step.op]
+    def linear(self, v: int, *, weight: Array, bias: Array) -> int:
+        if weight.size < self._single_from:
+            double = np.ascontiguousarray(weight, np.float64).T
+            return self._then(lambda v: v.dot(double) + bias, v)
+        single = np.ascontiguousarray(weight, np.float32).T
+        return self._then(lambda v: v.astype(np.float32).dot(single) + bias, v)
+
+    def scale(self, v: int, *, factor: Array, offset: Array) -> int:
+        if (factor == 1).all():
+            return self._then(lambda v: v + offset, v)
+        return self._then(lambda v: v * factor + offset, v)
+
+    def take(self, v: int, *, index: Array) -> int:
+        return self._then(lambda v: v.take(index, -1), v)
+
+    def clip(self, v: int, *, low: Array, high: Array) -> int:
+        return self._then(lambda v: np.minimum(np.maximum(v, low), high), v)
+
+    def activation(self, v: int, *, kind: str) -> int:
+        return self._then(_ELEMENTWISE["activation", kind], v)
+
+    def slope(self, v: int, *, kind: str) -> int:
+        return self._then(_ELEMENTWISE["slope", kind], v)
+
+    def graph(self, v: int, *, program: Program) -> int:
+        return self._then(lambda v: program(v) if v.ndim == 2 else program(v[None])[0], v)
+
+    def add(self, a: int, b: int) -> int:
+        return self._then(np.add, a, b)
+
+    def multiply(self, a: int, b: int) -> int:
+        return self._then(np.multiply, a, b)
+
+    def concat(self, *parts: int) -> int:
+        return self._then(lambda *parts: np.concatenate(parts, -1), *parts)
+
+    def matvec(self, M: int, v: int) -> int:
+        return self._then(_matvec, M, v)
+
+    def vecmat(self, M: int, v: int) -> int:
+        return self._then(lambda M, v: (v[..., None, :] @ M.reshape(*v.shape, -1))[..., 0, :], M, v)
+
+    def solve(self, M: int, v: int) -> int:
+        return self._then(_solve, M, v)

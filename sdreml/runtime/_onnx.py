@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from .._graph.arithmetic import Group
 from .._graph.operations import OPERATIONS
 from .._graph.program import Program
 from .._utils.extras import import_extra
 from .._utils.files import PathLike, write_atomically
+from .._utils.validation import Array
 from ._controller import deployment_of
-from ._law import Law, Step, as_single
+from ._law import Law, Sized, as_single
 
 # Old enough for embedded runtimes, and it has every operator used here.
 _OPSET, _IR_VERSION = 13, 7
@@ -41,25 +45,24 @@ def export_onnx(model: Any, path: PathLike) -> Path:
         The file written.
     """
     onnx = import_extra("onnx", "onnx")
-    proto = _Graph(onnx).build(deployment_of(model).law)
+    proto = _Nodes(onnx, deployment_of(model).law).model()
     onnx.checker.check_model(proto)
     write_atomically(path, proto.SerializeToString())
     return Path(path)
 
 
-class _Graph:
-    def __init__(self, onnx: Any) -> None:
-        self.onnx = onnx
+class _Nodes:
+    """Runs a law, and the graphs in it, by adding ONNX's nodes. Its vectors have a batch axis."""
+
+    def __init__(self, onnx: ModuleType, law: Law) -> None:
+        self.onnx, self.law = onnx, law
         self.nodes: list[Any] = []
         self.constants: list[Any] = []
 
-    def build(self, law: Law) -> Any:
-        helper = self.onnx.helper
-        values: list[str] = []
-        for step in law.steps:
-            sizes = [law.steps[source].size for source in step.sources]
-            values.append(self._translate(step, [values[i] for i in step.sources], sizes))
-        self.nodes.append(helper.make_node("Identity", [values[-1]], ["u"]))
+    def model(self) -> Any:
+        helper, law = self.onnx.helper, self.law
+        u = law.run(self)
+        self.nodes.append(helper.make_node("Identity", [u.name], ["u"]))
         *inputs, output = (
             helper.make_tensor_value_info(name, self.onnx.TensorProto.FLOAT, ["batch", *shape])
             for name, shape in {**law.input_shapes, "u": (law.n_controls,)}.items()
@@ -88,50 +91,71 @@ class _Graph:
     def _shaped(self, value: str, *shape: int) -> str:
         return self._node("Reshape", value, [0, *shape])
 
-    def _translate(self, step: Step, sources: list[str], sizes: list[int]) -> str:
-        node, shaped, size = self._node, self._shaped, step.size
-        if step.op == "input":
-            return shaped(step.data["name"], size)
-        a, b, inner = sources[0], sources[-1], sizes[-1]
-        match step.op, step.data:
-            case "linear", {"weight": weight, "bias": bias}:
-                return node("Gemm", a, weight, bias, transB=1)
-            case "scale", {"factor": factor, "offset": offset}:
-                return node("Add", node("Mul", a, factor), offset)
-            case "take", {"index": index}:
-                return node("Gather", a, index, axis=1)
-            case "clip", {"low": low, "high": high}:
-                return node("Min", node("Max", a, low), high)
-            case "add" | "multiply", _:
-                return node("Add" if step.op == "add" else "Mul", a, b)
-            case "concat", _:
-                return node("Concat", *sources, axis=1)
-            case "matvec", _:
-                return shaped(node("MatMul", shaped(a, size, inner), shaped(b, inner, 1)), size)
-            case "vecmat", _:
-                return shaped(node("MatMul", shaped(b, 1, inner), shaped(a, inner, size)), size)
-            case "graph", data:
-                return self._graph(a, Program(n_inputs=inner, **data))
-            case "solve", _:
-                return self._solve(a, b, size)
-            case "activation", {"kind": "silu"}:
-                return node("Mul", a, node("Sigmoid", a))
-            case "activation", {"kind": kind}:
-                return node(kind.capitalize(), a)
-        return self._slope(a, step.data["kind"])
+    def input(self, *, name: str) -> Sized:
+        size = math.prod(self.law.input_shapes[name])
+        return Sized(self._shaped(name, size), size)
 
-    def _graph(self, source: str, program: Program) -> str:
-        """Each group of operations reads the slots so far, and appends its results to them."""
-        node, slots = self._node, source
-        if len(program.constants):
-            # A product with zeros gives the constants the batch's length.
-            zeros = np.zeros((len(program.constants), program.n_inputs))
-            constants = np.nan_to_num(program.constants, nan=0, posinf=np.inf, neginf=-np.inf)
-            slots = node("Concat", source, node("Gemm", source, zeros, constants, transB=1), axis=1)
-        for op, _, arguments in program.groups:
-            values = [node("Gather", slots, index, axis=1) for index in arguments]
-            slots = node("Concat", slots, self._operation(op, values[0], values[-1]), axis=1)
-        return node("Gather", slots, program.outputs, axis=1)
+    def linear(self, v: Sized, *, weight: Array, bias: Array) -> Sized:
+        return Sized(self._node("Gemm", v.name, weight, bias, transB=1), len(weight))
+
+    def scale(self, v: Sized, *, factor: Array, offset: Array) -> Sized:
+        return Sized(self._node("Add", self._node("Mul", v.name, factor), offset), v.size)
+
+    def take(self, v: Sized, *, index: Array) -> Sized:
+        return Sized(self._node("Gather", v.name, index, axis=1), len(index))
+
+    def clip(self, v: Sized, *, low: Array, high: Array) -> Sized:
+        return Sized(self._node("Min", self._node("Max", v.name, low), high), v.size)
+
+    def add(self, a: Sized, b: Sized) -> Sized:
+        return Sized(self._node("Add", a.name, b.name), a.size)
+
+    def multiply(self, a: Sized, b: Sized) -> Sized:
+        return Sized(self._node("Mul", a.name, b.name), a.size)
+
+    def concat(self, *parts: Sized) -> Sized:
+        names, sizes = zip(*parts)
+        return Sized(self._node("Concat", *names, axis=1), sum(sizes))
+
+    def matvec(self, M: Sized, v: Sized) -> Sized:
+        size = M.size // v.size
+        factors = self._shaped(M.name, size, v.size), self._shaped(v.name, v.size, 1)
+        return Sized(self._shaped(self._node("MatMul", *factors), size), size)
+
+    def vecmat(self, M: Sized, v: Sized) -> Sized:
+        size = M.size // v.size
+        factors = self._shaped(v.name, 1, v.size), self._shaped(M.name, v.size, size)
+        return Sized(self._shaped(self._node("MatMul", *factors), size), size)
+
+    def activation(self, v: Sized, *, kind: str) -> Sized:
+        if kind == "silu":
+            return Sized(self._node("Mul", v.name, self._node("Sigmoid", v.name)), v.size)
+        return Sized(self._node(kind.capitalize(), v.name), v.size)
+
+    def slope(self, v: Sized, *, kind: str) -> Sized:
+        return Sized(self._slope(v.name, kind), v.size)
+
+    def solve(self, M: Sized, v: Sized) -> Sized:
+        return Sized(self._solve(M.name, v.name, v.size), v.size)
+
+    def graph(self, v: Sized, *, program: Program) -> Sized:
+        return program.run(self, v, program.outputs)
+
+    def load(self, inputs: Sized, constants: Array, n_slots: int) -> Sized:
+        if not len(constants):
+            return inputs
+        # A product with zeros gives the constants the batch's length.
+        known = np.nan_to_num(constants, nan=0, posinf=np.inf, neginf=-np.inf)
+        zeros = np.zeros((len(constants), inputs.size))
+        return self.concat(inputs, self.linear(inputs, weight=zeros, bias=known))
+
+    def apply(self, slots: Sized, group: Group) -> Sized:
+        values = [self.read(slots, chosen) for chosen in group.arguments]
+        results = self._operation(group.op, values[0].name, values[-1].name)
+        return self.concat(slots, Sized(results, values[0].size))
+
+    def read(self, slots: Sized, chosen: Array) -> Sized:
+        return self.take(slots, index=chosen)
 
     def _operation(self, op: str, a: str, b: str) -> str:
         node = self._node

@@ -1,0 +1,109 @@
+"""What a Program can be run in. `Program.run` is the one walk, and these supply the numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from .._utils.validation import Array
+from .operations import OPERATIONS
+from .symbols import apply
+
+Vector = TypeVar("Vector")
+Number = TypeVar("Number")
+
+
+class Group:
+    """Operations of one kind that do not depend on each other, and fill consecutive slots."""
+
+    def __init__(self, op: str, first_slot: int, arguments: list[Array]) -> None:
+        #: The slots of the first arguments, and of the second if there are any.
+        self.op, self.arguments = op, arguments
+        self.results = slice(first_slot, first_slot + len(arguments[0]))
+
+    @cached_property
+    def views(self) -> list[Array | slice]:
+        """The same slots, as slices where they can be, which take no copy."""
+        return [_as_view(slots) for slots in self.arguments]
+
+    @cached_property
+    def each(self) -> list[tuple[int, ...]]:
+        """The slots of each operation's arguments."""
+        return list(zip(*(slots.tolist() for slots in self.arguments)))
+
+
+class Arithmetic(Protocol[Vector]):
+    """Keeps the slots of a program as a vector of its own kind."""
+
+    def load(self, inputs: Vector, constants: Array, n_slots: int) -> Vector:
+        """Return the slots, with the inputs and then the constants in place."""
+
+    def apply(self, slots: Vector, group: Group) -> Vector:
+        """Return the slots with the results of `group` in place."""
+
+    def read(self, slots: Vector, chosen: Array) -> Vector:
+        """Return some slots."""
+
+
+class Stacked:
+    """NumPy's, on arrays with a row for each slot and a column for each sample."""
+
+    def load(self, inputs: Array, constants: Array, n_slots: int) -> Array:
+        slots, n_inputs = np.empty((n_slots, inputs.shape[1])), len(inputs)
+        slots[:n_inputs], slots[n_inputs : n_inputs + len(constants)] = inputs, constants[:, None]
+        return slots
+
+    def apply(self, slots: Array, group: Group) -> Array:
+        function, views = OPERATIONS[group.op].stacked, group.views
+        if len(views) == 1:
+            function(slots[views[0]], out=slots[group.results])
+        else:
+            function(slots[views[0]], slots[views[1]], out=slots[group.results])
+        return slots
+
+    def read(self, slots: Array, chosen: Array) -> Array:
+        return slots[chosen]
+
+
+class Scalars(Generic[Number]):
+    """One number at a time, by a function for each operation."""
+
+    def __init__(
+        self,
+        functions: Mapping[str, Callable[..., Number]],
+        from_constants: Callable[[Array], Iterable[Number]] = np.ndarray.tolist,
+    ) -> None:
+        self._functions, self._from_constants = functions, from_constants
+
+    def load(self, inputs: list[Number], constants: Array, n_slots: int) -> list[Number]:
+        return [*inputs, *self._from_constants(constants)]
+
+    def apply(self, slots: list[Number], group: Group) -> list[Number]:
+        function = self._functions[group.op]
+        if len(group.arguments) == 1:
+            for (a,) in group.each:
+                slots.append(function(slots[a]))
+        else:
+            for a, b in group.each:
+                slots.append(function(slots[a], slots[b]))
+        return slots
+
+    def read(self, slots: list[Number], chosen: Array) -> list[Number]:
+        return [slots[slot] for slot in chosen.tolist()]
+
+
+STACKED = Stacked()
+FLOATS = Scalars({op: operation.scalar for op, operation in OPERATIONS.items()})
+SYMBOLS = Scalars({op: partial(apply, op) for op in OPERATIONS})
+
+
+def _as_view(slots: Array) -> Array | slice:
+    """A slice takes no copy. One slot that is repeated is left to broadcast."""
+    gaps = np.diff(slots)
+    if not gaps.any():
+        return slice(slots[0], slots[0] + 1)
+    is_even = gaps[0] > 0 and (gaps == gaps[0]).all()
+    return slice(slots[0], slots[-1] + 1, gaps[0]) if is_even else slots
