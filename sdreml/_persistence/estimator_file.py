@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-import warnings
 from typing import Any
 
 from .._utils.files import PathLike
+from .._utils.warn import warn
 from .._utils.wrappers import final_estimator
 from ..estimators._base import GradientRegressor, model_of
 from ..pipeline import GradientPipeline
@@ -40,10 +40,7 @@ def save(model: Any, path: PathLike) -> None:
         system = learned.system
         content["estimator"] = describe_estimator(model)
         if regressor.callbacks:
-            warnings.warn(
-                "callbacks are code, which a model file cannot hold. Set them again after load.",
-                stacklevel=2,
-            )
+            warn("callbacks are code, which a model file cannot hold. Set them again after load.")
     elif not isinstance(model, Controller):
         raise TypeError(
             "model must be a fitted sdreml regressor, a pipeline from make_gradient_pipeline or "

@@ -11,7 +11,7 @@ from .._utils.linalg import is_positive_definite, is_symmetric
 from .._utils.validation import Array, brief
 from ..riccati._care import solve_stack
 from ..riccati._diagnosis import unreachable
-from ..riccati._errors import NOT_STABILIZABLE
+from ..riccati._errors import Cause
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,10 @@ class Linearization:
         return float(-1 / self.poles.real.max())
 
 
+class NotStabilizableError(ValueError):
+    """The linearisation has no LQR law, since the inputs cannot reach some mode."""
+
+
 def solve_linearization(
     A: Array, B: Array, Q: Array, R: Array, N: Array | None, scale: Array
 ) -> Linearization:
@@ -50,14 +54,13 @@ def solve_linearization(
         advice = "Check A (or f), B and Q there, or choose another equilibrium."
         if N is not None:
             advice = "Check that Q − NR⁻¹Nᵀ is positive semidefinite, so that no cost is negative."
-        if failures[0] == NOT_STABILIZABLE:
+        if failures[0] is Cause.NOT_STABILIZABLE:
             advice = (
                 f"{unreachable(A[0], B[0], scale)} If a constraint ties those states, as in a "
                 "quaternion, leave one out; otherwise add an input, or choose another equilibrium."
             )
-        raise ValueError(
-            f"The linearisation at the equilibrium has no LQR law: {failures[0]}. {advice}"
-        )
+        kind = NotStabilizableError if failures[0].is_for_lack_of_input else ValueError
+        raise kind(f"The linearisation at the equilibrium has no LQR law: {failures[0]}. {advice}")
     gain = np.linalg.solve(R[0], B[0].T @ P[0] + (0.0 if N is None else N[0].T))
     return Linearization(
         A=A[0].copy(), B=B[0].copy(), Q=Q[0].copy(), R=R[0].copy(), P=P[0], gain=gain

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,6 +11,7 @@ import numpy as np
 
 from .._utils.linalg import distinct, matvec, small_matvec, transpose
 from .._utils.validation import Array, as_rows
+from .._utils.warn import ApproximationWarning, warn
 from ..riccati._care import solve_stack
 from ..riccati._cross import gain_of
 from .coefficient import Coefficient, UserFunction
@@ -92,7 +92,7 @@ class System:
 
     def warn_if_not_affine(self) -> None:
         if not self.dynamics.is_affine:
-            warnings.warn(NOT_AFFINE, stacklevel=3)
+            warn(NOT_AFFINE, ApproximationWarning)
 
     def require_affine(self) -> None:
         if not self.dynamics.is_affine:

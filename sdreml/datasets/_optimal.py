@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from .._loops.feedback import Feedback
 from .._system.system import System
 from .._utils.parallel import Bar
 from .._utils.validation import Array, brief
+from .._utils.warn import ResampledWarning, warn
 from ..optimal._nodes import input_jacobians
 from ..optimal._path import Nodes
 from ..optimal._solution import no_optimum
@@ -123,11 +123,11 @@ def fill_trajectories(
         more = sampler.draw(count + n_failed - len(results))
         starts, results = np.vstack([starts, more]), results + label(more)
     if n_failed:
-        warnings.warn(
+        warn(
             f"No optimal trajectory was found from {n_failed} of {len(results)} starts. They were "
             "resampled, so a model learns nothing about them. The first was "
             f"x = {brief(starts[failed[0]])}.",
-            stacklevel=3,
+            ResampledWarning,
         )
     return [rows for rows in results if rows is not None]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -13,6 +12,7 @@ from .._loops.feedback import SDREFeedback
 from .._system.system import System
 from .._utils.parallel import Bar, map_in_order
 from .._utils.validation import Array
+from .._utils.warn import warn
 
 SAMPLINGS = ("radial", "halton", "sobol", "uniform", "trajectory")
 # A power of two, as Sobol points need.
@@ -78,10 +78,9 @@ class TrajectorySampler:
                     bar.update(len(part))
             total += len(starts)
         if lost:
-            warnings.warn(
+            warn(
                 f"SDRE did not stabilise {lost} of {total} starts, so each of those gave its "
-                "start as its only sample. A smaller domain or wider control_bounds would help.",
-                stacklevel=4,
+                "start as its only sample. A smaller domain or wider control_bounds would help."
             )
         self._rng.shuffle(X)
         return self._system.set_point.canonical(X)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from .._system.system import System
 from .._utils.parallel import progress_bar
 from .._utils.validation import Array, brief
+from .._utils.warn import ResampledWarning, warn
 from ..sdre._stack import solve_states, state_report
 from ._sampling import BoxSampler, TrajectorySampler
 from ._singular import SpikeWatch
@@ -40,9 +40,9 @@ def sdre_dataset(
         sampler = BoxSampler(system, sampling, rng)
         X = sampler.draw(n_samples)
     X[: len(starts)] = starts
-    labels, failures = solve_states(system, X, names, n_jobs=n_jobs, verbose=verbose)
+    labels, unsolved = solve_states(system, X, names, n_jobs=n_jobs, verbose=verbose)
     watch = SpikeWatch(system, X, labels["size"])
-    failures |= watch.failures(labels["size"])
+    failures = unsolved | watch.failures(labels["size"])
     if failures and on_failure == "raise":
         raise state_report(system, failures, X, 'pass on_failure="resample" to replace them')
 
@@ -78,8 +78,8 @@ def _replace_failures(
             column[rows] = parts[name]
         failures = {rows[i]: cause for i, cause in failed.items()}
         n_drawn, n_failed = n_drawn + len(rows), n_failed + len(failed)
-    warnings.warn(
+    warn(
         f"{n_failed} of {n_drawn} states drawn had no usable Riccati solution and were "
         f"resampled, so a model learns nothing about them. {example}",
-        stacklevel=4,
+        ResampledWarning,
     )

@@ -48,7 +48,7 @@ def _climb(system: System, x: Array) -> Array | None:
             *system.row_box.sides,
         )
         parts, failures = solve_states(system, X, ["size"], n_jobs=1)
-        unstable = [i for i, cause in failures.items() if "stabilisable" in cause]
+        unstable = [i for i, cause in failures.items() if cause.is_for_lack_of_input]
         if failures:
             return X[unstable[0]] if unstable else None
         top = int(parts["size"].argmax())

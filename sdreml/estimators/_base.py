@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -22,6 +21,7 @@ from .._system.fingerprint import Fingerprint
 from .._system.system import System
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, Seed, as_finite, as_generator, check_flag
+from .._utils.warn import warn
 from .._utils.wrappers import final_estimator
 from ..problems._problem import ControlProblem, optional_system_of, system_of
 from ..runtime import Controller
@@ -276,10 +276,9 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
     def _weighed_labels(self, samples: Samples, settings: Settings) -> Samples:
         """Return the samples without a grad_y that the loss ignores."""
         if samples.grad is None and settings.mu_gradient not in (0, 1):
-            warnings.warn(
+            warn(
                 f"mu_gradient={self.mu_gradient} has no effect, as fit got no grad_y. Pass "
-                "fit(X, y, grad_y=grad_y).",
-                stacklevel=4,
+                "fit(X, y, grad_y=grad_y)."
             )
         if not settings.mu_gradient:
             samples = samples._replace(grad=None)

@@ -12,6 +12,7 @@ from sklearn.base import clone
 from skorch.callbacks import Callback
 
 from .._utils.validation import Array
+from .._utils.warn import ApproximationWarning, ResampledWarning
 from ..datasets import make_dataset
 from ..estimators import FeedbackRegressor
 from ..estimators._base import GradientRegressor, regressor_of, target_of
@@ -108,7 +109,8 @@ def sdre_model(problem: ControlProblem, seed: int) -> FeedbackRegressor | None:
     """Return the model that copies SDRE, or None if that has no solution at most states."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*(had no usable Riccati solution|not affine in u)")
+            warnings.simplefilter("ignore", ResampledWarning)
+            warnings.simplefilter("ignore", ApproximationWarning)
             data = make_dataset(
                 problem, _N_SDRE_SAMPLES, target="control", on_failure="resample", random_state=seed
             )

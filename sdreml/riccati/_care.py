@@ -15,7 +15,7 @@ from .._utils.validation import Array, as_real, check_choice
 from ._cross import without_cross_weight
 from ._diagnosis import unreachable
 from ._equation import Equations
-from ._errors import BAD_WEIGHT, NOT_FINITE, NOT_STABILIZABLE, failure_report
+from ._errors import Cause, failure_report
 from ._fast import solve_fast
 from ._schur import solve_carefully
 
@@ -67,7 +67,7 @@ def solve_care(
     check_fits_in_memory(count * n * n, f"{count:,} equations", "Solve the stack in parts.")
 
     P = np.empty((count, n, n))
-    failures: dict[Any, str] = {}
+    failures: dict[Any, Cause] = {}
     for rows in row_slices(count, n * max(n, 16)):
         P[rows], failed = solve_stack(*(_members(M, batch, rows) for M in matrices))
         for i, cause in failed.items():
@@ -76,7 +76,7 @@ def solve_care(
     if failures and on_failure == "raise":
         advice = 'Mend the coefficients, or pass on_failure="nan" to mark those members and go on.'
         first = min(failures)
-        if failures[first] == NOT_STABILIZABLE:
+        if failures[first] is Cause.NOT_STABILIZABLE:
             row = int(np.ravel_multi_index(np.atleast_1d(first), batch or (1,)))
             pair = (_members(M, batch, slice(row, row + 1))[0] for M in matrices[:2])
             advice = f"At index {first}: {unreachable(*pair)} {advice}"
@@ -86,7 +86,7 @@ def solve_care(
 
 def solve_stack(
     A: Array, B: Array, Q: Array, R: Array, N: Array | None = None
-) -> tuple[Array, dict[int, str]]:
+) -> tuple[Array, dict[int, Cause]]:
     """Solve float64 stacks of shape (N, ·, ·); return P and the cause at each NaN member."""
     count = len(A)
     with one_blas_thread(), np.errstate(all="ignore"):
@@ -104,7 +104,8 @@ def solve_stack(
         definite = is_positive_definite(R)
         usable = finite & definite
         failures = {
-            int(i): BAD_WEIGHT if finite[i] else NOT_FINITE for i in np.flatnonzero(~usable)
+            int(i): Cause.BAD_WEIGHT if finite[i] else Cause.NOT_FINITE
+            for i in np.flatnonzero(~usable)
         }
         P = np.full((count, *A.shape[1:]), np.nan)
         if not usable.any():
@@ -119,7 +120,7 @@ def solve_stack(
         P[members], verified = solve_fast(equations)
         for i in np.flatnonzero(~verified):
             outcome = solve_carefully(equations.take(slice(i, i + 1)), P[members[i]])
-            if isinstance(outcome, str):
+            if isinstance(outcome, Cause):
                 P[members[i]], failures[int(members[i])] = np.nan, outcome
             else:
                 P[members[i]] = outcome

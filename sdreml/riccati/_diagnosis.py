@@ -7,7 +7,7 @@ import numpy as np
 from .._utils.linalg import EPS
 from .._utils.validation import Array
 from ._equation import Equations
-from ._errors import ILL_CONDITIONED, NOT_STABILIZABLE, ON_AXIS
+from ._errors import Cause
 
 _MOST_FREQUENCIES = 8
 
@@ -58,17 +58,17 @@ def _perron_root(M: Array) -> float:
     return float(np.exp(np.log(sizes[8:]).mean()))
 
 
-def diagnose(A: Array, B: Array, Q: Array) -> str:
+def diagnose(A: Array, B: Array, Q: Array) -> Cause:
     """Return the likeliest reason that this equation was not solved."""
     try:
         if _unreachable_weights(A, B).any():
-            return NOT_STABILIZABLE
+            return Cause.NOT_STABILIZABLE
         poles = np.linalg.eigvals(Equations(A[None], B[None], Q[None]).hamiltonian()[0])
     except np.linalg.LinAlgError:
-        return ILL_CONDITIONED
+        return Cause.ILL_CONDITIONED
     # Rounding splits a multiple pole on the axis by a root of ε.
     touching = np.abs(poles.real).min() <= 1e-4 * max(np.abs(poles).max(), np.linalg.norm(A))
-    return ON_AXIS if touching else ILL_CONDITIONED
+    return Cause.ON_AXIS if touching else Cause.ILL_CONDITIONED
 
 
 def unreachable(A: Array, B: Array, scale: Array | None = None) -> str:

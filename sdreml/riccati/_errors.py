@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
 
-NOT_FINITE = "the coefficients contain NaN or infinity"
-BAD_WEIGHT = "R is not positive definite"
-NOT_STABILIZABLE = "(A, B) is not stabilisable: the input cannot reach a mode that does not decay"
-ON_AXIS = (
-    "there is no stabilising solution: a pole stays on the imaginary axis, "
-    "because Q does not see that mode or is too indefinite"
-)
-ILL_CONDITIONED = (
-    "no stabilising solution can be verified in double precision: "
-    "(A, B) is too close to not being stabilisable"
-)
+
+class Cause(StrEnum):
+    NOT_FINITE = "the coefficients contain NaN or infinity"
+    BAD_WEIGHT = "R is not positive definite"
+    NOT_STABILIZABLE = (
+        "(A, B) is not stabilisable: the input cannot reach a mode that does not decay"
+    )
+    ON_AXIS = (
+        "there is no stabilising solution: a pole stays on the imaginary axis, "
+        "because Q does not see that mode or is too indefinite"
+    )
+    ILL_CONDITIONED = (
+        "no stabilising solution can be verified in double precision: "
+        "(A, B) is too close to not being stabilisable"
+    )
+
+    @property
+    def is_for_lack_of_input(self) -> bool:
+        return self in (Cause.NOT_STABILIZABLE, Cause.ILL_CONDITIONED)
 
 
 class RiccatiError(np.linalg.LinAlgError):
@@ -37,10 +46,10 @@ class RiccatiError(np.linalg.LinAlgError):
     ) -> None:
         super().__init__(message)
         self.indices = list(indices)
-        self.causes = list(causes)
+        self.causes = [str(cause) for cause in causes]
 
 
-def failure_report(failures: dict[Any, str], total: int, noun: str, advice: str) -> RiccatiError:
+def failure_report(failures: Mapping[Any, str], total: int, noun: str, advice: str) -> RiccatiError:
     """Build the error for `failures`, which maps an index to its cause."""
     indices = sorted(failures)
     by_cause = defaultdict(list)

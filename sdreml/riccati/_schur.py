@@ -12,12 +12,13 @@ from .._utils.linalg import symmetrize
 from .._utils.validation import Array
 from ._diagnosis import diagnose, has_pole_on_axis
 from ._equation import Equations, residual, residual_floor, scaled_norm
+from ._errors import Cause
 from ._fast import TOLERANCE
 
 _NEWTON_STEPS = 40
 
 
-def solve_carefully(equation: Equations, estimate: Array) -> Array | str:
+def solve_carefully(equation: Equations, estimate: Array) -> Array | Cause:
     """Solve a stack of one, given doubling's `estimate`; return P, or the cause of failure."""
     scale = _balancing(equation)
     units = np.outer(scale, scale)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from .._utils.validation import Array, brief
 from ..riccati._care import solve_stack
 from ..riccati._cross import gain_of
 from ..riccati._diagnosis import unreachable
-from ..riccati._errors import NOT_STABILIZABLE, RiccatiError, failure_report
+from ..riccati._errors import Cause, RiccatiError, failure_report
 from ._sensitivity import control_jacobian, value_gradient
 
 
@@ -27,7 +27,7 @@ class Solved(NamedTuple):
     """The named quantities, NaN where a solve failed, and the cause for each such row."""
 
     parts: dict[str, Array]
-    failures: dict[int, str]
+    failures: dict[int, Cause]
 
 
 def _shapes(system: System) -> dict[str, tuple[int, ...]]:
@@ -64,7 +64,7 @@ def solve_states(
     verbose: bool = False,
 ) -> Solved:
     results = {name: np.empty((len(X), *_shapes(system)[name])) for name in names}
-    failures: dict[int, str] = {}
+    failures: dict[int, Cause] = {}
     # The runs depend on the problem alone, so every n_jobs does the same arithmetic.
     width = system.n_states**2 * (system.n_controls if "exact_jacobian" in names else 1)
     runs = row_slices(len(X), max(width, 1024), 2**19)
@@ -87,7 +87,9 @@ def _solve_run(system: System, X: Array, names: Sequence[str]) -> Solved:
     size = np.abs(diagonal(P)) @ system.domain.scale**2
     typical = system.typical_cost
     if typical > 0:
-        failures |= {int(i): NOT_STABILIZABLE for i in np.flatnonzero(size * EPS > 1e3 * typical)}
+        failures |= {
+            int(i): Cause.NOT_STABILIZABLE for i in np.flatnonzero(size * EPS > 1e3 * typical)
+        }
     solved = np.ones(len(X), bool)
     if failures:
         solved[list(failures)] = False
@@ -115,7 +117,9 @@ def _solve_run(system: System, X: Array, names: Sequence[str]) -> Solved:
     return Solved(parts, failures)
 
 
-def state_report(system: System, failures: dict[int, str], X: Array, option: str) -> RiccatiError:
+def state_report(
+    system: System, failures: Mapping[int, str], X: Array, option: str
+) -> RiccatiError:
     first = min(failures)
     advice = (
         f"State {first} is x = {brief(X[first])}. {_detail(system, X[first], failures[first])}"
@@ -129,4 +133,8 @@ def _detail(system: System, x: Array, cause: str) -> str:
         A, B, _, _ = system.coefficients.at(x[None])
     except (ArithmeticError, LookupError, ValueError) as error:
         return f"{error} " if isinstance(error, ValueError) else f"The model raised {error!r}. "
-    return f"{unreachable(A[0], B[0], system.domain.scale)} " if cause == NOT_STABILIZABLE else ""
+    return (
+        f"{unreachable(A[0], B[0], system.domain.scale)} "
+        if cause is Cause.NOT_STABILIZABLE
+        else ""
+    )

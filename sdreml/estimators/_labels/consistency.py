@@ -7,13 +7,12 @@ Noise must raise no alarm, so only a systematic misfit counts.
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from ..._system.parameters import check_inside
 from ..._system.system import System
 from ..._utils.validation import Array, brief
+from ..._utils.warn import warn
 from .._targets import Target
 from .samples import Samples, root_mean_square
 
@@ -64,17 +63,17 @@ def is_frozen(samples: Samples, system: System, target: Target) -> bool:
 
 def warn_of(faults: list[str]) -> None:
     if faults:
-        warnings.warn(" ".join(faults), LabelWarning, stacklevel=4)
+        warn(" ".join(faults), LabelWarning)
 
 
 def warn_if_far_outside(X: Array, system: System) -> None:
     if _is_far_outside(X, system):
-        warnings.warn(_coordinates_message(X, system), LabelWarning, stacklevel=5)
+        warn(_coordinates_message(X, system), LabelWarning)
     elif system.parameters is not None:
         try:
             check_inside(system.parameters, X[:, system.n_states :], "X")
         except ValueError as error:
-            warnings.warn(str(error), LabelWarning, stacklevel=5)
+            warn(str(error), LabelWarning)
 
 
 def _some_rows(samples: Samples) -> Samples:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -18,6 +17,7 @@ from skorch.history import History
 from skorch.utils import to_tensor
 
 from ..._utils.parallel import progress_bar
+from ..._utils.warn import warn
 from .._architectures import KINDS
 from .._architectures._interface import Architecture
 from .._architectures._network import Network, as_tensor
@@ -159,11 +159,10 @@ def _judge(initial: float, final: float, epochs: list[Any], is_warm: bool) -> No
             f"and ended at {final:.3g}"
         )
     if final > _WORSENED * trivial:
-        warnings.warn(
+        warn(
             f"Training raised the loss from {initial:.3g} to {final:.3g}. Raise epochs, or "
             "lower learning_rate.",
             ConvergenceWarning,
-            stacklevel=5,
         )
 
 

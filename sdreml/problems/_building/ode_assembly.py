@@ -15,6 +15,7 @@ from ..._system.coefficient import Constant, Derived, UserFunction
 from ..._system.dynamics import Dynamics
 from ..._system.exact import ExactDynamics
 from ..._system.factorize import Drift
+from ..._system.linearization import NotStabilizableError
 from ..._system.ode import input_box, ode_dynamics
 from ..._system.parameters import MemberDynamics, with_parameters
 from ..._system.region import Box, SetPoint
@@ -96,7 +97,7 @@ def _naming_center(setting: Setting) -> Iterator[None]:
     except ValueError as error:
         if setting.parameters is None:
             raise
-        raise ValueError(f"At p = {brief(setting.parameters.center)}: {error}") from None
+        raise type(error)(f"At p = {brief(setting.parameters.center)}: {error}") from None
 
 
 def _completed(parts: Parts, drift: Drift) -> System:
@@ -107,7 +108,7 @@ def _completed(parts: Parts, drift: Drift) -> System:
     except ValueError as error:
         rest = with_parameters(drift.set_point.state[None], _rate_function.center_of(parts.setting))
         idle = np.flatnonzero(np.abs(B(rest)[0]).max(axis=0) < 1e-9)
-        if drift.dynamics.is_affine or not idle.size or "stabilisable" not in str(error):
+        if drift.dynamics.is_affine or not idle.size or not isinstance(error, NotStabilizableError):
             raise
         raise ValueError(
             f"The model is not affine in u, and u[{idle[0]}] has no slope at uₑ, as u² and u³ have "

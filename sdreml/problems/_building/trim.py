@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ from ..._system.dynamics import Dynamics
 from ..._system.region import Box, SetPoint
 from ..._utils.guard import or_nan
 from ..._utils.validation import Array, brief
+from ..._utils.warn import warn
 
 # How far a given point may be moved: this share of the box, or of the input's own size.
 _REACH = 1e-3
@@ -73,11 +73,10 @@ def warn_of_missing_input(A: Coefficient, B: Coefficient, state: Array) -> None:
     holding = np.linalg.lstsq(inputs, -drift, rcond=None)[0]
     can_hold = np.allclose(inputs @ holding, -drift)
     other = f"needs uₑ = {brief(holding)}" if can_hold else "cannot rest there"
-    warnings.warn(
+    warn(
         f"equilibrium has no input, so the model is ẋ = A(x − xₑ) + Bu, with uₑ = 0. If you mean "
         f"ẋ = Ax + Bu, that {other}, since A·xₑ = {brief(drift)}. Pass equilibrium=(xₑ, uₑ) to "
-        "say which.",
-        stacklevel=5,
+        "say which."
     )
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from ..._system.region import Box
 from ..._utils.validation import Array, as_vector, brief
+from ..._utils.warn import warn
 
 _UNLIMITED = (-np.inf, np.inf)
 
@@ -66,10 +66,9 @@ def _read_box(
     looks_like_pairs = isinstance(value, list) and all(isinstance(item, tuple) for item in value)
     if looks_like_pairs and len(boxes) == 2 and (boxes[0].low != boxes[1].low).any():
         plain, as_pairs = (f"low = {brief(box.low)}, high = {brief(box.high)}" for box in boxes)
-        warnings.warn(
+        warn(
             f"{name}={value!r} is read as (low, high): {plain}. As (min, max) pairs it would be "
-            f"{as_pairs}. Write it as ([lows], [highs]) to say which.",
-            stacklevel=6,
+            f"{as_pairs}. Write it as ([lows], [highs]) to say which."
         )
     return boxes[0]
 
