@@ -176,6 +176,17 @@ def as_coefficient(name: str, term: Term, shape: tuple[int, ...], vectorized: bo
     return Constant(name, conform(name, as_finite(term, name), (), shape, is_diagonal=True))
 
 
+def as_constant(term: Coefficient, n_columns: int) -> Coefficient:
+    """Return the term as a constant if its graph shows that it is one, so that no law reads it."""
+    if term.constant is not None:
+        return term
+    try:
+        value = Program.record(lambda row: term(row[None]), n_columns).constant
+    except Untraceable:
+        return term
+    return term if value is None else Constant(term.name, value.reshape(term.shape))
+
+
 def conform(
     name: str,
     array: Array,

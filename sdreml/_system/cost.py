@@ -1,8 +1,10 @@
-"""The running cost, and its derivatives by w = (u, x)."""
+"""The running cost ℓ(x, u), and its derivatives by w = (u, x), on stacks X and U."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,32 +12,57 @@ from .._utils.differences import central_jacobian, forward_hessian
 from .._utils.linalg import matvec, transpose
 from .._utils.validation import Array
 from .coefficient import Coefficient
+from .graphs import Graphs, run_graph
 from .region import SetPoint
 from .steps import Steps
 
 
+class Cost(ABC):
+    """A Hessian has shape (N, m + n, m + n), or (1, ·, ·) if it is constant."""
+
+    @abstractmethod
+    def __call__(self, X: Array, U: Array) -> Array:
+        """Return ℓ, of shape (N,)."""
+
+    @abstractmethod
+    def gradient(self, X: Array, U: Array) -> Array:
+        """Return ∂ℓ/∂w, of shape (N, m + n)."""
+
+    @abstractmethod
+    def hessian(self, X: Array, U: Array) -> Array: ...
+
+    @abstractmethod
+    def convex_hessian(self, X: Array, U: Array) -> Array:
+        """Return a stand-in for the Hessian that is positive semidefinite, and definite in u."""
+
+
 @dataclass(frozen=True, eq=False)
-class RunningCost:
-    """ℓ = eᵀQ(x)e + vᵀR(x)v + 2eᵀN(x)v, with e = x − xₑ and v = u − uₑ, on stacks X and U."""
+class QuadraticCost(Cost):
+    """ℓ = eᵀQe + vᵀRv + 2eᵀNv = (v, e)ᵀW(v, e), with e = x − xₑ, v = u − uₑ and a constant W."""
 
     Q: Coefficient
     R: Coefficient
     N: Coefficient | None
     set_point: SetPoint
-    steps: Steps
-
-    @property
-    def is_quadratic(self) -> bool:
-        return all(term is None or term.constant is not None for term in (self.Q, self.R, self.N))
 
     def __call__(self, X: Array, U: Array) -> Array:
-        """Return ℓ, of shape (N,)."""
         deviation = self._deviation(X, U)
         return np.einsum("ij,ij->i", self._weighted(X, deviation), deviation)
 
-    def weights(self, X: Array) -> Array:
-        """Return W in ℓ = (v, e)ᵀW(v, e), of shape (N, m + n, m + n), or (1, ·, ·) if constant."""
-        X = X[:1] if self.is_quadratic else X
+    def gradient(self, X: Array, U: Array) -> Array:
+        return 2 * self._weighted(X, self._deviation(X, U))
+
+    def hessian(self, X: Array, U: Array) -> Array:
+        return self.convex_hessian(X, U)
+
+    def convex_hessian(self, X: Array, U: Array) -> Array:
+        return 2 * self._constant_weights
+
+    @cached_property
+    def _constant_weights(self) -> Array:
+        return self._weights(self.set_point.state[None])
+
+    def _weights(self, X: Array) -> Array:
         m, n = self.R.shape[0], self.Q.shape[0]
         W = np.zeros((len(X), m + n, m + n))
         W[:, :m, :m], W[:, m:, m:] = self.R(X), self.Q(X)
@@ -44,42 +71,51 @@ class RunningCost:
             W[:, :m, m:] = transpose(W[:, m:, :m])
         return W
 
-    def convex_hessian(self, X: Array, U: Array) -> Array:
-        return 2 * self.weights(X)
-
-    def gradient(self, X: Array, U: Array) -> Array:
-        """Return ∂ℓ/∂(u, x), of shape (N, m + n)."""
-        deviation = self._deviation(X, U)
-        gradient = 2 * self._weighted(X, deviation)
-        if not self.is_quadratic:
-
-            def by_weights(Y: Array, held: Array) -> Array:
-                return (self._weighted(Y, held) * held).sum(axis=1)
-
-            slopes = central_jacobian(by_weights, X, self.steps.first, deviation)
-            gradient[:, U.shape[1] :] += slopes[:, 0]
-        return gradient
-
-    def hessian(self, X: Array, U: Array) -> Array:
-        """Return ∂²ℓ/∂(u, x)², in the shape of `weights`."""
-        hessian = 2 * self.weights(X)
-        if self.is_quadratic:
-            return hessian
-        m = U.shape[1]
-
-        def by_input(Y: Array, held: Array) -> Array:
-            return 2 * self._weighted(Y, self._deviation(Y, held))[:, :m]
-
-        mixed = central_jacobian(by_input, X, self.steps.first, U)
-        hessian[:, :m, m:], hessian[:, m:, :m] = mixed, mixed.swapaxes(1, 2)
-        hessian[:, m:, m:] = forward_hessian(self, X, self.steps.second, U)
-        return hessian
-
     def _deviation(self, X: Array, U: Array) -> Array:
         return np.concatenate([U - self.set_point.control_at(X), self.set_point.offset(X)], axis=1)
 
     def _weighted(self, X: Array, deviation: Array) -> Array:
-        """Return W·(v, e)."""
+        return deviation @ self._constant_weights[0]
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingCost(QuadraticCost):
+    """The same, with weights that depend on the state. Its stand-in holds them still."""
+
+    steps: Steps
+    n_columns: int
+
+    def gradient(self, X: Array, U: Array) -> Array:
+        if (program := self._graphs.jacobian) is not None:
+            return run_graph(program, 1, X, U)[:, 0]
+        gradient = super().gradient(X, U)
+        gradient[:, U.shape[1] :] = central_jacobian(self, X, self.steps.first, U)[:, 0]
+        return gradient
+
+    def hessian(self, X: Array, U: Array) -> Array:
+        m = U.shape[1]
+        if (program := self._graphs.curvature) is not None:
+            return run_graph(program, m + self.Q.shape[0], X, U, np.ones((len(X), 1)))
+        # ℓ is quadratic in u, so differences are needed by x alone.
+        hessian, frozen_gradient = self.convex_hessian(X, U), super().gradient
+        mixed = central_jacobian(frozen_gradient, X, self.steps.first, U)[:, :m]
+        hessian[:, :m, m:], hessian[:, m:, :m] = mixed, transpose(mixed)
+        hessian[:, m:, m:] = forward_hessian(self, X, self.steps.second, U)
+        return hessian
+
+    def convex_hessian(self, X: Array, U: Array) -> Array:
+        return 2 * self._weights(X)
+
+    @cached_property
+    def _graphs(self) -> Graphs:
+        n, m = self.Q.shape[0], self.R.shape[0]
+        return Graphs(self._on_symbols, n=n, m=m, n_columns=self.n_columns)
+
+    def _on_symbols(self, X: Array, U: Array) -> Array:
+        deviation = self._deviation(X, U)
+        return (self._weighted(X, deviation) * deviation).sum(axis=1)
+
+    def _weighted(self, X: Array, deviation: Array) -> Array:
         m = self.R.shape[0]
         v, e = deviation[:, :m], deviation[:, m:]
         by_input, by_state = self.R.times(X, v), self.Q.times(X, e)
@@ -87,3 +123,16 @@ class RunningCost:
             N = self.N(X)
             by_input, by_state = by_input + matvec(transpose(N), e), by_state + matvec(N, v)
         return np.concatenate([by_input, by_state], axis=1)
+
+
+def running_cost(
+    Q: Coefficient,
+    R: Coefficient,
+    N: Coefficient | None,
+    set_point: SetPoint,
+    steps: Steps,
+    n_columns: int,
+) -> Cost:
+    if all(term is None or term.constant is not None for term in (Q, R, N)):
+        return QuadraticCost(Q, R, N, set_point)
+    return VaryingCost(Q, R, N, set_point, steps, n_columns)

@@ -8,7 +8,7 @@ from .._utils.differences import central_jacobian
 from .._utils.linalg import matvec
 from .._utils.resources import row_slices
 from .._utils.validation import Array
-from .coefficient import Coefficient
+from .coefficient import Coefficient, Derived
 from .dynamics import Dynamics
 from .region import SetPoint
 
@@ -29,6 +29,14 @@ class Drift:
 
     def input_jacobian(self, X: Array) -> Array:
         return self.dynamics.input_jacobian(X, self.set_point.control_rows(X))
+
+    def factorized(self, probes: Array) -> Coefficient:
+        """Return A(x), with a quadrature that suits the rows `probes`."""
+        return Derived("A", Factorization(self, probes), (len(self.scale),) * 2)
+
+    @property
+    def B(self) -> Coefficient:
+        return Derived("B", self.input_jacobian, (len(self.scale), len(self.set_point.control)))
 
     def jacobian_at_rest(self, rest: Array) -> Array:
         """Return the linearisation at equilibria, where a kink or a steep flank is likeliest."""

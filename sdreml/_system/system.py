@@ -14,8 +14,8 @@ from .._utils.validation import Array, as_rows
 from .._utils.warn import ApproximationWarning, warn
 from ..riccati._care import solve_stack
 from ..riccati._cross import gain_of
-from .coefficient import Coefficient, UserFunction
-from .cost import RunningCost
+from .coefficient import Coefficient, UserFunction, as_constant
+from .cost import Cost, running_cost
 from .dynamics import Dynamics
 from .linearization import Linearization, solve_linearization
 from .parameters import MemberDynamics, Table, check_inside, holding
@@ -52,8 +52,17 @@ class Coefficients:
         """Return A, B, Q and R at the states X, each of shape (N, ·, ·)."""
         return self.A(X), self.B(X), self.Q(X), self.R(X)
 
-    def cross_at(self, X: Array) -> Array | None:
-        return None if self.N is None else self.N(X)
+    def lqr(self, rest: Array, scale: Array) -> Linearization:
+        """Solve for LQR at one equilibrium, given as a row."""
+        return solve_linearization(*self.at(rest), self.N(rest) if self.N else None, scale)
+
+    def control_map(self, X: Array) -> Array:
+        """Return −½R⁻¹Bᵀ, which takes ∇V to u − uₑ: (N, m, n), or (1, m, n) if it is constant."""
+        return control_map(distinct(self.B(X)), distinct(self.R(X)))
+
+
+def control_map(B: Array, R: Array) -> Array:
+    return np.linalg.inv(R) @ (-0.5 * transpose(B))
 
 
 class Recipe(NamedTuple):
@@ -68,7 +77,7 @@ class System:
     """The checked parts of a problem. Its methods take float64 stacks, and check nothing."""
 
     dynamics: Dynamics
-    running_cost: RunningCost
+    running_cost: Cost
     coefficients: Coefficients
     set_point: SetPoint
     domain: Box
@@ -158,8 +167,12 @@ class System:
     @cached_property
     def time_constant(self) -> float:
         """That of LQR's slowest pole, for any corner of the box of parameters."""
-        members = [] if self.parameters is None else map(self.member, self.parameters.survey(0))
-        return max(system.lqr.time_constant for system in (self, *members))
+        if self.parameters is None:
+            return self.lqr.time_constant
+        rests = self.set_point.rest_at(self.parameters.survey(0))
+        return max(
+            self.coefficients.lqr(row[None], self.domain.scale).time_constant for row in rests
+        )
 
     def lqr_control(self, X: Array) -> Array:
         """Return LQR's u, not clipped."""
@@ -179,17 +192,16 @@ class System:
             periodic=self.set_point.periodic,
         )
         terms = Coefficients(*(holding(term, p) for term in self.coefficients))
+        terms = replace(terms, B=as_constant(terms.B, self.n_states))
         return replace(
             self,
             dynamics=MemberDynamics(self.dynamics.steps, self.dynamics, p),
-            running_cost=replace(
-                self.running_cost, Q=terms.Q, R=terms.R, N=terms.N, set_point=set_point
+            running_cost=running_cost(
+                terms.Q, terms.R, terms.N, set_point, self.dynamics.steps, n_columns=self.n_states
             ),
             coefficients=terms,
             set_point=set_point,
-            lqr=solve_linearization(
-                *self.coefficients.at(rest), self.coefficients.cross_at(rest), self.domain.scale
-            ),
+            lqr=self.coefficients.lqr(rest, self.domain.scale),
             parameters=None,
         )
 
@@ -230,11 +242,11 @@ class System:
 
     def control_from_gradient(self, X: Array, gradient: Array) -> Array:
         """Return u = uₑ − R⁻¹(½Bᵀ∇V + Nᵀe), of shape (N, m) and not clipped."""
-        B, R = self.coefficients.B(X), self.coefficients.R(X)
-        push = matvec(transpose(B), gradient) / 2
-        if self.coefficients.N is not None:
-            push = push + matvec(transpose(self.coefficients.N(X)), self.set_point.offset(X))
-        return self.set_point.control_at(X) - matvec(np.linalg.inv(distinct(R)), push)
+        terms = self.coefficients
+        U = self.set_point.control_at(X) + matvec(terms.control_map(X), gradient)
+        if terms.N is None:
+            return U
+        return U + 2 * matvec(control_map(terms.N(X), terms.R(X)), self.set_point.offset(X))
 
     def __eq__(self, other: object) -> bool:
         """Built-in and constant systems are equal by value; functions cannot be compared."""

@@ -11,10 +11,10 @@ from scipy.linalg import expm
 
 from .._loops.feedback import STEP, Feedback, SDREFeedback
 from .._loops.timing import Timing
+from .._system.plant import Plant
 from .._system.system import System
 from .._utils.differences import central_jacobian
 from .._utils.validation import Array
-from ..problems._building.plant import Plant
 
 # Sample times are scanned in steps of this ratio, which a narrow unstable window can slip through.
 _SCAN_RATIO = 1.08

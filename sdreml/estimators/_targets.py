@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from .._system.system import System
+from .._system.system import System, control_map
 from .._utils.validation import Array
 from ..runtime._context import add_holding_input, begin_law, write_offset
 from ..runtime._law import Law
@@ -113,9 +113,9 @@ class ValueTarget(Target):
         system = _required(system)
         law = begin_law(system, n_columns, system.n_controls)
         B, R = system.coefficients.B.constant, system.coefficients.R.constant
-        mix: Array = -0.5 * (np.eye(system.n_states) if B is None else B.T)
-        if B is not None and R is not None:
-            mix = np.linalg.solve(R, mix)
+        folded = R if B is not None and R is not None else np.eye(system.n_controls)
+        identity = np.eye(system.n_states)
+        mix = control_map(identity, identity) if B is None else control_map(B, folded)
         step = model.write_readout(law, mix)
         if B is None:
             step = law.add("vecmat", law.input("B"), step)
@@ -125,10 +125,7 @@ class ValueTarget(Target):
                 cross = law.add("vecmat", law.input("N"), offset)
             else:
                 cross = law.linear(offset, N.constant.T)
-            folded = (
-                np.linalg.inv(R) if B is not None and R is not None else np.eye(system.n_controls)
-            )
-            step = law.add("add", step, law.linear(cross, -folded))
+            step = law.add("add", step, law.linear(cross, -np.linalg.inv(folded)))
         if R is None:
             step = law.add("solve", law.input("R"), step)
         elif B is None:

@@ -1,9 +1,8 @@
-"""A control-affine system with a quadratic cost."""
+"""The public face of a control problem."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -15,14 +14,15 @@ from .._system.parameters import check_inside
 from .._system.system import System
 from .._utils.resources import row_slices
 from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer
+from ._building.affine_forms import affine_form
 from ._building.assembly import assemble
-from ._building.ode_assembly import assemble_ode, with_constant_B
-from ._building.parts import N_PROBES, Setting
+from ._building.parts import N_PROBES
+from ._building.rate_form import RateForm
 from ._reading import python_control as _python_control
-from ._reading import rate_function as _rate_function
 from ._reading import sympy as _sympy
-from ._reading.boxes import read_parameters
-from ._reading.casadi import CasadiRate, is_casadi
+from ._reading.boxes import BoxLike, read_parameters
+from ._reading.casadi import is_casadi
+from ._reading.setting import Setting
 
 
 class ControlProblem:
@@ -69,10 +69,10 @@ class ControlProblem:
         B: Term,
         Q: Term,
         R: Term,
-        domain: Any,
+        domain: BoxLike,
         *,
         equilibrium: Any = None,
-        control_bounds: Any = None,
+        control_bounds: BoxLike | None = None,
         vectorized: bool = False,
         name: str | None = None,
         f: Callable[[Array], Any] | None = None,
@@ -80,18 +80,8 @@ class ControlProblem:
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
     ) -> None:
-        setting = Setting(
-            Q=Q,
-            R=R,
-            N=N,
-            domain=domain,
-            equilibrium=equilibrium,
-            control_bounds=control_bounds,
-            periodic=periodic,
-            vectorized=vectorized,
-            name=name,
-        )
-        self._system = assemble(setting, A=A, B=B, f=f, jacobian=jacobian)
+        setting = Setting.among(locals())
+        self._system = assemble(setting, affine_form(A, B, f, jacobian))
 
     @classmethod
     def from_ode(
@@ -99,14 +89,14 @@ class ControlProblem:
         rate: Callable[..., Any],
         Q: Term,
         R: Term,
-        domain: Any,
+        domain: BoxLike,
         *,
         n_controls: int | None = None,
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
         parameters: Any = None,
         equilibrium: Any = None,
-        control_bounds: Any = None,
+        control_bounds: BoxLike | None = None,
         vectorized: bool = False,
         name: str | None = None,
     ) -> Self:
@@ -127,28 +117,13 @@ class ControlProblem:
         Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
         """
-        setting = Setting(
-            Q=Q,
-            R=R,
-            N=N,
-            domain=domain,
-            equilibrium=equilibrium,
-            control_bounds=control_bounds,
-            periodic=periodic,
-            vectorized=vectorized,
-            name=name,
+        setting = Setting.among(
+            locals(),
+            parameters=read_parameters(parameters),
+            vectorized=vectorized and not is_casadi(rate),
         )
-        setting = replace(setting, parameters=read_parameters(parameters))
-        n_arguments = 2 if parameters is None else 3
-        if is_casadi(rate):
-            rate = CasadiRate(rate, n_arguments)
-            n, m, setting = rate.n_states, rate.n_controls, replace(setting, vectorized=False)
-        else:
-            _rate_function.check_signature(rate, n_arguments)
-            n_controls = None if n_controls is None else check_integer(n_controls, "n_controls")
-            m = _rate_function.count_controls(setting, n_controls)
-            n = _rate_function.count_states(setting, rate, m)
-        return cls._of(with_constant_B(assemble_ode(setting, rate, n, m)))
+        m = None if n_controls is None else check_integer(n_controls, "n_controls")
+        return cls._of(assemble(setting, RateForm(rate, setting.center, m=m)))
 
     @classmethod
     def from_sympy(
@@ -158,14 +133,14 @@ class ControlProblem:
         inputs: Any,
         Q: Term,
         R: Term,
-        domain: Any,
+        domain: BoxLike,
         *,
         n_controls: int | None = None,
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
         parameters: Any = None,
         equilibrium: Any = None,
-        control_bounds: Any = None,
+        control_bounds: BoxLike | None = None,
         vectorized: bool = False,
         name: str | None = None,
     ) -> Self:
@@ -183,17 +158,6 @@ class ControlProblem:
             As for :meth:`from_ode`. The expressions are always traced, so `vectorized` must be
             False.
         """
-        setting = Setting(
-            Q=Q,
-            R=R,
-            N=N,
-            domain=domain,
-            equilibrium=equilibrium,
-            control_bounds=control_bounds,
-            periodic=periodic,
-            vectorized=False,
-            name=name,
-        )
         rates, states, inputs = (_sympy.as_list(part) for part in (rates, states, inputs))
         if len(rates) != len(states) or n_controls not in (None, len(inputs)) or vectorized:
             raise ValueError(
@@ -204,8 +168,9 @@ class ControlProblem:
         symbols, box = _sympy.read_symbols(parameters, rates, [*states, *inputs], equilibrium)
         rate = _sympy.as_function("rates", rates, states, inputs, *[symbols] * bool(box))
         equilibrium = _sympy.as_equilibrium(equilibrium, symbols, len(states))
-        setting = replace(setting, parameters=box, equilibrium=equilibrium)
-        return cls._of(with_constant_B(assemble_ode(setting, rate, len(states), len(inputs))))
+        setting = Setting.among(locals(), parameters=box)
+        form = RateForm(rate, setting.center, n=len(states), m=len(inputs))
+        return cls._of(assemble(setting, form))
 
     @classmethod
     def from_dynamics(
@@ -214,14 +179,14 @@ class ControlProblem:
         B: Term,
         Q: Term,
         R: Term,
-        domain: Any,
+        domain: BoxLike,
         *,
         jacobian: Callable[[Array], Any] | None = None,
         A: Term | None = None,
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
         equilibrium: Any = None,
-        control_bounds: Any = None,
+        control_bounds: BoxLike | None = None,
         vectorized: bool = False,
         name: str | None = None,
     ) -> ControlProblem:
@@ -242,21 +207,7 @@ class ControlProblem:
         B, Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
         """
-        return cls(
-            A,
-            B,
-            Q,
-            R,
-            domain,
-            equilibrium=equilibrium,
-            control_bounds=control_bounds,
-            vectorized=vectorized,
-            name=name,
-            f=f,
-            jacobian=jacobian,
-            N=N,
-            periodic=periodic,
-        )
+        return cls._of(assemble(Setting.among(locals()), affine_form(A, B, f, jacobian)))
 
     @classmethod
     def from_control(
@@ -264,12 +215,12 @@ class ControlProblem:
         system: Any,
         Q: Term,
         R: Term,
-        domain: Any,
+        domain: BoxLike,
         *,
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
         equilibrium: Any = None,
-        control_bounds: Any = None,
+        control_bounds: BoxLike | None = None,
         name: str | None = None,
     ) -> Self:
         """Make a problem from a python-control system, whose outputs are ignored.
@@ -282,23 +233,12 @@ class ControlProblem:
             As for :class:`ControlProblem`.
         """
         _python_control.check_system(system)
-        setting = Setting(
-            Q=Q,
-            R=R,
-            N=N,
-            domain=domain,
-            equilibrium=equilibrium,
-            control_bounds=control_bounds,
-            periodic=periodic,
-            vectorized=False,
-            name=name,
-        )
+        setting = Setting.among(locals())
         if _python_control.is_linear(system) and periodic is None:
             f = partial(np.matmul, system.A.copy())
-            return cls._of(assemble(setting, A=system.A, B=system.B, f=f, jacobian=None))
-        made = assemble_ode(
-            setting, _python_control.rate_of(system), system.nstates, system.ninputs
-        )
+            return cls._of(assemble(setting, affine_form(system.A, system.B, f, jacobian=None)))
+        rate = _python_control.rate_of(system)
+        made = assemble(setting, RateForm(rate, setting.center, n=system.nstates, m=system.ninputs))
         probes, u = made.domain.probes(N_PROBES), made.clip(made.set_point.control + 1)
         _python_control.check_time_invariant(system, probes, u)
         return cls._of(made)
@@ -337,7 +277,7 @@ class ControlProblem:
         if system.parameters is None:
             return self
         check_inside(system.parameters, values, "at")
-        return self._of(with_constant_B(system.member(values)))
+        return self._of(system.member(values))
 
     @property
     def domain(self) -> tuple[Array, Array]:

@@ -1,91 +1,115 @@
-"""From A(x) or f(x), and B(x), to a checked System."""
+"""The one route from a model to a System: read it, build it, check it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
-from ..._system.coefficient import Coefficient, Term
-from ..._system.dynamics import DriftDynamics, FactoredDynamics
+from ..._system.cost import running_cost
+from ..._system.dynamics import Dynamics
 from ..._system.exact import ExactDynamics
-from ..._system.factorize import Drift, DriftWithJacobian
-from ..._system.region import SetPoint
-from ..._system.system import System
-from ..._utils.validation import Array, as_vector
-from .._reading import arguments as _arguments
-from .._reading.boxes import read_domain
-from . import checks as _checks
-from .parts import Parts, Setting
+from ..._system.factorize import Drift
+from ..._system.linearization import NotStabilizableError
+from ..._system.parameters import MemberDynamics, ignoring_parameters, with_parameters
+from ..._system.system import Coefficients, System
+from ..._system.witness import Witness
+from ..._utils.guard import or_nan
+from ..._utils.validation import as_vector, brief
+from .._reading.boxes import read_bounds
+from .._reading.setting import Setting
+from .checks import check_periodic
+from .family import check_box, moving_set_point
+from .form import Form
+from .parts import Parts
 from .smoothness import check_finite_slope
-from .trim import warn_of_missing_input
-
-Function = Callable[[Array], Any]
+from .trim import trim
 
 
 @np.errstate(all="ignore")
-def assemble(
-    setting: Setting, *, A: Term | None, B: Term, f: Function | None, jacobian: Function | None
-) -> System:
-    """Check the arguments of ``ControlProblem``, and factorise f if there is no A."""
-    _check_kinds(A=A, f=f, jacobian=jacobian, periodic=setting.periodic)
-    n = _arguments.count_states(A, B, setting.Q, setting.domain, setting.equilibrium)
-    state, control = _arguments.split_equilibrium(setting.equilibrium, n)
+def assemble(setting: Setting, form: Form) -> System:
+    """A family is checked as one problem at the center of its box, and then over the box."""
+    n = form.count_states(setting)
+    state, control = setting.given_set_point(n)
     state = as_vector(state, n, "equilibrium state")
-    box = read_domain(setting.domain, state)
-    m = _arguments.count_controls(B, state, setting.vectorized)
-    parts = Parts(setting, state, box, m)
-    A_term = None if A is None else parts.read("A", A, (n, n))
-    B_term = parts.read("B", B, (n, m))
-    f_term = None if f is None else parts.read("f", f, (n,))
+    m = form.count_controls(setting, state)
 
-    input_is_free = control is None
-    control = _holding_input(f_term, B_term, state) if input_is_free else control
-    given = SetPoint(
-        state=state,
-        control=as_vector(control, m, "equilibrium input"),
-        periodic=_arguments.read_periodic(setting.periodic, n),
-    )
-    if f_term is None:
-        assert A_term is not None
-        factored = FactoredDynamics(steps=parts.steps, A=A_term, B=B_term, set_point=given)
-        drift = Drift(ExactDynamics(parts.steps, factored, widths=(n, m)), given, box.scale)
-        if input_is_free:
-            warn_of_missing_input(A_term, B_term, state)
-        if A_term.constant is None:
-            check_finite_slope("ẋ", drift, state, box, parts.steps)
-        return parts.system(drift, A_term, B_term, is_factorized=False)
+    parts = Parts(setting, state, control, m)
+    plain = form.dynamics(parts)
+    dynamics = ExactDynamics(parts.steps, plain, widths=(n + len(setting.center), m))
+    if setting.parameters is None:
+        return _completed(form, parts, _trimmed(form, parts, dynamics))
 
-    plain = DriftDynamics(steps=parts.steps, f=f_term, B=B_term)
-    drift = parts.settled(
-        "f", ExactDynamics(parts.steps, plain, widths=(n, m)), given, input_is_free
-    )
-    if A_term is not None:
-        _checks.check_factorization(A_term, drift, drift.set_point.state, parts.probes, parts.steps)
-        return parts.system(drift, A_term, B_term, is_factorized=False)
-    if jacobian is not None:
-        slopes = parts.checked("jacobian", jacobian, (n, n))
-        _checks.check_jacobian(slopes, f_term, parts.probes, box.scale, parts.steps)
-        if not drift.dynamics.is_exact:
-            drift = DriftWithJacobian(drift, slopes, B_term)
-    return parts.system(drift, parts.factorized(drift), B_term, is_factorized=True)
+    with _naming_center(setting):
+        central = _trimmed(form, parts, MemberDynamics(parts.steps, dynamics, setting.center))
+    set_point = moving_set_point(parts, dynamics, central.set_point, setting.parameters)
+    with _naming_center(setting):
+        system = _completed(form, parts, Drift(dynamics, set_point, parts.box.scale))
+    check_box(system)
+    return system
 
 
-def _check_kinds(*, A: object, f: object, jacobian: object, periodic: object) -> None:
-    if not callable(f) and (A is None or f is not None):
-        raise ValueError(f"f must be a function of the state, or give A alone; got f={f!r}.")
-    if jacobian is not None and (A is not None or not callable(jacobian)):
-        raise ValueError(
-            "jacobian must be a function of the state, and serves only to factorise f; got "
-            f"{jacobian!r} with A={A!r}. Give one of jacobian and A."
+def _trimmed(form: Form, parts: Parts, dynamics: Dynamics) -> Drift:
+    """Return the drift at the true equilibrium."""
+    given, box = parts.given, parts.box
+    check_finite_slope(form.name, Drift(dynamics, given, box.scale), box)
+    set_point = trim(dynamics, given, box, input_is_free=parts.input_is_free)
+    drift = Drift(dynamics, set_point, box.scale)
+    if set_point is not given:
+        check_finite_slope(form.name, drift, box)
+    rates = partial(or_nan, drift, given.state.shape)
+    check_periodic(form.name, rates, parts.probes, given.periodic)
+    form.check(parts, drift)
+    return drift
+
+
+def _completed(form: Form, parts: Parts, drift: Drift) -> System:
+    setting, set_point, n = parts.setting, drift.set_point, len(drift.scale)
+    Q, R, N = parts.Q, parts.R, parts.N
+    if setting.parameters is not None:
+        Q, R, N = (
+            ignoring_parameters(Q, n),
+            ignoring_parameters(R, n),
+            N and ignoring_parameters(N, n),
         )
-    if periodic is not None and A is not None:
-        raise ValueError("periodic needs a problem that is made from f alone. Leave A out.")
+    A, B = form.coefficients(parts, drift)
+    coefficients = Coefficients(A=A, B=B, Q=Q, R=R, N=N)
+    for term in coefficients.varying:
+        if term is not A:
+            values = partial(or_nan, term, term.shape)
+            check_periodic(term.name, values, parts.as_rows(parts.probes), set_point.periodic)
+
+    limits = read_bounds(setting.control_bounds, len(set_point.control), set_point.control)
+    for array in (set_point.state, set_point.control, *parts.box.sides):
+        array.flags.writeable = False
+    for array in limits.sides if limits else ():
+        array.flags.writeable = False
+    rest = with_parameters(set_point.state[None], setting.center)
+    try:
+        lqr = coefficients.lqr(rest, parts.box.scale)
+    except NotStabilizableError as error:
+        raise form.explain(error, drift, rest) from None
+    return System(
+        dynamics=drift.dynamics,
+        running_cost=running_cost(Q, R, N, set_point, parts.steps, n_columns=rest.shape[1]),
+        coefficients=coefficients,
+        set_point=set_point,
+        domain=parts.box,
+        limits=limits,
+        lqr=lqr,
+        is_factorized=form.is_factorized,
+        name=setting.name,
+        parameters=setting.parameters,
+        witness=Witness.of(parts.witnessed, parts.steps.noise),
+        functions=tuple(function for function, _ in parts.witnessed),
+    )
 
 
-def _holding_input(f: Coefficient | None, B: Coefficient, state: Array) -> Array:
-    """Return the uₑ that best solves f(xₑ) + B(xₑ)uₑ = 0; zero where there is no f."""
-    free_rate = np.zeros(len(state)) if f is None else f(state[None])[0]
-    # Adding zero turns −0.0 into 0.0.
-    return np.linalg.lstsq(B(state[None])[0], -free_rate, rcond=None)[0] + 0.0
+@contextmanager
+def _naming_center(setting: Setting) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"At p = {brief(setting.center)}: {error}") from None

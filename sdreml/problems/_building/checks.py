@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._system.coefficient import Coefficient, UserFunction
-from ..._system.steps import Steps
+from ..._system.factorize import Drift
 from ..._utils.differences import central_jacobian
 from ..._utils.linalg import matvec
 from ..._utils.validation import Array, brief
@@ -25,10 +25,9 @@ def check_stacking(term: Coefficient, X: Array) -> None:
             )
 
 
-def check_factorization(
-    A: Coefficient, drift: Callable[[Array], Array], state: Array, X: Array, steps: Steps
-) -> None:
+def check_factorization(A: Coefficient, drift: Drift, X: Array) -> None:
     """Compare A(x)(x − xₑ) with f(x) + B(x)uₑ."""
+    state, steps = drift.set_point.state, drift.dynamics.steps
     matrices, offsets = A(X), X - state
     claimed, actual = matvec(matrices, offsets), drift(X) - drift(state[None])
     size = np.nan_to_num(matvec(np.abs(matrices), np.abs(offsets)) + np.abs(actual)).max(axis=0)
@@ -42,10 +41,9 @@ def check_factorization(
         )
 
 
-def check_jacobian(
-    jacobian: Coefficient, f: Coefficient, X: Array, scale: Array, steps: Steps
-) -> None:
+def check_jacobian(jacobian: Coefficient, f: Coefficient, X: Array, drift: Drift) -> None:
     """The factorisation would hide a wrong Jacobian, so compare it with differences."""
+    scale, steps = drift.scale, drift.dynamics.steps
     given, measured = jacobian(X), central_jacobian(f, X, steps.first)
     size = np.nan_to_num(np.abs(measured) * scale).max(axis=(0, 2))[:, None]
     allowed = max(1e-4, np.sqrt(steps.noise)) * size + 1e-12 * size.max()

@@ -21,16 +21,15 @@ from ..._utils.guard import or_nan
 from ..._utils.linalg import diagonal, matvec, transpose
 from ..._utils.validation import Array, brief
 from ...riccati._care import solve_stack
-from .._reading.arguments import split_equilibrium
+from .._reading.setting import split_equilibrium
 from .parts import Parts
+from .trim import REACH, Rest
 
 _N_SURVEYED = 200
 # Newton's steps for uₑ, of which the fewest that suffice over the box are kept.
 _STEP_COUNTS = (1, 2, 4, 8, 16)
-# ẋ counts as zero below this share of its size elsewhere in the box.
-_AT_REST = 1e-8
-# How far an input that the user gave may be from the true one, relative to its size.
-_REACH = 1e-3
+# More steps are taken until ẋ is this far below what counts as rest.
+_MARGIN = 1e-3
 # A cost-to-go this many times the typical one shows that stabilisability is lost close by.
 _SPIKE = 1e8
 # A cost-to-go this many times the typical one is worth a closer look.
@@ -41,7 +40,7 @@ _N_ROUNDS, _N_NEARBY, _FIRST_RADIUS = 30, 24, 0.3
 
 @dataclass(frozen=True, eq=False)
 class HoldingInput:
-    """uₑ(p), by a fixed number of Gauss–Newton steps, so that a law can take them along."""
+    """uₑ(p), by a fixed number of Gauss–Newton steps from `start`, so that a law can take them."""
 
     dynamics: Dynamics
     states: Coefficient
@@ -54,15 +53,15 @@ class HoldingInput:
         rest, U = with_parameters(self.states(p), p), self.start(p)
         U = U + 0 * p[:, :1]
         for step in range(self.n_steps):
-            slopes = self.dynamics.input_jacobian(rest, U) / self.units[:, None]
-            normal = transpose(slopes) @ slopes
+            jacobian = self.dynamics.input_jacobian(rest, U) / self.units[:, None]
+            normal = transpose(jacobian) @ jacobian
             # Slightly damped, since inputs may be redundant.
-            damping = 1e-12 * (slopes * slopes).sum(axis=1) + 1e-30
+            damping = 1e-12 * (jacobian * jacobian).sum(axis=1) + 1e-30
             normal = normal + damping[..., None] * np.eye(U.shape[1])
-            pull = matvec(transpose(slopes), self.dynamics.rates(rest, U) / self.units)
+            gradient = matvec(transpose(jacobian), self.dynamics.rates(rest, U) / self.units)
             solve = REPLACEMENTS[np.linalg.solve] if p.dtype == object else np.linalg.solve
             is_cautious = self.n_steps > 4 and step < 2
-            U = U - (0.5 if is_cautious else 1.0) * solve(normal, pull[..., None])[..., 0]
+            U = U - (0.5 if is_cautious else 1.0) * solve(normal, gradient[..., None])[..., 0]
         return U
 
 
@@ -73,7 +72,7 @@ def moving_set_point(
     survey = box.survey(_N_SURVEYED)
     states: Coefficient = Constant("xe", nominal.state)
     start: Coefficient = Constant("ue", nominal.control)
-    has_input = split_equilibrium(given(box.center) if callable(given) else given, n)[1] is not None
+    has_input = not parts.input_is_free
     if callable(given):
         states = _adopted(parts, "equilibrium", _part_of(given, n, 0, n), n, survey)
         start = (
@@ -85,30 +84,10 @@ def moving_set_point(
     rest = np.hstack([or_nan(states, (n,), survey), survey])
     for row in rest[~parts.box.holds(rest[:, :n])][:1]:
         _refuse(row[n:], f"xₑ = {brief(row[:n])} is outside the domain, which must hold them all")
-    elsewhere = with_parameters(parts.probes, box.probes(len(parts.probes)))
-    rates = or_nan(dynamics.rates, (n,), elsewhere, np.tile(nominal.control, (len(elsewhere), 1)))
-    size = np.abs(np.nan_to_num(rates, posinf=0, neginf=0)).max(axis=0)
-    size += np.abs(dynamics.input_jacobian(rest[:1], nominal.control[None])[0]) @ np.abs(
-        nominal.control
-    )
-    units = np.where(size > 1e-10 * size.max(), size, size.max() or 1.0)
-    for n_steps in _STEP_COUNTS:
-        holding = HoldingInput(dynamics, states, start, units, n_steps)
-        U = or_nan(holding, (m,), survey)
-        defects = np.nan_to_num(
-            np.abs(or_nan(dynamics.rates, (n,), rest, U) / units), nan=np.inf
-        ).max(axis=1)
-        if defects.max() <= max(1e-11, 10 * dynamics.steps.noise):
-            break
-    worst = defects.argmax()
-    if defects[worst] > max(_AT_REST, 10 * dynamics.steps.noise):
-        _refuse(
-            survey[worst],
-            f"there is no equilibrium at x = {brief(rest[worst, :n])}: no input, "
-            "within any limits of the model, brings ẋ to zero",
-        )
+    holding = _holding_input(parts, dynamics, states, start, rest)
     if has_input:
-        miss = np.abs(U - start(survey)) > _REACH * np.abs(U).max(axis=0) + 1e-12
+        U = holding(survey)
+        miss = np.abs(U - start(survey)) > REACH * np.abs(U).max(axis=0) + 1e-12
         for row in np.flatnonzero(miss.any(axis=1))[:1]:
             _refuse(
                 survey[row],
@@ -122,6 +101,26 @@ def moving_set_point(
         states=_fast("xe", states, n, box),
         controls=_fast("ue", holding, m, box),
     )
+
+
+def _holding_input(
+    parts: Parts, dynamics: Dynamics, states: Coefficient, start: Coefficient, rows: Array
+) -> HoldingInput:
+    """Return uₑ(p) with the fewest steps that bring each of the `rows` (xₑ, p) to rest."""
+    n, p = states.shape[0], rows[:, states.shape[0] :]
+    rest = Rest(dynamics, parts.as_rows(parts.probes), start(p[:1])[0])
+    for n_steps in _STEP_COUNTS:
+        holding = HoldingInput(dynamics, states, start, rest.units, n_steps)
+        excess = rest.excess(rows, or_nan(holding, start.shape, p))
+        if excess.max() <= (1 if dynamics.steps.noise else _MARGIN):
+            break
+    if excess.max() > 1:
+        _refuse(
+            p[excess.argmax()],
+            f"there is no equilibrium at x = {brief(rows[excess.argmax(), :n])}: no input, "
+            "within any limits of the model, brings ẋ to zero",
+        )
+    return holding
 
 
 def check_box(system: System) -> None:

@@ -1,94 +1,34 @@
-"""The true system that a controller is tried on, which may have what a design model may not."""
+"""Put a plant in the place of a problem's model."""
 
 from __future__ import annotations
 
 import inspect
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import replace
 
 import numpy as np
 
-from ..._system.coefficient import Derived, UserFunction
 from ..._system.dynamics import Dynamics
 from ..._system.exact import ExactDynamics
-from ..._system.factorize import Drift, Factorization
-from ..._system.linearization import solve_linearization
+from ..._system.factorize import Drift
 from ..._system.ode import GeneralDynamics, input_box
-from ..._system.region import SetPoint
+from ..._system.plant import Plant
 from ..._system.steps import Steps, plain_steps
 from ..._system.system import System
-from ..._utils.guard import or_nan
-from ..._utils.validation import Array
 from .._problem import ControlProblem, system_of
-from .._reading import rate_function as _rate_function
-from .._reading.casadi import CasadiRate, is_casadi
-from .ode_assembly import with_inputs
+from .._reading.casadi import is_casadi
+from .._reading.rate_function import Rate
+from .rate_form import RateForm, with_inputs
+from .smoothness import steep_axes
+from .trim import Rest
 
 # Half the width of the band across a jump, in half-widths of the domain. A body that should stick
 # creeps at up to this speed.
 _BAND = 1e-5
 
 
-@dataclass(frozen=True, eq=False)
-class Plant(Dynamics):
-    """`true` dynamics, with any jump at the set-point of a state made a steep ramp.
-
-    That is Filippov's solution for Coulomb friction, in a form that a stiff method can follow.
-    """
-
-    may_jump: ClassVar[bool] = True
-    true: Dynamics
-    #: The columns of X that `true` takes.
-    width: int
-    set_point: SetPoint
-    #: The half-width of the band for each state that has a jump.
-    bands: dict[int, float]
-
-    @property
-    def is_affine(self) -> bool:  # type: ignore[override]
-        return self.true.is_affine
-
-    def rates(self, X: Array, U: Array) -> Array:
-        return self._blended(X, U, list(self.bands))
-
-    def state_jacobian(self, X: Array, U: Array) -> Array:
-        return (
-            super().state_jacobian(X, U)
-            if self.bands
-            else self.true.state_jacobian(X[:, : self.width], U)
-        )
-
-    def input_jacobian(self, X: Array, U: Array) -> Array:
-        return self.true.input_jacobian(X[:, : self.width], U)
-
-    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        return self.true.input_curvature(X[:, : self.width], U, costate)
-
-    def beside_jumps(self, X: Array) -> Array:
-        """Return rows just outside the bands, where the slopes are those without the friction."""
-        X = X.copy()
-        X[:, list(self.bands)] += 3 * np.array(list(self.bands.values()))
-        return X
-
-    def _blended(self, X: Array, U: Array, axes: list[int]) -> Array:
-        if not axes:
-            return self.true.rates(X[:, : self.width], U)
-        axis, *others = axes
-        position = self.set_point.offset(X)[:, axis] / self.bands[axis]
-        inside = np.abs(position) < 1
-        below = X.copy()
-        below[inside, axis] -= (position[inside] + 1) * self.bands[axis]
-        rates = self._blended(below, U, others).copy()
-        if inside.any():
-            above = below[inside] + 2 * self.bands[axis] * np.eye(1, X.shape[1], axis)
-            share = (position[inside, None] + 1) / 2
-            rates[inside] += share * (self._blended(above, U[inside], others) - rates[inside])
-        return rates
-
-
 @np.errstate(all="ignore")
-def on_plant(system: System, plant: Any) -> System:
+def on_plant(system: System, plant: ControlProblem | Rate | None) -> System:
     """Return `system` with the plant's dynamics. Its cost, limits and set-point stay."""
     if plant is None:
         return system
@@ -98,7 +38,8 @@ def on_plant(system: System, plant: Any) -> System:
         else _read_rate(system, plant)
     )
     smooth = Plant(true.steps, true, width, system.set_point, bands={})
-    bands = {axis: _BAND * system.domain.scale[axis] for axis in _jump_axes(system, smooth)}
+    jumps = steep_axes(Drift(smooth, system.set_point, system.domain.scale), system.row_box)
+    bands = {axis: _BAND * system.domain.scale[axis] for axis in jumps}
     # Differences must resolve the ramp.
     first = np.array(
         [bands[j] / 10 if j in bands else step for j, step in enumerate(true.steps.first)]
@@ -110,20 +51,15 @@ def on_plant(system: System, plant: Any) -> System:
 
 def for_optimum(on: System) -> System | None:
     """Return the plant as a problem to solve, if it is smooth and rests at the set-point."""
-    plant, rest = on.dynamics, on.rest_row[None]
+    plant, probes = on.dynamics, on.domain.probes(8)
     if not isinstance(plant, Plant) or plant.bands or on.parameters is not None:
         return None
-    drift = Drift(plant.true, on.set_point, on.domain.scale)
-    size = np.nanmax(np.abs(or_nan(drift, (on.n_states,), on.domain.probes(8))), axis=0)
-    if not (np.abs(drift(rest)) <= 1e-8 * size + 1e-14 * size.max()).all():
+    if not Rest(plant.true, probes, on.set_point.control).holds(on.set_point):
         return None
-    terms = replace(
-        on.coefficients,
-        A=Derived("A", Factorization(drift, on.domain.probes(8)), on.lqr.A.shape),
-        B=Derived("B", drift.input_jacobian, on.lqr.B.shape),
-    )
+    drift = Drift(plant.true, on.set_point, on.domain.scale)
+    terms = replace(on.coefficients, A=drift.factorized(probes), B=drift.B)
     with suppress(ValueError):
-        lqr = solve_linearization(*terms.at(rest), terms.cross_at(rest), on.domain.scale)
+        lqr = terms.lqr(on.rest_row[None], on.domain.scale)
         return replace(on, dynamics=plant.true, coefficients=terms, lqr=lqr)
     return None
 
@@ -140,24 +76,15 @@ def _read_problem(system: System, plant: ControlProblem) -> tuple[Dynamics, int]
     return true.dynamics, true.n_columns
 
 
-def _read_rate(system: System, rate: Any) -> tuple[Dynamics, int]:
-    n, m = system.n_states, system.n_controls
-    n_arguments = 3 if system.parameters is not None and _takes_three(rate) else 2
-    width, center = (system.n_columns if n_arguments == 3 else n), system.rest_row[n:]
+def _read_rate(system: System, rate: Rate) -> tuple[Dynamics, int]:
+    n, m, set_point = system.n_states, system.n_controls, system.set_point
+    width = system.n_columns if system.parameters is not None and _takes_three(rate) else n
     try:
-        if is_casadi(rate):
-            rate = CasadiRate(rate, n_arguments)
-        _rate_function.check_signature(rate, n_arguments)
-        at_center = rate if n_arguments == 2 else lambda x, u: rate(x, u, center)
-        _rate_function.check_first_call(
-            at_center, system.set_point.state, system.set_point.control, False
-        )
+        form = RateForm(rate, p=system.rest_row[n:width])
+        function = form.function("plant", set_point.state, set_point.control, vectorized=False)
     except (TypeError, ValueError) as error:
         raise type(error)(f"plant must be a ControlProblem or a rate: {error}") from error
-    inputs = input_box(system.limits, system.set_point.control)
-    function = UserFunction(
-        "plant", _rate_function.joined(rate, [m, m + n][: n_arguments - 1]), (n,), False
-    )
+    inputs = input_box(system.limits, set_point.control)
     reach = np.repeat([1.0, 3.0], 16)[:, None]
     rows = system.rest_row + reach * (system.row_box.probes(32) - system.rest_row)
     traced = function.traced(with_inputs(rows[:, :width], inputs))
@@ -166,28 +93,11 @@ def _read_rate(system: System, rate: Any) -> tuple[Dynamics, int]:
     return ExactDynamics(steps, plain, widths=(width, m)), width
 
 
-def _takes_three(rate: Any) -> bool:
+def _takes_three(rate: Rate) -> bool:
     if is_casadi(rate):
-        return rate.n_in() == 3
+        return rate.n_in() == 3  # type: ignore[attr-defined]
     try:
         inspect.signature(rate).bind("x", "u")
     except TypeError:
         return True
     return False
-
-
-def _jump_axes(system: System, plant: Dynamics) -> list[int]:
-    """Return the states across whose set-point ẋ changes as much over 10⁻¹⁰ as over 10⁻⁷."""
-    drift = Drift(plant, system.set_point, system.domain.scale)
-    X, n = system.row_box.probes(6), system.n_states
-    size = np.nanmax(np.abs(or_nan(drift, (n,), X)), axis=0)
-
-    def change(axis: int, share: float) -> Array:
-        unit = np.eye(1, X.shape[1], axis)
-        on_surface = X - unit * system.set_point.offset(X)[:, axis : axis + 1]
-        step = share * system.domain.scale[axis] * unit
-        return np.abs(
-            or_nan(drift, (n,), on_surface + step) - or_nan(drift, (n,), on_surface - step)
-        )
-
-    return [j for j in range(n) if (change(j, 1e-10) > 0.05 * change(j, 1e-7) + 1e-7 * size).any()]

@@ -1,4 +1,4 @@
-"""Refuse a model that jumps at its equilibrium, where LQR needs a slope."""
+"""Find where a model jumps. LQR needs a slope at the equilibrium."""
 
 from __future__ import annotations
 
@@ -9,15 +9,21 @@ import numpy as np
 
 from ..._system.coefficient import Coefficient
 from ..._system.dynamics import Dynamics
+from ..._system.factorize import Drift
 from ..._system.region import Box, SetPoint
 from ..._system.steps import Steps
 from ..._utils.guard import or_nan
 from ..._utils.validation import Array, brief
 
-# Distances from the equilibrium, in half-widths of the domain. Each is 256 times the next.
-_RUNGS = 2.0 ** -np.arange(8, 49, 8)
+# Distances from the equilibrium, in half-widths of the domain. Each is _RATIO times the next.
+_RATIO = 256.0
+_RUNGS = _RATIO ** -np.arange(1, 7)
 # A slope that grows by this factor from rung to rung, down to the rounding, is not finite.
 _GROWTH = 1.5
+# A change that keeps this share of its size from rung to rung is a jump.
+_STEADY = 0.9
+# Points at which a jump across a state's set-point is looked for.
+_N_ON_SURFACE = 4
 _REMEDY = (
     "Smooth it, as tanh(x/ε) does sign(x). Or leave that term out of this model, and check the law "
     "against the true one with evaluate(..., plant=)."
@@ -31,70 +37,90 @@ class _Approach(NamedTuple):
     direction: str
     changes: Array
 
+    @property
+    def is_jump(self) -> bool:
+        return bool(self.changes[-1] > _STEADY * self.changes[-2])
 
-def check_finite_slope(
-    name: str, rate: Callable[[Array], Array], state: Array, box: Box, steps: Steps
-) -> None:
-    for entry, direction, changes in _approaches(rate, len(state), state, box, steps):
-        shrinkage = changes[1:] / changes[:-1]
-        if (256 * shrinkage >= _GROWTH).all():
-            fault = (
-                f"jumps by {changes[-1]:.3g}" if shrinkage[-1] > 0.9 else "has an infinite slope"
-            )
+    @property
+    def is_steep(self) -> bool:
+        """Whether it jumps, or has an infinite slope."""
+        return bool((_RATIO * self.changes[1:] / self.changes[:-1] >= _GROWTH).all())
+
+
+def check_finite_slope(name: str, drift: Drift, box: Box) -> None:
+    state = drift.set_point.state
+    for approach in _approaches(drift, state, box, drift.dynamics.steps):
+        if approach.is_steep:
+            jump = f"jumps by {approach.changes[-1]:.3g}"
             raise ValueError(
-                f"{name}[{entry}] {fault} at the equilibrium x = {brief(state)}, along "
-                f"{direction}, so there is no linearisation to design on. {_REMEDY}"
+                f"{name}[{approach.entry}] {jump if approach.is_jump else 'has an infinite slope'} "
+                f"at the equilibrium x = {brief(state)}, along {approach.direction}, so there is "
+                f"no linearisation to design on. {_REMEDY}"
             )
 
 
 def check_continuous(term: Coefficient, state: Array, box: Box, steps: Steps) -> None:
-    def flat(X: Array) -> Array:
-        return term(X).reshape(len(X), -1)
-
-    for entry, direction, changes in _approaches(flat, int(np.prod(term.shape)), state, box, steps):
-        if changes[-1] > 0.9 * changes[-2]:
-            i, j = np.unravel_index(entry, term.shape)
+    for approach in _approaches(lambda X: term(X).reshape(len(X), -1), state, box, steps):
+        if approach.is_jump:
+            i, j = np.unravel_index(approach.entry, term.shape)
             raise ValueError(
-                f"{term.name}[{i}, {j}] jumps by {changes[-1]:.3g} at the equilibrium "
-                f"x = {brief(state)}, along {direction}, so its value there says nothing about "
-                f"the states around. {_REMEDY}"
+                f"{term.name}[{i}, {j}] jumps by {approach.changes[-1]:.3g} at the equilibrium "
+                f"x = {brief(state)}, along {approach.direction}, so its value there says nothing "
+                f"about the states around. {_REMEDY}"
             )
-
-
-def _approaches(
-    function: Callable[[Array], Array], size: int, state: Array, box: Box, steps: Steps
-) -> Iterator[_Approach]:
-    n = len(state)
-    at_rest = function(state[None])[0].copy()
-    elsewhere = np.nan_to_num(or_nan(function, (size,), box.probes(8)), posinf=0, neginf=0)
-    # The rounding of x itself counts too, where the box is far from the origin.
-    magnitude = np.abs(elsewhere).max(axis=0) + np.abs(at_rest)
-    magnitude += np.ptp(elsewhere, axis=0) * (np.abs(state) / box.scale).max()
-    rounding = max(1e-11, 30 * steps.noise) * magnitude + 1e-14 * magnitude.max()
-
-    directions = {f"x[{j}]": axis for j, axis in enumerate(np.eye(n))}
-    directions["a diagonal"] = np.sqrt(np.arange(1, n + 1) / n)
-    for label, direction in directions.items():
-        for sign in (1, -1):
-            points = state + sign * _RUNGS[:, None] * direction * box.scale
-            changes = np.abs(or_nan(function, (size,), points) - at_rest)
-            is_visible = changes > rounding
-            for entry in np.flatnonzero(is_visible.sum(axis=0) >= 3):
-                yield _Approach(int(entry), label, changes[is_visible[:, entry], entry][-3:])
 
 
 def check_input_slope(dynamics: Dynamics, set_point: SetPoint, inputs: Box) -> None:
     """Refuse a relay, or a root, in the input at uₑ."""
-    if dynamics.is_affine:
-        return
 
     def rates(U: Array) -> Array:
         return dynamics.rates(np.tile(set_point.state, (len(U), 1)), U)
 
-    approaches = _approaches(rates, len(set_point.state), set_point.control, inputs, dynamics.steps)
-    for entry, direction, changes in approaches:
-        if (256 * changes[1:] / changes[:-1] >= _GROWTH).all():
+    for approach in _approaches(rates, set_point.control, inputs, dynamics.steps):
+        if approach.is_steep:
             raise ValueError(
-                f"rate[{entry}] jumps or has an infinite slope at uₑ = {brief(set_point.control)}, "
-                f"along {direction.replace('x[', 'u[')}, so there is no linearisation. {_REMEDY}"
+                f"rate[{approach.entry}] jumps or has an infinite slope at uₑ = "
+                f"{brief(set_point.control)}, along {approach.direction.replace('x[', 'u[')}, so "
+                f"there is no linearisation. {_REMEDY}"
             )
+
+
+def steep_axes(drift: Drift, box: Box) -> list[int]:
+    """Return the states across whose set-point ẋ jumps, wherever the other states may be."""
+    X, axes = box.probes(_N_ON_SURFACE), []
+    for axis, unit in enumerate(np.eye(len(drift.scale), len(box.low))):
+        surface = X - unit * drift.set_point.offset(X)[:, axis : axis + 1]
+        is_defined = np.isfinite(or_nan(drift, drift.scale.shape, surface)).all(axis=1)
+        for point in surface[is_defined]:
+            approaches = _approaches(drift, point, box, drift.dynamics.steps, {"": unit})
+            if any(approach.is_steep for approach in approaches):
+                axes.append(axis)
+                break
+    return axes
+
+
+def _approaches(
+    function: Callable[[Array], Array],
+    point: Array,
+    box: Box,
+    steps: Steps,
+    directions: dict[str, Array] | None = None,
+) -> Iterator[_Approach]:
+    """Close in on the point from both sides; by default along each axis, and a diagonal."""
+    n, at_point = len(point), function(point[None])[0].copy()
+    elsewhere = np.nan_to_num(or_nan(function, at_point.shape, box.probes(8)), posinf=0, neginf=0)
+    # The rounding of x itself counts too, where the box is far from the origin.
+    magnitude = np.abs(elsewhere).max(axis=0) + np.abs(at_point)
+    magnitude += np.ptp(elsewhere, axis=0) * (np.abs(point) / box.scale).max()
+    rounding = max(1e-11, 30 * steps.noise) * magnitude + 1e-14 * magnitude.max()
+
+    if directions is None:
+        directions = {f"x[{j}]": axis for j, axis in enumerate(np.eye(n))}
+        directions["a diagonal"] = np.sqrt(np.arange(1, n + 1) / n)
+    for label, direction in directions.items():
+        for sign in (1, -1):
+            points = point + sign * _RUNGS[:, None] * direction * box.scale
+            changes = np.abs(or_nan(function, at_point.shape, points) - at_point)
+            is_visible = changes > rounding
+            for entry in np.flatnonzero(is_visible.sum(axis=0) >= 3):
+                yield _Approach(int(entry), label, changes[is_visible[:, entry], entry][-3:])

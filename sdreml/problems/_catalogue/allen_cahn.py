@@ -1,12 +1,11 @@
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..._utils.linalg import diagonal
 from ..._utils.validation import Array, check_integer
 from .._problem import ControlProblem
+from .._reading.boxes import BoxLike
 from .built_in import built_in, indicator, second_difference
 
 
@@ -18,8 +17,8 @@ def allen_cahn(
     reaction: float = 1.0,
     actuator: tuple[float, float] = (0.6, 0.9),
     control_weight: float = 0.1,
-    domain: Any = (-2.0, 2.0),
-    control_bounds: Any = None,
+    domain: BoxLike = (-2.0, 2.0),
+    control_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """The Allen–Cahn equation, to be held at its unstable state 0.
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._utils.validation import Array, check_integer
 from .._problem import ControlProblem
+from .._reading.boxes import BoxLike
 from .built_in import built_in, indicator, second_difference
 
 
@@ -17,8 +18,8 @@ def burgers(
     reaction: float = 1.5,
     actuators: Any = ((0.1, 0.3), (0.6, 0.8)),
     control_weight: float = 0.1,
-    domain: Any = (-1.0, 1.0),
-    control_bounds: Any = None,
+    domain: BoxLike = (-1.0, 1.0),
+    control_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """The viscous Burgers equation with a reaction term that makes 0 unstable when α > νπ².
 

@@ -1,11 +1,10 @@
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..._utils.validation import Array, check_positive
 from .._problem import ControlProblem
+from .._reading.boxes import BoxLike
 from .built_in import built_in
 
 
@@ -17,8 +16,8 @@ def cart_pole(
     length: float = 0.5,
     gravity: float = 9.81,
     control_weight: float = 0.1,
-    domain: Any = ((-2.0, -0.8, -2.0, -2.0), (2.0, 0.8, 2.0, 2.0)),
-    control_bounds: Any = None,
+    domain: BoxLike = ((-2.0, -0.8, -2.0, -2.0), (2.0, 0.8, 2.0, 2.0)),
+    control_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """A point mass on a light rod, to be balanced upright by a force on its cart.
 
@@ -52,10 +51,10 @@ def cart_pole(
         theta, omega = X[:, 1], X[:, 3]
         sinc = np.sinc(theta / np.pi)
         # The rod pulls on the cart as a further force would.
-        pull = np.zeros((len(X), 1, 4))
-        pull[:, 0, 1] = -pole_mass * gravity * np.cos(theta) * sinc
-        pull[:, 0, 3] = pole_mass * length * omega * np.sin(theta)
-        matrices = np.eye(4, k=2) + B(X) * pull
+        force = np.zeros((len(X), 1, 4))
+        force[:, 0, 1] = -pole_mass * gravity * np.cos(theta) * sinc
+        force[:, 0, 3] = pole_mass * length * omega * np.sin(theta)
+        matrices = np.eye(4, k=2) + B(X) * force
         matrices[:, 3, 1] += gravity / length * sinc
         return matrices
 

@@ -1,16 +1,17 @@
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..._utils.validation import Array
 from .._problem import ControlProblem
+from .._reading.boxes import BoxLike
 from .built_in import built_in
 
 
 @built_in
-def cubic_oscillator(*, domain: Any = (-2.0, 2.0), control_bounds: Any = None) -> ControlProblem:
+def cubic_oscillator(
+    *, domain: BoxLike = (-2.0, 2.0), control_bounds: BoxLike | None = None
+) -> ControlProblem:
     """A mass on a repelling cubic spring, whose SDRE has a closed form.
 
     ``ẋ₁ = x₂`` and ``ẋ₂ = x₁³ + u``, with ``A(x) = [[0, 1], [x₁², 0]]``, ``Q = I/2`` and

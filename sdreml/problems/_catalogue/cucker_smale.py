@@ -1,12 +1,11 @@
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..._utils.linalg import diagonal, matvec
 from ..._utils.validation import Array, check_integer
 from .._problem import ControlProblem
+from .._reading.boxes import BoxLike
 from .built_in import built_in
 
 
@@ -17,8 +16,8 @@ def cucker_smale(
     control_weight: float | None = None,
     coupling: float = 1.0,
     decay: float = 1.0,
-    domain: Any = (-3.0, 3.0),
-    control_bounds: Any = None,
+    domain: BoxLike = (-3.0, 3.0),
+    control_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """A flock of N agents on a line, to be brought to rest at the origin.
 

@@ -1,11 +1,10 @@
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..._utils.validation import Array
 from .._problem import ControlProblem
+from .._reading.boxes import BoxLike
 from .built_in import built_in
 
 
@@ -15,8 +14,8 @@ def pendulum(
     gravity: float = 9.81,
     damping: float = 0.1,
     control_weight: float = 0.1,
-    domain: Any = ((-np.pi, -6.0), (np.pi, 6.0)),
-    control_bounds: Any = (-4.0, 4.0),
+    domain: BoxLike = ((-np.pi, -6.0), (np.pi, 6.0)),
+    control_bounds: BoxLike | None = (-4.0, 4.0),
 ) -> ControlProblem:
     """A pendulum to be swung up by a torque that is too weak to lift it directly.
 

@@ -1,11 +1,10 @@
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..._utils.validation import Array, as_vector
 from .._problem import ControlProblem
+from .._reading.boxes import BoxLike
 from .built_in import built_in
 
 
@@ -14,8 +13,8 @@ def rigid_body(
     *,
     inertia: tuple[float, float, float] = (2.0, 3.0, 4.0),
     control_weight: float = 1.0,
-    domain: Any = ((-0.5, -0.5, -0.5, -1.0, -1.0, -1.0), (0.5, 0.5, 0.5, 1.0, 1.0, 1.0)),
-    control_bounds: Any = None,
+    domain: BoxLike = ((-0.5, -0.5, -0.5, -1.0, -1.0, -1.0), (0.5, 0.5, 0.5, 1.0, 1.0, 1.0)),
+    control_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """A tumbling rigid body, to be pointed and stopped by three torques.
 

@@ -1,17 +1,16 @@
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..._utils.validation import Array
 from .._problem import ControlProblem
+from .._reading.boxes import BoxLike
 from .built_in import built_in
 
 
 @built_in
 def van_der_pol(
-    *, damping: float = 2.0, domain: Any = (-3.0, 3.0), control_bounds: Any = None
+    *, damping: float = 2.0, domain: BoxLike = (-3.0, 3.0), control_bounds: BoxLike | None = None
 ) -> ControlProblem:
     """The Van der Pol oscillator, to be held inside its limit cycle.
 

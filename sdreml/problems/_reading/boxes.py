@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -10,6 +11,11 @@ from ..._system.region import Box
 from ..._utils.validation import Array, as_vector, brief
 from ..._utils.warn import warn
 
+if TYPE_CHECKING:
+    from scipy.optimize import Bounds
+
+#: (low, high), a (min, max) pair for each entry, or scipy.optimize.Bounds.
+BoxLike: TypeAlias = "Iterable[Any] | Bounds"
 _UNLIMITED = (-np.inf, np.inf)
 
 
@@ -36,11 +42,11 @@ def readings(value: Any, name: str) -> list[tuple[Any, Any]]:
     return found
 
 
-def read_domain(domain: Any, state: Array) -> Box:
+def read_domain(domain: BoxLike, state: Array) -> Box:
     return _read_box(domain, "domain", len(state), (state, "state"), finite=True)
 
 
-def read_bounds(bounds: Any, size: int, control: Array | None) -> Box | None:
+def read_bounds(bounds: BoxLike | None, size: int, control: Array | None) -> Box | None:
     """`control` is None while uₑ is still to be found."""
     if bounds is None:
         return None
@@ -85,7 +91,7 @@ def _checked(name: str, box: Box, inside: tuple[Array, str] | None) -> Box:
     return box
 
 
-def read_parameters(parameters: Any) -> Box | None:
+def read_parameters(parameters: BoxLike | None) -> Box | None:
     if parameters is None:
         return None
     size = max(np.size(side) for side in readings(parameters, "parameters")[0])

@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..._utils.validation import Array, as_real, brief
-from .._building.parts import Setting
-from .arguments import split_equilibrium
-from .boxes import readings
 
 Rate = Callable[..., Any]
 _TIME_NAMES, _INPUT_NAMES = ("t", "time", "_t"), ("u", "inputs", "input", "control")
@@ -61,67 +58,10 @@ def check_signature(rate: Rate, n_arguments: int) -> None:
         ) from None
 
 
-def center_of(setting: Setting) -> Array:
-    """Return the p at the center of the box, which is empty without parameters."""
-    return np.empty(0) if setting.parameters is None else setting.parameters.center
-
-
-def at_center(rate: Rate, setting: Setting) -> Rate:
-    """Return rate(x, u), with p at the center of its box."""
-    p = center_of(setting)
-    return (
-        rate
-        if not p.size
-        else lambda x, u: rate(x, u, p[None].copy() if setting.vectorized else p.copy())
-    )
-
-
-def central_equilibrium(setting: Setting) -> Any:
-    if not callable(setting.equilibrium):
-        # In a family even the origin may need an input.
-        return (
-            (0.0, None)
-            if setting.parameters and setting.equilibrium is None
-            else setting.equilibrium
-        )
-    if setting.parameters is None:
-        raise ValueError("equilibrium is a function, which needs parameters=(low, high).")
-    return setting.equilibrium(center_of(setting))
-
-
-def count_controls(setting: Setting, n_controls: int | None) -> int:
-    """Take m from the first argument that shows it."""
-    if n_controls is not None:
-        return n_controls
-    sides = (
-        ()
-        if setting.control_bounds is None
-        else readings(setting.control_bounds, "control_bounds")[0]
-    )
-    control = split_equilibrium(central_equilibrium(setting), None)[1]
-
-    value: Any
-    for value in (setting.R, *sides, control):
-        if not callable(value) and np.ndim(value):
-            return len(value)
-    value = setting.N
-    return len(value[0]) if np.ndim(value) == 2 else 1
-
-
-def count_states(setting: Setting, rate: Rate, m: int) -> int:
-    """Take n from the first argument that shows it, or else from the length that `rate` keeps."""
-    state = split_equilibrium(central_equilibrium(setting), None)[0]
-    value: Any
-    for value in (*readings(setting.domain, "domain")[0], setting.Q, state):
-        if not callable(value) and np.ndim(value):
-            return len(value)
+def count_by_calling(rate: Rate, m: int, vectorized: bool) -> int:
+    """Return the length of x that `rate` keeps."""
     for n in range(1, _MOST_STATES_TO_TRY + 1):
-        if (
-            _size_of_result(
-                at_center(rate, setting), np.full(n, 0.1), np.zeros(m), setting.vectorized
-            )
-            == n
-        ):
+        if _size_of_result(rate, np.full(n, 0.1), np.zeros(m), vectorized) == n:
             return n
     raise ValueError(
         "The number of states cannot be told from these arguments, or from calling rate(x, u) "

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..._system.region import Box
-from .arguments import split_equilibrium
 from .boxes import read_parameters
+from .setting import split_equilibrium
 
 
 def as_list(value: Any) -> list[Any]:

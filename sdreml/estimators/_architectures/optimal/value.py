@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...._system.system import System
-from ...._utils.linalg import small_matvec, transpose
+from ...._utils.linalg import small_matvec
 from ...._utils.validation import Array
 from ....runtime._context import write_offset
 from ....runtime._law import Law
@@ -129,9 +129,8 @@ class OptimalValue(Architecture[FactorNetwork]):
         quadratic, quadratic_slope = self._quadratic(X)
         row_cost = np.abs(V) + self.cost_floor
         # u − uₑ = −½R⁻¹Bᵀ∇V, with ∇V = W·∂V/∂z.
-        B, R = system.coefficients.B(X), system.coefficients.R(X)
         weight = self.gains[2] * np.sqrt(np.diag(system.lqr.R) / row_cost)
-        to_control = -0.5 * weight[..., None] * np.linalg.solve(R, transpose(B)) @ self.input_map
+        to_control = weight[..., None] * system.coefficients.control_map(X) @ self.input_map
         low, high = system.control_bounds or (-np.inf, np.inf)
         without_gradient = system.control_from_gradient(X, 0 * offset)
         low, high = (weight * (side - without_gradient) for side in (low, high))

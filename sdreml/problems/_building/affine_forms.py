@@ -1,0 +1,140 @@
+"""Models in which the input enters as B(x)u: with A(x) alone, or with the drift f(x)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._system.coefficient import Coefficient, Term, at_equilibrium
+from ..._system.dynamics import DriftDynamics, Dynamics, FactoredDynamics
+from ..._system.factorize import Drift, DriftWithJacobian
+from ..._utils.validation import Array, as_real, brief
+from ..._utils.warn import warn
+from .._reading.setting import Setting
+from . import checks
+from .form import Form
+from .parts import Parts
+
+Function = Callable[[Array], Any]
+
+
+def affine_form(A: Term | None, B: Term, f: Function | None, jacobian: Function | None) -> Form:
+    if not callable(f) and (A is None or f is not None):
+        raise ValueError(f"f must be a function of the state, or give A alone; got f={f!r}.")
+    if jacobian is not None and (A is not None or not callable(jacobian)):
+        raise ValueError(
+            "jacobian must be a function of the state, and serves only to factorise f; got "
+            f"{jacobian!r} with A={A!r}. Give one of jacobian and A."
+        )
+    return (FactoredForm if f is None else DriftForm)(A, B, f, jacobian)
+
+
+class _AffineForm(Form):
+    def __init__(
+        self, A: Term | None, B: Term, f: Function | None, jacobian: Function | None
+    ) -> None:
+        self.A, self.B, self.f, self.jacobian = A, B, f, jacobian
+        self.is_factorized = A is None
+        self.terms: dict[str, Coefficient] = {}
+
+    def count_states(self, setting: Setting) -> int:
+        if setting.periodic is not None and self.A is not None:
+            raise ValueError("periodic needs a problem that is made from f alone. Leave A out.")
+        if self.A is not None and not callable(self.A):
+            shape = as_real(self.A, "A").shape
+            if np.prod(shape) != 1 and (len(shape) != 2 or shape[0] != shape[1]):
+                raise ValueError(f"A must be square, of shape (n, n); got {shape}.")
+            return shape[0] if shape else 1
+        shown = setting.shown_states(B=self.B)
+        return shown or (_count_by_calling(self.B) if callable(self.B) else 1)
+
+    def count_controls(self, setting: Setting, state: Array) -> int:
+        if not callable(self.B):
+            shape = as_real(self.B, "B").shape
+        elif setting.vectorized:
+            value = at_equilibrium("B", self.B, state[None])
+            shape = value.shape[1:] if len(value.shape) and len(value) == 1 else value.shape
+        else:
+            shape = at_equilibrium("B", self.B, state).shape
+        if len(shape) == 1 and len(state) == 1:
+            return shape[0]
+        return max(1, shape[-1]) if len(shape) > 1 else 1
+
+    def read_terms(self, parts: Parts) -> dict[str, Coefficient]:
+        n, m = len(parts.given.state), len(parts.given.control)
+        given = ("A", self.A, (n, n)), ("B", self.B, (n, m)), ("f", self.f, (n,))
+        for name, term, shape in given:
+            if term is not None:
+                self.terms[name] = parts.read(name, term, shape)
+        return self.terms
+
+
+class FactoredForm(_AffineForm):
+    name = "ẋ"
+
+    def dynamics(self, parts: Parts) -> Dynamics:
+        terms = self.read_terms(parts)
+        return FactoredDynamics(steps=parts.steps, set_point=parts.given, **terms)
+
+    def check(self, parts: Parts, drift: Drift) -> None:
+        if parts.input_is_free:
+            _warn_of_missing_input(self.terms["A"], self.terms["B"], drift.set_point.state)
+
+    def coefficients(self, parts: Parts, drift: Drift) -> tuple[Coefficient, Coefficient]:
+        return self.terms["A"], self.terms["B"]
+
+
+class DriftForm(_AffineForm):
+    name = "f"
+
+    def dynamics(self, parts: Parts) -> Dynamics:
+        terms = self.read_terms(parts)
+        return DriftDynamics(steps=parts.steps, f=terms["f"], B=terms["B"])
+
+    def check(self, parts: Parts, drift: Drift) -> None:
+        if "A" in self.terms:
+            checks.check_factorization(self.terms["A"], drift, parts.probes)
+        if self.jacobian is not None:
+            given = parts.checked("jacobian", self.jacobian, parts.Q.shape)
+            checks.check_jacobian(given, self.terms["f"], parts.probes, drift)
+            self.terms["jacobian"] = given
+
+    def coefficients(self, parts: Parts, drift: Drift) -> tuple[Coefficient, Coefficient]:
+        if "jacobian" in self.terms and not drift.dynamics.is_exact:
+            drift = DriftWithJacobian(drift, self.terms["jacobian"], self.terms["B"])
+        A = self.terms.get("A") or drift.factorized(parts.probes)
+        return A, self.terms["B"]
+
+
+def _count_by_calling(B: Any) -> int:
+    """B(x) has one row a state, so an ample x reveals n if B only picks entries from it."""
+    for x in (np.zeros(64), np.zeros((1, 64))):
+        try:
+            with np.errstate(all="ignore"):
+                shape = np.shape(B(x))[x.ndim - 1 :]
+        except Exception:  # the guess was wrong; the error below says what to give instead
+            continue
+        if 64 not in shape:
+            return shape[0] if shape else 1
+    raise ValueError(
+        "The number of states cannot be told from these arguments. Give domain as two arrays "
+        "of shape (n,), such as domain=(-np.ones(n), np.ones(n))."
+    )
+
+
+def _warn_of_missing_input(A: Coefficient, B: Coefficient, state: Array) -> None:
+    """With A alone and uₑ left out, the user may well mean ẋ = Ax + Bu, which is another model."""
+    matrix, inputs = A(state[None])[0], B(state[None])[0]
+    drift = matrix @ state
+    if (np.abs(drift) <= 1e-12 * np.abs(matrix) @ np.abs(state)).all():
+        return
+    holding = np.linalg.lstsq(inputs, -drift, rcond=None)[0]
+    can_hold = np.allclose(inputs @ holding, -drift)
+    other = f"needs uₑ = {brief(holding)}" if can_hold else "cannot rest there"
+    warn(
+        f"equilibrium has no input, so the model is ẋ = A(x − xₑ) + Bu, with uₑ = 0. If you mean "
+        f"ẋ = Ax + Bu, that {other}, since A·xₑ = {brief(drift)}. Pass equilibrium=(xₑ, uₑ) to "
+        "say which."
+    )

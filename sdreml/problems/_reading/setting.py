@@ -1,0 +1,109 @@
+"""The arguments that every constructor takes, and the sizes and the set-point that they show."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..._system.coefficient import Term
+from ..._system.region import Box
+from ..._utils.validation import Array, as_real
+from .boxes import BoxLike, readings
+
+
+@dataclass(frozen=True)
+class Setting:
+    """As the user gave them, but for the box of `parameters`."""
+
+    Q: Term
+    R: Term
+    N: Term | None
+    domain: BoxLike
+    equilibrium: Any
+    control_bounds: BoxLike | None
+    periodic: Sequence[int] | None
+    name: str | None
+    vectorized: bool = False
+    parameters: Box | None = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any], **read: Any) -> Setting:
+        """Pick them from a constructor's `arguments`, with those that it has `read` itself."""
+        given = {item.name: arguments[item.name] for item in fields(cls) if item.name in arguments}
+        return cls(**given | read)
+
+    def __post_init__(self) -> None:
+        if self.name is not None and not isinstance(self.name, str):
+            raise ValueError(f"name must be a string or None; got {self.name!r}.")
+        if callable(self.equilibrium) and self.parameters is None:
+            raise ValueError("equilibrium is a function, which needs parameters=(low, high).")
+
+    @property
+    def center(self) -> Array:
+        """The p at the center of the box, which is empty without parameters."""
+        return np.empty(0) if self.parameters is None else self.parameters.center
+
+    def given_set_point(self, n: int | None) -> tuple[Any, Any]:
+        """Return (xₑ, uₑ) at the center, with None for a uₑ that is to be found."""
+        if callable(self.equilibrium):
+            return split_equilibrium(self.equilibrium(self.center), n)
+        # In a family even the origin may need an input.
+        if self.parameters and self.equilibrium is None:
+            return 0.0, None
+        return split_equilibrium(self.equilibrium, n)
+
+    def shown_states(self, **terms: Term) -> int | None:
+        """Return n, if one of these arguments or of the model's `terms` shows it."""
+        sides = [("domain", side) for side in readings(self.domain, "domain")[0]]
+        state = self.given_set_point(None)[0]
+        return _first_length([*sides, ("Q", self.Q), *terms.items(), ("equilibrium", state)])
+
+    def shown_controls(self) -> int | None:
+        """Return m, if one of these arguments shows it."""
+        bounds, cross = self.control_bounds, self.N
+        sides = () if bounds is None else readings(bounds, "control_bounds")[0]
+        return _first_length(
+            [
+                ("R", self.R),
+                *(("control_bounds", side) for side in sides),
+                ("equilibrium", self.given_set_point(None)[1]),
+                ("N", np.asarray(cross)[0] if np.ndim(cross) == 2 else None),  # type: ignore[arg-type]
+            ]
+        )
+
+
+def _first_length(arguments: Iterable[tuple[str, Any]]) -> int | None:
+    for name, value in arguments:
+        if value is not None and not callable(value) and as_real(value, name).ndim:
+            return len(as_real(value, name))
+    return None
+
+
+def split_equilibrium(equilibrium: Any, n: int | None) -> tuple[Any, Any]:
+    """Return (xₑ, uₑ), with None for a uₑ that is to be found."""
+    if equilibrium is None:
+        return 0.0, 0.0
+    if hasattr(equilibrium, "states") and hasattr(equilibrium, "inputs"):
+        return equilibrium.states, equilibrium.inputs  # python-control's OperatingPoint
+    if isinstance(equilibrium, tuple | list) and len(equilibrium) == 2:
+        state, control = equilibrium
+        # Two bare numbers are a state where there are two states.
+        if control is None or np.ndim(state) or np.ndim(control) or n != 2:
+            return state, control
+    return equilibrium, None
+
+
+def read_periodic(periodic: Any, n: int) -> tuple[int, ...]:
+    indices = np.atleast_1d([] if periodic is None else periodic)
+    if indices.size and (
+        indices.dtype.kind not in "iu"
+        or indices.ndim > 1
+        or not (-n <= indices.min() <= indices.max() < n)
+    ):
+        raise ValueError(
+            f"periodic must list the indices of the angles among the {n} states; got {periodic!r}."
+        )
+    return tuple(sorted({int(index) % n for index in indices}))
