@@ -91,7 +91,9 @@ class SDREFeedback(Feedback):
         return self.system.clip(parts["control"])
 
     def control_or_nan(self, X: Array) -> Array:
-        return self.linearize(X)[0]
+        return self.system.clip(
+            solve_states(self.system, X, ["control"], n_jobs=1).parts["control"]
+        )
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
         # The frozen derivative comes free, where differences would cost 2n solves.

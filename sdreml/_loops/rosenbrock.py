@@ -6,8 +6,8 @@ with any approximation to the Jacobian.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .._utils.guard import or_nan
 from .._utils.linalg import invert_in_place, matvec
 from .._utils.validation import Array
 from .feedback import loop_jacobian
+from .timing import Drive
 
 _GAMMA = 0.435866521508459
 _STAGE_POINTS = ((), (0.87173304301691801,), (0.84457060015369423, -0.11299064236484185), (0, 0, 1))
@@ -29,18 +30,18 @@ _SOLUTION = (0.24212380706095346, -1.2232505839045147, 1.5452602553351020, _GAMM
 _EMBEDDED = (0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295)
 
 
-def step(
-    system: System,
-    control: Callable[[Array], Array],
-    X: Array,
-    h: Array,
-    first: Array,
-    jacobian: Array,
-) -> tuple[Array, Array]:
-    """Return the change in (x, cost) over steps h, and its error; `first` is the control at X."""
+class Step(NamedTuple):
+    #: Of (x, cost).
+    change: Array
+    error: Array
+    #: The mean of the inputs at its two ends.
+    mean_input: Array
+
+
+def step(system: System, drive: Drive, X: Array, h: Array) -> Step:
     count, n = len(X), system.n_states
     J = np.nan_to_num(
-        or_nan(partial(loop_jacobian, system), (n, n), X, first, np.nan_to_num(jacobian))
+        or_nan(partial(loop_jacobian, system), (n, n), X, drive.U, np.nan_to_num(drive.jacobian))
     )
     inverse = invert_in_place(np.eye(n) - _GAMMA * h[:, None, None] * J)
 
@@ -53,12 +54,13 @@ def step(
         # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
         broken = ~np.isfinite(Y).all(axis=1)
         Y[broken] = X[broken]
-        rate = or_nan(partial(_rates, system), (n + 1,), Y, control(Y) if stages else first)
+        U = drive.control(Y) if stages else drive.U
+        rate = or_nan(partial(_rates, system), (n + 1,), Y, U)
         rate[:, :-1] = matvec(inverse, rate[:, :-1] + matvec(J, combine(slope)[:, :-1]))
         rate[broken] = np.nan
         stages.append(h[:, None] * rate)
     change = combine(_SOLUTION)
-    return change, change - combine(_EMBEDDED)
+    return Step(change, error=change - combine(_EMBEDDED), mean_input=(drive.U + U) / 2)
 
 
 def _rates(system: System, X: Array, U: Array) -> Array:

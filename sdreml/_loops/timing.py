@@ -6,7 +6,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class Timing:
 
     period: float
     delay: float
+    #: The time from which those count.
+    since: float = 0.0
 
     def event_after(self, n_read: Array, n_applied: Array) -> Array:
         return np.minimum(n_read * self.period, n_applied * self.period + self.delay)
@@ -71,13 +73,19 @@ class Drive(NamedTuple):
     longest_step: Array | float
 
 
+class Inputs(Protocol):
+    """Where the inputs of some numbered loops come from."""
+
+    def drive(self, loops: Array, X: Array, t: Array) -> Drive: ...
+
+    def stepped(self, loops: Array, is_accepted: Array) -> None: ...
+
+
 class ContinuousInputs:
     """The inputs of `count` loops, under a controller that is read all the time."""
 
-    n_events = 0
-
-    def __init__(self, system: System, feedback: Feedback, count: int) -> None:
-        self._feedback = feedback
+    def __init__(self, feedback: Feedback, count: int) -> None:
+        self._feedback, system = feedback, feedback.system
         self._jacobian = np.zeros((count, system.n_controls, system.n_states))
         self._age = np.full(count, _JACOBIAN_LIFE)
 
@@ -99,20 +107,20 @@ class HeldInputs:
     """The inputs of loops under a sampled controller. Until the first arrives, the input is uₑ."""
 
     def __init__(
-        self, system: System, feedback: Feedback, starts: Array, timing: Timing, horizon: float
+        self, system: System, read: Callable[[Array], Array], starts: Array, timing: Timing
     ) -> None:
-        self._feedback, self._timing = feedback, timing
+        self._read, self._timing = read, timing
         self._held = system.set_point.control_rows(starts)
         self._jacobian = np.zeros((len(starts), system.n_controls, system.n_states))
         self._on_the_way: list[deque[Array]] = [deque() for _ in starts]
         self._n_read, self._n_applied = np.zeros((2, len(starts)), int)
-        self.n_events = 2 * math.ceil(horizon / timing.period)
 
     def drive(self, loops: Array, X: Array, t: Array) -> Drive:
-        timing, soon = self._timing, t + 1e-9 * self._timing.period
+        timing, t = self._timing, t - self._timing.since
+        soon = t + 1e-9 * timing.period
         due = self._n_read[loops] * timing.period <= soon
         if due.any():
-            for loop, u in zip(loops[due], self._feedback.control_or_nan(X[due])):
+            for loop, u in zip(loops[due], self._read(X[due])):
                 self._on_the_way[loop].append(u)
             self._n_read[loops[due]] += 1
         arrived = loops[self._n_applied[loops] * timing.period + timing.delay <= soon]

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import as_feedback
-from .._loops.ensemble import ROUGH, total_costs
+from .._loops.driver import ROUGH
 from .._loops.feedback import LinearFeedback, SDREFeedback
+from .._loops.outcome import total_costs
 from .._loops.timing import read_timing
 from .._system.parameters import with_parameters
 from .._system.system import NOT_AFFINE, System

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._loops.ensemble import SETTLED, Outcome
+from .._loops.outcome import SETTLED, Outcome
 from .._system.system import System
 from .._utils.validation import Array
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from .._loops.ensemble import Outcome, default_horizon, total_costs
+from .._loops.ensemble import default_horizon
+from .._loops.outcome import Outcome, total_costs
 from .._system.system import System
 from .._utils.validation import Array, brief
 from ._figures import overshoots

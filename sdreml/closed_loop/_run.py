@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._loops import rosenbrock
+from .._loops.driver import FINE, SLIDING_STEP, Driver
 from .._loops.feedback import Feedback, loop_jacobian
-from .._loops.timing import Timing
+from .._loops.outcome import Outcome
+from .._loops.timing import ContinuousInputs, HeldInputs, Inputs, Timing
 from .._system.system import System
 from .._utils.validation import Array
 from ..riccati import RiccatiError
@@ -21,12 +21,15 @@ from ._trajectory import Trajectory
 _DIVERGED, _FAR = 1e6, 10.0
 _WINDOW = 1000
 _RETRIES = 8
-# Steps over a whole run, once a plant slides along a jump that no adaptive step can resolve.
-_N_FIXED_STEPS = 10_000
+_ONLY = np.array([0])
 
 
 class _Stop(Exception):
     """Ends a run, with a status and a message."""
+
+
+class _Sliding(Exception):
+    """The plant slides along a jump, which LSODA cannot follow."""
 
 
 class _Chatter(Exception):
@@ -49,8 +52,7 @@ class Run:
     ) -> None:
         self.system, self.feedback, self.t_eval = system, feedback, t_eval
         self.schedule, self.longest_step = schedule, np.inf
-        self.fixed_step: float | None = None
-        self.on_the_way: deque[Array] = deque()
+        self.source: Inputs = ContinuousInputs(feedback, 1)
         self.t, self.y = 0.0, np.append(x0 - system.set_point.state, 0.0)
         self.reach = max(1.0, np.abs(self.y[:-1] / system.domain.scale).max()) * system.domain.scale
         typical_cost = system.typical_cost or 1.0
@@ -67,15 +69,8 @@ class Run:
         status, message, self.t_final = "finished", "", t_final
         try:
             # What goes wrong at the very first call is the caller's mistake, and is raised.
-            first = self.feedback.control(self._row(0.0, self.y))
-            try:
-                self._advance(t_final) if timing is None else self._run_sampled(timing, first)
-            except _Chatter:
-                message = self._finish_sampled(t_final)
-            if self.fixed_step is not None:
-                message = (
-                    f"The plant slides along a jump, so it got steps of {self.fixed_step:.3g}."
-                )
+            self.first_input = self.feedback.control(self._row(0.0, self.y))
+            message = self._run(timing)
         except RiccatiError as error:
             status, message = "failed", str(error)
         except _Stop as stop:
@@ -97,33 +92,61 @@ class Run:
     def _row(self, t: float, y: Array) -> Array:
         return np.concatenate([self.system.set_point.state + y[:-1], self.schedule(t)])[None]
 
-    def _run_sampled(self, timing: Timing, first: Array) -> None:
-        self._hold(self.system.set_point.control_rows(self._row(0.0, self.y)))
-        n_read = n_applied = 0
+    def _run(self, timing: Timing | None) -> str:
+        """Run to the end, and return what there is to say of the way."""
+        message = ""
+        try:
+            try:
+                self._advance(self.t_final) if timing is None else self._run_sampled(timing)
+            except _Chatter:
+                # A fine zero-order hold approaches the sliding motion.
+                lqr, span = self.system.lqr, self.t_final - self.t
+                speed = np.abs(np.linalg.eigvals(lqr.gain @ lqr.B)).max()
+                period = span / int(np.clip(20 * speed * span, 1000, 10_000))
+                message = (
+                    f"The controller chatters, so from t = {self.t:.6g} it was sampled every "
+                    f"{period:.3g}. Pass a sample_time to choose that yourself."
+                )
+                self._run_sampled(Timing(period, delay=0.0, since=self.t))
+        except _Sliding:
+            self._slide()
+            step = SLIDING_STEP * self.t_final
+            message = f"The plant slides along a jump, so it got steps of {step:.3g} or more."
+        return message
+
+    def _run_sampled(self, timing: Timing) -> None:
+        self.source = HeldInputs(self.system, self._read, self._row(self.t, self.y), timing)
         slack = 1e-9 * timing.period
         while self.t < self.t_final - slack:
-            if n_read * timing.period <= self.t + slack:
-                self.on_the_way.append(self._read() if n_read else first)
-                n_read += 1
-            if n_applied * timing.period + timing.delay <= self.t + slack:
-                self._hold(self.on_the_way.popleft())
-                n_applied += 1
-            end = float(timing.event_after(np.array(n_read), np.array(n_applied)))
+            drive = self.source.drive(_ONLY, self._row(self.t, self.y), np.array([self.t]))
+            self._hold(drive.U)
+            end = self.t + float(np.min(drive.longest_step))
             self._advance(end if end < self.t_final - slack else self.t_final)
 
-    def _finish_sampled(self, t_final: float) -> str:
-        """A fine zero-order hold approaches the sliding motion."""
-        lqr = self.system.lqr
-        speed = np.abs(np.linalg.eigvals(lqr.gain @ lqr.B)).max()
-        start, span = self.t, t_final - self.t
-        count = int(np.clip(20 * speed * span, 1000, 10_000))
-        for end in np.linspace(start, t_final, count + 1)[1:]:
-            self._hold(self._read())
-            self._advance(end)
-        return (
-            f"The controller chatters, so from t = {start:.6g} it was sampled every "
-            f"{span / count:.3g}. Pass a sample_time to choose that yourself."
-        )
+    def _slide(self) -> None:
+        """Finish by the batched driver, which can pass over a jump."""
+        from scipy.interpolate import make_interp_spline
+
+        system, deadline = self.system, np.array([self.t_final])
+        outcome = Outcome.at_start(self._row(self.t, self.y))
+        outcome.cost[:], outcome.end_time[:] = self.y[-1], self.t
+        driver = Driver(system, self.source, outcome, FINE)
+        driver.is_sliding[:] = True
+        while self.t < self.t_final * (1 - 1e-12):
+            outcome.ends[:] = self._row(self.t, self.y)
+            driver.h[:] = np.fmin(driver.h, self.longest_step)
+            if self.held is not None:
+                self._hold(self.source.drive(_ONLY, outcome.ends, outcome.end_time).U)
+            if not driver.advance(_ONLY, deadline)[0]:
+                raise _Stop("failed", "the state is not finite, or far beyond the domain")
+            time, x = outcome.end_time[0], outcome.ends[0, : system.n_states]
+            if time > self.t:
+                time = self.t_final if time > self.t_final * (1 - 1e-12) else time
+                after = np.append(x - system.set_point.state, outcome.cost)
+                ends = np.column_stack([self.y, after])
+                line = partial(make_interp_spline, [self.t, time], ends, 1, axis=1)
+                self.t, self.y = time, after
+                self._record(time, x.copy(), line)
 
     def _is_chattering(self, recent: list[Array]) -> bool:
         """Tell a bounded control that jumps to and fro from one that meets a pole."""
@@ -132,9 +155,9 @@ class Run:
         is_bounded = (np.abs(U) <= 100 * typical.max()).all()
         return bool(is_bounded and np.abs(np.diff(U, axis=0)).sum() > 4 * np.ptp(U, axis=0).sum())
 
-    def _read(self) -> Array:
+    def _read(self, X: Array) -> Array:
         try:
-            return self.feedback.control(self._row(self.t, self.y))
+            return self.feedback.control(X) if self.t else self.first_input
         except Exception as error:
             raise _Stop("failed", f"the controller raised {error!r}") from error
 
@@ -145,31 +168,9 @@ class Run:
         if self.times and self.t - self.times[-1] <= 1e-12 * self.t:
             self.inputs[-1] = U[0]
 
-    def _advance_fixed(self, end: float) -> None:
-        from scipy.interpolate import make_interp_spline
-
-        self.fixed_step = self.t_final / _N_FIXED_STEPS
-        held, no_jacobian = self.held, np.zeros((1, self.system.n_controls, self.system.n_states))
-        for time in np.linspace(self.t, end, 1 + int(np.ceil((end - self.t) / self.fixed_step)))[
-            1:
-        ]:
-            X, h = self._row(self.t, self.y), np.array([time - self.t])
-            U, jacobian = self.feedback.linearize(X) if held is None else (held, no_jacobian)
-            control = self.feedback.control_or_nan if held is None else lambda _: held
-            after = self.y + rosenbrock.step(self.system, control, X, h, U, jacobian)[0][0]
-            if not np.abs(after[:-1] / self.reach).max() < _DIVERGED:
-                raise _Stop("failed", "the state is not finite, or far beyond the domain")
-            line = partial(
-                make_interp_spline, [self.t, time], np.column_stack([self.y, after]), 1, axis=1
-            )
-            self.t, self.y = time, after
-            self._record(time, self.system.set_point.state + after[:-1], line)
-
     def _advance(self, end: float) -> None:
         from scipy.integrate import LSODA
 
-        if self.fixed_step is not None:
-            return self._advance_fixed(end)
         solver, first_step, retries = None, None, 0
         window_start, recent = self.t, []
         for step in range(1, self.max_steps + 1):
@@ -196,7 +197,7 @@ class Run:
                 continue
             if complaint or solver.t <= self.t or not np.isfinite(solver.y).all():
                 if self.system.dynamics.may_jump:
-                    return self._advance_fixed(end)
+                    raise _Sliding
                 raise _Stop("failed", "the integrator cannot take another step")
             self.t, self.y = solver.t, solver.y.copy()
             self._record(self.t, self.system.set_point.state + self.y[:-1], solver.dense_output)
@@ -210,7 +211,7 @@ class Run:
                 if self.held is None and progress < 1e-2 * end and self._is_chattering(recent):
                     raise _Chatter
                 if self.system.dynamics.may_jump and progress < 1e-2 * self.t_final:
-                    return self._advance_fixed(end)
+                    raise _Sliding
                 if progress < max(1e-3 * self.t, 1e-6 * end):
                     raise _Stop(
                         "failed",

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._loops.ensemble import FINE, ROUGH, Outcome, default_horizon, run_ensemble, total_costs
+from .._loops.driver import FINE, ROUGH
+from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import Feedback, SDREFeedback
+from .._loops.outcome import Outcome, total_costs
 from .._loops.timing import read_timing
 from .._system.system import System
 from .._utils.scores import pooled_r2

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import SDREFeedback
+from .._loops.outcome import SETTLED
 from .._system.system import System
 from .._utils.parallel import Bar, map_in_order
 from .._utils.validation import Array
@@ -92,8 +93,9 @@ def _follow(system: System, job: tuple[Array, np.random.Generator]) -> tuple[Arr
         system, SDREFeedback(system), starts, default_horizon(system), 1e-2, keep_paths=True
     )
     picked = []
-    for start, path, settled in zip(starts, outcome.paths, outcome.settled):
+    for path, settled in zip(outcome.paths(), outcome.settled):
         # The integrator's steps crowd where the state moves, which is where samples are wanted.
-        states = np.array(path if settled and path else [start])
+        moving = path.x[system.distance(path.x) > SETTLED]
+        states = moving if settled and len(moving) else path.x[:1]
         picked.append(rng.permutation(states)[:_STATES_PER_LOOP])
     return np.concatenate(picked), int((~outcome.settled).sum())

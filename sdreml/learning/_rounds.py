@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._loops.ensemble import FINE, ROUGH
+from .._loops.driver import FINE, ROUGH
 from .._loops.feedback import Feedback, HastyFeedback, SDREFeedback
 from .._utils.parallel import Bar
 from .._utils.validation import Array

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._loops.ensemble import run_ensemble, total_costs
+from .._loops.ensemble import run_ensemble
 from .._loops.feedback import Feedback
+from .._loops.outcome import total_costs
 from .._system.system import System
 from .._utils.validation import Array
 

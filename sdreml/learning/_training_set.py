@@ -10,6 +10,7 @@ import numpy as np
 
 from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import Feedback
+from .._loops.outcome import SETTLED
 from .._system.system import System
 from .._utils.validation import Array
 from ..datasets._optimal import Rows, join, label_starts
@@ -112,10 +113,13 @@ class TrainingSet:
         """
         system, domain, rng = self.system, self.system.row_box, self.rng
         horizon = default_horizon(system)
-        paths = run_ensemble(system, law, starts, horizon, tolerance=1e-2, keep_paths=True).paths
+        paths = run_ensemble(system, law, starts, horizon, tolerance=1e-2, keep_paths=True).paths()
         chosen = np.empty((count, system.n_columns))
         for row, i in enumerate(np.resize(np.arange(len(starts)), count)):
-            path = [x for x in paths[i] if system.distance(x) < _MOST_DISTANCE] or [starts[i]]
+            distance = system.distance(paths[i].x)
+            path = list(paths[i].x[(distance > SETTLED) & (distance < _MOST_DISTANCE)]) or [
+                starts[i]
+            ]
             if rng.random() < _ON_PATH_SHARE:
                 chosen[row] = path[int(len(path) * _EARLY_PART * rng.random())]
             else:

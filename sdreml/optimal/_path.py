@@ -8,32 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._loops.outcome import Path as Path
 from .._utils.validation import Array
 
 # Numbers in the stage matrices of one batch, which bounds the memory.
 _BATCH_SIZE = 2**22
 # With so few numbers a stage, a batch's time is all in the loop over its steps, so padding is free.
 _FREE_PADDING = 2**10
-
-
-class Path(NamedTuple):
-    """Steps h (T,), rows x (T + 1, n + k) at their ends, and inputs u (T, m) during them."""
-
-    h: Array
-    x: Array
-    u: Array
-
-    @property
-    def t(self) -> Array:
-        return np.concatenate([[0.0], np.cumsum(self.h)])
-
-    def then(self, later: Path) -> Path:
-        """Append a path that starts where this one ends."""
-        return Path(
-            h=np.concatenate([self.h, later.h]),
-            x=np.concatenate([self.x, later.x[1:]]),
-            u=np.concatenate([self.u, later.u]),
-        )
 
 
 class Nodes(NamedTuple):

@@ -1,0 +1,99 @@
+"""Advance many closed loops together, so that each call of the model or a law takes a stack."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from .._system.system import System
+from .._utils.resources import one_blas_thread, row_slices
+from .._utils.validation import Array
+from . import rosenbrock
+from .outcome import SETTLED, Outcome
+from .timing import Inputs
+
+#: Tolerances. The relative error of a cost is up to twice that, and the time goes as its −⅓ power.
+ROUGH, FINE = 1e-3, 3e-5
+# A step may be this share of the time to the deadline: longer ones of an L-stable method would
+# damp an unstable mode. The first is far shorter.
+_LONGEST_STEP, _FIRST_STEP = 1 / 16, 1e-4
+# The usual control of the step: aim a little below the tolerance, and change by bounded factors.
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0
+# Errors of the cost count relative to it, but to no less than this share of a typical one.
+_LEAST_COST = 1e-6
+# A loop is lost so many half-widths of the domain away, or when its steps shrink below these
+# shares of its time and of its deadline.
+_LOST, _STUCK, _STUCK_AT_FIRST = 1e3, 1e-7, 1e-14
+# After so many steps, a loop on a rough plant is taken to slide along a jump.
+_SLIDING_FROM = 1500
+#: It then gets steps of at least this share of its deadline, whatever their error.
+SLIDING_STEP = 2e-4
+
+
+class Ending(Protocol):
+    """Decides when each loop ends, and marks in the outcome how."""
+
+    #: The time that no step of each loop passes.
+    deadline: Array
+
+    def goes_on(self, loops: Array, outcome: Outcome, n_steps: Array) -> Array:
+        """Mark the loops that are to take another step."""
+
+
+class Driver:
+    """Chooses the steps of all loops of an outcome. `loops` are the numbers of some of them."""
+
+    def __init__(self, system: System, inputs: Inputs, outcome: Outcome, tolerance: float) -> None:
+        self.system, self.inputs, self.outcome, self.tolerance = system, inputs, outcome, tolerance
+        count = len(outcome.starts)
+        self.h = np.full(count, np.nan)
+        #: Steps that no event has forced.
+        self.n_steps = np.zeros(count, int)
+        self.is_sliding = np.zeros(count, bool)
+
+    def run(self, ending: Ending) -> None:
+        count, n = len(self.h), self.system.n_states
+        with np.errstate(all="ignore"), one_blas_thread():
+            for rows in row_slices(count, 8 * n**2, 2**22):
+                loops = np.arange(count)[rows]
+                while loops.size:
+                    loops = loops[self.advance(loops, ending.deadline[loops])]
+                    loops = loops[ending.goes_on(loops, self.outcome, self.n_steps[loops])]
+
+    def advance(self, loops: Array, deadline: Array) -> Array:
+        """Try one step of each loop, and return which of them are not lost."""
+        system, outcome = self.system, self.outcome
+        X, t = outcome.ends[loops], outcome.end_time[loops]
+        drive = self.inputs.drive(loops, X, t)
+        least = SLIDING_STEP * deadline * self.is_sliding[loops]
+        wanted = np.where(np.isnan(self.h[loops]), _FIRST_STEP * deadline, self.h[loops])
+        wanted = np.clip(wanted, least, _LONGEST_STEP * deadline)
+        h = np.minimum(wanted, np.minimum(drive.longest_step, deadline - t))
+        step = rosenbrock.step(system, drive, X, h)
+
+        after = system.shifted(X, step.change[:, :-1])
+        distance = system.distance(after)
+        size = np.maximum(system.distance(X), distance) + SETTLED
+        state_error = np.abs(step.error[:, :-1] / system.domain.scale).max(axis=1) / size
+        cost_size = np.abs(outcome.cost[loops] + step.change[:, -1])
+        cost_size += _LEAST_COST * (system.typical_cost or 1.0)
+        ratio = np.maximum(state_error, np.abs(step.error[:, -1]) / cost_size) / self.tolerance
+        ratio[~np.isfinite(ratio)] = np.inf
+        good = (ratio <= 1) | ((h <= least) & (ratio < np.inf))
+        outcome.record(
+            system, loops[good], h[good], step.mean_input[good], after[good], step.change[good, -1]
+        )
+        self.inputs.stepped(loops, good)
+
+        was_cut = good & (h < wanted)
+        self.n_steps[loops] += ~was_cut
+        proposed = h * np.clip(_SAFETY * ratio ** (-1 / 3), _LEAST_FACTOR, _MOST_FACTOR)
+        self.h[loops] = np.where(was_cut, np.maximum(proposed, wanted), proposed)
+        shortest = np.maximum(_STUCK * t, _STUCK_AT_FIRST * deadline)
+        is_stuck = np.maximum(self.h[loops], least * good) < shortest
+        if system.dynamics.may_jump:
+            # On a plant that may jump, that is no sign of a blow-up.
+            self.is_sliding[loops] |= is_stuck | (self.n_steps[loops] > _SLIDING_FROM)
+            is_stuck &= ratio == np.inf
+        return ~(is_stuck | (good & (distance > _LOST)) | np.isnan(drive.U).any(axis=1))

@@ -1,0 +1,112 @@
+"""What closed loops leave behind."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._system.system import System
+from .._utils.validation import Array
+
+#: A loop that ends within so many half-widths of the domain from the set-point has settled.
+SETTLED = 1e-2
+
+
+class Path(NamedTuple):
+    """Steps h (T,), rows x (T + 1, n + k) at their ends, and inputs u (T, m) during them."""
+
+    h: Array
+    x: Array
+    u: Array
+
+    @property
+    def t(self) -> Array:
+        return np.concatenate([[0.0], np.cumsum(self.h)])
+
+    def then(self, later: Path) -> Path:
+        """Append a path that starts where this one ends."""
+        return Path(
+            h=np.concatenate([self.h, later.h]),
+            x=np.concatenate([self.x, later.x[1:]]),
+            u=np.concatenate([self.u, later.u]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One entry for each loop."""
+
+    cost: Array
+    #: Where and when it ended.
+    ends: Array
+    end_time: Array
+    settled: Array
+    #: Still in range when the step budget ran out, so that nothing is known.
+    undecided: Array
+    #: The time for which some input was at a limit, and the time spent away from the equilibrium.
+    saturated_time: Array
+    moving_time: Array
+    #: The least and the greatest value of each state.
+    lowest: Array
+    highest: Array
+    #: The same, over the last quarter of the time alone.
+    late_lowest: Array
+    late_highest: Array
+    #: Whether it ran until its time was up, settled or not.
+    finished: Array
+    starts: Array
+    #: For each step, if that was asked for: the loops that took it, its length, end and input.
+    log: list[tuple[Array, Array, Array, Array]] | None
+
+    @classmethod
+    def at_start(cls, starts: Array, keep_paths: bool = False) -> Outcome:
+        count = len(starts)
+        return cls(
+            cost=np.zeros(count),
+            ends=starts.copy(),
+            end_time=np.zeros(count),
+            settled=np.zeros(count, bool),
+            undecided=np.zeros(count, bool),
+            saturated_time=np.zeros(count),
+            moving_time=np.zeros(count),
+            lowest=starts.copy(),
+            highest=starts.copy(),
+            late_lowest=np.full(starts.shape, np.inf),
+            late_highest=np.full(starts.shape, -np.inf),
+            finished=np.zeros(count, bool),
+            starts=starts,
+            log=[] if keep_paths else None,
+        )
+
+    def record(
+        self, system: System, members: Array, h: Array, U: Array, X: Array, cost: Array
+    ) -> None:
+        """Take in one step of `members`, which ran under the inputs U and ended at X."""
+        moving = system.distance(self.ends[members]) > SETTLED
+        self.moving_time[members] += h * moving
+        self.saturated_time[members] += h * (moving & ~system.is_free(U).all(axis=1))
+        if self.log is not None:
+            self.log.append((members, h, X, U))
+        self.cost[members] += cost
+        self.ends[members] = X
+        self.end_time[members] += h
+        self.lowest[members] = np.minimum(self.lowest[members], X)
+        self.highest[members] = np.maximum(self.highest[members], X)
+
+    def paths(self) -> list[Path]:
+        """Return the steps of each loop, which must have been kept."""
+        assert self.log is not None
+        if not self.log:
+            return []
+        members, *columns = (np.concatenate(column) for column in zip(*self.log))
+        order = np.argsort(members, kind="stable")
+        cuts = np.searchsorted(members[order], np.arange(1, len(self.starts)))
+        each = zip(self.starts, *(np.split(column[order], cuts) for column in columns))
+        return [Path(h=h, x=np.vstack([start, x]), u=u) for start, h, x, u in each]
+
+
+def total_costs(system: System, outcome: Outcome) -> Array:
+    """Return the costs over the infinite horizon; infinite for a loop that has not settled."""
+    return np.where(outcome.settled, outcome.cost + system.lqr_cost(outcome.ends), np.inf)
