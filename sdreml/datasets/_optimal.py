@@ -13,12 +13,12 @@ from .._loops.feedback import Feedback
 from .._system.system import System
 from .._utils.parallel import Bar
 from .._utils.validation import Array, brief
-from .._utils.warn import ResampledWarning, warn
 from ..optimal._nodes import input_jacobians
 from ..optimal._path import Nodes
 from ..optimal._solution import no_optimum
 from ..optimal._stack import solve_runs
 from ..optimal._transcriptions import Transcription
+from ._resampling import resample
 from ._sampling import BoxSampler
 
 #: Further rows of a trajectory cost nothing to label, but are near copies of these.
@@ -113,21 +113,27 @@ def fill_trajectories(
     """Label `count` trajectories, those of the `required` starts first."""
     starts = np.vstack([required, sampler.draw(count - len(required))])
     results = label(starts)
-    while (n_failed := sum(rows is None for rows in results)) and len(results) - n_failed < count:
-        failed = np.flatnonzero([rows is None for rows in results])
-        if on_failure == "raise":
-            raise no_optimum(starts, failed, 'pass on_failure="resample" to replace them')
-        # A handful of draws says little about the share that fails.
-        if n_failed > max(0.8 * len(results), 20):
-            raise no_optimum(starts, failed, "check the model; resampling gave up")
-        more = sampler.draw(count + n_failed - len(results))
-        starts, results = np.vstack([starts, more]), results + label(more)
-    if n_failed:
-        warn(
-            f"No optimal trajectory was found from {n_failed} of {len(results)} starts. They were "
-            "resampled, so a model learns nothing about them. The first was "
-            f"x = {brief(starts[failed[0]])}.",
-            ResampledWarning,
+
+    def failed() -> list[int]:
+        return [i for i, rows in enumerate(results) if rows is None]
+
+    def redraw(rows: list[int]) -> list[int]:
+        starts[rows] = sampler.draw(len(rows))
+        for row, found in zip(rows, label(starts[rows])):
+            results[row] = found
+        return failed()
+
+    if failed() and on_failure == "raise":
+        raise no_optimum(starts, failed(), 'pass on_failure="resample" to replace them')
+    if failed():
+        resample(
+            failed(),
+            count,
+            redraw=redraw,
+            # Under tight limits, most of a box may have no way back.
+            most_failing=0.8,
+            refusal=lambda reason: no_optimum(starts, failed(), f"check the model. {reason[:-1]}"),
+            example=f"No optimal trajectory was found from x = {brief(starts[failed()[0]])}.",
         )
     return [rows for rows in results if rows is not None]
 

@@ -121,7 +121,9 @@ def solve_optimal(
             bar.update()
     converged = ~np.isnan(cost)
     if on_failure == "raise" and not converged.all():
-        raise no_optimum(X, np.flatnonzero(~converged), 'pass on_failure="nan" to mark them')
+        raise no_optimum(
+            X, np.flatnonzero(~converged).tolist(), 'pass on_failure="nan" to mark them'
+        )
     parts = {"cost": cost, "converged": converged, "t": t, "x": x, "u": u, "costate": costate}
     return OptimalSolution(**{name: part[0] if single else part for name, part in parts.items()})
 
@@ -138,14 +140,14 @@ def read_guesses(system: System, guess: Any) -> list[Feedback]:
     return laws
 
 
-def no_optimum(starts: Array, failed: Array, option: str) -> NoOptimumError:
+def no_optimum(starts: Array, failed: list[int], option: str) -> NoOptimumError:
     error = NoOptimumError(
         f"No optimal trajectory was found from {len(failed)} of {len(starts)} starts, at the "
-        f"indices {brief(failed)}. The first is x = {brief(starts[failed[0]])}. The inputs may be "
+        f"indices {brief(np.array(failed))}. The first is x = {brief(starts[failed[0]])}. The inputs may be "
         f"unable to bring it back: widen control_bounds, shrink the domain, give a controller "
         f"that does as a guess, or {option}."
     )
-    error.indices = failed.tolist()
+    error.indices = failed
     return error
 
 
