@@ -10,11 +10,14 @@ from sklearn.base import BaseEstimator
 from sklearn.decomposition import PCA
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
-from skorch.history import History
 
 from ..estimators import FeedbackRegressor, ValueFunctionRegressor
-from ..estimators._base import GradientRegressor, model_of, parameters_of, set_model, target_of
-from ..estimators._training.run import restore_net
+from ..estimators._base import (
+    GradientRegressor,
+    model_of,
+    restore,
+    target_of,
+)
 from ..pipeline import GradientPipeline
 from ..pipeline._composition import LastStepModel
 from ..problems._problem import ControlProblem, optional_system_of
@@ -112,9 +115,7 @@ def _rebuild_regressor(record: Record, problem: ControlProblem | None) -> Gradie
         target=target_of(regressor),
         n_states=regressor.n_features_in_,
     )
-    set_model(regressor, model)
-    regressor.net_ = restore_net(model, parameters_of(regressor), History(record["history"]))
-    regressor.history_ = regressor.net_.history
+    restore(regressor, model, record["history"])
     return regressor
 
 

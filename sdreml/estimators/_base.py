@@ -32,7 +32,7 @@ from ._labels.samples import Samples, read_gradient, read_weights
 from ._model import Model, Shapes
 from ._settings import Settings, choose_kind, resolve_settings
 from ._targets import Target
-from ._training.run import as_dataset, cpu_by_default, make_net, train
+from ._training.run import as_dataset, cpu_by_default, make_net, restore_net, train
 
 
 class GradientRegressor(RegressorMixin, BaseEstimator):
@@ -329,6 +329,13 @@ def model_of(regressor: GradientRegressor) -> Model:
 
 def set_model(regressor: GradientRegressor, model: Model) -> None:
     regressor.__sdreml_set_model__(model)
+
+
+def restore(regressor: GradientRegressor, model: Model, history: list[dict[str, Any]]) -> None:
+    """Make `regressor` a fitted one, with a model that it did not train itself."""
+    set_model(regressor, model)
+    regressor.net_ = restore_net(model, parameters_of(regressor), History(history))
+    regressor.history_ = regressor.net_.history
 
 
 def target_of(regressor: GradientRegressor) -> Target:

@@ -15,7 +15,12 @@ from .._utils.validation import Array
 from .._utils.warn import ApproximationWarning, ResampledWarning
 from ..datasets import make_dataset
 from ..estimators import FeedbackRegressor
-from ..estimators._base import GradientRegressor, regressor_of, target_of
+from ..estimators._architectures import KINDS
+from ..estimators._base import GradientRegressor, parameters_of, regressor_of, restore, target_of
+from ..estimators._labels.samples import Samples
+from ..estimators._model import Model, Shapes
+from ..estimators._settings import resolve_settings
+from ..estimators._targets import CONTROL
 from ..estimators._training.net import GradientNet, StopTraining
 from ..pipeline import GradientPipeline
 from ..problems._problem import ControlProblem, system_of
@@ -90,19 +95,28 @@ class _StopAt(Callback):
 
 def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
     """Return LQR as a fitted regressor: an untrained correction to it is zero."""
-    system = system_of(problem)
-    X = system.row_box.probes(8)
-    model = FeedbackRegressor(
-        problem,
-        architecture="optimal",
-        n_layers=1,
-        width=1,
-        epochs=1,
-        learning_rate=np.finfo(np.float32).tiny.item(),
-        validation_fraction=None,
-        random_state=0,
+    system, kind = system_of(problem), KINDS["optimal"]
+    regressor = FeedbackRegressor(
+        problem, architecture=kind.name, n_layers=1, width=1, random_state=0
     )
-    return model.fit(X, system.clip(system.lqr_control(X)))
+    settings = resolve_settings(parameters_of(regressor), kind, n_samples=1)
+    X = system.row_box.probes(8)
+    samples = Samples(X=X, y=system.clip(system.lqr_control(X)), grad=None, weight=None)
+    architecture, network = kind.design(
+        samples, system, CONTROL, settings.blueprint, np.random.default_rng(0)
+    )
+    model = Model(
+        architecture=architecture,
+        network=network,
+        system=system,
+        target=CONTROL,
+        shapes=Shapes(y=(system.n_controls,), gradient=(system.n_controls, system.n_states)),
+        structure=settings.structure,
+        split_seed=0,
+    )
+    regressor.n_features_in_ = system.n_columns
+    restore(regressor, model, history=[])
+    return regressor
 
 
 def sdre_model(problem: ControlProblem, seed: int) -> FeedbackRegressor | None:
