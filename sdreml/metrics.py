@@ -8,9 +8,9 @@ routing on, through which it asks for `grad_y` and `sample_weight`.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
@@ -31,7 +31,7 @@ class _Scorer:
 
     def __call__(
         self,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: ArrayLike,
         y: ArrayLike,
         grad_y: ArrayLike | None = None,
@@ -71,13 +71,17 @@ def _labels(grad_y: ArrayLike | None, count: int, k: int, n: int) -> Array:
     return read_gradient(grad_y, count, k, n).reshape(count, k, n)
 
 
-def _gradients(estimator: Any, X: Any, y: Any, grad_y: Any) -> tuple[Array, Array]:
+def _gradients(
+    estimator: BaseEstimator, X: ArrayLike, y: ArrayLike, grad_y: ArrayLike | None
+) -> tuple[Array, Array]:
     predicted = estimator.predict_gradient(X)
     predicted = predicted.reshape(len(predicted), -1, count_states(estimator, X))
     return _labels(grad_y, *predicted.shape), predicted
 
 
-def _controls(estimator: Any, X: Any, y: Any, grad_y: Any) -> tuple[Array, Array]:
+def _controls(
+    estimator: BaseEstimator, X: ArrayLike, y: ArrayLike, grad_y: ArrayLike | None
+) -> tuple[Array, Array]:
     predicted = estimator.predict_control(X)
     model, states = model_of(regressor_of(estimator)), as_real(X, "X")
     true = model.target.control(

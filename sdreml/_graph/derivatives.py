@@ -4,26 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from .symbols import Symbol, apply
+from .symbols import Scalar, Symbol, apply
 
 # A rule takes the derivative `d` that reaches one argument, the result y and the arguments.
-Rule = Callable[..., Any]
+Rule = Callable[..., Scalar]
 
 
-def _times(slope: Callable[..., Any]) -> Rule:
+def _times(slope: Callable[..., Scalar]) -> Rule:
     return lambda d, y, *arguments: d * slope(y, *arguments)
 
 
-def _share_if_less(a: Any, b: Any) -> Any:
+def _share_if_less(a: Scalar, b: Scalar) -> Scalar:
     """At a kink, take the mean of the two slopes, as central differences do."""
     return (apply("less", a, b) + apply("less_equal", a, b)) / 2
 
 
-def _power_slope(y: Any, a: Any, b: Any) -> Any:
+def _power_slope(y: Scalar, a: Scalar, b: Scalar) -> Scalar:
     slope = b * apply("power", a, b - 1)
     return slope if not isinstance(b, Symbol) and b >= 1 else apply("gate", a, slope)
 
@@ -71,12 +70,14 @@ _RULES: dict[str, tuple[Rule | None, ...]] = {
 }
 
 
-def jacobian(results: Sequence[Any], variables: Sequence[Symbol]) -> np.ndarray:
+def jacobian(results: Sequence[Scalar], variables: Sequence[Symbol]) -> np.ndarray:
     """Return ∂results/∂variables as an object array, in forward mode.
 
     Each node carries only the derivatives that are not zero, so a sparse model stays cheap.
     """
-    slopes: dict[int, dict[int, Any]] = {item.number: {j: 1.0} for j, item in enumerate(variables)}
+    slopes: dict[int, dict[int, Scalar]] = {
+        item.number: {j: 1.0} for j, item in enumerate(variables)
+    }
     for node in _ancestors(results):
         if node.op == "input":
             continue
@@ -92,7 +93,7 @@ def jacobian(results: Sequence[Any], variables: Sequence[Symbol]) -> np.ndarray:
     return matrix
 
 
-def _ancestors(results: Sequence[Any]) -> Iterator[Symbol]:
+def _ancestors(results: Sequence[Scalar]) -> Iterator[Symbol]:
     """Yield the nodes that the results depend on, each after its arguments."""
     found: dict[int, Symbol] = {}
     waiting = list(results)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from .._utils.validation import Array
 from .._utils.wrappers import best_of
 from ..problems._problem import ControlProblem, problem_of, system_of
 from ..runtime import Controller
+from ..runtime._controller import FittedModel
 from .feedback import (
     CallableFeedback,
     DeployedFeedback,
@@ -24,6 +25,10 @@ from .feedback import (
     SDREFeedback,
     StackedFeedback,
 )
+
+#: What a user may pass as a controller. None holds the input at uₑ.
+ControllerLike: TypeAlias = FittedModel | Callable[..., ArrayLike] | None
+Guesses: TypeAlias = ControllerLike | Sequence[ControllerLike]
 
 
 class ReferenceController:
@@ -67,17 +72,18 @@ def sdre_controller(problem: ControlProblem) -> Callable[..., Array]:
     return ReferenceController(SDREFeedback(system))
 
 
-def as_feedback(system: System, controller: Any, vectorized: bool = False) -> Feedback:
+def as_feedback(system: System, controller: ControllerLike, vectorized: bool = False) -> Feedback:
     """Accept a callable, a fitted estimator or pipeline, or None for the constant input uₑ."""
     if controller is None:
         return LinearFeedback(system, np.zeros((system.n_controls, system.n_states)))
     controller = best_of(controller)
-    if hasattr(controller, "to_controller"):
+    if isinstance(controller, FittedModel):
         try:
-            controller = controller.to_controller(problem_of(system))
+            law = controller.to_controller(problem_of(system))
         except OtherProblemError:
             # A law may be tried on a problem that it was not made for.
-            controller = controller.to_controller()
+            law = controller.to_controller()
+        controller = law
     if not callable(controller):
         raise TypeError(
             "controller must be a callable u = controller(x), a fitted sdreml regressor or "
@@ -109,7 +115,7 @@ def _check_sizes(known: Controller | System, system: System) -> None:
         )
 
 
-def _check_takes_parameters(controller: Callable[..., Any]) -> None:
+def _check_takes_parameters(controller: Callable[..., ArrayLike]) -> None:
     try:
         inspect.signature(controller).bind("x", "p")
     except TypeError:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._system.system import System
 from .._utils.differences import central_jacobian, forward_jacobian
@@ -106,7 +106,7 @@ class SDREFeedback(Feedback):
 class CallableFeedback(Feedback):
     """A user's function of one state, and for a family of its p."""
 
-    def __init__(self, system: System, law: Callable[..., Any]) -> None:
+    def __init__(self, system: System, law: Callable[..., ArrayLike]) -> None:
         super().__init__(system)
         self.law = law
         self.is_cheap_to_linearize = system.n_states <= _MOST_STATES_TO_LINEARIZE_OFTEN
@@ -116,7 +116,7 @@ class CallableFeedback(Feedback):
         rows = [_shaped(self._call(x), (m,)) for x in X.copy()]
         return self.system.clip(np.reshape(rows, (len(X), m)))
 
-    def _call(self, rows: Array) -> Any:
+    def _call(self, rows: Array) -> ArrayLike:
         n = self.system.n_states
         if rows.shape[-1] == n:
             return self.law(rows)
@@ -143,7 +143,7 @@ class DeployedFeedback(StackedFeedback):
 class HastyFeedback(DeployedFeedback):
     """A Controller for thousands of loops at once, where its Jacobian would take the time."""
 
-    def __init__(self, system: System, law: Callable[..., Any]) -> None:
+    def __init__(self, system: System, law: Callable[..., ArrayLike]) -> None:
         super().__init__(system, law)
         self.is_cheap_to_linearize = False
 
@@ -151,7 +151,7 @@ class HastyFeedback(DeployedFeedback):
         return forward_jacobian(self.control_or_nan, X, STEP * self.system.domain.scale)
 
 
-def _shaped(value: Any, shape: tuple[int, ...]) -> Array:
+def _shaped(value: ArrayLike, shape: tuple[int, ...]) -> Array:
     U = as_real(value, "The controller's output")
     if np.squeeze(U).shape != np.squeeze(np.empty(shape)).shape:
         raise ValueError(f"controller must return shape {shape}; got {U.shape}.")

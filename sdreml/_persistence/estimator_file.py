@@ -10,6 +10,7 @@ from .._utils.warn import warn
 from .._utils.wrappers import final_estimator
 from ..estimators._base import GradientRegressor, model_of
 from ..pipeline import GradientPipeline
+from ..pipeline._pipeline import Learner
 from ..problems import ControlProblem
 from ..runtime._controller import Controller, deployment_of
 from .archive import read_archive, reading, write_archive
@@ -19,7 +20,7 @@ from .law_record import describe_law
 from .problem_record import describe_problem
 
 
-def save(model: Any, path: PathLike) -> None:
+def save(model: Learner | Controller, path: PathLike) -> None:
     """Write a fitted model to one file that holds arrays and JSON, and no code.
 
     A write that fails leaves the old file whole. Callbacks are code, so they are left out, with
@@ -53,7 +54,7 @@ def save(model: Any, path: PathLike) -> None:
     write_archive(path, content)
 
 
-def load(path: PathLike, problem: ControlProblem | None = None) -> Any:
+def load(path: PathLike, problem: ControlProblem | None = None) -> Learner:
     """Restore the estimator that :func:`save` wrote, with its parameters and predictions.
 
     Parameters

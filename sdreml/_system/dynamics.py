@@ -31,6 +31,10 @@ class Dynamics(ABC):
         """Whether its derivatives come from a graph, and so are also cheap."""
         return False
 
+    def make_graphs(self) -> bool:
+        """Trace now what would be traced on first use, and say whether there is a graph."""
+        return self.is_exact
+
     def inside_limits(self, U: Array) -> Array:
         """Return inputs at which derivatives by u are those of the allowed side of a limit."""
         return U

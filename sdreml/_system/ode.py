@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -81,13 +81,9 @@ def ode_dynamics(
     input_steps = plain_steps(box.scale * (1e3 if steps.noise else 1.0))
     base = np.clip(control, *box.sides)
     up, down = box.high - base, base - box.low
-    parts: dict[str, Any] = {
-        "steps": steps,
-        "rate": rate,
-        "input_steps": input_steps,
-        "limits": limits,
-    }
-    affine = AffineRate(**parts, base=base, stride=np.where(up >= down, up, -down))
+    affine = AffineRate(
+        steps, rate, input_steps, limits, base=base, stride=np.where(up >= down, up, -down)
+    )
 
     sizes = np.geomspace(1e-2, 1e3, len(X))[:, None] * box.scale
     directions = sizes * np.random.default_rng(0).normal(size=sizes.shape)
@@ -100,4 +96,8 @@ def ode_dynamics(
     n_strides = np.abs((U - base) / affine.stride).sum(axis=1, keepdims=True)
     size = (np.abs(at_base) + np.abs(B) @ np.abs(affine.stride)) * (1 + n_strides)
     holds = misfit <= max(1e-10, 30 * steps.noise) * size + 1e-14 * np.nanmax(size, initial=0)
-    return affine if holds[np.isfinite(at_base)].all() else GeneralDynamics(**parts)
+    return (
+        affine
+        if holds[np.isfinite(at_base)].all()
+        else GeneralDynamics(steps, rate, input_steps, limits)
+    )

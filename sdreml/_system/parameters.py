@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._graph.arrays import promote
 from .._utils.validation import Array, as_rows, brief
@@ -129,7 +129,9 @@ def check_inside(box: Box, rows: Array, name: str) -> None:
         )
 
 
-def read_arguments(x: Any, p: Any, n_states: int, box: Box | None) -> tuple[Array, bool]:
+def read_arguments(
+    x: ArrayLike, p: ArrayLike | None, n_states: int, box: Box | None
+) -> tuple[Array, bool]:
     """Check the arguments of a controller; return rows (x, p), and whether a single one came."""
     X, single = as_rows(x, n_states, "x")
     if box is None:

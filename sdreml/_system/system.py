@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._utils.linalg import distinct, matvec, small_matvec, transpose
 from .._utils.validation import Array, as_rows
@@ -147,7 +148,7 @@ class System:
         unchanged = np.zeros((*change.shape[:-1], self.n_parameters))
         return X + np.concatenate([change, unchanged], axis=-1)
 
-    def read_rows(self, value: Any, name: str) -> tuple[Array, bool]:
+    def read_rows(self, value: ArrayLike, name: str) -> tuple[Array, bool]:
         """Check a user's states, each followed by its p; also say whether a single row came."""
         if self.parameters is None:
             return as_rows(value, self.n_states, name)

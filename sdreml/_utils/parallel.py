@@ -7,12 +7,15 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from numbers import Integral
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeVar
 
 from .resources import one_blas_thread
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-def check_n_jobs(n_jobs: Any) -> None:
+
+def check_n_jobs(n_jobs: object) -> None:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(
             f"n_jobs must be None, a number of workers, or -1 for all cores; got {n_jobs!r}."
@@ -20,8 +23,8 @@ def check_n_jobs(n_jobs: Any) -> None:
 
 
 def map_in_order(
-    function: Callable[[Any], Any], items: Iterable[Any], n_jobs: int | None
-) -> Iterator[Any]:
+    function: Callable[[Item], Result], items: Iterable[Item], n_jobs: int | None
+) -> Iterator[Result]:
     """Yield each result as it is due, so that few wait in memory. BLAS gets one thread a job."""
     if n_jobs == 1:
         return (_on_one_thread(function, item) for item in items)
@@ -29,12 +32,12 @@ def map_in_order(
 
 
 def run_jobs(
-    function: Callable[[Any], Any],
-    items: Iterable[Any],
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
     n_jobs: int | None,
     return_as: str,
     **options: Any,
-) -> Iterator[Any]:
+) -> Iterator[Result]:
     """Map through joblib, whichever backend the user has chosen."""
     from joblib import Parallel, delayed
 
@@ -46,8 +49,8 @@ def run_jobs(
 
 
 def _in_rounds(
-    function: Callable[[Any], Any], items: Iterator[Any], n_jobs: int | None
-) -> Iterator[Any]:
+    function: Callable[[Item], Result], items: Iterator[Item], n_jobs: int | None
+) -> Iterator[Result]:
     """For a backend that cannot stream its results, such as "multiprocessing".
 
     That one also uses plain pickle, which cannot carry lambdas.
@@ -65,7 +68,7 @@ def _call_packed(packed: bytes, item: Any) -> Any:
     return pickle.loads(packed)(item)
 
 
-def _on_one_thread(function: Callable[[Any], Any], item: Any) -> Any:
+def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
     with one_blas_thread():
         return function(item)
 

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = "int | np.random.Generator | np.random.RandomState | None"
@@ -61,30 +61,30 @@ def as_vector(value: Any, size: int, name: str, *, finite: bool = True) -> Array
     return array.flatten()
 
 
-def check_choice(value: Any, name: str, options: Collection[str]) -> None:
+def check_choice(value: object, name: str, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 
-def check_flag(value: Any, name: str) -> bool:
+def check_flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
 
 
-def check_integer(value: Any, name: str, minimum: int = 1) -> int:
+def check_integer(value: object, name: str, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
     return int(value)
 
 
-def check_number(value: Any, name: str) -> float:
+def check_number(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
         raise ValueError(f"{name} must be a finite number; got {value!r}.")
     return float(value)
 
 
-def check_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+def check_positive(value: object, name: str, *, or_zero: bool = False) -> float:
     number = check_number(value, name)
     if number < 0 or (number == 0 and not or_zero):
         raise ValueError(f"{name} must be positive{' or zero' * or_zero}; got {value!r}.")
@@ -100,7 +100,7 @@ def as_generator(random_state: Seed) -> np.random.Generator:
     return np.random.default_rng(check_integer(random_state, "random_state", 0))
 
 
-def brief(array: Array, digits: int = 6) -> str:
+def brief(array: ArrayLike, digits: int = 6) -> str:
     """Show an array on one short line, for messages."""
     return np.array2string(
         np.asarray(array), precision=digits, threshold=12, max_line_width=10**6, separator=", "

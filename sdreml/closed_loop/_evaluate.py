@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._loops.controllers import as_feedback
+from .._loops.controllers import ControllerLike, as_feedback
 from .._loops.driver import ROUGH
 from .._loops.feedback import LinearFeedback, SDREFeedback
 from .._loops.outcome import total_costs
@@ -29,6 +28,7 @@ from .._utils.validation import (
 from ..optimal._stack import optimal_costs
 from ..problems._building.plant import for_optimum, on_plant
 from ..problems._problem import ControlProblem, system_of
+from ..problems._reading.rate_function import Rate
 from . import _findings
 from ._figures import cost_ratios
 from ._report import Evaluation
@@ -39,14 +39,14 @@ from ._worst import search_worst
 
 def evaluate(
     problem: ControlProblem,
-    controller: Any,
+    controller: ControllerLike,
     *,
     n_samples: int = 1000,
     n_trajectories: int = 50,
     t_final: float | None = None,
     starts: ArrayLike | None = None,
     optimum: bool = True,
-    plant: Any = None,
+    plant: ControlProblem | Rate | None = None,
     sample_time: float | None = None,
     delay: float | None = None,
     search: bool = False,

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._loops.controllers import as_feedback
+from .._loops.controllers import ControllerLike, as_feedback
 from .._loops.timing import read_timing
 from .._system.parameters import check_inside
 from .._system.system import System
@@ -17,6 +16,7 @@ from .._utils.memory import check_fits_in_memory
 from .._utils.validation import Array, as_finite, as_vector, brief, check_integer, check_positive
 from ..problems._building.plant import on_plant
 from ..problems._problem import ControlProblem, system_of
+from ..problems._reading.rate_function import Rate
 from ._run import Run
 from ._trajectory import Trajectory
 
@@ -26,12 +26,12 @@ _N_LOOKS = 500
 
 def simulate(
     problem: ControlProblem,
-    controller: Any,
+    controller: ControllerLike,
     x0: ArrayLike,
     t_final: float,
     *,
-    parameters: Any = None,
-    plant: Any = None,
+    parameters: ArrayLike | Callable[[float], ArrayLike] | None = None,
+    plant: ControlProblem | Rate | None = None,
     sample_time: float | None = None,
     delay: float | None = None,
     t_eval: ArrayLike | None = None,
@@ -101,7 +101,9 @@ def simulate(
         return run.complete(t_final, timing)
 
 
-def _read_schedule(system: System, parameters: Any, t_final: float) -> Callable[[float], Array]:
+def _read_schedule(
+    system: System, parameters: ArrayLike | Callable[[float], ArrayLike] | None, t_final: float
+) -> Callable[[float], Array]:
     """Return p as a checked function of time."""
     box, size = system.parameters, system.n_parameters
     if (parameters is None) != (box is None):
@@ -110,7 +112,7 @@ def _read_schedule(system: System, parameters: Any, t_final: float) -> Callable[
             "of time, for a family alone."
         )
 
-    def checked(value: Any) -> Array:
+    def checked(value: ArrayLike) -> Array:
         p = as_finite(value, "parameters").ravel()
         if box is not None and p.shape != (size,):
             raise ValueError(f"parameters must have shape ({size},); got {p.shape}.")

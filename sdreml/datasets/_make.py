@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._loops.controllers import Guesses
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, check_choice, check_integer
 from ..optimal._solution import read_guesses
@@ -26,7 +26,7 @@ def make_dataset(
     labels: str = "sdre",
     target: str = "value",
     starts: ArrayLike | None = None,
-    guess: Any = None,
+    guess: Guesses = None,
     sampling: str = "radial",
     gradient: str = "frozen",
     on_failure: str = "raise",
@@ -152,14 +152,18 @@ def make_cucker_smale(
 ) -> tuple[Array, Array, Array]:
     """Return :func:`make_dataset` of ``cucker_smale(n_agents, control_weight=control_weight)``."""
     problem = cucker_smale(n_agents, control_weight=control_weight)
-    kind: dict[str, Any] = {
-        "labels": labels,
-        "target": target,
-        "gradient": gradient,
-        "on_failure": on_failure,
-    }
-    running: dict[str, Any] = {"random_state": random_state, "n_jobs": n_jobs, "verbose": verbose}
-    return make_dataset(problem, n_samples, sampling=sampling, **kind, **running)
+    return make_dataset(
+        problem,
+        n_samples,
+        labels=labels,
+        target=target,
+        sampling=sampling,
+        gradient=gradient,
+        on_failure=on_failure,
+        random_state=random_state,
+        n_jobs=n_jobs,
+        verbose=verbose,
+    )
 
 
 def make_allen_cahn(
@@ -176,11 +180,15 @@ def make_allen_cahn(
     verbose: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Return :func:`make_dataset` of ``allen_cahn(n_nodes)``."""
-    kind: dict[str, Any] = {
-        "labels": labels,
-        "target": target,
-        "gradient": gradient,
-        "on_failure": on_failure,
-    }
-    running: dict[str, Any] = {"random_state": random_state, "n_jobs": n_jobs, "verbose": verbose}
-    return make_dataset(allen_cahn(n_nodes), n_samples, sampling=sampling, **kind, **running)
+    return make_dataset(
+        allen_cahn(n_nodes),
+        n_samples,
+        labels=labels,
+        target=target,
+        sampling=sampling,
+        gradient=gradient,
+        on_failure=on_failure,
+        random_state=random_state,
+        n_jobs=n_jobs,
+        verbose=verbose,
+    )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +12,7 @@ from .._system.system import System
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, check_positive
 from ..closed_loop import evaluate
+from ..pipeline._pipeline import Learner
 from ..problems._problem import ControlProblem, system_of
 from ._result import LearningResult
 from ._rounds import ROUNDS, Rounds
@@ -21,7 +21,7 @@ from ._rounds import ROUNDS, Rounds
 def learn_controller(
     problem: ControlProblem,
     *,
-    estimator: Any = None,
+    estimator: Learner | None = None,
     starts: ArrayLike | None = None,
     tolerance: float = 2e-3,
     timeout: float | None = None,

@@ -23,6 +23,7 @@ from ..estimators._settings import resolve_settings
 from ..estimators._targets import CONTROL
 from ..estimators._training.net import GradientNet, StopTraining
 from ..pipeline import GradientPipeline
+from ..pipeline._pipeline import Learner
 from ..problems._problem import ControlProblem, system_of
 from ..riccati import RiccatiError
 
@@ -33,7 +34,7 @@ _FEW_STATES = 16
 _BATCH_SIZE, _LEARNING_RATE, _STEPS_A_ROUND, _MOST_EPOCHS = 256, 1e-2, 2500, 150
 
 
-def make_learner(problem: ControlProblem, estimator: Any, seed: int) -> Any:
+def make_learner(problem: ControlProblem, estimator: Learner | None, seed: int) -> Learner:
     """Return an unfitted copy of the user's estimator, completed, or the default."""
     if estimator is None:
         # Depth makes the jumps that laws of few states have; many states need the width.
@@ -73,7 +74,7 @@ def default_epochs(n_rows: int) -> int:
     return min(math.ceil(_STEPS_A_ROUND / math.ceil(n_rows / _BATCH_SIZE)), _MOST_EPOCHS)
 
 
-def fit_until(learner: Any, data: tuple[Array, Array, Array, Array], deadline: float) -> None:
+def fit_until(learner: Learner, data: tuple[Array, Array, Array, Array], deadline: float) -> None:
     """Fit to X, y, grad_y and weights, and stop after the epoch in which the deadline passes."""
     regressor = regressor_of(learner)
     own_callbacks, stopper = regressor.callbacks, _StopAt(deadline)

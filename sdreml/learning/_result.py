@@ -9,6 +9,7 @@ from typing import Any
 
 from ..closed_loop import Evaluation
 from ..closed_loop._table import as_html
+from ..pipeline._pipeline import Learner
 from ..runtime import Controller
 
 
@@ -32,7 +33,7 @@ class LearningResult:
         ``"n_starts"``, ``"n_lost"``, and ``"seconds"`` since the call.
     """
 
-    model: Any
+    model: Learner
     controller: Controller
     evaluation: Evaluation
     converged: bool

@@ -16,6 +16,7 @@ from .._utils.parallel import Bar
 from .._utils.validation import Array
 from ..datasets._optimal import StartSampler
 from ..estimators._base import regressor_of, target_of
+from ..pipeline._pipeline import Learner
 from ..problems._problem import ControlProblem, system_of
 from ._models import default_epochs, fit_until, lqr_model, make_learner, sdre_model
 from ._score import WORST_FACTOR, Score, score_law
@@ -38,7 +39,7 @@ class Entry(NamedTuple):
     """A law in the contest, with its score on the latest check."""
 
     name: str
-    model: Any
+    model: Learner
     law: Feedback
     score: Score
 
@@ -49,7 +50,7 @@ class Rounds:
     def __init__(
         self,
         problem: ControlProblem,
-        estimator: Any,
+        estimator: Learner | None,
         tolerance: float,
         seconds: float,
         n_jobs: int | None,
@@ -151,7 +152,7 @@ class Rounds:
             self.sampler.draw(self.batch), laws, self._after(share_of_time)
         )
 
-    def _enter(self, name: str, model: Any, checked: list[Trajectory], n_trained: int) -> Entry:
+    def _enter(self, name: str, model: Learner, checked: list[Trajectory], n_trained: int) -> Entry:
         law = HastyFeedback(self.system, model.to_controller())
         score = self._score(law, checked)
         self.history.append(

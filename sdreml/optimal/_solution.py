@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._loops.controllers import as_feedback
+from .._loops.controllers import Guesses, as_feedback
 from .._loops.feedback import Feedback
 from .._system.parameters import with_parameters
 from .._system.system import System
@@ -62,7 +62,7 @@ def solve_optimal(
     problem: ControlProblem,
     starts: ArrayLike,
     *,
-    guess: Any = None,
+    guess: Guesses = None,
     on_failure: str = "raise",
     n_jobs: int | None = None,
     random_state: Seed = None,
@@ -128,8 +128,8 @@ def solve_optimal(
     return OptimalSolution(**{name: part[0] if single else part for name, part in parts.items()})
 
 
-def read_guesses(system: System, guess: Any) -> list[Feedback]:
-    controllers = [] if guess is None else guess if isinstance(guess, list | tuple) else [guess]
+def read_guesses(system: System, guess: Guesses) -> list[Feedback]:
+    controllers = [] if guess is None else guess if isinstance(guess, Sequence) else [guess]
     try:
         laws = [as_feedback(system, controller) for controller in controllers]
         for law in laws:
@@ -143,7 +143,7 @@ def read_guesses(system: System, guess: Any) -> list[Feedback]:
 def no_optimum(starts: Array, failed: list[int], option: str) -> NoOptimumError:
     error = NoOptimumError(
         f"No optimal trajectory was found from {len(failed)} of {len(starts)} starts, at the "
-        f"indices {brief(np.array(failed))}. The first is x = {brief(starts[failed[0]])}. The inputs may be "
+        f"indices {brief(failed)}. The first is x = {brief(starts[failed[0]])}. The inputs may be "
         f"unable to bring it back: widen control_bounds, shrink the domain, give a controller "
         f"that does as a guess, or {option}."
     )

@@ -39,7 +39,7 @@ def solve_runs(
     on the problem alone, so every `n_jobs` gives the same result.
     """
     # The graphs are made here, so that each worker need not make them again.
-    system.dynamics.is_exact  # noqa: B018
+    system.dynamics.make_graphs()
     size = (system.n_states + system.n_controls + 1) ** 2
     runs = row_slices(len(starts), max(size, _RUN_SIZE // _MOST_STARTS), _RUN_SIZE)
     jobs = zip((starts[run] for run in runs), rng.spawn(len(runs)))

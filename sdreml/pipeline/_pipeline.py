@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -195,3 +195,7 @@ def _as_double(X: Any) -> Any:
     if hasattr(X, "iloc"):
         return X.astype(np.float64).copy()
     return X if hasattr(X, "columns") else as_real(X, "X").copy()
+
+
+#: What can be fitted to values and gradients.
+Learner: TypeAlias = GradientRegressor | GradientPipeline

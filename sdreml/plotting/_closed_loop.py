@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._utils.validation import as_vector, check_choice
 from ..closed_loop import Evaluation, Trajectory
 from ..closed_loop._table import LABELS
-from ._display import Display, panels, signed_colors
+from ._display import AxesLike, Display, panels, signed_colors
 
 _MOST_IN_LEGEND = 6
 _DIVISORS = {"sdre": ("SDRE", "cost_ratios"), "optimum": ("the optimum", "optimal_cost_ratios")}
@@ -21,7 +20,7 @@ def plot_trajectories(
     trajectories: Trajectory | Mapping[str, Trajectory],
     *,
     states: Sequence[int] | None = None,
-    ax: Any = None,
+    ax: AxesLike = None,
 ) -> Display:
     """Draw states above and controls below, with one column for each controller.
 
@@ -71,7 +70,7 @@ def plot_space_time(
     nodes: ArrayLike | None = None,
     limit: float | None = None,
     colorbar: bool = True,
-    ax: Any = None,
+    ax: AxesLike = None,
 ) -> Display:
     """Draw the state of a discretised PDE over time and space.
 
@@ -102,7 +101,7 @@ def plot_space_time(
 
 
 def plot_cost_ratios(
-    evaluation: Evaluation, *, relative_to: str = "sdre", ax: Any = None
+    evaluation: Evaluation, *, relative_to: str = "sdre", ax: AxesLike = None
 ) -> Display:
     """Draw each start's cost over SDRE's or the optimum, for the controller and the baselines.
 

@@ -3,11 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from .._utils.extras import import_extra
+from .._utils.validation import Array
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | Array | None"
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +32,12 @@ class Display:
         The lines, meshes or point sets that show the data.
     """
 
-    figure_: Any
+    figure_: Figure
     ax_: Any
-    artists_: list[Any]
+    artists_: list[Artist]
 
 
-def panels(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> Any:
+def panels(ax: AxesLike, rows: int = 1, columns: int = 1, **options: Any) -> Any:
     """Return a (rows, columns) array of axes: new, as given, or cut from one given Axes."""
     pyplot = import_extra("matplotlib.pyplot", "plot")
     if ax is None:
@@ -44,7 +54,7 @@ def panels(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> Any:
     return axes.reshape(rows, columns)
 
 
-def signed_colors(values: Any) -> dict[str, Any]:
+def signed_colors(values: Array) -> dict[str, Any]:
     """Return a colour scale with white at zero."""
     limit = np.abs(values[np.isfinite(values)]).max(initial=0) or 1.0
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}

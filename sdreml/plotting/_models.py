@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,14 +10,15 @@ from .._system.system import System
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, as_finite, as_vector, check_choice, check_integer
 from .._utils.wrappers import final_estimator
+from ..pipeline._pipeline import Learner
 from ..problems._problem import ControlProblem, system_of
 from ..sdre._stack import solve_states
-from ._display import Display, panels, signed_colors
+from ._display import AxesLike, Display, panels, signed_colors
 
 _MOST_POINTS = 5000
 
 
-def plot_predictions(true: ArrayLike, predicted: ArrayLike, *, ax: Any = None) -> Display:
+def plot_predictions(true: ArrayLike, predicted: ArrayLike, *, ax: AxesLike = None) -> Display:
     """Draw predicted against true values, all outputs together, with their pooled r².
 
     Parameters
@@ -39,7 +38,7 @@ def plot_predictions(true: ArrayLike, predicted: ArrayLike, *, ax: Any = None) -
     return Display(ax.figure, ax, [points])
 
 
-def plot_history(model: Any, *, ax: Any = None) -> Display:
+def plot_history(model: Learner, *, ax: AxesLike = None) -> Display:
     """Draw the training and validation loss by epoch.
 
     Parameters
@@ -60,21 +59,22 @@ def plot_history(model: Any, *, ax: Any = None) -> Display:
     if any(line.get_ydata().any() for line in lines):
         ax.set_yscale("log")
     ax.set(xlabel="epoch", ylabel="loss, in scaled units")
-    ax.legend()
+    if lines:  # LQR, as learn_controller may return it, was never trained
+        ax.legend()
     ax.grid(alpha=0.3)
     return Display(ax.figure, ax, lines)
 
 
 def plot_slice(
     problem: ControlProblem,
-    model: Any,
+    model: Learner,
     *,
     quantity: str = "control",
     states: tuple[int, int] = (0, 1),
     control: int = 0,
     through: ArrayLike | None = None,
     resolution: int = 41,
-    ax: Any = None,
+    ax: AxesLike = None,
 ) -> Display:
     """Draw V or u over two states of the domain, and beside it the error against SDRE.
 
@@ -134,7 +134,7 @@ def slice_of(
     return sides, X
 
 
-def _predict_value(model: Any, X: Array) -> Array:
+def _predict_value(model: Learner, X: Array) -> Array:
     from ..estimators import ValueFunctionRegressor  # other figures need no torch
 
     if not isinstance(final_estimator(model), ValueFunctionRegressor):

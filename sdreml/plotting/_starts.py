@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._loops.controllers import ControllerLike
 from ..closed_loop import evaluate
 from ..problems._problem import ControlProblem, system_of
-from ._display import Display, panels
+from ._display import AxesLike, Display, panels
 from ._models import slice_of
 
 
 def plot_cost_slice(
     problem: ControlProblem,
-    controller: Any,
+    controller: ControllerLike,
     *,
     states: tuple[int, int] = (0, 1),
     through: ArrayLike | None = None,
     resolution: int = 16,
-    ax: Any = None,
+    ax: AxesLike = None,
     **options: Any,
 ) -> Display:
     """Colour a two-dimensional slice of starts by the cost over the optimum.

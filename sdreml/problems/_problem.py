@@ -14,7 +14,7 @@ from .._system.parameters import check_inside
 from .._system.system import System
 from .._utils.resources import row_slices
 from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer
-from ._building.affine_forms import affine_form
+from ._building.affine_forms import Function, affine_form
 from ._building.assembly import assemble
 from ._building.parts import N_PROBES
 from ._building.rate_form import RateForm
@@ -22,6 +22,7 @@ from ._reading import python_control as _python_control
 from ._reading import sympy as _sympy
 from ._reading.boxes import BoxLike, read_parameters
 from ._reading.casadi import is_casadi
+from ._reading.rate_function import Rate
 from ._reading.setting import Setting
 
 
@@ -75,8 +76,8 @@ class ControlProblem:
         control_bounds: BoxLike | None = None,
         vectorized: bool = False,
         name: str | None = None,
-        f: Callable[[Array], Any] | None = None,
-        jacobian: Callable[[Array], Any] | None = None,
+        f: Function | None = None,
+        jacobian: Function | None = None,
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
     ) -> None:
@@ -86,7 +87,7 @@ class ControlProblem:
     @classmethod
     def from_ode(
         cls,
-        rate: Callable[..., Any],
+        rate: Rate,
         Q: Term,
         R: Term,
         domain: BoxLike,
@@ -94,7 +95,7 @@ class ControlProblem:
         n_controls: int | None = None,
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
-        parameters: Any = None,
+        parameters: BoxLike | None = None,
         equilibrium: Any = None,
         control_bounds: BoxLike | None = None,
         vectorized: bool = False,
@@ -175,13 +176,13 @@ class ControlProblem:
     @classmethod
     def from_dynamics(
         cls,
-        f: Callable[[Array], Any],
+        f: Function,
         B: Term,
         Q: Term,
         R: Term,
         domain: BoxLike,
         *,
-        jacobian: Callable[[Array], Any] | None = None,
+        jacobian: Function | None = None,
         A: Term | None = None,
         N: Term | None = None,
         periodic: Sequence[int] | None = None,

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 from .._utils.files import PathLike, write_atomically
 from ._c_names import check_c_name
 from ._c_writer import CWriter
-from ._controller import deployment_of
+from ._controller import Controller, FittedModel, deployment_of
 
 
-def export_c(model: Any, directory: PathLike, name: str = "controller") -> tuple[Path, Path]:
+def export_c(
+    model: FittedModel | Controller, directory: PathLike, name: str = "controller"
+) -> tuple[Path, Path]:
     """Write the control law as ``name.h`` and ``name.c``.
 
     The code is C99 in single precision. It needs only ``math.h``, allocates nothing and has no

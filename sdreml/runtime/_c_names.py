@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 _KEYWORDS = """
     alignas alignof and asm auto bool break case catch char class const constexpr continue default
@@ -57,7 +56,7 @@ _TAKEN_PATTERN = re.compile(
 )
 
 
-def check_c_name(name: Any) -> None:
+def check_c_name(name: object) -> None:
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise ValueError(
             "name must be a C identifier: a letter, then letters, digits and underscores; "

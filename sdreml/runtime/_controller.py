@@ -6,7 +6,7 @@ import ctypes
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from .._system.system import System
 from .._utils.extras import import_extra
 from .._utils.resources import row_slices
 from .._utils.validation import Array, brief
+from ..problems._problem import ControlProblem
 from ._context import computed_input
 from ._law import Law
 from ._native import NativeLaw
@@ -32,6 +33,15 @@ class Deployment(NamedTuple):
 
     law: Law
     system: System | None
+
+
+@runtime_checkable
+class FittedModel(Protocol):
+    """A fitted regressor or gradient pipeline, as the layers that come before them see it."""
+
+    def to_controller(
+        self, problem: ControlProblem | None = None, *, self_contained: bool = False
+    ) -> Controller: ...
 
 
 class Controller:
@@ -78,9 +88,15 @@ class Controller:
         return tuple(self._law.input_shapes)
 
     def __call__(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
-        is_plain = type(x) is np.ndarray and x.shape == self._shape and x.dtype == np.float64
-        if is_plain and p is None and self._law.parameters is None and _is_surely_finite(x):
-            return self._evaluate(x)  # type: ignore[arg-type]
+        is_plain = p is None and self._law.parameters is None
+        if (
+            is_plain
+            and type(x) is np.ndarray
+            and x.shape == self._shape
+            and x.dtype == np.float64
+            and _is_surely_finite(x)
+        ):
+            return self._evaluate(x)
         X, single = read_arguments(x, p, self.n_states, self._law.parameters)
         if single:
             return self._evaluate(X[0])
@@ -213,16 +229,16 @@ class _PreciseController(Controller):
             )
 
 
-def _is_surely_finite(vector: Any) -> bool:
+def _is_surely_finite(vector: Array) -> bool:
     """On a short vector, this takes a fraction of np.isfinite's time."""
     return math.isfinite(sum(vector.tolist()))
 
 
-def deployment_of(model: Any) -> Deployment:
+def deployment_of(model: FittedModel | Controller) -> Deployment:
     """Return the law and the system of a Controller, or of a model that can make one."""
     if isinstance(model, Controller):
         return model.__sdreml_deployment__()
-    if not hasattr(model, "to_controller"):
+    if not isinstance(model, FittedModel):
         raise TypeError(
             "model must be a fitted sdreml regressor, a gradient pipeline or a Controller; "
             f"got {type(model).__name__}."

@@ -15,7 +15,7 @@ from .._graph.program import Program
 from .._utils.extras import import_extra
 from .._utils.files import PathLike, write_atomically
 from .._utils.validation import Array
-from ._controller import deployment_of
+from ._controller import Controller, FittedModel, deployment_of
 from ._law import Law, Sized, as_single
 
 # Old enough for embedded runtimes, and it has every operator used here.
@@ -26,7 +26,7 @@ _OPERATORS |= {"minimum": "Min", "maximum": "Max", "negative": "Neg", "absolute"
 _OPERATORS |= {"less": "Less", "less_equal": "LessOrEqual", "equal": "Equal"}
 
 
-def export_onnx(model: Any, path: PathLike) -> Path:
+def export_onnx(model: FittedModel | Controller, path: PathLike) -> Path:
     """Write the control law as an ONNX model, in float32 with a free batch axis.
 
     The inputs are ``"x"`` (N, n), for a family ``"p"`` (N, k), and

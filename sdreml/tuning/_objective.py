@@ -28,6 +28,7 @@ from ..estimators._settings import choose_kind
 from ..estimators._training.callbacks import DivergenceError
 from ..metrics import control_r2_scorer, gradient_r2_scorer
 from ..pipeline import GradientPipeline
+from ..pipeline._pipeline import Learner
 from ._params import NotStored, from_json, to_json
 from ._samplers import OwnSettingsFirst, has_free_choice
 from ._space import build_space, contains, own_settings, suggest
@@ -38,7 +39,7 @@ DIVERGED = -1e9
 
 
 def make_objective(
-    estimator: Any,
+    estimator: Learner,
     X: ArrayLike,
     y: ArrayLike,
     grad_y: ArrayLike | None = None,
@@ -79,7 +80,14 @@ def make_objective(
 
 class Objective:
     def __init__(
-        self, estimator: Any, X: Any, y: Any, grad_y: Any, scoring: str, cv: Any, search_space: Any
+        self,
+        estimator: Learner,
+        X: Any,
+        y: ArrayLike,
+        grad_y: ArrayLike | None,
+        scoring: str,
+        cv: Any,
+        search_space: Any,
     ) -> None:
         self.estimator, self.scoring = clone(estimator), scoring
         if not isinstance(estimator, GradientRegressor | GradientPipeline):
@@ -142,7 +150,7 @@ class Objective:
             replay: Any = optuna.trial.FixedTrial(trial.params, trial.number)
             return self._sample(replay, is_own=False)
 
-    def configured(self, params: Mapping[str, Any]) -> Any:
+    def configured(self, params: Mapping[str, Any]) -> Learner:
         """Return a fresh copy of the estimator with `params` set."""
         estimator = clone(self.estimator)
         regressor_of(estimator).set_params(**{k: v for k, v in params.items() if "__" not in k})

@@ -19,6 +19,7 @@ from .._utils.parallel import check_n_jobs, progress_bar, run_jobs
 from .._utils.validation import Seed, as_generator, check_integer, check_positive
 from ..estimators._base import regressor_of
 from ..estimators._training.callbacks import DivergenceError
+from ..pipeline._pipeline import Learner
 from ._objective import DIVERGED, Objective, SearchSpace, check_direction
 from ._storage import connect, locate, open_study, quiet_optuna
 
@@ -37,14 +38,14 @@ class TuningResult:
     study : optuna.Study
     """
 
-    best_estimator: Any
+    best_estimator: Learner
     best_params: dict[str, Any]
     best_score: float
     study: optuna.Study
 
 
 def tune(
-    estimator: Any,
+    estimator: Learner,
     X: ArrayLike,
     y: ArrayLike,
     grad_y: ArrayLike | None = None,

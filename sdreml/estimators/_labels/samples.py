@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._utils.validation import Array, as_finite
 
@@ -18,7 +19,7 @@ class Samples(NamedTuple):
     grad: Array | None
     weight: Array | None
 
-    def map(self, function: Callable[[Any], Array]) -> Samples:
+    def map(self, function: Callable[[Array], Array]) -> Samples:
         return Samples._make(part if part is None else function(part) for part in self)
 
     def take(self, rows: Array) -> Samples:
@@ -29,7 +30,7 @@ class Samples(NamedTuple):
         return self if self.weight is None else self.take(self.weight > 0)
 
 
-def read_gradient(grad_y: Any, count: int, k: int, n: int) -> Array:
+def read_gradient(grad_y: ArrayLike, count: int, k: int, n: int) -> Array:
     """Check grad_y against N samples of k outputs and n states; its shape is kept."""
     grad = as_finite(grad_y, "grad_y")
     allowed: list[tuple[int, ...]] = [(count, k, n)]
@@ -46,7 +47,7 @@ def read_gradient(grad_y: Any, count: int, k: int, n: int) -> Array:
     raise ValueError(f"grad_y must have shape {allowed[0]}; got {grad.shape}. {hint}")
 
 
-def read_weights(sample_weight: Any, count: int) -> Array | None:
+def read_weights(sample_weight: ArrayLike | None, count: int) -> Array | None:
     if sample_weight is None:
         return None
     weight = as_finite(sample_weight, "sample_weight")

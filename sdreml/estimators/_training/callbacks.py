@@ -28,10 +28,10 @@ class OneCycle(Callback):
     def __init__(self, n_steps: int) -> None:
         self.n_steps = n_steps
 
-    def on_train_begin(self, net: GradientNet, **kwargs: Any) -> None:
+    def on_train_begin(self, net: GradientNet, **kwargs: object) -> None:
         self.step_ = 0
 
-    def on_batch_begin(self, net: GradientNet, training: bool = False, **kwargs: Any) -> None:
+    def on_batch_begin(self, net: GradientNet, training: bool = False, **kwargs: object) -> None:
         if training:
             progress = (self.step_ + 0.5) / self.n_steps
             factor = min(10 * progress, (1 + math.cos(math.pi * progress)) / 2)
@@ -41,7 +41,7 @@ class OneCycle(Callback):
 
 
 class StopIfNotFinite(Callback):
-    def on_batch_end(self, net: GradientNet, loss: Any = None, **kwargs: Any) -> None:
+    def on_batch_end(self, net: GradientNet, loss: Any = None, **kwargs: object) -> None:
         if not math.isfinite(loss.item()):
             raise DivergenceError.because(f"the loss is {loss.item()} in epoch {len(net.history)}")
 
@@ -52,10 +52,10 @@ class KeepBest(Callback):
     def __init__(self, patience: int) -> None:
         self.patience = patience
 
-    def on_train_begin(self, net: GradientNet, **kwargs: Any) -> None:
+    def on_train_begin(self, net: GradientNet, **kwargs: object) -> None:
         self.best_loss_, self.misses_, self.best_weights_ = math.inf, 0, None
 
-    def on_epoch_end(self, net: GradientNet, **kwargs: Any) -> None:
+    def on_epoch_end(self, net: GradientNet, **kwargs: object) -> None:
         loss = net.history[-1, "valid_loss"]
         self.misses_ += 1
         if loss < self.best_loss_:
@@ -64,7 +64,7 @@ class KeepBest(Callback):
         if self.misses_ >= self.patience:
             raise StopTraining
 
-    def on_train_end(self, net: GradientNet, **kwargs: Any) -> None:
+    def on_train_end(self, net: GradientNet, **kwargs: object) -> None:
         if self.best_weights_ is not None:
             net.module_.load_state_dict(self.best_weights_)
 
@@ -77,7 +77,7 @@ class Progress(Callback):
         """A checkpoint pickles the net with its callbacks, and a live bar holds a stream."""
         return {"bar": progress_bar(None, "", "", verbose=False)}
 
-    def on_epoch_end(self, net: GradientNet, **kwargs: Any) -> None:
+    def on_epoch_end(self, net: GradientNet, **kwargs: object) -> None:
         row = net.history[-1]
         losses = {key: f"{row[key]:.3g}" for key in ("train_loss", "valid_loss") if key in row}
         self.bar.set_postfix(losses, refresh=False)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._system.coefficient import Coefficient, Term, at_equilibrium
 from ..._system.dynamics import DriftDynamics, Dynamics, FactoredDynamics
@@ -17,7 +17,7 @@ from . import checks
 from .form import Form
 from .parts import Parts
 
-Function = Callable[[Array], Any]
+Function = Callable[[Array], ArrayLike]
 
 
 def affine_form(A: Term | None, B: Term, f: Function | None, jacobian: Function | None) -> Form:
@@ -108,7 +108,7 @@ class DriftForm(_AffineForm):
         return A, self.terms["B"]
 
 
-def _count_by_calling(B: Any) -> int:
+def _count_by_calling(B: Function) -> int:
     """B(x) has one row a state, so an ample x reveals n if B only picks entries from it."""
     for x in (np.zeros(64), np.zeros((1, 64))):
         try:
