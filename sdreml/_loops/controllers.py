@@ -9,9 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._system.fingerprint import OtherProblemError
-from .._system.parameters import read_arguments
-from .._system.system import System
+from .._system import OtherProblemError, System, read_arguments
 from .._utils.validation import Array
 from .._utils.wrappers import best_of
 from ..problems._problem import ControlProblem, problem_of, system_of

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._system.system import System
+from .._system import System
 from .._utils.resources import one_blas_thread, row_slices
 from .._utils.validation import Array
 from . import rosenbrock

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._system.system import System
+from .._system import System
 from .._utils.differences import central_jacobian, forward_jacobian
 from .._utils.linalg import small_matvec
 from .._utils.validation import Array, as_real

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._system.system import System
+from .._system import System
 from .._utils.guard import or_nan
 from .._utils.linalg import invert_in_place, matvec
 from .._utils.validation import Array

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._system.system import System
+from .._system import System
 from .._utils.validation import Array, check_positive
 from .feedback import Feedback
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from .._system.system import System
+from .._system import System
 from .._utils.files import PathLike
 from ..problems._problem import ControlProblem, optional_system_of, system_of
 from ..runtime._controller import Controller

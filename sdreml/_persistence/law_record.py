@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._system.region import Box
+from .._system import Box
 from ..runtime._law import Law
 from .migrations import Record
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .._system.system import System
+from .._system import System
 from ..estimators._architectures import KINDS, mlp
 from ..estimators._architectures._network import Network
 from ..estimators._architectures.optimal import feedback as optimal_feedback

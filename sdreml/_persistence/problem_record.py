@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from .._system.fingerprint import Fingerprint
-from .._system.system import System
+from .._system import Fingerprint, System
 from ..problems._catalogue.built_in import BUILT_IN
 from ..problems._problem import ControlProblem, system_of
 from .migrations import Record

@@ -1,1 +1,10 @@
-"""A control problem as the other layers see it: `system.System` and its parts."""
+"""A control problem as the other layers see it: a `System`, and the parts that they meet in it."""
+
+from .coefficient import Coefficient
+from .fingerprint import Fingerprint, OtherProblemError
+from .parameters import check_inside, read_arguments, with_parameters
+from .region import Box, SetPoint
+from .system import NOT_AFFINE, System, control_map
+
+__all__ = ["NOT_AFFINE", "Box", "Coefficient", "Fingerprint", "OtherProblemError", "SetPoint"]
+__all__ += ["System", "check_inside", "control_map", "read_arguments", "with_parameters"]

@@ -10,6 +10,7 @@ import numpy as np
 from .._utils.linalg import is_positive_definite, is_symmetric
 from .._utils.validation import Array, brief
 from ..riccati._care import solve_stack
+from ..riccati._cross import gain_of
 from ..riccati._diagnosis import unreachable
 from ..riccati._errors import Cause
 
@@ -61,7 +62,4 @@ def solve_linearization(
             )
         kind = NotStabilizableError if failures[0].is_for_lack_of_input else ValueError
         raise kind(f"The linearisation at the equilibrium has no LQR law: {failures[0]}. {advice}")
-    gain = np.linalg.solve(R[0], B[0].T @ P[0] + (0.0 if N is None else N[0].T))
-    return Linearization(
-        A=A[0].copy(), B=B[0].copy(), Q=Q[0].copy(), R=R[0].copy(), P=P[0], gain=gain
-    )
+    return Linearization(*(M[0].copy() for M in (A, B, Q, R, P, gain_of(P, B, R, N))))

@@ -95,6 +95,12 @@ class System:
     #: The user's functions that are called as they are, and have no graph or none yet.
     functions: tuple[UserFunction, ...] = ()
 
+    def __post_init__(self) -> None:
+        # The face hands these out.
+        rest = self.set_point.state, self.set_point.control
+        for array in (*rest, *self.domain.sides, *(self.control_bounds or ())):
+            array.flags.writeable = False
+
     @property
     def why_untraced(self) -> str | None:
         reasons = [function.why_untraced() for function in self.functions]
@@ -188,8 +194,8 @@ class System:
         """Return the ordinary problem for one p."""
         rest = self.set_point.rest(np.concatenate([self.set_point.state, p])[None])
         set_point = SetPoint(
-            state=_frozen(rest[0, : self.n_states]),
-            control=_frozen(self.set_point.control_at(rest)[0]),
+            state=rest[0, : self.n_states].copy(),
+            control=self.set_point.control_at(rest)[0].copy(),
             periodic=self.set_point.periodic,
         )
         terms = Coefficients(*(holding(term, p) for term in self.coefficients))
@@ -282,9 +288,3 @@ def _stacked_lqr(coefficients: Coefficients, set_point: SetPoint, p: Array) -> A
     A, B, Q, R, *N = (term(rest) for term in coefficients)
     P, _ = solve_stack(A, B, Q, R, *N)
     return np.concatenate([P, gain_of(P, B, R, *N)], axis=1)
-
-
-def _frozen(array: Array) -> Array:
-    array = array.copy()
-    array.flags.writeable = False
-    return array

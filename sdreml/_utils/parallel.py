@@ -7,7 +7,7 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from numbers import Integral
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 from .resources import one_blas_thread
 
@@ -73,20 +73,9 @@ def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
         return function(item)
 
 
-class Bar(Protocol):
-    """The part of tqdm that is used here."""
-
-    def __enter__(self) -> Self: ...
-
-    def __exit__(self, *exception: object) -> None: ...
-
-    def update(self, n: int = 1) -> None: ...
-
-    def set_postfix(self, values: dict[str, Any], refresh: bool = True) -> None: ...
-
-
-class _NoBar:
-    """Stands in for tqdm, which starts a monitor thread even when it is disabled."""
+class Bar:
+    """The part of tqdm that is used here. It also stands in for a disabled one, which would start
+    a monitor thread."""
 
     def __enter__(self) -> Self:
         return self
@@ -103,7 +92,7 @@ class _NoBar:
 
 def progress_bar(total: int | None, label: str, unit: str, verbose: bool) -> Bar:
     if not verbose:
-        return _NoBar()
+        return Bar()
     from tqdm import tqdm
 
-    return tqdm(total=total, desc=label, unit=unit)
+    return cast(Bar, tqdm(total=total, desc=label, unit=unit))

@@ -12,8 +12,7 @@ from .._loops.driver import ROUGH
 from .._loops.feedback import LinearFeedback, SDREFeedback
 from .._loops.outcome import total_costs
 from .._loops.timing import read_timing
-from .._system.parameters import with_parameters
-from .._system.system import NOT_AFFINE, System
+from .._system import NOT_AFFINE, System, with_parameters
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import (
     Array,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.outcome import SETTLED, Outcome
-from .._system.system import System
+from .._system import System
 from .._utils.validation import Array
 
 

@@ -11,8 +11,8 @@ from scipy.linalg import expm
 
 from .._loops.feedback import STEP, Feedback, SDREFeedback
 from .._loops.timing import Timing
+from .._system import System
 from .._system.plant import Plant
-from .._system.system import System
 from .._utils.differences import central_jacobian
 from .._utils.validation import Array
 

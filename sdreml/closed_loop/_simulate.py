@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._loops.controllers import ControllerLike, as_feedback
 from .._loops.timing import read_timing
-from .._system.parameters import check_inside
-from .._system.system import System
+from .._system import System, check_inside
 from .._utils.memory import check_fits_in_memory
 from .._utils.validation import Array, as_finite, as_vector, brief, check_integer, check_positive
 from ..problems._building.plant import on_plant

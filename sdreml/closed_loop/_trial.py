@@ -12,7 +12,7 @@ from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import Feedback, SDREFeedback
 from .._loops.outcome import Outcome, total_costs
 from .._loops.timing import read_timing
-from .._system.system import System
+from .._system import System
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array
 from ..sdre._stack import solve_states

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._system.system import System
+from .._system import System
 from .._utils.validation import Array
 from ..datasets._optimal import StartSampler
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -151,19 +152,9 @@ def make_cucker_smale(
     verbose: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Return :func:`make_dataset` of ``cucker_smale(n_agents, control_weight=control_weight)``."""
+    options = _options_among(locals())
     problem = cucker_smale(n_agents, control_weight=control_weight)
-    return make_dataset(
-        problem,
-        n_samples,
-        labels=labels,
-        target=target,
-        sampling=sampling,
-        gradient=gradient,
-        on_failure=on_failure,
-        random_state=random_state,
-        n_jobs=n_jobs,
-        verbose=verbose,
-    )
+    return make_dataset(problem, n_samples, **options)
 
 
 def make_allen_cahn(
@@ -180,15 +171,10 @@ def make_allen_cahn(
     verbose: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Return :func:`make_dataset` of ``allen_cahn(n_nodes)``."""
-    return make_dataset(
-        allen_cahn(n_nodes),
-        n_samples,
-        labels=labels,
-        target=target,
-        sampling=sampling,
-        gradient=gradient,
-        on_failure=on_failure,
-        random_state=random_state,
-        n_jobs=n_jobs,
-        verbose=verbose,
-    )
+    return make_dataset(allen_cahn(n_nodes), n_samples, **_options_among(locals()))
+
+
+def _options_among(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: arguments[name] for name in make_dataset.__kwdefaults__ or () if name in arguments
+    }

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.feedback import Feedback
-from .._system.system import System
+from .._system import System
 from .._utils.parallel import Bar
 from .._utils.validation import Array, brief
 from ..optimal._nodes import input_jacobians

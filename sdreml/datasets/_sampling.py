@@ -10,7 +10,7 @@ import numpy as np
 from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import SDREFeedback
 from .._loops.outcome import SETTLED
-from .._system.system import System
+from .._system import System
 from .._utils.parallel import Bar, map_in_order
 from .._utils.validation import Array
 from .._utils.warn import warn

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._system.system import System
+from .._system import System
 from .._utils.validation import Array, brief
 from ..sdre._stack import solve_states
 

@@ -17,8 +17,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from skorch.history import History
 
-from .._system.fingerprint import Fingerprint
-from .._system.system import System
+from .._system import Fingerprint, System
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, Seed, as_finite, as_generator, check_flag
 from .._utils.warn import warn

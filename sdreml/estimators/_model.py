@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._system.system import System
+from .._system import System
 from .._utils.resources import row_slices
 from .._utils.validation import Array
 from ..runtime._context import end_law

@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from .._system.system import System, control_map
+from .._system import System, control_map
 from .._utils.validation import Array
 from ..runtime._context import add_holding_input, begin_law, write_offset
 from ..runtime._law import Law
@@ -16,12 +16,6 @@ from ..runtime._law import Law
 
 class Predictor(Protocol):
     """A trained model, as far as a target needs one."""
-
-    def outputs(self, X: Array) -> Array:
-        """Return y, of shape (N, k)."""
-
-    def gradients(self, X: Array) -> Array:
-        """Return grad_y, of shape (N, k, n)."""
 
     def write_readout(self, law: Law, mix: Array) -> int:
         """Add the steps for mix·∇V, or for mix·u, and return the last."""

@@ -16,14 +16,13 @@ from .._utils.warn import ApproximationWarning, ResampledWarning
 from ..datasets import make_dataset
 from ..estimators import FeedbackRegressor
 from ..estimators._architectures import KINDS
-from ..estimators._base import GradientRegressor, parameters_of, regressor_of, restore, target_of
+from ..estimators._base import parameters_of, regressor_of, restore, target_of
 from ..estimators._labels.samples import Samples
 from ..estimators._model import Model, Shapes
 from ..estimators._settings import resolve_settings
 from ..estimators._targets import CONTROL
 from ..estimators._training.net import GradientNet, StopTraining
-from ..pipeline import GradientPipeline
-from ..pipeline._pipeline import Learner
+from ..pipeline._pipeline import Learner, check_learner
 from ..problems._problem import ControlProblem, system_of
 from ..riccati import RiccatiError
 
@@ -50,11 +49,7 @@ def make_learner(problem: ControlProblem, estimator: Learner | None, seed: int) 
             warm_start=True,
             random_state=seed,
         )
-    if not isinstance(estimator, GradientRegressor | GradientPipeline):
-        raise TypeError(
-            "estimator must be an sdreml regressor, a pipeline from make_gradient_pipeline, or "
-            f"None; got {type(estimator).__name__}."
-        )
+    check_learner(estimator)
     learner = clone(estimator)
     regressor = regressor_of(learner)
     if regressor.problem is not None and regressor.problem != problem:

@@ -9,7 +9,7 @@ import numpy as np
 from .._loops.ensemble import run_ensemble
 from .._loops.feedback import Feedback
 from .._loops.outcome import total_costs
-from .._system.system import System
+from .._system import System
 from .._utils.validation import Array
 
 #: The worst starts may exceed the optimum by this many times the tolerance of the median.

@@ -11,7 +11,7 @@ import numpy as np
 from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED
-from .._system.system import System
+from .._system import System
 from .._utils.validation import Array
 from ..datasets._optimal import Rows, join, label_starts
 from ..optimal._screen import rough_excess

@@ -11,7 +11,7 @@ from .._loops.ensemble import default_horizon
 from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED, Outcome
 from .._loops.timing import ContinuousInputs, Drive
-from .._system.system import System
+from .._system import System
 from .._utils.validation import Array
 from ._path import Path
 

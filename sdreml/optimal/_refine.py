@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._system.system import System
+from .._system import System
 from .._utils.validation import Array
 from ._guesses import has_settled
 from ._path import Path, interpolate

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._loops.feedback import Feedback
-from .._system.system import System
+from .._system import System
 from .._utils.resources import one_blas_thread
 from .._utils.validation import Array
 from ._guesses import Guess, follow

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback
+from .._system import System
 from .._system.ode import input_box
-from .._system.system import System
 from .._utils.validation import Array
 from ._guesses import Guess, Pump, follow, has_settled
 from ._path import Path

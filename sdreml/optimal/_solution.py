@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._loops.controllers import Guesses, as_feedback
 from .._loops.feedback import Feedback
-from .._system.parameters import with_parameters
-from .._system.system import System
+from .._system import System, with_parameters
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._loops.feedback import Feedback
-from .._system.system import System
+from .._system import System
 from .._utils.parallel import map_in_order
 from .._utils.resources import row_slices
 from .._utils.validation import Array

@@ -199,3 +199,11 @@ def _as_double(X: Any) -> Any:
 
 #: What can be fitted to values and gradients.
 Learner: TypeAlias = GradientRegressor | GradientPipeline
+
+
+def check_learner(estimator: object) -> None:
+    if not isinstance(estimator, Learner):
+        raise TypeError(
+            "estimator must be an sdreml regressor, or a pipeline from make_gradient_pipeline "
+            f"that ends in one; got {type(estimator).__name__}."
+        )

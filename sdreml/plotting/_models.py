@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import as_feedback
-from .._system.system import System
+from .._system import System
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, as_finite, as_vector, check_choice, check_integer
 from .._utils.wrappers import final_estimator

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._system import System, check_inside
 from .._system.coefficient import Term
-from .._system.parameters import check_inside
-from .._system.system import System
 from .._utils.resources import row_slices
 from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer
 from ._building.affine_forms import Function, affine_form
@@ -24,6 +23,8 @@ from ._reading.boxes import BoxLike, read_parameters
 from ._reading.casadi import is_casadi
 from ._reading.rate_function import Rate
 from ._reading.setting import Setting
+
+Problem = TypeVar("Problem", bound="ControlProblem")
 
 
 class ControlProblem:
@@ -124,7 +125,7 @@ class ControlProblem:
             vectorized=vectorized and not is_casadi(rate),
         )
         m = None if n_controls is None else check_integer(n_controls, "n_controls")
-        return cls._of(assemble(setting, RateForm(rate, setting.center, m=m)))
+        return problem_of(assemble(setting, RateForm(rate, setting.center, m=m)), cls)
 
     @classmethod
     def from_sympy(
@@ -171,7 +172,7 @@ class ControlProblem:
         equilibrium = _sympy.as_equilibrium(equilibrium, symbols, len(states))
         setting = Setting.among(locals(), parameters=box)
         form = RateForm(rate, setting.center, n=len(states), m=len(inputs))
-        return cls._of(assemble(setting, form))
+        return problem_of(assemble(setting, form), cls)
 
     @classmethod
     def from_dynamics(
@@ -208,7 +209,7 @@ class ControlProblem:
         B, Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
         """
-        return cls._of(assemble(Setting.among(locals()), affine_form(A, B, f, jacobian)))
+        return problem_of(assemble(Setting.among(locals()), affine_form(A, B, f, jacobian)), cls)
 
     @classmethod
     def from_control(
@@ -237,18 +238,14 @@ class ControlProblem:
         setting = Setting.among(locals())
         if _python_control.is_linear(system) and periodic is None:
             f = partial(np.matmul, system.A.copy())
-            return cls._of(assemble(setting, affine_form(system.A, system.B, f, jacobian=None)))
+            return problem_of(
+                assemble(setting, affine_form(system.A, system.B, f, jacobian=None)), cls
+            )
         rate = _python_control.rate_of(system)
         made = assemble(setting, RateForm(rate, setting.center, n=system.nstates, m=system.ninputs))
         probes, u = made.domain.probes(N_PROBES), made.clip(made.set_point.control + 1)
         _python_control.check_time_invariant(system, probes, u)
-        return cls._of(made)
-
-    @classmethod
-    def _of(cls, system: System) -> Self:
-        problem = cls.__new__(cls)
-        problem.__sdreml_set_system__(system)
-        return problem
+        return problem_of(made, cls)
 
     @property
     def n_states(self) -> int:
@@ -278,7 +275,7 @@ class ControlProblem:
         if system.parameters is None:
             return self
         check_inside(system.parameters, values, "at")
-        return self._of(system.member(values))
+        return problem_of(system.member(values), type(self))
 
     @property
     def domain(self) -> tuple[Array, Array]:
@@ -390,8 +387,8 @@ def optional_system_of(problem: ControlProblem | None) -> System | None:
     return None if problem is None else system_of(problem)
 
 
-def problem_of(system: System) -> ControlProblem:
+def problem_of(system: System, kind: type[Problem] = ControlProblem) -> Problem:  # type: ignore[assignment]
     """Return the public face of `system`."""
-    problem = ControlProblem.__new__(ControlProblem)
+    problem = kind.__new__(kind)
     problem.__sdreml_set_system__(system)
     return problem

@@ -9,9 +9,7 @@ import numpy as np
 
 from .._graph.program import Program
 from .._graph.symbols import Untraceable
-from .._system.parameters import with_parameters
-from .._system.region import SetPoint
-from .._system.system import System
+from .._system import SetPoint, System, with_parameters
 from .._utils.validation import Array
 from ._law import Law
 

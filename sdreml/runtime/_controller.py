@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._system.parameters import read_arguments
-from .._system.system import System
+from .._system import System, read_arguments
 from .._utils.extras import import_extra
 from .._utils.resources import row_slices
 from .._utils.validation import Array, brief

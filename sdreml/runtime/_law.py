@@ -12,7 +12,7 @@ import numpy as np
 
 from .._graph.arithmetic import Vector
 from .._graph.program import Program
-from .._system.region import Box
+from .._system import Box
 from .._utils.validation import Array
 
 ACTIVATIONS = ("relu", "tanh", "silu", "softplus")

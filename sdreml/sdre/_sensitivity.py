@@ -6,8 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._system.coefficient import Coefficient
-from .._system.system import System
+from .._system import Coefficient, System
 from .._utils.differences import partial_derivative
 from .._utils.linalg import matvec, symmetrize, transpose
 from .._utils.validation import Array

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._system.system import System
+from .._system import System
 from .._utils.guard import or_nan
 from .._utils.linalg import EPS, diagonal, matvec
 from .._utils.memory import check_fits_in_memory

@@ -28,7 +28,7 @@ from ..estimators._settings import choose_kind
 from ..estimators._training.callbacks import DivergenceError
 from ..metrics import control_r2_scorer, gradient_r2_scorer
 from ..pipeline import GradientPipeline
-from ..pipeline._pipeline import Learner
+from ..pipeline._pipeline import Learner, check_learner
 from ._params import NotStored, from_json, to_json
 from ._samplers import OwnSettingsFirst, has_free_choice
 from ._space import build_space, contains, own_settings, suggest
@@ -90,11 +90,7 @@ class Objective:
         search_space: Any,
     ) -> None:
         self.estimator, self.scoring = clone(estimator), scoring
-        if not isinstance(estimator, GradientRegressor | GradientPipeline):
-            raise TypeError(
-                "estimator must be an sdreml regressor, or a pipeline from make_gradient_pipeline "
-                f"that ends in one; got {type(estimator).__name__}."
-            )
+        check_learner(estimator)
         regressor = regressor_of(self.estimator)
         self.X = X if hasattr(X, "iloc") else as_finite(X, "X")
         self.y, self.grad_y = as_finite(y, "y"), None

@@ -9,7 +9,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._system.system import System
+from ..._system import System
 from ..._utils.validation import Array
 from ...runtime._law import Law
 from .._labels.samples import Samples

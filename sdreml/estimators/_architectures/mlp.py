@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._system.system import System
+from ..._system import System
 from ..._utils.validation import Array
 from ...runtime._law import Law
 from .._labels.consistency import mismatches

@@ -9,8 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._system.parameters import check_inside
-from ..._system.system import System
+from ..._system import System, check_inside
 from ..._utils.validation import Array, brief
 from ..._utils.warn import warn
 from .._targets import Target

@@ -1,6 +1,6 @@
 """Ways to turn the control problem into one with finitely many unknowns."""
 
-from ..._system.system import System
+from ..._system import System
 from .interface import Transcription
 from .midpoint import Midpoint
 

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..._system.system import System
+from ..._system import System
 from ..._utils.linalg import small_matvec
 from ..._utils.resources import row_slices
 from ..._utils.validation import Array

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._system.system import System
+from ..._system import System
 from ..._utils.validation import Array
 from .._path import Path, interpolate
 

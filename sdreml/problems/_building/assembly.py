@@ -82,10 +82,6 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
             check_periodic(term.name, values, parts.as_rows(parts.probes), set_point.periodic)
 
     limits = read_bounds(setting.control_bounds, len(set_point.control), set_point.control)
-    for array in (set_point.state, set_point.control, *parts.box.sides):
-        array.flags.writeable = False
-    for array in limits.sides if limits else ():
-        array.flags.writeable = False
     rest = with_parameters(set_point.state[None], setting.center)
     try:
         lqr = coefficients.lqr(rest, parts.box.scale)

@@ -12,11 +12,10 @@ import numpy as np
 from ..._graph.functions import REPLACEMENTS
 from ..._graph.program import Program
 from ..._graph.symbols import Untraceable
+from ..._system import Box, SetPoint, System
 from ..._system.coefficient import Coefficient, Constant, Derived, UserFunction
 from ..._system.dynamics import Dynamics
 from ..._system.parameters import MovingSetPoint, Table, with_parameters
-from ..._system.region import Box, SetPoint
-from ..._system.system import System
 from ..._utils.guard import or_nan
 from ..._utils.linalg import diagonal, matvec, transpose
 from ..._utils.validation import Array, brief

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from ..._system.coefficient import Coefficient
+from ..._system import Coefficient
 from ..._system.dynamics import Dynamics
 from ..._system.factorize import Drift
 from ..._system.linearization import NotStabilizableError

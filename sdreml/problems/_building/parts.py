@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._system import SetPoint, with_parameters
 from ..._system.coefficient import (
     Coefficient,
     Term,
@@ -15,8 +16,6 @@ from ..._system.coefficient import (
     as_coefficient,
     at_equilibrium,
 )
-from ..._system.parameters import with_parameters
-from ..._system.region import SetPoint
 from ..._system.steps import Steps, choose_steps, plain_steps
 from ..._utils.guard import or_nan
 from ..._utils.validation import Array, as_vector

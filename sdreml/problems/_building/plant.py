@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._system import System
 from ..._system.dynamics import Dynamics
 from ..._system.exact import ExactDynamics
 from ..._system.factorize import Drift
 from ..._system.ode import GeneralDynamics, input_box
 from ..._system.plant import Plant
 from ..._system.steps import Steps, plain_steps
-from ..._system.system import System
 from .._problem import ControlProblem, system_of
 from .._reading.casadi import is_casadi
 from .._reading.rate_function import Rate

@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._system import Box, with_parameters
 from ..._system.coefficient import Coefficient, UserFunction, as_constant
 from ..._system.dynamics import Dynamics
 from ..._system.factorize import Drift
 from ..._system.linearization import NotStabilizableError
 from ..._system.ode import input_box, ode_dynamics
-from ..._system.parameters import with_parameters
-from ..._system.region import Box
 from ..._utils.validation import Array
 from .._reading import rate_function
 from .._reading.casadi import CasadiRate, is_casadi

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._system.coefficient import Coefficient
+from ..._system import Box, Coefficient, SetPoint
 from ..._system.dynamics import Dynamics
 from ..._system.factorize import Drift
-from ..._system.region import Box, SetPoint
 from ..._system.steps import Steps
 from ..._utils.guard import or_nan
 from ..._utils.validation import Array, brief

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._system import Box, SetPoint
 from ..._system.dynamics import Dynamics
-from ..._system.region import Box, SetPoint
 from ..._utils.guard import or_nan
 from ..._utils.linalg import matvec
 from ..._utils.validation import Array, brief

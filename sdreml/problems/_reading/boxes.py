@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ..._system.region import Box
+from ..._system import Box
 from ..._utils.validation import Array, as_vector, brief
 from ..._utils.warn import warn
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._system import Box
 from ..._system.coefficient import Term
-from ..._system.region import Box
 from ..._utils.validation import Array, as_real
 from .boxes import BoxLike, readings
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._system.region import Box
+from ..._system import Box
 from .boxes import read_parameters
 from .setting import split_equilibrium
 

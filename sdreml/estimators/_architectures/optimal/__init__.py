@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...._system.system import System
+from ...._system import System
 from ....datasets._optimal import ROWS_A_TRAJECTORY
 from ..._labels.consistency import coordinate_faults
 from ..._labels.origin import are_sdre_labels

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._system.system import System
+from ...._system import System
 from ...._utils.linalg import small_matvec
 from ...._utils.validation import Array
 from ....runtime._context import add_holding_input, write_offset

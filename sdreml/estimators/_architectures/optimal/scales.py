@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from ...._system.system import System
+from ...._system import System
 from ...._utils.validation import Array
 from ....runtime._law import Law
 from ..._labels.samples import root_mean_square

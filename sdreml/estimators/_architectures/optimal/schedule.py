@@ -12,8 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...._graph.program import Program
-from ...._system.parameters import with_parameters
-from ...._system.system import System
+from ...._system import System, with_parameters
 from ...._utils.validation import Array
 from ....runtime._law import Law
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...._system.system import System
+from ...._system import System
 from ...._utils.linalg import small_matvec
 from ...._utils.validation import Array
 from ....runtime._context import write_offset

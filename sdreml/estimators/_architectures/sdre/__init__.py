@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...._system.system import System
+from ...._system import System
 from ..._labels.consistency import is_frozen, mismatches
 from ..._labels.samples import Samples
 from ..._targets import Target

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._system.system import System
+from ...._system import System
 from ...._utils.resources import row_slices
 from ...._utils.validation import Array
 from ....runtime._context import write_offset

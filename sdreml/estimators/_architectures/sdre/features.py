@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...._system.system import System
+from ...._system import System
 from ...._utils.resources import row_slices
 from ...._utils.validation import Array, brief
 from ....runtime._law import Law

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from ...._system.system import System
+from ...._system import System
 from ...._utils.linalg import matvec
 from ...._utils.validation import Array
 from ....runtime._context import add_holding_input

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...._system.system import System
-from ...._utils.linalg import symmetrize, transpose
+from ...._system import System
+from ...._utils.linalg import symmetrize
 from ...._utils.resources import row_slices
 from ...._utils.validation import Array
 from ....riccati._care import solve_stack
+from ....riccati._cross import gain_of
 from ..._labels.samples import root_mean_square
 from .features import FEW_STATES, Features, distinct_entries, influential_states, varying_entries
 
@@ -117,7 +118,5 @@ def _solve_at(system: System, entries: Features, points: Array, matrix_from: Mat
             stacks[name].reshape(len(part), -1)[:, index] = part
         A, B, Q, R, *N = stacks.values()
         P, _ = solve_stack(A, B, symmetrize(Q), symmetrize(R), *N)
-        solutions.append(
-            matrix_from(P, np.linalg.solve(R, transpose(B) @ P + sum(map(transpose, N))))
-        )
+        solutions.append(matrix_from(P, gain_of(P, B, R, *N)))
     return np.concatenate(solutions)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._system.system import System
+from ...._system import System
 from ...._utils.linalg import matvec
 from ...._utils.validation import Array
 from ....runtime._law import Law
