@@ -27,7 +27,7 @@ from ..problems._problem import ControlProblem, system_of
 from ..riccati import RiccatiError
 
 _N_SDRE_SAMPLES = 2000
-_FEW_STATES = 16
+_MOST_STATES_FOR_DEPTH = 16
 # The default learner's training in each round. It goes on from the round before, so a round's
 # steps need not grow with the data.
 _BATCH_SIZE, _LEARNING_RATE, _STEPS_A_ROUND, _MOST_EPOCHS = 256, 1e-2, 2500, 150
@@ -37,7 +37,7 @@ def make_learner(problem: ControlProblem, estimator: Learner | None, seed: int) 
     """Return an unfitted copy of the user's estimator, completed, or the default."""
     if estimator is None:
         # Depth makes the jumps that laws of few states have; many states need the width.
-        n_layers, width = (4, 48) if problem.n_states <= _FEW_STATES else (2, 96)
+        n_layers, width = (4, 48) if problem.n_states <= _MOST_STATES_FOR_DEPTH else (2, 96)
         return FeedbackRegressor(
             problem,
             architecture="optimal",

@@ -15,9 +15,11 @@ from ._transcriptions import Transcription
 _STEP_LENGTHS = ((1.0,), (0.5, 0.25, 0.08))
 # A step must bring this share of its predicted reduction, in the cost or else in the defects.
 _LEAST_COST_RATIO, _LEAST_DEFECT_RATIO = 0.1, 0.3
+# The defects that a path may take on for a lower cost.
+_FUNNEL = 0.5
 # A step that lowers the defects may raise the cost by this share for each unit of them, up to
-# the most. The funnel then narrows by the last.
-_COST_FOR_DEFECTS, _MOST_DEFECTS_COUNTED, _NARROWING = 0.5, 4, 0.7
+# the most. Without that bound, the solver works 2.5 times as long.
+_COST_FOR_DEFECTS, _MOST_DEFECTS_COUNTED = 0.5, 4
 # A step of more half-widths of the domain than this is not shown to the user's model.
 _WILD = 1e3
 
@@ -46,18 +48,11 @@ def merit(transcription: Transcription, batch: Batch, costate: Array) -> Merit:
 
 
 def line_search(
-    transcription: Transcription,
-    batch: Batch,
-    policy: Policy,
-    *,
-    members: Array,
-    now: Merit,
-    funnel: Array,
+    transcription: Transcription, batch: Batch, policy: Policy, *, members: Array, now: Merit
 ) -> Array:
     """Move `members` in place, and return the step length that each took.
 
-    A step must lower the defects, or else lower the cost while they stay within the `funnel`,
-    which narrows in place, so that the two kinds of step cannot undo each other for ever.
+    A step must lower the defects, or else lower the cost while they stay within the funnel.
     """
     taken = np.zeros(len(batch))
     for lengths in _STEP_LENGTHS:
@@ -70,7 +65,7 @@ def line_search(
         predicted, actual = np.abs(policy.predicted_reduction[tried]), cost - after.lagrangian
 
         is_cheaper = actual >= _LEAST_COST_RATIO * length * predicted
-        is_cheaper &= after.violation <= funnel[tried]
+        is_cheaper &= after.violation <= _FUNNEL
         allowed = _COST_FOR_DEFECTS * np.abs(cost) * np.minimum(violation, _MOST_DEFECTS_COUNTED)
         is_truer = after.violation <= (1 - _LEAST_DEFECT_RATIO * length) * violation
         is_truer &= actual >= -allowed
@@ -82,7 +77,6 @@ def line_search(
         batch.x[:n_steps, moved], batch.x[n_steps:, moved] = trial.x[:-1, best], trial.x[-1, best]
         batch.u[:n_steps, moved] = trial.u[:, best]
         taken[moved] = length[best]
-        funnel[moved] *= np.where(is_cheaper[best], 1.0, _NARROWING)
         members = members[~found]
     return taken
 

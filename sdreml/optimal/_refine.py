@@ -11,7 +11,7 @@ from .._utils.validation import Array
 from ._guesses import has_settled
 from ._path import Path, interpolate
 from ._search import Candidate
-from ._sqp import Incumbents, Iterate, descend
+from ._sqp import Iterate, descend
 from ._transcriptions import Transcription
 from ._transcriptions.mesh import MOST_STEPS, bisect
 
@@ -21,8 +21,8 @@ _TOLERANCE, _MOST_ITERATIONS = 1e-5, 30
 # The estimated relative errors that the finer grid may have, of the cost and of the costate at the
 # start. Extrapolation then removes nearly all of them.
 _COST_ERROR, _COSTATE_ERROR = 2e-3, 2e-2
-# Coarse costs this close may be in the wrong order, and those closer still are one optimum.
-_RIVAL, _SAME = 1.02, 0.1
+# A path that has not passed with so many times its first steps never does.
+_MOST_GROWTH = 24
 
 
 class Answer(NamedTuple):
@@ -36,25 +36,14 @@ class Answer(NamedTuple):
 def refine(transcription: Transcription, found: list[list[Candidate]]) -> list[Answer | None]:
     """Return the cheapest checked answer for each start, or None."""
     answers: list[Answer | None] = [None] * len(found)
-    for chosen in (_leaders, lambda candidates: candidates[1:]):
-        waiting = [c for i, group in enumerate(found) if not answers[i] for c in chosen(group)]
+    # The others are tried where the cheapest fails its checks, for about one start in a hundred.
+    for chosen in (slice(1), slice(1, None)):
+        waiting = [c for i, group in enumerate(found) if not answers[i] for c in group[chosen]]
         for candidate, answer in zip(waiting, _refine_each(transcription, waiting)):
             best = answers[candidate.start]
             if answer and (best is None or answer.value[0] < best.value[0]):
                 answers[candidate.start] = answer
     return answers
-
-
-def _leaders(candidates: list[Candidate]) -> list[Candidate]:
-    """Return the cheapest, and a close rival that sets out another way."""
-    if not candidates:
-        return []
-    best = candidates[0]
-    for other in candidates[1:]:
-        apart = np.linalg.norm(other.path.u[0] - best.path.u[0]) > _SAME * np.ptp(best.path.u)
-        if apart and other.cost < _RIVAL * best.cost:
-            return [best, other]
-    return [best]
 
 
 def _refine_each(transcription: Transcription, candidates: list[Candidate]) -> list[Answer | None]:
@@ -63,8 +52,6 @@ def _refine_each(transcription: Transcription, candidates: list[Candidate]) -> l
             transcription,
             paths,
             terminal_weight=np.ones(len(paths)),
-            starts=np.arange(len(paths)),
-            incumbents=Incumbents(len(paths)),
             tolerance=_TOLERANCE,
             most_iterations=_MOST_ITERATIONS,
         )
@@ -118,5 +105,5 @@ def _has_settled(system: System, iterate: Iterate) -> bool:
 
 def _may_yet_pass(system: System, iterate: Iterate, candidate: Candidate) -> bool:
     n_steps = len(iterate.path.h)
-    has_room = 2 * n_steps <= min(MOST_STEPS, 24 * len(candidate.path.h))
+    has_room = 2 * n_steps <= min(MOST_STEPS, _MOST_GROWTH * len(candidate.path.h))
     return has_room and _has_settled(system, iterate)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,7 @@ from .._system.ode import input_box
 from .._utils.validation import Array
 from ._guesses import Guess, Pump, follow, has_settled
 from ._path import Path
-from ._sqp import Incumbents, descend
+from ._sqp import descend
 from ._transcriptions import Transcription
 
 # What one step of a coarse grid holds of the mesh monitor. Costs are then good to about 1 %.
@@ -21,15 +20,22 @@ _COARSE_SPACING = 0.45
 _TOLERANCE = 1e-4
 # A path gets a new grid, and if need be more time, after so many iterations.
 _ITERATIONS_A_ROUND, _MOST_ROUNDS = 10, 10
-# The weight of the final cost for a path that is still far from the equilibrium.
+# The weight of the final cost for a path that is still far from the equilibrium. It draws home the
+# paths on which the cart-pole falls.
 _FAR_TERMINAL_WEIGHT = 30.0
-# With so few states, further guesses cost next to nothing, and every start gets them.
-_FEW_STATES = 4
-# Otherwise a start gets them if its first guesses cost this much more than their iterate.
-_POOR_GUESS = 1.2
+# Opposite pushes find the cheaper way round, which on Van der Pol is another for one start in ten.
 _N_KICKS = 2
-# Times that a start with no answer gets new random guesses.
+# Up to so many states every start gets them, since a good first guess does not rule that out.
+_MOST_STATES_TO_KICK_ALL = 4
+# With more, a start gets them if its first guesses cost this much more than their descent. That
+# takes a third of the work, and finds most of what they gain on the pendulum.
+_POOR_GUESS = 1.2
+# Times that a start with no answer gets SDRE's loop and new pushes. A rotary pendulum needs that
+# for one start in thirty.
 _N_RETRIES = 2
+# An unfinished path goes on only below this share of the incumbent, the start's best finished
+# cost. That halves the work, and loses about one optimum in a hundred.
+_PROMISING = 0.998
 
 
 @dataclass(eq=False)
@@ -40,7 +46,6 @@ class Candidate:
     guess_cost: float
     terminal_weight: float
     cost: float = np.inf
-    spacing: float = _COARSE_SPACING
     is_finished: bool = False
 
 
@@ -59,12 +64,15 @@ def search(
 
     def further_guesses(i: int) -> list[tuple[int, Guess]]:
         swings = [(i, guess) for guess in _swings(system, starts[i], pump)]
-        return [(i, Guess(starts[i], sdre)), *kicks(i, _N_KICKS), *swings]
+        return kicks(i, _N_KICKS) + swings
+
+    def last_guesses(i: int) -> list[tuple[int, Guess]]:
+        return [(i, Guess(starts[i], sdre)), *kicks(i, 2 * _N_KICKS)]
 
     def kicks(i: int, count: int) -> list[tuple[int, Guess]]:
         return [(i, guess) for guess in _kicks(system, starts[i], plain[-1], count, rng)]
 
-    if system.n_states <= _FEW_STATES:
+    if system.n_states <= _MOST_STATES_TO_KICK_ALL:
         _explore(
             transcription, [g for i in every for g in first_guesses(i) + further_guesses(i)], found
         )
@@ -73,9 +81,7 @@ def search(
         doubtful = [i for i in every if _is_doubtful(found[i])]
         _explore(transcription, [g for i in doubtful for g in further_guesses(i)], found)
     for _ in range(_N_RETRIES):
-        _explore(
-            transcription, [g for i in every if not found[i] for g in kicks(i, 2 * _N_KICKS)], found
-        )
+        _explore(transcription, [g for i in every if not found[i] for g in last_guesses(i)], found)
     return [sorted(candidates, key=lambda candidate: candidate.cost) for candidates in found]
 
 
@@ -130,18 +136,13 @@ def _explore(
         for (start, _), (path, cost) in zip(guesses, loops)
         if len(path.h)
     ]
-    incumbents = Incumbents(len(found))
-    for finished in itertools.chain(*found):
-        incumbents.enter(np.array(finished.start), np.array(finished.cost))
     for _ in range(_MOST_ROUNDS):
         if not candidates:
             return
         iterates = descend(
             transcription,
-            [transcription.remesh(c.path, c.spacing) for c in candidates],
+            [transcription.remesh(c.path, _COARSE_SPACING) for c in candidates],
             terminal_weight=np.array([c.terminal_weight for c in candidates]),
-            starts=np.array([c.start for c in candidates]),
-            incumbents=incumbents,
             tolerance=_TOLERANCE,
             most_iterations=_ITERATIONS_A_ROUND,
         )
@@ -155,15 +156,13 @@ def _explore(
             candidates, iterates, is_settled, final_costs
         ):
             if iterate.cost == np.inf:
-                candidate.spacing /= 2
+                candidate.is_finished = True
                 continue
             candidate.path = iterate.path
             candidate.cost = iterate.cost - (candidate.terminal_weight - 1) * final
             if not settled:
                 too_short.append(candidate)
-            elif iterate.is_stationary and transcription.suits_its_grid(
-                iterate.path, candidate.spacing
-            ):
+            elif iterate.is_stationary:
                 candidate.is_finished = True
                 found[candidate.start].append(candidate)
         candidates = [c for c in candidates if _is_promising(c, found[c.start])]
@@ -171,9 +170,9 @@ def _explore(
 
 
 def _is_promising(candidate: Candidate, finished: list[Candidate]) -> bool:
-    if candidate.is_finished or candidate.spacing < _COARSE_SPACING / 4:
+    if candidate.is_finished:
         return False
-    return not finished or candidate.cost < 0.998 * min(other.cost for other in finished)
+    return not finished or candidate.cost < _PROMISING * min(other.cost for other in finished)
 
 
 def _lengthen(system: System, candidates: list[Candidate]) -> None:

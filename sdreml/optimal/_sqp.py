@@ -12,24 +12,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.validation import Array
-from ._guesses import has_settled
 from ._line_search import line_search, merit
 from ._path import Batch, Path, similar_lengths
 from ._transcriptions import Transcription
 
-# The defects that a path may take on for a lower cost, at first.
-_FIRST_FUNNEL = 0.5
-# Newton's method takes over when the predicted reduction is below this share of the cost.
+# Newton's method takes over when the predicted reduction is below this share of the cost. It
+# saves a third of the work.
 _NEWTON_FROM = 1e-1
 # Without a graph, its curvature takes n²/2 calls of the model, where a Jacobian takes 2n.
 _MOST_STATES_FOR_NEWTON = 8
-# Damping begins where a step fails, moves by the factor, and ends the path at the most.
-_FIRST_DAMPING, _DAMPING_FACTOR, _MOST_DAMPING = 1.0, 10, 1e4
+# Damping begins where a step fails, and moves by the factor between the least and the most. It
+# brings home a few paths on which the cart-pole falls.
+_FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 10, 0.05, 1e4
 # At a kink in the model no step helps, though some reduction is predicted. This much is accepted.
 _STALL_TOLERANCE = 1e-4
-# A path is given up if it would stay behind the best even after so many times its predicted
-# reduction.
-_OPTIMISM, _BEHIND = 3.0, 1.02
 
 
 class Iterate(NamedTuple):
@@ -45,60 +41,31 @@ class Iterate(NamedTuple):
     costate: Array
 
 
-class Incumbents:
-    """The lowest cost reached from each start, by which its other paths are given up early."""
-
-    def __init__(self, n_starts: int) -> None:
-        self.best = np.full(n_starts, np.inf)
-
-    def enter(self, starts: Array, costs: Array) -> None:
-        np.minimum.at(self.best, starts, costs)
-
-    def is_lost(self, starts: Array, cost: Array, predicted_reduction: Array) -> Array:
-        return cost - _OPTIMISM * np.abs(predicted_reduction) > _BEHIND * self.best[starts]
-
-
 def descend(
     transcription: Transcription,
     paths: list[Path],
-    *,
     terminal_weight: Array,
-    starts: Array,
-    incumbents: Incumbents,
+    *,
     tolerance: float,
     most_iterations: int,
 ) -> list[Iterate]:
-    """Improve each path on its grid, until a step predicts less than `tolerance` of its cost.
-
-    Paths with the same number in `starts` compete through `incumbents`.
-    """
+    """Improve each path on its grid, until a step predicts less than `tolerance` of its cost."""
     results: dict[int, Iterate] = {}
-    # The short paths go first: they are quick, and often win.
-    for members in reversed(list(similar_lengths(paths))):
+    for members in similar_lengths(paths):
         batch = Batch.of([paths[i] for i in members], terminal_weight[members])
-        ended = _descend_batch(
-            transcription, batch, starts[members], incumbents, tolerance, most_iterations
-        )
+        ended = _descend_batch(transcription, batch, tolerance, most_iterations)
         results |= {int(members[column]): iterate for column, iterate in ended}
     return [results[i] for i in range(len(paths))]
 
 
 def _descend_batch(
-    transcription: Transcription,
-    batch: Batch,
-    starts: Array,
-    incumbents: Incumbents,
-    tolerance: float,
-    most_iterations: int,
+    transcription: Transcription, batch: Batch, tolerance: float, most_iterations: int
 ) -> Iterator[tuple[int, Iterate]]:
     system = transcription.system
     labels: Array = np.arange(len(batch))
     damping: Array = np.zeros(len(batch))
-    funnel: Array = np.full(len(batch), _FIRST_FUNNEL)
     newton_costate = np.zeros((len(batch.x), len(batch), system.n_states))
-    newton_from: Array = np.full(len(batch), _NEWTON_FROM)
-    if system.n_states > _MOST_STATES_FOR_NEWTON and not system.dynamics.is_exact:
-        newton_from[:] = -np.inf
+    has_curvature = system.n_states <= _MOST_STATES_FOR_NEWTON or system.dynamics.is_exact
 
     for count in range(1, most_iterations + 1):
         used_newton = newton_costate.any(axis=(0, 2))
@@ -109,31 +76,20 @@ def _descend_batch(
         predicted = np.abs(policy.predicted_reduction) * (1 + damping) / (np.abs(cost) + 1e-300)
         is_stationary = (predicted <= tolerance) & (now.violation <= np.sqrt(tolerance))
 
-        is_home = is_stationary & has_settled(system, batch.x[-1], cost)
-        incumbents.enter(starts[labels[is_home]], cost[is_home])
-        # A terminal weight above one adds to the cost.
-        own_cost = cost - (batch.terminal_weight - 1) * system.lqr_cost(batch.x[-1])
-        is_beaten = incumbents.is_lost(starts[labels], own_cost, policy.predicted_reduction) & (
-            count >= 2
-        )
-
-        searching = np.flatnonzero(~is_stationary & ~is_beaten & np.isfinite(predicted))
-        length = line_search(
-            transcription, batch, policy, members=searching, now=now, funnel=funnel
-        )
+        searching = np.flatnonzero(~is_stationary & np.isfinite(predicted))
+        length = line_search(transcription, batch, policy, members=searching, now=now)
         has_moved = length > 0
-        is_stalled = ~has_moved & ~used_newton & ~is_beaten
+        is_stalled = ~has_moved & ~used_newton
         is_stationary |= is_stalled & (np.maximum(predicted, now.violation**2) <= _STALL_TOLERANCE)
 
         # Where Newton's model fails, Gauss–Newton goes on. Where that fails, it is damped.
-        newton_from[used_newton & ~has_moved] /= 10
         damping = np.where(length == 1, damping / _DAMPING_FACTOR, damping)
-        damping[damping < _FIRST_DAMPING / _DAMPING_FACTOR**1.5] = 0.0
+        damping[damping < _LEAST_DAMPING] = 0.0
         damping[is_stalled] = np.maximum(_DAMPING_FACTOR * damping[is_stalled], _FIRST_DAMPING)
-        wants_newton = has_moved & (predicted < newton_from)
+        wants_newton = has_moved & (predicted < _NEWTON_FROM) & has_curvature
         newton_costate = np.where(wants_newton[:, None], policy.costate, 0.0)
 
-        is_done = is_stationary | is_beaten | (damping > _MOST_DAMPING) | (count == most_iterations)
+        is_done = is_stationary | (damping > _MOST_DAMPING) | (count == most_iterations)
         estimate = np.where(is_stationary, cost, now.lagrangian)
         for member in np.flatnonzero(is_done).tolist():
             path = batch.path(member)
@@ -151,6 +107,4 @@ def _descend_batch(
             left = np.flatnonzero(~is_done)
             batch = batch.take(left)
             newton_costate = newton_costate[: len(batch.x), left]
-            labels, damping, funnel, newton_from = (
-                part[left] for part in (labels, damping, funnel, newton_from)
-            )
+            labels, damping = labels[left], damping[left]

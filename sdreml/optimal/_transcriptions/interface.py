@@ -58,10 +58,6 @@ class Transcription(ABC):
         """Return the path on a grid that suits it, with `spacing` of the mesh monitor a step."""
 
     @abstractmethod
-    def suits_its_grid(self, path: Path, spacing: float) -> bool:
-        """Test whether a path that has moved is still resolved."""
-
-    @abstractmethod
     def inputs_at(self, X: Array, costate: Array, nearby: Array) -> Array:
         """Return the optimal inputs at points of a path, given its own inputs `nearby`."""
 

@@ -10,12 +10,14 @@ from .._path import Path, interpolate
 
 MOST_STEPS = 4096
 _LEAST_STEPS = 12
-# Errors matter less as the state shrinks, but the labels there should still be good.
+# Errors matter less as the state shrinks, but the labels there should still be good. Steps
+# that followed the change alone would take half as much work again.
 _LEAST_IMPORTANCE = 0.3
 # So that a state or a rate that passes through zero does not count as a large change, they are
 # taken to be at least these shares of the path's size, and of that size over its duration.
 _LEAST_SIZE, _LEAST_SPEED = 1e-3, 0.3
-# Steps that a whole path gets for its duration alone, in units of the mesh monitor.
+# Steps that a whole path gets for its duration alone, in units of the mesh monitor. Without them,
+# paths that coast end at costlier optima.
 _MONITOR_FOR_TIME = 1.0
 
 

@@ -20,9 +20,6 @@ from .._riccati_pass import Policy, Stages
 from . import hamiltonian, mesh
 from .interface import Steps, Transcription
 
-# A step may come to hold this many times its due of the mesh monitor.
-_MOST_CROWDING = 3
-
 
 class Midpoint(Transcription):
     order = 2
@@ -71,9 +68,6 @@ class Midpoint(Transcription):
 
     def remesh(self, path: Path, spacing: float) -> Path:
         return mesh.remesh(self.system, path, spacing)
-
-    def suits_its_grid(self, path: Path, spacing: float) -> bool:
-        return bool(mesh.monitor(self.system, path).max() <= _MOST_CROWDING * spacing)
 
     def inputs_at(self, X: Array, costate: Array, nearby: Array) -> Array:
         return hamiltonian.best_inputs(self.system, X, costate, nearby)

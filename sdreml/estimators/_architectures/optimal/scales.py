@@ -12,7 +12,7 @@ from ..._labels.samples import root_mean_square
 from .._network import Layer, Network, as_array, initial_layers, write_hidden
 
 # With more states than this, the network reads them along Π's axes, each as large as it matters.
-_FEW_STATES = 10
+_MOST_STATES_UNROTATED = 10
 # The share of the inputs' variance that is spread evenly, since Π shows the first order alone.
 _EVEN_SHARE = 0.1
 # The least spread of a state, in half-widths of the domain, so that a constant one has a unit.
@@ -28,7 +28,7 @@ def input_map(system: System, X: Array) -> Array:
     offset, n = system.set_point.offset(X), system.n_states
     spread = np.maximum(root_mean_square(offset, 0), _LEAST_SPREAD * system.domain.scale)
     W = np.diag(1 / spread)
-    if n > _FEW_STATES:
+    if n > _MOST_STATES_UNROTATED:
         values, axes = np.linalg.eigh(system.lqr.P * np.outer(spread, spread))
         shares = np.abs(values) / (np.abs(values).sum() or 1.0)
         W = W @ axes * np.sqrt(shares + _EVEN_SHARE / n)
