@@ -44,7 +44,7 @@ def run_ensemble(
         inputs = ContinuousInputs(feedback, len(starts))
     else:
         inputs = HeldInputs(system, feedback.control_or_nan, starts, timing)
-    outcome = Outcome.at_start(starts, keep_paths)
+    outcome = Outcome(starts, keep_paths)
     horizon = _Horizon(system, len(starts), t_final, timing, feedback.patience)
     Driver(system, inputs, outcome, tolerance).run(horizon)
     return outcome

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -34,51 +33,23 @@ class Path(NamedTuple):
         )
 
 
-@dataclass(frozen=True, eq=False)
 class Outcome:
     """One entry for each loop."""
 
-    cost: Array
-    #: Where and when it ended.
-    ends: Array
-    end_time: Array
-    settled: Array
-    #: Still in range when the step budget ran out, so that nothing is known.
-    undecided: Array
-    #: The time for which some input was at a limit, and the time spent away from the equilibrium.
-    saturated_time: Array
-    moving_time: Array
-    #: The least and the greatest value of each state.
-    lowest: Array
-    highest: Array
-    #: The same, over the last quarter of the time alone.
-    late_lowest: Array
-    late_highest: Array
-    #: Whether it ran until its time was up, settled or not.
-    finished: Array
-    starts: Array
-    #: For each step, if that was asked for: the loops that took it, its length, end and input.
-    log: list[tuple[Array, Array, Array, Array]] | None
-
-    @classmethod
-    def at_start(cls, starts: Array, keep_paths: bool = False) -> Outcome:
-        count = len(starts)
-        return cls(
-            cost=np.zeros(count),
-            ends=starts.copy(),
-            end_time=np.zeros(count),
-            settled=np.zeros(count, bool),
-            undecided=np.zeros(count, bool),
-            saturated_time=np.zeros(count),
-            moving_time=np.zeros(count),
-            lowest=starts.copy(),
-            highest=starts.copy(),
-            late_lowest=np.full(starts.shape, np.inf),
-            late_highest=np.full(starts.shape, -np.inf),
-            finished=np.zeros(count, bool),
-            starts=starts,
-            log=[] if keep_paths else None,
-        )
+    def __init__(self, starts: Array, keep_paths: bool = False) -> None:
+        count, self.starts = len(starts), starts
+        #: Where and when it ended, and at what cost.
+        self.ends, self.end_time, self.cost = starts.copy(), np.zeros(count), np.zeros(count)
+        #: Finished: it ran until its time was up. Undecided: still in range when its budget of
+        #: steps ran out, so that nothing is known.
+        self.settled, self.finished, self.undecided = np.zeros((3, count), bool)
+        #: The time for which some input was at a limit, and that spent away from the equilibrium.
+        self.saturated_time, self.moving_time = np.zeros((2, count))
+        #: The least and the greatest value of each state, and the same over the last quarter.
+        self.lowest, self.highest = starts.copy(), starts.copy()
+        self.late_lowest, self.late_highest = starts + np.inf, starts - np.inf
+        #: For each step, if asked for: the loops that took it, its length, its end and its input.
+        self.log: list[tuple[Array, Array, Array, Array]] | None = [] if keep_paths else None
 
     def record(
         self, system: System, members: Array, h: Array, U: Array, X: Array, cost: Array

@@ -31,10 +31,6 @@ class Dynamics(ABC):
         """Whether its derivatives come from a graph, and so are also cheap."""
         return False
 
-    def make_graphs(self) -> bool:
-        """Trace now what would be traced on first use, and say whether there is a graph."""
-        return self.is_exact
-
     def inside_limits(self, U: Array) -> Array:
         """Return inputs at which derivatives by u are those of the allowed side of a limit."""
         return U
@@ -51,17 +47,23 @@ class Dynamics(ABC):
         """Return ∂ẋ/∂x with the input held, of shape (N, n, n)."""
         return central_jacobian(self.rates, X, self.steps.first, U)
 
-    def state_curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        """Return ∂²(λᵀẋ)/∂x² for the costates λ, of shape (N, n, n)."""
+    def curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        """Return ∂²(λᵀẋ)/∂(u, x)² for the costates λ, of shape (N, m + n, m + n)."""
 
         def weighted(X: Array, U: Array, costate: Array) -> Array:
             return np.einsum("ij,ij->i", self.rates(X, U), costate)
 
-        return forward_hessian(weighted, X, self.steps.second, U, costate)
+        by_input, m = self._input_curvature(X, U, costate), U.shape[1]
+        by_state = forward_hessian(weighted, X, self.steps.second, U, costate)
+        return np.block([[by_input], [transpose(by_input[:, :, m:]), by_state]])
 
-    @abstractmethod
-    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        """Return the derivative of (∂ẋ/∂u)ᵀλ by u and then x, of shape (N, m, m + n)."""
+    def _input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        """Return the first m rows of that. This default is for a model that is affine in u."""
+        by_state = central_jacobian(self._input_gradient, X, self.steps.first, U, costate)
+        return np.concatenate([np.zeros((*U.shape, U.shape[1])), by_state], axis=2)
+
+    def _input_gradient(self, X: Array, U: Array, costate: Array) -> Array:
+        return matvec(transpose(self.input_jacobian(X, U)), costate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,15 +74,6 @@ class AffineDynamics(Dynamics):
 
     def input_jacobian(self, X: Array, U: Array) -> Array:
         return self.B(X)
-
-    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        count, (n, m) = len(X), self.B.shape
-        curvature = np.zeros((count, m, m + n))
-        if self.B.constant is None:
-            curvature[:, :, m:] = central_jacobian(
-                lambda Y, held: matvec(transpose(self.B(Y)), held), X, self.steps.first, costate
-            )
-        return curvature
 
 
 @dataclass(frozen=True, eq=False)

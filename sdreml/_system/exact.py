@@ -53,11 +53,10 @@ class ExactDynamics(Dynamics):
     def state_jacobian(self, X: Array, U: Array) -> Array:
         return self._derivative("state_jacobian", self._n, X, U)
 
-    def state_curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        return self._derivative("state_curvature", self._n, X, U, costate)
-
-    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        return self._derivative("input_curvature", U.shape[1], X, self.inside_limits(U), costate)
+    def curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        return self._derivative(
+            "curvature", U.shape[1] + self._n, X, self.inside_limits(U), costate
+        )
 
     @property
     def _n(self) -> int:

@@ -44,34 +44,22 @@ class Graphs:
         return self._jacobian(self._both)
 
     @cached_property
-    def state_curvature(self) -> Program | None:
-        """∂²(λᵀy)/∂x²."""
-        return self._curvature(self._x, self._x)
-
-    @cached_property
-    def input_curvature(self) -> Program | None:
-        """∂²(λᵀy)/∂u∂(u, x)."""
-        return self._curvature(self._u, self._both)
-
-    @cached_property
     def curvature(self) -> Program | None:
-        return self._curvature(self._both, self._both)
-
-    def _jacobian(self, by: slice) -> Program | None:
-        if (values := self.values) is None:
-            return None
-        return _recorded(lambda row: jacobian(values.substitute(row), list(row[by])), self._width)
-
-    def _curvature(self, first: slice, second: slice) -> Program | None:
+        """∂²(λᵀy)/∂(u, x)²."""
         if (values := self.values) is None:
             return None
 
         def expressions(symbols: Array) -> Array:
             row, weights = np.split(symbols, [self._width])
-            gradient = weights @ jacobian(values.substitute(row), list(row[first]))
-            return jacobian(list(plain(gradient)), list(row[second]))
+            gradient = weights @ jacobian(values.substitute(row), list(row[self._both]))
+            return jacobian(list(plain(gradient)), list(row[self._both]))
 
         return _recorded(expressions, self._width + len(values.outputs))
+
+    def _jacobian(self, by: slice) -> Program | None:
+        if (values := self.values) is None:
+            return None
+        return _recorded(lambda row: jacobian(values.substitute(row), list(row[by])), self._width)
 
 
 def run_graph(program: Program, n_rows: int, X: Array, U: Array, *weights: Array) -> Array:

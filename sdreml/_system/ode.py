@@ -41,11 +41,11 @@ class GeneralDynamics(Dynamics):
             self.rate, np.hstack([self.inside_limits(U), X]), self.input_steps.first
         )
 
-    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
+    def _input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
         m, steps = U.shape[1], np.concatenate([self.input_steps.second, self.steps.second])
 
         def by_input(rows: Array, held: Array) -> Array:
-            return matvec(transpose(self.input_jacobian(rows[:, m:], rows[:, :m])), held)
+            return self._input_gradient(rows[:, m:], rows[:, :m], held)
 
         return central_jacobian(by_input, np.hstack([self.inside_limits(U), X]), steps, costate)
 

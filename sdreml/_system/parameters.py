@@ -93,11 +93,8 @@ class MemberDynamics(Dynamics):
     def state_jacobian(self, X: Array, U: Array) -> Array:
         return self.family.state_jacobian(with_parameters(X, self.p), U)
 
-    def state_curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        return self.family.state_curvature(with_parameters(X, self.p), U, costate)
-
-    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        return self.family.input_curvature(with_parameters(X, self.p), U, costate)
+    def curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        return self.family.curvature(with_parameters(X, self.p), U, costate)
 
 
 def with_parameters(X: Array, p: Array) -> Array:

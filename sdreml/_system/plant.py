@@ -44,9 +44,6 @@ class Plant(Dynamics):
     def input_jacobian(self, X: Array, U: Array) -> Array:
         return self.true.input_jacobian(X[:, : self.width], U)
 
-    def input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        return self.true.input_curvature(X[:, : self.width], U, costate)
-
     def beside_jumps(self, X: Array) -> Array:
         """Return rows just outside the bands, where the slopes are those without the friction."""
         X = X.copy()

@@ -128,7 +128,7 @@ class Run:
         from scipy.interpolate import make_interp_spline
 
         system, deadline = self.system, np.array([self.t_final])
-        outcome = Outcome.at_start(self._row(self.t, self.y))
+        outcome = Outcome(self._row(self.t, self.y))
         outcome.cost[:], outcome.end_time[:] = self.y[-1], self.t
         driver = Driver(system, self.source, outcome, FINE)
         driver.is_sliding[:] = True

@@ -78,7 +78,7 @@ def follow(
 
     `spent` is the cost of what came before each start.
     """
-    outcome = Outcome.at_start(np.array([guess.start for guess in guesses]), keep_paths=True)
+    outcome = Outcome(np.array([guess.start for guess in guesses]), keep_paths=True)
     outcome.cost[:] = 0.0 if spent is None else spent
     driver = Driver(system, _GuessedInputs(system, guesses), outcome, _TOLERANCE)
     driver.h[:] = 0.5 / np.abs(system.lqr.poles).max()

@@ -38,8 +38,6 @@ def solve_runs(
     `digest` runs in the worker, so whole trajectories need not travel or be kept. The runs depend
     on the problem alone, so every `n_jobs` gives the same result.
     """
-    # The graphs are made here, so that each worker need not make them again.
-    system.dynamics.make_graphs()
     size = (system.n_states + system.n_controls + 1) ** 2
     runs = row_slices(len(starts), max(size, _RUN_SIZE // _MOST_STARTS), _RUN_SIZE)
     jobs = zip((starts[run] for run in runs), rng.spawn(len(runs)))

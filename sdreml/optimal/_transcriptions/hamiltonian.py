@@ -16,12 +16,7 @@ _N_ITERATIONS, _LEAST_CONVEXITY = 3, 0.2
 
 def hessian(system: System, X: Array, U: Array, costate: Array) -> Array:
     """Return the second derivative of H by (u, x), of shape (N, m + n, m + n)."""
-    m = U.shape[1]
-    matrices = np.empty((len(X), m + system.n_states, m + system.n_states))
-    matrices[:, :m] = by_input = system.dynamics.input_curvature(X, U, costate)
-    matrices[:, m:, :m] = transpose(by_input[:, :, m:])
-    matrices[:, m:, m:] = system.dynamics.state_curvature(X, U, costate)
-    return matrices + system.running_cost.hessian(X, U)
+    return system.dynamics.curvature(X, U, costate) + system.running_cost.hessian(X, U)
 
 
 def best_input_jacobian(
@@ -32,8 +27,7 @@ def best_input_jacobian(
     H_uu·∂u/∂x = −(H_ux + F_uᵀ·∂²V/∂x²).
     """
     m = system.n_controls
-    by_input = system.dynamics.input_curvature(X, U, costate)
-    by_input = by_input + system.running_cost.hessian(X, U)[:, :m]
+    by_input = hessian(system, X, U, costate)[:, :m]
     H_uu, H_ux = by_input[:, :, :m], by_input[:, :, m:]
     right = H_ux + transpose(system.dynamics.input_jacobian(X, U)) @ value_hessian
     is_free = system.is_free(U)[..., None]
@@ -48,7 +42,7 @@ def best_inputs(system: System, X: Array, costate: Array, U: Array) -> Array:
         push = small_matvec(transpose(dynamics.input_jacobian(X, U)), costate)
         gradient, curvature = system.running_cost.gradient(X, U)[:, :m] + push, weight
         if not dynamics.is_affine:
-            curvature = weight + dynamics.input_curvature(X, U, costate)[:, :, :m]
+            curvature = hessian(system, X, U, costate)[:, :m, :m]
             # Where that has no minimum, as at a switch between limits, the path's own input stays.
             is_convex = is_positive_definite(curvature - _LEAST_CONVEXITY * weight)[:, None]
             gradient, curvature = (
