@@ -5,8 +5,6 @@ Each is the paper's pooled ``r² = 1 − Σ‖f − f_θ‖²/Σ‖f − f̄‖�
 routing on, through which it asks for `grad_y` and `sample_weight`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from numpy.typing import ArrayLike

@@ -1,7 +1,5 @@
 """What a Program can be run in. `Program.run` is the one walk, and these supply the numbers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Generic, Protocol, TypeVar

@@ -1,7 +1,5 @@
 """Arrays of symbols, on which NumPy's operators and elementwise functions work."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

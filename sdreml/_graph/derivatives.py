@@ -1,7 +1,5 @@
 """Exact derivatives of expressions, as further expressions."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 

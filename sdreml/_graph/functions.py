@@ -1,7 +1,5 @@
 """Library functions whose own code would branch on a symbol, or need a float."""
 
-from __future__ import annotations
-
 import builtins
 import functools
 import math

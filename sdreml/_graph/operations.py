@@ -3,8 +3,6 @@
 A model file names them, so an entry may be added but never changed.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable

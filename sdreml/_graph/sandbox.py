@@ -5,8 +5,6 @@ NumPy for every thread. So the function's code is given other surroundings inste
 global name, closure and attribute leads to a stand-in. The originals are only read.
 """
 
-from __future__ import annotations
-
 import builtins
 import enum
 import functools

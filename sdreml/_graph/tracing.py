@@ -1,7 +1,5 @@
 """Trace a user's function, and check the graph against it."""
 
-from __future__ import annotations
-
 import traceback
 import warnings
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The LQR and SDRE laws, and one interface to any controller that a user brings."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Sequence
 from typing import TypeAlias

@@ -1,7 +1,5 @@
 """Advance many closed loops together, so that each call of the model or a law takes a stack."""
 
-from __future__ import annotations
-
 from typing import Protocol
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Many closed loops, each run for as long as it takes to tell whether it settles."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._system import System

@@ -1,7 +1,5 @@
 """Feedback laws as the integrators see them: on stacks of states, and within the limits."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 

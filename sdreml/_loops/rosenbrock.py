@@ -4,8 +4,6 @@ The method is ROS34PW2 (Rang and Angermann, 2005): linearly implicit, L-stable, 
 with any approximation to the Jacobian.
 """
 
-from __future__ import annotations
-
 from functools import partial
 from typing import NamedTuple
 

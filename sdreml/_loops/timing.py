@@ -1,7 +1,5 @@
 """When a controller is read, and when its answer reaches the plant."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """A tree of JSON values and arrays in one zip file. Reading it runs no code."""
 
-from __future__ import annotations
-
 import io
 import json
 import math

@@ -1,7 +1,5 @@
 """The parts of a model file that need no torch: the law and its problem."""
 
-from __future__ import annotations
-
 import os
 
 from .._system import System

@@ -1,7 +1,5 @@
 """Save and restore estimators, as JSON and arrays. docs/file-format.md has the layout."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Regressors, pipelines and their steps as data."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 

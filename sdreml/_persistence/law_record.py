@@ -1,7 +1,5 @@
 """A law as data."""
 
-from __future__ import annotations
-
 from .._system import Box
 from ..runtime._law import Law
 from .migrations import Record

@@ -4,8 +4,6 @@ To change a field, raise VERSION, add the step from the version before, and add 
 tests/data. The readers then know the newest layout alone.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, TypeAlias
 

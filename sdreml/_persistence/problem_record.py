@@ -1,7 +1,5 @@
 """A problem as data: enough to make it again, or else to recognise it."""
 
-from __future__ import annotations
-
 from .._system import Fingerprint, System
 from ..problems._catalogue.built_in import BUILT_IN
 from ..problems._problem import ControlProblem, system_of

@@ -1,7 +1,5 @@
 """One term of a problem, constant or a function of the state, evaluated on stacks."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeAlias

@@ -1,7 +1,5 @@
 """The running cost ℓ(x, u), and its derivatives by w = (u, x), on stacks X and U."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property

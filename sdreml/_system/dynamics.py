@@ -1,7 +1,5 @@
 """The right-hand side ẋ = F(x, u), with a class for each form that a model comes in."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,7 +1,5 @@
 """Dynamics whose derivatives come from their expression graph."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

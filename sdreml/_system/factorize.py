@@ -1,7 +1,5 @@
 """Write g(x), the rate of change under the equilibrium's input, as A(x)(x − xₑ)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.differences import central_jacobian

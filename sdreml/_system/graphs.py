@@ -1,7 +1,5 @@
 """The graphs of a function of (X, U), and of its derivatives."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The linear model at the equilibrium, and its LQR law."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """A model that comes as one function, ẋ = rate(x, u), affine in u or not."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import ClassVar
 

@@ -4,8 +4,6 @@ Parameters ride along as further columns that never change, so every layer takes
 takes one problem. What depends on p alone, the set-point and LQR, is looked up row by row.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial

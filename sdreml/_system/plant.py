@@ -1,7 +1,5 @@
 """The true system that a controller is tried on, which may have what a design model may not."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import ClassVar
 

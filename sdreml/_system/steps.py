@@ -1,7 +1,5 @@
 """Steps for finite differences that suit the precision which a model shows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

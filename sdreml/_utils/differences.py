@@ -3,8 +3,6 @@
 `held` are further stacks that the function takes, with one row for each row of X.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Call a user's model where it may not be defined."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Operations on stacks of matrices, where one bad member does not stop the others."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import lapack
 

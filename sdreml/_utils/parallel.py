@@ -1,7 +1,5 @@
 """Ordered parallel work through joblib, and its progress bar."""
 
-from __future__ import annotations
-
 import itertools
 import pickle
 from collections.abc import Callable, Iterable, Iterator

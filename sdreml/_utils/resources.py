@@ -1,7 +1,5 @@
 """BLAS threads, and runs of rows that bound the working memory."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager

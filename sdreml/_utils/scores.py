@@ -1,7 +1,5 @@
 """The paper's measure of fit."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .validation import Array

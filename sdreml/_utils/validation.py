@@ -1,7 +1,5 @@
 """Checks on user input, with errors that name the argument."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any, TypeAlias

@@ -1,7 +1,5 @@
 """See through scikit-learn's searches and pipelines, without importing it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 

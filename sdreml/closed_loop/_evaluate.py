@@ -1,7 +1,5 @@
 """Judge a controller by its accuracy, its local stability and its closed loops."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The numbers in one row of a report."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

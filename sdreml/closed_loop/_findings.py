@@ -1,7 +1,5 @@
 """What an evaluation says in words."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The loop linearised at its equilibrium: its leading pole, and how late its controller may be."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """One closed loop, integrated accurately, that always comes back."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """The public simulator: its arguments, and the times at which a run is sampled."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """What a simulation returns."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from .._utils.validation import Array

@@ -1,7 +1,5 @@
 """Look for the start from which a controller costs most, relative to the optimum."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

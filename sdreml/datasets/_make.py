@@ -1,7 +1,5 @@
 """Sample a problem and label the states."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

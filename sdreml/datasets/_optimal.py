@@ -1,7 +1,5 @@
 """Labels from optimal trajectories, and the starts that they come from."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

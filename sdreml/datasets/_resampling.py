@@ -1,7 +1,5 @@
 """Replace the draws that got no label."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from .._utils.warn import ResampledWarning, warn

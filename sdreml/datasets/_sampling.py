@@ -1,7 +1,5 @@
 """Endless streams of states, in which every prefix is a fair sample."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial
 

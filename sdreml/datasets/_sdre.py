@@ -1,7 +1,5 @@
 """Labels from the state-dependent Riccati equation."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._system import System

@@ -4,8 +4,6 @@ Samples almost never land on such a surface. Those beside it are solved, but the
 large that they would swamp the rest.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._system import System

@@ -1,7 +1,5 @@
 """What the two regressors share: the scikit-learn interface, and the course of a fit."""
 
-from __future__ import annotations
-
 import copy
 import inspect
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """A network with all that it needs to answer: predictions, and the law to export."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """The two public estimators."""
 
-from __future__ import annotations
-
 from ._base import GradientRegressor
 from ._targets import CONTROL, VALUE
 

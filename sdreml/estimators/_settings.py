@@ -1,7 +1,5 @@
 """Check a regressor's parameters, and decide what ``"auto"`` means."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """What differs between learning a value and learning a feedback. A regressor picks one, once."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar, Protocol

@@ -1,7 +1,5 @@
 """The one call from a problem to a checked controller."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The regressors that take part: the learner, and LQR and SDRE in the same form."""
 
-from __future__ import annotations
-
 import math
 import time
 import warnings

@@ -1,7 +1,5 @@
 """What learning returns."""
 
-from __future__ import annotations
-
 import html
 import textwrap
 from dataclasses import dataclass

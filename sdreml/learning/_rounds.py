@@ -1,7 +1,5 @@
 """The rounds of learning: label, fit, check, and add labels where the law lost most."""
 
-from __future__ import annotations
-
 import copy
 import itertools
 import math

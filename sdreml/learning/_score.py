@@ -1,7 +1,5 @@
 """How near the optimum a law's closed loops come."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The optimal trajectories that are known so far, and where more are needed."""
 
-from __future__ import annotations
-
 import math
 import time
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Small quadratic programs with bounds, one for each member of a stack."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.linalg import diagonal, invert_in_place, small_matvec

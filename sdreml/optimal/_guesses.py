@@ -1,7 +1,5 @@
 """First guesses: rough closed loops under simple laws, all advanced together."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Choose the length of an SQP step, by a funnel on the defects in place of a penalty."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What an optimal path says at its nodes: the cost-to-go, the input, and their derivatives."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.validation import Array

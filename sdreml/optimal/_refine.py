@@ -1,7 +1,5 @@
 """Halve the steps of the best paths until the error of discretisation is small."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -8,8 +8,6 @@ Hessian, a gradient and a constant. With the cost-to-go ξᵀSξ in ξ = (δx, 1
 where wᵀLw is the step's cost and Zw is the next ξ.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 

@@ -1,7 +1,5 @@
 """Estimate how far a law is from optimal, at a small part of the cost of solving."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._loops.feedback import Feedback

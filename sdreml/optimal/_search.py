@@ -1,7 +1,5 @@
 """From each start, descend from several guesses on coarse grids, and keep what is promising."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The public solver of the optimal control problem, and its result."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

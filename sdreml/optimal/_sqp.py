@@ -4,8 +4,6 @@ A path need not obey the dynamics until the end. That lets it take long steps fr
 and the model is called on all of a path's steps at once, never one after another.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

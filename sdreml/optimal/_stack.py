@@ -1,7 +1,5 @@
 """Solve from a stack of starts, in runs that bound the memory and can go to other workers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """How a pipeline fits and asks its last step: a class for our regressors, and one for others."""
 
-from __future__ import annotations
-
 import copy
 import warnings
 from dataclasses import dataclass

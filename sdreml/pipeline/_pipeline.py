@@ -1,7 +1,5 @@
 """A Pipeline that carries gradient labels through its steps by the chain rule."""
 
-from __future__ import annotations
-
 import copy
 from typing import Any, Self, TypeAlias
 

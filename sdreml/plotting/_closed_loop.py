@@ -1,7 +1,5 @@
 """Figures of closed loops."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

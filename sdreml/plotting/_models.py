@@ -1,7 +1,5 @@
 """Figures of fitted models."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,7 +1,5 @@
 """A map of the starts from which a controller does well."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

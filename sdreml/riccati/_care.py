@@ -1,7 +1,5 @@
 """The public solver: shapes, broadcasting, and the order of the two routes."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

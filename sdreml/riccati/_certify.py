@@ -1,7 +1,5 @@
 """Proofs, without eigenvalues, that a closed loop is stable by more than rounding."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.linalg import diagonal, is_positive_definite, transpose

@@ -1,7 +1,5 @@
 """The cross weight N, in a cost xᵀQx + uᵀRu + 2xᵀNu."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.linalg import distinct, invert_in_place, symmetrize, transpose

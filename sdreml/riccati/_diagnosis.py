@@ -1,7 +1,5 @@
 """Tell a slow pole from one on the imaginary axis, and name the cause of a failure."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.linalg import EPS

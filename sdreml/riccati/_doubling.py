@@ -1,7 +1,5 @@
 """The structure-preserving doubling algorithm, on a stack."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import DTypeLike
 

@@ -1,7 +1,5 @@
 """Why a Riccati equation has no answer, and how that is reported."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from enum import StrEnum

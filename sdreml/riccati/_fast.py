@@ -1,7 +1,5 @@
 """The stacked route: doubling, Newton refinement, and a proof of stability."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import DTypeLike
 

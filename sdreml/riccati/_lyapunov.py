@@ -1,7 +1,5 @@
 """Stacks of Lyapunov equations FᵀX + XF + C = 0 with stable F."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import solve_continuous_lyapunov

@@ -1,7 +1,5 @@
 """The careful route, one equation at a time: balancing, Schur vectors, Newton refinement."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 

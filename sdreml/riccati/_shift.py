@@ -4,8 +4,6 @@ Doubling needs fewest steps when γ is the geometric mean of the fastest and the
 A factor of two off costs one step, so a rough estimate will do.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._utils.linalg import invert_in_place, transpose

@@ -1,7 +1,5 @@
 """Export a law as C99."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from .._utils.files import PathLike, write_atomically

@@ -1,7 +1,5 @@
 """Run a law, and the graphs in it, in an arithmetic that writes the statements of C99."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Keep the user's text from changing the meaning of generated C."""
 
-from __future__ import annotations
-
 import re
 
 _KEYWORDS = """

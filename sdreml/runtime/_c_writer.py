@@ -1,7 +1,5 @@
 """The source file and the header of a law in C99."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 

@@ -1,7 +1,5 @@
 """The parts of a law that come from its problem: set-point, angles, limits and coefficients."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

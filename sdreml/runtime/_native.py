@@ -1,7 +1,5 @@
 """Build a law's C with the machine's compiler, and call it."""
 
-from __future__ import annotations
-
 import ctypes
 import math
 import os

@@ -1,7 +1,5 @@
 """Run a law in NumPy, on one state or a stack."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from operator import itemgetter
 

@@ -1,7 +1,5 @@
 """Write a law as an ONNX graph."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from types import ModuleType

@@ -1,7 +1,5 @@
 """True derivatives of V and u, which count how Π changes with the state."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The public solver of the SDRE, and its result."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

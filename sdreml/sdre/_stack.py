@@ -1,7 +1,5 @@
 """Solve the SDRE on a stack of states, for the quantities that are asked for by name."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """One trial: choose settings, train, report each epoch, and score."""
 
-from __future__ import annotations
-
 import copy
 import warnings
 from collections.abc import Callable, Mapping

@@ -1,7 +1,5 @@
 """A trial's parameters in its user attributes, which a storage passes through JSON."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

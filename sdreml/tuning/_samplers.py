@@ -1,7 +1,5 @@
 """Samplers that stay right when a study is resumed or shared."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

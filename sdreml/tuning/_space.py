@@ -1,7 +1,5 @@
 """The search space, and the estimator's own place in it."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping
 from numbers import Integral, Real

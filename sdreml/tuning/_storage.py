@@ -1,7 +1,5 @@
 """Open a study that other processes may be opening too."""
 
-from __future__ import annotations
-
 import os
 import re
 import sys

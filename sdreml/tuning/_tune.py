@@ -1,7 +1,5 @@
 """A whole study in one call."""
 
-from __future__ import annotations
-
 import itertools
 import os
 import tempfile

@@ -3,8 +3,6 @@
 `_interface.py` says what one must offer.
 """
 
-from __future__ import annotations
-
 import pkgutil
 from importlib import import_module
 

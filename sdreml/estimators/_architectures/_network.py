@@ -1,7 +1,5 @@
 """What the torch modules share. They work in scaled units, and are built from plain arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import TypeAlias
 

@@ -3,8 +3,6 @@
 y = label_center + label_scale·N((x − center)/spread)
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Self
 

@@ -5,8 +5,6 @@ a value and 1 for a control. True derivatives satisfy Δy ≈ mean gradient · �
 Noise must raise no alarm, so only a systematic misfit counts.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._system import System, check_inside

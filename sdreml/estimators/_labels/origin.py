@@ -1,7 +1,5 @@
 """Where labels come from: the SDRE or elsewhere, and this target or the other."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._system import System

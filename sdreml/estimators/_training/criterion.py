@@ -1,7 +1,5 @@
 """The gradient-augmented loss."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

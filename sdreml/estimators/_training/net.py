@@ -1,7 +1,5 @@
 """The skorch net that trains every model."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

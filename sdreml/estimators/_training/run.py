@@ -1,7 +1,5 @@
 """Set up the skorch net, run it, and judge how it ended."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext

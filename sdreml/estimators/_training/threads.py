@@ -3,8 +3,6 @@
 A second thread gains them under 5 %, and makes them several times slower if anything else runs.
 """
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager

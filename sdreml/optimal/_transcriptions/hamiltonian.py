@@ -1,7 +1,5 @@
 """The Hamiltonian H = ℓ + λᵀF of a problem in continuous time, and the input that minimises it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._system import System

@@ -1,7 +1,5 @@
 """What the solver asks of a transcription. It knows the problem through nothing else."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple

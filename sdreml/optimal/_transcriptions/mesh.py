@@ -1,7 +1,5 @@
 """Choose the steps of a path: short where it turns or changes speed, long where it coasts."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._system import System

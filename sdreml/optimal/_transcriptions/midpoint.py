@@ -6,8 +6,6 @@ The rule is stable for stiff systems. For a linear one it has LQR's cost-to-go w
 are, so the error comes from the nonlinearity alone, and the tail can take long steps.
 """
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

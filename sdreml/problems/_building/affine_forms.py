@@ -1,7 +1,5 @@
 """Models in which the input enters as B(x)u: with A(x) alone, or with the drift f(x)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

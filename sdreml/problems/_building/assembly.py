@@ -1,7 +1,5 @@
 """The one route from a model to a System: read it, build it, check it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial

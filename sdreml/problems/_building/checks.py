@@ -1,7 +1,5 @@
 """Check that the parts of a problem agree with each other."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The set-point of a family as a function of p, and the check of its whole box."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace

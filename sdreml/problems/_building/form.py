@@ -1,7 +1,5 @@
 """What the route from a model to a System asks of each form that a model comes in."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import ClassVar
 

@@ -1,7 +1,5 @@
 """The terms of a problem as they are read: each is checked, measured and traced."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 

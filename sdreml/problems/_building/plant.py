@@ -1,7 +1,5 @@
 """Put a plant in the place of a problem's model."""
 
-from __future__ import annotations
-
 import inspect
 from contextlib import suppress
 from dataclasses import replace

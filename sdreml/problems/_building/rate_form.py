@@ -1,7 +1,5 @@
 """A model that comes as one function, ẋ = rate(x, u) or rate(x, u, p)."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Find where a model jumps. LQR needs a slope at the equilibrium."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 

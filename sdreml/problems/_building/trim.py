@@ -1,7 +1,5 @@
 """Trim: from the operating point that a user gave, perhaps rounded, to an exact equilibrium."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

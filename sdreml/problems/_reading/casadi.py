@@ -1,7 +1,5 @@
 """A casadi.Function as a rate, on numbers and on our own symbols."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ..._graph.arrays import ELEMENTWISE, plain

@@ -1,7 +1,5 @@
 """Read the rate of a python-control system."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """The user's ẋ = rate(x, u): how it is called, and what its sizes are."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """SymPy's expressions as a rate."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

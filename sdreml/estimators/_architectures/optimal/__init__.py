@@ -1,7 +1,5 @@
 """``architecture="optimal"``: a smooth correction to LQR, for labels with true derivatives."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...._system import System

@@ -6,8 +6,6 @@ where N is a matrix. The correction is of second order in e, so the loop lineari
 In a family, N also reads p, and K₀ follows p by a schedule that N corrects.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Self
 

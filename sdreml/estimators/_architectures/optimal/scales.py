@@ -1,7 +1,5 @@
 """The inputs and the scales that the two variants share."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 

@@ -3,8 +3,6 @@
 A schedule is an array (terms, rows, n) of the coefficients. Without parameters it has one term.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable

@@ -5,8 +5,6 @@
 V is positive, and f is 1 at the equilibrium, so the loop linearises to LQR's.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Self

@@ -1,7 +1,5 @@
 """``architecture="sdre"``: the network outputs Π or K, anchored at LQR."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...._system import System

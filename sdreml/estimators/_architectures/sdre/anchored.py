@@ -7,8 +7,6 @@
 M is Π in value.py, and K in gain.py.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self

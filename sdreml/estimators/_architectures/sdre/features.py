@@ -1,7 +1,5 @@
 """What ``architecture="sdre"`` reads: numbers that vanish at the equilibrium."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

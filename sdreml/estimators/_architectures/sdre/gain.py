@@ -1,7 +1,5 @@
 """The feedback variant: M is the gain K, with u = uₑ − K(x)e and the frozen derivative −K(x)."""
 
-from __future__ import annotations
-
 from typing import Self
 
 import numpy as np

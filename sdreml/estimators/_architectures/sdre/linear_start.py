@@ -4,8 +4,6 @@ It serves twice. The network has only the remainder to learn, and it reads the f
 directions that move the solution most, so that it generalises from few samples.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

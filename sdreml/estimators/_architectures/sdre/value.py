@@ -1,7 +1,5 @@
 """The value variant: M is Π, with V = eᵀΠ(x)e and the frozen gradient 2Π(x)e."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
