@@ -143,13 +143,11 @@ def _reduce(name: str, array: np.ndarray, axis: Any = 0, keepdims: bool = False,
     rows = np.moveaxis(array, axes.tolist(), list(range(len(axes)))).reshape(-1, *kept)
     # In pairs, which keeps the graph shallow.
     while (half := len(rows) // 2) > 0:
-        rows = np.concatenate(
-            [plain(each(name, rows[:half], rows[half : 2 * half])), rows[2 * half :]]
-        )
+        sums = plain(each(name, rows[:half], rows[half : 2 * half]))
+        rows = np.concatenate([sums, rows[2 * half :]])
     if keepdims:
-        return promote(
-            rows.reshape([1 if i in axes else size for i, size in enumerate(array.shape)])
-        )
+        shape = [1 if i in axes else size for i, size in enumerate(array.shape)]
+        return promote(rows.reshape(shape))
     return promote(rows[0])
 
 

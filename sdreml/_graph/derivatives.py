@@ -73,9 +73,7 @@ def jacobian(results: Sequence[Scalar], variables: Sequence[Symbol]) -> np.ndarr
 
     Each node carries only the derivatives that are not zero, so a sparse model stays cheap.
     """
-    slopes: dict[int, dict[int, Scalar]] = {
-        item.number: {j: 1.0} for j, item in enumerate(variables)
-    }
+    slopes: dict[int, dict[int, Scalar]] = {v.number: {j: 1.0} for j, v in enumerate(variables)}
     for node in _ancestors(results):
         if node.op == "input":
             continue

@@ -142,9 +142,8 @@ def _schedule(graph: Graph, n_inputs: int, results: list[Any]) -> Program:
     nodes = [node for node in graph.nodes[n_inputs:] if node.number in needed]
     depth = dict.fromkeys(range(n_inputs), 0)
     for node in nodes:
-        depth[node.number] = 1 + max(
-            depth[a.number] for a in node.arguments if isinstance(a, Symbol)
-        )
+        depths = [depth[item.number] for item in node.arguments if isinstance(item, Symbol)]
+        depth[node.number] = 1 + max(depths)
     nodes.sort(key=lambda node: (depth[node.number], node.op))
 
     used = itertools.chain(results, *(node.arguments for node in nodes))
@@ -154,9 +153,8 @@ def _schedule(graph: Graph, n_inputs: int, results: list[Any]) -> Program:
     slots = {key: slot for slot, key in enumerate(keys)}
 
     def slots_of(items: list[Any]) -> Array:
-        return np.array(
-            [slots[i.number if isinstance(i, Symbol) else repr(float(i))] for i in items], np.int64
-        )
+        names = [item.number if isinstance(item, Symbol) else repr(float(item)) for item in items]
+        return np.array([slots[name] for name in names], np.int64)
 
     return Program(
         n_inputs=n_inputs,

@@ -74,9 +74,8 @@ class Sandbox:
         if isinstance(value, dict):
             return {key: self.translate(item) for key, item in value.items()}
         items = [self.translate(item) for item in value]
-        return getattr(value, "_make", type(value) if type(value) in (list, tuple) else tuple)(
-            items
-        )
+        kind = type(value) if type(value) in (list, tuple) else tuple
+        return getattr(value, "_make", kind)(items)
 
     def _function(self, original: types.FunctionType) -> types.FunctionType:
         cells = original.__closure__ or ()
@@ -99,9 +98,7 @@ class _Names(dict):
     def __init__(
         self, original: dict[str, Any], translate: Callable[[Any], Any], **own: Any
     ) -> None:
-        super().__init__(
-            own, __name__=original.get("__name__"), __package__=original.get("__package__")
-        )
+        super().__init__(own, **{name: original.get(name) for name in ("__name__", "__package__")})
         self._original, self._translate = original, translate
 
     def __missing__(self, name: str) -> Any:

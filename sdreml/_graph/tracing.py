@@ -42,9 +42,8 @@ def trace(
 
     found, is_known = program(points), np.isfinite(expected)
     values = np.where(is_known, np.abs(expected), 0.0)
-    allowed = _TOLERANCE * (
-        values + np.median(values, axis=0) + 1e-5 * np.median(values.max(axis=1))
-    )
+    floor = np.median(values, axis=0) + 1e-5 * np.median(values.max(axis=1))
+    allowed = _TOLERANCE * (values + floor)
     with np.errstate(all="ignore"):
         wrong = is_known & ~(np.abs(found - expected) <= allowed)
     for row, entry in np.argwhere(wrong)[:1]:

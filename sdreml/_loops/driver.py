@@ -79,9 +79,8 @@ class Driver:
         ratio = np.maximum(state_error, np.abs(step.error[:, -1]) / cost_size) / self.tolerance
         ratio[~np.isfinite(ratio)] = np.inf
         good = (ratio <= 1) | ((h <= least) & (ratio < np.inf))
-        outcome.record(
-            system, loops[good], h[good], step.mean_input[good], after[good], step.change[good, -1]
-        )
+        U, cost = step.mean_input[good], step.change[good, -1]
+        outcome.record(system, loops[good], h[good], U, after[good], cost)
         self.inputs.stepped(loops, good)
 
         was_cut = good & (h < wanted)

@@ -89,9 +89,8 @@ class SDREFeedback(Feedback):
         return self.system.clip(parts["control"])
 
     def control_or_nan(self, X: Array) -> Array:
-        return self.system.clip(
-            solve_states(self.system, X, ["control"], n_jobs=1).parts["control"]
-        )
+        parts = solve_states(self.system, X, ["control"], n_jobs=1).parts
+        return self.system.clip(parts["control"])
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
         # The frozen derivative comes free, where differences would cost 2n solves.

@@ -26,11 +26,8 @@ class Path(NamedTuple):
 
     def then(self, later: Path) -> Path:
         """Append a path that starts where this one ends."""
-        return Path(
-            h=np.concatenate([self.h, later.h]),
-            x=np.concatenate([self.x, later.x[1:]]),
-            u=np.concatenate([self.u, later.u]),
-        )
+        x, u = np.concatenate([self.x, later.x[1:]]), np.concatenate([self.u, later.u])
+        return Path(h=np.concatenate([self.h, later.h]), x=x, u=u)
 
 
 class Outcome:

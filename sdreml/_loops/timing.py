@@ -54,10 +54,8 @@ def _bandwidth(feedback: Feedback) -> float:
     """Return how fast the input can change, from the loop's first two Markov parameters."""
     system = feedback.system
     gain = np.nan_to_num(feedback.linearize(system.rest_row[None])[1][0])
-    first, second = (
-        np.abs(np.linalg.eigvals(gain @ M)).max()
-        for M in (system.lqr.B, system.lqr.A @ system.lqr.B)
-    )
+    A, B = system.lqr.A, system.lqr.B
+    first, second = (np.abs(np.linalg.eigvals(gain @ M)).max() for M in (B, A @ B))
     return max(first, math.sqrt(second), 1 / system.time_constant)
 
 

@@ -66,9 +66,8 @@ def read_archive(path: PathLike) -> Record:
         size, start = os.fstat(file.fileno()).st_size, file.read(30 + len(_MANIFEST))
         foreign = Refusal("is not an sdreml model file. Pass one that sdreml.save wrote.")
         if not zipfile.is_zipfile(file):
-            is_ours = b"PK\x03\x04".startswith(start[:4]) and _MANIFEST.encode().startswith(
-                start[30:]
-            )
+            is_zip = b"PK\x03\x04".startswith(start[:4])
+            is_ours = is_zip and _MANIFEST.encode().startswith(start[30:])
             if not is_ours:
                 raise foreign
             state = "is cut short (truncated), or its end is damaged" if size else "is empty"
@@ -90,11 +89,8 @@ def read_archive(path: PathLike) -> Record:
                     f"has format version {version}, newer than the version {VERSION} that this "
                     "sdreml reads. Upgrade sdreml."
                 )
-            arrays = {
-                name: _parse_array(_read_member(archive, name))
-                for name in archive.namelist()
-                if name.endswith(".npy")
-            }
+            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            arrays = {name: _parse_array(_read_member(archive, name)) for name in names}
             return migrate(_decode(manifest, arrays), version)
 
 

@@ -88,11 +88,8 @@ def _describe_regressor(regressor: GradientRegressor) -> Record:
     if optional_system_of(regressor.problem) != model.system:
         raise ValueError("problem was set after the last fit. Fit again, or set it back.")
     params = {name: getattr(regressor, name) for name in _PARAMETERS}
-    params.update(
-        callbacks=None,
-        device=str(regressor.device),
-        random_state=_describe_seed(regressor.random_state),
-    )
+    seed = _describe_seed(regressor.random_state)
+    params.update(callbacks=None, device=str(regressor.device), random_state=seed)
     # A user may have added results of their own, named as scikit-learn names them.
     others = _fitted_attributes(regressor, without=(*_FITTED, "net_", "history_"))
     fitted = {name: getattr(regressor, name) for name in _FITTED if hasattr(regressor, name)}

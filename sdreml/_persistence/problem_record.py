@@ -48,8 +48,5 @@ def rebuild_problem(record: Record) -> ControlProblem | None:
 
 
 def check_same_problem(record: Record, problem: ControlProblem) -> None:
-    fields = {
-        name: record[name]
-        for name in ("equilibrium", "control_bounds", "periodic", "parameters", "states", "values")
-    }
+    fields = {name: record[name] for name in Fingerprint._fields}
     Fingerprint(**fields).check(system_of(problem))

@@ -58,9 +58,8 @@ class Derived(Coefficient):
         self._function = function
 
     def __call__(self, X: Array) -> Array:
-        return (
-            self._function(X).reshape(len(X), *self.shape) if len(X) else np.empty((0, *self.shape))
-        )
+        values = self._function(X) if len(X) else np.empty(0)
+        return values.reshape(len(X), *self.shape)
 
 
 class UserFunction(Coefficient):

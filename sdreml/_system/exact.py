@@ -52,9 +52,8 @@ class ExactDynamics(Dynamics):
         return self._derivative("state_jacobian", self._n, X, U)
 
     def curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        return self._derivative(
-            "curvature", U.shape[1] + self._n, X, self.inside_limits(U), costate
-        )
+        size = U.shape[1] + self._n
+        return self._derivative("curvature", size, X, self.inside_limits(U), costate)
 
     @property
     def _n(self) -> int:

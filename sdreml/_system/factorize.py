@@ -46,12 +46,10 @@ class Drift:
         # On a kink written with np.where, the graph takes one side. Take the mean of both.
         n, mean = len(self.scale), np.empty_like(jacobian)
         for j in range(n):
-            nudge = np.eye(1, rest.shape[1], j) * (
-                1e-12 * self.scale[j] + 1e-14 * np.abs(rest[:, j : j + 1])
-            )
-            mean[..., j] = (
-                self.jacobian(rest + nudge)[..., j] + self.jacobian(rest - nudge)[..., j]
-            ) / 2
+            size = 1e-12 * self.scale[j] + 1e-14 * np.abs(rest[:, j : j + 1])
+            nudge = size * np.eye(1, rest.shape[1], j)
+            ahead, behind = self.jacobian(rest + nudge), self.jacobian(rest - nudge)
+            mean[..., j] = (ahead[..., j] + behind[..., j]) / 2
         row_size = np.abs(mean * self.scale).max(axis=2, keepdims=True)
         is_smooth = np.abs(mean - jacobian) * self.scale <= 1e-6 * row_size + 1e-9 * row_size.max()
         jacobian = np.where(is_smooth, jacobian, mean)
@@ -111,11 +109,8 @@ class Factorization:
 
     def __call__(self, X: Array) -> Array:
         runs = row_slices(len(X), 2 * _MOST_NODES * len(self._drift.scale) ** 2)
-        return (
-            self._factorize(X)
-            if len(runs) == 1
-            else np.concatenate([self._factorize(X[run]) for run in runs])
-        )
+        parts = [self._factorize(X[run]) for run in runs]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _choose_rule(self, X: Array) -> None:
         """Take fewer nodes if they give the same A at the states X, as for a polynomial f."""
@@ -154,7 +149,6 @@ class Factorization:
         share = share / share.max(axis=2, keepdims=True)
         defect = drift(X) - residue - matvec(A, offset)
         # Next to the equilibrium the defect is rounding, which must not be divided by nothing.
-        length = (share * relative**2).sum(axis=2) + max(
-            1e-9, 1e3 * drift.dynamics.steps.noise
-        ) ** 2
+        shortest = max(1e-9, 1e3 * drift.dynamics.steps.noise)
+        length = (share * relative**2).sum(axis=2) + shortest**2
         return A + (defect / length)[..., None] * share * relative / scale

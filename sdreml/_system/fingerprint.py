@@ -55,10 +55,8 @@ class Fingerprint(NamedTuple):
             return f"it has {system.n_states} states and {system.n_controls} inputs, not {sizes}"
         if self.periodic != system.set_point.periodic:
             return f"periodic is {system.set_point.periodic}, not {self.periodic}"
-        old, new = (
-            np.ravel(sides or [])
-            for sides in (self.parameters, system.parameters and system.parameters.sides)
-        )
+        old = np.ravel(self.parameters or [])
+        new = np.ravel(system.parameters.sides if system.parameters else [])
         if old.shape != new.shape or _differs(old, new).any():
             return f"parameters is {brief(new)}, not {brief(old)}"
         unlimited = np.outer([-np.inf, np.inf], np.ones(sizes[1]))
@@ -88,10 +86,8 @@ class Fingerprint(NamedTuple):
 
 def _values(system: System, states: Array) -> dict[str, Array]:
     with np.errstate(all="ignore"):
-        values = {
-            term.name: np.array(distinct(or_nan(term, term.shape, states)))
-            for term in system.coefficients
-        }
+        terms = system.coefficients
+        values = {term.name: np.array(distinct(or_nan(term, term.shape, states))) for term in terms}
         if not system.dynamics.is_affine:
             inputs = input_box(system.limits, system.set_point.control).probes(len(states))
             rates = or_nan(system.dynamics.rates, (system.n_states,), states, inputs)

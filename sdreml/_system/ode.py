@@ -35,9 +35,8 @@ class GeneralDynamics(Dynamics):
         return np.minimum(np.maximum(U, self.limits.low + margin), self.limits.high - margin)
 
     def input_jacobian(self, X: Array, U: Array) -> Array:
-        return central_jacobian(
-            self.rate, np.hstack([self.inside_limits(U), X]), self.input_steps.first
-        )
+        rows = np.hstack([self.inside_limits(U), X])
+        return central_jacobian(self.rate, rows, self.input_steps.first)
 
     def _input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
         m, steps = U.shape[1], np.concatenate([self.input_steps.second, self.steps.second])
@@ -79,9 +78,8 @@ def ode_dynamics(
     input_steps = plain_steps(box.scale * (1e3 if steps.noise else 1.0))
     base = np.clip(control, *box.sides)
     up, down = box.high - base, base - box.low
-    affine = AffineRate(
-        steps, rate, input_steps, limits, base=base, stride=np.where(up >= down, up, -down)
-    )
+    stride = np.where(up >= down, up, -down)
+    affine = AffineRate(steps, rate, input_steps, limits, base=base, stride=stride)
 
     sizes = np.geomspace(1e-2, 1e3, len(X))[:, None] * box.scale
     directions = sizes * np.random.default_rng(0).normal(size=sizes.shape)
@@ -94,8 +92,5 @@ def ode_dynamics(
     n_strides = np.abs((U - base) / affine.stride).sum(axis=1, keepdims=True)
     size = (np.abs(at_base) + np.abs(B) @ np.abs(affine.stride)) * (1 + n_strides)
     holds = misfit <= max(1e-10, 30 * steps.noise) * size + 1e-14 * np.nanmax(size, initial=0)
-    return (
-        affine
-        if holds[np.isfinite(at_base)].all()
-        else GeneralDynamics(steps, rate, input_steps, limits)
-    )
+    is_affine = holds[np.isfinite(at_base)].all()
+    return affine if is_affine else GeneralDynamics(steps, rate, input_steps, limits)

@@ -33,11 +33,9 @@ class Plant(Dynamics):
         return self._blended(X, U, list(self.bands))
 
     def state_jacobian(self, X: Array, U: Array) -> Array:
-        return (
-            super().state_jacobian(X, U)
-            if self.bands
-            else self.true.state_jacobian(X[:, : self.width], U)
-        )
+        if self.bands:
+            return super().state_jacobian(X, U)
+        return self.true.state_jacobian(X[:, : self.width], U)
 
     def input_jacobian(self, X: Array, U: Array) -> Array:
         return self.true.input_jacobian(X[:, : self.width], U)

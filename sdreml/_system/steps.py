@@ -46,18 +46,14 @@ def choose_steps(name: str, function: Callable[[Array], Array], X: Array, scale:
 
     def disagreement(first: Array, second: Array) -> Array:
         """Return for each state the largest typical difference, relative to its row."""
-        unit = np.maximum(
-            floor, np.maximum(np.abs(first), np.abs(second)).max(axis=(0, 2))[:, None]
-        )
+        unit = np.maximum(floor, np.abs([first, second]).max(axis=(0, 1, 3))[:, None])
         return (np.median(np.abs(first - second), axis=0) / unit).max(axis=0)
 
     if (disagreement(fine, wide) <= _AGREEMENT).all() and fine.any():
         return plain_steps(scale)
     # A model that bends sharply fails that test too, but passes with a still finer step.
     ladder = [fine, *(slopes(share) for share in _WIDER[1:])]
-    is_seen = np.array(
-        [(np.median(np.abs(rung), axis=0) > 1e-3 * floor).sum(axis=0) for rung in ladder]
-    )
+    is_seen = (np.median(np.abs(ladder), axis=1) > 1e-3 * floor).sum(axis=1)
     is_blind = is_seen < is_seen[:-1].max(axis=0)
     is_precise = (disagreement(slopes(_FIRST / 8), fine) <= _AGREEMENT) & ~is_blind[0]
     errors = np.array([disagreement(*pair) for pair in zip(ladder, ladder[1:])])

@@ -162,6 +162,10 @@ class System:
         check_inside(self.parameters, rows[:, self.n_states :], name)
         return rows, single
 
+    def read_starts(self, starts: ArrayLike | None) -> Array:
+        rows = np.empty((0, self.n_columns)) if starts is None else starts
+        return self.read_rows(rows, "starts")[0]
+
     def lqr_at(self, X: Array) -> tuple[Array, Array]:
         """Return LQR's P and gain for the equilibrium of each row, or one pair for all."""
         if self.parameters is None:
@@ -177,9 +181,8 @@ class System:
         if self.parameters is None:
             return self.lqr.time_constant
         rests = self.set_point.rest_at(self.parameters.survey(0))
-        return max(
-            self.coefficients.lqr(row[None], self.domain.scale).time_constant for row in rests
-        )
+        members = (self.coefficients.lqr(row[None], self.domain.scale) for row in rests)
+        return max(lqr.time_constant for lqr in members)
 
     def lqr_control(self, X: Array) -> Array:
         """Return LQR's u, not clipped."""
@@ -235,11 +238,8 @@ class System:
         return np.abs(self.set_point.offset(X) / self.domain.scale).max(axis=-1)
 
     def clip(self, U: Array) -> Array:
-        return (
-            U
-            if self.limits is None
-            else np.minimum(np.maximum(U, self.limits.low), self.limits.high)
-        )
+        box = self.limits
+        return U if box is None else np.minimum(np.maximum(U, box.low), box.high)
 
     def is_free(self, U: Array) -> Array:
         """Mark the inputs that are not at a limit."""

@@ -6,11 +6,4 @@ from ._report import Evaluation
 from ._simulate import simulate
 from ._trajectory import Trajectory
 
-__all__ = [
-    "Evaluation",
-    "Trajectory",
-    "evaluate",
-    "lqr_controller",
-    "sdre_controller",
-    "simulate",
-]
+__all__ = ["Evaluation", "Trajectory", "evaluate", "lqr_controller", "sdre_controller", "simulate"]

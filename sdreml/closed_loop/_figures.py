@@ -40,13 +40,10 @@ def remainders(system: System, outcome: Outcome) -> tuple[Array, Array]:
     Both are zero for a loop that was lost, or that came to rest before then.
     """
     n, is_seen = system.n_states, outcome.finished & np.isfinite(outcome.late_lowest).all(axis=1)
-    low, high = (
-        np.where(is_seen[:, None], side, outcome.ends)
-        for side in (outcome.late_lowest, outcome.late_highest)
-    )
-    return np.abs(system.set_point.offset((low + high) / 2)) * is_seen[:, None], (high - low)[
-        :, :n
-    ] / 2
+    low = np.where(is_seen[:, None], outcome.late_lowest, outcome.ends)
+    high = np.where(is_seen[:, None], outcome.late_highest, outcome.ends)
+    offsets = np.abs(system.set_point.offset((low + high) / 2)) * is_seen[:, None]
+    return offsets, (high - low)[:, :n] / 2
 
 
 def overshoots(system: System, outcome: Outcome, starts: Array) -> Array:

@@ -46,19 +46,15 @@ class LinearLoop:
         """Return how far from the set-point the loop rests."""
         if not self.is_known:
             return np.nan
-        return float(
-            np.abs(np.linalg.lstsq(self.A + self.B @ self.K, self.residue, rcond=None)[0]).max()
-        )
+        shift = np.linalg.lstsq(self.A + self.B @ self.K, self.residue, rcond=None)[0]
+        return float(np.abs(shift).max())
 
     def max_sample_time(self) -> float:
         """Return the first period at which a hold makes the loop unstable."""
         if not self.leading_pole() < 0:
             return 0.0 if self.is_known else np.nan
-        slowest = -max(
-            self.leading_pole(),
-            *(pole.real for pole in np.linalg.eigvals(self.A) if pole.real < 0),
-            -np.inf,
-        )
+        decays = np.linalg.eigvals(self.A).real
+        slowest = -decays[decays < 0].max(initial=self.leading_pole())
         # No hold can do harm before the input has had time to act.
         stable, period = 0.0, min(0.1 * self.max_delay(), 0.01 / slowest)
         while period < 1e3 / slowest:
@@ -116,14 +112,10 @@ class LinearLoop:
         (after, by_newer), (before, by_older) = flow(period - rest), flow(rest)
         size = n + m * (whole + 1)
         # Row block j of `inputs` gives the input that was computed j periods ago.
-        inputs = np.vstack([self.K @ np.eye(n, size), np.eye(size - n, size, k=n)]).reshape(
-            -1, m, size
-        )
-        state = (
-            after @ before @ np.eye(n, size)
-            + after @ by_older @ inputs[whole + 1]
-            + by_newer @ inputs[whole]
-        )
+        newest, older = self.K @ np.eye(n, size), np.eye(size - n, size, k=n)
+        inputs = np.vstack([newest, older]).reshape(-1, m, size)
+        unforced = after @ before @ np.eye(n, size)
+        state = unforced + after @ by_older @ inputs[whole + 1] + by_newer @ inputs[whole]
         matrix = np.vstack([state, *inputs[:-1]])
         if not np.isfinite(matrix).all():
             return math.inf

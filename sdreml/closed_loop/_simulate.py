@@ -82,10 +82,8 @@ def simulate(
     t_final = check_positive(t_final, "t_final")
     rtol, atol = check_positive(rtol, "rtol"), check_positive(atol, "atol")
     times, max_steps = _read_times(t_eval, t_final), check_integer(max_steps, "max_steps")
-    timing, schedule = (
-        read_timing(feedback, sample_time, delay),
-        _read_schedule(system, parameters, t_final),
-    )
+    timing = read_timing(feedback, sample_time, delay)
+    schedule = _read_schedule(system, parameters, t_final)
     if timing is not None:
         count = int(t_final / timing.period)
         check_fits_in_memory(count * (len(x0) + 2), f"{count:,} samples", "Raise sample_time.")

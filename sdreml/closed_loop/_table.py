@@ -36,9 +36,8 @@ def as_text(report: Evaluation) -> str:
         "  ".join([label.ljust(widths[0]), *map(str.rjust, row, widths[1:])]).rstrip()
         for label, *row in cells
     ]
-    above, below = (
-        [textwrap.fill(note, _WIDTH) for note in notes] for notes in (warnings, remarks)
-    )
+    above = [textwrap.fill(note, _WIDTH) for note in warnings]
+    below = [textwrap.fill(note, _WIDTH) for note in remarks]
     return "\n".join([*above, *[""] * bool(above), *table, "", *below])
 
 
@@ -96,9 +95,8 @@ def _table(report: Evaluation) -> list[list[str]]:
     if any(row.saturated_fraction for row in rows.values()):
         columns["", "saturated"] = lambda row: f"{row.saturated_fraction:.1%}"
     headings = [["", *line] for line in zip(*columns)]
-    return headings + [
-        [label, *(cell(row) for cell in columns.values())] for label, row in rows.items()
-    ]
+    body = [[label, *(cell(row) for cell in columns.values())] for label, row in rows.items()]
+    return headings + body
 
 
 def _ratio(value: float) -> str:

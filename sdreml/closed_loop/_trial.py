@@ -54,9 +54,8 @@ class SDRESample(NamedTuple):
         """Return the pooled r² of a law, and that of each input."""
         if not len(self.states):
             return np.nan, np.full(self.controls.shape[1], np.nan)
-        predicted = (
-            self.controls if isinstance(law, SDREFeedback) else law.control_or_nan(self.states)
-        )
+        is_sdre = isinstance(law, SDREFeedback)
+        predicted = self.controls if is_sdre else law.control_or_nan(self.states)
         by_input = [pooled_r2(*pair) for pair in zip(self.controls.T, predicted.T)]
         return pooled_r2(self.controls, predicted), np.array(by_input)
 
@@ -87,9 +86,8 @@ class Trial:
         """`best` is the optimal cost from each start, or NaN."""
         system, n = self.system, self.system.n_states
         r2, r2_by_input = sample.scores(law)
-        over_sdre = cost_ratios(
-            *(np.where(run.settled, run.cost, np.inf) for run in (outcome, sdre))
-        )
+        ours, sdres = (np.where(run.settled, run.cost, np.inf) for run in (outcome, sdre))
+        over_sdre = cost_ratios(ours, sdres)
         over_optimum = cost_ratios(total_costs(system, outcome), best)
         worst = np.nan_to_num(
             over_optimum.each if np.isfinite(best).any() else over_sdre.each, nan=-np.inf
@@ -101,9 +99,8 @@ class Trial:
             timing = read_timing(law, self.sample_time, self.delay)
             poles = np.array([loop.leading_pole(timing) for loop in loops])
             offsets = np.array([loop.offset() for loop in loops])
-            margins = [
-                (loop.max_sample_time(), loop.max_delay()) for loop in loops[:_N_FOR_MARGINS]
-            ]
+            few = loops[:_N_FOR_MARGINS]
+            margins = [(loop.max_sample_time(), loop.max_delay()) for loop in few]
         late_offsets, swings = remainders(system, outcome)
         longest_run = float(outcome.end_time[outcome.settled].max(initial=0))
         return Evaluation(

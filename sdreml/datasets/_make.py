@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import Guesses
@@ -95,9 +94,7 @@ def make_dataset(
     check_choice(on_failure, "on_failure", ("raise", "resample"))
     check_n_jobs(n_jobs)
     check_choice(labels, "labels", ("sdre", "optimal"))
-    required = system.read_rows(
-        np.empty((0, system.n_columns)) if starts is None else starts, "starts"
-    )[0]
+    required = system.read_starts(starts)
     count, n_rows = count_trajectories(n_samples, len(required))
     names = ["state", target, f"frozen_{DERIVATIVES[target]}", "size"]
     check_size(system, n_samples, names, "Lower n_samples.")
@@ -173,6 +170,5 @@ def make_allen_cahn(
 
 
 def _options_among(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: arguments[name] for name in make_dataset.__kwdefaults__ or () if name in arguments
-    }
+    keywords = make_dataset.__kwdefaults__ or ()
+    return {name: arguments[name] for name in keywords if name in arguments}

@@ -60,9 +60,8 @@ class StartSampler:
         rest = system.set_point.rest(system.row_box.uniform(count, rng))
         state = rest[:, : system.n_states]
         values, axes = np.linalg.eigh(system.lqr.P * np.outer(domain.scale, domain.scale))
-        deviations = (np.abs(values) / (np.abs(values).max() or 1.0) + 1e-12) ** rng.uniform(
-            0.25, 1.0, (count, 1)
-        )
+        variances = np.abs(values) / (np.abs(values).max() or 1.0) + 1e-12
+        deviations = variances ** rng.uniform(0.25, 1.0, (count, 1))
         directions = (deviations * rng.normal(size=(count, system.n_states))) @ axes.T
         directions /= np.abs(directions).max(axis=1, keepdims=True)
         room = np.where(directions > 0, domain.high - state, state - domain.low)

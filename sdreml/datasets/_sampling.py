@@ -43,9 +43,8 @@ def _blocks(system: System, sampling: str, rng: np.random.Generator) -> Iterator
     kind = {"radial": qmc.Halton, "halton": qmc.Halton, "sobol": qmc.Sobol}.get(sampling)
     engine = kind and kind(len(low), seed=int(rng.integers(2**32)))
     while True:
-        X = low + (high - low) * (
-            engine.random(_BLOCK) if engine else rng.random((_BLOCK, len(low)))
-        )
+        unit = engine.random(_BLOCK) if engine else rng.random((_BLOCK, len(low)))
+        X = low + (high - low) * unit
         if sampling == "radial":
             # One of each pair, by lot: every second Halton point lies in the same half of the box.
             rows = np.arange(0, _BLOCK, 2) + rng.integers(2, size=_BLOCK // 2)

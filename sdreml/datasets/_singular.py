@@ -41,10 +41,7 @@ def _climb(system: System, x: Array) -> Array | None:
     low, high, rest = 0.75, 1.25, system.set_point.rest(x[None])
     for _ in range(16):
         along = np.linspace(low, high, 17)
-        X = np.clip(
-            rest + along[:, None] * (x - rest),
-            *system.row_box.sides,
-        )
+        X = np.clip(rest + along[:, None] * (x - rest), *system.row_box.sides)
         parts, failures = solve_states(system, X, ["size"], n_jobs=1)
         unstable = [i for i, cause in failures.items() if cause.is_for_lack_of_input]
         if failures:

@@ -67,9 +67,7 @@ def learn_controller(
     tolerance = check_positive(tolerance, "tolerance")
     seconds = math.inf if timeout is None else check_positive(timeout, "timeout")
     check_n_jobs(n_jobs)
-    required = system.read_rows(
-        np.empty((0, system.n_columns)) if starts is None else starts, "starts"
-    )[0]
+    required = system.read_starts(starts)
     for_learning, for_report = as_generator(random_state).spawn(2)
 
     rounds = Rounds(problem, estimator, tolerance, seconds, n_jobs, for_learning)

@@ -115,9 +115,8 @@ class TrainingSet:
         chosen = np.empty((count, system.n_columns))
         for row, i in enumerate(np.resize(np.arange(len(starts)), count)):
             distance = system.distance(paths[i].x)
-            path = list(paths[i].x[(distance > SETTLED) & (distance < _MOST_DISTANCE)]) or [
-                starts[i]
-            ]
+            away = paths[i].x[(distance > SETTLED) & (distance < _MOST_DISTANCE)]
+            path = list(away) or [starts[i]]
             if rng.random() < _ON_PATH_SHARE:
                 chosen[row] = path[int(len(path) * _EARLY_PART * rng.random())]
             else:

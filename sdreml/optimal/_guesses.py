@@ -53,9 +53,8 @@ class Pump(Feedback):
         turning = system.dynamics.rates(X, held)[:, angles]
         # How each input changes the rate of each angle, through the other states.
         leverage = system.lqr.A[angles] @ system.dynamics.input_jacobian(X, held)
-        return system.clip(
-            held + self.strength * np.sign(np.einsum("ka,kam->km", turning, leverage))
-        )
+        direction = np.sign(np.einsum("ka,kam->km", turning, leverage))
+        return system.clip(held + self.strength * direction)
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
         shape = len(X), self.system.n_controls, self.system.n_states

@@ -38,11 +38,8 @@ def merit(transcription: Transcription, batch: Batch, costate: Array) -> Merit:
         return np.sqrt((vectors * vectors) @ system.domain.scale**-2.0)
 
     size = lengths(system.set_point.offset(batch.x)).max(axis=0)
-    return Merit(
-        step_costs=costs,
-        lagrangian=costs.sum(axis=0) + repair,
-        violation=lengths(defects).sum(axis=0) / size,
-    )
+    violation = lengths(defects).sum(axis=0) / size
+    return Merit(step_costs=costs, lagrangian=costs.sum(axis=0) + repair, violation=violation)
 
 
 def line_search(

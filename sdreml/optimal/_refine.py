@@ -46,13 +46,8 @@ def refine(transcription: Transcription, found: list[list[Candidate]]) -> list[A
 
 def _refine_each(transcription: Transcription, candidates: list[Candidate]) -> list[Answer | None]:
     def solve(paths: list[Path]) -> list[Iterate]:
-        return descend(
-            transcription,
-            paths,
-            terminal_weight=np.ones(len(paths)),
-            tolerance=_TOLERANCE,
-            most_iterations=_MOST_ITERATIONS,
-        )
+        weights, most = np.ones(len(paths)), _MOST_ITERATIONS
+        return descend(transcription, paths, weights, tolerance=_TOLERANCE, most_iterations=most)
 
     answers: list[Answer | None] = [None] * len(candidates)
     system, order = transcription.system, transcription.order

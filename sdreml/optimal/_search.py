@@ -144,10 +144,8 @@ def _explore(
             tolerance=_TOLERANCE,
             most_iterations=_ITERATIONS_A_ROUND,
         )
-        ends, costs = (
-            np.array([d.path.x[-1] for d in iterates]),
-            np.array([d.cost for d in iterates]),
-        )
+        ends = np.array([iterate.path.x[-1] for iterate in iterates])
+        costs = np.array([iterate.cost for iterate in iterates])
         is_settled, final_costs = has_settled(system, ends, costs), system.lqr_cost(ends)
         too_short = []
         for candidate, iterate, settled, final in zip(

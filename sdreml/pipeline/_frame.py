@@ -59,9 +59,8 @@ def measure(name: str, step: Any, X: Any) -> tuple[Any, Frame]:
         raise refusal(f"it turns {n} features into shape {np.shape(output)[1:]}")
     spread = np.maximum(root_mean_square(states - center, 0), 1e-6 * np.abs(center))
     # Points beyond the data show up a step that clips.
-    points = np.vstack(
-        [states, center + 20 * spread * np.random.default_rng(0).normal(size=(8, n))]
-    )
+    far = center + 20 * spread * np.random.default_rng(0).normal(size=(8, n))
+    points = np.vstack([states, far])
     try:
         with np.errstate(all="ignore"):
             middle, actual = apply(center[None])[0], apply(points)

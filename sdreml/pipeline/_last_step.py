@@ -85,12 +85,8 @@ class OwnLastStep(LastStep):
         grad = None
         if "grad_y" in params and self.regressor.mu_gradient:
             grad = self._read_gradient(params["grad_y"], states, y).reshape(count, -1, n)
-        samples = Samples(
-            X=states,
-            y=as_real(y, "y").reshape(count, -1),
-            grad=grad,
-            weight=read_weights(params.get("sample_weight"), count),
-        )
+        weight = read_weights(params.get("sample_weight"), count)
+        samples = Samples(X=states, y=as_real(y, "y").reshape(count, -1), grad=grad, weight=weight)
         kind = KINDS[model.structure.architecture]
         arguments = samples.weighted(), model.system, model.target
         return other_target(*arguments) or kind.label_faults(*arguments)

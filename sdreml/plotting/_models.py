@@ -51,9 +51,7 @@ def plot_history(model: Learner, *, ax: AxesLike = None) -> Display:
     for key, label in (("train_loss", "training"), ("valid_loss", "validation")):
         rows = [row for row in regressor.history_ if key in row]
         if rows:
-            lines += ax.plot(
-                [row["epoch"] for row in rows], [row[key] for row in rows], label=label
-            )
+            lines += ax.plot(*np.transpose([(row["epoch"], row[key]) for row in rows]), label=label)
     if any(line.get_ydata().any() for line in lines):
         ax.set_yscale("log")
     ax.set(xlabel="epoch", ylabel="loss, in scaled units")

@@ -119,11 +119,8 @@ class ControlProblem:
         Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
         """
-        setting = Setting.among(
-            locals(),
-            parameters=read_parameters(parameters),
-            vectorized=vectorized and not is_casadi(rate),
-        )
+        vectorized = vectorized and not is_casadi(rate)
+        setting = Setting.among(locals(), parameters=read_parameters(parameters))
         m = None if n_controls is None else check_integer(n_controls, "n_controls")
         return problem_of(assemble(setting, RateForm(rate, setting.center, m=m)), cls)
 
@@ -238,9 +235,8 @@ class ControlProblem:
         setting = Setting.among(locals())
         if _python_control.is_linear(system) and periodic is None:
             f = partial(np.matmul, system.A.copy())
-            return problem_of(
-                assemble(setting, affine_form(system.A, system.B, f, jacobian=None)), cls
-            )
+            form = affine_form(system.A, system.B, f, jacobian=None)
+            return problem_of(assemble(setting, form), cls)
         rate = _python_control.rate_of(system)
         made = assemble(setting, RateForm(rate, setting.center, n=system.nstates, m=system.ninputs))
         probes, u = made.domain.probes(N_PROBES), made.clip(made.set_point.control + 1)

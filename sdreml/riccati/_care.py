@@ -101,10 +101,8 @@ def solve_stack(
             finite &= np.isfinite(M).all(axis=(1, 2))
         definite = is_positive_definite(R)
         usable = finite & definite
-        failures = {
-            int(i): Cause.BAD_WEIGHT if finite[i] else Cause.NOT_FINITE
-            for i in np.flatnonzero(~usable)
-        }
+        causes = Cause.NOT_FINITE, Cause.BAD_WEIGHT
+        failures = {int(i): causes[int(finite[i])] for i in np.flatnonzero(~usable)}
         P = np.full((count, *A.shape[1:]), np.nan)
         if not usable.any():
             return P, failures
@@ -161,11 +159,8 @@ def _as_stacks(*inputs: ArrayLike | None) -> tuple[list[Array], tuple[int, ...]]
         matrices.append(M)
     if inputs[4] is not None:
         N = as_real(inputs[4], "N")
-        N = (
-            N.reshape(B.shape[-2:])
-            if N.ndim < 2 and N.size == n * B.shape[-1] == max(B.shape[-2:])
-            else N
-        )
+        if N.ndim < 2 and N.size == n * B.shape[-1] == max(B.shape[-2:]):
+            N = N.reshape(B.shape[-2:])
         if N.shape[-2:] != B.shape[-2:]:
             raise ValueError(f"N must have B's shape, (..., {n}, {B.shape[-1]}); got {N.shape}.")
         matrices.append(N)

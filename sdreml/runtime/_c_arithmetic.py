@@ -119,9 +119,8 @@ class CStatements:
         def as_literals(constants: Array) -> list[str]:
             return ["NAN" if np.isnan(c) else f"({_literal(as_single(c))})" for c in constants]
 
-        straight_line = Scalars(
-            {op: partial(define, text) for op, text in _EXPRESSIONS.items()}, as_literals
-        )
+        functions = {op: partial(define, text) for op, text in _EXPRESSIONS.items()}
+        straight_line = Scalars(functions, as_literals)
         inputs = [f"{v.name}[{i}]" for i in range(v.size)]
         results = program.run(straight_line, inputs, program.outputs)
         out = self._new(len(results))

@@ -25,10 +25,8 @@ def begin_law(system: System | None, n_columns: int, n_controls: int) -> Law:
 
 def write_offset(law: Law, system: System) -> int:
     """Add e = x − xₑ, with its angles wrapped."""
-    offset, n = (
-        _add_set_point(law, system, "xe", law.input("x"), -np.eye(law.n_states)),
-        law.n_states,
-    )
+    n = law.n_states
+    offset = _add_set_point(law, system, "xe", law.input("x"), -np.eye(n))
     if not system.set_point.periodic:
         return offset
     at_origin = SetPoint(np.zeros(n), np.empty(0), system.set_point.periodic)

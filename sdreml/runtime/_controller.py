@@ -221,11 +221,8 @@ class _PreciseController(Controller):
             is_waiting = not unknown.all() if unknown is x else not unknown.any()
             if not is_waiting or not np.isfinite(signals).all():
                 raise
-            return (
-                np.zeros(self.n_controls)
-                if self._system is None
-                else self._system.set_point.control
-            )
+            system = self._system
+            return np.zeros(self.n_controls) if system is None else system.set_point.control
 
 
 def _is_surely_finite(vector: Array) -> bool:

@@ -121,9 +121,8 @@ class Law:
         for position in sorted(needed):
             op, sources, data, _ = self.steps[position]
             moved = [places[source] for source in sources]
-            places[position] = (
-                law.input(data["name"]) if op == "input" else law.add(op, *moved, **data)
-            )
+            is_input = op == "input"
+            places[position] = law.input(data["name"]) if is_input else law.add(op, *moved, **data)
         return law
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:

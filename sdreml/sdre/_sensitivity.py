@@ -39,13 +39,8 @@ def _adjoint(system: System, X: Array, P: Array, K: Array, left: Array) -> dict[
     right = symmetrize(left[..., None] * (system.set_point.offset(X))[:, None, :])
     Y = solve_lyapunov(transpose(F), right)
     by_A = 2 * P @ Y
-    return {
-        "A": by_A,
-        "B": -by_A @ transpose(K),
-        "Q": Y,
-        "R": K @ Y @ transpose(K),
-        "N": -2 * Y @ transpose(K),
-    }
+    K_T = transpose(K)
+    return {"A": by_A, "B": -by_A @ K_T, "Q": Y, "R": K @ Y @ K_T, "N": -2 * Y @ K_T}
 
 
 def _differentiate(system: System, X: Array, weights: dict[str, Array]) -> Array:

@@ -85,9 +85,8 @@ def _solve_run(system: System, X: Array, names: Sequence[str]) -> Solved:
     size = np.abs(diagonal(P)) @ system.domain.scale**2
     typical = system.typical_cost
     if typical > 0:
-        failures |= {
-            int(i): Cause.NOT_STABILIZABLE for i in np.flatnonzero(size * EPS > 1e3 * typical)
-        }
+        outsized = np.flatnonzero(size * EPS > 1e3 * typical).tolist()
+        failures |= dict.fromkeys(outsized, Cause.NOT_STABILIZABLE)
     solved = np.ones(len(X), bool)
     if failures:
         solved[list(failures)] = False

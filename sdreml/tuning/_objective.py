@@ -97,9 +97,8 @@ class Objective:
                 f"X must be (N, n) and y have N rows; got {self.X.shape} and {self.y.shape}."
             )
         if grad_y is not None:
-            self.grad_y = read_gradient(
-                grad_y, len(self.y), self.y[0].size, count_states(regressor, self.X)
-            )
+            n = count_states(regressor, self.X)
+            self.grad_y = read_gradient(grad_y, len(self.y), self.y[0].size, n)
         _check_scoring(scoring, regressor, self.grad_y is not None)
         if cv is None:
             self.splits = [_default_split(regressor, self._samples(np.arange(len(self.y))))]
@@ -231,9 +230,8 @@ def _default_split(regressor: GradientRegressor, samples: Samples) -> tuple[Arra
     group_size = choose_kind(params, samples, target_of(regressor)).rows_a_group
     groups = np.arange(len(samples.X)) // group_size
     if group_size > 1 and groups[-1] >= 4:
-        return next(
-            GroupShuffleSplit(1, test_size=0.2, random_state=0).split(groups, groups=groups)
-        )
+        splitter = GroupShuffleSplit(1, test_size=0.2, random_state=0)
+        return next(splitter.split(groups, groups=groups))
     return next(ShuffleSplit(1, test_size=0.2, random_state=0).split(groups))
 
 

@@ -88,9 +88,8 @@ def suggest(trial: optuna.Trial, name: str, distribution: Any) -> Any:
     if isinstance(distribution, CategoricalDistribution):
         return trial.suggest_categorical(name, distribution.choices)
     method = trial.suggest_int if isinstance(distribution, IntDistribution) else trial.suggest_float
-    return method(
-        name, distribution.low, distribution.high, step=distribution.step, log=distribution.log
-    )
+    low, high, step = distribution.low, distribution.high, distribution.step
+    return method(name, low, high, step=step, log=distribution.log)
 
 
 def _free_name(trial: optuna.Trial, name: str, distribution: BaseDistribution) -> str:

@@ -61,9 +61,8 @@ def open_study(location: Any, name: str | None, seed: int) -> optuna.Study:
 def connect(location: str) -> Any:
     if "://" not in location:
         # The default lock is a symbolic link, which Windows reserves for administrators.
-        lock = (JournalFileOpenLock if sys.platform == "win32" else JournalFileSymlinkLock)(
-            location
-        )
+        kind = JournalFileOpenLock if sys.platform == "win32" else JournalFileSymlinkLock
+        lock = kind(location)
         if _unfinished_record(location):
             # Under the lock, it is not a record that another process is still writing.
             lock.acquire()

@@ -109,9 +109,8 @@ class ArchitectureKind(ABC):
 
     def prepare(self, samples: Samples, system: System | None) -> Samples:
         """Return the samples as they are to be split and trained on."""
-        return (
-            samples if system is None else samples._replace(X=system.set_point.canonical(samples.X))
-        )
+        X = samples.X if system is None else system.set_point.canonical(samples.X)
+        return samples._replace(X=X)
 
     @abstractmethod
     def label_faults(self, samples: Samples, system: System | None, target: Target) -> list[str]:

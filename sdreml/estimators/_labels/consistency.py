@@ -127,9 +127,8 @@ def _is_systematic(defect: Array, claimed: Array, offset: Array) -> bool:
     few = offset[:, :8]
     pairs = (few[:, :, None] * few[:, None, :]).reshape(len(few), -1)
     radius = (offset**2).sum(axis=1, keepdims=True)
-    basis = np.hstack(
-        [np.ones_like(radius), radius, offset, pairs, pairs[:, :1] * few, radius * few]
-    )
+    cubic = pairs[:, :1] * few, radius * few
+    basis = np.hstack([np.ones_like(radius), radius, offset, pairs, *cubic])
     scores = (basis.T @ defect) / np.sqrt((basis**2).T @ defect**2 + 1e-300)
     return bool(np.abs(scores).max() > 5.5)
 
@@ -140,9 +139,8 @@ def _regress(target: Array, *columns: Array) -> tuple[Array, float]:
     scale = root_mean_square(basis, 0)
     coefficients, _, rank, _ = np.linalg.lstsq(basis / scale, target, rcond=1e-10)
     residual = target - basis / scale @ coefficients
-    return (coefficients.T / scale).T, float(
-        np.sqrt((residual**2).sum() / max(1, len(target) - rank))
-    )
+    variance = (residual**2).sum() / max(1, len(target) - rank)
+    return (coefficients.T / scale).T, float(np.sqrt(variance))
 
 
 def _is_misfit(X: Array, y: Array, grad: Array, degree: int, hinted: bool) -> bool:

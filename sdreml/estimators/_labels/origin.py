@@ -30,10 +30,8 @@ def other_target(samples: Samples, system: System | None, target: Target) -> lis
     y, linear = samples.y[:, 0], CONTROL.lqr_labels(system, samples.X)[:, 0]
     if len(y) < 30 or not 0.15 < np.mean(linear > 0) < 0.85:
         return []
-    is_control = (
-        np.mean((CONTROL.change_from_rest(system, samples.X, samples.y)[:, 0] > 0) == (linear > 0))
-        > 0.85
-    )
+    as_control = CONTROL.change_from_rest(system, samples.X, samples.y)[:, 0]
+    is_control = np.mean((as_control > 0) == (linear > 0)) > 0.85
     is_value = not is_control and (y >= 0).all() and _grows_with(y, system.lqr_cost(samples.X))
     return [target.wrong_labels] if {"control": is_control, "value": is_value}[other.name] else []
 

@@ -43,10 +43,8 @@ def best_inputs(system: System, X: Array, costate: Array, U: Array) -> Array:
             curvature = hessian(system, X, U, costate)[:, :m, :m]
             # Where that has no minimum, as at a switch between limits, the path's own input stays.
             is_convex = is_positive_definite(curvature - _LEAST_CONVEXITY * weight)[:, None]
-            gradient, curvature = (
-                gradient * is_convex,
-                np.where(is_convex[..., None], curvature, weight),
-            )
+            gradient = gradient * is_convex
+            curvature = np.where(is_convex[..., None], curvature, weight)
         low, high = (None, None) if limits is None else (limits.low - U, limits.high - U)
         U = _snapped(system, U + minimize_affine(curvature, gradient[..., None], low, high)[..., 0])
     return U

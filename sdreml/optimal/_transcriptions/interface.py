@@ -77,9 +77,8 @@ class Transcription(ABC):
         """Solve the quadratic model: Newton's for each member whose `costate` is not zero."""
         system, (n_steps, count, m), n = self.system, batch.u.shape, self.system.n_states
         size, damping = m + n + 1, np.broadcast_to(damping, batch.h.shape)
-        multipliers = (
-            np.zeros((n_steps, count, n)) if costate is None else self.multipliers(costate)
-        )
+        costate = np.zeros((n_steps + 1, count, n)) if costate is None else costate
+        multipliers = self.multipliers(costate)
         cost, transition = (np.empty((n_steps, count, rows, size)) for rows in (size, n + 1))
         # A step of length zero changes nothing, and leaves its input alone.
         is_real = batch.h > 0
@@ -95,13 +94,8 @@ class Transcription(ABC):
         final[:, :n, :n] = P = system.lqr_at(batch.x[-1])[0]
         final[:, :n, n] = final[:, n, :n] = small_matvec(P, system.set_point.offset(batch.x[-1]))
         final *= batch.terminal_weight[:, None, None]
-        return backward_pass(
-            Stages(cost, transition),
-            final,
-            batch.u,
-            system.control_bounds,
-            keep_hessian=keep_hessian,
-        )
+        stages, limits = Stages(cost, transition), system.control_bounds
+        return backward_pass(stages, final, batch.u, limits, keep_hessian=keep_hessian)
 
     def evaluate(self, batch: Batch) -> tuple[Array, Array]:
         """Return the defects, (T, B, n), and the steps' costs with the final one, (T + 1, B)."""

@@ -51,11 +51,8 @@ def bisect(path: Path) -> Path:
 def resample(path: Path, times: Array) -> Path:
     old = path.t
     old_middles, middles = (old[:-1] + old[1:]) / 2, (times[:-1] + times[1:]) / 2
-    return Path(
-        h=np.diff(times),
-        x=interpolate(times, old, path.x),
-        u=interpolate(middles, old_middles, path.u),
-    )
+    x, u = interpolate(times, old, path.x), interpolate(middles, old_middles, path.u)
+    return Path(h=np.diff(times), x=x, u=u)
 
 
 def _lengths(rows: Array) -> Array:

@@ -55,9 +55,8 @@ class Midpoint(Transcription):
         penalty = damping[:, None, None] * H[:, :m, :m]
         if (rows := multipliers.any(axis=1)).any():
             newton = partial(hamiltonian.hessian, system)
-            H[rows, :-1, :-1] = (
-                or_nan(newton, (m + n, m + n), Z[rows], U[rows], multipliers[rows]) / 2
-            )
+            full = or_nan(newton, (m + n, m + n), Z[rows], U[rows], multipliers[rows])
+            H[rows, :-1, :-1] = full / 2
         H[:, :m, :m] += penalty
         H *= steps.h[:, None, None]
         # The next state is 2z − x.

@@ -67,11 +67,8 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
     setting, set_point, n = parts.setting, drift.set_point, len(drift.scale)
     Q, R, N = parts.Q, parts.R, parts.N
     if setting.parameters is not None:
-        Q, R, N = (
-            ignoring_parameters(Q, n),
-            ignoring_parameters(R, n),
-            N and ignoring_parameters(N, n),
-        )
+        Q, R = ignoring_parameters(Q, n), ignoring_parameters(R, n)
+        N = N and ignoring_parameters(N, n)
     A, B = form.coefficients(parts, drift)
     coefficients = Coefficients(A=A, B=B, Q=Q, R=R, N=N)
     for term in coefficients.varying:

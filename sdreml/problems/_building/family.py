@@ -72,11 +72,8 @@ def moving_set_point(
     has_input = not parts.input_is_free
     if callable(given):
         states = _adopted(parts, "equilibrium", _part_of(given, n, 0, n), n, survey)
-        start = (
-            _adopted(parts, "equilibrium", _part_of(given, n, 1, m), m, survey)
-            if has_input
-            else start
-        )
+        if has_input:
+            start = _adopted(parts, "equilibrium", _part_of(given, n, 1, m), m, survey)
 
     rest = np.hstack([or_nan(states, (n,), survey), survey])
     for row in rest[~parts.box.holds(rest[:, :n])][:1]:
@@ -180,9 +177,7 @@ def _fast(name: str, function: Callable[[Array], Array], size: int, box: Box) ->
     """Return a function of p as a constant or a graph if it has one, and else as a table."""
     with suppress(Untraceable):
         program = Program.record(lambda p: function(p[None]), len(box.low))
-        return (
-            Derived(name, program, (size,))
-            if program.constant is None
-            else Constant(name, program.constant)
-        )
+        if program.constant is None:
+            return Derived(name, program, (size,))
+        return Constant(name, program.constant)
     return Derived(name, Table(function), (size,))

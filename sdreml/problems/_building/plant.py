@@ -30,21 +30,18 @@ def on_plant(system: System, plant: ControlProblem | Rate | None) -> System:
     """Return `system` with the plant's dynamics. Its cost, limits and set-point stay."""
     if plant is None:
         return system
-    true, width = (
-        _read_problem(system, plant)
-        if isinstance(plant, ControlProblem)
-        else _read_rate(system, plant)
-    )
+    if isinstance(plant, ControlProblem):
+        true, width = _read_problem(system, plant)
+    else:
+        true, width = _read_rate(system, plant)
     smooth = Plant(true.steps, true, width, system.set_point, bands={})
     jumps = steep_axes(Drift(smooth, system.set_point, system.domain.scale), system.row_box)
     bands = {axis: _BAND * system.domain.scale[axis] for axis in jumps}
     # Differences must resolve the ramp.
-    first = np.array(
-        [bands[j] / 10 if j in bands else step for j, step in enumerate(true.steps.first)]
-    )
-    return replace(
-        system, dynamics=replace(smooth, bands=bands, steps=replace(true.steps, first=first))
-    )
+    first = true.steps.first.copy()
+    first[jumps] = _BAND / 10 * system.domain.scale[jumps]
+    steps = replace(true.steps, first=first)
+    return replace(system, dynamics=replace(smooth, bands=bands, steps=steps))
 
 
 def for_optimum(on: System) -> System | None:

@@ -56,9 +56,8 @@ class RateForm(Form):
 
     def dynamics(self, parts: Parts) -> Dynamics:
         if parts.input_is_free:
-            parts.given = replace(
-                parts.given, control=_first_guess(parts.limits, parts.given.control)
-            )
+            guess = _first_guess(parts.limits, parts.given.control)
+            parts.given = replace(parts.given, control=guess)
         state, control = parts.given.state, parts.given.control
         function, m = self.function("rate", state, control, parts.setting.vectorized), len(control)
         rows = with_inputs(parts.as_rows(parts.test_states()), input_box(parts.limits, control))
@@ -69,9 +68,8 @@ class RateForm(Form):
             return function(np.hstack([inputs, with_parameters(X, self.p)]))
 
         adopted = parts.adopt(function, rows, parts.measure("rate", of_state, state.shape))
-        return ode_dynamics(
-            adopted, parts.steps, parts.limits, control, parts.as_rows(parts.probes)
-        )
+        probes = parts.as_rows(parts.probes)
+        return ode_dynamics(adopted, parts.steps, parts.limits, control, probes)
 
     def check(self, parts: Parts, drift: Drift) -> None:
         set_point = drift.set_point

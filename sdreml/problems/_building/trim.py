@@ -106,11 +106,9 @@ class _Search:
         residual = self.defect(point) / self.rest.units
         for _ in range(_MOST_ITERATIONS):
             at = point.state[None], point.control[None]
-            by_state = (
-                or_nan(self.dynamics.state_jacobian, (n, n), *at)[0]
-                if state_unit
-                else np.zeros((n, n))
-            )
+            by_state = np.zeros((n, n))
+            if state_unit:
+                by_state = or_nan(self.dynamics.state_jacobian, (n, n), *at)[0]
             by_input = or_nan(self.dynamics.input_jacobian, self.B.shape, *at)[0]
             jacobian = np.hstack([by_state, by_input]) * units / self.rest.units[:, None]
             if not (np.isfinite(jacobian).all() and np.isfinite(residual).all()):
@@ -119,9 +117,8 @@ class _Search:
             for length in 0.5 ** np.arange(8):
                 # Adding zero turns −0.0 into 0.0.
                 change = length * step + 0.0
-                trial = replace(
-                    point, state=point.state + change[:n], control=point.control + change[n:]
-                )
+                state, control = point.state + change[:n], point.control + change[n:]
+                trial = replace(point, state=state, control=control)
                 trial_residual = self.defect(trial) / self.rest.units
                 if np.linalg.norm(trial_residual) < (1 - 0.01 * length) * np.linalg.norm(residual):
                     point, residual = trial, trial_residual

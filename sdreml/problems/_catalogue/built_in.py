@@ -34,9 +34,8 @@ def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Argumen
         problem = factory(*call.args, **call.kwargs)
         arguments = {name: _plain(value) for name, value in call.arguments.items()}
         recipe = Recipe(name=factory.__name__, arguments=arguments)
-        return problem_of(
-            replace(system_of(problem), name=recipe.name, recipe=recipe, witness=None)
-        )
+        system = replace(system_of(problem), name=recipe.name, recipe=recipe, witness=None)
+        return problem_of(system)
 
     BUILT_IN[factory.__name__] = make
     return make

@@ -29,12 +29,9 @@ def as_function(name: str, expressions: list[Any], *groups: list[Any]) -> Callab
     # Our own names, since lambdify writes them into code.
     renamed = {symbol: sympy.Symbol(f"v{i}_", real=True) for i, symbol in enumerate(symbols)}
     expressions = [expression.xreplace(renamed) for expression in expressions]
-    unknown = set().union(*(expression.free_symbols for expression in expressions)) - set(
-        renamed.values()
-    )
-    unknown |= set().union(
-        *(expression.atoms(sympy.core.function.AppliedUndef) for expression in expressions)
-    )
+    unknown = {name for item in expressions for name in item.free_symbols} - set(renamed.values())
+    undefined = sympy.core.function.AppliedUndef
+    unknown |= {call for item in expressions for call in item.atoms(undefined)}
     if unknown:
         raise ValueError(
             f"{name} holds {', '.join(sorted(map(str, unknown)))}, which it gets no values for. "

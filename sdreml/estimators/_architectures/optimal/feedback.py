@@ -85,9 +85,8 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         schedule = fit_schedule(system, lambda both: both[1])
         linear = _linear_control(system, schedule, samples.X)
         whole = root_mean_square(samples.y - system.set_point.control_at(samples.X), 0)
-        unit = np.hypot(
-            np.sqrt(np.mean((samples.y - system.clip(linear)) ** 2, axis=0)), 1e-3 * whole
-        )
+        misfit = np.sqrt(np.mean((samples.y - system.clip(linear)) ** 2, axis=0))
+        unit = np.hypot(misfit, 1e-3 * whole)
         unscaled = cls(
             system=system,
             input_map=input_map(system, samples.X),
@@ -132,9 +131,8 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
 
     def outputs(self, network: CorrectionNetwork, X: Array) -> Array:
         correction, _ = network.correction(self._inputs(X), with_gradient=False)
-        return self.system.clip(
-            _linear_control(self.system, self.schedule, X) + self.unit * as_array(correction)
-        )
+        linear = _linear_control(self.system, self.schedule, X)
+        return self.system.clip(linear + self.unit * as_array(correction))
 
     def gradients(self, network: CorrectionNetwork, X: Array) -> Array:
         _, by_z = network.correction(self._inputs(X), with_gradient=True)

@@ -39,9 +39,8 @@ def cost_floor(costs: Array) -> float:
 
 def typical_size(residuals: Array, labels: Array) -> float:
     """Return the mean length of the rows. One that is only rounding is not scaled up."""
-    lengths, whole = (
-        np.linalg.norm(part.reshape(len(part), -1), axis=1) for part in (residuals, labels)
-    )
+    lengths = np.linalg.norm(residuals.reshape(len(residuals), -1), axis=1)
+    whole = np.linalg.norm(labels.reshape(len(labels), -1), axis=1)
     return max(float(lengths.mean()), 1e-3 * float(whole.mean())) or 1.0
 
 
@@ -53,11 +52,9 @@ def sharp_layers(n_inputs: int, widths: list[int], rng: np.random.Generator) -> 
 def network_inputs(system: System, W: Array, X: Array) -> Array:
     """Return z = e·W, followed by any parameters, each about as large as an entry of z."""
     z, box = system.set_point.offset(X) @ W, system.parameters
-    return (
-        z
-        if box is None
-        else np.hstack([z, (X[:, len(W) :] - box.center) * _parameter_rates(system)])
-    )
+    if box is None:
+        return z
+    return np.hstack([z, (X[:, len(W) :] - box.center) * _parameter_rates(system)])
 
 
 def write_network(

@@ -27,9 +27,8 @@ def fit_schedule(system: System, pick: Callable[[tuple[Array, Array]], Array]) -
     matrices = pick(system.lqr_at(with_parameters(np.zeros((len(p), system.n_states)), p)))
     # In relative terms, since P can vary by orders of magnitude.
     weight = 1 / (np.linalg.norm(matrices, axis=(1, 2))[:, None] + 1e-300)
-    fit = np.linalg.lstsq(
-        weight * _monomials(system, p), weight * matrices.reshape(len(p), -1), rcond=None
-    )[0]
+    basis, targets = _monomials(system, p), matrices.reshape(len(p), -1)
+    fit = np.linalg.lstsq(weight * basis, weight * targets, rcond=None)[0]
     return fit.reshape(-1, *matrices.shape[1:])
 
 

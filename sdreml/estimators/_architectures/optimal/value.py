@@ -104,13 +104,10 @@ class OptimalValue(Architecture[FactorNetwork]):
         sizes = np.full(3, value_size)
         if grad is not None:
             slope = inputs["quadratic_slope"]
-            control = (inputs["to_control"] @ slope[..., None])[..., 0].clip(
-                inputs["low"], inputs["high"]
-            )
-            sizes[1] = (
-                typical_size(grad[:, :n] - inputs["grad_weight"] * slope, grad[:, :n])
-                / _GRADIENT_SHARE
-            )
+            control = (inputs["to_control"] @ slope[..., None])[..., 0]
+            control = control.clip(inputs["low"], inputs["high"])
+            left_by_lqr = grad[:, :n] - inputs["grad_weight"] * slope
+            sizes[1] = typical_size(left_by_lqr, grad[:, :n]) / _GRADIENT_SHARE
             sizes[2] = typical_size(grad[:, n:] - control, grad[:, n:])
         network = FactorNetwork(
             layers=sharp_layers(system.n_columns, blueprint.widths, rng),

@@ -190,9 +190,8 @@ class Anchored(Architecture[MatrixNetwork]):
         gains = [1 / root_mean_square(part) / np.sqrt(part[0].size) for part in parts]
         sizes = np.hypot(sizes, _LEAST_ENTRY_SIZE * np.sqrt(np.mean(sizes**2)))
         architecture = replace(architecture, gains=np.array(gains))
-        return architecture, architecture.new_network(
-            layers, activation, anchor, _OUTPUT_SHARE * sizes
-        )
+        network = architecture.new_network(layers, activation, anchor, _OUTPUT_SHARE * sizes)
+        return architecture, network
 
     @property
     def is_exact(self) -> bool:

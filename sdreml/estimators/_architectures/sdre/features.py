@@ -65,9 +65,8 @@ def distinct_entries(system: System, entries: Features, values: Array) -> Featur
     keep = np.zeros(values.shape[1], bool)
     keep[np.unique(signature.round(9), axis=1, return_index=True)[1]] = True
     masks = np.split(keep, np.cumsum([len(index) for index in entries.index.values()]))
-    return _select(
-        system, {k: index[mask] for (k, index), mask in zip(entries.index.items(), masks)}
-    )
+    kept = {name: index[mask] for (name, index), mask in zip(entries.index.items(), masks)}
+    return _select(system, kept)
 
 
 def influential_states(system: System, entries: Features, X: Array, values: Array) -> Features:

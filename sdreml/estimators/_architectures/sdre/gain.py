@@ -23,9 +23,8 @@ class GainNetwork(MatrixNetwork):
     ) -> tuple[Tensor, Tensor | None]:
         N = self.matrices(inputs)
         product = (N * offset.T.contiguous()).sum(dim=1).T
-        return self.gains[0] * product, self.gains[1] * N.permute(
-            2, 0, 1
-        ) if with_gradient else None
+        gain = self.gains[1] * N.permute(2, 0, 1) if with_gradient else None
+        return self.gains[0] * product, gain
 
 
 class AnchoredGain(Anchored):
@@ -36,10 +35,8 @@ class AnchoredGain(Anchored):
     @staticmethod
     def _sides(system: System, samples: Samples, spread: Array) -> tuple[Array, Array]:
         # An input that the law does not use takes its unit from the others, at equal cost.
-        effort, price = (
-            samples.y - system.set_point.control_at(samples.X),
-            np.sqrt(np.diag(system.lqr.R)),
-        )
+        effort = samples.y - system.set_point.control_at(samples.X)
+        price = np.sqrt(np.diag(system.lqr.R))
         is_used = [unless_rounding(column, effort * price).any() for column in (effort * price).T]
         input_size = np.where(
             is_used, root_mean_square(effort, 0), root_mean_square(effort * price) / price

@@ -89,10 +89,8 @@ class AnchoredValue(Anchored):
         # The control can be a small difference of large components, so it is measured too, and
         # weighs as much as they do together.
         reach = self.left @ self.system.lqr.B
-        controls, expected = (
-            grad[:, 0] @ reach,
-            np.linalg.norm(rows) * np.linalg.norm(reach, axis=0),
-        )
+        controls = grad[:, 0] @ reach
+        expected = np.linalg.norm(rows) * np.linalg.norm(reach, axis=0)
         # One that the start explains has no size of its own to be measured by.
         size = np.sqrt(np.mean(controls**2, axis=0))
         size = np.where(size > _EXPLAINED * expected, size, expected)
