@@ -6,7 +6,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from .._utils.validation import Array
+from .._utils import Array
 from .operations import OPERATIONS
 from .symbols import apply
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.validation import Array
+from .._utils import Array
 
 
 class Operation(NamedTuple):

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.resources import row_slices
-from .._utils.validation import Array
+from .._utils import Array, row_slices
 from .arithmetic import FLOATS, STACKED, SYMBOLS, Arithmetic, Group, Vector
 from .arrays import plain, promote
 from .operations import OPERATIONS

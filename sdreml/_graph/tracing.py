@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.validation import Array, brief
+from .._utils import Array, brief
 from .program import Program
 from .sandbox import Sandbox
 from .symbols import Untraceable

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._system import OtherProblemError, System, read_arguments
-from .._utils.validation import Array
+from .._utils import Array
 from .._utils.wrappers import best_of
 from ..problems._problem import ControlProblem, problem_of, system_of
 from ..runtime import Controller

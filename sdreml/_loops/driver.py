@@ -5,8 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from .._system import System
-from .._utils.resources import one_blas_thread, row_slices
-from .._utils.validation import Array
+from .._utils import Array, one_blas_thread, row_slices
 from . import rosenbrock
 from .outcome import SETTLED, Outcome
 from .timing import Inputs

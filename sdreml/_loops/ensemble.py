@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._system import System
-from .._utils.validation import Array
+from .._utils import Array
 from .driver import ROUGH, SLIDING_STEP, Driver
 from .feedback import Feedback
 from .outcome import SETTLED, Outcome

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._system import System
+from .._utils import Array, as_real, small_matvec
 from .._utils.differences import central_jacobian, forward_jacobian
-from .._utils.linalg import small_matvec
-from .._utils.validation import Array, as_real
 from ..sdre._stack import solve_states, state_report
 
 # In half-widths of the domain: wide enough for a controller that rounds to float32.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._system import System
-from .._utils.validation import Array
+from .._utils import Array
 
 #: A loop that ends within so many half-widths of the domain from the set-point has settled.
 SETTLED = 1e-2

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._system import System
-from .._utils.guard import or_nan
+from .._utils import Array, or_nan
 from .._utils.linalg import invert_in_place, matvec
-from .._utils.validation import Array
 from .feedback import loop_jacobian
 from .timing import Drive
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from .._utils import Array
 from .._utils.files import PathLike, write_atomically
-from .._utils.validation import Array
 from .migrations import VERSION, Record, migrate
 
 FORMAT = "sdreml"

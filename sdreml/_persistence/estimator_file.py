@@ -3,8 +3,8 @@
 import os
 from typing import Any
 
+from .._utils import warn
 from .._utils.files import PathLike
-from .._utils.warn import warn
 from .._utils.wrappers import final_estimator
 from ..estimators._base import GradientRegressor, model_of
 from ..pipeline import GradientPipeline

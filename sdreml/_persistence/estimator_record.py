@@ -10,12 +10,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
 
 from ..estimators import FeedbackRegressor, ValueFunctionRegressor
-from ..estimators._base import (
-    GradientRegressor,
-    model_of,
-    restore,
-    target_of,
-)
+from ..estimators._base import GradientRegressor, model_of, restore, target_of
 from ..pipeline import GradientPipeline
 from ..pipeline._composition import LastStepModel
 from ..problems._problem import ControlProblem, optional_system_of

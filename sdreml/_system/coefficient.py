@@ -12,7 +12,7 @@ from .._graph.arrays import plain
 from .._graph.program import Program
 from .._graph.symbols import Untraceable
 from .._graph.tracing import trace
-from .._utils.linalg import small_matvec
+from .._utils import small_matvec
 from .._utils.validation import Array, as_finite, as_real, brief
 
 Term: TypeAlias = ArrayLike | Callable[[Array], Any]

@@ -6,9 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from .._utils import Array, matvec, transpose
 from .._utils.differences import central_jacobian, forward_hessian
-from .._utils.linalg import matvec, transpose
-from .._utils.validation import Array
 from .coefficient import Coefficient
 from .region import SetPoint
 from .steps import Steps

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._graph.symbols import Untraceable
-from .._utils.validation import Array
+from .._utils import Array
 from .dynamics import AffineDynamics, Dynamics
 from .graphs import Graphs, run_graph
 

@@ -2,10 +2,8 @@
 
 import numpy as np
 
+from .._utils import Array, matvec, row_slices
 from .._utils.differences import central_jacobian
-from .._utils.linalg import matvec
-from .._utils.resources import row_slices
-from .._utils.validation import Array
 from .coefficient import Coefficient, Derived
 from .dynamics import Dynamics
 from .region import SetPoint

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.guard import or_nan
+from .._utils import Array, brief, or_nan
 from .._utils.linalg import distinct, matvec
-from .._utils.validation import Array, brief
 from .ode import input_box
 from .system import System
 

@@ -9,7 +9,7 @@ from .._graph.arrays import plain
 from .._graph.derivatives import jacobian
 from .._graph.program import Program
 from .._graph.symbols import Untraceable
-from .._utils.validation import Array
+from .._utils import Array
 
 
 class Graphs:

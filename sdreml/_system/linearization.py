@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .._utils import Array, brief
 from .._utils.linalg import is_positive_definite, is_symmetric
-from .._utils.validation import Array, brief
 from ..riccati._care import solve_stack
 from ..riccati._cross import gain_of
 from ..riccati._diagnosis import unreachable

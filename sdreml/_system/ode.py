@@ -5,10 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from .._utils import Array, matvec, or_nan, transpose
 from .._utils.differences import central_jacobian
-from .._utils.guard import or_nan
-from .._utils.linalg import matvec, transpose
-from .._utils.validation import Array
 from .coefficient import Coefficient
 from .dynamics import Dynamics
 from .region import Box

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._utils.validation import Array
+from .._utils import Array
 from .dynamics import Dynamics
 from .region import SetPoint
 

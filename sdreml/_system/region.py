@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._utils.validation import Array
+from .._utils import Array
 
 
 @dataclass(frozen=True, eq=False)

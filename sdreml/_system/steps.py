@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._utils import Array
 from .._utils.differences import central_jacobian
-from .._utils.validation import Array
 
 # In half-widths of the domain. In float64, central differences balance truncation against
 # rounding near ∛ε, and second differences divide the rounding by the square of their step.

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._utils.linalg import distinct, matvec, small_matvec, transpose
 from .._utils.validation import Array, as_rows
-from .._utils.warn import ApproximationWarning, warn
+from .._utils.warnings import ApproximationWarning, warn
 from ..riccati._care import solve_stack
 from ..riccati._cross import gain_of
 from .coefficient import Coefficient, UserFunction, as_constant

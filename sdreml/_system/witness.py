@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.guard import or_nan
-from .._utils.validation import Array, brief
+from .._utils import Array, brief, or_nan
 from .coefficient import Coefficient
 
 

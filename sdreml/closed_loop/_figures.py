@@ -6,7 +6,7 @@ import numpy as np
 
 from .._loops.outcome import SETTLED, Outcome
 from .._system import System
-from .._utils.validation import Array
+from .._utils import Array
 
 
 class Ratios(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from .._loops.ensemble import default_horizon
 from .._loops.outcome import Outcome, total_costs
 from .._system import System
-from .._utils.validation import Array, brief
+from .._utils import Array, brief
 from ._figures import overshoots
 from ._report import Evaluation
 from ._table import LABELS, Remark

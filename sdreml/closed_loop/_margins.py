@@ -11,8 +11,8 @@ from .._loops.feedback import STEP, Feedback, SDREFeedback
 from .._loops.timing import Timing
 from .._system import System
 from .._system.plant import Plant
+from .._utils import Array
 from .._utils.differences import central_jacobian
-from .._utils.validation import Array
 
 # Sample times are scanned in steps of this ratio, which a narrow unstable window can slip through.
 _SCAN_RATIO = 1.08

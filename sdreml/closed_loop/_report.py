@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._utils.validation import Array
+from .._utils import Array
 from ._table import as_html, as_text
 
 

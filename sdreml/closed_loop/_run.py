@@ -11,7 +11,7 @@ from .._loops.feedback import Feedback, loop_jacobian
 from .._loops.outcome import Outcome
 from .._loops.timing import ContinuousInputs, HeldInputs, Inputs, Timing
 from .._system import System
-from .._utils.validation import Array
+from .._utils import Array
 from ..riccati import RiccatiError
 from ._trajectory import Trajectory
 

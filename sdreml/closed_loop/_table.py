@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._utils.validation import brief
+from .._utils import brief
 
 if TYPE_CHECKING:
     from ._report import Evaluation

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._utils.validation import Array
+from .._utils import Array
 
 
 @dataclass(frozen=True, eq=False)

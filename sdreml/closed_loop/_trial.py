@@ -13,8 +13,8 @@ from .._loops.feedback import Feedback, SDREFeedback
 from .._loops.outcome import Outcome, total_costs
 from .._loops.timing import read_timing
 from .._system import System
+from .._utils import Array
 from .._utils.scores import pooled_r2
-from .._utils.validation import Array
 from ..sdre._stack import solve_states
 from ._figures import cost_ratios, lower_bound, overshoots, remainders
 from ._margins import linearize

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._system import System
-from .._utils.validation import Array
+from .._utils import Array
 from ..datasets._optimal import StartSampler
 
 # Each start costs an optimal solve.

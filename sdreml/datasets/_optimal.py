@@ -9,8 +9,8 @@ import numpy as np
 
 from .._loops.feedback import Feedback
 from .._system import System
+from .._utils import Array, brief
 from .._utils.parallel import Bar
-from .._utils.validation import Array, brief
 from ..optimal._nodes import input_jacobians
 from ..optimal._path import Nodes
 from ..optimal._solution import no_optimum
@@ -160,10 +160,7 @@ _LABELS: dict[str, Labeller] = {"value": _value_labels, "control": _control_labe
 
 
 def _pick_rows(
-    labeller: Labeller,
-    n_rows: int,
-    transcription: Transcription,
-    solved: list[Nodes | None],
+    labeller: Labeller, n_rows: int, transcription: Transcription, solved: list[Nodes | None]
 ) -> list[Rows | None]:
     found = {i: nodes for i, nodes in enumerate(solved) if nodes is not None}
     chosen = [_spread_rows(len(nodes.t), n_rows) for nodes in found.values()]

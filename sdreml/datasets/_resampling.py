@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from .._utils.warn import ResampledWarning, warn
+from .._utils.warnings import ResampledWarning, warn
 
 # Fewer failures than this say little about the share that fails.
 _HANDFUL = 20

@@ -9,9 +9,8 @@ from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import SDREFeedback
 from .._loops.outcome import SETTLED
 from .._system import System
+from .._utils import Array, warn
 from .._utils.parallel import Bar, map_in_order
-from .._utils.validation import Array
-from .._utils.warn import warn
 
 SAMPLINGS = ("radial", "halton", "sobol", "uniform", "trajectory")
 # A power of two, as Sobol points need.

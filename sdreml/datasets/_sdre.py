@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._system import System
+from .._utils import Array, brief
 from .._utils.parallel import progress_bar
-from .._utils.validation import Array, brief
 from ..sdre._stack import solve_states, state_report
 from ._resampling import resample
 from ._sampling import BoxSampler, TrajectorySampler

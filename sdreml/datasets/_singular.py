@@ -7,7 +7,7 @@ large that they would swamp the rest.
 import numpy as np
 
 from .._system import System
-from .._utils.validation import Array, brief
+from .._utils import Array, brief
 from ..sdre._stack import solve_states
 
 # How many times the median size of Π makes a label suspect.

@@ -16,9 +16,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skorch.history import History
 
 from .._system import Fingerprint, System
+from .._utils import warn
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, Seed, as_finite, as_generator, check_flag
-from .._utils.warn import warn
 from .._utils.wrappers import final_estimator
 from ..problems._problem import ControlProblem, optional_system_of, system_of
 from ..runtime import Controller

@@ -10,8 +10,7 @@ import numpy as np
 import torch
 
 from .._system import System
-from .._utils.resources import row_slices
-from .._utils.validation import Array
+from .._utils import Array, row_slices
 from ..runtime._context import end_law
 from ..runtime._law import Law
 from ._architectures._interface import Architecture

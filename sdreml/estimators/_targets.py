@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from .._system import System, control_map
-from .._utils.validation import Array
+from .._utils import Array
 from ..runtime._context import add_holding_input, begin_law, write_offset
 from ..runtime._law import Law
 

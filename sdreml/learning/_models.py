@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.base import clone
 from skorch.callbacks import Callback
 
-from .._utils.validation import Array
-from .._utils.warn import ApproximationWarning, ResampledWarning
+from .._utils import Array
+from .._utils.warnings import ApproximationWarning, ResampledWarning
 from ..datasets import make_dataset
 from ..estimators import FeedbackRegressor
 from ..estimators._architectures import KINDS

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._loops.driver import FINE, ROUGH
 from .._loops.feedback import Feedback, HastyFeedback, SDREFeedback
+from .._utils import Array
 from .._utils.parallel import Bar
-from .._utils.validation import Array
 from ..datasets._optimal import StartSampler
 from ..estimators._base import regressor_of, target_of
 from ..pipeline._pipeline import Learner

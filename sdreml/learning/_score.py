@@ -8,7 +8,7 @@ from .._loops.ensemble import run_ensemble
 from .._loops.feedback import Feedback
 from .._loops.outcome import total_costs
 from .._system import System
-from .._utils.validation import Array
+from .._utils import Array
 
 #: The worst starts may exceed the optimum by this many times the tolerance of the median.
 WORST_FACTOR = 25

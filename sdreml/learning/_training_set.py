@@ -10,7 +10,7 @@ from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED
 from .._system import System
-from .._utils.validation import Array
+from .._utils import Array
 from ..datasets._optimal import Rows, join, label_starts
 from ..optimal._screen import rough_excess
 

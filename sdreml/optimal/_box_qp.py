@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._utils import Array
 from .._utils.linalg import diagonal, invert_in_place, small_matvec
-from .._utils.validation import Array
 
 # The active set nearly always settles in two or three rounds. The result is within bounds anyway.
 _MOST_ROUNDS = 8

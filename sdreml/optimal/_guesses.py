@@ -10,7 +10,7 @@ from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED, Outcome
 from .._loops.timing import ContinuousInputs, Drive
 from .._system import System
-from .._utils.validation import Array
+from .._utils import Array
 from ._path import Path
 
 # A path has settled when LQR's cost-to-go at its end is this share of its cost.

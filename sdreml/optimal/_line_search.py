@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.validation import Array
+from .._utils import Array
 from ._path import Batch
 from ._riccati_pass import Policy, forward_pass
 from ._transcriptions import Transcription

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._utils.validation import Array
+from .._utils import Array
 from ._path import Batch, Nodes, Path, interpolate, similar_lengths
 from ._refine import Answer
 from ._transcriptions import Transcription

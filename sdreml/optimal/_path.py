@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.outcome import Path as Path
-from .._utils.validation import Array
+from .._utils import Array
 
 # Numbers in the stage matrices of one batch, which bounds the memory.
 _BATCH_SIZE = 2**22

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._system import System
-from .._utils.validation import Array
+from .._utils import Array
 from ._guesses import has_settled
 from ._path import Path, interpolate
 from ._search import Candidate

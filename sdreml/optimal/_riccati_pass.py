@@ -13,8 +13,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._utils import Array
 from .._utils.linalg import is_positive_definite, small_matvec, transpose, transposed_copy
-from .._utils.validation import Array
 from ._box_qp import minimize_affine
 from ._path import flat
 

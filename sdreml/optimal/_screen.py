@@ -4,8 +4,7 @@ import numpy as np
 
 from .._loops.feedback import Feedback
 from .._system import System
-from .._utils.resources import one_blas_thread
-from .._utils.validation import Array
+from .._utils import Array, one_blas_thread
 from ._guesses import Guess, follow
 from ._path import Batch, similar_lengths
 from ._transcriptions import transcribe

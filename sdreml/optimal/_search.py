@@ -7,7 +7,7 @@ import numpy as np
 from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback
 from .._system import System
 from .._system.ode import input_box
-from .._utils.validation import Array
+from .._utils import Array
 from ._guesses import Guess, Pump, follow, has_settled
 from ._path import Path
 from ._sqp import descend

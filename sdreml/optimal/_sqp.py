@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.validation import Array
+from .._utils import Array
 from ._line_search import line_search, merit
 from ._path import Batch, Path, similar_lengths
 from ._transcriptions import Transcription

@@ -8,9 +8,8 @@ import numpy as np
 
 from .._loops.feedback import Feedback
 from .._system import System
+from .._utils import Array, row_slices
 from .._utils.parallel import map_in_order
-from .._utils.resources import row_slices
-from .._utils.validation import Array
 from ._nodes import read_nodes
 from ._path import Nodes
 from ._refine import refine

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from .._utils.validation import Array
+from .._utils import Array
 from ..estimators._architectures import KINDS
 from ..estimators._model import Model
 from ..runtime._law import Law

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.validation import Array, as_real
+from .._utils import Array, as_real
 from ..estimators._labels.samples import root_mean_square
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.validation import Array, as_real
+from .._utils import Array, as_real
 from ..estimators._architectures import KINDS
 from ..estimators._base import GradientRegressor, count_states, model_of, parameters_of, set_model
 from ..estimators._labels.consistency import LabelWarning, warn_of

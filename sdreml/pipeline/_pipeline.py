@@ -11,7 +11,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object, process_routing
 from sklearn.utils.validation import has_fit_parameter
 
-from .._utils.validation import Array, as_real
+from .._utils import Array, as_real
 from .._utils.wrappers import transformers
 from ..estimators._base import GradientRegressor
 from ..problems import ControlProblem

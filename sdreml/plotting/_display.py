@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from .._utils import Array
 from .._utils.extras import import_extra
-from .._utils.validation import Array
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._system import System, check_inside
 from .._system.coefficient import Term
-from .._utils.resources import row_slices
+from .._utils import row_slices
 from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer
 from ._building.affine_forms import Function, affine_form
 from ._building.assembly import assemble

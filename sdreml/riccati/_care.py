@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._utils import one_blas_thread, row_slices
 from .._utils.linalg import distinct, is_positive_definite, is_symmetric, symmetrize, transpose
 from .._utils.memory import check_fits_in_memory
-from .._utils.resources import one_blas_thread, row_slices
 from .._utils.validation import Array, as_real, check_choice
 from ._cross import without_cross_weight
 from ._diagnosis import unreachable

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._utils import Array
 from .._utils.linalg import diagonal, is_positive_definite, transpose
-from .._utils.validation import Array
 from ._equation import Equations, Residual, rounding, scaled_norm
 from ._lyapunov import SmithSolver
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._utils import Array
 from .._utils.linalg import distinct, invert_in_place, symmetrize, transpose
-from .._utils.validation import Array
 
 
 def without_cross_weight(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._utils import Array
 from .._utils.linalg import EPS
-from .._utils.validation import Array
 from ._equation import Equations
 from ._errors import Cause
 

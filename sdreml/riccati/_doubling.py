@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._utils import Array
 from .._utils.linalg import diagonal, invert_in_place, symmetrize, transpose
-from .._utils.validation import Array
 from ._equation import Equations, outer
 
 

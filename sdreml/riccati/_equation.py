@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._utils import Array
 from .._utils.linalg import EPS, diagonal, distinct, matvec, norm, transpose
-from .._utils.validation import Array
 
 
 class Equations(NamedTuple):

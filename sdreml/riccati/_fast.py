@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._utils.resources import row_slices
-from .._utils.validation import Array
+from .._utils import Array, row_slices
 from ._certify import is_certified
 from ._doubling import solve_by_doubling
 from ._equation import Equations, Residual, residual, residual_floor, scaled_norm

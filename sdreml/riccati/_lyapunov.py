@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import solve_continuous_lyapunov
 
+from .._utils import Array
 from .._utils.linalg import diagonal, invert_in_place, norm, symmetrize, transpose
-from .._utils.validation import Array
 from ._doubling import stopping_rule
 from ._shift import middle_modulus
 

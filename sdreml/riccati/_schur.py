@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
+from .._utils import Array
 from .._utils.linalg import symmetrize
-from .._utils.validation import Array
 from ._diagnosis import diagnose, has_pole_on_axis
 from ._equation import Equations, residual, residual_floor, scaled_norm
 from ._errors import Cause

@@ -6,8 +6,8 @@ A factor of two off costs one step, so a rough estimate will do.
 
 import numpy as np
 
+from .._utils import Array
 from .._utils.linalg import invert_in_place, transpose
-from .._utils.validation import Array
 from ._equation import Equations
 
 # Keeps γ off the round numbers that users choose as eigenvalues.

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._graph.arithmetic import Scalars
 from .._graph.program import Program
-from .._utils.validation import Array
+from .._utils import Array
 from ._law import Law, Sized, as_single
 
 _FUNCTIONS = {name: name for name in ("sqrt", "exp", "expm1", "log", "log1p", "floor", "erf")}

@@ -8,7 +8,7 @@ import numpy as np
 from .._graph.program import Program
 from .._graph.symbols import Untraceable
 from .._system import SetPoint, System, with_parameters
-from .._utils.validation import Array
+from .._utils import Array
 from ._law import Law
 
 

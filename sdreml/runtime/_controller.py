@@ -12,9 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._system import System, read_arguments
+from .._utils import Array, brief, row_slices
 from .._utils.extras import import_extra
-from .._utils.resources import row_slices
-from .._utils.validation import Array, brief
 from ..problems._problem import ControlProblem
 from ._context import computed_input
 from ._law import Law

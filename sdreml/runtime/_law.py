@@ -13,7 +13,7 @@ import numpy as np
 from .._graph.arithmetic import Vector
 from .._graph.program import Program
 from .._system import Box
-from .._utils.validation import Array
+from .._utils import Array
 
 ACTIVATIONS = ("relu", "tanh", "silu", "softplus")
 GRAPH_FIELDS = ("constants", "left", "ops", "outputs", "right")

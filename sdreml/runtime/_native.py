@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._utils.validation import Array
+from .._utils import Array
 from ._c_writer import CWriter
 from ._law import Law
 

@@ -6,7 +6,7 @@ from operator import itemgetter
 import numpy as np
 
 from .._graph.program import Program
-from .._utils.validation import Array
+from .._utils import Array
 from ._law import Law
 
 # A larger weight is read from memory on every call, so float32 nearly halves its time.

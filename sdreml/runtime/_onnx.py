@@ -10,9 +10,9 @@ import numpy as np
 from .._graph.arithmetic import Group
 from .._graph.operations import OPERATIONS
 from .._graph.program import Program
+from .._utils import Array
 from .._utils.extras import import_extra
 from .._utils.files import PathLike, write_atomically
-from .._utils.validation import Array
 from ._controller import Controller, FittedModel, deployment_of
 from ._law import Law, Sized, as_single
 

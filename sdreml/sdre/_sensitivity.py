@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from .._system import Coefficient, System
+from .._utils import Array
 from .._utils.differences import partial_derivative
 from .._utils.linalg import matvec, symmetrize, transpose
-from .._utils.validation import Array
 from ..riccati._lyapunov import solve_lyapunov
 
 

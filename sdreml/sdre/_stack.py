@@ -8,12 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._system import System
-from .._utils.guard import or_nan
+from .._utils import Array, brief, or_nan, row_slices
 from .._utils.linalg import EPS, diagonal, matvec
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import map_in_order, progress_bar
-from .._utils.resources import row_slices
-from .._utils.validation import Array, brief
 from ..riccati._care import solve_stack
 from ..riccati._cross import gain_of
 from ..riccati._diagnosis import unreachable

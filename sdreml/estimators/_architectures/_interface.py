@@ -10,7 +10,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ..._system import System
-from ..._utils.validation import Array
+from ..._utils import Array
 from ...runtime._law import Law
 from .._labels.samples import Samples
 from .._targets import Target

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._utils.validation import Array
+from ..._utils import Array
 from ...runtime._law import Law
 
 #: A weight matrix and its bias.

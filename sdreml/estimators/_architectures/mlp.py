@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ..._system import System
-from ..._utils.validation import Array
+from ..._utils import Array
 from ...runtime._law import Law
 from .._labels.consistency import mismatches
 from .._labels.samples import Samples, root_mean_square

@@ -8,8 +8,7 @@ Noise must raise no alarm, so only a systematic misfit counts.
 import numpy as np
 
 from ..._system import System, check_inside
-from ..._utils.validation import Array, brief
-from ..._utils.warn import warn
+from ..._utils import Array, brief, warn
 from .._targets import Target
 from .samples import Samples, root_mean_square
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._system import System
-from ..._utils.validation import Array
+from ..._utils import Array
 from ...sdre._stack import solve_states
 from .._targets import CONTROL, VALUE, Target
 from .consistency import is_exactly_frozen

@@ -14,8 +14,8 @@ from skorch.helper import predefined_split
 from skorch.history import History
 from skorch.utils import to_tensor
 
+from ..._utils import warn
 from ..._utils.parallel import progress_bar
-from ..._utils.warn import warn
 from .._architectures import KINDS
 from .._architectures._interface import Architecture
 from .._architectures._network import Network, as_tensor

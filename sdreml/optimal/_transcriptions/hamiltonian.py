@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._system import System
+from ..._utils import Array
 from ..._utils.linalg import is_positive_definite, small_matvec, transpose
-from ..._utils.validation import Array
 from .._box_qp import minimize_affine
 
 # For a model that is not affine in u: Newton's steps on an input that is already near, and the

@@ -7,9 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ..._system import System
-from ..._utils.linalg import small_matvec
-from ..._utils.resources import row_slices
-from ..._utils.validation import Array
+from ..._utils import Array, row_slices, small_matvec
 from .._path import Batch, Nodes, Path
 from .._riccati_pass import Policy, Stages, backward_pass
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._system import System
-from ..._utils.validation import Array
+from ..._utils import Array
 from .._path import Path, interpolate
 
 MOST_STEPS = 4096

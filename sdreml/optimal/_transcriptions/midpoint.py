@@ -10,9 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from ..._utils.guard import or_nan
+from ..._utils import Array, or_nan
 from ..._utils.linalg import diagonal, invert_in_place, small_matvec, transposed_copy
-from ..._utils.validation import Array
 from .._path import Nodes, Path
 from .._riccati_pass import Policy, Stages
 from . import hamiltonian, mesh

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from ..._system.coefficient import Coefficient, Term, at_equilibrium
 from ..._system.dynamics import DriftDynamics, Dynamics, FactoredDynamics
 from ..._system.factorize import Drift, DriftWithJacobian
-from ..._utils.validation import Array, as_real, brief
-from ..._utils.warn import warn
+from ..._utils import Array, as_real, brief, warn
 from .._reading.setting import Setting
 from . import checks
 from .form import Form

@@ -14,7 +14,7 @@ from ..._system.linearization import NotStabilizableError
 from ..._system.parameters import MemberDynamics, ignoring_parameters, with_parameters
 from ..._system.system import Coefficients, System
 from ..._system.witness import Witness
-from ..._utils.guard import or_nan
+from ..._utils import or_nan
 from ..._utils.validation import as_vector, brief
 from .._reading.boxes import read_bounds
 from .._reading.setting import Setting

@@ -6,9 +6,8 @@ import numpy as np
 
 from ..._system.coefficient import Coefficient, UserFunction
 from ..._system.factorize import Drift
+from ..._utils import Array, brief, matvec
 from ..._utils.differences import central_jacobian
-from ..._utils.linalg import matvec
-from ..._utils.validation import Array, brief
 
 
 def check_stacking(term: Coefficient, X: Array) -> None:

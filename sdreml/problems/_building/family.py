@@ -14,9 +14,7 @@ from ..._system import Box, SetPoint, System
 from ..._system.coefficient import Coefficient, Constant, Derived, UserFunction
 from ..._system.dynamics import Dynamics
 from ..._system.parameters import MovingSetPoint, Table, with_parameters
-from ..._utils.guard import or_nan
-from ..._utils.linalg import diagonal, matvec, transpose
-from ..._utils.validation import Array, brief
+from ..._utils import Array, brief, diagonal, matvec, or_nan, transpose
 from ...riccati._care import solve_stack
 from .._reading.setting import split_equilibrium
 from .parts import Parts

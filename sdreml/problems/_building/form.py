@@ -7,7 +7,7 @@ from ..._system import Coefficient
 from ..._system.dynamics import Dynamics
 from ..._system.factorize import Drift
 from ..._system.linearization import NotStabilizableError
-from ..._utils.validation import Array
+from ..._utils import Array
 from .._reading.setting import Setting
 from .parts import Parts
 

@@ -7,15 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._system import SetPoint, with_parameters
-from ..._system.coefficient import (
-    Coefficient,
-    Term,
-    UserFunction,
-    as_coefficient,
-    at_equilibrium,
-)
+from ..._system.coefficient import Coefficient, Term, UserFunction, as_coefficient, at_equilibrium
 from ..._system.steps import Steps, choose_steps, plain_steps
-from ..._utils.guard import or_nan
+from ..._utils import or_nan
 from ..._utils.validation import Array, as_vector
 from .._reading.boxes import read_bounds, read_domain
 from .._reading.setting import Setting, read_periodic

@@ -10,7 +10,7 @@ from ..._system.dynamics import Dynamics
 from ..._system.factorize import Drift
 from ..._system.linearization import NotStabilizableError
 from ..._system.ode import input_box, ode_dynamics
-from ..._utils.validation import Array
+from ..._utils import Array
 from .._reading import rate_function
 from .._reading.casadi import CasadiRate, is_casadi
 from .._reading.rate_function import Rate

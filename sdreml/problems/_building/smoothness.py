@@ -9,8 +9,7 @@ from ..._system import Box, Coefficient, SetPoint
 from ..._system.dynamics import Dynamics
 from ..._system.factorize import Drift
 from ..._system.steps import Steps
-from ..._utils.guard import or_nan
-from ..._utils.validation import Array, brief
+from ..._utils import Array, brief, or_nan
 
 # Distances from the equilibrium, in half-widths of the domain. Each is _RATIO times the next.
 _RATIO = 256.0

@@ -7,9 +7,7 @@ import numpy as np
 
 from ..._system import Box, SetPoint
 from ..._system.dynamics import Dynamics
-from ..._utils.guard import or_nan
-from ..._utils.linalg import matvec
-from ..._utils.validation import Array, brief
+from ..._utils import Array, brief, matvec, or_nan
 
 # How far a given point may be moved: this share of the box, or of the input's own size.
 REACH = 1e-3

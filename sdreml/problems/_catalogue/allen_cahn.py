@@ -1,8 +1,6 @@
-from __future__ import annotations
-
 import numpy as np
 
-from ..._utils.linalg import diagonal
+from ..._utils import diagonal
 from ..._utils.validation import Array, check_integer
 from .._problem import ControlProblem
 from .._reading.boxes import BoxLike

@@ -1,7 +1,5 @@
 """What the built-in systems share: a registry, so that a model file can name them, and a grid."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,7 +27,7 @@ def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Argumen
         call.apply_defaults()
         for name, value in call.arguments.items():
             kind = signature.parameters[name].annotation
-            if kind == "float" or (kind == "float | None" and value is not None):
+            if kind is float or (kind == float | None and value is not None):
                 call.arguments[name] = check_number(value, name)
         problem = factory(*call.args, **call.kwargs)
         arguments = {name: _plain(value) for name, value in call.arguments.items()}

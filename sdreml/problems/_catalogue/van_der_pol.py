@@ -1,8 +1,6 @@
-from __future__ import annotations
-
 import numpy as np
 
-from ..._utils.validation import Array
+from ..._utils import Array
 from .._problem import ControlProblem
 from .._reading.boxes import BoxLike
 from .built_in import built_in

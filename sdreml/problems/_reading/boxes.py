@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from ..._system import Box
+from ..._utils import warn
 from ..._utils.validation import Array, as_vector, brief
-from ..._utils.warn import warn
 
-if TYPE_CHECKING:
-    from scipy.optimize import Bounds
+
+class Bounds(Protocol):
+    lb: Array
+    ub: Array
+
 
 #: (low, high), a (min, max) pair for each entry, or scipy.optimize.Bounds.
-BoxLike: TypeAlias = "Iterable[Any] | Bounds"
+BoxLike: TypeAlias = Iterable[Any] | Bounds
 _UNLIMITED = (-np.inf, np.inf)
 
 

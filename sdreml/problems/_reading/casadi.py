@@ -4,7 +4,7 @@ from typing import Any
 
 from ..._graph.arrays import ELEMENTWISE, plain
 from ..._graph.symbols import Untraceable
-from ..._utils.validation import Array
+from ..._utils import Array
 
 # By CasADi's name for each operation, in lower case; most others have NumPy's name.
 _RULES = ELEMENTWISE | {

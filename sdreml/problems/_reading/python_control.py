@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils import Array
 from ..._utils.extras import import_extra
-from ..._utils.validation import Array
 
 
 def check_system(system: Any) -> None:

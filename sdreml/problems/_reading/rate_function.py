@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils.validation import Array, as_real, brief
+from ..._utils import Array, as_real, brief
 
 Rate = Callable[..., Any]
 _TIME_NAMES, _INPUT_NAMES = ("t", "time", "_t"), ("u", "inputs", "input", "control")

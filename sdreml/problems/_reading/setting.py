@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._system import Box
 from ..._system.coefficient import Term
-from ..._utils.validation import Array, as_real
+from ..._utils import Array, as_real
 from .boxes import BoxLike, readings
 
 

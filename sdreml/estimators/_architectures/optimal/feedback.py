@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from ...._system import System
-from ...._utils.linalg import small_matvec
-from ...._utils.validation import Array
+from ...._utils import Array, small_matvec
 from ....runtime._context import add_holding_input, write_offset
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ...._system import System
-from ...._utils.validation import Array
+from ...._utils import Array
 from ....runtime._law import Law
 from ..._labels.samples import root_mean_square
 from .._network import Layer, Network, as_array, initial_layers, write_hidden

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...._graph.program import Program
 from ...._system import System, with_parameters
-from ...._utils.validation import Array
+from ...._utils import Array
 from ....runtime._law import Law
 
 # The degree for one, two and three parameters, and for more. The network corrects the rest.

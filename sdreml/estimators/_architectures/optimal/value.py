@@ -15,19 +15,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...._system import System
-from ...._utils.linalg import small_matvec
-from ...._utils.validation import Array
+from ...._utils import Array, small_matvec
 from ....runtime._context import write_offset
 from ....runtime._law import Law
 from ..._labels.samples import Samples
 from .._interface import Architecture, Blueprint, Encoded
-from .._network import (
-    Layer,
-    Network,
-    as_array,
-    as_tensor,
-    write_pull_back,
-)
+from .._network import Layer, Network, as_array, as_tensor, write_pull_back
 from .scales import cost_floor, input_map, network_inputs, sharp_layers, typical_size, write_network
 from .schedule import fit_schedule, scheduled, write_product
 

@@ -16,8 +16,7 @@ import torch
 from torch import Tensor
 
 from ...._system import System
-from ...._utils.resources import row_slices
-from ...._utils.validation import Array
+from ...._utils import Array, row_slices
 from ....runtime._context import write_offset
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square

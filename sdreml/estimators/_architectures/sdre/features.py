@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...._system import System
-from ...._utils.resources import row_slices
-from ...._utils.validation import Array, brief
+from ...._utils import Array, brief, row_slices
 from ....runtime._law import Law
 
 FEW_STATES = 10

@@ -6,8 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ...._system import System
-from ...._utils.linalg import matvec
-from ...._utils.validation import Array
+from ...._utils import Array, matvec
 from ....runtime._context import add_holding_input
 from ....runtime._law import Law
 from ..._labels.samples import Samples, root_mean_square

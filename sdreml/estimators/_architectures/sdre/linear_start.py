@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...._system import System
+from ...._utils import Array, row_slices
 from ...._utils.linalg import symmetrize
-from ...._utils.resources import row_slices
-from ...._utils.validation import Array
 from ....riccati._care import solve_stack
 from ....riccati._cross import gain_of
 from ..._labels.samples import root_mean_square

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ...._system import System
-from ...._utils.linalg import matvec
-from ...._utils.validation import Array
+from ...._utils import Array, matvec
 from ....runtime._law import Law
 from ..._labels.samples import Samples
 from .._network import Layer, as_tensor
