@@ -55,11 +55,7 @@ class Stacked:
         return slots
 
     def apply(self, slots: Array, group: Group) -> Array:
-        function, views = OPERATIONS[group.op].stacked, group.views
-        if len(views) == 1:
-            function(slots[views[0]], out=slots[group.results])
-        else:
-            function(slots[views[0]], slots[views[1]], out=slots[group.results])
+        OPERATIONS[group.op].stacked(*[slots[v] for v in group.views], out=slots[group.results])
         return slots
 
     def read(self, slots: Array, chosen: Array) -> Array:

@@ -150,14 +150,8 @@ class UserFunction(Coefficient):
         # A stack of n diagonals looks like one matrix, so the first call, on one state, decides.
         if lead in ((), (1,)) and array.shape == (*lead, self.shape[0]):
             self._is_diagonal = True
-        return conform(
-            self.name,
-            array,
-            lead,
-            self.shape,
-            is_diagonal=self._is_diagonal,
-            label=f"{self.name}(x)",
-        )
+        label, is_diagonal = f"{self.name}(x)", self._is_diagonal
+        return conform(self.name, array, lead, self.shape, is_diagonal=is_diagonal, label=label)
 
     def __getstate__(self) -> dict[str, Any]:
         # Plain pickle cannot carry lambdas, and problems are full of them.

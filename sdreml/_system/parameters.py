@@ -7,6 +7,7 @@ takes one problem. What depends on p alone, the set-point and LQR, is looked up 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -102,16 +103,12 @@ def with_parameters(X: Array, p: Array) -> Array:
 
 def holding(term: Coefficient, p: Array) -> Coefficient:
     """Return a family's term as a function of the state alone."""
-    if term.constant is not None:
-        return term
-    return Derived(term.name, partial(_at_parameters, term, p), term.shape)
+    return _composed(term, partial(with_parameters, p=p))
 
 
 def ignoring_parameters(term: Coefficient, n_states: int) -> Coefficient:
     """Return a function of the state as a family's term."""
-    if term.constant is not None:
-        return term
-    return Derived(term.name, partial(_at_states, term, n_states), term.shape)
+    return _composed(term, itemgetter(np.s_[:, :n_states]))
 
 
 def check_inside(box: Box, rows: Array, name: str) -> None:
@@ -144,12 +141,13 @@ def read_arguments(
     return with_parameters(X, values), single
 
 
-def _at_parameters(term: Coefficient, p: Array, X: Array) -> Array:
-    return term(with_parameters(X, p))
+def _composed(term: Coefficient, inner: Callable[[Array], Array]) -> Coefficient:
+    both = Derived(term.name, partial(_after, term, inner), term.shape)
+    return both if term.constant is None else term
 
 
-def _at_states(term: Coefficient, n_states: int, X: Array) -> Array:
-    return term(X[:, :n_states])
+def _after(term: Coefficient, inner: Callable[[Array], Array], X: Array) -> Array:
+    return term(inner(X))
 
 
 def _side_by_side(left: Array, right: Array) -> Array:

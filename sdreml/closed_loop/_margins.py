@@ -76,17 +76,15 @@ class LinearLoop:
         delays = [math.inf]
         for i in np.flatnonzero(np.diff(counts)):
             for level in range(min(counts[i : i + 2]), max(counts[i : i + 2])):
-
-                def is_on_first_side(
-                    omega: float, level: int = level, first: int = counts[i]
-                ) -> bool:
-                    return (self._n_gains_above_one(omega) > level) == (first > level)
-
-                omega = _bisect(is_on_first_side, grid[i], grid[i + 1])
+                omega = self._crossing(level, grid[i], grid[i + 1])
                 gains = self._gains(omega)
                 crossing = gains[np.abs(np.abs(gains) - 1).argmin()]
                 delays.append(np.angle(crossing) % (2 * np.pi) / omega)
         return float(min(delays))
+
+    def _crossing(self, level: int, low: float, high: float) -> float:
+        is_above = self._n_gains_above_one(low) > level
+        return _bisect(lambda w: (self._n_gains_above_one(w) > level) == is_above, low, high)
 
     def _gains(self, omega: float) -> Array:
         response = np.linalg.solve(1j * omega * np.eye(len(self.A)) - self.A, self.B)

@@ -51,42 +51,31 @@ def search(
     transcription: Transcription, starts: Array, laws: list[Feedback], rng: np.random.Generator
 ) -> list[list[Candidate]]:
     """Return for each start the local optima that were found, the cheapest first."""
-    system, every = transcription.system, range(len(starts))
-    found: list[list[Candidate]] = [[] for _ in every]
+    system, found = transcription.system, [list[Candidate]() for _ in starts]
     plain, sdre = [LinearFeedback(system), *laws], SDREFeedback(system)
-
     pump = Pump(system, strength=input_box(system.limits, system.set_point.control).scale)
 
-    def first_guesses(i: int) -> list[tuple[int, Guess]]:
-        return [(i, Guess(starts[i], law)) for law in plain]
+    def further(start: Array) -> list[Guess]:
+        return _kicks(system, start, plain[-1], _N_KICKS, rng) + _swings(system, start, pump)
 
-    def further_guesses(i: int) -> list[tuple[int, Guess]]:
-        swings = [(i, guess) for guess in _swings(system, starts[i], pump)]
-        return kicks(i, _N_KICKS) + swings
+    def last(start: Array) -> list[Guess]:
+        return [Guess(start, sdre), *_kicks(system, start, plain[-1], 2 * _N_KICKS, rng)]
 
-    def last_guesses(i: int) -> list[tuple[int, Guess]]:
-        return [(i, Guess(starts[i], sdre)), *kicks(i, 2 * _N_KICKS)]
-
-    def kicks(i: int, count: int) -> list[tuple[int, Guess]]:
-        return [(i, guess) for guess in _kicks(system, starts[i], plain[-1], count, rng)]
-
+    first = [[Guess(start, law) for law in plain] for start in starts]
     if system.n_states <= _MOST_STATES_TO_KICK_ALL:
-        _explore(
-            transcription, [g for i in every for g in first_guesses(i) + further_guesses(i)], found
-        )
+        _explore(transcription, [own + further(x) for own, x in zip(first, starts)], found)
     else:
-        _explore(transcription, [g for i in every for g in first_guesses(i)], found)
-        doubtful = [i for i in every if _is_doubtful(found[i])]
-        _explore(transcription, [g for i in doubtful for g in further_guesses(i)], found)
+        _explore(transcription, first, found)
+        more = [further(x) if _is_doubtful(own) else [] for own, x in zip(found, starts)]
+        _explore(transcription, more, found)
     for _ in range(_N_RETRIES):
-        _explore(transcription, [g for i in every if not found[i] for g in last_guesses(i)], found)
+        _explore(transcription, [[] if own else last(x) for own, x in zip(found, starts)], found)
     return [sorted(candidates, key=lambda candidate: candidate.cost) for candidates in found]
 
 
 def _is_doubtful(found: list[Candidate]) -> bool:
-    if not found:
-        return True
-    return min(c.guess_cost for c in found) > _POOR_GUESS * min(c.cost for c in found)
+    best = min((c.cost for c in found), default=0.0)
+    return min((c.guess_cost for c in found), default=np.inf) > _POOR_GUESS * best
 
 
 def _kicks(
@@ -117,21 +106,14 @@ def _swings(system: System, start: Array, pump: Pump) -> list[Guess]:
 
 
 def _explore(
-    transcription: Transcription, guesses: list[tuple[int, Guess]], found: list[list[Candidate]]
+    transcription: Transcription, guesses: list[list[Guess]], found: list[list[Candidate]]
 ) -> None:
     """Descend from the guesses, and add those that end as settled local optima to `found`."""
-    if not guesses:
-        return
-    system = transcription.system
-    loops = follow(system, [guess for _, guess in guesses])
+    system, numbers = transcription.system, [i for i, own in enumerate(guesses) for _ in own]
+    loops = follow(system, [guess for own in guesses for guess in own]) if numbers else []
     candidates = [
-        Candidate(
-            start,
-            path,
-            guess_cost=cost,
-            terminal_weight=1.0 if cost < np.inf else _FAR_TERMINAL_WEIGHT,
-        )
-        for (start, _), (path, cost) in zip(guesses, loops)
+        Candidate(i, path, guess_cost=cost, terminal_weight=_terminal_weight(cost))
+        for i, (path, cost) in zip(numbers, loops)
         if len(path.h)
     ]
     for _ in range(_MOST_ROUNDS):
@@ -144,19 +126,16 @@ def _explore(
             tolerance=_TOLERANCE,
             most_iterations=_ITERATIONS_A_ROUND,
         )
-        ends = np.array([iterate.path.x[-1] for iterate in iterates])
-        costs = np.array([iterate.cost for iterate in iterates])
-        is_settled, final_costs = has_settled(system, ends, costs), system.lqr_cost(ends)
         too_short = []
-        for candidate, iterate, settled, final in zip(
-            candidates, iterates, is_settled, final_costs
-        ):
+        for candidate, iterate in zip(candidates, iterates):
+            end = iterate.path.x[-1]
             if iterate.cost == np.inf:
                 candidate.is_finished = True
                 continue
             candidate.path = iterate.path
-            candidate.cost = iterate.cost - (candidate.terminal_weight - 1) * final
-            if not settled:
+            surplus = (candidate.terminal_weight - 1) * float(system.lqr_cost(end))
+            candidate.cost = iterate.cost - surplus
+            if not has_settled(system, end, np.array(iterate.cost)):
                 too_short.append(candidate)
             elif iterate.is_stationary:
                 candidate.is_finished = True
@@ -165,10 +144,13 @@ def _explore(
         _lengthen(system, [c for c in too_short if _is_promising(c, found[c.start])])
 
 
+def _terminal_weight(guess_cost: float) -> float:
+    return 1.0 if guess_cost < np.inf else _FAR_TERMINAL_WEIGHT
+
+
 def _is_promising(candidate: Candidate, finished: list[Candidate]) -> bool:
-    if candidate.is_finished:
-        return False
-    return not finished or candidate.cost < _PROMISING * min(other.cost for other in finished)
+    incumbent = min((other.cost for other in finished), default=np.inf)
+    return not candidate.is_finished and candidate.cost < _PROMISING * incumbent
 
 
 def _lengthen(system: System, candidates: list[Candidate]) -> None:
@@ -179,4 +161,4 @@ def _lengthen(system: System, candidates: list[Candidate]) -> None:
         tails = follow(system, [Guess(c.path.x[-1], law) for c in candidates], spent)
         for candidate, (tail, cost) in zip(candidates, tails):
             candidate.path = candidate.path.then(tail)
-            candidate.terminal_weight = 1.0 if cost < np.inf else _FAR_TERMINAL_WEIGHT
+            candidate.terminal_weight = _terminal_weight(cost)
