@@ -16,27 +16,28 @@ PAGES = {
     path.name: BLOCK.findall(path.read_text(encoding="utf-8"))
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-# What each script must print, and how many files it must write.
+# A pattern for what each script must print, and how many files it must write.
+NEAR_ONE = r"(0\.99\d+|1\.00\d+)"
 SCRIPTS = {
-    "quickstart": ("learned: finished", 0),
-    "reproduce_paper": ("least-squares linear", 4),
-    "pipeline_cv": ("control r² by fold", 0),
-    "optuna_study": ("Pruning stopped", 0),
-    "pendulum": ("finished at 150.0", 0),
-    "deploy": ("C: finished", 5),
-    "figures": ("overview.png", 6),
-    "benchmarks/accuracy": ("| FeedbackRegressor | 1.0", 0),
-    "benchmarks/all_problems": ("| SDRE | 1.0", 0),
-    "benchmarks/gradient_gain": ("| allen_cahn | 30 |", 0),
-    "benchmarks/latency": ("FeedbackRegressor, NumPy", 0),
-    "benchmarks/optimal_solver": ("| van_der_pol | 2/2 |", 0),
-    "benchmarks/optimal_laws": ("| van_der_pol |", 0),
-    "benchmarks/own_models": ("| car, against IPOPT |", 0),
-    "benchmarks/compiled": ("| cucker_smale |", 0),
-    "arm": ("learned: ends", 1),
-    "benchmarks/families": ("| arm |", 0),
-    "benchmarks/riccati_speed": ("| random | 3 |", 0),
-    "benchmarks/scaling": ("| True |", 0),
+    "quickstart": (r"LQR: diverged.*\s+learned: finished, at a cost of 1\d\.\d", 0),
+    "reproduce_paper": (r"least-squares linear[\s\S]*SDRE: finished, cost \d", 4),
+    "pipeline_cv": (r"control r² by fold: \[0\.9", 0),
+    "optuna_study": (r"Pruning stopped \d", 0),
+    "pendulum": (r"finished at 150\.0", 0),
+    "deploy": (r"NumPy: finished, cost (\d+\.\d\d).*\s+C: finished, cost \1", 5),
+    "figures": (r"overview\.png", 6),
+    "benchmarks/accuracy": (r"\| FeedbackRegressor \| 1\.0", 0),
+    "benchmarks/all_problems": (r"\| SDRE \| 1\.0", 0),
+    "benchmarks/gradient_gain": (r"\| allen_cahn \| 30 \|( -?\d+\.\d+ \|){3} 0\.\d+ \|", 0),
+    "benchmarks/latency": (r"FeedbackRegressor, NumPy \| [1-9]", 0),
+    "benchmarks/optimal_solver": (r"\| van_der_pol \| 2/2 \|", 0),
+    "benchmarks/optimal_laws": (r"\| van_der_pol \| \d+ \| 2/2 \| [1-3]\.\d+, ", 0),
+    "benchmarks/own_models": (r"\| car, against IPOPT \| \d+ \| 2/2 \| 1\.0", 0),
+    "benchmarks/compiled": (r"\| allen_cahn \| 1\.\d+, [\s\S]*\| cucker_smale \| 1\.0", 0),
+    "arm": (r"learned: ends [+-]0\.00\d+ rad", 1),
+    "benchmarks/families": (rf"\| arm \| \d+ \| (\d+)/\1 \| -\d.* \| {NEAR_ONE}, ", 0),
+    "benchmarks/riccati_speed": (r"\| random \| 3 \|.* \de-1\d \|", 0),
+    "benchmarks/scaling": (r"\| True \|", 0),
 }
 
 
@@ -63,7 +64,8 @@ def test_script(name, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(path), "--small"])
     monkeypatch.syspath_prepend(path.parent)
     runpy.run_path(str(path), run_name="__main__")
-    assert expected in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert re.search(expected, printed), printed
     assert len(list(tmp_path.glob("*/*"))) == n_files
 
 

@@ -20,7 +20,8 @@ def test_labels_are_differences_of_separate_solves(problem, target):
     assert_allclose(y, solved(X), rtol=2e-3, atol=2e-3)
     errors = np.abs(grad - differences(solved, X, step=0.01)).reshape(len(X), -1).max(axis=1)
     # A difference may straddle the point at which an input leaves its limit.
-    assert np.sort(errors)[-2] <= 0.02 * np.abs(grad).max()
+    n_let_off = int(problem.control_bounds is not None and target == "control")
+    assert np.sort(errors)[-1 - n_let_off] <= 0.02 * np.abs(grad).max()
 
 
 def test_an_input_at_its_limit_has_no_slope():

@@ -104,16 +104,17 @@ def test_start_with_no_way_back_is_named():
     assert np.isnan(solution.x[1]).all() and np.isnan(solution.cost[1]) and solution.cost[2] == 0
 
 
-def test_a_guess_is_tried():
-    problem, calls = linear(), []
+def test_a_guess_leads_to_an_optimum_that_no_other_does():
+    problem = ControlProblem.from_ode(
+        lambda x, u: [x[1], 2 * np.sin(x[0]) + u[0]], 1, 1, ([-2.2, -1], [2.2, 1]), periodic=[0]
+    )
 
-    def law(x):
-        calls.append(x)
-        return -4 * x[0] - x[1]
+    def over_the_top(x):
+        return -2 * np.sin(x[0]) - (x[0] - 2 * np.pi) - 2 * x[1]
 
-    solution = solve_optimal(problem, [1, 0], guess=[law, lqr_controller(problem)])
-    assert len(calls) > 10
-    assert solution.cost == pytest.approx(solve_optimal(problem, [1, 0]).cost)
+    guided = solve_optimal(problem, [2.1, 0.5], guess=over_the_top, random_state=0)
+    assert guided.x[-1, 0] == pytest.approx(2 * np.pi, abs=0.02)
+    assert guided.cost < 0.9 * solve_optimal(problem, [2.1, 0.5], random_state=0).cost
 
 
 def test_workers_do_not_change_the_result():
