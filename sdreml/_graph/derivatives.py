@@ -25,6 +25,8 @@ def _power_slope(y: Scalar, a: Scalar, b: Scalar) -> Scalar:
     return slope if not isinstance(b, Symbol) and b >= 1 else apply("gate", a, slope)
 
 
+_IF_LESS = _times(lambda y, a, b: _share_if_less(a, b))
+_IF_GREATER = _times(lambda y, a, b: _share_if_less(b, a))
 # A rule for each argument; None where the result does not change with it.
 _RULES: dict[str, tuple[Rule | None, ...]] = {
     "add": (lambda d, *_: d, lambda d, *_: d),
@@ -36,14 +38,8 @@ _RULES: dict[str, tuple[Rule | None, ...]] = {
         _times(lambda y, a, b: b / (a * a + b * b)),
         _times(lambda y, a, b: -a / (a * a + b * b)),
     ),
-    "minimum": (
-        _times(lambda y, a, b: _share_if_less(a, b)),
-        _times(lambda y, a, b: _share_if_less(b, a)),
-    ),
-    "maximum": (
-        _times(lambda y, a, b: _share_if_less(b, a)),
-        _times(lambda y, a, b: _share_if_less(a, b)),
-    ),
+    "minimum": (_IF_LESS, _IF_GREATER),
+    "maximum": (_IF_GREATER, _IF_LESS),
     "gate": (None, lambda d, y, a, b: apply("gate", a, d)),
     **dict.fromkeys(("less", "less_equal", "equal"), (None, None)),
     **dict.fromkeys(("sign", "floor"), (None,)),

@@ -128,6 +128,10 @@ class System:
         return len(self.set_point.state)
 
     @property
+    def n_controls(self) -> int:
+        return len(self.set_point.control)
+
+    @property
     def n_columns(self) -> int:
         """The width of a row X."""
         return self.n_states + self.n_parameters
@@ -214,10 +218,6 @@ class System:
             lqr=self.coefficients.lqr(rest, self.domain.scale),
             parameters=None,
         )
-
-    @property
-    def n_controls(self) -> int:
-        return len(self.set_point.control)
 
     @property
     def control_bounds(self) -> tuple[Array, Array] | None:

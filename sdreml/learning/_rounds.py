@@ -92,7 +92,7 @@ class Rounds:
             )
             checked = wanted + fresh if fresh else checked
             newest = self._enter(f"round {number}", model, checked, n_trained)
-            earlier = self._rescored(best, checked)
+            earlier = best._replace(score=self._score(best.law, checked))
             best = min(newest, earlier, key=lambda entry: entry.score.loss)
             bar.set_postfix(
                 {"cost over the optimum": f"{1 + best.score.median:.4f}"}, refresh=False
@@ -165,9 +165,6 @@ class Rounds:
             }
         )
         return Entry(name=name, model=model, law=law, score=score)
-
-    def _rescored(self, entry: Entry, checked: list[Trajectory]) -> Entry:
-        return entry._replace(score=self._score(entry.law, checked))
 
     def _score(
         self, law: Feedback, trajectories: list[Trajectory], accuracy: float = FINE

@@ -18,8 +18,6 @@ from ..optimal._screen import rough_excess
 _NEAR, _LESS_NEAR = 0.02, 0.2
 # The rows of a trajectory on which the law did badly weigh up to this many others.
 _MOST_WEIGHT = 8.0
-# A law that undercuts a label by this share shows that the label is a poor local optimum.
-_UNDERCUT = 3e-3
 # Starts to solve before the clock is first read.
 _FIRST_BATCH = 24
 # At most so many new starts go around each known start from which the law is poor.
@@ -80,10 +78,6 @@ class TrainingSet:
         lie around the known starts from which it is worst.
         """
         known = list(self.trajectories)
-        undercut = [item for item, share in zip(known, excess) if share < -_UNDERCUT]
-        for item, rows in zip(undercut, self._solve(starts_of(undercut, self.system), [law])):
-            if rows is not None and rows.cost < item.rows.cost:
-                item.rows = rows
         for item, share in zip(known, excess):
             if share > allowed:
                 item.weight = min(2 * item.weight, _MOST_WEIGHT)

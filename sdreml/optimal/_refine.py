@@ -58,11 +58,8 @@ def _refine_each(transcription: Transcription, candidates: list[Candidate]) -> l
         fine = dict(zip(coarse, solve([bisect(iterate.path) for iterate in coarse.values()])))
         for i, iterate in fine.items():
             answers[i] = _checked(system, coarse[i], iterate, order)
-        coarse = {
-            i: iterate
-            for i, iterate in fine.items()
-            if answers[i] is None and _may_yet_pass(system, iterate, candidates[i])
-        }
+        unsure = [i for i in fine if answers[i] is None]
+        coarse = {i: fine[i] for i in unsure if _may_yet_pass(system, fine[i], candidates[i])}
     return answers
 
 

@@ -75,11 +75,8 @@ def trim(dynamics: Dynamics, given: SetPoint, box: Box, *, input_is_free: bool) 
                 return point
             nearest = nearest or point
     defect = search.defect(start)
-    found = ""
-    if nearest:
-        found = (
-            f" The nearest is x = {brief(nearest.state, 10)} with u = {brief(nearest.control, 10)}."
-        )
+    at = nearest and f"x = {brief(nearest.state, 10)} with u = {brief(nearest.control, 10)}"
+    found = f" The nearest is {at}." if nearest else ""
     raise ValueError(
         f"x = {brief(start.state)} with u = {brief(start.control)} is not an equilibrium: ẋ is "
         f"{brief(defect)}, of size {np.linalg.norm(defect):.4g}.{found} Pass as equilibrium a "

@@ -65,14 +65,10 @@ class Setting:
         """Return m, if one of these arguments shows it."""
         bounds, cross = self.control_bounds, self.N
         sides = () if bounds is None else readings(bounds, "control_bounds")[0]
-        return _first_length(
-            [
-                ("R", self.R),
-                *(("control_bounds", side) for side in sides),
-                ("equilibrium", self.given_set_point(None)[1]),
-                ("N", np.asarray(cross)[0] if np.ndim(cross) == 2 else None),  # type: ignore[arg-type]
-            ]
-        )
+        columns = np.asarray(cross)[0] if np.ndim(cross) == 2 else None  # type: ignore[arg-type]
+        shown = [("R", self.R), *(("control_bounds", side) for side in sides)]
+        control = self.given_set_point(None)[1]
+        return _first_length([*shown, ("equilibrium", control), ("N", columns)])
 
 
 def _first_length(arguments: Iterable[tuple[str, Any]]) -> int | None:
