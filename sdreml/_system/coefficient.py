@@ -13,6 +13,7 @@ from .._graph.program import Program
 from .._graph.symbols import Untraceable
 from .._graph.tracing import trace
 from .._utils import small_matvec
+from .._utils.deadline import tick
 from .._utils.validation import Array, as_finite, as_real, brief
 
 Term: TypeAlias = ArrayLike | Callable[[Array], Any]
@@ -128,9 +129,12 @@ class UserFunction(Coefficient):
         return conform(self.name, value, lead, self.shape, is_diagonal=self._is_diagonal)
 
     def _call(self, x: Array) -> Any:
+        tick()
         try:
             return self._function(x)
-        except ValueError as error:
+        except (ArithmeticError, LookupError, TypeError):
+            raise
+        except Exception as error:  # a model may object in any way, also by assert
             where = (
                 f"at {brief(x)}" if x.ndim == 1 else f"on {len(x)} rows, the first {brief(x[0])}"
             )

@@ -2,11 +2,15 @@
 
 import itertools
 import pickle
+import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from numbers import Integral
 from typing import Any, Self, TypeVar, cast
 
+from .deadline import OutOfTime, seconds_left, tick, watch
 from .resources import one_blas_thread
 
 Item = TypeVar("Item")
@@ -26,7 +30,25 @@ def map_in_order(
     """Yield each result as it is due, so that few wait in memory. BLAS gets one thread a job."""
     if n_jobs == 1:
         return (_on_one_thread(function, item) for item in items)
-    return run_jobs(partial(_on_one_thread, function), items, n_jobs, "generator")
+    # Workers may be on other machines, which share the calendar's clock alone.
+    work = partial(_in_worker, function, time.time() + seconds_left())
+    return _unless_late(run_jobs(work, items, n_jobs, "generator"))
+
+
+def _in_worker(function: Callable[[Item], Result], deadline: float, item: Item) -> list[Result]:
+    """Return no result when time is up, since an exception would have joblib kill its workers."""
+    with watch(deadline - time.time()), suppress(OutOfTime):
+        tick()
+        return [_on_one_thread(function, item)]
+    return []
+
+
+def _unless_late(outcomes: Iterator[list[Result]]) -> Iterator[Result]:
+    for outcome in outcomes:
+        if not outcome:
+            deque(outcomes, maxlen=0)
+            raise OutOfTime
+        yield outcome[0]
 
 
 def run_jobs(

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils import one_blas_thread, row_slices
+from .._utils.deadline import tick
 from .._utils.linalg import distinct, is_positive_definite, is_symmetric, symmetrize, transpose
 from .._utils.memory import check_fits_in_memory
 from .._utils.validation import Array, as_real, check_choice
@@ -115,6 +116,7 @@ def solve_stack(
             equations = equations.take(members)
         P[members], verified = solve_fast(equations)
         for i in np.flatnonzero(~verified):
+            tick()
             outcome = solve_carefully(equations.take(slice(i, i + 1)), P[members[i]])
             if isinstance(outcome, Cause):
                 P[members[i]], failures[int(members[i])] = np.nan, outcome

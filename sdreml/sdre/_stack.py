@@ -9,6 +9,7 @@ import numpy as np
 
 from .._system import System
 from .._utils import Array, brief, or_nan, row_slices
+from .._utils.deadline import tick
 from .._utils.linalg import EPS, diagonal, matvec
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import map_in_order, progress_bar
@@ -76,6 +77,7 @@ def solve_states(
 
 
 def _solve_run(system: System, X: Array, names: Sequence[str]) -> Solved:
+    tick()
     X = system.set_point.canonical(X)
     A, B, Q, R, *N = (or_nan(term, term.shape, X) for term in system.coefficients)
     P, failures = solve_stack(A, B, Q, R, *N)

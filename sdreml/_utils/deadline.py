@@ -1,0 +1,83 @@
+"""A limit on the time that any work may take, and a sign of life while it runs.
+
+Every loop that can be long calls `tick`. Moments are those of ``time.monotonic``.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+Result = TypeVar("Result")
+# A part of the work is sized to take this share of the time that is left, since its pace varies.
+_CAUTION = 0.7
+
+
+class OutOfTime(BaseException):
+    """Like KeyboardInterrupt, it must pass through the handlers of a model's own errors."""
+
+
+class _Watch(NamedTuple):
+    deadline: float
+    on_tick: Callable[[], object] | None
+
+
+_NO_WATCH = _Watch(math.inf, None)
+_watch = ContextVar("watch", default=_NO_WATCH)
+
+
+def tick() -> None:
+    deadline, on_tick = _watch.get()
+    if on_tick is not None:
+        on_tick()
+    if time.monotonic() > deadline:
+        raise OutOfTime
+
+
+def seconds_left() -> float:
+    return _watch.get().deadline - time.monotonic()
+
+
+@contextmanager
+def watch(seconds: float = math.inf, on_tick: Callable[[], object] | None = None) -> Iterator[None]:
+    """Have `tick` raise OutOfTime after so many seconds, or sooner if an outer watch says so."""
+    outer = _watch.get()
+    deadline = min(outer.deadline, time.monotonic() + seconds)
+    token = _watch.set(_Watch(deadline, on_tick or outer.on_tick))
+    try:
+        yield
+    finally:
+        _watch.reset(token)
+
+
+def attempt(work: Callable[[], Result], share: float = 1.0) -> Result | None:
+    """Return the result of `work`, or None if it takes more than that share of the time left."""
+    try:
+        with watch(share * seconds_left()):
+            return work()
+    except OutOfTime:
+        return None
+
+
+def paced(
+    work: Callable[[slice], list[Result]], count: int, *, share: float, seconds_each: float
+) -> list[Result]:
+    """Return the results for as many of `count` rows as fit in a share of the time left.
+
+    `seconds_each` is a first guess at the pace. Without a limit, all rows go at once.
+    """
+    results: list[Result] = []
+    with watch(share * seconds_left()):
+        while len(results) < count:
+            began, fitting = time.monotonic(), _CAUTION * seconds_left() / seconds_each
+            if results and fitting < max(1.0, len(results) / 4):
+                break
+            rows = slice(len(results), len(results) + int(min(max(fitting, 1), count)))
+            if (part := attempt(partial(work, rows))) is None:
+                break
+            results += part
+            seconds_each = (time.monotonic() - began + 1e-9) / len(part)
+    return results
