@@ -7,6 +7,7 @@ routing on, through which it asks for `grad_y` and `sample_weight`.
 
 from collections.abc import Callable
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
@@ -16,7 +17,7 @@ from ._utils.scores import pooled_r2
 from ._utils.validation import Array, as_finite, as_real
 from ._utils.wrappers import best_of, transformers
 from .estimators._base import count_states, model_of, regressor_of
-from .estimators._labels.samples import read_gradient, read_weights
+from .estimators._labels.samples import read_gradient, read_weights, unmasked_rows
 
 __all__ = ["control_r2_scorer", "gradient_r2_scorer"]
 
@@ -44,7 +45,10 @@ class _Scorer:
                 f"{type(estimator).__name__}. Build pipelines with make_gradient_pipeline."
             )
         true, predicted = self._compare(estimator, X, y, grad_y)
-        return pooled_r2(true, predicted, read_weights(sample_weight, len(predicted)))
+        weight = read_weights(sample_weight, len(predicted))
+        if (counts := unmasked_rows(true)) is not None:
+            weight = counts * (1.0 if weight is None else weight)
+        return pooled_r2(np.asarray(true), predicted, weight)
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=self._name)
@@ -86,7 +90,7 @@ def _controls(
         model.system,
         states,
         y=lambda: as_finite(y, "y").reshape(len(states), -1),
-        grad=lambda: _labels(grad_y, len(states), 1, count_states(estimator, X)),
+        grad=lambda: np.asarray(_labels(grad_y, len(states), 1, count_states(estimator, X))),
     )
     return true, predicted
 

@@ -59,6 +59,13 @@ def as_vector(value: Any, size: int, name: str, *, finite: bool = True) -> Array
     return array.flatten()
 
 
+def mask_rows(array: Array, is_masked: Array) -> Array:
+    """Return a masked array, or the array itself if no row is masked."""
+    if not is_masked.any():
+        return array
+    return np.ma.masked_array(array, np.broadcast_to(is_masked, array.T.shape).T.copy())
+
+
 def check_choice(value: object, name: str, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")

@@ -100,7 +100,8 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
             For a family, each state is followed by its p, here and in the other methods.
         y : array_like of shape (N,) for a value, (N, m) for a control
         grad_y : array_like of shape (N, n) for a value, (N, m, n) for a control, optional
-            Without it, the value term alone is minimised.
+            Without it, the value term alone is minimised, as it is for the masked rows of a masked
+            array.
         sample_weight : array_like of shape (N,), optional
 
         Returns
@@ -267,7 +268,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         if grad_y is not None:
             given = read_gradient(grad_y, count, columns.shape[1], n)
             grad, gradient_shape = given.reshape(count, -1, n), given.shape[1:]
-        samples = Samples(X=states, y=columns, grad=grad, weight=read_weights(sample_weight, count))
+        samples = Samples.of(states, columns, grad, read_weights(sample_weight, count))
         return samples.weighted(), Shapes(y=labels.shape[1:], gradient=gradient_shape)
 
     def _weighed_labels(self, samples: Samples, settings: Settings) -> Samples:

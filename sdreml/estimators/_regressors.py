@@ -33,10 +33,11 @@ class ValueFunctionRegressor(GradientRegressor):
     batch_size : int, "auto" or None
         None is the full batch. ``"auto"`` is 32 to 128 for Adam (256 for ``"optimal"``), and the
         full batch for L-BFGS.
-    optimizer : {"adam", "lbfgs"}
+    optimizer : {"adam", "soap", "lbfgs"}
         Adam has a slight weight decay and follows a one-cycle schedule, unless `callbacks` holds
-        an ``LRScheduler``. L-BFGS has a strong-Wolfe line search, and makes 4 iterations a
-        mini-batch or 20 a full batch.
+        an ``LRScheduler``. SOAP is the same in the eigenvectors of each weight's gradients, and by
+        default takes a third of the steps at three times the rate. L-BFGS has a strong-Wolfe line
+        search, and makes 4 iterations a mini-batch or 20 a full batch.
     learning_rate : float or "auto"
         Adam's peak rate: by default 0.015 for ``"sdre"``, 0.01 for ``"optimal"`` and 0.005 for
         ``"mlp"``, less above 128 units and on a warm start. For L-BFGS, the first trial step, 1 by

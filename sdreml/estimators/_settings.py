@@ -24,6 +24,8 @@ _BATCHES_AN_EPOCH, _LEAST_BATCH = 7, 32
 # More samples deserve more steps, but far from in proportion.
 _STEP_GROWTH = 0.4
 _LBFGS_STEPS = 100
+# SOAP takes steps so many times as long as Adam's, and so many times fewer.
+_SOAP_PACE = 3
 _LEAST_EPOCHS, _MOST_EPOCHS = 10, 400
 # Beyond this width, the rate falls in proportion, since more units move each output.
 _WIDEST_AT_FULL_RATE = 128
@@ -91,7 +93,7 @@ def resolve_settings(
 ) -> Settings:
     """Check the parameters, as ``get_params`` gives them, and put numbers in place of "auto"."""
     structure = _resolve_structure(params, kind)
-    check_choice(params["optimizer"], "optimizer", ("adam", "lbfgs"))
+    check_choice(params["optimizer"], "optimizer", ("adam", "soap", "lbfgs"))
     for name in ("early_stopping", "warm_start"):
         check_flag(params[name], name)
     n_validation = _count_validation(params, n_samples)
@@ -101,12 +103,14 @@ def resolve_settings(
         value = params[name]
         return auto if isinstance(value, str) and value == "auto" else check(value, name)
 
-    if params["optimizer"] == "adam":
+    if params["optimizer"] != "lbfgs":
         growth = max(1.0, n_samples / 1000) ** _STEP_GROWTH
         n_steps = kind.n_steps * growth
         auto_batch = int(np.clip(n_train // _BATCHES_AN_EPOCH, _LEAST_BATCH, kind.largest_batch))
         auto_rate = kind.peak_rate * min(1, _WIDEST_AT_FULL_RATE / structure.width)
         auto_rate /= _WARM_SLOWDOWN if is_warm else 1
+        if params["optimizer"] == "soap":
+            n_steps, auto_rate = n_steps / _SOAP_PACE, auto_rate * _SOAP_PACE
     else:
         n_steps, auto_batch, auto_rate = _LBFGS_STEPS, n_train, 1.0
 

@@ -12,7 +12,7 @@ from ..estimators._architectures import KINDS
 from ..estimators._base import GradientRegressor, count_states, model_of, parameters_of, set_model
 from ..estimators._labels.consistency import LabelWarning, warn_of
 from ..estimators._labels.origin import other_target
-from ..estimators._labels.samples import Samples, read_gradient, read_weights
+from ..estimators._labels.samples import Samples, masked_like, read_gradient, read_weights
 from ..estimators._settings import candidate_kinds
 from ._composition import as_last_step, in_original_coordinates
 from ._frame import Frame
@@ -29,9 +29,9 @@ class LastStep:
         """Fit to Z, with grad_y carried there by the chain rule."""
         if "grad_y" in params:
             given = self._read_gradient(params["grad_y"], Z, y)
-            rows = given.reshape(len(given), -1, count_states(self.regressor, Z))
+            rows = np.asarray(given).reshape(len(given), -1, count_states(self.regressor, Z))
             carried = self.frame.gradient_from_original(rows).reshape(given.shape)
-            params = {**params, "grad_y": carried}
+            params = {**params, "grad_y": masked_like(carried, given)}
         self.regressor.fit(Z, y, **params)
 
     def answering(self, X: Any, Z: Any) -> tuple[Any, Any]:
@@ -86,7 +86,7 @@ class OwnLastStep(LastStep):
         if "grad_y" in params and self.regressor.mu_gradient:
             grad = self._read_gradient(params["grad_y"], states, y).reshape(count, -1, n)
         weight = read_weights(params.get("sample_weight"), count)
-        samples = Samples(X=states, y=as_real(y, "y").reshape(count, -1), grad=grad, weight=weight)
+        samples = Samples.of(states, as_real(y, "y").reshape(count, -1), grad, weight)
         kind = KINDS[model.structure.architecture]
         arguments = samples.weighted(), model.system, model.target
         return other_target(*arguments) or kind.label_faults(*arguments)

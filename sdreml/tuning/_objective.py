@@ -182,7 +182,7 @@ class Objective:
     def _samples(self, rows: Array) -> Samples:
         X, y, grad_y = self._rows(rows)
         grad = None if grad_y is None else grad_y.reshape(len(y), y[0].size, -1)
-        return Samples(X=as_finite(X, "X"), y=y.reshape(len(y), -1), grad=grad, weight=None)
+        return Samples.of(as_finite(X, "X"), y.reshape(len(y), -1), grad)
 
     def _run_fold(
         self, params: dict[str, Any], train: Array, test: Array, trial: optuna.Trial | None

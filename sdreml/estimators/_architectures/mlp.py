@@ -161,7 +161,7 @@ class MLPKind(ArchitectureKind):
         blueprint: Blueprint,
         rng: np.random.Generator,
     ) -> tuple[MLP, Perceptron]:
-        X, y, grad, _ = samples
+        X, y, grad, *_ = samples
         center, label_center = X.mean(axis=0), y.mean(axis=0)
         spread = np.where(np.ptp(X, axis=0) > 0, root_mean_square(X - center, 0), 1.0)
         # The loss of a constant prediction, which the scale brings to one.

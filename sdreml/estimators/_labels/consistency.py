@@ -23,7 +23,7 @@ class LabelWarning(UserWarning):
 def mismatches(samples: Samples, system: System | None, target: Target) -> list[str]:
     """Return a sentence for each mismatch. `samples` are in the system's coordinates, if any."""
     few = _some_rows(samples)
-    X, y, grad, _ = few
+    X, y, grad, *_ = few
     if system is not None and grad is not None and is_exactly_frozen(few, system, target):
         return []
     messages = [] if system is None else coordinate_faults(samples, system)
@@ -73,6 +73,8 @@ def warn_if_far_outside(X: Array, system: System) -> None:
 
 
 def _some_rows(samples: Samples) -> Samples:
+    if samples.has_grad is not None and samples.has_grad.any():
+        samples = samples.take(samples.has_grad)
     return samples.take(np.random.default_rng(0).permutation(len(samples.X))[:_MOST_ROWS])
 
 

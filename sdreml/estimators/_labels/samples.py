@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._utils.validation import Array, as_finite
+from ..._utils import as_real
+from ..._utils.validation import Array, as_finite, mask_rows
 
 
 class Samples(NamedTuple):
@@ -18,6 +19,14 @@ class Samples(NamedTuple):
     y: Array
     grad: Array | None
     weight: Array | None
+    #: Marks the rows whose grad counts; None if all do.
+    has_grad: Array | None = None
+
+    @classmethod
+    def of(cls, X: Array, y: Array, grad: Array | None, weight: Array | None = None) -> Samples:
+        """Take any mask off `grad`."""
+        data = None if grad is None else np.ma.getdata(grad)
+        return cls(X, y, data, weight, has_grad=unmasked_rows(grad))
 
     def map(self, function: Callable[[Array], Array]) -> Samples:
         return Samples._make(part if part is None else function(part) for part in self)
@@ -30,14 +39,32 @@ class Samples(NamedTuple):
         return self if self.weight is None else self.take(self.weight > 0)
 
 
+def unmasked_rows(grad_y: ArrayLike | None) -> Array | None:
+    """Mark the rows in which no entry is masked; None if that is all of them."""
+    if not np.ma.is_masked(grad_y):
+        return None
+    mask = np.ma.getmaskarray(np.ma.asanyarray(grad_y))
+    return np.asarray(~mask.reshape(len(mask), -1).any(axis=1))
+
+
+def masked_like(grad: Array, given: ArrayLike) -> Array:
+    rows = unmasked_rows(given)
+    return grad if rows is None else mask_rows(grad, ~rows)
+
+
 def read_gradient(grad_y: ArrayLike, count: int, k: int, n: int) -> Array:
-    """Check grad_y against N samples of k outputs and n states; its shape is kept."""
-    grad = as_finite(grad_y, "grad_y")
+    """Check grad_y against N samples of k outputs and n states; its shape and mask are kept."""
+    grad = as_real(grad_y, "grad_y")
+    if np.ma.is_masked(grad_y):
+        grad = np.where(
+            np.ma.getmaskarray(np.ma.asanyarray(grad_y)) & ~np.isfinite(grad), 0.0, grad
+        )
+    grad = as_finite(grad, "grad_y")
     allowed: list[tuple[int, ...]] = [(count, k, n)]
     if k == 1:
         allowed = [(count, n), *allowed] + [(count,)] * (n == 1)
     if grad.shape in allowed:
-        return np.ascontiguousarray(grad)
+        return masked_like(np.ascontiguousarray(grad), grad_y)
     if sorted(grad.shape) in map(sorted, allowed):
         hint = "It looks transposed: samples come first and states last."
     elif grad.shape[:1] != (count,):

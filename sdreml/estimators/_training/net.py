@@ -11,7 +11,7 @@ from skorch.dataset import Dataset
 from skorch.utils import to_tensor
 
 # skorch batches only X and y, so these labels travel inside X.
-_LABEL_KEYS = ("grad_y", "sample_weight")
+_LABEL_KEYS = ("grad_y", "has_grad", "sample_weight")
 
 
 class StopTraining(Exception):
@@ -32,9 +32,11 @@ class Batches:
         count, y = len(self.dataset), self.dataset.y
         order = np.arange(count) if self._rng is None else self._rng.permutation(count)
         # Even sizes: a last batch of a few rows would throw L-BFGS far off.
-        for rows in torch.from_numpy(order).tensor_split(len(self)):
-            inputs = {key: value[rows] for key, value in self.dataset.X.items()}
-            yield inputs, None if y is None else y[rows]
+        rows = torch.from_numpy(order)
+        parts = {key: value[rows].tensor_split(len(self)) for key, value in self.dataset.X.items()}
+        targets = [None] * len(self) if y is None else y[rows].tensor_split(len(self))
+        for number, target in enumerate(targets):
+            yield {key: part[number] for key, part in parts.items()}, target
 
 
 class GradientNet(NeuralNet):
@@ -45,7 +47,13 @@ class GradientNet(NeuralNet):
         return y, y.new_empty(len(y), 0) if grad is None else grad
 
     def get_loss(self, y_pred: Any, y_true: Any, X: Any = None, training: bool = False) -> Any:
-        grad_y, weight = (X[key].to(self.device) if key in X else None for key in _LABEL_KEYS)
+        grad_y, has_grad, weight = (
+            X[key].to(self.device) if key in X else None for key in _LABEL_KEYS
+        )
+        if grad_y is not None and has_grad is not None:
+            # A row without a label is given its own prediction, and so has no loss.
+            counts = has_grad.reshape(-1, *[1] * (grad_y.ndim - 1)) > 0
+            grad_y = torch.where(counts, grad_y, y_pred[1].detach().reshape(grad_y.shape))
         return self.criterion_(y_pred, (y_true.to(self.device), grad_y), weight)
 
     def train_step(self, batch: Any, **fit_params: Any) -> Any:

@@ -25,6 +25,7 @@ from .._settings import FULL_BATCH, Parameters, Settings, resolve_settings
 from .callbacks import DivergenceError, KeepBest, OneCycle, Progress, StopIfNotFinite
 from .criterion import GradientAugmentedLoss
 from .net import Batches, GradientNet
+from .soap import Soap
 from .threads import suitable_threads
 
 # Losses, in units of the untrained network's. Training has diverged if it ends above the first,
@@ -38,6 +39,8 @@ def as_dataset(architecture: Architecture, samples: Samples) -> Dataset:
     inputs, y, grad = architecture.encode(samples)
     if grad is not None:
         inputs["grad_y"] = grad
+        if samples.has_grad is not None:
+            inputs["has_grad"] = samples.has_grad
     if samples.weight is not None:
         inputs["sample_weight"] = samples.weight / samples.weight.mean()
     return Dataset({key: as_tensor(value) for key, value in inputs.items()}, as_tensor(y))
@@ -51,6 +54,8 @@ def make_net(network: Network, settings: Settings, seed: int) -> GradientNet:
             "optimizer__weight_decay": 0.02,
             "optimizer__fused": torch.device(settings.device).type in ("cpu", "cuda"),
         }
+    elif settings.optimizer == "soap":
+        options = {"optimizer": Soap, "optimizer__weight_decay": 0.02}
     else:
         options = {
             "optimizer": torch.optim.LBFGS,
@@ -110,7 +115,7 @@ def train(
     before: list[Any] = [StopIfNotFinite()]
     has_schedule = any(isinstance(c[1] if isinstance(c, tuple) else c, LRScheduler) for c in theirs)
     size = len(training) if settings.batch_size == FULL_BATCH else settings.batch_size
-    if settings.optimizer == "adam" and not has_schedule:
+    if settings.optimizer != "lbfgs" and not has_schedule:
         before.append(OneCycle(settings.epochs * len(Batches(training, size))))
 
     with (

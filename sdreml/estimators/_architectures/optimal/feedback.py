@@ -108,7 +108,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
 
     def encode(self, samples: Samples) -> Encoded:
         """An error δu costs δuᵀRδu a second, which is weighed against the row's cost-to-go."""
-        system, (X, U, slopes, _) = self.system, samples
+        system, (X, U, slopes, *_) = self.system, samples
         correction = (U - _linear_control(system, self.schedule, X)) / self.unit
         row_size = np.sqrt(np.abs(system.lqr_cost(X)) + self.cost_floor)
         weight = self.unit * np.sqrt(np.diag(system.lqr.R)) / row_size[:, None]

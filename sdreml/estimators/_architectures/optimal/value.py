@@ -112,7 +112,7 @@ class OptimalValue(Architecture[FactorNetwork]):
 
     def encode(self, samples: Samples) -> Encoded:
         """Errors count relative to the row's V, and those of the control in the norm of R."""
-        system, (X, V, gradient, _) = self.system, samples
+        system, (X, V, gradient, *_) = self.system, samples
         offset, to_z = system.set_point.offset(X), np.linalg.inv(self.input_map).T
         quadratic, quadratic_slope = self._quadratic(X)
         row_cost = np.abs(V) + self.cost_floor
