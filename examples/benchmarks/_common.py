@@ -3,6 +3,8 @@
 import argparse
 import os
 import platform
+import re
+import tempfile
 import time
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -10,7 +12,7 @@ from importlib.util import find_spec
 import numpy as np
 from scipy.linalg import solve_continuous_are
 
-from sdreml import simulate
+from sdreml import export_c, simulate
 
 
 def begin(description):
@@ -74,8 +76,18 @@ def loop_costs(problem, controller, starts, t_final=200, **options):
     low, high = problem.domain
     runs = [simulate(problem, controller, start, t_final, **options) for start in starts]
     ends = np.array([run.x[-1] - problem.equilibrium[0] for run in runs])
+    angles = list(problem.periodic)
+    ends[:, angles] = np.angle(np.exp(1j * ends[:, angles]))
     is_settled = (np.abs(ends) <= 0.005 * (high - low)).all(axis=1)
     return np.where(is_settled, [run.cost for run in runs], np.inf)
+
+
+def c_bytes(controller):
+    """Return the size of the constants in the exported C."""
+    with tempfile.TemporaryDirectory() as folder:
+        return int(
+            re.search(r"(\d+) bytes of constants", export_c(controller, folder)[0].read_text())[1]
+        )
 
 
 def median_and_worst(ratios, digits=4):

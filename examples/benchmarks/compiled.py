@@ -1,14 +1,11 @@
 """A compiled call from Python beside one Riccati solve, for small near-optimal laws; one thread."""
 
-import re
-import tempfile
-
 import numpy as np
-from _common import begin, header, median_and_worst, row, timed, uniform_states
+from _common import begin, c_bytes, header, median_and_worst, row, timed, uniform_states
 from scipy.linalg import solve_continuous_are
 from threadpoolctl import threadpool_limits
 
-from sdreml import FeedbackRegressor, evaluate, export_c, make_dataset, problems
+from sdreml import FeedbackRegressor, evaluate, make_dataset, problems
 
 
 def microseconds(function, calls):
@@ -41,10 +38,6 @@ def main():
         report = evaluate(
             problem, compiled, n_samples=10, n_trajectories=2 if small else 50, random_state=1
         )
-        with tempfile.TemporaryDirectory() as folder:
-            size = re.search(
-                r"(\d+) bytes of constants", export_c(controller, folder)[0].read_text()
-            )[1]
 
         X = uniform_states(problem, 3 if small else 30)
         contenders = [
@@ -57,7 +50,7 @@ def main():
         row(
             problem.name,
             median_and_worst(report.optimal_cost_ratios),
-            f"{int(size):,}",
+            f"{c_bytes(controller):,}",
             *(f"{time:,.1f}" for time in times),
             f"{times[0] / times[2]:,.0f}",
         )

@@ -2,14 +2,14 @@
 
 import numpy as np
 from _cases import CASES
-from _common import begin, header, loop_costs, median_and_worst, row, timed, uniform_states
+from _common import begin, c_bytes, header, loop_costs, median_and_worst, row, timed, uniform_states
 
 from sdreml import evaluate, learn_controller, solve_optimal
 
 
 def main():
     small = begin(__doc__)
-    header("problem", "seconds", "stabilised", "learned: median, worst", "LQR", "SDRE")
+    header("problem", "seconds", "bytes", "stabilised", "learned: median, worst", "LQR", "SDRE")
     for name, (make_problem, make_reference) in list(CASES.items())[: 1 if small else None]:
         problem, reference = make_problem(), make_reference()
         result, seconds = timed(
@@ -28,6 +28,7 @@ def main():
         row(
             name,
             f"{seconds:.0f}",
+            f"{c_bytes(result.controller):,}",
             f"{np.isfinite(ratios).sum()}/{len(starts)}",
             median_and_worst(ratios),
             *(median_and_worst(baselines[law].optimal_cost_ratios, 3) for law in ("lqr", "sdre")),
@@ -36,7 +37,7 @@ def main():
             nodes = np.linspace(0, 1, 51)
             start = 1 + (1 - nodes) * nodes
             ratio = loop_costs(problem, result.controller, [start])[0] / reference.solve(start).cost
-            row("from the paper's start", "", "", f"{ratio:.5f}", "", "")
+            row("from the paper's start", "", "", "", f"{ratio:.5f}", "", "")
 
 
 if __name__ == "__main__":

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._system import System
 from .._utils import Array, one_blas_thread, row_slices
+from .._utils.deadline import tick
 from . import rosenbrock
-from .outcome import SETTLED, Outcome
+from .outcome import SETTLED, Outcome, Stride
 from .timing import Inputs
 
 #: Tolerances. The relative error of a cost is up to twice that, and the time goes as its −⅓ power.
@@ -60,6 +61,7 @@ class Driver:
 
     def advance(self, loops: Array, deadline: Array) -> Array:
         """Try one step of each loop, and return which of them are not lost."""
+        tick()
         system, outcome = self.system, self.outcome
         X, t = outcome.ends[loops], outcome.end_time[loops]
         drive = self.inputs.drive(loops, X, t)
@@ -78,8 +80,10 @@ class Driver:
         ratio = np.maximum(state_error, np.abs(step.error[:, -1]) / cost_size) / self.tolerance
         ratio[~np.isfinite(ratio)] = np.inf
         good = (ratio <= 1) | ((h <= least) & (ratio < np.inf))
-        U, cost = step.mean_input[good], step.change[good, -1]
-        outcome.record(system, loops[good], h[good], U, after[good], cost)
+        stride = Stride(loops, h, after, step.change[:, -1], drive.U, step.last_input)
+        outcome.record(
+            system, stride if good.all() else Stride._make(part[good] for part in stride)
+        )
         self.inputs.stepped(loops, good)
 
         was_cut = good & (h < wanted)
@@ -92,4 +96,14 @@ class Driver:
             # On a plant that may jump, that is no sign of a blow-up.
             self.is_sliding[loops] |= is_stuck | (self.n_steps[loops] > _SLIDING_FROM)
             is_stuck &= ratio == np.inf
-        return ~(is_stuck | (good & (distance > _LOST)) | np.isnan(drive.U).any(axis=1))
+        is_far = good & has_escaped(system, outcome.starts[loops], after, _LOST)
+        return ~(is_stuck | is_far | np.isnan(drive.U).any(axis=1))
+
+
+def has_escaped(system: System, starts: Array, X: Array, reach: float) -> Array:
+    """Mark the states that are `reach` half-widths further out than their starts.
+
+    A weak input takes even a linear loop far out, so LQR's cost-to-go must have risen too.
+    """
+    is_far = system.distance(X) > reach + system.distance(starts)
+    return is_far & (system.lqr_cost(X) >= system.lqr_cost(starts)) if is_far.any() else is_far

@@ -4,16 +4,14 @@ import numpy as np
 
 from .._system import System
 from .._utils import Array
+from .budget import Budget
 from .driver import ROUGH, SLIDING_STEP, Driver
 from .feedback import Feedback
 from .outcome import SETTLED, Outcome
 from .timing import ContinuousInputs, HeldInputs, Inputs, Timing
 
-_MOST_STEPS = 5000
 # A sampled loop ends early once it has stayed this near for one time constant.
 _CALM = 1e-4
-# A loop advances if its time grows by this factor.
-_PROGRESS = 1.1
 # A loop gets twice the time if LQR's cost-to-go peaked this much lower in the last quarter of its
 # time than in the quarter before. A limit cycle or an offset does not pass that for long.
 _STILL_FALLING, _MOST_DOUBLINGS = 0.995, 12
@@ -43,7 +41,7 @@ def run_ensemble(
     else:
         inputs = HeldInputs(system, feedback.control_or_nan, starts, timing)
     outcome = Outcome(starts, keep_paths)
-    horizon = _Horizon(system, len(starts), t_final, timing, feedback.patience)
+    horizon = _Horizon(system, len(starts), t_final, timing, feedback.most_steps)
     Driver(system, inputs, outcome, tolerance).run(horizon)
     return outcome
 
@@ -57,7 +55,7 @@ class _Horizon:
         count: int,
         t_final: float | None,
         timing: Timing | None,
-        patience: int | None,
+        most_steps: int,
     ) -> None:
         self.system, self.is_sampled = system, timing is not None
         horizon, may_jump = t_final or default_horizon(system), system.dynamics.may_jump
@@ -67,21 +65,14 @@ class _Horizon:
         doublings = _MOST_REAL_DOUBLINGS if is_real else _MOST_DOUBLINGS
         self.latest = t_final or horizon * 2**doublings
         n_events = 0 if timing is None else 2 * horizon / timing.period
-        self.budget = _MOST_STEPS + n_events + may_jump * 2 / SLIDING_STEP
+        self.budget = Budget(count, most_steps + n_events + may_jump * 2 / SLIDING_STEP)
         #: Of LQR's cost-to-go, in the third and the last quarter of the time.
         self.peaks = np.zeros((count, 2))
         self.last_stirred = np.zeros(count)
-        self.patience = np.inf if may_jump or patience is None else patience
-        #: The step count and the time at which each loop last made progress.
-        self.marked_steps, self.marked_time = np.zeros(count, int), np.zeros(count)
 
     def goes_on(self, loops: Array, outcome: Outcome, n_steps: Array) -> Array:
-        t = outcome.end_time[loops]
-        has_advanced = t > _PROGRESS * self.marked_time[loops]
-        self.marked_steps[loops[has_advanced]] = n_steps[has_advanced]
-        self.marked_time[loops[has_advanced]] = t[has_advanced]
-        is_spent = (n_steps >= self.budget) | (n_steps - self.marked_steps[loops] > self.patience)
         has_time = self._has_time(loops, outcome)
+        is_spent = self.budget.is_spent(self.system, loops, outcome, n_steps, self.deadline[loops])
         outcome.undecided[loops] = has_time & is_spent
         return has_time & ~is_spent
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._system import System
 from .._utils import Array, as_real, small_matvec
+from .._utils.deadline import tick
 from .._utils.differences import central_jacobian, forward_jacobian
 from ..sdre._stack import solve_states, state_report
 
@@ -22,11 +23,12 @@ _MOST_STATES_TO_SOLVE_OFTEN = 8
 class Feedback(ABC):
     """A law from states (N, n) to inputs (N, m)."""
 
+    is_lqr = False
     is_cheap_to_linearize = True
     #: Whether a call takes so long that its loops are worth only a rough integration.
     is_slow = False
-    #: Steps after which a loop that hardly advances is given up. None waits for the whole budget.
-    patience: int | None = None
+    #: The budget of each of its loops.
+    most_steps = 4000
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -55,7 +57,7 @@ class LinearFeedback(Feedback):
 
     def __init__(self, system: System, gain: Array | None = None) -> None:
         super().__init__(system)
-        self._gain = gain
+        self._gain, self.is_lqr = gain, gain is None
 
     def control(self, X: Array) -> Array:
         return self._with_gain(X)[0]
@@ -75,7 +77,7 @@ class SDREFeedback(Feedback):
     """u = uₑ − K(x)(x − xₑ), with a Riccati solve at each state."""
 
     # It can slide along a surface where stabilisability is lost, at four solves a step.
-    patience = 300
+    most_steps = 1200
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
@@ -113,6 +115,7 @@ class CallableFeedback(Feedback):
         return self.system.clip(np.reshape(rows, (len(X), m)))
 
     def _call(self, rows: Array) -> ArrayLike:
+        tick()
         n = self.system.n_states
         if rows.shape[-1] == n:
             return self.law(rows)

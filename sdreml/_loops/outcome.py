@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import itertools
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -30,6 +31,35 @@ class Path(NamedTuple):
         return Path(h=np.concatenate([self.h, later.h]), x=x, u=u)
 
 
+class Loop(NamedTuple):
+    """A simulated path, with the input at each of its nodes and the cost from there on."""
+
+    path: Path
+    inputs: Array
+    #: LQR's takes over at the end. Infinite if the loop has not settled.
+    to_go: Array
+
+    @property
+    def cost(self) -> float:
+        return float(self.to_go[0])
+
+    def until(self, node: int) -> Self:
+        h, x, u = self.path
+        path = Path(h=h[:node], x=x[: node + 1], u=u[:node])
+        return type(self)(path, inputs=self.inputs[: node + 1], to_go=self.to_go[: node + 1])
+
+
+class Stride(NamedTuple):
+    """One step of some loops."""
+
+    loops: Array
+    h: Array
+    end: Array
+    cost: Array
+    first_input: Array
+    last_input: Array
+
+
 class Outcome:
     """One entry for each loop."""
 
@@ -45,34 +75,47 @@ class Outcome:
         #: The least and the greatest value of each state, and the same over the last quarter.
         self.lowest, self.highest = starts.copy(), starts.copy()
         self.late_lowest, self.late_highest = starts + np.inf, starts - np.inf
-        #: For each step, if asked for: the loops that took it, its length, its end and its input.
-        self.log: list[tuple[Array, Array, Array, Array]] | None = [] if keep_paths else None
+        self.log: list[Stride] | None = [] if keep_paths else None
 
-    def record(
-        self, system: System, members: Array, h: Array, U: Array, X: Array, cost: Array
-    ) -> None:
-        """Take in one step of `members`, which ran under the inputs U and ended at X."""
-        moving = system.distance(self.ends[members]) > SETTLED
-        self.moving_time[members] += h * moving
-        self.saturated_time[members] += h * (moving & ~system.is_free(U).all(axis=1))
+    def first(self, count: int) -> Self:
+        """Return the outcome of the first loops, without their steps."""
+        part = type(self)(self.starts[:count])
+        vars(part).update(
+            {name: rows[:count] for name, rows in vars(self).items() if name != "log"}
+        )
+        return part
+
+    def record(self, system: System, stride: Stride) -> None:
+        loops, h, X = stride.loops, stride.h, stride.end
         if self.log is not None:
-            self.log.append((members, h, X, U))
-        self.cost[members] += cost
-        self.ends[members] = X
-        self.end_time[members] += h
-        self.lowest[members] = np.minimum(self.lowest[members], X)
-        self.highest[members] = np.maximum(self.highest[members], X)
+            self.log.append(stride)
+        moving = system.distance(self.ends[loops]) > SETTLED
+        self.moving_time[loops] += h * moving
+        self.saturated_time[loops] += h * (moving & ~system.is_free(stride.first_input).all(axis=1))
+        self.cost[loops] += stride.cost
+        self.ends[loops] = X
+        self.end_time[loops] += h
+        self.lowest[loops] = np.minimum(self.lowest[loops], X)
+        self.highest[loops] = np.maximum(self.highest[loops], X)
 
-    def paths(self) -> list[Path]:
+    def loops(self, system: System) -> list[Loop]:
         """Return the steps of each loop, which must have been kept."""
         assert self.log is not None
         if not self.log:
             return []
-        members, *columns = (np.concatenate(column) for column in zip(*self.log))
-        order = np.argsort(members, kind="stable")
-        cuts = np.searchsorted(members[order], np.arange(1, len(self.starts)))
-        each = zip(self.starts, *(np.split(column[order], cuts) for column in columns))
-        return [Path(h=h, x=np.vstack([start, x]), u=u) for start, h, x, u in each]
+        steps = Stride._make(np.concatenate(column) for column in zip(*self.log))
+        order = np.argsort(steps.loops, kind="stable")
+        steps = Stride._make(column[order] for column in steps)
+        edges = np.searchsorted(steps.loops, np.arange(len(self.starts) + 1)).tolist()
+        mean_inputs, totals = (steps.first_input + steps.last_input) / 2, total_costs(system, self)
+        loops = []
+        for i, (first, stop) in enumerate(itertools.pairwise(edges)):
+            own = slice(first, stop)
+            x = np.concatenate([self.starts[i : i + 1], steps.end[own]])
+            inputs = np.concatenate([steps.first_input[own], steps.last_input[own][-1:]])
+            to_go = totals[i] - np.concatenate([[0.0], np.cumsum(steps.cost[own])])
+            loops.append(Loop(Path(h=steps.h[own], x=x, u=mean_inputs[own]), inputs, to_go))
+        return loops
 
 
 def total_costs(system: System, outcome: Outcome) -> Array:

@@ -31,8 +31,7 @@ class Step(NamedTuple):
     #: Of (x, cost).
     change: Array
     error: Array
-    #: The mean of the inputs at its two ends.
-    mean_input: Array
+    last_input: Array
 
 
 def step(system: System, drive: Drive, X: Array, h: Array) -> Step:
@@ -51,13 +50,13 @@ def step(system: System, drive: Drive, X: Array, h: Array) -> Step:
         # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
         broken = ~np.isfinite(Y).all(axis=1)
         Y[broken] = X[broken]
-        U = drive.control(Y) if stages else drive.U
+        U = drive.control(Y, sum(point) * h) if stages else drive.U
         rate = or_nan(partial(_rates, system), (n + 1,), Y, U)
         rate[:, :-1] = matvec(inverse, rate[:, :-1] + matvec(J, combine(slope)[:, :-1]))
         rate[broken] = np.nan
         stages.append(h[:, None] * rate)
     change = combine(_SOLUTION)
-    return Step(change, error=change - combine(_EMBEDDED), mean_input=(drive.U + U) / 2)
+    return Step(change, error=change - combine(_EMBEDDED), last_input=U)
 
 
 def _rates(system: System, X: Array, U: Array) -> Array:

@@ -64,8 +64,8 @@ class Drive(NamedTuple):
 
     U: Array
     jacobian: Array
-    #: The inputs at the step's inner stages.
-    control: Callable[[Array], Array]
+    #: The inputs at the step's inner stages, from their states and the time since it began.
+    control: Callable[[Array, Array], Array]
     longest_step: Array | float
 
 
@@ -93,7 +93,7 @@ class ContinuousInputs:
             self._age[loops[due]] = 0
         if not due.all():
             U[~due] = feedback.control_or_nan(X[~due])
-        return Drive(U, self._jacobian[loops], feedback.control_or_nan, np.inf)
+        return Drive(U, self._jacobian[loops], lambda Y, _: feedback.control_or_nan(Y), np.inf)
 
     def stepped(self, loops: Array, is_accepted: Array) -> None:
         self._age[loops] += np.where(is_accepted, 1, 3)
@@ -125,7 +125,7 @@ class HeldInputs:
         self._n_applied[arrived] += 1
         U = self._held[loops]
         wait = timing.event_after(self._n_read[loops], self._n_applied[loops]) - t
-        return Drive(U, self._jacobian[loops], lambda _: U, wait)
+        return Drive(U, self._jacobian[loops], lambda *_: U, wait)
 
     def stepped(self, loops: Array, is_accepted: Array) -> None:
         """A hold has nothing to learn from a step."""

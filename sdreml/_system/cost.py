@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +17,10 @@ from .steps import Steps
 
 class Cost(ABC):
     """A Hessian has shape (N, m + n, m + n), or (1, ·, ·) if it is constant."""
+
+    #: Whether it is quadratic in (x, u), and so as smooth as a path is.
+    is_quadratic: ClassVar[bool] = False
+    is_quadratic_in_u: ClassVar[bool] = False
 
     @abstractmethod
     def __call__(self, X: Array, U: Array) -> Array:
@@ -37,6 +42,7 @@ class Cost(ABC):
 class QuadraticCost(Cost):
     """ℓ = eᵀQe + vᵀRv + 2eᵀNv = (v, e)ᵀW(v, e), with e = x − xₑ, v = u − uₑ and a constant W."""
 
+    is_quadratic = is_quadratic_in_u = True
     Q: Coefficient
     R: Coefficient
     N: Coefficient | None
@@ -78,6 +84,8 @@ class QuadraticCost(Cost):
 @dataclass(frozen=True, eq=False)
 class VaryingCost(QuadraticCost):
     """The same, with weights that depend on the state. Its stand-in holds them still."""
+
+    is_quadratic = False
 
     steps: Steps
     n_columns: int

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from .._graph.program import Program
 from .._utils import Array, matvec, transpose
 from .._utils.differences import central_jacobian, forward_hessian
 from .coefficient import Coefficient
@@ -27,6 +28,11 @@ class Dynamics(ABC):
     def is_exact(self) -> bool:
         """Whether its derivatives come from a graph, and so are also cheap."""
         return False
+
+    @property
+    def program(self) -> Program | None:
+        """The graph of ẋ, on rows (u, x, p), if there is one."""
+        return None
 
     def inside_limits(self, U: Array) -> Array:
         """Return inputs at which derivatives by u are those of the allowed side of a limit."""

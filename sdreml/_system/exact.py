@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._graph.program import Program
 from .._graph.symbols import Untraceable
 from .._utils import Array
 from .dynamics import AffineDynamics, Dynamics
@@ -33,6 +34,10 @@ class ExactDynamics(Dynamics):
     @property
     def is_exact(self) -> bool:
         return self.graphs.state_jacobian is not None
+
+    @property
+    def program(self) -> Program | None:
+        return self.graphs.values
 
     def inside_limits(self, U: Array) -> Array:
         return self.plain.inside_limits(U)

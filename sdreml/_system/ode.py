@@ -27,9 +27,11 @@ class GeneralDynamics(Dynamics):
 
     def inside_limits(self, U: Array) -> Array:
         """The model may clip its input, and would then show half of its slope at a limit."""
+        return self._inside(U, 1.01 * self.input_steps.first)
+
+    def _inside(self, U: Array, margin: Array) -> Array:
         if self.limits is None:
             return U
-        margin = 3 * self.input_steps.second
         return np.minimum(np.maximum(U, self.limits.low + margin), self.limits.high - margin)
 
     def input_jacobian(self, X: Array, U: Array) -> Array:
@@ -42,7 +44,12 @@ class GeneralDynamics(Dynamics):
         def by_input(rows: Array, held: Array) -> Array:
             return self._input_gradient(rows[:, m:], rows[:, :m], held)
 
-        return central_jacobian(by_input, np.hstack([self.inside_limits(U), X]), steps, costate)
+        return central_jacobian(
+            by_input,
+            np.hstack([self._inside(U, steps[:m] + self.input_steps.first), X]),
+            steps,
+            costate,
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,13 +6,14 @@ takes one problem. What depends on p alone, the set-point and LQR, is looked up 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._graph.arrays import promote
+from .._graph.program import Program
 from .._utils.validation import Array, as_rows, brief
 from .coefficient import Coefficient, Derived
 from .dynamics import Dynamics
@@ -82,6 +83,14 @@ class MemberDynamics(Dynamics):
     @property
     def is_exact(self) -> bool:
         return self.family.is_exact
+
+    @cached_property
+    def program(self) -> Program | None:
+        whole = self.family.program
+        if whole is None:
+            return None
+        n_inputs = whole.n_inputs - len(self.p)
+        return Program.record(lambda row: whole.substitute([*row, *self.p]), n_inputs)
 
     def rates(self, X: Array, U: Array) -> Array:
         return self.family.rates(with_parameters(X, self.p), U)

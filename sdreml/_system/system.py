@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -10,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._utils.guard import MODEL_ERRORS
 from .._utils.linalg import distinct, matvec, small_matvec, transpose
 from .._utils.validation import Array, as_rows
 from .._utils.warnings import ApproximationWarning, warn
@@ -19,10 +22,13 @@ from .coefficient import Coefficient, UserFunction, as_constant
 from .cost import Cost, running_cost
 from .dynamics import Dynamics
 from .linearization import Linearization, solve_linearization
+from .ode import input_box
 from .parameters import MemberDynamics, Table, check_inside, holding
 from .region import Box, SetPoint
+from .rounded import Kinks
 from .witness import Witness
 
+_N_PROBES = 64
 NOT_AFFINE = (
     "The model is not affine in u, so SDRE approximates it, with B(x) = ∂ẋ/∂u at uₑ. "
     'labels="optimal" and learn_controller use the true model.'
@@ -187,6 +193,49 @@ class System:
         rests = self.set_point.rest_at(self.parameters.survey(0))
         members = (self.coefficients.lqr(row[None], self.domain.scale) for row in rests)
         return max(lqr.time_constant for lqr in members)
+
+    @cached_property
+    def input_scale(self) -> Array:
+        """The natural unit of each input: that which costs as much as LQR's across the domain."""
+        price = np.diag(self.lqr.R)
+        across = np.linalg.norm(self.lqr.gain * self.domain.scale, axis=1)
+        sizes = np.sqrt((price @ across**2 / len(price) or 1.0) / price)
+        return sizes if self.limits is None else np.minimum(sizes, self.limits.scale)
+
+    def rounded(self, share: float) -> System:
+        """Return the system with its model's kinks rounded off, over that share of their range."""
+        if self._kinks is None:
+            return self
+        if share not in self._rounded:
+            dynamics = self._kinks.rounded(self.dynamics, share, m=self.n_controls)
+            self._rounded[share] = replace(self, dynamics=dynamics)
+        return self._rounded[share]
+
+    @cached_property
+    def _rounded(self) -> dict[float, System]:
+        return {}
+
+    @cached_property
+    def _kinks(self) -> Kinks | None:
+        if (program := self.dynamics.program) is None:
+            return None
+        inputs = input_box(self.limits, self.set_point.control)
+        rests = self.rest_row[None]
+        if self.parameters is not None:
+            rests = self.set_point.rest_at(self.parameters.survey(_N_PROBES))
+        rests = np.hstack([self.set_point.control_rows(rests), rests])
+        return Kinks.of(program, inputs.joined(self.row_box).probes(_N_PROBES), rests)
+
+    def seconds_a_row(self) -> float:
+        """Time the model with its Jacobians, as a guide to how much work fits in a limit."""
+        X = self.row_box.probes(32 if self.dynamics.is_exact else 1)
+        U, dynamics = self.set_point.control_rows(X), self.dynamics
+        for _ in range(1 + dynamics.is_exact):  # the first call makes the graphs
+            began = time.perf_counter()
+            for function in (dynamics.rates, dynamics.state_jacobian, dynamics.input_jacobian):
+                with np.errstate(all="ignore"), suppress(*MODEL_ERRORS):
+                    function(X, U)
+        return (time.perf_counter() - began) / len(X) + 1e-9
 
     def lqr_control(self, X: Array) -> Array:
         """Return LQR's u, not clipped."""

@@ -11,6 +11,10 @@ class ResampledWarning(UserWarning):
     """Some states had no label, and others took their place."""
 
 
+class NotConvergedWarning(UserWarning):
+    """Some trajectories reach the set-point, but are not shown to be optimal."""
+
+
 class ApproximationWarning(UserWarning):
     """SDRE solves a simpler problem than the one that was given."""
 

@@ -1,16 +1,15 @@
 """Judge a controller by its accuracy, its local stability and its closed loops."""
 
-from dataclasses import replace
+import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import ControllerLike, as_feedback
-from .._loops.driver import ROUGH
-from .._loops.feedback import LinearFeedback, SDREFeedback
-from .._loops.outcome import total_costs
 from .._loops.timing import read_timing
-from .._system import NOT_AFFINE, System, with_parameters
+from .._system import System, with_parameters
+from .._utils.deadline import watch
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import (
     Array,
@@ -22,16 +21,12 @@ from .._utils.validation import (
     check_integer,
     check_positive,
 )
-from ..optimal._stack import optimal_costs
-from ..problems._building.plant import for_optimum, on_plant
+from ..problems._building.plant import on_plant
 from ..problems._problem import ControlProblem, system_of
 from ..problems._reading.rate_function import Rate
-from . import _findings
-from ._figures import cost_ratios
 from ._report import Evaluation
-from ._table import Remark
-from ._trial import SDRESample, Trial
-from ._worst import search_worst
+from ._review import Review
+from ._trial import Trial
 
 
 def evaluate(
@@ -48,6 +43,7 @@ def evaluate(
     delay: float | None = None,
     search: bool = False,
     vectorized: bool = False,
+    timeout: float | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
     verbose: bool = False,
@@ -83,6 +79,8 @@ def evaluate(
         That takes about 120 further optimal solves, which stay out of the statistics.
     vectorized : bool
         Whether a plain callable maps a stack (N, n) to (N, m), which is much faster.
+    timeout : float, optional
+        Seconds after which the report makes do with fewer starts or rows, and says so.
     n_jobs : int, optional
         Workers for the optimum, as in joblib.
     random_state : int, Generator or RandomState, optional
@@ -105,68 +103,22 @@ def evaluate(
         )
     for_states, for_starts, for_solver = as_generator(random_state).spawn(3)
     X = _read_starts(system, starts, n_trajectories, for_starts)
+    seconds = math.inf if timeout is None else check_positive(timeout, "timeout")
     # A controller that cannot answer here is a mistake to raise, not a loop to count as lost.
     at_rest = feedback.control(system.rest_row[None])[0]
     trial = Trial(on_plant(system, plant), t_final, sample_time, delay, is_precise=optimum)
-    yardstick = system if plant is None else for_optimum(trial.system)
-
-    def solve(rows: Array) -> Array:
-        return optimal_costs(
-            yardstick or system, rows, laws=[feedback], rng=for_solver, n_jobs=n_jobs
-        )
-
-    with progress_bar(5 + optimum + search, "Evaluating", "stage", verbose) as bar:
-        sample = SDRESample.draw(system, n_samples, for_states)
-        laws = {
-            "controller": feedback,
-            "lqr": LinearFeedback(system),
-            "linear": LinearFeedback(system, sample.linear_gain),
-            "sdre": SDREFeedback(system),
-        }
-        bar.update()
-        outcomes = {}
-        for name, law in laws.items():
-            outcomes[name] = trial.run(law, X)
+    review = Review(system, trial, feedback, X, n_jobs=n_jobs, rng=for_solver)
+    with progress_bar(5 + optimum + search, "Evaluating", "stage", verbose) as bar, watch(seconds):
+        stages = [review.run_controller, review.run_lqr, *[review.solve] * optimum]
+        stages += [
+            partial(review.draw_sdre, n_samples, for_states),
+            review.run_linear,
+            review.run_sdre,
+        ]
+        for stage in stages + [review.search] * search:
+            stage()
             bar.update()
-        best, feasible = np.full(len(X), np.nan), None
-        if optimum:
-            cheapest = np.min([total_costs(system, run) for run in outcomes.values()], axis=0)
-            best = solve(X)
-            if yardstick is not None:
-                # The optimum is a local one, so a loop can beat it by more than its own error.
-                best = np.where(cheapest < (1 - 3 * ROUGH) * best, cheapest, best)
-            feasible = np.isfinite(best) | np.isfinite(cheapest)
-            bar.update()
-        rows = {
-            name: replace(
-                trial.row(law, X, outcomes[name], outcomes["sdre"], sample, best), feasible=feasible
-            )
-            for name, law in laws.items()
-        }
-        result = rows.pop("controller")
-        if search:
-
-            def ratios_of(rows: Array) -> Array:
-                return cost_ratios(total_costs(system, trial.run(feedback, rows)), solve(rows)).each
-
-            start, ratio = search_worst(
-                system, ratios_of, X, result.optimal_cost_ratios, for_solver
-            )
-            result = replace(result, worst_start=start, worst_start_cost_ratio=ratio)
-            bar.update()
-
-    notes = [
-        *_findings.about_equilibrium(system, result, at_rest, sample_time, delay),
-        *_findings.about_starts(result, outcomes["controller"]),
-        *_findings.about_remainders(system, result),
-        *_findings.about_lqr(system, outcomes),
-        *(_findings.about_search(result) if search else ()),
-        *_findings.about_domain(system, X, outcomes["controller"]),
-        *_findings.about_inputs(result),
-        *_findings.about_gaps(result, outcomes),
-        *_remarks(system, sample, is_models_optimum=optimum and yardstick is None),
-    ]
-    return replace(result, baselines=rows, notes=tuple(notes))
+    return review.report(at_rest)
 
 
 def _read_starts(
@@ -182,15 +134,3 @@ def _read_starts(
     rows = system.read_rows(starts, "starts")[0].copy()
     check_integer(len(rows), "The number of starts")
     return rows
-
-
-def _remarks(system: System, sample: SDRESample, is_models_optimum: bool) -> list[Remark]:
-    remarks = [] if system.dynamics.is_affine else [NOT_AFFINE]
-    if is_models_optimum:
-        remarks.append("The optimum is the model's, not the plant's, so a cost can fall below it.")
-    if sample.n_failed:
-        remarks.append(
-            f"The SDRE has no solution at {sample.n_failed} of {sample.n_drawn} states drawn; "
-            "r² leaves them out."
-        )
-    return [Remark(text) for text in remarks]

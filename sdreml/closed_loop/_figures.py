@@ -23,8 +23,12 @@ def cost_ratios(costs: Array, reference: Array) -> Ratios:
     each = np.where(np.isfinite(costs), 1.0, np.inf)
     np.divide(costs, reference, out=each, where=is_known & (reference != 0))
     each[~is_known] = np.nan
-    compared = each[is_known] if is_known.any() else each
+    compared = each[is_known] if is_known.any() else np.array([np.nan])
     return Ratios(each=each, median=float(np.median(compared)), worst=float(compared.max()))
+
+
+def share(marks: Array) -> float:
+    return float(marks.mean()) if len(marks) else np.nan
 
 
 def lower_bound(n_successes: int, n_trials: int) -> float:

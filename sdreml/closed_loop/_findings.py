@@ -11,6 +11,7 @@ from .._utils import Array, brief
 from ._figures import overshoots
 from ._report import Evaluation
 from ._table import LABELS, Remark
+from ._trial import Trial
 
 # Costs that differ by less than this are the same to the integrator's rough accuracy.
 _SAME_COST = 1.003
@@ -20,16 +21,12 @@ _NOTICEABLE = 1e-3
 
 
 def about_equilibrium(
-    system: System,
-    result: Evaluation,
-    at_rest: Array,
-    sample_time: float | None,
-    delay: float | None,
+    system: System, result: Evaluation, at_rest: Array, trial: Trial
 ) -> Iterator[str]:
     margin = 1e-7 / default_horizon(system)
     where = f" at p = {brief(result.worst_pole_parameters)}" * bool(system.parameters)
     if result.spectral_abscissa > margin:
-        is_timing = (sample_time or delay) and result.max_delay > 0
+        is_timing = (trial.sample_time or trial.delay) and result.max_delay > 0
         yield (
             f"The equilibrium is unstable under this controller{where}: the closed loop has an "
             f"eigenvalue with real part {result.spectral_abscissa:+.3g}."
@@ -82,8 +79,8 @@ def about_starts(result: Evaluation, outcome: Outcome) -> Iterator[str]:
         )
     if not result.feasible.all():
         yield (
-            f"From {(~result.feasible).sum()} of {total} starts no way back was found, under any "
-            "input, so they may be infeasible; costs leave them out. One is "
+            f"From {(~result.feasible).sum()} of {total} starts no way back was found, so they "
+            "have no optimum and may be infeasible; costs leave them out. One is "
             f"x = {brief(result.starts[~result.feasible][0])}."
         )
     if unsolved := (result.feasible & np.isnan(result.optimal_cost_ratios)).sum():
@@ -94,6 +91,8 @@ def about_starts(result: Evaluation, outcome: Outcome) -> Iterator[str]:
 
 
 def about_lqr(system: System, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
+    if "lqr" not in outcomes:
+        return
     ours, theirs = (total_costs(system, outcomes[name]) for name in ("controller", "lqr"))
     both = np.isfinite(ours) & np.isfinite(theirs) & (theirs > 0)
     ratio = np.median(ours[both] / theirs[both]) if both.any() else 1.0
@@ -125,15 +124,18 @@ def about_inputs(result: Evaluation) -> Iterator[str]:
         yield f"Some inputs have a poor r² to SDRE, which the pooled figure hides: {figures}."
 
 
-def about_gaps(result: Evaluation, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
+def about_gaps(
+    result: Evaluation, outcomes: Mapping[str, Outcome], has_scores: bool
+) -> Iterator[str]:
     """Say what could not be computed."""
-    if np.isnan(result.control_r2):
+    if has_scores and np.isnan(result.control_r2):
         yield "The controller fails at some states of the domain, or SDRE at all, so it has no r²."
-    if not outcomes["sdre"].settled.any():
+    if "sdre" in outcomes and not outcomes["sdre"].settled.any():
         yield Remark("SDRE stabilises no start by t_final, so there is no cost to compare with.")
     for name, outcome in outcomes.items():
         if outcome.undecided.any():
             yield (str if name == "controller" else Remark)(
-                f"{outcome.undecided.sum()} loops under {LABELS.get(name, 'the controller')} ran "
-                "out of integration steps and count as not stabilised; simulate can follow them."
+                f"{outcome.undecided.sum()} loops under {LABELS.get(name, 'the controller')} were "
+                "given up, for making too little progress in their steps, and count as not "
+                "stabilised; simulate can follow them."
             )

@@ -31,6 +31,9 @@ class Evaluation:
         Cost over the optimum: infinite for a start that is lost, NaN where no optimum is known.
     feasible : ndarray of bool, of shape (N,), or None
         Whether any way back was found from each start. None with ``optimum=False``.
+    n_beating_optimum : int
+        The starts at which some loop was cheaper than the solver's answer. The solver then went on
+        from that loop, and the cheapest of all is the optimum.
     worst_start : ndarray of shape (n + k,)
         The start, and its p, with the highest ratio; with ``search=True``, the worst one found.
     worst_start_cost_ratio : float
@@ -63,7 +66,8 @@ class Evaluation:
     t_final : float
         The longest that a loop ran before it counted as settled.
     baselines : mapping of str to Evaluation
-        The same figures for ``"lqr"``, ``"linear"`` (the least-squares law) and ``"sdre"``.
+        The same figures for ``"lqr"``, ``"linear"`` (the least-squares law) and ``"sdre"``, as far
+        as there was time for them.
     notes : tuple of str
         Findings in words, such as an unstable equilibrium.
     """
@@ -96,6 +100,7 @@ class Evaluation:
     remaining_offset: Array = field(default_factory=_nothing)
     remaining_chatter: Array = field(default_factory=_nothing)
     parameters: Array = field(default_factory=_nothing)
+    n_beating_optimum: int = 0
 
     def __repr__(self) -> str:
         return as_text(self)

@@ -60,6 +60,7 @@ def _page(report: Evaluation) -> _Page:
         f"{report.stabilized_fraction:.0%} stabilised, and at least {bound:g}% with 95% "
         "confidence. A cost ratio counts the starts that its divisor stabilises."
     ]
+    summary *= bool(len(report.starts))
     if report.max_delay > 0:
         summary.append(
             f"The linearised loop is stable up to a sample time of {report.max_sample_time:.3g}, "
@@ -82,7 +83,7 @@ def _table(report: Evaluation) -> list[list[str]]:
     """Return the cells, row by row, under two rows of headings."""
     rows = {"controller": report} | {LABELS[key]: row for key, row in report.baselines.items()}
     columns: dict[tuple[str, str], Callable[[Evaluation], str]] = {
-        ("", "stabilised"): lambda row: f"{row.stabilized_fraction:.0%}",
+        ("", "stabilised"): lambda row: _percent(row.stabilized_fraction),
         ("median /", "optimum"): lambda row: _ratio(row.optimal_cost_ratio),
         ("worst /", "optimum"): lambda row: _ratio(row.worst_optimal_cost_ratio),
         ("median", "/ SDRE"): lambda row: _ratio(row.cost_ratio),
@@ -103,6 +104,10 @@ def _ratio(value: float) -> str:
     if np.isnan(value):
         return "n/a"
     return f"{value:.4f}" if abs(value) < 10 else f"{value:.3g}"
+
+
+def _percent(value: float) -> str:
+    return "n/a" if np.isnan(value) else f"{value:.0%}"
 
 
 def _r2(value: float) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._system import System
 from .._utils import Array
 from .._utils.scores import pooled_r2
 from ..sdre._stack import solve_states
-from ._figures import cost_ratios, lower_bound, overshoots, remainders
+from ._figures import cost_ratios, lower_bound, overshoots, remainders, share
 from ._margins import linearize
 from ._report import Evaluation
 
@@ -60,6 +60,17 @@ class SDRESample(NamedTuple):
         return pooled_r2(self.controls, predicted), np.array(by_input)
 
 
+class LocalFigures(NamedTuple):
+    """Those of an Evaluation that come from the loop linearised at its set-point."""
+
+    spectral_abscissa: float
+    worst_pole_parameters: Array
+    worst_offset: float
+    worst_offset_parameters: Array
+    max_sample_time: float
+    max_delay: float
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     #: The problem, with the plant's dynamics.
@@ -69,50 +80,48 @@ class Trial:
     delay: float | None
     is_precise: bool
 
+    def tolerance(self, law: Feedback) -> float:
+        return FINE if self.is_precise and not law.is_slow else ROUGH
+
     def run(self, law: Feedback, starts: Array) -> Outcome:
-        tolerance = FINE if self.is_precise and not law.is_slow else ROUGH
         timing = read_timing(law, self.sample_time, self.delay)
-        return run_ensemble(self.system, law, starts, self.t_final, tolerance, timing=timing)
+        return run_ensemble(
+            self.system, law, starts, self.t_final, self.tolerance(law), timing=timing
+        )
 
-    def row(
-        self,
-        law: Feedback,
-        starts: Array,
-        outcome: Outcome,
-        sdre: Outcome,
-        sample: SDRESample,
-        best: Array,
-    ) -> Evaluation:
-        """`best` is the optimal cost from each start, or NaN."""
-        system, n = self.system, self.system.n_states
-        r2, r2_by_input = sample.scores(law)
-        ours, sdres = (np.where(run.settled, run.cost, np.inf) for run in (outcome, sdre))
-        over_sdre = cost_ratios(ours, sdres)
-        over_optimum = cost_ratios(total_costs(system, outcome), best)
-        worst = np.nan_to_num(
-            over_optimum.each if np.isfinite(best).any() else over_sdre.each, nan=-np.inf
-        ).argmax()
-
+    @np.errstate(all="ignore")
+    def local_figures(self, law: Feedback) -> LocalFigures:
+        system = self.system
         p = system.parameters.survey(_N_SURVEYED) if system.parameters else np.empty((1, 0))
-        with np.errstate(all="ignore"):
-            loops = linearize(system, law, system.set_point.rest_at(p))
-            timing = read_timing(law, self.sample_time, self.delay)
-            poles = np.array([loop.leading_pole(timing) for loop in loops])
-            offsets = np.array([loop.offset() for loop in loops])
-            few = loops[:_N_FOR_MARGINS]
-            margins = [(loop.max_sample_time(), loop.max_delay()) for loop in few]
-        late_offsets, swings = remainders(system, outcome)
-        longest_run = float(outcome.end_time[outcome.settled].max(initial=0))
-        return Evaluation(
-            control_r2=r2,
-            control_r2_by_input=r2_by_input,
+        loops = linearize(system, law, system.set_point.rest_at(p))
+        timing = read_timing(law, self.sample_time, self.delay)
+        poles = np.array([loop.leading_pole(timing) for loop in loops])
+        offsets = np.array([loop.offset() for loop in loops])
+        return LocalFigures(
             spectral_abscissa=float(poles.max()),
             worst_pole_parameters=p[poles.argmax()],
             worst_offset=float(offsets.max()),
             worst_offset_parameters=p[offsets.argmax()],
-            max_sample_time=float(np.min(margins, axis=0)[0]),
-            max_delay=float(np.min(margins, axis=0)[1]),
-            stabilized_fraction=float(outcome.settled.mean()),
+            max_sample_time=float(
+                np.min([loop.max_sample_time() for loop in loops[:_N_FOR_MARGINS]])
+            ),
+            max_delay=float(np.min([loop.max_delay() for loop in loops[:_N_FOR_MARGINS]])),
+        )
+
+    def row(
+        self, outcome: Outcome, local: LocalFigures, *, sdre: Outcome | None, best: Array
+    ) -> Evaluation:
+        """`best` is the optimal cost from each start, or NaN."""
+        system, n, starts = self.system, self.system.n_states, outcome.starts
+        sdre_costs = np.nan * best if sdre is None else np.where(sdre.settled, sdre.cost, np.inf)
+        over_sdre = cost_ratios(np.where(outcome.settled, outcome.cost, np.inf), sdre_costs)
+        over_optimum = cost_ratios(total_costs(system, outcome), best)
+        late_offsets, swings = remainders(system, outcome)
+        longest_run = float(outcome.end_time[outcome.settled].max(initial=0))
+        row = Evaluation(
+            **local._asdict(),
+            control_r2=np.nan,
+            stabilized_fraction=share(outcome.settled),
             stabilized_lower_bound=lower_bound(int(outcome.settled.sum()), len(starts)),
             cost_ratio=over_sdre.median,
             worst_cost_ratio=over_sdre.worst,
@@ -120,15 +129,22 @@ class Trial:
             optimal_cost_ratio=over_optimum.median,
             worst_optimal_cost_ratio=over_optimum.worst,
             optimal_cost_ratios=over_optimum.each,
-            worst_start=starts[worst],
-            worst_start_cost_ratio=float(over_optimum.each[worst]),
             saturated_fraction=float(
                 outcome.saturated_time.sum() / (outcome.moving_time.sum() or 1)
             ),
-            left_domain_fraction=float(overshoots(system, outcome, starts).any(axis=1).mean()),
-            remaining_offset=late_offsets.max(axis=0),
-            remaining_chatter=swings.max(axis=0),
+            left_domain_fraction=share(
+                np.count_nonzero(overshoots(system, outcome, starts), axis=1) > 0
+            ),
+            remaining_offset=late_offsets.max(axis=0, initial=0),
+            remaining_chatter=swings.max(axis=0, initial=0),
             starts=starts[:, :n],
             parameters=starts[:, n:],
             t_final=max(self.t_final or default_horizon(system), longest_run),
+        )
+        if not len(starts):
+            return row
+        ratios = over_optimum.each if np.isfinite(best).any() else over_sdre.each
+        worst = np.nan_to_num(ratios, nan=-np.inf).argmax()
+        return replace(
+            row, worst_start=starts[worst], worst_start_cost_ratio=float(over_optimum.each[worst])
         )

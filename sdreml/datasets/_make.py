@@ -9,6 +9,7 @@ from .._loops.controllers import Guesses
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, check_choice, check_integer
 from ..optimal._solution import read_guesses
+from ..optimal._stack import Solver
 from ..problems import allen_cahn, cucker_smale
 from ..problems._problem import ControlProblem, system_of
 from ..sdre._stack import check_size
@@ -76,13 +77,15 @@ def make_dataset(
         The states, and for a family then the parameters. `grad_y` is by the state alone.
     y : ndarray of shape (N,) for the value, (N, m) for the control
     grad_y : ndarray of shape (N, n) for the value, (N, m, n) for the control
+        Where a trajectory has not converged, it may be a masked array. The masked rows hold
+        estimates, which the regressors ignore.
 
     Raises
     ------
     RiccatiError
         With every failing index, the cause, and a failing state.
     ValueError
-        If no optimal trajectory is found from some start.
+        If no way back is found from some start.
     MemoryError
         At once, if the result cannot fit in memory.
     """
@@ -116,18 +119,10 @@ def make_dataset(
             verbose=verbose,
         )
 
-    laws, sampler = read_guesses(system, guess), StartSampler(system, sampling, rng)
+    solver = Solver(system, read_guesses(system, guess), rng, n_jobs)
+    sampler = StartSampler(system, sampling, rng)
     with progress_bar(count, "Solving", "start", verbose) as bar:
-        label = partial(
-            label_starts,
-            system,
-            target=target,
-            n_rows=n_rows,
-            laws=laws,
-            rng=rng,
-            n_jobs=n_jobs,
-            bar=bar,
-        )
+        label = partial(label_starts, solver, target=target, n_rows=n_rows, bar=bar)
         X, y, grad_y = join(fill_trajectories(required, count, sampler, label, on_failure))
     return X[:n_samples], y[:n_samples], grad_y[:n_samples]
 

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._loops.feedback import Feedback
+from .._loops.outcome import Loop
 from .._system import System
 from .._utils import Array, brief
 from .._utils.parallel import Bar
+from .._utils.validation import mask_rows
 from ..optimal._nodes import input_jacobians
 from ..optimal._path import Nodes
-from ..optimal._solution import no_optimum
-from ..optimal._stack import solve_runs
+from ..optimal._solution import no_optimum, warn_if_unconverged
+from ..optimal._stack import Solver
 from ..optimal._transcriptions import Transcription
 from ._resampling import resample
 from ._sampling import BoxSampler
@@ -34,7 +35,10 @@ class Rows(NamedTuple):
     X: Array
     y: Array
     grad: Array
+    #: Whether each row's `grad` is a true derivative, and not an estimate.
+    is_trusted: Array
     cost: float
+    is_converged: bool
 
 
 class StartSampler:
@@ -69,20 +73,17 @@ class StartSampler:
 
 
 def label_starts(
-    system: System,
+    solver: Solver,
     starts: Array,
     target: str,
     *,
     n_rows: int = ROWS_A_TRAJECTORY,
-    laws: list[Feedback],
-    rng: np.random.Generator,
-    n_jobs: int | None,
+    known: list[list[Loop]] | None = None,
     bar: Bar | None = None,
 ) -> list[Rows | None]:
     """Return `n_rows` rows for each start, or None where no way back was found."""
-    digest = partial(_pick_rows, _LABELS[target], n_rows)
     results = []
-    for rows in solve_runs(system, starts, digest, laws=laws, rng=rng, n_jobs=n_jobs):
+    for rows in solver.solve(starts, partial(_pick_rows, _LABELS[target], n_rows), known):
         results.append(rows)
         if bar and rows:
             bar.update()
@@ -132,28 +133,34 @@ def fill_trajectories(
             refusal=lambda reason: no_optimum(starts, failed(), f"check the model. {reason[:-1]}"),
             example=f"No optimal trajectory was found from x = {brief(starts[failed()[0]])}.",
         )
-    return [rows for rows in results if rows is not None]
+    found = [rows for rows in results if rows is not None]
+    unsure = np.array([rows.X[0] for rows in found if not rows.is_converged])
+    warn_if_unconverged(unsure, count, "Rows of grad_y that cannot be trusted are masked.")
+    return found
 
 
 def join(trajectories: list[Rows]) -> tuple[Array, Array, Array]:
-    X, y, grad, _ = zip(*trajectories)
-    return np.concatenate(X), np.concatenate(y), np.concatenate(grad)
+    X, y, grad, is_trusted = (np.concatenate(part) for part in list(zip(*trajectories))[:4])
+    return X, y, mask_rows(grad, ~is_trusted)
 
 
-Labeller = Callable[[Transcription, list[Nodes], list[Array]], list[tuple[Array, Array]]]
+#: Gives y, grad_y and whether that counts, at the chosen rows of each trajectory.
+Labeller = Callable[[Transcription, list[Nodes], list[Array]], list[tuple[Array, Array, Array]]]
 
 
 def _value_labels(
     transcription: Transcription, solved: list[Nodes], rows: list[Array]
-) -> list[tuple[Array, Array]]:
-    return [(nodes.value[chosen], nodes.costate[chosen]) for nodes, chosen in zip(solved, rows)]
+) -> list[tuple[Array, Array, Array]]:
+    return [
+        (nodes.value[i], nodes.costate[i], nodes.is_trusted[i]) for nodes, i in zip(solved, rows)
+    ]
 
 
 def _control_labels(
     transcription: Transcription, solved: list[Nodes], rows: list[Array]
-) -> list[tuple[Array, Array]]:
-    inputs = [nodes.u[chosen] for nodes, chosen in zip(solved, rows)]
-    return list(zip(inputs, input_jacobians(transcription, solved, rows)))
+) -> list[tuple[Array, Array, Array]]:
+    jacobians = input_jacobians(transcription, solved, rows)
+    return [(nodes.u[i], *pair) for nodes, i, pair in zip(solved, rows, jacobians)]
 
 
 _LABELS: dict[str, Labeller] = {"value": _value_labels, "control": _control_labels}
@@ -166,10 +173,9 @@ def _pick_rows(
     chosen = [_spread_rows(len(nodes.t), n_rows) for nodes in found.values()]
     labels = labeller(transcription, list(found.values()), chosen)
     results: list[Rows | None] = [None] * len(solved)
-    for (i, nodes), rows, (y, grad) in zip(found.items(), chosen, labels):
-        if np.isfinite(y).all() and np.isfinite(grad).all():
-            X = transcription.system.set_point.canonical(nodes.x[rows])
-            results[i] = Rows(X=X, y=y, grad=grad, cost=nodes.value[0])
+    for (i, nodes), rows, (y, grad, is_trusted) in zip(found.items(), chosen, labels):
+        X = transcription.system.set_point.canonical(nodes.x[rows])
+        results[i] = Rows(X, y, grad, is_trusted, nodes.value[0], nodes.is_converged)
     return results
 
 

@@ -89,7 +89,7 @@ def _follow(system: System, job: tuple[Array, np.random.Generator]) -> tuple[Arr
         system, SDREFeedback(system), starts, default_horizon(system), 1e-2, keep_paths=True
     )
     picked = []
-    for path, settled in zip(outcome.paths(), outcome.settled):
+    for (path, _, _), settled in zip(outcome.loops(system), outcome.settled):
         # The integrator's steps crowd where the state moves, which is where samples are wanted.
         moving = path.x[system.distance(path.x) > SETTLED]
         states = moving if settled and len(moving) else path.x[:1]

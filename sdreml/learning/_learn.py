@@ -1,19 +1,26 @@
 """The one call from a problem to a checked controller."""
 
 import math
+import time
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._system import System
+from .._utils.deadline import OutOfTime, watch
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, check_positive
 from ..closed_loop import evaluate
 from ..pipeline._pipeline import Learner
 from ..problems._problem import ControlProblem, system_of
 from ._result import LearningResult
-from ._rounds import ROUNDS, Rounds
+from ._rounds import Rounds
+from ._score import LEAST_CHECKED
+
+# The share of a timeout that is kept for the report, and the most and the least that it gets.
+_REPORT_SHARE, _MOST_REPORT_SECONDS, _LEAST_REPORT_SECONDS = 0.2, 60.0, 5.0
 
 
 def learn_controller(
@@ -30,29 +37,30 @@ def learn_controller(
     """Learn the optimal feedback law, and check its closed loops.
 
     Each round fits a regressor to optimal trajectories, runs its law from fresh starts, and adds
-    trajectories where it lost most. The result is the best law seen, which may be LQR or a model
-    of SDRE. Starts from which no way back is found are left out.
+    trajectories where it lost most. The result is the best law seen, which may be a model of SDRE,
+    and is LQR unless it beats that. Starts from which no way back is found are left out.
 
     Parameters
     ----------
     problem : ControlProblem
     estimator : regressor or gradient pipeline, optional
         A copy of it is fitted. By default ``FeedbackRegressor(problem, architecture="optimal")``,
-        which each round trains further.
+        which begins small, and grows if the check asks for it.
     starts : array_like of shape (K, n), optional
         States that matter to you. They are trained on, and checked in every round. For a
         family, each is followed by its p.
     tolerance : float
         The law has converged when its median cost is within this share of the optimum, and 99 %
-        of the starts are within 25 times that.
+        of at least 59 fresh starts are within 25 times that.
     timeout : float, optional
-        Seconds after which learning stops; the report is made after that. Without it, there are
-        at most four rounds, and one `random_state` gives one result.
+        Seconds for the whole call. The report gets at least five of its own, and has fewer starts
+        or rows if it must. Without it, there are at most six rounds, and one `random_state` gives
+        one result.
     n_jobs : int, optional
         Workers for the optimal trajectories, as in joblib.
     random_state : int, Generator or RandomState, optional
     verbose : bool
-        Show a progress bar.
+        Show a progress bar, which counts the steps of solving and of training.
 
     Returns
     -------
@@ -70,15 +78,26 @@ def learn_controller(
     required = system.read_starts(starts)
     for_learning, for_report = as_generator(random_state).spawn(2)
 
-    rounds = Rounds(problem, estimator, tolerance, seconds, n_jobs, for_learning)
-    with progress_bar(ROUNDS + 1 if timeout is None else None, "Learning", "round", verbose) as bar:
-        best = rounds.run(np.vstack([required, _opposites(system)]), bar)
-    if estimator is None:
-        best.model.set_params(warm_start=False)
-    controller = best.model.to_controller(self_contained=system.why_untraced is None)
-    evaluation = evaluate(problem, controller, n_jobs=n_jobs, random_state=for_report)
-
-    converged, message = best.score.meets(tolerance), rounds.verdict(best)
+    ends = time.monotonic() + seconds
+    with progress_bar(None, "Learning", "step", verbose) as bar, watch(on_tick=bar.update):
+        rounds = Rounds(
+            problem, estimator, tolerance=tolerance, n_jobs=n_jobs, rng=for_learning, bar=bar
+        )
+        for_report_alone = min(_REPORT_SHARE * seconds, _MOST_REPORT_SECONDS)
+        with watch(ends - for_report_alone - time.monotonic()), suppress(OutOfTime):
+            rounds.run(np.vstack([required, _opposites(system)]))
+        n_tried, best = rounds.training_set.n_tried, rounds.best
+        if not rounds.training_set.trajectories and n_tried >= LEAST_CHECKED:
+            raise ValueError(
+                f"No way back to the equilibrium was found from any of {n_tried} starts. Shrink "
+                "the domain, or widen control_bounds."
+            )
+        controller = best.model.to_controller(self_contained=system.why_untraced is None)
+        left = None if timeout is None else max(ends - time.monotonic(), _LEAST_REPORT_SECONDS)
+        evaluation = evaluate(
+            problem, controller, timeout=left, n_jobs=n_jobs, random_state=for_report
+        )
+    converged, message = best.score.meets(tolerance), rounds.verdict()
     if not converged:
         evaluation = replace(evaluation, notes=(message, *evaluation.notes))
     return LearningResult(

@@ -3,13 +3,14 @@
 import math
 import time
 import warnings
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.base import clone
 from skorch.callbacks import Callback
 
 from .._utils import Array
+from .._utils.deadline import tick
 from .._utils.warnings import ApproximationWarning, ResampledWarning
 from ..datasets import make_dataset
 from ..estimators import FeedbackRegressor
@@ -25,28 +26,44 @@ from ..problems._problem import ControlProblem, system_of
 from ..riccati import RiccatiError
 
 _N_SDRE_SAMPLES = 2000
+_BATCH_SIZE, _LEARNING_RATE, _MOST_EPOCHS = 512, 3e-2, 150
+
+
+class Size(NamedTuple):
+    """A default network, and its training in one round. That goes on from the round before, so its
+    steps need not grow with the data."""
+
+    n_layers: int
+    width: int
+    n_steps: int
+
+
+# Depth makes the jumps that laws of few states have; many states need the width.
 _MOST_STATES_FOR_DEPTH = 16
-# The default learner's training in each round. It goes on from the round before, so a round's
-# steps need not grow with the data.
-_BATCH_SIZE, _LEARNING_RATE, _STEPS_A_ROUND, _MOST_EPOCHS = 256, 1e-2, 2500, 150
+_DEEP, _WIDE = (Size(2, 16, 400), Size(4, 48, 800)), (Size(2, 24, 300), Size(2, 96, 800))
 
 
-def make_learner(problem: ControlProblem, estimator: Learner | None, seed: int) -> Learner:
-    """Return an unfitted copy of the user's estimator, completed, or the default."""
-    if estimator is None:
-        # Depth makes the jumps that laws of few states have; many states need the width.
-        n_layers, width = (4, 48) if problem.n_states <= _MOST_STATES_FOR_DEPTH else (2, 96)
-        return FeedbackRegressor(
-            problem,
-            architecture="optimal",
-            n_layers=n_layers,
-            width=width,
-            batch_size=_BATCH_SIZE,
-            learning_rate=_LEARNING_RATE,
-            validation_fraction=None,
-            warm_start=True,
-            random_state=seed,
-        )
+def default_sizes(problem: ControlProblem) -> tuple[Size, ...]:
+    return _DEEP if problem.n_states <= _MOST_STATES_FOR_DEPTH else _WIDE
+
+
+def default_learner(problem: ControlProblem, size: Size, seed: int) -> FeedbackRegressor:
+    return FeedbackRegressor(
+        problem,
+        architecture="optimal",
+        n_layers=size.n_layers,
+        width=size.width,
+        optimizer="soap",
+        batch_size=_BATCH_SIZE,
+        learning_rate=_LEARNING_RATE,
+        validation_fraction=None,
+        warm_start=True,
+        random_state=seed,
+    )
+
+
+def own_learner(problem: ControlProblem, estimator: Learner, seed: int) -> Learner:
+    """Return an unfitted copy of the user's estimator, completed."""
     check_learner(estimator)
     learner = clone(estimator)
     regressor = regressor_of(learner)
@@ -63,14 +80,14 @@ def make_learner(problem: ControlProblem, estimator: Learner | None, seed: int) 
     return learner
 
 
-def default_epochs(n_rows: int) -> int:
-    return min(math.ceil(_STEPS_A_ROUND / math.ceil(n_rows / _BATCH_SIZE)), _MOST_EPOCHS)
+def default_epochs(n_steps: float, n_rows: int) -> int:
+    return min(math.ceil(n_steps / math.ceil(n_rows / _BATCH_SIZE)), _MOST_EPOCHS)
 
 
-def fit_until(learner: Learner, data: tuple[Array, Array, Array, Array], deadline: float) -> None:
-    """Fit to X, y, grad_y and weights, and stop after the epoch in which the deadline passes."""
+def fit_within(learner: Learner, data: tuple[Array, Array, Array, Array], seconds: float) -> None:
+    """Fit to X, y, grad_y and weights, and stop after the batch in which the time is up."""
     regressor = regressor_of(learner)
-    own_callbacks, stopper = regressor.callbacks, _StopAt(deadline)
+    own_callbacks, stopper = regressor.callbacks, _StopAt(time.monotonic() + seconds)
     regressor.callbacks = [*(own_callbacks or []), stopper]
     try:
         learner.fit(*data)
@@ -82,9 +99,10 @@ class _StopAt(Callback):
     def __init__(self, deadline: float) -> None:
         self.deadline = deadline
 
-    def on_epoch_end(self, net: GradientNet, **kwargs: Any) -> None:
+    def on_batch_end(self, net: GradientNet, **kwargs: object) -> None:
         if time.monotonic() > self.deadline:
             raise StopTraining
+        tick()
 
 
 def lqr_model(problem: ControlProblem) -> FeedbackRegressor:

@@ -1,183 +1,219 @@
 """The rounds of learning: label, fit, check, and add labels where the law lost most."""
 
-import copy
 import itertools
 import math
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._loops.driver import FINE, ROUGH
-from .._loops.feedback import Feedback, HastyFeedback, SDREFeedback
+from .._loops.feedback import Feedback, HastyFeedback, LinearFeedback, SDREFeedback
 from .._utils import Array
+from .._utils.deadline import seconds_left
 from .._utils.parallel import Bar
 from ..datasets._optimal import StartSampler
 from ..estimators._base import regressor_of, target_of
+from ..optimal._stack import Solver
 from ..pipeline._pipeline import Learner
 from ..problems._problem import ControlProblem, system_of
-from ._models import default_epochs, fit_until, lqr_model, make_learner, sdre_model
-from ._score import WORST_FACTOR, Score, score_law
-from ._training_set import TrainingSet, Trajectory, costs_of, starts_of
+from ._models import lqr_model, sdre_model
+from ._score import LEAST_CHECKED, Score
+from ._trainer import GivenTrainer, GrowingTrainer, Trainer
+from ._training_set import TrainingSet, Trajectory
 
-# Rounds without a timeout; later ones gain little. A law that still falls short gets one more, if
-# the last one cut its mean excess cost to this share.
+# Rounds of the largest network without a timeout; later ones gain little. A law that meets the
+# tolerance with room gets one fewer. One that falls short gets one more, if the last one cut its
+# mean excess cost to this share.
 ROUNDS, _GAIN = 3, 0.5
-# Fresh starts in a round. A solve's time grows with the states and inputs, so those divide it.
-_START_BUDGET, _LEAST_STARTS, _MOST_STARTS = 2000, 100, 300
+# A first law keeps its size if it meets this many times less than the tolerance.
+_NEAR = 2
+# Random starts for the first labels, and for each check. More are drawn if too few have a way back.
+_N_RANDOM, _MOST_DRAWS = 100, 3
+# New starts of each kind where the law is poor. A solve's time grows with the states and inputs, so
+# those divide the budget.
+_START_BUDGET, _LEAST_STARTS, _MOST_STARTS = 1000, 40, 150
 # Without a graph a solve takes far longer still, but too few starts would teach nothing.
 _UNTRACED_FACTOR = 4
 # So many times that number are screened for the starts that the law handles worst.
-_SCREENED = 8
+_SCREENED = 10
+# A law is poor from a start if its excess cost is so many times the tolerance.
+_POOR = 3
+# The user's own starts weigh as much as so many others.
+_WEIGHT_OF_WANTED = 4.0
 # Starts on which SDRE is tried before a model of it is thought worth fitting.
 _N_SDRE_TRIALS = 30
+# Shares of the time left: for the first labels, and for a check.
+_SHARE_FOR_LABELS, _SHARE_FOR_CHECK = 0.4, 0.7
+# No round is begun with less than this share of the time so far still left.
+_LEAST_TIME_LEFT = 0.15
 
 
 class Entry(NamedTuple):
-    """A law in the contest, with its score on the latest check."""
+    """A law in the contest, with the fresh starts that it was checked on."""
 
     name: str
     model: Learner
     law: Feedback
-    score: Score
+    checked: list[Trajectory]
+
+    @property
+    def score(self) -> Score:
+        return Score(np.array([item.excess[self.law] for item in self.checked]))
 
 
 class Rounds:
-    """The state of one call."""
+    """The state of one call. `best` is the best law so far, whenever time runs out."""
 
     def __init__(
         self,
         problem: ControlProblem,
         estimator: Learner | None,
+        *,
         tolerance: float,
-        seconds: float,
         n_jobs: int | None,
         rng: np.random.Generator,
+        bar: Bar,
     ) -> None:
-        self.problem, self.system, self.tolerance = problem, system_of(problem), tolerance
-        self.began = time.monotonic()
-        self.deadline = self.began + seconds
-        self.seed = int(rng.integers(2**31))
-        self.learner = make_learner(problem, estimator, self.seed)
-        self.is_default = estimator is None
-        self.sampler = StartSampler(self.system, "radial", rng)
-        target = target_of(regressor_of(self.learner)).name
-        self.training_set = TrainingSet(self.system, target, rng, n_jobs)
-        size = self.system.n_states + self.system.n_controls
-        size *= 1 if self.system.dynamics.is_exact else _UNTRACED_FACTOR
+        self.problem, self.tolerance, self.bar = problem, tolerance, bar
+        self.system = system = system_of(problem)
+        self.began, self.seed = time.monotonic(), int(rng.integers(2**31))
+        self.trainer: Trainer = (
+            GrowingTrainer(problem, self.seed)
+            if estimator is None
+            else GivenTrainer(problem, estimator, self.seed)
+        )
+        self.sampler = StartSampler(system, "radial", rng)
+        target = target_of(regressor_of(self.trainer.learner)).name
+        self.training_set = TrainingSet(Solver(system, [], rng, n_jobs), target)
+        size = (system.n_states + system.n_controls) * (
+            1 if system.dynamics.is_exact else _UNTRACED_FACTOR
+        )
         self.batch = min(max(_START_BUDGET // size, _LEAST_STARTS), _MOST_STARTS)
-        self.history: list[dict[str, Any]] = []
+        self.allowed = _POOR * tolerance
+        self.history: list[dict[str, str | float]] = []
+        self.wanted: list[Trajectory] = []
+        self.lqr = self.best = Entry("LQR", lqr_model(problem), LinearFeedback(system), checked=[])
 
-    def run(self, required: Array, bar: Bar) -> Entry:
-        training_set = self.training_set
-        wanted = training_set.add(required, [], math.inf)
-        for item in wanted:
-            item.weight = 4.0
-        checked = wanted + self._fresh([], share_of_time=0.3)
-        if not checked:
-            raise ValueError(
-                f"No way back to the equilibrium was found from any of {training_set.n_tried} "
-                "starts. Shrink the domain, or widen control_bounds."
-            )
-        best = self._enter("LQR", lqr_model(self.problem), checked, n_trained=0)
-        if best.score.leaves_nothing(self.tolerance / 10):
-            return best
+    def run(self, required: Array) -> None:
+        law = self.lqr.law
+        self.wanted = self.training_set.add(required, law, _SHARE_FOR_LABELS)
+        for item in self.wanted:
+            item.weight = _WEIGHT_OF_WANTED
+        self.lqr = self.best = self._enter("LQR", self.lqr.model, law, _SHARE_FOR_LABELS)
+        if not self.lqr.checked or self.lqr.score.leaves_nothing(self.tolerance):
+            return
 
+        n_full = 0
         for number in itertools.count(1):
-            n_trained = len(training_set.trajectories)
-            self._fit()
-            model = copy.deepcopy(self.learner)
-            fresh = self._fresh(
-                [HastyFeedback(self.system, model.to_controller())], share_of_time=0.3
-            )
-            checked = wanted + fresh if fresh else checked
-            newest = self._enter(f"round {number}", model, checked, n_trained)
-            earlier = best._replace(score=self._score(best.law, checked))
-            best = min(newest, earlier, key=lambda entry: entry.score.loss)
-            bar.set_postfix(
-                {"cost over the optimum": f"{1 + best.score.median:.4f}"}, refresh=False
-            )
-            bar.update()
-            has_gained = newest.score.loss < _GAIN * earlier.score.loss
-            deserves_more = has_gained and not best.score.meets(self.tolerance)
-            is_last = number >= ROUNDS + deserves_more and self.deadline == math.inf
-            if is_last or best.score.leaves_nothing(self.tolerance) or self._is_late():
+            model = self.trainer.fit(self.training_set.training_data())
+            law = HastyFeedback(self.system, model.to_controller())
+            newest = self._enter(f"round {number}", model, law, _SHARE_FOR_CHECK)
+            if not newest.checked:
                 break
-            training_set.learn_from(
-                newest.law,
-                self._score(newest.law, training_set.trajectories, ROUGH / 2).excess,
-                unseen=self.sampler.draw(_SCREENED * self.batch),
-                allowed=self.tolerance * WORST_FACTOR / 10,
-                count=self.batch,
-                deadline=self._after(0.3),
-            )
-        return best if best.score.meets(self.tolerance) else self._against_sdre(best, checked)
+            if self._leaves_nothing(newest):
+                self.best = newest if self._beats_lqr(newest) else self.best
+                return
+            gain = self._choose(newest)
+            # A law that is nearly good enough may only lack labels, and gets one more round.
+            is_near = number == 1 and newest.score.meets(self.tolerance / _NEAR)
+            n_full += not (is_near or self.trainer.grow())
+            deserves_more = gain < _GAIN and not self.best.score.meets(self.tolerance)
+            is_enough = n_full > 1 and self.best.score.has_room(self.tolerance)
+            if self._is_over(has_had_its_rounds=n_full >= ROUNDS + deserves_more or is_enough):
+                break
+            self.training_set.stress_failures(law, allowed=self.allowed, count=self.batch)
+        if not self.best.score.meets(self.tolerance):
+            self._try_sdre()
 
-    def verdict(self, best: Entry) -> str:
-        score = best.score
+    def verdict(self) -> str:
+        best, score, n_tried = self.best, self.best.score, self.training_set.n_tried
+        advice = "Give a longer timeout or a larger estimator, or shrink the domain."
+        if not best.checked:
+            return "Learning fell short: no optimum was found in the time given, so the law is LQR."
         figures = (
             f"On {len(score.excess)} starts, the law ({best.name}) cost {1 + score.median:.4f} "
             f"times the optimum in the median and {1 + score.worst:.4f} at worst"
         )
         figures += f", and lost {score.n_lost}." if score.n_lost else "."
+        if n_unsolved := n_tried - len(self.training_set.trajectories):
+            figures += f" Of all {n_tried} starts tried, {n_unsolved} had no optimum."
         if score.meets(self.tolerance):
             return f"Converged. {figures}"
-        return (
-            f"Learning fell short of tolerance={self.tolerance:g}. {figures} Give a longer timeout "
-            "or a larger estimator, or shrink the domain."
-        )
+        if len(score.excess) < LEAST_CHECKED:
+            figures += f" It takes {LEAST_CHECKED} starts to tell."
+        return f"Learning fell short of tolerance={self.tolerance:g}. {figures} {advice}"
 
-    def _against_sdre(self, best: Entry, checked: list[Trajectory]) -> Entry:
+    def _enter(self, name: str, model: Learner, law: Feedback, share: float) -> Entry:
+        """Check a law on the user's starts and on fresh ones, which then join the labels."""
+        training_set, n_trained = self.training_set, len(self.training_set.trajectories)
+        training_set.score(law, self.wanted, FINE)
+        fresh: list[Trajectory] = []
+        for _ in range(_MOST_DRAWS):
+            n_tried = training_set.n_tried
+            fresh += training_set.add(self.sampler.draw(_N_RANDOM), law, share)
+            if not 0 < len(fresh) < LEAST_CHECKED or training_set.n_tried < n_tried + _N_RANDOM:
+                break
+        entry = Entry(name, model, law, checked=self.wanted + fresh if fresh else [])
+        self._record(entry, n_trained=0 if law.is_lqr else n_trained)
+        return entry
+
+    def _leaves_nothing(self, entry: Entry) -> bool:
+        """A hundred starts miss a small bad region, so many more are screened."""
+        unseen, law = self.sampler.draw(_SCREENED * self.batch), entry.law
+        suspects = self.training_set.add_suspects(
+            law, unseen, allowed=self.allowed, count=self.batch
+        )
+        is_clear = all(item.excess[law] <= self.allowed for item in suspects)
+        return is_clear and entry.score.leaves_nothing(self.tolerance)
+
+    def _choose(self, newest: Entry) -> float:
+        """Keep the better law on fresh and on hard starts; return the ratio of the losses."""
+        known = list(dict.fromkeys(newest.checked + self.training_set.telling(self.allowed)))
+        new, old = (
+            self.training_set.score(entry.law, known, ROUGH / 4).loss
+            for entry in (newest, self.best)
+        )
+        if new < old and self._beats_lqr(newest):
+            self.best = newest
+        return new / old if old > 0 else math.inf
+
+    def _beats_lqr(self, entry: Entry) -> bool:
+        """On its fresh starts, which include every one that either law brings home."""
+        return entry.score.loss < self.training_set.score(self.lqr.law, entry.checked, FINE).loss
+
+    def _try_sdre(self) -> None:
         """A law within the tolerance leaves SDRE nothing to gain, so only another meets it."""
-        few = checked[:_N_SDRE_TRIALS]
-        sdre = self._score(SDREFeedback(self.system), few, ROUGH)
-        if sdre.loss >= self._score(best.law, few).loss:
-            return best
-        model = sdre_model(self.problem, self.seed)
-        if model is None:
-            return best
-        rival = self._enter("the SDRE model", model, checked, n_trained=0)
-        return min(best, rival, key=lambda entry: entry.score.loss)
-
-    def _fit(self) -> None:
-        data = self.training_set.training_data()
-        if self.is_default:
-            self.learner.set_params(epochs=default_epochs(len(data[0])))
-        fit_until(self.learner, data, self._after(0.7))
-
-    def _fresh(self, laws: list[Feedback], share_of_time: float) -> list[Trajectory]:
-        return self.training_set.add(
-            self.sampler.draw(self.batch), laws, self._after(share_of_time)
-        )
-
-    def _enter(self, name: str, model: Learner, checked: list[Trajectory], n_trained: int) -> Entry:
+        best, score = self.best, self.training_set.score
+        few = best.checked[:_N_SDRE_TRIALS]
+        if score(SDREFeedback(self.system), few, ROUGH).loss >= score(best.law, few, FINE).loss:
+            return
+        if (model := sdre_model(self.problem, self.seed)) is None:
+            return
         law = HastyFeedback(self.system, model.to_controller())
-        score = self._score(law, checked)
+        is_better = score(law, best.checked, FINE).loss < best.score.loss
+        rival = Entry("the SDRE model", model, law, best.checked)
+        self._record(rival, n_trained=0)
+        self.best = rival if is_better else best
+
+    def _record(self, entry: Entry, n_trained: int) -> None:
+        if not entry.checked:
+            return
+        score = entry.score
         self.history.append(
             {
-                "law": name,
+                "law": entry.name,
                 "n_trajectories": n_trained,
                 "cost_ratio": 1 + score.median,
                 "worst_cost_ratio": 1 + score.worst,
-                "n_starts": len(checked),
+                "n_starts": len(entry.checked),
                 "n_lost": score.n_lost,
                 "seconds": time.monotonic() - self.began,
             }
         )
-        return Entry(name=name, model=model, law=law, score=score)
+        self.bar.set_postfix({entry.name: f"{1 + score.median:.4f} of the optimum"}, refresh=False)
 
-    def _score(
-        self, law: Feedback, trajectories: list[Trajectory], accuracy: float = FINE
-    ) -> Score:
-        starts = starts_of(trajectories, self.system)
-        return score_law(self.system, law, starts, costs_of(trajectories), accuracy)
-
-    def _after(self, share: float) -> float:
-        """Return the moment at which that share of the remaining time has passed."""
-        now = time.monotonic()
-        return now + share * (self.deadline - now)
-
-    def _is_late(self) -> bool:
-        """Whether the time left is too short for a round that could gain anything."""
-        now = time.monotonic()
-        return self.deadline - now < 0.15 * (now - self.began)
+    def _is_over(self, has_had_its_rounds: bool) -> bool:
+        if seconds_left() == math.inf:
+            return has_had_its_rounds
+        return seconds_left() < _LEAST_TIME_LEFT * (time.monotonic() - self.began)

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._loops.ensemble import run_ensemble
-from .._loops.feedback import Feedback
-from .._loops.outcome import total_costs
-from .._system import System
 from .._utils import Array
 
 #: The worst starts may exceed the optimum by this many times the tolerance of the median.
 WORST_FACTOR = 25
+#: If so many random starts all pass, then with 95 % confidence 95 % of all starts would.
+LEAST_CHECKED = 59
 # The share of starts that is let off. Beside a jump of the optimal law, or at the edge of what
 # can be brought back, a smooth law is poor however well it is trained.
 _LET_OFF = 0.01
+# A law has room within this share of the tolerance.
+_ROOM = 0.15
 # What a lost start counts as, when laws are compared by their mean excess.
 _LOST_EXCESS = 10.0
 
@@ -46,17 +46,13 @@ class Score:
         return float(np.minimum(self.excess, _LOST_EXCESS).mean())
 
     def meets(self, tolerance: float) -> bool:
+        if len(self.excess) < LEAST_CHECKED:
+            return False
         return self.median <= tolerance and self.nearly_worst <= WORST_FACTOR * tolerance
 
+    def has_room(self, tolerance: float) -> bool:
+        return self.meets(tolerance) and self.median <= _ROOM * tolerance
+
     def leaves_nothing(self, tolerance: float) -> bool:
-        """Whether further rounds are not worth their time: it meets the tolerance with room."""
-        return self.median <= tolerance / 2 and self.worst <= WORST_FACTOR * tolerance / 5
-
-
-def score_law(
-    system: System, law: Feedback, starts: Array, optimal_costs: Array, accuracy: float
-) -> Score:
-    outcome = run_ensemble(system, law, starts, tolerance=accuracy)
-    costs = total_costs(system, outcome)
-    size = np.abs(optimal_costs) + 1e-12 * (system.typical_cost or 1.0)
-    return Score((costs - optimal_costs) / size)
+        """Whether further rounds are not worth their time."""
+        return self.has_room(tolerance) and self.worst <= _ROOM * WORST_FACTOR * tolerance

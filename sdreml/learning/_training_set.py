@@ -1,59 +1,64 @@
 """The optimal trajectories that are known so far, and where more are needed."""
 
-import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._loops.driver import FINE
 from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import Feedback
-from .._loops.outcome import SETTLED
-from .._system import System
+from .._loops.outcome import SETTLED, total_costs
 from .._utils import Array
+from .._utils.deadline import paced
 from ..datasets._optimal import Rows, join, label_starts
 from ..optimal._screen import rough_excess
+from ..optimal._stack import ROWS_A_SOLVE, Solver
+from ._score import Score
 
 # A start gets neighbours at about these distances, in half-widths of the domain.
 _NEAR, _LESS_NEAR = 0.02, 0.2
 # The rows of a trajectory on which the law did badly weigh up to this many others.
 _MOST_WEIGHT = 8.0
-# Starts to solve before the clock is first read.
-_FIRST_BATCH = 24
 # At most so many new starts go around each known start from which the law is poor.
 _MOST_NEIGHBOURS = 8
 # This share of them lies on the law's own path: in its early part, and not too far out.
 _ON_PATH_SHARE = 0.5
 _EARLY_PART = 0.6
 _MOST_DISTANCE = 3
+# The screen is rough. If the law is good from so many that look worst, the others are not solved.
+_N_WORST_LOOKING = 15
+# Of the time left, for each kind of new start.
+_SHARE_OF_TIME = 0.2
 
 
 @dataclass(eq=False)
 class Trajectory:
     rows: Rows
     weight: float = 1.0
+    #: The excess cost of each law that has been run from its start.
+    excess: dict[Feedback, float] = field(default_factory=dict)
 
 
-@dataclass(eq=False)
 class TrainingSet:
-    system: System
-    target: str
-    rng: np.random.Generator
-    n_jobs: int | None
-    trajectories: list[Trajectory] = field(default_factory=list)
-    n_tried: int = 0
+    def __init__(self, solver: Solver, target: str) -> None:
+        self.system, self.rng, self.solver, self.target = solver.system, solver.rng, solver, target
+        self.trajectories: list[Trajectory] = []
+        self.n_tried, self._seconds_a_start = 0, ROWS_A_SOLVE * self.system.seconds_a_row()
 
-    def add(self, starts: Array, laws: list[Feedback], deadline: float) -> list[Trajectory]:
-        """Solve from as many of the starts as there is time for, and keep the answers."""
-        added: list[Trajectory] = []
-        began, done = time.monotonic(), 0
-        count = len(starts) if deadline == math.inf else _FIRST_BATCH
-        while count > 0 and done < len(starts):
-            solved = self._solve(starts[done : done + count], laws)
-            added += [Trajectory(rows) for rows in solved if rows is not None]
-            done, now = done + len(solved), time.monotonic()
-            count = int(min(len(starts), done * (deadline - now) / (now - began + 1e-9)))
-        self.n_tried += done
+    def add(self, starts: Array, law: Feedback, share: float) -> list[Trajectory]:
+        """Run the law and solve, from as many starts as fit in a share of the time left."""
+        began = time.monotonic()
+        solved = paced(
+            lambda rows: self._solve(starts[rows], law),
+            len(starts),
+            share=share,
+            seconds_each=self._seconds_a_start,
+        )
+        if len(starts):
+            self._seconds_a_start = (time.monotonic() - began + 1e-9) / max(1, len(solved))
+        added = [item for item in solved if item is not None]
+        self.n_tried += len(solved)
         self.trajectories += added
         return added
 
@@ -62,41 +67,57 @@ class TrainingSet:
         weights = [np.full(len(item.rows.X), item.weight) for item in self.trajectories]
         return *join([item.rows for item in self.trajectories]), np.concatenate(weights)
 
-    def learn_from(
-        self,
-        law: Feedback,
-        excess: Array,
-        *,
-        unseen: Array,
-        allowed: float,
-        count: int,
-        deadline: float,
-    ) -> None:
-        """Act on the law's `excess` on each known trajectory, with up to `count` new starts.
+    def score(self, law: Feedback, trajectories: list[Trajectory], accuracy: float) -> Score:
+        if new := [item for item in trajectories if law not in item.excess]:
+            outcome = run_ensemble(self.system, law, self.starts_of(new), tolerance=accuracy)
+            for item, cost in zip(new, total_costs(self.system, outcome)):
+                item.excess[law] = self._excess(cost, item.rows)
+        return Score(np.array([item.excess[law] for item in trajectories]))
 
-        Half of them are those of the `unseen` starts from which the law looks worst. The others
-        lie around the known starts from which it is worst.
-        """
-        known = list(self.trajectories)
-        for item, share in zip(known, excess):
-            if share > allowed:
-                item.weight = min(2 * item.weight, _MOST_WEIGHT)
-
-        starts = self._suspects(law, unseen, count // 2)
-        worst = [known[i] for i in np.argsort(-excess)[: count // 4] if excess[i] > allowed]
-        if worst:
-            around = self._around(
-                starts_of(worst, self.system), law, min(count // 2, _MOST_NEIGHBOURS * len(worst))
+    def add_suspects(
+        self, law: Feedback, unseen: Array, *, allowed: float, count: int
+    ) -> list[Trajectory]:
+        """Add up to `count` of the `unseen` starts, from which the law looks worse than allowed."""
+        excess = np.array(
+            paced(
+                lambda rows: list(rough_excess(self.system, law, unseen[rows])),
+                len(unseen),
+                share=_SHARE_OF_TIME / 2,
+                seconds_each=self._seconds_a_start / 10,
             )
-            starts = self.rng.permutation(np.vstack([starts, around]))
-        self.add(starts, [law], deadline)
-
-    def _suspects(self, law: Feedback, starts: Array, count: int) -> Array:
-        excess = rough_excess(self.system, law, starts)
+        )
         # Lost starts may be infeasible, which is slow to find out and teaches nothing.
         lost = np.flatnonzero(np.isinf(excess))[: count // 3]
         poor = np.argsort(-np.nan_to_num(excess, posinf=-1.0))[: count - len(lost)]
-        return starts[np.union1d(lost, poor)]
+        ranked = unseen[np.concatenate([lost, poor[excess[poor] > allowed]])]
+        first = self.add(ranked[:_N_WORST_LOOKING], law, _SHARE_OF_TIME)
+        if first and all(item.excess[law] <= allowed for item in first):
+            return first
+        return first + self.add(ranked[_N_WORST_LOOKING:], law, _SHARE_OF_TIME)
+
+    def telling(self, allowed: float) -> list[Trajectory]:
+        """Return those from whose starts some learned law has been poor, or none has been run."""
+
+        def is_telling(item: Trajectory) -> bool:
+            learned = [excess for law, excess in item.excess.items() if not law.is_lqr]
+            return max(learned, default=np.inf) > allowed
+
+        return list(filter(is_telling, self.trajectories))
+
+    def stress_failures(self, law: Feedback, *, allowed: float, count: int) -> None:
+        """Weigh up the starts from which the law is poor, and add up to `count` around them."""
+        poor = [item for item in self.trajectories if item.excess.get(law, 0.0) > allowed]
+        for item in poor:
+            item.weight = min(2 * item.weight, _MOST_WEIGHT)
+        worst = sorted(poor, key=lambda item: -item.excess[law])[: count // 2]
+        if worst:
+            around = self._around(
+                self.starts_of(worst), law, min(count, _MOST_NEIGHBOURS * len(worst))
+            )
+            self.add(self.rng.permutation(around), law, _SHARE_OF_TIME)
+
+    def starts_of(self, trajectories: list[Trajectory]) -> Array:
+        return np.reshape([item.rows.X[0] for item in trajectories], (-1, self.system.n_columns))
 
     def _around(self, starts: Array, law: Feedback, count: int) -> Array:
         """Return neighbours of the starts, and states that the law itself goes through from them.
@@ -105,11 +126,13 @@ class TrainingSet:
         """
         system, domain, rng = self.system, self.system.row_box, self.rng
         horizon = default_horizon(system)
-        paths = run_ensemble(system, law, starts, horizon, tolerance=1e-2, keep_paths=True).paths()
+        paths = run_ensemble(system, law, starts, horizon, tolerance=1e-2, keep_paths=True).loops(
+            system
+        )
         chosen = np.empty((count, system.n_columns))
         for row, i in enumerate(np.resize(np.arange(len(starts)), count)):
-            distance = system.distance(paths[i].x)
-            away = paths[i].x[(distance > SETTLED) & (distance < _MOST_DISTANCE)]
+            distance = system.distance(paths[i].path.x)
+            away = paths[i].path.x[(distance > SETTLED) & (distance < _MOST_DISTANCE)]
             path = list(away) or [starts[i]]
             if rng.random() < _ON_PATH_SHARE:
                 chosen[row] = path[int(len(path) * _EARLY_PART * rng.random())]
@@ -120,15 +143,15 @@ class TrainingSet:
                 chosen[row] = np.clip(starts[i] + shift, *reach)
         return chosen
 
-    def _solve(self, starts: Array, laws: list[Feedback]) -> list[Rows | None]:
-        return label_starts(
-            self.system, starts, self.target, laws=laws, rng=self.rng, n_jobs=self.n_jobs
-        )
+    def _solve(self, starts: Array, law: Feedback) -> list[Trajectory | None]:
+        """The law's own loops are both its score, and a guess for the solver."""
+        outcome = run_ensemble(self.system, law, starts, tolerance=FINE, keep_paths=True)
+        loops, solver = outcome.loops(self.system), replace(self.solver, laws=[law])
+        labels = label_starts(solver, starts, self.target, known=[[loop] for loop in loops])
+        return [
+            rows and Trajectory(rows, excess={law: self._excess(loop.cost, rows)})
+            for rows, loop in zip(labels, loops)
+        ]
 
-
-def starts_of(trajectories: list[Trajectory], system: System) -> Array:
-    return np.reshape([item.rows.X[0] for item in trajectories], (-1, system.n_columns))
-
-
-def costs_of(trajectories: list[Trajectory]) -> Array:
-    return np.array([item.rows.cost for item in trajectories])
+    def _excess(self, cost: float, rows: Rows) -> float:
+        return (cost - rows.cost) / (abs(rows.cost) + 1e-12 * (self.system.typical_cost or 1.0))

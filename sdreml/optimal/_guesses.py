@@ -4,20 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._loops.driver import Driver
+from .._loops.driver import FINE, Driver, has_escaped
 from .._loops.ensemble import default_horizon
 from .._loops.feedback import Feedback
-from .._loops.outcome import SETTLED, Outcome
-from .._loops.timing import ContinuousInputs, Drive
+from .._loops.outcome import SETTLED, Loop, Outcome
+from .._loops.timing import ContinuousInputs, Drive, Inputs
 from .._system import System
-from .._utils import Array
-from ._path import Path
+from .._utils import Array, small_matvec
 
 # A path has settled when LQR's cost-to-go at its end is this share of its cost.
 FINAL_SHARE = 1e-4
+#: From so many radians on, the long way round may be the cheaper.
+FAR_ANGLE = np.pi / 4
 # A guess is integrated to this tolerance, and for at most so many steps. Rougher ones lead the
 # pendulum to costlier optima.
 _TOLERANCE, _MOST_STEPS = 5e-3, 80
+# The steps that a loop gets when its cost is to be an answer.
+_MOST_EXACT_STEPS = 1500
 # The optimal path may arrive later, so a guess goes on until it is this many times nearer. That
 # saves rounds of lengthening, and a tenth of the work.
 _MARGIN = 3
@@ -61,6 +64,25 @@ class Pump(Feedback):
         return self.control_or_nan(X), np.zeros(shape)
 
 
+class OneWayRound(Feedback):
+    """LQR, but it turns each angle that is far from its set-point in the given direction, ±1."""
+
+    def __init__(self, system: System, direction: int) -> None:
+        super().__init__(system)
+        self.direction = direction
+
+    def control(self, X: Array) -> Array:
+        return self.linearize(X)[0]
+
+    def linearize(self, X: Array) -> tuple[Array, Array]:
+        system, angles = self.system, list(self.system.set_point.periodic)
+        offset, gain = system.set_point.offset(X), system.lqr_at(X)[1]
+        is_past = self.direction * offset[:, angles] > FAR_ANGLE
+        offset[:, angles] -= 2 * np.pi * self.direction * is_past
+        U = system.clip(system.set_point.control_at(X) - small_matvec(gain, offset))
+        return U, -gain * system.is_free(U)[..., None]
+
+
 def has_settled(system: System, X: Array, cost: Array, margin: float = 1.0) -> Array:
     """Test whether paths that end at X, at a total `cost`, need no more time."""
     is_cheap = np.abs(system.lqr_cost(X)) <= FINAL_SHARE / margin**2 * np.abs(cost)
@@ -68,29 +90,42 @@ def has_settled(system: System, X: Array, cost: Array, margin: float = 1.0) -> A
     return (distance <= SETTLED / 2 / margin) & (is_cheap | (distance <= 1e-9))
 
 
-def follow(
-    system: System, guesses: list[Guess], spent: Array | None = None
-) -> list[tuple[Path, float]]:
-    """Return each loop with its cost, which is infinite if it has not settled.
-
-    `spent` is the cost of what came before each start.
-    """
+def follow(system: System, guesses: list[Guess], spent: Array | float = 0.0) -> list[Loop]:
+    """Return each loop roughly. `spent` is the cost of what came before each start."""
     outcome = Outcome(np.array([guess.start for guess in guesses]), keep_paths=True)
-    outcome.cost[:] = 0.0 if spent is None else spent
-    driver = Driver(system, _GuessedInputs(system, guesses), outcome, _TOLERANCE)
+    outcome.cost[:] = spent
+    loops = _run(system, _GuessedInputs(system, guesses), outcome, _TOLERANCE, _MOST_STEPS)
+    return [shortened(system, loop) if loop.cost == np.inf else loop for loop in loops]
+
+
+def follow_exactly(system: System, guesses: list[Guess]) -> list[Loop]:
+    starts = np.array([guess.start for guess in guesses])
+    return simulate_home(system, _GuessedInputs(system, guesses), starts) if guesses else []
+
+
+def simulate_home(system: System, inputs: Inputs, starts: Array) -> list[Loop]:
+    """Return the loops until they have settled, with costs good to 0.01 %."""
+    return _run(system, inputs, Outcome(starts, keep_paths=True), FINE, _MOST_EXACT_STEPS)
+
+
+def _run(
+    system: System, inputs: Inputs, outcome: Outcome, tolerance: float, most_steps: int
+) -> list[Loop]:
+    driver = Driver(system, inputs, outcome, tolerance)
     driver.h[:] = 0.5 / np.abs(system.lqr.poles).max()
-    driver.run(_Arrival(system, outcome.starts))
-    return [
-        (path, cost) if is_settled else (_until_closest(system, path), np.inf)
-        for path, cost, is_settled in zip(outcome.paths(), outcome.cost, outcome.settled)
-    ]
+    driver.run(_Arrival(system, len(outcome.starts), most_steps))
+    return outcome.loops(system)
 
 
-def _until_closest(system: System, path: Path) -> Path:
-    if len(path.h) <= _LEAST_STEPS:
-        return path
-    length = _LEAST_STEPS + system.lqr_cost(path.x[_LEAST_STEPS:]).argmin()
-    return Path(h=path.h[:length], x=path.x[: length + 1], u=path.u[:length])
+def shortened(system: System, loop: Loop) -> Loop:
+    """Cut a loop where it has settled for good, or else where it came closest."""
+    x = loop.path.x
+    if loop.cost < np.inf:
+        is_away = ~has_settled(system, x, loop.to_go[0], margin=_MARGIN)
+        return loop.until(np.flatnonzero(is_away).max(initial=0) + 1)
+    if len(x) <= _LEAST_STEPS:
+        return loop
+    return loop.until(_LEAST_STEPS + int(system.lqr_cost(x[_LEAST_STEPS:]).argmin()))
 
 
 class _GuessedInputs:
@@ -113,10 +148,10 @@ class _GuessedInputs:
                 U[rows], jacobian[rows], control, _ = source.drive(loops[rows], X[rows], t[rows])
                 controls.append((rows, control))
 
-        def at_stage(Y: Array) -> Array:
+        def at_stage(Y: Array, elapsed: Array) -> Array:
             inputs = U.copy()
             for rows, control in controls:
-                inputs[rows] = control(Y[rows])
+                inputs[rows] = control(Y[rows], elapsed[rows])
             return inputs
 
         return Drive(U, jacobian, at_stage, np.where(kick_left > 0, self._delay[loops] - t, np.inf))
@@ -129,13 +164,13 @@ class _GuessedInputs:
 class _Arrival:
     """Ends each loop as soon as it has settled, or has gone far."""
 
-    def __init__(self, system: System, starts: Array) -> None:
-        self._system, self._reach = system, _LOST + system.distance(starts)
-        self.deadline = np.full(len(starts), default_horizon(system))
+    def __init__(self, system: System, count: int, most_steps: int) -> None:
+        self._system, self._most_steps = system, most_steps
+        self.deadline = np.full(count, default_horizon(system))
 
     def goes_on(self, loops: Array, outcome: Outcome, n_steps: Array) -> Array:
         X = outcome.ends[loops]
         self.deadline[loops] = np.maximum(self.deadline[loops], 2 * outcome.end_time[loops])
         outcome.settled[loops] = has_settled(self._system, X, outcome.cost[loops], margin=_MARGIN)
-        is_near = self._system.distance(X) < self._reach[loops]
-        return ~outcome.settled[loops] & is_near & (n_steps < _MOST_STEPS)
+        is_lost = has_escaped(self._system, outcome.starts[loops], X, _LOST)
+        return ~outcome.settled[loops] & ~is_lost & (n_steps < self._most_steps)

@@ -18,13 +18,18 @@ _FREE_PADDING = 2**10
 
 
 class Nodes(NamedTuple):
-    """Rows along one optimal trajectory."""
+    """Rows along the best trajectory that was found from one start."""
 
     t: Array
     x: Array
     u: Array
     value: Array
     costate: Array
+    #: Whether the first-order conditions nearly hold from each node on, so that derivatives count.
+    is_trusted: Array
+    is_converged: bool = True
+    #: Whether some loop was cheaper than what the search had found.
+    was_beaten: bool = False
 
 
 @dataclass(frozen=True, eq=False)

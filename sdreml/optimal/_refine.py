@@ -8,7 +8,6 @@ from .._system import System
 from .._utils import Array
 from ._guesses import has_settled
 from ._path import Path, interpolate
-from ._search import Candidate
 from ._sqp import Iterate, descend
 from ._transcriptions import Transcription
 from ._transcriptions.mesh import MOST_STEPS, bisect
@@ -21,49 +20,56 @@ _TOLERANCE, _MOST_ITERATIONS = 1e-5, 30
 _COST_ERROR, _COSTATE_ERROR = 2e-3, 2e-2
 # A path that has not passed with so many times its first steps never does.
 _MOST_GROWTH = 24
+# One that is not stationary is left sooner: when its cost is good to this share, or with so many
+# times its first steps.
+_ROUGH_ERROR, _MOST_ROUGH_GROWTH = 1e-3, 6
 
 
-class Answer(NamedTuple):
-    """A path with its cost-to-go and costate at each node, extrapolated to steps of length zero."""
+class Refined(NamedTuple):
+    """A path with its cost-to-go and costate at each node."""
 
     path: Path
     value: Array
     costate: Array
+    #: If so, it has passed the checks, and is extrapolated to steps of length zero.
+    is_converged: bool
 
 
-def refine(transcription: Transcription, found: list[list[Candidate]]) -> list[Answer | None]:
-    """Return the cheapest checked answer for each start, or None."""
-    answers: list[Answer | None] = [None] * len(found)
-    # The others are tried where the cheapest fails its checks, for about one start in a hundred.
-    for chosen in (slice(1), slice(1, None)):
-        waiting = [c for i, group in enumerate(found) if not answers[i] for c in group[chosen]]
-        for candidate, answer in zip(waiting, _refine_each(transcription, waiting)):
-            best = answers[candidate.start]
-            if answer and (best is None or answer.value[0] < best.value[0]):
-                answers[candidate.start] = answer
-    return answers
+def refine(transcription: Transcription, paths: list[Path]) -> list[Refined]:
+    def solve(paths: list[Path], level: int) -> list[Iterate]:
+        rounded, weights = transcription.at_level(level), np.ones(len(paths))
+        return descend(
+            rounded, paths, weights, tolerance=_TOLERANCE, most_iterations=_MOST_ITERATIONS
+        )
 
-
-def _refine_each(transcription: Transcription, candidates: list[Candidate]) -> list[Answer | None]:
-    def solve(paths: list[Path]) -> list[Iterate]:
-        weights, most = np.ones(len(paths)), _MOST_ITERATIONS
-        return descend(transcription, paths, weights, tolerance=_TOLERANCE, most_iterations=most)
-
-    answers: list[Answer | None] = [None] * len(candidates)
     system, order = transcription.system, transcription.order
-    coarse = dict(enumerate(solve([transcription.remesh(c.path, _SPACING) for c in candidates])))
+    first = solve(transcription.remesh(paths, _SPACING), level=0)
     if order is None:
-        return [_checked(system, iterate, iterate, order=1) for iterate in coarse.values()]
+        return [
+            _checked(system, iterate, iterate, order=1) or _as_it_is(iterate) for iterate in first
+        ]
+    results, coarse = [_as_it_is(iterate) for iterate in first], dict(enumerate(first))
+    level = 0
     while coarse:
-        fine = dict(zip(coarse, solve([bisect(iterate.path) for iterate in coarse.values()])))
-        for i, iterate in fine.items():
-            answers[i] = _checked(system, coarse[i], iterate, order)
-        unsure = [i for i in fine if answers[i] is None]
-        coarse = {i: fine[i] for i in unsure if _may_yet_pass(system, fine[i], candidates[i])}
-    return answers
+        level += 1
+        fine = solve([bisect(iterate.path) for iterate in coarse.values()], level)
+        unsure = {}
+        for (i, before), after in zip(coarse.items(), fine):
+            if after.cost < np.inf:
+                results[i] = _checked(system, before, after, order) or _as_it_is(after)
+            if not results[i].is_converged and _may_yet_pass(
+                system, before, after, growth=2**level
+            ):
+                unsure[i] = after
+        coarse = unsure
+    return results
 
 
-def _checked(system: System, coarse: Iterate, fine: Iterate, order: int) -> Answer | None:
+def _as_it_is(iterate: Iterate) -> Refined:
+    return Refined(iterate.path, iterate.to_go, iterate.costate, is_converged=False)
+
+
+def _checked(system: System, coarse: Iterate, fine: Iterate, order: int) -> Refined | None:
     """Richardson's estimate: the fine error is the difference over 2^order − 1."""
     if not (coarse.is_stationary and fine.is_stationary and _has_settled(system, fine)):
         return None
@@ -81,10 +87,11 @@ def _checked(system: System, coarse: Iterate, fine: Iterate, order: int) -> Answ
         return on_fine - interpolate(fine.path.t, coarse.path.t, error)
 
     to_go = extrapolated(coarse.to_go[:, None], fine.to_go[:, None])
-    return Answer(
+    return Refined(
         path=fine.path._replace(x=extrapolated(coarse.path.x, fine.path.x)),
         value=to_go[:, 0],
         costate=extrapolated(coarse.costate, fine.costate),
+        is_converged=True,
     )
 
 
@@ -93,7 +100,10 @@ def _has_settled(system: System, iterate: Iterate) -> bool:
     return bool(has_settled(system, iterate.path.x[-1], np.array(iterate.cost), margin=0.5))
 
 
-def _may_yet_pass(system: System, iterate: Iterate, candidate: Candidate) -> bool:
-    n_steps = len(iterate.path.h)
-    has_room = 2 * n_steps <= min(MOST_STEPS, _MOST_GROWTH * len(candidate.path.h))
-    return has_room and _has_settled(system, iterate)
+def _may_yet_pass(system: System, coarse: Iterate, fine: Iterate, growth: float) -> bool:
+    if 2 * len(fine.path.h) > MOST_STEPS or not _has_settled(system, fine):
+        return False
+    if fine.is_stationary:
+        return 2 * growth <= _MOST_GROWTH
+    is_accurate = abs(coarse.cost - fine.cost) < 3 * _ROUGH_ERROR * abs(fine.cost)
+    return 2 * growth <= _MOST_ROUGH_GROWTH * (1 if is_accurate else 2)

@@ -39,11 +39,15 @@ class Policy:
     costate: Array
     #: What the whole step, with its repair of the dynamics, takes off the cost from each node on.
     saving: Array
-    #: The part of that which is due to better inputs: (B,). It is zero where the first-order
-    #: conditions hold, and NaN where the subproblem has no minimum.
-    predicted_reduction: Array
+    #: The part of that which is due to better inputs. It is zero where the first-order conditions
+    #: hold from that node on, and NaN where the subproblem has no minimum.
+    reduction_to_go: Array
     #: ∂²J/∂x² at each node, (T + 1, B, n, n), if it was asked for.
     hessian: Array | None
+
+    @property
+    def predicted_reduction(self) -> Array:
+        return self.reduction_to_go[0]
 
 
 def backward_pass(
@@ -76,14 +80,15 @@ def backward_pass(
         record(k, S)
 
     Q_uu, gradient, feedforward = by_input[..., :m], by_input[..., m], law[..., n]
-    change = (feedforward * (2 * gradient + small_matvec(Q_uu, feedforward))).sum(axis=(0, 2))
+    change = (feedforward * (2 * gradient + small_matvec(Q_uu, feedforward))).sum(axis=2)
     has_minimum = _is_convex(Q_uu, _is_free(U + feedforward, limits) | _is_free(U, limits))
+    reduction = np.vstack([np.where(has_minimum, -change, np.nan), np.zeros(count)])
     return Policy(
         law=law,
         transition=stages.transition[:, :, :n],
         costate=2 * last_columns[..., :n],
         saving=-last_columns[..., n],
-        predicted_reduction=np.where(has_minimum, -change, np.nan),
+        reduction_to_go=np.cumsum(reduction[::-1], axis=0)[::-1],
         hessian=hessian,
     )
 
@@ -109,8 +114,8 @@ def _is_free(U: Array, limits: Limits) -> Array:
 
 
 def _is_convex(Q_uu: Array, is_free: Array) -> Array:
-    """Test each path for a positive definite Q_uu in the inputs that are free."""
+    """Test each step for a positive definite Q_uu in the inputs that are free."""
     m = Q_uu.shape[-1]
     matrices = flat(np.where(is_free[..., None] & is_free[..., None, :], Q_uu, np.eye(m)))
     is_positive = matrices[:, 0, 0] > 0 if m == 1 else is_positive_definite(matrices)
-    return np.asarray(is_positive.reshape(Q_uu.shape[:2]).all(axis=0))
+    return is_positive.reshape(Q_uu.shape[:2])

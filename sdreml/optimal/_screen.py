@@ -15,8 +15,8 @@ def rough_excess(system: System, law: Feedback, starts: Array) -> Array:
     excess, transcription = np.full(len(starts), np.inf), transcribe(system)
     with np.errstate(all="ignore"), one_blas_thread():
         loops = follow(system, [Guess(start, law) for start in starts])
-        settled = np.flatnonzero([cost < np.inf for _, cost in loops])
-        paths = [loops[i][0] for i in settled]
+        settled = np.flatnonzero([loop.cost < np.inf for loop in loops])
+        paths = [loops[i].path for i in settled]
         for members in similar_lengths(paths):
             batch = Batch.of([paths[i] for i in members])
             predicted = transcription.subproblem(batch).predicted_reduction

@@ -1,14 +1,16 @@
 """From each start, descend from several guesses on coarse grids, and keep what is promising."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback
+from .._loops.outcome import Loop
 from .._system import System
 from .._system.ode import input_box
 from .._utils import Array
-from ._guesses import Guess, Pump, follow, has_settled
+from ._branches import on_better_branches
+from ._guesses import FAR_ANGLE, Guess, OneWayRound, Pump, follow, has_settled
 from ._path import Path
 from ._sqp import descend
 from ._transcriptions import Transcription
@@ -31,9 +33,14 @@ _POOR_GUESS = 1.2
 # Times that a start with no answer gets SDRE's loop and new pushes. A rotary pendulum needs that
 # for one start in thirty.
 _N_RETRIES = 2
+# Times that a path may move to better branches of an input that is not affine.
+_MOST_SWITCHES = 3
 # An unfinished path goes on only below this share of the incumbent, the start's best finished
 # cost. That halves the work, and loses about one optimum in a hundred.
 _PROMISING = 0.998
+# A path that is not stationary counts if its defects sum to less than this share of its size. It is
+# left as it is once a round changes its cost by less than the second, as happens at kinks.
+_NEARLY_FEASIBLE, _CREEPING = 0.1, 3e-3
 
 
 @dataclass(eq=False)
@@ -47,35 +54,99 @@ class Candidate:
     is_finished: bool = False
 
 
+@dataclass(eq=False)
+class Findings:
+    """What the search knows of one start."""
+
+    #: The local optima.
+    finished: list[Candidate] = field(default_factory=list)
+    #: Paths that reach the set-point, and that were still improving when they were left.
+    unfinished: list[Candidate] = field(default_factory=list)
+    #: The cheapest of the guesses that settled, and its rough cost.
+    guess: Guess | None = None
+    guess_cost: float = np.inf
+
+    @property
+    def incumbent(self) -> float:
+        return min((candidate.cost for candidate in self.finished), default=np.inf)
+
+    @property
+    def is_doubtful(self) -> bool:
+        guessed = min((candidate.guess_cost for candidate in self.finished), default=np.inf)
+        return not guessed < _POOR_GUESS * self.incumbent
+
+    def ranked(self) -> list[Candidate]:
+        """Return the paths that may be the best, the cheapest first."""
+        ahead = [c for c in self.unfinished if c.cost < _PROMISING * self.incumbent]
+        return sorted(self.finished + ahead, key=lambda candidate: candidate.cost)
+
+
 def search(
-    transcription: Transcription, starts: Array, laws: list[Feedback], rng: np.random.Generator
-) -> list[list[Candidate]]:
-    """Return for each start the local optima that were found, the cheapest first."""
-    system, found = transcription.system, [list[Candidate]() for _ in starts]
-    plain, sdre = [LinearFeedback(system), *laws], SDREFeedback(system)
+    transcription: Transcription,
+    starts: Array,
+    *,
+    known: list[list[Loop]],
+    laws: list[Feedback],
+    rng: np.random.Generator,
+) -> list[Findings]:
+    """Descend from each start's `known` loops, and from our own guesses, which also use `laws`."""
+    system, found = transcription.system, [Findings() for _ in starts]
+    lqr, sdre = LinearFeedback(system), SDREFeedback(system)
     pump = Pump(system, strength=input_box(system.limits, system.set_point.control).scale)
+    best_law = [lqr, *laws][-1]
+
+    ways_round = [OneWayRound(system, direction) for direction in (1, -1)]
 
     def further(start: Array) -> list[Guess]:
-        return _kicks(system, start, plain[-1], _N_KICKS, rng) + _swings(system, start, pump)
+        angles = system.set_point.offset(start)[list(system.set_point.periodic)]
+        turns = [Guess(start, law) for law in ways_round if any(law.direction * angles > FAR_ANGLE)]
+        return _kicks(system, start, best_law, _N_KICKS, rng) + _swings(system, start, pump) + turns
 
     def last(start: Array) -> list[Guess]:
-        return [Guess(start, sdre), *_kicks(system, start, plain[-1], 2 * _N_KICKS, rng)]
+        return [Guess(start, sdre), *_kicks(system, start, best_law, 2 * _N_KICKS, rng)]
 
-    first = [[Guess(start, law) for law in plain] for start in starts]
-    if system.n_states <= _MOST_STATES_TO_KICK_ALL:
-        _explore(transcription, [own + further(x) for own, x in zip(first, starts)], found)
-    else:
-        _explore(transcription, first, found)
-        more = [further(x) if _is_doubtful(own) else [] for own, x in zip(found, starts)]
-        _explore(transcription, more, found)
+    def explore(guesses: list[list[Guess]], loops: list[list[Loop]]) -> None:
+        given = [_candidate(i, loop) for i, own in enumerate(loops) for loop in own]
+        _descend_from(transcription, given + _followed(system, guesses, found), found)
+
+    kicks_all = system.n_states <= _MOST_STATES_TO_KICK_ALL
+    # LQR's loop is among the known ones if it is one of the laws.
+    plain = [] if any(law.is_lqr for law in laws) else [lqr]
+    first = [[Guess(x, law) for law in plain] + (further(x) if kicks_all else []) for x in starts]
+    explore(first, known)
+    if not kicks_all:
+        explore([further(x) if own.is_doubtful else [] for own, x in zip(found, starts)], [])
     for _ in range(_N_RETRIES):
-        _explore(transcription, [[] if own else last(x) for own, x in zip(found, starts)], found)
-    return [sorted(candidates, key=lambda candidate: candidate.cost) for candidates in found]
+        explore([[] if own.ranked() else last(x) for own, x in zip(found, starts)], [])
+    if not system.dynamics.is_affine:
+        _try_other_branches(transcription, found)
+    return found
 
 
-def _is_doubtful(found: list[Candidate]) -> bool:
-    best = min((c.cost for c in found), default=0.0)
-    return min((c.guess_cost for c in found), default=np.inf) > _POOR_GUESS * best
+def _try_other_branches(transcription: Transcription, found: list[Findings]) -> None:
+    leaders = [ranked[0] for own in found if (ranked := own.ranked())]
+    for _ in range(_MOST_SWITCHES):
+        paths = on_better_branches(transcription.at_level(0), [c.path for c in leaders])
+        switched = [
+            replace(c, path=path, is_finished=False) for c, path in zip(leaders, paths) if path
+        ]
+        _descend_from(transcription, switched, found)
+        before = {c.start: c.cost for c in leaders}
+        leaders = [found[c.start].ranked()[0] for c in switched]
+        leaders = [c for c in leaders if c.cost < _PROMISING * before[c.start]]
+
+
+def _followed(system: System, guesses: list[list[Guess]], found: list[Findings]) -> list[Candidate]:
+    numbered = [(i, guess) for i, own in enumerate(guesses) for guess in own]
+    loops = follow(system, [guess for _, guess in numbered]) if numbered else []
+    for (i, guess), loop in zip(numbered, loops):
+        if loop.cost < found[i].guess_cost:
+            found[i].guess, found[i].guess_cost = guess, loop.cost
+    return [_candidate(i, loop) for (i, _), loop in zip(numbered, loops)]
+
+
+def _candidate(start: int, loop: Loop) -> Candidate:
+    return Candidate(start, loop.path, loop.cost, terminal_weight=_terminal_weight(loop.cost))
 
 
 def _kicks(
@@ -105,52 +176,49 @@ def _swings(system: System, start: Array, pump: Pump) -> list[Guess]:
     ]
 
 
-def _explore(
-    transcription: Transcription, guesses: list[list[Guess]], found: list[list[Candidate]]
+def _descend_from(
+    transcription: Transcription, candidates: list[Candidate], found: list[Findings]
 ) -> None:
-    """Descend from the guesses, and add those that end as settled local optima to `found`."""
-    system, numbers = transcription.system, [i for i, own in enumerate(guesses) for _ in own]
-    loops = follow(system, [guess for own in guesses for guess in own]) if numbers else []
-    candidates = [
-        Candidate(i, path, guess_cost=cost, terminal_weight=_terminal_weight(cost))
-        for i, (path, cost) in zip(numbers, loops)
-        if len(path.h)
-    ]
+    system = transcription.system
+    candidates = [candidate for candidate in candidates if len(candidate.path.h)]
+    latest: dict[Candidate, Candidate] = {}
     for _ in range(_MOST_ROUNDS):
         if not candidates:
-            return
+            break
         iterates = descend(
-            transcription,
-            [transcription.remesh(c.path, _COARSE_SPACING) for c in candidates],
+            transcription.at_level(0),
+            transcription.remesh([c.path for c in candidates], _COARSE_SPACING),
             terminal_weight=np.array([c.terminal_weight for c in candidates]),
             tolerance=_TOLERANCE,
             most_iterations=_ITERATIONS_A_ROUND,
         )
-        too_short = []
-        for candidate, iterate in zip(candidates, iterates):
-            end = iterate.path.x[-1]
-            if iterate.cost == np.inf:
-                candidate.is_finished = True
-                continue
-            candidate.path = iterate.path
-            surplus = (candidate.terminal_weight - 1) * float(system.lqr_cost(end))
-            candidate.cost = iterate.cost - surplus
-            if not has_settled(system, end, np.array(iterate.cost)):
+        ends = np.array([iterate.path.x[-1] for iterate in iterates])
+        costs, final_costs = np.array([iterate.cost for iterate in iterates]), system.lqr_cost(ends)
+        is_settled, too_short = has_settled(system, ends, costs), []
+        for i, (candidate, iterate) in enumerate(zip(candidates, iterates)):
+            before, candidate.path = candidate.cost, iterate.path
+            candidate.cost = iterate.cost - (candidate.terminal_weight - 1) * final_costs[i]
+            if not is_settled[i] or iterate.cost == np.inf:
                 too_short.append(candidate)
             elif iterate.is_stationary:
                 candidate.is_finished = True
-                found[candidate.start].append(candidate)
+                found[candidate.start].finished.append(candidate)
+            elif iterate.violation < _NEARLY_FEASIBLE:
+                latest[candidate] = replace(candidate)
+                candidate.is_finished = abs(before - candidate.cost) < _CREEPING * candidate.cost
         candidates = [c for c in candidates if _is_promising(c, found[c.start])]
         _lengthen(system, [c for c in too_short if _is_promising(c, found[c.start])])
+    for candidate, snapshot in latest.items():
+        if candidate not in found[candidate.start].finished:
+            found[candidate.start].unfinished.append(snapshot)
 
 
 def _terminal_weight(guess_cost: float) -> float:
     return 1.0 if guess_cost < np.inf else _FAR_TERMINAL_WEIGHT
 
 
-def _is_promising(candidate: Candidate, finished: list[Candidate]) -> bool:
-    incumbent = min((other.cost for other in finished), default=np.inf)
-    return not candidate.is_finished and candidate.cost < _PROMISING * incumbent
+def _is_promising(candidate: Candidate, found: Findings) -> bool:
+    return not candidate.is_finished and candidate.cost < _PROMISING * found.incumbent
 
 
 def _lengthen(system: System, candidates: list[Candidate]) -> None:
@@ -159,6 +227,6 @@ def _lengthen(system: System, candidates: list[Candidate]) -> None:
         law = LinearFeedback(system)
         spent = np.array([candidate.cost for candidate in candidates])
         tails = follow(system, [Guess(c.path.x[-1], law) for c in candidates], spent)
-        for candidate, (tail, cost) in zip(candidates, tails):
-            candidate.path = candidate.path.then(tail)
-            candidate.terminal_weight = _terminal_weight(cost)
+        for candidate, tail in zip(candidates, tails):
+            candidate.path = candidate.path.then(tail.path)
+            candidate.terminal_weight = _terminal_weight(tail.cost)

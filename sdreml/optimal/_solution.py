@@ -1,7 +1,7 @@
 """The public solver of the optimal control problem, and its result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +12,10 @@ from .._system import System, with_parameters
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice
+from .._utils.warnings import NotConvergedWarning, warn
 from ..problems._problem import ControlProblem, system_of
 from ._path import Nodes, interpolate
-from ._stack import solve_runs
+from ._stack import Solver
 from ._transcriptions import Transcription
 
 # Times reported for each start. The solver's own grids are about as fine.
@@ -31,13 +32,17 @@ class NoOptimumError(ValueError, RuntimeError):
 class OptimalSolution:
     """Optimal trajectories from N starts, each at T times of its own.
 
-    Where `converged` is False, every other entry is NaN.
+    Where `found` is False, the numbers are NaN.
 
     Attributes
     ----------
     cost : ndarray of shape (N,)
         The cost over the infinite horizon.
+    found : ndarray of bool, of shape (N,)
+        Whether a trajectory reaches the set-point. `cost` is then what it really costs.
     converged : ndarray of bool, of shape (N,)
+        Whether it also meets the first-order conditions and the check of its error. One that does
+        not comes from a simulation, and its `costate` is an estimate.
     t : ndarray of shape (N, T)
         From zero until the state has settled; closer together where it moves fast.
     x : ndarray of shape (N, T, n)
@@ -53,6 +58,7 @@ class OptimalSolution:
     x: Array
     u: Array
     costate: Array
+    found: Array = field(default_factory=lambda: np.empty(0, bool))
 
 
 def solve_optimal(
@@ -67,9 +73,9 @@ def solve_optimal(
 ) -> OptimalSolution:
     """Minimise ``∫₀^∞ eᵀQe + vᵀRv dt`` from each start, with the control bounds as constraints.
 
-    Each answer is the cheapest *local* optimum reached from several first guesses. It has settled,
-    meets the first-order conditions, and keeps its cost when its steps are halved. Costs are good
-    to about 0.01 %.
+    Each answer is the cheapest trajectory reached from several first guesses, and so a *local*
+    optimum. A converged one meets the first-order conditions, and keeps its cost when its steps are
+    halved. Any other is simulated, with one warning for the call. Costs are good to about 0.01 %.
 
     Parameters
     ----------
@@ -78,7 +84,8 @@ def solve_optimal(
         One state (n,) gives results without the first axis. For a family, each start is followed
         by its p.
     guess : controller or list of controllers, optional
-        As for :func:`simulate`. Their closed loops are tried beside the built-in guesses.
+        As for :func:`simulate`. Their closed loops are tried beside the built-in guesses, and no
+        answer costs more than they do.
     on_failure : {"raise", "nan"}
         What to do about a start from which no way back was found. There may be none.
     n_jobs : int, optional
@@ -109,19 +116,19 @@ def solve_optimal(
 
     cost, t = np.full(count, np.nan), np.full((count, _N_TIMES), np.nan)
     x, u, costate = (np.full((count, _N_TIMES, width), np.nan) for width in (n, m, n))
+    converged = np.zeros(count, bool)
     with progress_bar(count, "Solving", "start", verbose) as bar:
-        results = solve_runs(system, X, _at_common_count, laws=laws, rng=rng, n_jobs=n_jobs)
+        results = Solver(system, laws, rng, n_jobs).solve(X, _at_common_count)
         for i, nodes in enumerate(results):
             if nodes is not None:
                 cost[i], t[i], x[i], u[i] = nodes.value[0], nodes.t, nodes.x[:, :n], nodes.u
-                costate[i] = nodes.costate
+                costate[i], converged[i] = nodes.costate, nodes.is_converged
             bar.update()
-    converged = ~np.isnan(cost)
-    if on_failure == "raise" and not converged.all():
-        raise no_optimum(
-            X, np.flatnonzero(~converged).tolist(), 'pass on_failure="nan" to mark them'
-        )
-    parts = {"cost": cost, "converged": converged, "t": t, "x": x, "u": u, "costate": costate}
+    found = ~np.isnan(cost)
+    if on_failure == "raise" and not found.all():
+        raise no_optimum(X, np.flatnonzero(~found).tolist(), 'pass on_failure="nan" to mark them')
+    warn_if_unconverged(X[found & ~converged], count, "See `converged`.")
+    parts = dict(cost=cost, found=found, converged=converged, t=t, x=x, u=u, costate=costate)
     return OptimalSolution(**{name: part[0] if single else part for name, part in parts.items()})
 
 
@@ -135,6 +142,16 @@ def read_guesses(system: System, guess: Guesses) -> list[Feedback]:
     except (TypeError, ValueError) as error:
         raise type(error)(f"guess must be a controller, or a list of them: {error}") from error
     return laws
+
+
+def warn_if_unconverged(starts: Array, total: int, sequel: str) -> None:
+    if len(starts):
+        warn(
+            f"From {len(starts)} of {total} starts, such as x = {brief(starts[0])}, the trajectory "
+            "reaches the set-point at the cost given, but has not converged to an optimum, as "
+            f"happens at kinks and where an input loses its effect. {sequel}",
+            NotConvergedWarning,
+        )
 
 
 def no_optimum(starts: Array, failed: list[int], option: str) -> NoOptimumError:
@@ -166,5 +183,7 @@ def _resampled(transcription: Transcription, nodes: Nodes) -> Nodes:
     smooth = make_interp_spline(nodes.t, columns, k=min(3, len(numbers) - 1))(t)
     smooth[0] = columns[0]
     x, costate = with_parameters(smooth[:, :n], nodes.x[0, n:]), smooth[:, n:]
-    u = transcription.inputs_at(x, costate, nearby=interpolate(t, nodes.t, nodes.u))
-    return Nodes(t=t, x=x, u=u, value=np.interp(t, nodes.t, nodes.value), costate=costate)
+    u = interpolate(t, nodes.t, nodes.u)
+    if nodes.is_converged:
+        u = transcription.inputs_at(x, costate, nearby=u)
+    return nodes._replace(t=t, x=x, u=u, value=np.interp(t, nodes.t, nodes.value), costate=costate)

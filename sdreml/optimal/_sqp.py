@@ -12,11 +12,19 @@ import numpy as np
 from .._utils import Array
 from ._line_search import line_search, merit
 from ._path import Batch, Path, similar_lengths
+from ._riccati_pass import Policy
 from ._transcriptions import Transcription
+from ._transcriptions.interface import Curvature
 
 # Newton's method takes over when the predicted reduction is below this share of the cost. It
 # saves a third of the work.
 _NEWTON_FROM = 1e-1
+# That share is divided by this each time that Newton's model fails, lest every other step be lost.
+_BACKING_OFF = 10
+# The costate is good enough for a convex Newton model once less than the whole cost is to be saved.
+_PROJECTED_FROM = 1.0
+# Steps can cycle across a kink. A nearly feasible path is left after so many without a lower cost.
+_MOST_IDLE, _IDLE_VIOLATION = 7, 1e-2
 # Without a graph, its curvature takes n²/2 calls of the model, where a Jacobian takes 2n.
 _MOST_STATES_FOR_NEWTON = 8
 # Damping begins where a step fails, and moves by the factor between the least and the most. It
@@ -32,6 +40,8 @@ class Iterate(NamedTuple):
     path: Path
     #: An estimate, unless the path is stationary. Infinite if the model fails on the path.
     cost: float
+    #: The sum of its defects, relative to its size.
+    violation: float
     #: Whether the first-order conditions hold.
     is_stationary: bool
     #: The cost-to-go at each node, (T + 1,), and its gradient, (T + 1, n).
@@ -59,41 +69,39 @@ def descend(
 def _descend_batch(
     transcription: Transcription, batch: Batch, tolerance: float, most_iterations: int
 ) -> Iterator[tuple[int, Iterate]]:
-    system = transcription.system
     labels: Array = np.arange(len(batch))
-    damping: Array = np.zeros(len(batch))
-    newton_costate = np.zeros((len(batch.x), len(batch), system.n_states))
-    has_curvature = system.n_states <= _MOST_STATES_FOR_NEWTON or system.dynamics.is_exact
+    choice = _HessianChoice(transcription, batch)
+    lowest, n_idle = np.full(len(batch), np.inf), np.zeros(len(batch), int)
 
     for count in range(1, most_iterations + 1):
-        used_newton = newton_costate.any(axis=(0, 2))
-        policy = transcription.subproblem(batch, damping, newton_costate)
+        policy = transcription.subproblem(batch, choice.curvature)
         now = merit(transcription, batch, policy.costate)
         to_go = np.cumsum(now.step_costs[::-1], axis=0)[::-1] - policy.saving
         cost = to_go[0]
-        predicted = np.abs(policy.predicted_reduction) * (1 + damping) / (np.abs(cost) + 1e-300)
+        predicted = np.abs(policy.predicted_reduction) / (np.abs(cost) + 1e-300)
+        predicted *= 1 + choice.curvature.damping
         is_stationary = (predicted <= tolerance) & (now.violation <= np.sqrt(tolerance))
 
         searching = np.flatnonzero(~is_stationary & np.isfinite(predicted))
         length = line_search(transcription, batch, policy, members=searching, now=now)
-        has_moved = length > 0
-        is_stalled = ~has_moved & ~used_newton
+        is_stalled = choice.update(policy, length, predicted)
         is_stationary |= is_stalled & (np.maximum(predicted, now.violation**2) <= _STALL_TOLERANCE)
 
-        # Where Newton's model fails, Gauss–Newton goes on. Where that fails, it is damped.
-        damping = np.where(length == 1, damping / _DAMPING_FACTOR, damping)
-        damping[damping < _LEAST_DAMPING] = 0.0
-        damping[is_stalled] = np.maximum(_DAMPING_FACTOR * damping[is_stalled], _FIRST_DAMPING)
-        wants_newton = has_moved & (predicted < _NEWTON_FROM) & has_curvature
-        newton_costate = np.where(wants_newton[:, None], policy.costate, 0.0)
-
-        is_done = is_stationary | (damping > _MOST_DAMPING) | (count == most_iterations)
+        is_done = is_stationary | (choice.curvature.damping > _MOST_DAMPING)
+        has_progressed = (now.lagrangian < lowest - tolerance * np.abs(cost)) | (
+            now.violation > _IDLE_VIOLATION
+        )
+        lowest = np.where(has_progressed, now.lagrangian, lowest)
+        n_idle = np.where(has_progressed, 0, n_idle + 1)
+        is_done |= (count == most_iterations) | (n_idle > _MOST_IDLE)
         estimate = np.where(is_stationary, cost, now.lagrangian)
+        estimate = np.where(np.isfinite(estimate), estimate, now.step_costs.sum(axis=0))
         for member in np.flatnonzero(is_done).tolist():
             path = batch.path(member)
             iterate = Iterate(
                 path=path,
                 cost=estimate[member] if np.isfinite(estimate[member]) else np.inf,
+                violation=now.violation[member],
                 is_stationary=bool(is_stationary[member]),
                 to_go=to_go[: len(path.x), member].copy(),
                 costate=policy.costate[: len(path.x), member].copy(),
@@ -103,6 +111,47 @@ def _descend_batch(
             return
         if is_done.any():
             left = np.flatnonzero(~is_done)
-            batch = batch.take(left)
-            newton_costate = newton_costate[: len(batch.x), left]
-            labels, damping = labels[left], damping[left]
+            batch, labels = batch.take(left), labels[left]
+            lowest, n_idle = lowest[left], n_idle[left]
+            choice.keep(left, n_steps=len(batch.h))
+
+
+class _HessianChoice:
+    """Gauss–Newton at first, and Newton near the end.
+
+    Where Newton's model fails, or Gauss–Newton's overshoots, Newton's Hessian is made convex. That
+    brings home the paths on which an input loses its effect, as a tyre does at its peak. Where that
+    fails too, the step is damped.
+    """
+
+    def __init__(self, transcription: Transcription, batch: Batch) -> None:
+        system, self._multipliers_of = transcription.system, transcription.multipliers
+        self._has_curvature = system.n_states <= _MOST_STATES_FOR_NEWTON or system.dynamics.is_exact
+        self.curvature = Curvature.plain(np.zeros((*batch.h.shape, system.n_states)))
+        self._newton_from: Array = np.full(len(batch), _NEWTON_FROM)
+
+    def update(self, policy: Policy, length: Array, predicted: Array) -> Array:
+        """Choose for the next step, and mark the members that a convex model could not move."""
+        multipliers, was_projected, damping = self.curvature
+        was_newton = multipliers.any(axis=(0, 2)) & ~was_projected
+        is_stalled, is_full = (length == 0) & ~was_newton, length == 1
+
+        damping = np.where(is_full, damping / _DAMPING_FACTOR, damping)
+        damping[damping < _LEAST_DAMPING] = 0.0
+        damping[is_stalled] = np.maximum(_DAMPING_FACTOR * damping[is_stalled], _FIRST_DAMPING)
+
+        self._newton_from[was_newton & (length == 0)] /= _BACKING_OFF
+        wants_newton = (is_full | was_newton & (length > 0)) & (predicted < self._newton_from)
+        is_projected = ~wants_newton & (was_newton | was_projected | ~is_full)
+        is_projected &= (np.nan_to_num(predicted) < _PROJECTED_FROM) & self._has_curvature
+        # A model with no minimum gives no costate, so the one before it stays.
+        has_costate = np.isfinite(predicted)[:, None]
+        multipliers = np.where(has_costate, self._multipliers_of(policy.costate), multipliers)
+        multipliers[:, ~(wants_newton & self._has_curvature | is_projected)] = 0.0
+        self.curvature = Curvature(multipliers, is_projected, damping)
+        return is_stalled
+
+    def keep(self, members: Array, n_steps: int) -> None:
+        multipliers, is_projected, damping = self.curvature
+        kept = multipliers[:n_steps, members], is_projected[members], damping[members]
+        self.curvature, self._newton_from = Curvature(*kept), self._newton_from[members]

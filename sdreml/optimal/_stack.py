@@ -1,62 +1,88 @@
 """Solve from a stack of starts, in runs that bound the memory and can go to other workers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._loops.feedback import Feedback
+from .._loops.outcome import Loop
 from .._system import System
 from .._utils import Array, row_slices
 from .._utils.parallel import map_in_order
-from ._nodes import read_nodes
+from ._answers import answer
+from ._guesses import Guess, follow_exactly
 from ._path import Nodes
-from ._refine import refine
-from ._search import search
 from ._transcriptions import Transcription, transcribe
 
 T = TypeVar("T")
+Digest = Callable[[Transcription, list[Nodes | None]], list[T]]
 # A run has at most so many starts, and fewer where the step matrices are large.
 _MOST_STARTS, _RUN_SIZE = 256, 2**16
+#: About so many rows of the model and its Jacobians go into the solve from one start.
+ROWS_A_SOLVE = 4000
 
 
-def solve_runs(
-    system: System,
-    starts: Array,
-    digest: Callable[[Transcription, list[Nodes | None]], list[T]],
-    *,
-    laws: list[Feedback],
-    rng: np.random.Generator,
-    n_jobs: int | None,
-) -> Iterator[T]:
-    """Yield, start by start, what `digest` makes of its trajectory, or of None if there is none.
+class Summary(NamedTuple):
+    """The cost from one start, NaN if no way back was found, and how sure it is."""
 
-    `digest` runs in the worker, so whole trajectories need not travel or be kept. The runs depend
-    on the problem alone, so every `n_jobs` gives the same result.
-    """
-    size = (system.n_states + system.n_controls + 1) ** 2
-    runs = row_slices(len(starts), max(size, _RUN_SIZE // _MOST_STARTS), _RUN_SIZE)
-    jobs = zip((starts[run] for run in runs), rng.spawn(len(runs)))
-    work = partial(_solve_run, system, laws, digest)
-    for results in map_in_order(work, jobs, n_jobs if len(runs) > 1 else 1):
-        yield from results
+    cost: float
+    is_converged: bool
+    was_beaten: bool
 
 
-def _solve_run(
-    system: System,
-    laws: list[Feedback],
-    digest: Callable[[Transcription, list[Nodes | None]], list[T]],
-    job: tuple[Array, np.random.Generator],
-) -> list[T]:
-    (starts, rng), transcription = job, transcribe(system)
-    moving = np.flatnonzero(system.distance(starts) > 0)
-    solved: list[Nodes | None] = [_at_rest(system, start) for start in starts]
-    with np.errstate(all="ignore"):
-        answers = refine(transcription, search(transcription, starts[moving], laws, rng))
-        for i, answer in zip(moving, answers):
-            solved[i] = None if answer is None else read_nodes(transcription, answer)
-        return digest(transcription, solved)
+class _Job(NamedTuple):
+    starts: Array
+    #: For each start, the loops of the laws; None if they are still to be simulated.
+    known: list[list[Loop]] | None
+    rng: np.random.Generator
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    system: System
+    #: Laws whose loops are tried as guesses. No answer is dearer than those.
+    laws: Sequence[Feedback]
+    rng: np.random.Generator
+    n_jobs: int | None
+
+    def solve(
+        self, starts: Array, digest: Digest[T], known: list[list[Loop]] | None = None
+    ) -> Iterator[T]:
+        """Yield, start by start, what `digest` makes of its trajectory, or of None.
+
+        `digest` runs in the worker, so whole trajectories need not travel or be kept. The runs
+        depend on the problem alone, so every `n_jobs` gives the same result. A caller that has the
+        loops from each start already passes them as `known`.
+        """
+        size = (self.system.n_states + self.system.n_controls + 1) ** 2
+        runs = row_slices(len(starts), max(size, _RUN_SIZE // _MOST_STARTS), _RUN_SIZE)
+        streams = self.rng.spawn(len(runs))
+        jobs = (_Job(starts[run], known and known[run], rng) for run, rng in zip(runs, streams))
+        work = partial(_solve_run, self.system, list(self.laws), digest)
+        for results in map_in_order(work, jobs, self.n_jobs if len(runs) > 1 else 1):
+            yield from results
+
+    def summaries(self, starts: Array, known: list[list[Loop]] | None = None) -> list[Summary]:
+        return list(self.solve(starts, _summaries, known))
+
+
+@np.errstate(all="ignore")
+def _solve_run(system: System, laws: list[Feedback], digest: Digest[T], job: _Job) -> list[T]:
+    transcription, moving = transcribe(system), np.flatnonzero(system.distance(job.starts) > 0)
+    starts = job.starts[moving]
+    if job.known is None:
+        loops = follow_exactly(system, [Guess(start, law) for start in starts for law in laws])
+        known = [loops[i * len(laws) : (i + 1) * len(laws)] for i in range(len(starts))]
+    else:
+        known = [job.known[i] for i in moving]
+    answers = dict(
+        zip(moving.tolist(), answer(transcription, starts, known=known, laws=laws, rng=job.rng))
+    )
+    solved = [answers[i] if i in answers else _at_rest(system, x) for i, x in enumerate(job.starts)]
+    return digest(transcription, solved)
 
 
 def _at_rest(system: System, start: Array) -> Nodes:
@@ -66,20 +92,15 @@ def _at_rest(system: System, start: Array) -> Nodes:
         u=np.tile(system.set_point.control_at(start), (2, 1)),
         value=np.zeros(2),
         costate=np.zeros((2, system.n_states)),
+        is_trusted=np.ones(2, bool),
     )
 
 
-def optimal_costs(
-    system: System,
-    starts: Array,
-    *,
-    laws: list[Feedback],
-    rng: np.random.Generator,
-    n_jobs: int | None,
-) -> Array:
-    """Return the optimal cost from each start; NaN where no way back was found."""
-    return np.array(list(solve_runs(system, starts, _costs, laws=laws, rng=rng, n_jobs=n_jobs)))
+def summary_of(nodes: Nodes | None) -> Summary:
+    if nodes is None:
+        return Summary(np.nan, is_converged=False, was_beaten=False)
+    return Summary(nodes.value[0], nodes.is_converged, nodes.was_beaten)
 
 
-def _costs(transcription: Transcription, solved: list[Nodes | None]) -> list[float]:
-    return [np.nan if nodes is None else nodes.value[0] for nodes in solved]
+def _summaries(transcription: Transcription, solved: list[Nodes | None]) -> list[Summary]:
+    return [summary_of(nodes) for nodes in solved]

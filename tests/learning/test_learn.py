@@ -18,7 +18,7 @@ from sdreml import (
 from sdreml.learning import _models, _rounds
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def small_rounds(monkeypatch):
     monkeypatch.setattr(_rounds, "_MOST_STARTS", 40)
     monkeypatch.setattr(_rounds, "ROUNDS", 2)
@@ -36,6 +36,16 @@ def test_it_finds_the_optimum_where_lqr_blows_up():
     X = states(problem)
     assert_allclose(result.controller(X), result.model.predict_control(X), atol=1e-9)
     assert [entry["law"] for entry in result.history][:2] == ["LQR", "round 1"]
+    assert (result.model.n_layers, result.model.width) == (2, 16)
+
+
+def test_it_is_never_worse_than_lqr(small_rounds, monkeypatch):
+    monkeypatch.setattr(_rounds, "sdre_model", lambda *_: None)
+    problem = ControlProblem(1, 1, 1, 1, (-1.3, 1.3), control_bounds=(-1, 1))
+    poor = FeedbackRegressor(architecture="mlp", width=1, epochs=1)
+    result = learn_controller(problem, estimator=poor, tolerance=1e-9, random_state=0)
+    assert "(LQR)" in result.message and "had no optimum" in str(result)
+    assert_allclose(result.controller([0.2]), lqr_controller(problem)([0.2]))
 
 
 def test_a_linear_problem_gets_lqr():
@@ -44,7 +54,7 @@ def test_a_linear_problem_gets_lqr():
     assert_allclose(result.controller(X), lqr_controller(linear())(X), atol=1e-12)
 
 
-def test_a_poor_estimator_loses_to_the_sdre_model_and_it_is_said():
+def test_a_poor_estimator_loses_to_the_sdre_model_and_it_is_said(small_rounds):
     poor = FeedbackRegressor(architecture="mlp", width=1, epochs=1)
     result = learn_controller(problems.cubic_oscillator(), estimator=poor, random_state=0)
     assert not result.converged and "the SDRE model" in result.message
@@ -53,7 +63,7 @@ def test_a_poor_estimator_loses_to_the_sdre_model_and_it_is_said():
     assert result.history[2]["n_trajectories"] > 2 * result.history[1]["n_trajectories"]
 
 
-def test_states_without_an_sdre_solution_and_infeasible_starts_do_not_stop_it():
+def test_states_without_an_sdre_solution_and_infeasible_starts_do_not_stop_it(small_rounds):
     # This A(x) hides the way to x₁ wherever x₁ > 0.5, though the system is linear.
     def A(x):
         return [[x[1] / x[0], 0], [0, 0]] if x[0] > 0.5 else [[0, 1], [0, 0]]
@@ -71,7 +81,7 @@ def test_a_pipeline_and_a_timeout():
     model = ValueFunctionRegressor(width=16, epochs=10**6)
     pipeline = make_gradient_pipeline(StandardScaler(), model)
     result = learn_controller(
-        problems.cubic_oscillator(), estimator=pipeline, timeout=3, tolerance=1e-9
+        problems.cubic_oscillator(), estimator=pipeline, timeout=6, tolerance=1e-9
     )
     assert not result.converged and result.history[1]["law"] == "round 1"
 

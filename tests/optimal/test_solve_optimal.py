@@ -100,21 +100,34 @@ def test_start_with_no_way_back_is_named():
         solve_optimal(problem, starts)
     assert caught.value.indices == [1]
     solution = solve_optimal(problem, starts, on_failure="nan")
-    assert solution.converged.tolist() == [True, False, True, True]
+    assert solution.found.tolist() == solution.converged.tolist() == [True, False, True, True]
     assert np.isnan(solution.x[1]).all() and np.isnan(solution.cost[1]) and solution.cost[2] == 0
 
 
 def test_a_guess_leads_to_an_optimum_that_no_other_does():
+    def weight(x):
+        """A costly wall across x₁ = 2, which ends far to one side."""
+        return 1 + 1e3 * np.exp(-(((x[0] - 2) / 0.6) ** 2) - (x[1] / 3) ** 8)
+
+    def round_the_wall(x):
+        is_behind = np.tanh(x[0] ** 4)
+        is_blocked = is_behind * np.exp(-((x[1] / 3.5) ** 8))
+        return [(is_blocked - 1) * x[0], 5 * is_behind - x[1]]
+
+    problem = ControlProblem(np.zeros((2, 2)), np.eye(2), weight, 1, (-4, 4))
+    guesses = [round_the_wall, lqr_controller(problem)]
+    guided = solve_optimal(problem, [4, 0], guess=guesses, random_state=0)
+    assert guided.x[:, 1].max() > 2.5
+    assert guided.cost < simulate(problem, round_the_wall, [4, 0], 20).cost
+    assert guided.cost < 0.9 * solve_optimal(problem, [4, 0], random_state=0).cost
+
+
+def test_an_angle_may_go_the_long_way_round():
     problem = ControlProblem.from_ode(
         lambda x, u: [x[1], 2 * np.sin(x[0]) + u[0]], 1, 1, ([-2.2, -1], [2.2, 1]), periodic=[0]
     )
-
-    def over_the_top(x):
-        return -2 * np.sin(x[0]) - (x[0] - 2 * np.pi) - 2 * x[1]
-
-    guided = solve_optimal(problem, [2.1, 0.5], guess=over_the_top, random_state=0)
-    assert guided.x[-1, 0] == pytest.approx(2 * np.pi, abs=0.02)
-    assert guided.cost < 0.9 * solve_optimal(problem, [2.1, 0.5], random_state=0).cost
+    solution = solve_optimal(problem, [[2.1, 0.5], [-2.1, -0.5]], random_state=0)
+    assert_allclose(solution.x[:, -1, 0], [2 * np.pi, -2 * np.pi], atol=0.02)
 
 
 def test_workers_do_not_change_the_result():

@@ -1,15 +1,19 @@
 """The Hamiltonian H = ℓ + λᵀF of a problem in continuous time, and the input that minimises it."""
 
+from functools import partial
+
 import numpy as np
 
 from ..._system import System
-from ..._utils import Array
-from ..._utils.linalg import is_positive_definite, small_matvec, transpose
+from ..._utils import Array, or_nan
+from ..._utils.linalg import invert_in_place, is_positive_definite, small_matvec, transpose
 from .._box_qp import minimize_affine
+from .interface import Curvature
 
-# For a model that is not affine in u: Newton's steps on an input that is already near, and the
-# share of R's curvature that the Hamiltonian must keep for them.
-_N_ITERATIONS, _LEAST_CONVEXITY = 3, 0.2
+# For a model that is not affine in u: Newton's steps on an input that is already near.
+_N_ITERATIONS = 3
+# The share of the cost's curvature that the Hamiltonian must keep, to count as convex.
+_LEAST_CONVEXITY = 0.2
 
 
 def hessian(system: System, X: Array, U: Array, costate: Array) -> Array:
@@ -17,37 +21,83 @@ def hessian(system: System, X: Array, U: Array, costate: Array) -> Array:
     return system.dynamics.curvature(X, U, costate) + system.running_cost.hessian(X, U)
 
 
+def model_hessian(system: System, X: Array, U: Array, curvature: Curvature) -> Array:
+    """Return the Hessian that SQP's model has at each row."""
+    m, shape = U.shape[1], (U.shape[1] + system.n_states,) * 2
+    convex = np.broadcast_to(
+        or_nan(system.running_cost.convex_hessian, shape, X, U), (len(X), *shape)
+    )
+    H, multipliers = convex.copy(), curvature.multipliers
+    if (is_newton := multipliers.any(axis=1)).any():
+        stacks = X[is_newton], U[is_newton], multipliers[is_newton]
+        H[is_newton] = or_nan(partial(hessian, system), shape, *stacks)
+    if (rows := is_newton & curvature.is_projected).any():
+        H[rows] = projected(system, H[rows], convex[rows])
+    H[:, :m, :m] += curvature.damping[:, None, None] * convex[:, :m, :m]
+    return H
+
+
+def projected(system: System, H: Array, convex: Array) -> Array:
+    """Return the nearest Hessians that are no flatter than a share of `convex`, in LQR's units."""
+    units = np.concatenate([system.input_scale, system.domain.scale])
+    units = np.outer(units, units)
+    values, axes = np.linalg.eigh(np.nan_to_num(H - _LEAST_CONVEXITY * convex) * units)
+    return (
+        _LEAST_CONVEXITY * convex
+        + (axes * np.maximum(values, 0)[:, None]) @ transpose(axes) / units
+    )
+
+
 def best_input_jacobian(
-    system: System, X: Array, U: Array, *, costate: Array, value_hessian: Array
+    system: System, X: Array, U: Array, costate: Array, value_hessian: Array
 ) -> Array:
     """Differentiate ∂H/∂u = 0, with ∂λ/∂x = ∂²V/∂x². For the inputs that are not at a limit,
 
     H_uu·∂u/∂x = −(H_ux + F_uᵀ·∂²V/∂x²).
     """
     m = system.n_controls
-    by_input = hessian(system, X, U, costate)[:, :m]
+    plain = Curvature(costate, is_projected=np.zeros(len(X), bool), damping=np.zeros(len(X)))
+    by_input = model_hessian(system, X, U, plain)[:, :m]
     H_uu, H_ux = by_input[:, :, :m], by_input[:, :, m:]
-    right = H_ux + transpose(system.dynamics.input_jacobian(X, U)) @ value_hessian
+    B = or_nan(system.dynamics.input_jacobian, (system.n_states, m), X, U)
+    right = H_ux + transpose(B) @ value_hessian
     is_free = system.is_free(U)[..., None]
-    return -np.linalg.solve(np.where(is_free, H_uu, np.eye(m)), right * is_free) * is_free
+    return -invert_in_place(np.where(is_free, H_uu, np.eye(m))) @ (right * is_free) * is_free
 
 
 def best_inputs(system: System, X: Array, costate: Array, U: Array) -> Array:
-    """Minimise ℓ + λᵀF over the inputs within their limits, by Newton's method from U."""
-    m, limits, dynamics = system.n_controls, system.limits, system.dynamics
-    weight = np.broadcast_to(system.running_cost.convex_hessian(X, U)[:, :m, :m], (len(X), m, m))
-    for _ in range(1 if dynamics.is_affine else _N_ITERATIONS):
-        push = small_matvec(transpose(dynamics.input_jacobian(X, U)), costate)
-        gradient, curvature = system.running_cost.gradient(X, U)[:, :m] + push, weight
-        if not dynamics.is_affine:
-            curvature = hessian(system, X, U, costate)[:, :m, :m]
-            # Where that has no minimum, as at a switch between limits, the path's own input stays.
-            is_convex = is_positive_definite(curvature - _LEAST_CONVEXITY * weight)[:, None]
-            gradient = gradient * is_convex
-            curvature = np.where(is_convex[..., None], curvature, weight)
-        low, high = (None, None) if limits is None else (limits.low - U, limits.high - U)
-        U = _snapped(system, U + minimize_affine(curvature, gradient[..., None], low, high)[..., 0])
+    """Minimise H over the inputs within their limits, by Newton's method from U."""
+    if system.dynamics.is_affine and system.running_cost.is_quadratic_in_u:
+        return _snapped(system, U + convex_step(system, X, U, costate))
+    m = system.n_controls
+    for _ in range(_N_ITERATIONS):
+        convex = _input_weight(system, X, U)
+        H_uu = or_nan(partial(hessian, system), (m + system.n_states,) * 2, X, U, costate)[
+            :, :m, :m
+        ]
+        # Where that has no minimum, as at a switch between limits, the path's own input stays.
+        is_convex = is_positive_definite(H_uu - _LEAST_CONVEXITY * convex)[:, None]
+        step = _step(system, X, U, costate, np.where(is_convex[..., None], H_uu, convex))
+        U = _snapped(system, U + is_convex * step)
     return U
+
+
+def convex_step(system: System, X: Array, U: Array, costate: Array) -> Array:
+    """Return Gauss–Newton's step toward the least H, which is exact for an affine model."""
+    return _step(system, X, U, costate, _input_weight(system, X, U))
+
+
+def _input_weight(system: System, X: Array, U: Array) -> Array:
+    m = system.n_controls
+    return np.broadcast_to(system.running_cost.convex_hessian(X, U)[:, :m, :m], (len(X), m, m))
+
+
+def _step(system: System, X: Array, U: Array, costate: Array, H_uu: Array) -> Array:
+    m, limits = system.n_controls, system.limits
+    B = or_nan(system.dynamics.input_jacobian, (system.n_states, m), X, U)
+    H_u = system.running_cost.gradient(X, U)[:, :m] + small_matvec(transpose(B), costate)
+    low, high = (None, None) if limits is None else (limits.low - U, limits.high - U)
+    return np.nan_to_num(minimize_affine(H_uu, H_u[..., None], low, high)[..., 0])
 
 
 def _snapped(system: System, U: Array) -> Array:

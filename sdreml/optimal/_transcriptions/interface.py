@@ -1,18 +1,21 @@
 """What the solver asks of a transcription. It knows the problem through nothing else."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from ..._system import System
 from ..._utils import Array, row_slices, small_matvec
-from .._path import Batch, Nodes, Path
+from ..._utils.deadline import tick
+from .._path import Batch, Path
 from .._riccati_pass import Policy, Stages, backward_pass
 
 # Numbers in the stages that are made at once. More would leave the cache; fewer cost more calls.
 _BLOCK_SIZE = 2**16
+# The share of its range over which a kink is rounded off on the coarsest grids.
+_FIRST_BAND = 2e-2
 
 
 class Steps(NamedTuple):
@@ -22,6 +25,28 @@ class Steps(NamedTuple):
     start: Array
     end: Array
     u: Array
+
+
+class Curvature(NamedTuple):
+    """Which Hessian each member's quadratic model has; or, as rows, each step's."""
+
+    #: Of the defects, (T, B, n). Where they are zero the model is Gauss–Newton's, with linear
+    #: dynamics and the cost's convex stand-in. Elsewhere it is Newton's.
+    multipliers: Array
+    #: Whether Newton's Hessian loses its negative eigenvalues.
+    is_projected: Array
+    #: The multiple of the cost's curvature in u that is added.
+    damping: Array
+
+    @classmethod
+    def plain(cls, multipliers: Array) -> Self:
+        count = multipliers.shape[1]
+        return cls(multipliers, is_projected=np.zeros(count, bool), damping=np.zeros(count))
+
+    def of_steps(self, block: slice, chosen: Array) -> Self:
+        members = np.nonzero(chosen)[1]
+        rows = self.multipliers[block][chosen]
+        return type(self)(rows, self.is_projected[members], self.damping[members])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,51 +66,54 @@ class Transcription(ABC):
         """Return the multiplier of each step's defect, from the costates at the nodes."""
 
     @abstractmethod
-    def stages(self, steps: Steps, damping: Array, multipliers: Array) -> Stages:
-        """Return each step's quadratic model.
-
-        Where its multipliers are zero, that is Gauss–Newton's: the dynamics are taken as linear,
-        and the cost as convex. Elsewhere it is Newton's. `damping` adds that multiple of the
-        cost's curvature in u.
-        """
+    def stages(self, steps: Steps, curvature: Curvature) -> Stages:
+        """Return each step's quadratic model."""
 
     @abstractmethod
-    def remesh(self, path: Path, spacing: float) -> Path:
-        """Return the path on a grid that suits it, with `spacing` of the mesh monitor a step."""
+    def remesh(self, paths: list[Path], spacing: float) -> list[Path]:
+        """Return each path on a grid that suits it, with `spacing` of the mesh monitor a step."""
 
     @abstractmethod
     def inputs_at(self, X: Array, costate: Array, nearby: Array) -> Array:
         """Return the optimal inputs at points of a path, given its own inputs `nearby`."""
 
     @abstractmethod
-    def input_jacobian(self, nodes: Nodes, rows: Array, policy: Policy, member: int) -> Array:
-        """Return ∂u/∂x at some rows, (len(rows), m, n), from Newton's policy with its Hessian."""
+    def input_jacobian(
+        self, policy: Policy, at: tuple[Array, Array], X: Array, U: Array, costate: Array
+    ) -> Array:
+        """Return ∂u/∂x at some (nodes, members), from Newton's policy with its Hessian."""
+
+    @abstractmethod
+    def tracking_law(self, batch: Batch) -> tuple[Array, Array]:
+        """Return inputs (T + 1, B, m) and gains (T + 1, B, m, n) that follow each path."""
+
+    def at_level(self, level: int) -> Self:
+        """Return the transcription for a grid that has been halved so many times.
+
+        Its model's kinks are rounded off. That error falls as the grid's does, so the same check
+        bounds it, and the same extrapolation removes it.
+        """
+        return replace(self, system=self.system.rounded(_FIRST_BAND / 4**level))
 
     def final_cost(self, batch: Batch) -> Array:
         return batch.terminal_weight * self.system.lqr_cost(batch.x[-1])
 
     def subproblem(
-        self,
-        batch: Batch,
-        damping: Array | float = 0.0,
-        costate: Array | None = None,
-        *,
-        keep_hessian: bool = False,
+        self, batch: Batch, curvature: Curvature | None = None, *, keep_hessian: bool = False
     ) -> Policy:
-        """Solve the quadratic model: Newton's for each member whose `costate` is not zero."""
+        """Solve the quadratic model around each path; by default Gauss–Newton's."""
         system, (n_steps, count, m), n = self.system, batch.u.shape, self.system.n_states
-        size, damping = m + n + 1, np.broadcast_to(damping, batch.h.shape)
-        costate = np.zeros((n_steps + 1, count, n)) if costate is None else costate
-        multipliers = self.multipliers(costate)
+        size, curvature = m + n + 1, curvature or Curvature.plain(np.zeros((n_steps, count, n)))
         cost, transition = (np.empty((n_steps, count, rows, size)) for rows in (size, n + 1))
         # A step of length zero changes nothing, and leaves its input alone.
         is_real = batch.h > 0
         cost[~is_real] = np.diag(np.arange(size) < m)
         transition[~is_real] = np.eye(n + 1, size, k=m)
         for block in row_slices(n_steps, count * size**2, _BLOCK_SIZE):
+            tick()
             real = is_real[block]
             cost[block][real], transition[block][real] = self.stages(
-                steps_of(batch, block, real), damping[block][real], multipliers[block][real]
+                steps_of(batch, block, real), curvature.of_steps(block, real)
             )
 
         final = np.zeros((count, n + 1, n + 1))

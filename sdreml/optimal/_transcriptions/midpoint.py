@@ -6,16 +6,16 @@ The rule is stable for stiff systems. For a linear one it has LQR's cost-to-go w
 are, so the error comes from the nonlinearity alone, and the tail can take long steps.
 """
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from ..._utils import Array, or_nan
 from ..._utils.linalg import diagonal, invert_in_place, small_matvec, transposed_copy
-from .._path import Nodes, Path
+from .._path import Batch, Path, flat
 from .._riccati_pass import Policy, Stages
 from . import hamiltonian, mesh
-from .interface import Steps, Transcription
+from .interface import Curvature, Steps, Transcription
 
 
 class Midpoint(Transcription):
@@ -30,7 +30,7 @@ class Midpoint(Transcription):
     def multipliers(self, costate: Array) -> Array:
         return (costate[:-1] + costate[1:]) / 2
 
-    def stages(self, steps: Steps, damping: Array, multipliers: Array) -> Stages:
+    def stages(self, steps: Steps, curvature: Curvature) -> Stages:
         system, dynamics, cost = self.system, self.system.dynamics, self.system.running_cost
         n, m = system.n_states, system.n_controls
         size, Z, U, half = m + n + 1, (steps.start + steps.end) / 2, steps.u, steps.h[:, None] / 2
@@ -49,31 +49,38 @@ class Midpoint(Transcription):
 
         # The step's cost, in (δu, δz, 1).
         H = np.zeros_like(G)
-        H[:, :-1, :-1] = or_nan(cost.convex_hessian, (m + n, m + n), Z, U) / 2
+        H[:, :-1, :-1] = hamiltonian.model_hessian(system, Z, U, curvature) / 2
         H[:, :-1, -1] = H[:, -1, :-1] = or_nan(cost.gradient, (m + n,), Z, U) / 2
-        penalty = damping[:, None, None] * H[:, :m, :m]
-        if (rows := multipliers.any(axis=1)).any():
-            newton = partial(hamiltonian.hessian, system)
-            full = or_nan(newton, (m + n, m + n), Z[rows], U[rows], multipliers[rows])
-            H[rows, :-1, :-1] = full / 2
-        H[:, :m, :m] += penalty
         H *= steps.h[:, None, None]
         # The next state is 2z − x.
         transition = 2 * G[:, m:] - np.eye(n + 1, size, k=m)
         return Stages(cost=transposed_copy(G) @ (H @ G), transition=transition)
 
-    def remesh(self, path: Path, spacing: float) -> Path:
-        return mesh.remesh(self.system, path, spacing)
+    def remesh(self, paths: list[Path], spacing: float) -> list[Path]:
+        return mesh.remesh(self.system, paths, spacing)
 
     def inputs_at(self, X: Array, costate: Array, nearby: Array) -> Array:
         return hamiltonian.best_inputs(self.system, X, costate, nearby)
 
-    def input_jacobian(self, nodes: Nodes, rows: Array, policy: Policy, member: int) -> Array:
+    def input_jacobian(
+        self, policy: Policy, at: tuple[Array, Array], X: Array, U: Array, costate: Array
+    ) -> Array:
         assert policy.hessian is not None
-        return hamiltonian.best_input_jacobian(
-            self.system,
-            nodes.x[rows],
-            nodes.u[rows],
-            costate=nodes.costate[rows],
-            value_hessian=policy.hessian[rows, member],
-        )
+        return hamiltonian.best_input_jacobian(self.system, X, U, costate, policy.hessian[at])
+
+    def tracking_law(self, batch: Batch) -> tuple[Array, Array]:
+        """Gauss–Newton's gains, since they stabilise whether the path is optimal or not."""
+        policy = self.subproblem(batch, keep_hessian=True)
+        assert policy.hessian is not None
+        # A node's input lies between those of its two steps, nearer to the shorter one's.
+        h = np.pad(batch.h, ((1, 1), (0, 0)))[..., None]
+        u = np.concatenate([batch.u[:1], batch.u, batch.u[-1:]])
+        share = h[:-1] / (h[:-1] + h[1:] + 1e-300)
+        inputs = u[:-1] + share * (u[1:] - u[:-1])
+        X, U, costate = flat(batch.x), flat(inputs), flat(policy.costate)
+        # Beside a limit the law aims beyond it, so that it leaves the limit at the right time.
+        unlimited = replace(self.system, limits=None)
+        is_held = flat(~(self.system.is_free(u[:-1]) & self.system.is_free(u[1:])))
+        gains = hamiltonian.best_input_jacobian(unlimited, X, U, 0 * costate, flat(policy.hessian))
+        U = U + is_held * hamiltonian.convex_step(unlimited, X, U, costate)
+        return U.reshape(inputs.shape), np.nan_to_num(gains).reshape(*inputs.shape, -1)

@@ -1,0 +1,214 @@
+"""The stages of one evaluation, the most telling first. Short of time, each does less."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._loops.driver import FINE, ROUGH
+from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback
+from .._loops.outcome import Outcome, total_costs
+from .._system import NOT_AFFINE, System
+from .._utils import Array
+from .._utils.deadline import attempt, paced, seconds_left
+from ..optimal._stack import ROWS_A_SOLVE, Solver, Summary
+from ..problems._building.plant import for_optimum
+from . import _findings
+from ._figures import cost_ratios
+from ._report import Evaluation
+from ._table import LABELS, Remark
+from ._trial import LocalFigures, SDRESample, Trial
+from ._worst import search_worst
+
+# About so many rows of the model and its Jacobians go into one loop.
+_ROWS_A_LOOP = 300
+# The shares of the time left that a row of loops, and the optimum, may take.
+_SHARE_FOR_LOOPS, _SHARE_FOR_OPTIMUM = 0.4, 0.6
+# An optimum from fewer starts than this is not worth dropping the other starts for.
+_LEAST_SOLVED = 10
+# A loop beats the solver if it is cheaper by so many times its own tolerance.
+_CLEARLY = {FINE: 10, ROUGH: 3}
+
+
+class Review:
+    def __init__(
+        self,
+        system: System,
+        trial: Trial,
+        controller: Feedback,
+        starts: Array,
+        *,
+        n_jobs: int | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self.system, self.trial, self.starts, self.n_wanted = system, trial, starts, len(starts)
+        self.yardstick = system if trial.system is system else for_optimum(trial.system)
+        self.solver = Solver(self.yardstick or system, [controller], rng, n_jobs)
+        self.pace = trial.system.seconds_a_row()
+        self.laws = {"controller": controller}
+        self.local = {"controller": trial.local_figures(controller)}
+        self.outcomes: dict[str, Outcome] = {}
+        self.sample: SDRESample | None = None
+        self.scores: dict[str, tuple[float, Array]] = {}
+        self.optima: list[Summary] | None = None
+        self.worst: tuple[Array, float] | None = None
+        #: What there was no time for.
+        self.left_out: list[str] = []
+
+    def run_controller(self) -> None:
+        fitting = _SHARE_FOR_LOOPS * seconds_left() / (_ROWS_A_LOOP * self.pace)
+        count, outcome = int(min(max(fitting, 1), len(self.starts))), None
+        while count and outcome is None:
+            run = partial(self.trial.run, self.laws["controller"], self.starts[:count])
+            outcome, count = attempt(run, _SHARE_FOR_LOOPS if count > 1 else 0.9), count // 4
+        self.outcomes["controller"] = outcome or Outcome(self.starts[:0])
+        self._keep_first(len(self.outcomes["controller"].starts))
+
+    def run_lqr(self) -> None:
+        self._add_row("lqr", LinearFeedback(self.system), _SHARE_FOR_LOOPS)
+
+    def solve(self) -> None:
+        optima = paced(
+            lambda rows: self.solver.summaries(self.starts[rows]),
+            len(self.starts),
+            share=_SHARE_FOR_OPTIMUM,
+            seconds_each=ROWS_A_SOLVE * self.pace,
+        )
+        if not optima or len(optima) < min(_LEAST_SOLVED, len(self.starts)):
+            self.left_out.append("the optimum")
+            return
+        self.optima = optima
+        self._keep_first(len(optima))
+        for name in self.outcomes:
+            self._solve_again_from(name)
+
+    def draw_sdre(self, n_samples: int, rng: np.random.Generator) -> None:
+        self.sample = attempt(
+            partial(SDRESample.draw, self.system, n_samples, rng), _SHARE_FOR_LOOPS
+        )
+        for name in self.outcomes:
+            self._score(name)
+
+    def run_linear(self) -> None:
+        if self.sample is None:
+            self.left_out += ["r²", f"the {LABELS['linear']} row"]
+        else:
+            law = LinearFeedback(self.system, self.sample.linear_gain)
+            self._add_row("linear", law, _SHARE_FOR_LOOPS)
+
+    def run_sdre(self) -> None:
+        self._add_row("sdre", SDREFeedback(self.system), share=0.9)
+
+    def search(self) -> None:
+        def ratios_of(starts: Array) -> Array:
+            costs = total_costs(self.system, self.trial.run(self.laws["controller"], starts))
+            return cost_ratios(costs, _costs(self.solver.summaries(starts))).each
+
+        costs = total_costs(self.system, self.outcomes["controller"])
+        ratios = cost_ratios(costs, self._best).each
+        climb = partial(search_worst, self.system, ratios_of, self.starts, ratios, self.solver.rng)
+        self.worst = attempt(climb)
+        if self.worst is None:
+            self.left_out.append("the search")
+
+    def report(self, at_rest: Array) -> Evaluation:
+        system, outcomes, ours = self.system, self.outcomes, self.outcomes["controller"]
+        rows = {name: self._row(name) for name in outcomes}
+        result = rows.pop("controller")
+        if self.worst is not None:
+            result = replace(
+                result, worst_start=self.worst[0], worst_start_cost_ratio=self.worst[1]
+            )
+        notes = [
+            *self._about_time(),
+            *_findings.about_equilibrium(system, result, at_rest, self.trial),
+            *_findings.about_starts(result, ours),
+            *_findings.about_remainders(system, result),
+            *_findings.about_lqr(system, outcomes),
+            *(_findings.about_search(result) if self.worst else ()),
+            *_findings.about_domain(system, self.starts, ours),
+            *_findings.about_inputs(result),
+            *_findings.about_gaps(result, outcomes, has_scores="controller" in self.scores),
+            *map(Remark, self._remarks(result)),
+        ]
+        return replace(result, baselines=rows, notes=tuple(notes))
+
+    @property
+    def _best(self) -> Array:
+        return np.full(len(self.starts), np.nan) if self.optima is None else _costs(self.optima)
+
+    def _keep_first(self, count: int) -> None:
+        self.starts = self.starts[:count]
+        self.outcomes = {name: outcome.first(count) for name, outcome in self.outcomes.items()}
+
+    def _add_row(self, name: str, law: Feedback, share: float) -> None:
+        def figures() -> tuple[LocalFigures, Outcome]:
+            return self.trial.local_figures(law), self.trial.run(law, self.starts)
+
+        if (found := attempt(figures, share)) is None:
+            self.left_out.append(f"the {LABELS[name]} row")
+            return
+        self.laws[name], (self.local[name], self.outcomes[name]) = law, found
+        self._score(name)
+        self._solve_again_from(name)
+
+    def _score(self, name: str) -> None:
+        if self.sample and (scores := attempt(partial(self.sample.scores, self.laws[name]), 0.5)):
+            self.scores[name] = scores
+
+    def _solve_again_from(self, name: str) -> None:
+        """The optimum is a local one, so a law's loop can beat it, and may lead to a better one."""
+        if self.optima is None or self.yardstick is None:
+            return
+        law, costs = self.laws[name], total_costs(self.system, self.outcomes[name])
+        tolerance = self.trial.tolerance(law)
+        bound = (1 - _CLEARLY[tolerance] * tolerance) * np.nan_to_num(self._best, nan=np.inf)
+        rows = np.flatnonzero(costs < bound)
+        solve = partial(replace(self.solver, laws=[law]).summaries, self.starts[rows])
+        again = attempt(solve, _SHARE_FOR_LOOPS) or [self.optima[row] for row in rows]
+        for row, summary in zip(rows, again):
+            loop = Summary(costs[row], is_converged=False, was_beaten=True)
+            self.optima[row] = (
+                summary._replace(was_beaten=True) if summary.cost <= loop.cost else loop
+            )
+
+    def _row(self, name: str) -> Evaluation:
+        row = self.trial.row(
+            self.outcomes[name], self.local[name], sdre=self.outcomes.get("sdre"), best=self._best
+        )
+        r2, r2_by_input = self.scores.get(name, (np.nan, np.full(self.system.n_controls, np.nan)))
+        row = replace(row, control_r2=r2, control_r2_by_input=r2_by_input)
+        if self.optima is None:
+            return row
+        is_home = np.any([outcome.settled for outcome in self.outcomes.values()], axis=0)
+        n_beaten = sum(summary.was_beaten for summary in self.optima)
+        return replace(row, feasible=np.isfinite(self._best) | is_home, n_beating_optimum=n_beaten)
+
+    def _about_time(self) -> Iterator[str]:
+        if (count := len(self.starts)) < self.n_wanted:
+            yield f"Time ran short, so this report has {count} starts in place of {self.n_wanted}."
+        if self.left_out:
+            yield f"Time ran short, so this report leaves out {', '.join(self.left_out)}."
+
+    def _remarks(self, result: Evaluation) -> Iterator[str]:
+        if not self.system.dynamics.is_affine:
+            yield NOT_AFFINE
+        if self.optima is not None and self.yardstick is None:
+            yield "The optimum is the model's, not the plant's, so a cost can fall below it."
+        if result.n_beating_optimum:
+            yield (
+                f"From {result.n_beating_optimum} starts a loop was cheaper than the solver's "
+                "first answer, so the optimum was solved again from that loop."
+            )
+        if unsure := sum(np.isfinite(s.cost) and not s.is_converged for s in self.optima or ()):
+            yield f"From {unsure} starts the optimum has not converged, and is the best path seen."
+        if self.sample and self.sample.n_failed:
+            yield (
+                f"The SDRE has no solution at {self.sample.n_failed} of {self.sample.n_drawn} "
+                "states drawn; r² leaves them out."
+            )
+
+
+def _costs(summaries: list[Summary]) -> Array:
+    return np.array([summary.cost for summary in summaries])

@@ -1,0 +1,128 @@
+"""From what the search found to one answer a start, which is never dearer than a known loop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._loops.feedback import Feedback, LinearFeedback
+from .._loops.outcome import Loop
+from .._utils import Array
+from . import _nodes
+from ._guesses import Guess, follow_exactly, shortened
+from ._path import Nodes, Path
+from ._refine import Refined, refine
+from ._search import Findings, search
+from ._tracking import track
+from ._transcriptions import Transcription
+
+# Costs closer than this share are the same, to the accuracy of the solver and of a simulation.
+_SAME_COST = 2e-4
+# A coarse path, or a rough loop, is worth a closer look if it is this much below the best answer.
+_CLEARLY_CHEAPER = 0.995
+# The share by which the cost on a model with rounded kinks may differ from the true one.
+_ROUNDING_ERROR = 3e-3
+# No more than so many of a start's paths are refined.
+_MOST_REFINED = 3
+
+
+@dataclass(eq=False)
+class _Best:
+    """The cheapest checked optimum from one start, and the cheapest simulated loop."""
+
+    optimum: Refined | None = None
+    loop: Loop | None = None
+    was_beaten: bool = False
+
+    @property
+    def is_converged(self) -> bool:
+        if self.optimum is None or self.loop is None:
+            return self.optimum is not None
+        return self.optimum.value[0] <= self.loop.cost + _SAME_COST * abs(self.loop.cost)
+
+    @property
+    def cost(self) -> float:
+        optimum = np.inf if self.optimum is None else self.optimum.value[0]
+        return min(optimum, np.inf if self.loop is None else self.loop.cost)
+
+    def offer(self, loop: Loop) -> None:
+        if loop.cost < (np.inf if self.loop is None else self.loop.cost):
+            self.loop = loop
+
+
+def answer(
+    transcription: Transcription,
+    starts: Array,
+    *,
+    known: list[list[Loop]],
+    laws: list[Feedback],
+    rng: np.random.Generator,
+) -> list[Nodes | None]:
+    """Return the best trajectory from each start, or None.
+
+    `known` are accurate loops from each start. `laws` only help to make further guesses.
+    """
+    system, best = transcription.system, [_Best() for _ in starts]
+    known = [[shortened(system, loop) for loop in own] for own in known]
+    found = search(transcription, starts, known=known, laws=laws, rng=rng)
+
+    ranked = [own.ranked() for own in found]
+    for rank in range(_MOST_REFINED):
+        # A path that converges is preferred to one of the same cost that did not.
+        bounds = [own.cost * (_CLEARLY_CHEAPER if own.is_converged else 1.0) for own in best]
+        chosen = [i for i, own in enumerate(ranked) if own[rank:] and own[rank].cost < bounds[i]]
+        _improve(transcription, {i: ranked[i][rank].path for i in chosen}, best)
+
+    for i, loop in _own_loops(transcription, starts, found, best):
+        known[i].append(loop)
+    cheaper = {}
+    for i, loops in enumerate(known):
+        for loop in loops:
+            if loop.cost + _SAME_COST * abs(loop.cost) < best[i].cost:
+                cheaper[i], best[i].was_beaten = loop.path, True
+                best[i].offer(loop)
+    _improve(transcription, cheaper, best)
+    return _as_nodes(transcription, best)
+
+
+def _improve(transcription: Transcription, paths: dict[int, Path], best: list[_Best]) -> None:
+    """Refine a path of some starts. One that fails the checks counts as what it really costs."""
+    results = dict(zip(paths, refine(transcription, list(paths.values()))))
+    is_rounded = transcription.at_level(0).system is not transcription.system
+    unsure = [i for i, result in results.items() if is_rounded or not result.is_converged]
+    for i, loop in zip(unsure, track(transcription, [results[i].path for i in unsure])):
+        best[i].offer(loop)
+        # On the true kinks, the simulated cost is the surer one.
+        ratio = loop.cost / results[i].value[0]
+        is_converged = results[i].is_converged and abs(ratio - 1) < _ROUNDING_ERROR
+        results[i] = results[i]._replace(value=ratio * results[i].value, is_converged=is_converged)
+    for i, result in results.items():
+        optimum = best[i].optimum
+        if result.is_converged and (optimum is None or result.value[0] < optimum.value[0]):
+            best[i].optimum = result
+
+
+def _own_loops(
+    transcription: Transcription, starts: Array, found: list[Findings], best: list[_Best]
+) -> list[tuple[int, Loop]]:
+    """Simulate accurately the guesses that may be better than the answer so far."""
+    lqr, guesses = LinearFeedback(transcription.system), []
+    for i, (findings, own) in enumerate(zip(found, best)):
+        margin = _CLEARLY_CHEAPER if own.is_converged else 1 / _CLEARLY_CHEAPER
+        if findings.guess is not None and findings.guess_cost < margin * own.cost:
+            guesses.append((i, findings.guess))
+        if not own.is_converged:
+            # As a guess it had few steps, and may have been cut short.
+            guesses.append((i, Guess(starts[i], lqr)))
+    loops = follow_exactly(transcription.system, [guess for _, guess in guesses])
+    return [(i, loop) for (i, _), loop in zip(guesses, loops)]
+
+
+def _as_nodes(transcription: Transcription, best: list[_Best]) -> list[Nodes | None]:
+    optima = {i: own.optimum for i, own in enumerate(best) if own.optimum and own.is_converged}
+    loops = {i: own.loop for i, own in enumerate(best) if own.loop and not own.is_converged}
+    nodes = dict(zip(optima, _nodes.of_optima(transcription, list(optima.values()))))
+    nodes |= dict(zip(loops, _nodes.of_loops(transcription, list(loops.values()))))
+    return [
+        nodes[i]._replace(was_beaten=own.was_beaten) if i in nodes else None
+        for i, own in enumerate(best)
+    ]

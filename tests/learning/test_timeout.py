@@ -1,0 +1,85 @@
+"""A timeout bounds the whole call. A clock that runs with the model's calls keeps this exact."""
+
+import time
+
+import _rough
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sdreml import ControlProblem, evaluate, learn_controller, lqr_controller, problems
+from sdreml._loops.ensemble import run_ensemble
+from sdreml._loops.feedback import LinearFeedback
+from sdreml._utils import deadline
+from sdreml._utils.parallel import map_in_order
+from sdreml.problems._problem import system_of
+
+
+@pytest.fixture
+def slow(monkeypatch):
+    """Return a problem whose every call takes a millisecond, and the clock."""
+    clock = [0.0]
+
+    def rate(x, u):
+        clock[0] += 1e-3
+        return [x[1], (np.sin(2 * x[0]) if x[0] < 1e9 else 0) + u[0]]
+
+    problem = ControlProblem.from_ode(rate, 1, 1, (-1, 1))
+    for name in ("monotonic", "perf_counter"):
+        monkeypatch.setattr(time, name, lambda: clock[0])
+    clock[0] = 0.0
+    return problem, clock
+
+
+@pytest.mark.parametrize("timeout", [0.01, 10, 150])
+def test_learning_ends_in_time_and_says_what_it_lacks(slow, timeout):
+    problem, clock = slow
+    result = learn_controller(problem, timeout=timeout, random_state=0)
+    assert clock[0] <= max(timeout, 0.8 * timeout + 5) + 0.5
+    assert not result.converged and "Time ran short" in str(result)
+    assert 0 < len(result.evaluation.starts) < 50 and result.evaluation.stabilized_fraction == 1
+    if timeout < 100:
+        assert_allclose(result.controller([0.5, 0.1]), lqr_controller(problem)([0.5, 0.1]))
+    else:
+        assert "It takes 59 starts to tell" in result.message
+
+
+def test_a_report_with_no_time_for_a_loop_still_has_its_poles(slow):
+    problem, clock = slow
+    report = evaluate(problem, lqr_controller(problem), timeout=0.1)
+    assert clock[0] < 0.2 and report.spectral_abscissa < 0 and not len(report.starts)
+    assert "0 starts in place of 50" in str(report) and "n/a" in str(report)
+
+
+def test_a_loop_that_spins_is_given_up_early():
+    system = system_of(_rough.problem("rotary pendulum"))
+    outcome = run_ensemble(
+        system,
+        LinearFeedback(system),
+        np.array([[0, 3, 0, 0], [0, 0.1, 0, 0]]),
+        tolerance=3e-5,
+        keep_paths=True,
+    )
+    assert outcome.settled.tolist() == [False, True] and outcome.undecided[0]
+    assert len(outcome.log) < 1500
+
+
+def test_workers_stop_too():
+    with deadline.watch(-1.0), pytest.raises(deadline.OutOfTime):
+        list(map_in_order(abs, range(4), n_jobs=2))
+    assert list(map_in_order(abs, range(4), n_jobs=2)) == [0, 1, 2, 3]
+
+
+def test_the_bar_moves_before_the_first_label(monkeypatch):
+    from tqdm import tqdm
+
+    class Seen(BaseException):
+        pass
+
+    def update(bar, n=1):
+        raise Seen
+
+    monkeypatch.setattr(tqdm, "update", update)
+    with pytest.raises(Seen) as caught:
+        learn_controller(problems.cubic_oscillator(), verbose=True)
+    assert "_solve" in [entry.name for entry in caught.traceback]
