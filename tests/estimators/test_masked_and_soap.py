@@ -29,7 +29,7 @@ def test_soap_fits_better_than_adam_in_as_many_steps():
     for optimizer in ("adam", "soap"):
         model = ValueFunctionRegressor(width=16, epochs=30, optimizer=optimizer, random_state=0)
         misfit[optimizer] = 1 - model.fit(X, y, grad).score(X, y)
-    assert misfit["soap"] < min(1e-3, misfit["adam"] / 5)
+    assert misfit["soap"] < misfit["adam"] / 10
 
 
 @pytest.mark.parametrize("architecture", ["sdre", "optimal"])

@@ -138,7 +138,7 @@ class MLPKind(ArchitectureKind):
     peak_rate = 5e-3
 
     def prepare(self, samples: Samples, system: System | None) -> Samples:
-        return samples.map(_rounded)
+        return samples._replace(has_grad=None).map(_rounded)._replace(has_grad=samples.has_grad)
 
     def label_faults(self, samples: Samples, system: System | None, target: Target) -> list[str]:
         faults = mismatches(samples, system, target)
