@@ -273,6 +273,11 @@ class System:
         return None if self.limits is None else self.limits.sides
 
     @property
+    def may_swing(self) -> bool:
+        """Whether it has angles under limited inputs, which may have to be swung up."""
+        return bool(self.set_point.periodic) and self.limits is not None
+
+    @property
     def typical_cost(self) -> float:
         """LQR's cost-to-go from the edge of the domain, summed over the axes: a scale for costs."""
         return np.abs(np.diag(self.lqr.P)) @ self.domain.scale**2

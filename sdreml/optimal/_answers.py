@@ -8,7 +8,7 @@ from .._loops.feedback import Feedback, LinearFeedback
 from .._loops.outcome import Loop
 from .._utils import Array
 from . import _nodes
-from ._guesses import Guess, follow_exactly, shortened
+from ._guesses import Guess, follow_exactly, has_settled, shortened
 from ._path import Nodes, Path
 from ._refine import Refined, refine
 from ._search import Findings, search
@@ -32,6 +32,8 @@ class _Best:
     optimum: Refined | None = None
     loop: Loop | None = None
     was_beaten: bool = False
+    #: Whether the path that was refined last had not settled.
+    ended_early: bool = False
 
     @property
     def is_converged(self) -> bool:
@@ -72,6 +74,10 @@ def answer(
         chosen = [i for i, own in enumerate(ranked) if own[rank:] and own[rank].cost < bounds[i]]
         _improve(transcription, {i: ranked[i][rank].path for i in chosen}, best)
 
+    # A finer grid can show that a path needed more time, which its simulation has had.
+    too_short = {i: own.loop.path for i, own in enumerate(best) if own.loop and own.ended_early}
+    _improve(transcription, too_short, best)
+
     for i, loop in _own_loops(transcription, starts, found, best):
         known[i].append(loop)
     cheaper = {}
@@ -96,7 +102,9 @@ def _improve(transcription: Transcription, paths: dict[int, Path], best: list[_B
         is_converged = results[i].is_converged and abs(ratio - 1) < _ROUNDING_ERROR
         results[i] = results[i]._replace(value=ratio * results[i].value, is_converged=is_converged)
     for i, result in results.items():
-        optimum = best[i].optimum
+        optimum, end = best[i].optimum, result.path.x[-1]
+        is_settled = result.is_converged or has_settled(transcription.system, end, result.value[0])
+        best[i].ended_early = not is_settled
         if result.is_converged and (optimum is None or result.value[0] < optimum.value[0]):
             best[i].optimum = result
 

@@ -6,7 +6,7 @@ where it began, step by step, and so ends at one of many local optima.
 
 import numpy as np
 
-from .._system import Box
+from .._system import Box, System
 from .._utils import Array
 from ._path import Batch, Path, similar_lengths
 from ._transcriptions import Transcription
@@ -15,6 +15,18 @@ from ._transcriptions import Transcription
 _N_VALUES, _LEAST_GAIN = 15, 3e-3
 # Without limits, they span so many of the input's natural units.
 _REACH = 2.0
+# Time constants in a guess that decays. A slower one lingers where the input has lost its effect.
+_N_DECAYS = 20
+
+
+def on_nearest_branch(system: System, path: Path) -> Path:
+    """Return a quick decay under uₑ, from which a descent moves the inputs only as far as it must.
+
+    It halves the cost from one start in seven of a car, where every loop skids.
+    """
+    left = np.exp(-_N_DECAYS * path.t / path.t[-1])[:, None]
+    x = system.shifted(path.x[:1], (left - 1) * system.set_point.offset(path.x[0]))
+    return Path(h=path.h, x=x, u=system.set_point.control_rows(x[1:]))
 
 
 def on_better_branches(transcription: Transcription, paths: list[Path]) -> list[Path | None]:

@@ -18,6 +18,9 @@ _TOLERANCE, _MOST_ITERATIONS = 1e-5, 30
 # The estimated relative errors that the finer grid may have, of the cost and of the costate at the
 # start. Extrapolation then removes nearly all of them.
 _COST_ERROR, _COSTATE_ERROR = 2e-3, 2e-2
+# The cost of a swing-up hardly depends on the timing of its swings, so that shifts from grid to
+# grid, which extrapolation does not foresee. With the usual error, it ends up to 0.5 % too dear.
+_COST_ERROR_OF_SWINGS = 6e-4
 # A path that has not passed with so many times its first steps never does.
 _MOST_GROWTH = 24
 # One that is not stationary is left sooner: when its cost is good to this share, or with so many
@@ -77,7 +80,8 @@ def _checked(system: System, coarse: Iterate, fine: Iterate, order: int) -> Refi
     cost_error = (coarse.cost - fine.cost) / excess
     costate_error = (coarse.costate[0] - fine.costate[0]) * system.domain.scale / excess
     costate_size = np.linalg.norm(fine.costate * system.domain.scale, axis=1).max()
-    if abs(cost_error) > _COST_ERROR * abs(fine.cost) + 1e-18 * system.typical_cost:
+    allowed = _COST_ERROR_OF_SWINGS if system.may_swing else _COST_ERROR
+    if abs(cost_error) > allowed * abs(fine.cost) + 1e-18 * system.typical_cost:
         return None
     if np.linalg.norm(costate_error) > _COSTATE_ERROR * costate_size:
         return None

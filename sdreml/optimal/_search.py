@@ -9,7 +9,7 @@ from .._loops.outcome import Loop
 from .._system import System
 from .._system.ode import input_box
 from .._utils import Array
-from ._branches import on_better_branches
+from ._branches import on_better_branches, on_nearest_branch
 from ._guesses import FAR_ANGLE, Guess, OneWayRound, Pump, follow, has_settled
 from ._path import Path
 from ._sqp import descend
@@ -125,6 +125,12 @@ def search(
 
 def _try_other_branches(transcription: Transcription, found: list[Findings]) -> None:
     leaders = [ranked[0] for own in found if (ranked := own.ranked())]
+    decays = [
+        replace(c, path=on_nearest_branch(transcription.system, c.path), is_finished=False)
+        for c in leaders
+    ]
+    _descend_from(transcription, decays, found)
+    leaders = [found[c.start].ranked()[0] for c in leaders]
     for _ in range(_MOST_SWITCHES):
         paths = on_better_branches(transcription.at_level(0), [c.path for c in leaders])
         switched = [
@@ -167,7 +173,7 @@ def _kicks(
 
 def _swings(system: System, start: Array, pump: Pump) -> list[Guess]:
     """Return swings that set out either way, for angles under limited inputs."""
-    if not system.set_point.periodic or system.limits is None:
+    if not system.may_swing:
         return []
     delay, rest = 1 / np.median(np.abs(system.lqr.poles)), system.set_point.control_at(start)
     kicks = [system.clip(rest + sign * pump.strength) for sign in (1, -1)]

@@ -15,7 +15,7 @@ from sdreml import (
     simulate,
     solve_optimal,
 )
-from sdreml.learning import _models, _rounds
+from sdreml.learning import _models, _rounds, _trainer
 
 
 @pytest.fixture
@@ -77,12 +77,11 @@ def test_states_without_an_sdre_solution_and_infeasible_starts_do_not_stop_it(sm
     assert (report.feasible == (np.abs(report.starts[:, 0]) < 1)).mean() > 0.95
 
 
-def test_a_pipeline_and_a_timeout():
+def test_a_pipeline_is_stopped_in_the_middle_of_a_fit(small_rounds, monkeypatch):
+    monkeypatch.setattr(_trainer, "seconds_left", lambda: 0.5)
     model = ValueFunctionRegressor(width=16, epochs=10**6)
     pipeline = make_gradient_pipeline(StandardScaler(), model)
-    result = learn_controller(
-        problems.cubic_oscillator(), estimator=pipeline, timeout=6, tolerance=1e-9
-    )
+    result = learn_controller(problems.cubic_oscillator(), estimator=pipeline, tolerance=1e-9)
     assert not result.converged and result.history[1]["law"] == "round 1"
 
 
