@@ -22,9 +22,11 @@ FORMAT = "sdreml"
 _MANIFEST = "sdreml.json"
 # We store members uncompressed. This leaves room for a file that another tool has repacked.
 _MOST_EXPANSION = 50
+# Of all members unpacked, and of the manifest, which takes many times its size once parsed.
+_MOST_BYTES, _MOST_MANIFEST_BYTES = 2**31, 2**26
 _SYMPTOMS = (
     *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError),
-    *(EOFError, OSError, SyntaxError, tokenize.TokenError),
+    *(EOFError, MemoryError, OSError, SyntaxError, tokenize.TokenError),
     *(zipfile.BadZipFile, zlib.error, struct.error),
 )
 
@@ -78,6 +80,11 @@ def read_archive(path: PathLike) -> Record:
                 raise foreign
             if declared > _MOST_EXPANSION * size:
                 raise ValueError(f"it declares the absurd size of {declared:,} bytes in {size:,}")
+            if (
+                declared > _MOST_BYTES
+                or archive.getinfo(_MANIFEST).file_size > _MOST_MANIFEST_BYTES
+            ):
+                raise Refusal(f"unpacks to {declared:,} bytes, beyond the limits of a model file.")
             manifest = json.loads(_read_member(archive, _MANIFEST))
             if manifest["format"] != FORMAT:
                 raise foreign
@@ -92,6 +99,13 @@ def read_archive(path: PathLike) -> Record:
             names = [name for name in archive.namelist() if name.endswith(".npy")]
             arrays = {name: _parse_array(_read_member(archive, name)) for name in names}
             return migrate(_decode(manifest, arrays), version)
+
+
+def count_numbers(content: Any) -> int:
+    """Return the size of all the arrays in a tree."""
+    if isinstance(content, dict | list | tuple):
+        return sum(map(count_numbers, content.values() if isinstance(content, dict) else content))
+    return content.size if isinstance(content, np.ndarray) else 0
 
 
 def _read_member(archive: zipfile.ZipFile, name: str) -> bytes:
@@ -141,7 +155,7 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
 def _decode(value: Any, arrays: dict[str, Array]) -> Any:
     match value:
         case {"$array": name}:
-            return arrays[name]
+            return arrays.pop(name)  # once, lest a small file stand for a large law
         case {"$strings": items}:
             return np.array([str(item) for item in items], dtype=object)
         case {"$float": text}:

@@ -35,7 +35,7 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
     content = read_archive(path)
     with reading(path):
         has_problem = content["problem"] is not None
-        law = None if content["law"] is None else rebuild_law(content["law"])
+        law = rebuild_law(content)
     if law is None:
         raise ValueError(
             f"{os.fspath(path)!r} holds a value model with no problem that is affine in u, and "
@@ -50,6 +50,14 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
             raise ValueError("the law reads coefficients, but there is no problem")
         if problem and (problem.n_states, problem.n_controls) != (law.n_states, law.n_controls):
             raise ValueError("the law and the problem differ in size")
+        if (
+            problem
+            and law.computed_inputs
+            and problem.n_parameters != len(law.parameters.low if law.parameters else ())
+        ):
+            raise ValueError("the law and the problem differ in their parameters")
+        if problem and "N" in law.computed_inputs and system_of(problem).coefficients.N is None:
+            raise ValueError("the law reads a cross weight that the problem lacks")
     return Controller(law, optional_system_of(problem))
 
 

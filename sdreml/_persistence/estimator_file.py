@@ -14,7 +14,7 @@ from ..runtime._controller import Controller, deployment_of
 from .archive import read_archive, reading, write_archive
 from .controller_file import problem_from
 from .estimator_record import describe_estimator, rebuild_estimator
-from .law_record import describe_law
+from .law_record import describe_law, rebuild_law
 from .problem_record import describe_problem
 
 
@@ -74,6 +74,7 @@ def load(path: PathLike, problem: ControlProblem | None = None) -> Learner:
     content = read_archive(path)
     with reading(path):
         record, has_problem = content["estimator"], content["problem"] is not None
+        rebuild_law(content)
     if record is None:
         raise ValueError(f"{os.fspath(path)!r} holds only a controller. Use load_controller.")
     if problem is not None and not has_problem:

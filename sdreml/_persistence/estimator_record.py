@@ -1,6 +1,7 @@
 """Regressors, pipelines and their steps as data."""
 
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,14 @@ def _rebuild_pipeline(record: Record, problem: ControlProblem | None) -> Pipelin
         if not isinstance(model, LastStepModel):
             raise ValueError("the pipeline has no frame")
         pipeline.__sdreml_set_frame__(model.frame)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # these rows have no feature names
+            # Steps whose arrays are damaged fail here, and not at the first prediction.
+            pipeline.predict(
+                np.zeros((1, len(model.frame.offset)))
+                if model.system is None
+                else model.system.rest_row[None]
+            )
     return pipeline
 
 

@@ -1,8 +1,18 @@
 """A law as data."""
 
+from typing import Any
+
+import numpy as np
+
 from .._system import Box
+from .._utils import Array
 from ..runtime._law import Law
+from .archive import count_numbers
 from .migrations import Record
+
+_MOST_STEPS = 10_000
+# The entries that all steps read and write may be so many, and so many more for each stored number.
+_LEAST_WORK, _WORK_A_NUMBER = 2**21, 16
 
 
 def describe_law(law: Law) -> Record:
@@ -15,23 +25,45 @@ def describe_law(law: Law) -> Record:
     }
 
 
-def rebuild_law(record: Record) -> Law:
-    """Add the steps one by one, which checks each."""
+def rebuild_law(content: Record) -> Law | None:
+    """Add the steps of a file's law one by one, which checks each."""
+    if (record := content["law"]) is None:
+        return None
     sizes = record["n_states"], record["n_controls"]
     if not all(type(size) is int and 0 < size < 2**24 for size in sizes):
         raise ValueError(f"the law declares the absurd sizes {sizes}")
-    box = record["parameters"] and Box(*record["parameters"])
-    if box and not (
-        box.low.ndim == 1 and box.low.shape == box.high.shape and (box.low < box.high).all()
-    ):
-        raise ValueError("the law's box of parameters is malformed")
+    if not 0 < len(record["steps"]) <= _MOST_STEPS:
+        raise ValueError(f"the law has {len(record['steps']):,} steps, not 1 to {_MOST_STEPS:,}")
+    box = None if record["parameters"] is None else Box(*read_box(record["parameters"], "p"))
     law = Law(sizes[0], sizes[1], box)
+    work_left = _LEAST_WORK + _WORK_A_NUMBER * count_numbers(content)
     for position, step in enumerate(record["steps"]):
         data = dict(step)
         op, sources = data.pop("op"), data.pop("sources")
+        _check_numbers(op, data)
         added = law.input(data["name"]) if op == "input" else law.add(op, *sources, **data)
         if added != position:
             raise ValueError(f"step {position} repeats an input")
+        work_left -= sum(law.steps[i].size for i in (position, *law.steps[position].sources))
+        if work_left < 0:
+            raise ValueError(
+                f"by step {position}, the law's vectors are beyond the limit on their size"
+            )
     if law.steps[-1].size != law.n_controls:
         raise ValueError("the last step does not have the size of u")
     return law
+
+
+def read_box(sides: Any, name: str, size: int | None = None) -> tuple[Array, Array]:
+    low, high = sides
+    is_sound = all(side.dtype.kind == "f" and side.shape == (size or low.size,) for side in sides)
+    if not (is_sound and low.size and (low < high).all()):
+        raise ValueError(f"the box of {name} is malformed")
+    return low, high
+
+
+def _check_numbers(op: str, data: Record) -> None:
+    if op == "clip":
+        read_box((data["low"], data["high"]), "the inputs")
+    elif op in ("linear", "scale") and not all(np.isfinite(part).all() for part in data.values()):
+        raise ValueError("the law has weights that are not finite")

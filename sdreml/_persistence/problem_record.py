@@ -3,6 +3,7 @@
 from .._system import Fingerprint, System
 from ..problems._catalogue.built_in import BUILT_IN
 from ..problems._problem import ControlProblem, system_of
+from .law_record import read_box
 from .migrations import Record
 
 
@@ -25,13 +26,7 @@ def describe_problem(system: System) -> Record:
 
 def rebuild_problem(record: Record) -> ControlProblem | None:
     """Return the problem, or None if it is made of the user's callables."""
-    n, m = (len(part) for part in record["equilibrium"])
-    width = n + (len(record["parameters"][0]) if record["parameters"] else 0)
-    shapes = [record["values"][name].shape[1:] for name in "ABQR"]
-    if shapes != [(n, n), (n, m), (n, n), (m, m)] or record["states"].shape[1:] != (width,):
-        raise ValueError(f"the problem's matrices have the shapes {shapes}")
-    if not all(array.size for array in (record["states"], *record["values"].values())):
-        raise ValueError("the problem's values are missing")
+    n = _checked_size(record)
     if record["built_in"]:
         arguments = record["built_in"]["arguments"]
         if any(size > n for name, size in arguments.items() if name.startswith("n_")):
@@ -45,6 +40,32 @@ def rebuild_problem(record: Record) -> ControlProblem | None:
         N = record["values"]["N"][0] if "N" in record["values"] else None
         return ControlProblem(A, B, Q, R, record["domain"], N=N, **options)
     return None
+
+
+def _checked_size(record: Record) -> int:
+    """Return n, once every field has its type and its shape."""
+    n, m = (len(part) for part in record["equilibrium"])
+    read_box(record["domain"], "the states", n)
+    if record["control_bounds"] is not None:
+        read_box(record["control_bounds"], "the inputs", m)
+    k = 0 if record["parameters"] is None else len(read_box(record["parameters"], "p")[0])
+    values, states = record["values"], record["states"]
+    if not all(
+        part.dtype.kind == "f" for part in (states, *record["equilibrium"], *values.values())
+    ):
+        raise ValueError("the problem holds arrays that are not of floats")
+    matrices = {"A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "N": (n, m)}
+    shapes = {**matrices, "ue": (m, 1)}
+    fits = set("ABQR") <= set(values) and states.shape[1:] == (n + k,) and 0 < len(states) <= 64
+    fits &= all(part.ndim == 1 for part in record["equilibrium"])
+    for name, value in values.items():
+        fits &= value.shape[1:] == shapes.get(name, (n, 1)) and len(value) in (1, len(states))
+    if not fits:
+        found = {name: value.shape for name, value in values.items()}
+        raise ValueError(f"the problem's matrices have the shapes {found}")
+    if not all(type(angle) is int and 0 <= angle < n for angle in record["periodic"]):
+        raise ValueError("the problem's angles are malformed")
+    return n
 
 
 def check_same_problem(record: Record, problem: ControlProblem) -> None:

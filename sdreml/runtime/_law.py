@@ -6,6 +6,7 @@ travel as vectors, row by row. docs/file-format.md defines the operations.
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -77,7 +78,7 @@ class Law:
     def input(self, name: str) -> int:
         if name not in self._inputs:
             self._inputs[name] = len(self.steps)
-            self.steps.append(Step("input", (), {"name": name}, int(np.prod(self._shapes()[name]))))
+            self.steps.append(Step("input", (), {"name": name}, math.prod(self._shapes()[name])))
         return self._inputs[name]
 
     def add(self, op: str, *sources: int, **data: Any) -> int:
@@ -148,8 +149,9 @@ def _output_size(op: str, sizes: list[int], data: dict[str, Any]) -> int:
             index = data["index"]
             if fits((index.size,), "index", kind="i") and 0 <= index.min() <= index.max() < size:
                 return index.size
-        case "activation" | "slope", [size], ["kind"] if data["kind"] in ACTIVATIONS:
-            return size
+        case "activation" | "slope", [size], ["kind"] if isinstance(data["kind"], str):
+            if data["kind"] in ACTIVATIONS:
+                return size
         case "add" | "multiply", [size, other], [] if size == other:
             return size
         case "concat", [_, *_], [] if sum(sizes) < 2**26:
