@@ -44,10 +44,11 @@ def read_timing(
     longest = _FINE_PHASE / _bandwidth(feedback)
     if delay < longest / 10:
         return None
-    # A hold is a delay of half a period, so it makes up the rest.
+    # A hold is a delay of half a period, so it makes up the rest. The state is read in the middle
+    # of each period, so that the first input arrives after exactly the delay.
     n_periods = max(0, math.ceil(delay / longest - 0.5))
     period = delay / (n_periods + 0.5)
-    return Timing(period, n_periods * period)
+    return Timing(period, n_periods * period, since=period / 2)
 
 
 def _bandwidth(feedback: Feedback) -> float:

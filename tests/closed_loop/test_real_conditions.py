@@ -52,7 +52,7 @@ def test_sampled_cost_has_its_closed_form():
 
 def test_delay_by_the_method_of_steps():
     run = simulate(INTEGRATOR, lambda x: -x, [1], 3, delay=1, t_eval=[1, 2, 3])
-    assert_allclose(run.x[:, 0], [1, 0, -0.5], atol=0.02)
+    assert_allclose(run.x[:, 0], [1, 0, -0.5], atol=5e-4)
     late = simulate(
         INTEGRATOR, lambda x: -x, [1], 1.2, sample_time=0.5, delay=0.2, t_eval=[0.1, 0.7, 1.2]
     )
