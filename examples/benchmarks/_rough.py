@@ -1,5 +1,7 @@
 """Models that are hard on a solver: a table, tyres, a weak input and a rotary pendulum."""
 
+import warnings
+
 import numpy as np
 
 from sdreml import ControlProblem
@@ -48,6 +50,12 @@ MODELS = {
 
 
 def problem(name, rate=None):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*looks like a step")  # the weak input does, and is not
+        return _problem(name, rate)
+
+
+def _problem(name, rate):
     own_rate, Q, R, reach, limit, periodic = MODELS[name]
     return ControlProblem.from_ode(
         rate or own_rate,

@@ -50,7 +50,7 @@ class Stacked:
     """NumPy's, on arrays with a row for each slot and a column for each sample."""
 
     def load(self, inputs: Array, constants: Array, n_slots: int) -> Array:
-        slots, n_inputs = np.empty((n_slots, inputs.shape[1])), len(inputs)
+        slots, n_inputs = np.empty((n_slots, inputs.shape[1]), inputs.dtype), len(inputs)
         slots[:n_inputs], slots[n_inputs : n_inputs + len(constants)] = inputs, constants[:, None]
         return slots
 

@@ -8,47 +8,97 @@ from typing import Any
 import numpy as np
 
 from .operations import OPERATIONS
-from .symbols import Scalar, Symbol, Untraceable, apply, remainder, where
+from .symbols import (
+    Scalar,
+    Symbol,
+    Untraceable,
+    apply,
+    as_number,
+    closed,
+    compare,
+    floor_divide,
+    is_tame,
+    nearest_integer,
+    negation,
+    remainder,
+    truth,
+    where,
+)
 
 
 def _clip(x: Any, low: Any, high: Any) -> Scalar:
     return apply("minimum", apply("maximum", x, low), high)
 
 
+def ignoring_nan(op: str, kept: Any, other: Any) -> Scalar:
+    """Return the minimum or the maximum, or `kept` where `other` is NaN."""
+    if not is_tame(as_number(other)):
+        other = where(
+            apply("equal", other, other), other, math.inf if op == "minimum" else -math.inf
+        )
+    return closed(op, kept, other)
+
+
+def _of_numbers(op: str, a: Any, b: Any) -> Scalar:
+    """NumPy's fmin and fmax."""
+    either = ignoring_nan(op, a, b)
+    return either if is_tame(as_number(a)) else where(apply("equal", a, a), either, b)
+
+
+def _copysign(x: Any, y: Any) -> Scalar:
+    # The reciprocal shows the sign of a zero.
+    is_negative = apply("less", y, 0) + apply("equal", y, 0) * apply(
+        "less", apply("divide", 1, y), 0
+    )
+    return apply("absolute", x) * (1 - 2 * is_negative)
+
+
+def ieee_remainder(a: Any, b: Any) -> Scalar:
+    """The one nearest to zero, as `math` and CasADi have it."""
+    rest = apply("fmod", a, 2 * b)
+    return rest - b * nearest_integer(apply("divide", rest, b))
+
+
 #: By the name of NumPy's or SciPy's ufunc.
 ELEMENTWISE: dict[str, Callable[..., Any]] = {name: partial(apply, name) for name in OPERATIONS}
+ELEMENTWISE |= {name: partial(closed, name) for name in ("add", "multiply", "minimum", "maximum")}
+ELEMENTWISE |= {name: partial(compare, name) for name in ("less", "less_equal", "equal")}
 ELEMENTWISE |= {
     "positive": lambda x: x,
     "conjugate": lambda x: x,
     "fabs": partial(apply, "absolute"),
     "float_power": partial(apply, "power"),
-    "fmin": partial(apply, "minimum"),
-    "fmax": partial(apply, "maximum"),
+    "fmin": partial(_of_numbers, "minimum"),
+    "fmax": partial(_of_numbers, "maximum"),
     "clip": _clip,
     "remainder": remainder,
+    "floor_divide": floor_divide,
     "square": lambda x: x * x,
     "reciprocal": lambda x: apply("divide", 1, x),
     "cbrt": lambda x: apply("sign", x) * abs(x) ** (1 / 3),
     "hypot": lambda *sides: apply("sqrt", sum(side * side for side in sides)),
-    "copysign": lambda x, y: abs(x) * (1 - 2 * apply("less", y, 0)),
+    "copysign": _copysign,
     "heaviside": lambda x, at_zero: apply("less", 0, x) + at_zero * apply("equal", x, 0),
     "ceil": lambda x: -apply("floor", -x),
+    "trunc": lambda x: apply("sign", x) * apply("floor", abs(x)),
+    "rint": nearest_integer,
     "exp2": lambda x: apply("power", 2, x),
     "log2": lambda x: apply("log", x) / math.log(2),
     "log10": lambda x: apply("log", x) / math.log(10),
     "logaddexp": lambda x, y: apply("maximum", x, y) + apply("log1p", apply("exp", -abs(x - y))),
-    "expit": lambda x: 0.5 + 0.5 * apply("tanh", x / 2),
-    "arcsinh": lambda x: apply("log", x + apply("sqrt", x * x + 1)),
-    "arccosh": lambda x: apply("log", x + apply("sqrt", x * x - 1)),
-    "arctanh": lambda x: (apply("log1p", x) - apply("log1p", -x)) / 2,
+    "expit": lambda x: apply("divide", 1, 1 + apply("exp", -x)),
     **dict.fromkeys(("deg2rad", "radians"), lambda x: x * (math.pi / 180)),
     **dict.fromkeys(("rad2deg", "degrees"), lambda x: x * (180 / math.pi)),
-    "greater": lambda x, y: apply("less", y, x),
-    "greater_equal": lambda x, y: apply("less_equal", y, x),
-    "not_equal": lambda x, y: 1 - apply("equal", x, y),
-    **dict.fromkeys(("logical_not", "invert"), lambda x: apply("equal", x, 0)),
-    **dict.fromkeys(("logical_and", "bitwise_and"), partial(apply, "multiply")),
-    **dict.fromkeys(("logical_or", "bitwise_or"), partial(apply, "maximum")),
+    "greater": lambda x, y: compare("less", y, x),
+    "greater_equal": lambda x, y: compare("less_equal", y, x),
+    "isnan": lambda x: negation(apply("equal", x, x)),
+    "isfinite": lambda x: compare("less", abs(x), math.inf),
+    **dict.fromkeys(("not_equal", "bitwise_xor"), lambda x, y: negation(apply("equal", x, y))),
+    **dict.fromkeys(("logical_not", "invert"), negation),
+    **dict.fromkeys(("logical_and", "bitwise_and"), lambda x, y: truth(truth(x) * truth(y))),
+    **dict.fromkeys(
+        ("logical_or", "bitwise_or"), lambda x, y: truth(closed("maximum", truth(x), truth(y)))
+    ),
     "where": where,
 }
 
@@ -62,8 +112,27 @@ class SymbolArray(np.ndarray):
     def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:  # type: ignore[override]
         if not has_symbols(self):
             return promote(demote(self).astype(dtype))
+        if np.dtype(demote(dtype)) == bool:
+            return each("not_equal", self, 0)
         check_dtype(dtype)
-        return self.copy()
+        return as_numbers(self)
+
+    def round(self, decimals: int = 0, out: None = None) -> Any:  # type: ignore[override]
+        return each("rint", self * 10.0**decimals) / 10.0**decimals
+
+    def tolist(self) -> Any:
+        for item in self.flat:
+            if isinstance(item, Symbol):
+                item.item()
+        return plain(self).tolist()
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        """It stands for an array of floats, which turns truth values into numbers."""
+        super().__setitem__(key, as_numbers(value) if has_symbols(value) else value)
+
+
+def as_numbers(value: Any) -> Any:
+    return promote(np.frompyfunc(as_number, 1, 1)(plain(value)))
 
 
 def check_dtype(dtype: Any) -> None:
@@ -117,11 +186,13 @@ def each(name: str, *inputs: Any) -> Any:
 
 def _run_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     (out,) = options.pop("out", (None,))
-    if not has_symbols(inputs):
+    if not has_symbols(inputs) and method != "at":
         options = {key: value for key, value in options.items() if value is not np.dtype(object)}
         result = promote(getattr(ufunc, method)(*demote(inputs), **options))
     elif options.get("where", True) is not True:
         raise Untraceable("it passes where= to a NumPy function. Use np.where")
+    elif method == "at":
+        raise Untraceable(f"it uses np.{ufunc.__name__}.at. Write that with indices or a matrix")
     elif ufunc is np.matmul:
         result = _matmul(*map(plain, inputs))
     elif method == "__call__":
@@ -130,7 +201,8 @@ def _run_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: An
         result = _reduce(ufunc.__name__, plain(inputs[0]), **options)
     else:
         rule = np.frompyfunc(ELEMENTWISE[ufunc.__name__], 2, 1)
-        result = promote(getattr(rule, method)(*map(plain, inputs), **options))
+        numbers = (plain(as_numbers(item)) for item in inputs)
+        result = promote(getattr(rule, method)(*numbers, **options))
     if out is None:
         return result
     out[...] = result
@@ -141,6 +213,7 @@ def _reduce(name: str, array: np.ndarray, axis: Any = 0, keepdims: bool = False,
     axes = np.arange(array.ndim) if axis is None else np.atleast_1d(axis) % array.ndim
     kept = [size for i, size in enumerate(array.shape) if i not in axes]
     rows = np.moveaxis(array, axes.tolist(), list(range(len(axes)))).reshape(-1, *kept)
+    rows = plain(as_numbers(rows)) if name == "add" else rows
     # In pairs, which keeps the graph shallow.
     while (half := len(rows) // 2) > 0:
         sums = plain(each(name, rows[:half], rows[half : 2 * half]))

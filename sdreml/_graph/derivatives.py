@@ -22,18 +22,22 @@ def _share_if_less(a: Scalar, b: Scalar) -> Scalar:
 
 def _power_slope(y: Scalar, a: Scalar, b: Scalar) -> Scalar:
     slope = b * apply("power", a, b - 1)
-    return slope if not isinstance(b, Symbol) and b >= 1 else apply("gate", a, slope)
+    if not isinstance(b, Symbol) and b >= 1:
+        return slope
+    return apply("gate", apply("absolute", a) + apply("equal", b, 1), slope)
 
 
 _IF_LESS = _times(lambda y, a, b: _share_if_less(a, b))
 _IF_GREATER = _times(lambda y, a, b: _share_if_less(b, a))
+# Those with a kink or a jump where their argument is zero, or their two arguments are equal.
+_KINKED = ("absolute", "sign", "sqrt", "minimum", "maximum", "less", "less_equal", "equal")
 # A rule for each argument; None where the result does not change with it.
 _RULES: dict[str, tuple[Rule | None, ...]] = {
     "add": (lambda d, *_: d, lambda d, *_: d),
     "subtract": (lambda d, *_: d, lambda d, *_: -d),
     "multiply": (_times(lambda y, a, b: b), _times(lambda y, a, b: a)),
     "divide": (lambda d, y, a, b: apply("divide", d, b), _times(lambda y, a, b: -y / b)),
-    "power": (_times(_power_slope), _times(lambda y, a, b: y * apply("log", a))),
+    "power": (_times(_power_slope), _times(lambda y, a, b: apply("gate", y, y * apply("log", a)))),
     "arctan2": (
         _times(lambda y, a, b: b / (a * a + b * b)),
         _times(lambda y, a, b: -a / (a * a + b * b)),
@@ -60,6 +64,11 @@ _RULES: dict[str, tuple[Rule | None, ...]] = {
     "sinh": (_times(lambda y, a: apply("cosh", a)),),
     "cosh": (_times(lambda y, a: apply("sinh", a)),),
     "tanh": (_times(lambda y, a: 1 - y * y),),
+    "arcsinh": (_times(lambda y, a: 1 / apply("cosh", y)),),
+    "arccosh": (_times(lambda y, a: 1 / apply("sinh", y)),),
+    "arctanh": (_times(lambda y, a: 1 / (1 - a * a)),),
+    "fmod": (lambda d, *_: d, _times(lambda y, a, b: (y - a) / b)),
+    "erfc": (_times(lambda y, a: -2 / math.sqrt(math.pi) * apply("exp", -a * a)),),
     "erf": (_times(lambda y, a: 2 / math.sqrt(math.pi) * apply("exp", -a * a)),),
 }
 
@@ -69,6 +78,28 @@ def jacobian(results: Sequence[Scalar], variables: Sequence[Symbol]) -> np.ndarr
 
     Each node carries only the derivatives that are not zero, so a sparse model stays cheap.
     """
+    slopes = _forward(results, variables)
+    matrix = np.full((len(results), len(variables)), 0.0, object)
+    for i, result in enumerate(results):
+        for j, slope in slopes.get(result.number, {}).items() if isinstance(result, Symbol) else ():
+            matrix[i, j] = slope
+    return matrix
+
+
+def on_a_kink(results: Sequence[Scalar], variables: Sequence[Symbol]) -> Scalar:
+    """Return an expression that is not zero where the variables can tip a choice in the results."""
+    slopes, ties = _forward(results, variables), 0.0
+    for node in _ancestors(results):
+        moves = any(isinstance(a, Symbol) and slopes.get(a.number) for a in node.arguments)
+        if node.op in _KINKED and moves:
+            ties = apply("add", ties, apply("equal", *(*node.arguments, 0.0)[:2]))  # type: ignore[assignment]
+    return ties
+
+
+def _forward(
+    results: Sequence[Scalar], variables: Sequence[Symbol]
+) -> dict[int, dict[int, Scalar]]:
+    """Return the derivatives of each node, by its number and then by that of the variable."""
     slopes: dict[int, dict[int, Scalar]] = {v.number: {j: 1.0} for j, v in enumerate(variables)}
     for node in _ancestors(results):
         if node.op == "input":
@@ -78,11 +109,7 @@ def jacobian(results: Sequence[Scalar], variables: Sequence[Symbol]) -> np.ndarr
             if rule is not None and isinstance(argument, Symbol):
                 for j, slope in slopes.get(argument.number, {}).items():
                     own[j] = own.get(j, 0.0) + rule(slope, node, *node.arguments)
-    matrix = np.full((len(results), len(variables)), 0.0, object)
-    for i, result in enumerate(results):
-        for j, slope in slopes.get(result.number, {}).items() if isinstance(result, Symbol) else ():
-            matrix[i, j] = slope
-    return matrix
+    return slopes
 
 
 def _ancestors(results: Sequence[Scalar]) -> Iterator[Symbol]:

@@ -6,6 +6,7 @@ A model file names them, so an entry may be added but never changed.
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,10 +26,10 @@ def _gate(condition: Array, value: Array, out: Array) -> None:
     out[...] = np.where(condition != 0, value, 0.0)
 
 
-def _erf(value: Array, out: Array) -> None:
-    from scipy.special import erf
+def _special(name: str, value: Array, out: Array) -> None:
+    import scipy.special
 
-    erf(value, out=out)
+    getattr(scipy.special, name)(value, out=out)
 
 
 OPERATIONS = {
@@ -48,8 +49,8 @@ OPERATIONS = {
     "gate": Operation(2, _gate, lambda a, b: b if a else 0.0),
     "negative": Operation(1, np.negative, operator.neg),
     "absolute": Operation(1, np.absolute, abs),
-    "sign": Operation(1, np.sign, lambda a: 1.0 if a > 0 else -1.0 if a < 0 else a),
-    "floor": Operation(1, np.floor, lambda a: float(math.floor(a))),
+    "sign": Operation(1, np.sign, lambda a: 1.0 if a > 0 else -1.0 if a < 0 else abs(a)),
+    "floor": Operation(1, np.floor, lambda a: math.copysign(math.floor(a), a)),
     "sqrt": Operation(1, np.sqrt, math.sqrt),
     "exp": Operation(1, np.exp, math.exp),
     "expm1": Operation(1, np.expm1, math.expm1),
@@ -64,5 +65,15 @@ OPERATIONS = {
     "sinh": Operation(1, np.sinh, math.sinh),
     "cosh": Operation(1, np.cosh, math.cosh),
     "tanh": Operation(1, np.tanh, math.tanh),
-    "erf": Operation(1, _erf, math.erf),
+    "erf": Operation(1, partial(_special, "erf"), math.erf),
+    "erfc": Operation(1, partial(_special, "erfc"), math.erfc),
+    "arcsinh": Operation(1, np.arcsinh, math.asinh),
+    "arccosh": Operation(1, np.arccosh, math.acosh),
+    "arctanh": Operation(1, np.arctanh, math.atanh),
+    "fmod": Operation(2, np.fmod, math.fmod),
 }
+
+
+#: Those that can be NaN or infinite for moderate arguments, and on which `math` then raises.
+PARTIAL = {"divide", "power", "fmod", "sqrt", "exp", "expm1", "log", "log1p", "sinh", "cosh"}
+PARTIAL |= {"arcsin", "arccos", "arccosh", "arctanh"}

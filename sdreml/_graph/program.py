@@ -53,7 +53,8 @@ class Program:
         indices = (self.left, self.right, self.outputs)
         is_sound = (
             type(self.n_inputs) is int
-            and self.constants.ndim == self.outputs.ndim == 1
+            and self.constants.dtype.kind == "f"
+            and self.constants.ndim == self.outputs.ndim == self.ops.ndim == 1
             and self.left.shape == self.right.shape == self.ops.shape == slots.shape
             and all(index.dtype.kind == "i" and (index >= 0).all() for index in indices)
             and (np.maximum(self.left, self.right) < slots).all()
@@ -62,6 +63,11 @@ class Program:
         )
         if not is_sound:
             raise ValueError("an expression graph is malformed")
+
+    def is_like(self, other: Program) -> bool:
+        names = ("ops", "left", "right", "outputs")
+        is_wired_alike = all(np.array_equal(getattr(self, k), getattr(other, k)) for k in names)
+        return is_wired_alike and np.array_equal(self.constants, other.constants, equal_nan=True)
 
     @property
     def constant(self) -> Array | None:
@@ -90,7 +96,9 @@ class Program:
         n_slots = self._first_result + len(self.ops)
         with np.errstate(all="ignore"):
             for run in row_slices(len(rows), min(n_slots, _RUN_SIZE // _LEAST_ROWS), _RUN_SIZE):
-                result[run, self._varying] = self.run(STACKED, rows[run].T, wanted).T
+                result[run, self._varying] = self.run(
+                    STACKED, np.asarray(rows[run].T, float), wanted
+                ).T
         return result
 
     def substitute(self, inputs: Sequence[Scalar] | Array) -> list[Scalar]:

@@ -5,36 +5,48 @@ NumPy for every thread. So the function's code is given other surroundings inste
 global name, closure and attribute leads to a stand-in. The originals are only read.
 """
 
+import array
 import builtins
+import collections
+import contextlib
+import copy
 import enum
 import functools
 import inspect
-import sys
+import io
+import logging
+import queue
 import types
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from .arrays import StandIn, check_dtype, demote, has_symbols, plain, promote
+from .arrays import StandIn, promote
+from .classes import Classes, can_be_copied
 from .functions import REPLACEMENTS
-from .symbols import Symbol, Untraceable
+from .handlers import SWALLOWED
+from .stand_ins import Library, Sink, Sparse, is_instance, is_library
+from .symbols import Symbol
 
-# Code of these is called as it is. All other Python code is copied.
-_LIBRARIES = {"numpy", "scipy", "pandas", "torch", "jax", "casadi", *sys.stdlib_module_names}
-# Of those, these work on object arrays, as far as they do not branch.
-_TOLERANT = ("numpy", "functools", "_functools", "_operator", "itertools", "copy")
 # Larger arrays and containers are data, whose entries are left as they are.
 _MOST_ENTRIES = 10**5
+_CONTAINERS = (dict, list, tuple, set, collections.deque, array.array, bytearray)
+_SINKS = (logging.Logger, logging.LoggerAdapter, queue.Queue, queue.SimpleQueue, io.IOBase)
 
 
 class Sandbox:
     def __init__(self) -> None:
         self._copies: dict[int, tuple[Any, Any]] = {}
+        #: Why the graph is not the function, though no exception came out of that.
+        self.swallowed: list[str] = []
+        self._classes = Classes(self.translate)
         self._builtins = {
             **vars(builtins),
-            **{name: _Library(getattr(builtins, name)) for name in ("float", "min", "max")},
-            "isinstance": _is_instance,
+            **{name: Library(getattr(builtins, name)) for name in ("float", "min", "max")},
+            "isinstance": is_instance,
+            "print": lambda *arguments, **options: None,
             "__import__": lambda *args, **options: self.translate(__import__(*args, **options)),
         }
 
@@ -51,39 +63,81 @@ class Sandbox:
             return value
         if isinstance(value, np.ndarray):
             return promote(value.copy()) if value.size <= _MOST_ENTRIES else value
-        if isinstance(value, dict | list | tuple):
+        if isinstance(value, Symbol):
+            return value
+        if scipy.sparse.issparse(value):
+            return Sparse(value)
+        if isinstance(value, _CONTAINERS):
             return self._container(value)
         if isinstance(value, functools.partial):
             parts = self.translate((value.func, *value.args))
             return functools.partial(*parts, **self.translate(value.keywords))
-        if isinstance(value, types.MethodType) and not _is_library(value.__func__):
+        if isinstance(value, types.MethodType) and not is_library(value.__func__):
             return types.MethodType(self.translate(value.__func__), self.translate(value.__self__))
-        if isinstance(value, types.FunctionType) and not _is_library(value):
+        if isinstance(value, types.FunctionType) and not is_library(value):
             return self._function(value)
         if isinstance(value, type):
-            return _Library(value) if value in REPLACEMENTS else value
+            return Library(value) if value in REPLACEMENTS else self._class(value)
         if value is np.r_ or value is np.c_:
-            return _Library(value)
-        if isinstance(value, types.ModuleType | types.SimpleNamespace) or not _is_library(value):
+            return Library(value)
+        if isinstance(value, types.ModuleType | types.SimpleNamespace):
             return _Object(value, self)
-        return _Library(value) if callable(value) else value
+        if not is_library(value):
+            return self._instance(value)
+        if isinstance(value, _SINKS):
+            return Sink()
+        return Library(value) if callable(value) else value
+
+    def _class(self, original: type) -> type:
+        if is_library(original) or not can_be_copied(original):
+            return original
+        copied = self._classes.empty_copy(original)
+        # Before its members, which may lead back to it.
+        self._copies[id(original)] = original, copied
+        self._classes.fill(copied, original, keep=is_library)
+        return copied
+
+    def _instance(self, original: Any) -> Any:
+        kind = self.translate(type(original))
+        if kind is not type(original):
+            with contextlib.suppress(TypeError):  # it is built on a library's own structure
+                return self._classes.with_attributes(object.__new__(kind), original)
+        return _Object(original, self)
 
     def _container(self, value: Any) -> Any:
-        if len(value) > _MOST_ENTRIES or (hasattr(value, "__dict__") and isinstance(value, dict)):
-            return value
+        """Even one that is too large to look through is copied, since it may be written to."""
+        translate = self.translate if len(value) <= _MOST_ENTRIES else lambda item: item
+        kind = self.translate(type(value))
+        if isinstance(value, tuple):
+            items = [translate(item) for item in value]
+            return tuple.__new__(kind, items) if hasattr(value, "_fields") else tuple(items)
+        if kind is type(value):
+            new = copy.copy(value)
+        else:
+            new = self._classes.with_attributes(kind.__new__(kind), value)
+        # Before its items, which may lead back to it.
+        self._copies[id(value)] = value, new
         if isinstance(value, dict):
-            return {key: self.translate(item) for key, item in value.items()}
-        items = [self.translate(item) for item in value]
-        kind = type(value) if type(value) in (list, tuple) else tuple
-        return getattr(value, "_make", kind)(items)
+            for key, item in value.items():
+                new[key] = translate(item)
+        elif isinstance(value, list | collections.deque):
+            new.clear()
+            new.extend(translate(item) for item in value)
+        return new
 
     def _function(self, original: types.FunctionType) -> types.FunctionType:
         cells = original.__closure__ or ()
         new_cells = tuple(types.CellType() for _ in cells)
-        names = _Names(original.__globals__, self.translate, __builtins__=self._builtins)
+        names = _Names(
+            original.__globals__,
+            self.translate,
+            __builtins__=self._builtins,
+            **{SWALLOWED: self.swallowed},
+        )
         function = types.FunctionType(original.__code__, names, closure=new_cells)
         # Before its surroundings, which may lead back to it.
         self._copies[id(original)] = original, function
+        function.__dict__.update(self.translate(vars(original)) if vars(original) else {})
         function.__defaults__ = self.translate(original.__defaults__)
         function.__kwdefaults__ = self.translate(original.__kwdefaults__)
         for new_cell, cell in zip(new_cells, cells):
@@ -122,53 +176,3 @@ class _Object(StandIn):
 
     def __getitem__(self, key: Any) -> Any:
         return self.__getattr__("__getitem__")(key)
-
-
-class _Library(StandIn):
-    """A library's function: itself on plain numbers, and its replacement on symbols."""
-
-    def __init__(self, original: Any) -> None:
-        self.unwrapped = original
-
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
-        function = self.unwrapped
-        arguments = tuple(list(item) if inspect.isgenerator(item) else item for item in arguments)
-        if not has_symbols([arguments, list(options.values())]) and "out" not in options:
-            plain_options = {name: demote(value) for name, value in options.items()}
-            return promote(function(*demote(arguments), **plain_options))
-        if function.__hash__ and function in REPLACEMENTS:
-            return promote(REPLACEMENTS[function](*arguments, **options))
-        check_dtype(options.pop("dtype", None))
-        if isinstance(function, np.ufunc) or function in (np.sum, np.prod, np.max, np.min, np.mean):
-            arguments = (promote(plain(arguments[0])), *arguments[1:])
-        elif _package(function) not in _TOLERANT:
-            name = getattr(function, "__qualname__", type(function).__name__)
-            raise Untraceable(f"it passes the state to {name}. Write that step in NumPy")
-        return promote(function(*arguments, **options))
-
-    def __getattr__(self, name: str) -> Any:
-        found = getattr(self.unwrapped, name)
-        return _Library(found) if callable(found) else found
-
-    def __getitem__(self, items: Any) -> Any:
-        """Serves ``np.r_`` and ``np.c_``."""
-        return promote(self.unwrapped[items])
-
-
-def _is_instance(value: Any, kinds: Any) -> bool:
-    value = 0.0 if isinstance(value, Symbol) else value
-    return isinstance(value.unwrapped if isinstance(value, StandIn) else value, demote(kinds))
-
-
-def _package(value: Any) -> str:
-    owner = getattr(value, "__self__", None)
-    if isinstance(owner, np.ufunc):
-        return "numpy"
-    module = getattr(value, "__module__", None) or type(value).__module__
-    return str(module).partition(".")[0]
-
-
-def _is_library(value: Any) -> bool:
-    if isinstance(value, types.FunctionType) and not value.__module__:
-        return False  # made by exec, as SymPy's lambdify does
-    return isinstance(value, np.ufunc) or _package(value) in _LIBRARIES

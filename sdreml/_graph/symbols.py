@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from .operations import OPERATIONS
+from .handlers import note_if_guarded
+from .operations import OPERATIONS, PARTIAL
 
 Scalar: TypeAlias = "Symbol | float"
+_GUARDED = (
+    "it catches an exception that some states may raise, and a graph would give NaN there. Guard "
+    "the argument with np.where, np.clip or max in place of the `try`"
+)
 _COMMUTATIVE = ("add", "multiply", "minimum", "maximum", "equal")
 
 
 class Untraceable(Exception):
     """Says why a function cannot be a graph, and what to change."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        note_if_guarded(reason)
 
 
 class Graph:
@@ -25,9 +35,16 @@ class Graph:
         self.nodes: list[Symbol] = []
         self._known: dict[tuple[Any, ...], Symbol] = {}
         self._most_nodes = most_nodes
+        #: Whether the function has made Python's own floats, whose truth values add up as numbers.
+        self.has_python_floats = False
 
     def node(self, op: str, *arguments: Scalar) -> Symbol:
-        keys = [(item.number,) if isinstance(item, Symbol) else item for item in arguments]
+        if _can_fail(op, arguments):
+            note_if_guarded(_GUARDED)
+        # Zero has a sign, which == does not see.
+        keys = [
+            (item.number,) if isinstance(item, Symbol) else item or str(item) for item in arguments
+        ]
         key = (op, frozenset(keys)) if op in _COMMUTATIVE else (op, *keys)
         if key not in self._known:
             if len(self.nodes) >= self._most_nodes:
@@ -43,9 +60,19 @@ class Graph:
         return self.node("input", float(position))
 
 
+def _can_fail(op: str, arguments: tuple[Scalar, ...]) -> bool:
+    return op in PARTIAL and (op not in ("divide", "fmod") or isinstance(arguments[1], Symbol))
+
+
+def as_number(item: Any) -> Scalar:
+    return (
+        item.node if isinstance(item, Truth) else item if isinstance(item, Symbol) else float(item)
+    )
+
+
 def apply(op: str, *arguments: Any) -> Scalar:
     """Return op(arguments), worked out as far as the constants among them allow."""
-    items = [item if isinstance(item, Symbol) else float(item) for item in arguments]
+    items = [item if type(item) is Symbol else as_number(item) for item in arguments]
     graph = next((item.graph for item in items if isinstance(item, Symbol)), None)
     if graph is None:
         try:
@@ -68,7 +95,7 @@ def _simplified(op: str, a: Scalar, b: Scalar) -> Scalar | None:
             return b
         case ("add" | "subtract", _, 0) | ("multiply" | "divide" | "power", _, 1):
             return a
-        case ("subtract", 0, _) | ("multiply", -1, _):
+        case "multiply", -1, _:
             return apply("negative", b)
         case "multiply", _, -1:
             return apply("negative", a)
@@ -90,8 +117,49 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Scalar:
     return apply("add", apply("gate", condition, if_true), otherwise)
 
 
+def compare(op: str, a: Any, b: Any) -> Scalar:
+    return _as_truth(apply(op, a, b))
+
+
+def truth(value: Any) -> Scalar:
+    return value if isinstance(value, Truth) else negation(compare("equal", value, 0))
+
+
+def negation(value: Any) -> Scalar:
+    return compare("equal", value, 0)
+
+
+def closed(op: str, a: Any, b: Any) -> Scalar:
+    """Apply an operation that NumPy keeps within the truth values, so that True + True is True."""
+    if not all(isinstance(item, Truth | bool | np.bool_) for item in (a, b)):
+        return apply(op, a, b)
+    if op == "add" and any(isinstance(i, Truth) and i.graph.has_python_floats for i in (a, b)):
+        raise Untraceable(
+            "it adds two truth values, which is 1 in NumPy and 2 in Python. Write a | b, or "
+            "1.0 * a + b"
+        )
+    return _as_truth(apply("maximum" if op == "add" else op, a, b))
+
+
+def _as_truth(value: Scalar) -> Scalar:
+    return Truth(value) if isinstance(value, Symbol) else value
+
+
 def remainder(a: Any, b: Any) -> Scalar:
-    return a - b * apply("floor", a / b)
+    """Python's, with the sign of b."""
+    rest = apply("fmod", a, b)
+    return rest + apply("gate", apply("less", apply("multiply", rest, apply("sign", b)), 0), b)
+
+
+def floor_divide(a: Any, b: Any) -> Scalar:
+    return apply("floor", apply("divide", a - remainder(a, b), b) + 0.5)
+
+
+def nearest_integer(a: Any) -> Scalar:
+    """Halves go to the even one."""
+    below = apply("floor", a)
+    rest, is_odd = a - below, apply("absolute", apply("fmod", below, 2))
+    return below + apply("less", 0.5, rest) + apply("equal", rest, 0.5) * is_odd
 
 
 def _operator(rule: Callable[[Any, Any], Scalar]) -> Callable[[Symbol, Any], Any]:
@@ -109,7 +177,7 @@ def _operator(rule: Callable[[Any, Any], Scalar]) -> Callable[[Symbol, Any], Any
 class Symbol:
     """One node of a graph: `op` applied to `arguments`, which are earlier nodes or floats."""
 
-    __slots__ = ("arguments", "graph", "number", "op")
+    __slots__ = ("arguments", "graph", "is_tame", "number", "op")
     #: arrays.py supplies these two, since it builds on this class.
     as_array: Callable[[Any], Any]
     __array_ufunc__: Callable[..., Any]
@@ -117,10 +185,17 @@ class Symbol:
 
     def __init__(self, graph: Graph, number: int, op: str, arguments: tuple[Scalar, ...]) -> None:
         self.graph, self.number, self.op, self.arguments = graph, number, op, arguments
+        #: Whether it is finite for all moderate inputs.
+        is_bounded = op in ("less", "less_equal", "equal")
+        self.is_tame: bool = is_bounded or (
+            not _can_fail(op, arguments) and all(map(is_tame, arguments))
+        )
 
-    __add__ = __radd__ = _operator(lambda a, b: apply("add", a, b))
-    __mul__ = __rmul__ = __and__ = __rand__ = _operator(lambda a, b: apply("multiply", a, b))
-    __or__ = __ror__ = _operator(lambda a, b: apply("maximum", a, b))
+    __add__ = __radd__ = _operator(lambda a, b: closed("add", a, b))
+    __mul__ = __rmul__ = _operator(lambda a, b: closed("multiply", a, b))
+    __and__ = __rand__ = _operator(lambda a, b: closed("multiply", a, b))
+    __or__ = __ror__ = _operator(lambda a, b: closed("maximum", a, b))
+    __xor__ = __rxor__ = __ne__ = _operator(lambda a, b: negation(apply("equal", a, b)))  # type: ignore[assignment]
     __sub__ = _operator(lambda a, b: apply("subtract", a, b))
     __rsub__ = _operator(lambda a, b: apply("subtract", b, a))
     __truediv__ = _operator(lambda a, b: apply("divide", a, b))
@@ -128,12 +203,14 @@ class Symbol:
     __pow__ = _operator(lambda a, b: apply("power", a, b))
     __rpow__ = _operator(lambda a, b: apply("power", b, a))
     __mod__ = _operator(remainder)
-    __lt__ = _operator(lambda a, b: apply("less", a, b))
-    __le__ = _operator(lambda a, b: apply("less_equal", a, b))
-    __gt__ = _operator(lambda a, b: apply("less", b, a))
-    __ge__ = _operator(lambda a, b: apply("less_equal", b, a))
-    __eq__ = _operator(lambda a, b: apply("equal", a, b))  # type: ignore[assignment]
-    __ne__ = _operator(lambda a, b: 1 - apply("equal", a, b))  # type: ignore[assignment]
+    __rmod__ = _operator(lambda a, b: remainder(b, a))
+    __floordiv__ = _operator(floor_divide)
+    __rfloordiv__ = _operator(lambda a, b: floor_divide(b, a))
+    __lt__ = _operator(lambda a, b: compare("less", a, b))
+    __le__ = _operator(lambda a, b: compare("less_equal", a, b))
+    __gt__ = _operator(lambda a, b: compare("less", b, a))
+    __ge__ = _operator(lambda a, b: compare("less_equal", b, a))
+    __eq__ = _operator(lambda a, b: compare("equal", a, b))  # type: ignore[assignment]
 
     def __neg__(self) -> Scalar:
         return apply("negative", self)
@@ -141,14 +218,29 @@ class Symbol:
     def __abs__(self) -> Scalar:
         return apply("absolute", self)
 
-    def __invert__(self) -> Scalar:
-        return apply("equal", self, 0)
+    __invert__ = negation
 
-    def item(self) -> Symbol:
+    def __round__(self, ndigits: int | None = None) -> Scalar:
+        return nearest_integer(self * 10.0 ** (ndigits or 0)) / 10.0 ** (ndigits or 0)
+
+    def copy(self) -> Symbol:
         return self
 
-    __pos__ = copy = conjugate = item
-    real = property(item)
+    __pos__ = conjugate = squeeze = copy
+    real = T = property(copy)
+
+    def item(self) -> Symbol:
+        self.graph.has_python_floats = True
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        """NumPy's scalars have some methods of its arrays."""
+        if name not in ("clip", "astype", "sum", "mean", "min", "max", "round", "reshape", "ravel"):
+            raise AttributeError(f"a traced number has no attribute {name!r}")
+        method = getattr(Symbol.as_array(np.array([self], object)), name)
+        if name in ("clip", "astype", "round"):
+            return lambda *arguments, **options: method(*arguments, **options)[0]
+        return method
 
     def __bool__(self) -> NoReturn:
         raise Untraceable(
@@ -163,3 +255,17 @@ class Symbol:
         )
 
     __int__ = __index__ = __float__
+
+
+class Truth(Symbol):
+    """A node as a comparison gives it: a truth value, and not yet a number."""
+
+    __slots__ = ("node",)
+
+    def __init__(self, node: Symbol) -> None:
+        super().__init__(node.graph, node.number, node.op, node.arguments)
+        self.node = node
+
+
+def is_tame(value: Scalar) -> bool:
+    return value.is_tame if isinstance(value, Symbol) else math.isfinite(value)

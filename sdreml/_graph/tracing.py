@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._utils import Array, brief
+from .derivatives import jacobian
+from .limits import Derivative
 from .program import Program
 from .sandbox import Sandbox
 from .symbols import Untraceable
@@ -17,12 +19,16 @@ from .symbols import Untraceable
 _MOST_TRACED_NODES = 100_000
 # The graph may differ by this share of a value, as the order of its sums does.
 _TOLERANCE = 1e-9
+# Differences over these steps, on both sides, leave no doubt if they agree to this share.
+_STEPS, _CLEAR = (1e-6, -1e-6, 1e-7), 1e-3
+#: Calls a function, or its copy, on one row.
+Call = Callable[[Callable[..., Any], Any], Any]
 _OWN_FOLDER = Path(__file__).parents[1]
 
 
 def trace(
     function: Callable[..., Any],
-    call: Callable[[Callable[..., Any], Any], Any],
+    call: Call,
     points: Array,
     expected: Array,
 ) -> Program:
@@ -30,29 +36,68 @@ def trace(
 
     `expected` (N, outputs) holds the function's own values at `points`, and NaN where it has none.
     """
+    program = record(function, call, points.shape[1])
+    found = program(points)
+    for row, entry in np.argwhere(differs(found, expected, _TOLERANCE))[:1]:
+        raise Untraceable(mismatch(found[row], expected[row], points[row], entry))
+    return program
+
+
+def record(function: Callable[..., Any], call: Call, n_inputs: int) -> Program:
+    sandbox = Sandbox()
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            copy = Sandbox().translate(function)
-            program = Program.record(
-                lambda row: call(copy, row), points.shape[1], _MOST_TRACED_NODES
-            )
+            copy = sandbox.translate(function)
+            program = Program.record(lambda row: call(copy, row), n_inputs, _MOST_TRACED_NODES)
     except Exception as error:  # the user's code may fail in any way on symbols
         raise Untraceable(_explain(error)) from None
+    if sandbox.swallowed:
+        raise Untraceable(sandbox.swallowed[0])
+    return program
 
-    found, is_known = program(points), np.isfinite(expected)
+
+def differs(found: Array, expected: Array, tolerance: float) -> Array:
+    """Mark the entries at which the function has a value, and the graph another."""
+    is_known = np.isfinite(expected)
     values = np.where(is_known, np.abs(expected), 0.0)
     floor = np.median(values, axis=0) + 1e-5 * np.median(values.max(axis=1))
-    allowed = _TOLERANCE * (values + floor)
     with np.errstate(all="ignore"):
-        wrong = is_known & ~(np.abs(found - expected) <= allowed)
-    for row, entry in np.argwhere(wrong)[:1]:
+        return is_known & ~(np.abs(found - expected) <= tolerance * (values + floor))
+
+
+def mismatch(found: Array, expected: Array, point: Array, entry: int) -> str:
+    return (
+        f"its graph gives {found[entry]:.9g} in entry {entry} at {brief(point)}, and the function "
+        f"{expected[entry]:.9g}. Either it treats symbols otherwise than numbers, as by a test of "
+        "their type, or it is not a pure function of its arguments"
+    )
+
+
+@np.errstate(all="ignore")
+def check_slopes(program: Program, function: Callable[[Array], Array], points: Array) -> None:
+    """Compare slopes along a random direction at each point, where differences leave no doubt."""
+    width, spread = points.shape[1], np.median(np.abs(points - np.median(points, axis=0)), axis=0)
+    directions = spread * np.random.default_rng(0).uniform(0.5, 1.5, points.shape)
+    line = Program.record(
+        lambda w: program.substitute(w[:width] + w[-1] * w[width:-1]), 2 * width + 1
+    )
+    by_distance = Derivative(line, lambda y, w: jacobian(y, [w[-1]]), np.eye(2 * width + 1)[-1])
+    claimed = by_distance(np.column_stack([points, directions, np.zeros(len(points))]))
+
+    values = function(points)
+    slopes = np.array([(function(points + h * directions) - values) / h for h in _STEPS])
+    size = np.abs(slopes).max(axis=0)
+    is_clear = (np.ptp(slopes, axis=0) < _CLEAR * size) & (size > _CLEAR * np.abs(values))
+    is_clear &= size > _CLEAR * np.nan_to_num(size, posinf=0).max()
+    for row, entry in np.argwhere(is_clear & ~(np.abs(claimed - slopes[0]) < 10 * _CLEAR * size))[
+        :1
+    ]:
         raise Untraceable(
-            f"its graph gives {found[row, entry]:.9g} in entry {entry} at {brief(points[row])}, "
-            f"and the function {expected[row, entry]:.9g}. It must depend on its arguments alone, "
-            "and treat any kind of number alike"
+            f"its graph has the slope {claimed[row, entry]:.6g} in entry {entry} at "
+            f"{brief(points[row])}, and the function {slopes[0, row, entry]:.6g}. Write that entry "
+            "without steps that cancel each other's jumps or poles"
         )
-    return program
 
 
 def _explain(error: BaseException) -> str:

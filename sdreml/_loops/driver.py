@@ -49,6 +49,9 @@ class Driver:
         #: Steps that no event has forced.
         self.n_steps = np.zeros(count, int)
         self.is_sliding = np.zeros(count, bool)
+        #: States and inputs from ever fewer of the steps, at which to audit the model's graph.
+        self.visited: list[tuple[Array, Array]] = []
+        self._n_calls = 0
 
     def run(self, ending: Ending) -> None:
         count, n = len(self.h), self.system.n_states
@@ -65,6 +68,9 @@ class Driver:
         system, outcome = self.system, self.outcome
         X, t = outcome.ends[loops], outcome.end_time[loops]
         drive = self.inputs.drive(loops, X, t)
+        self._n_calls += 1
+        if self._n_calls > len(self.visited) ** 2 / 4:
+            self.visited.append((X, drive.U))
         least = SLIDING_STEP * deadline * self.is_sliding[loops]
         wanted = np.where(np.isnan(self.h[loops]), _FIRST_STEP * deadline, self.h[loops])
         wanted = np.clip(wanted, least, _LONGEST_STEP * deadline)

@@ -42,7 +42,10 @@ def run_ensemble(
         inputs = HeldInputs(system, feedback.control_or_nan, starts, timing)
     outcome = Outcome(starts, keep_paths)
     horizon = _Horizon(system, len(starts), t_final, timing, feedback.most_steps)
-    Driver(system, inputs, outcome, tolerance).run(horizon)
+    driver = Driver(system, inputs, outcome, tolerance)
+    driver.run(horizon)
+    if driver.visited:
+        system.audit.check(*(np.vstack(part) for part in zip(*driver.visited)))
     return outcome
 
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import cloudpickle
@@ -11,12 +12,14 @@ from numpy.typing import ArrayLike
 from .._graph.arrays import plain
 from .._graph.program import Program
 from .._graph.symbols import Untraceable
-from .._graph.tracing import trace
+from .._graph.tracing import check_slopes, differs, mismatch, record, trace
 from .._utils import small_matvec
 from .._utils.deadline import tick
 from .._utils.validation import Array, as_finite, as_real, brief
 
 Term: TypeAlias = ArrayLike | Callable[[Array], Any]
+# Test points at which slopes are checked too, and how far a graph may be off where loops go.
+_N_SLOPES, _AUDIT_TOLERANCE = 8, 1e-6
 
 
 class Coefficient(ABC):
@@ -71,7 +74,7 @@ class UserFunction(Coefficient):
     ) -> None:
         super().__init__(name, shape)
         self.vectorized, self._function = vectorized, function
-        self._is_diagonal = False
+        self._is_diagonal = self._is_refused = False
         self._test_points: Array | None = None
         self._traced: Program | str = (
             "it rounds coarsely, so its exact slopes would mislead. Stay in float64"
@@ -93,6 +96,8 @@ class UserFunction(Coefficient):
 
         A function of stacks is fast already. It stays, and is traced when its graph is needed.
         """
+        if self._is_refused:
+            return self
         self._test_points = test_points
         if self.vectorized or self.why_untraced():
             return self
@@ -106,15 +111,36 @@ class UserFunction(Coefficient):
 
     def why_untraced(self) -> str | None:
         if (points := self._test_points) is not None:
-            expected = np.array([self._value_or_nan(point).ravel() for point in points])
             try:
-                self._traced = trace(self._function, self._on_symbols, points, expected)
+                self._traced = trace(self._function, self._on_symbols, points, self.values(points))
+                check_slopes(self._traced, self.values, points[:: -len(points) // _N_SLOPES])
             except Untraceable as reason:
                 self._traced = str(reason)
             self._test_points = None
         return (
             f"{self.name} is not traced: {self._traced}." if isinstance(self._traced, str) else None
         )
+
+    def refuse_tracing(self, reason: str) -> None:
+        self._traced, self._test_points, self._is_refused = reason, None, True
+
+    def values(self, points: Array) -> Array:
+        """Return the function's own values as rows, with NaN where it has none."""
+        return np.array([self._value_or_nan(point).ravel() for point in points])
+
+    def contradiction(self, points: Array) -> str | None:
+        """Say how the graph is wrong at these points. A function that has changed shows nothing."""
+        if not isinstance(program := self._traced, Program) or not len(points):
+            return None
+        found, expected = program(points), self.values(points)
+        for row, entry in np.argwhere(differs(found, expected, _AUDIT_TOLERANCE))[:1]:
+            # On a jump, rounding alone can put the two on different sides.
+            beside = points[row] * (1 + _AUDIT_TOLERANCE * np.array([[1], [-1]]))
+            if differs(program(beside), self.values(beside), _AUDIT_TOLERANCE)[:, entry].all():
+                with suppress(Untraceable):
+                    if record(self._function, self._on_symbols, points.shape[1]).is_like(program):
+                        return mismatch(found[row], expected[row], points[row], entry)
+        return None
 
     def _value_or_nan(self, point: Array) -> Array:
         try:

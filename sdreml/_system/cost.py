@@ -113,8 +113,9 @@ class VaryingCost(QuadraticCost):
 
     @cached_property
     def _graphs(self) -> Graphs:
-        n, m = self.Q.shape[0], self.R.shape[0]
-        return Graphs(self._on_symbols, n=n, m=m, n_columns=self.n_columns)
+        return Graphs(
+            self._on_symbols, self.steps.scale, m=self.R.shape[0], n_columns=self.n_columns
+        )
 
     def _on_symbols(self, X: Array, U: Array) -> Array:
         deviation = self._deviation(X, U)

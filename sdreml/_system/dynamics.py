@@ -26,7 +26,7 @@ class Dynamics(ABC):
 
     @property
     def is_exact(self) -> bool:
-        """Whether its derivatives come from a graph, and so are also cheap."""
+        """Whether its derivatives come from a graph or autograd, and so are also cheap."""
         return False
 
     @property

@@ -25,7 +25,9 @@ class ExactDynamics(Dynamics):
 
     @cached_property
     def graphs(self) -> Graphs:
-        return Graphs(self.plain.rates, n=self._n, m=self.widths[1], n_columns=self.widths[0])
+        return Graphs(
+            self.plain.rates, self.steps.scale, m=self.widths[1], n_columns=self.widths[0]
+        )
 
     @property
     def is_affine(self) -> bool:  # type: ignore[override]
@@ -33,7 +35,7 @@ class ExactDynamics(Dynamics):
 
     @property
     def is_exact(self) -> bool:
-        return self.graphs.state_jacobian is not None
+        return self.graphs.state_jacobian is not None or self.plain.is_exact
 
     @property
     def program(self) -> Program | None:

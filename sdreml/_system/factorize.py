@@ -44,7 +44,7 @@ class Drift:
         # On a kink written with np.where, the graph takes one side. Take the mean of both.
         n, mean = len(self.scale), np.empty_like(jacobian)
         for j in range(n):
-            size = 1e-12 * self.scale[j] + 1e-14 * np.abs(rest[:, j : j + 1])
+            size = 1e-12 * (self.scale[j] + np.abs(rest[:, j : j + 1]))
             nudge = size * np.eye(1, rest.shape[1], j)
             ahead, behind = self.jacobian(rest + nudge), self.jacobian(rest - nudge)
             mean[..., j] = (ahead[..., j] + behind[..., j]) / 2

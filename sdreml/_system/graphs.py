@@ -1,14 +1,16 @@
 """The graphs of a function of (X, U), and of its derivatives."""
 
 from collections.abc import Callable
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._graph.arrays import plain
 from .._graph.derivatives import jacobian
+from .._graph.limits import Derivative
 from .._graph.program import Program
-from .._graph.symbols import Untraceable
+from .._graph.symbols import Scalar, Untraceable
 from .._utils import Array
 
 
@@ -19,55 +21,59 @@ class Graphs:
     """
 
     def __init__(
-        self, function: Callable[[Array, Array], Array], *, n: int, m: int, n_columns: int
+        self, function: Callable[[Array, Array], Array], scale: Array, *, m: int, n_columns: int
     ) -> None:
-        self._function, self._m, self._width = function, m, m + n_columns
+        """`scale` is the size of each state."""
+        self._function, self._m, self._width, n = function, m, m + n_columns, len(scale)
+        self._scale = np.concatenate([np.ones(m), scale])
         self._u, self._x, self._both = slice(m), slice(m, m + n), slice(m + n)
 
     @cached_property
     def values(self) -> Program | None:
         m = self._m
-        return _recorded(lambda row: self._function(row[None, m:], row[None, :m]), self._width)
-
-    @cached_property
-    def state_jacobian(self) -> Program | None:
-        return self._jacobian(self._x)
-
-    @cached_property
-    def input_jacobian(self) -> Program | None:
-        return self._jacobian(self._u)
-
-    @cached_property
-    def jacobian(self) -> Program | None:
-        return self._jacobian(self._both)
-
-    @cached_property
-    def curvature(self) -> Program | None:
-        """∂²(λᵀy)/∂(u, x)²."""
-        if (values := self.values) is None:
-            return None
-
-        def expressions(symbols: Array) -> Array:
-            row, weights = np.split(symbols, [self._width])
-            gradient = weights @ jacobian(values.substitute(row), list(row[self._both]))
-            return jacobian(list(plain(gradient)), list(row[self._both]))
-
-        return _recorded(expressions, self._width + len(values.outputs))
-
-    def _jacobian(self, by: slice) -> Program | None:
-        if (values := self.values) is None:
-            return None
-        return _recorded(lambda row: jacobian(values.substitute(row), list(row[by])), self._width)
-
-
-def run_graph(program: Program, n_rows: int, X: Array, U: Array, *weights: Array) -> Array:
-    """Return one of these graphs as matrices, of shape (N, n_rows, ·)."""
-    values = program(np.concatenate([U, X, *weights], axis=1))
-    return values.reshape(len(X), n_rows, len(program.outputs) // n_rows)
-
-
-def _recorded(function: Callable[[Array], Array], n_inputs: int) -> Program | None:
-    try:
-        return Program.record(function, n_inputs)
-    except Untraceable:
+        with suppress(Untraceable):
+            return Program.record(
+                lambda row: self._function(row[None, m:], row[None, :m]), self._width
+            )
         return None
+
+    @cached_property
+    def state_jacobian(self) -> Derivative | None:
+        return self._derivative(self._x, partial(_jacobian, self._x))
+
+    @cached_property
+    def input_jacobian(self) -> Derivative | None:
+        return self._derivative(self._u, partial(_jacobian, self._u))
+
+    @cached_property
+    def jacobian(self) -> Derivative | None:
+        return self._derivative(self._both, partial(_jacobian, self._both))
+
+    @cached_property
+    def curvature(self) -> Derivative | None:
+        """∂²(λᵀy)/∂(u, x)²."""
+
+        def rule(values: list[Scalar], row: Array) -> Array:
+            gradient = row[self._width :] @ _jacobian(self._both, values, row)
+            return _jacobian(self._both, list(plain(gradient)), row)
+
+        return self._derivative(self._both, rule, len(self.values.outputs) if self.values else 0)
+
+    def _derivative(
+        self, by: slice, rule: Callable[[list[Scalar], Array], Array], n_weights: int = 0
+    ) -> Derivative | None:
+        scale = np.zeros(self._width + n_weights)
+        scale[by] = self._scale[by]
+        with suppress(Untraceable):
+            return None if self.values is None else Derivative(self.values, rule, scale)
+        return None
+
+
+def _jacobian(by: slice, values: list[Scalar], row: Array) -> Array:
+    return jacobian(values, list(row[by]))
+
+
+def run_graph(derivative: Derivative, n_rows: int, X: Array, U: Array, *weights: Array) -> Array:
+    """Return one of these derivatives as matrices, of shape (N, n_rows, ·)."""
+    values = derivative(np.concatenate([U, X, *weights], axis=1))
+    return values.reshape(len(X), n_rows, values.shape[1] // n_rows)

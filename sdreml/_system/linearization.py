@@ -35,6 +35,12 @@ class Linearization:
         return float(-1 / self.poles.real.max())
 
 
+def slowest_real_pole(matrix: Array) -> float:
+    """Return the largest real eigenvalue, or −∞ if all modes oscillate."""
+    poles = np.linalg.eigvals(matrix)
+    return float(poles.real[np.abs(poles.imag) <= 1e-6 * np.abs(poles).max()].max(initial=-np.inf))
+
+
 class NotStabilizableError(ValueError):
     """The linearisation has no LQR law, since the inputs cannot reach some mode."""
 

@@ -28,6 +28,11 @@ class Steps:
     #: The model's rounding, relative to its change over the domain; zero for float64.
     noise: float = 0.0
 
+    @property
+    def scale(self) -> Array:
+        """The size of each state, for a model in float64."""
+        return self.first / _FIRST
+
 
 def plain_steps(scale: Array) -> Steps:
     return Steps(first=_FIRST * scale, second=_SECOND * scale)

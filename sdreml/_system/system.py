@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -18,10 +18,11 @@ from .._utils.validation import Array, as_rows
 from .._utils.warnings import ApproximationWarning, warn
 from ..riccati._care import solve_stack
 from ..riccati._cross import gain_of
+from .audit import Audit
 from .coefficient import Coefficient, UserFunction, as_constant
 from .cost import Cost, running_cost
 from .dynamics import Dynamics
-from .linearization import Linearization, solve_linearization
+from .linearization import Linearization, slowest_real_pole, solve_linearization
 from .ode import input_box
 from .parameters import MemberDynamics, Table, check_inside, holding
 from .region import Box, SetPoint
@@ -29,6 +30,8 @@ from .rounded import Kinks
 from .witness import Witness
 
 _N_PROBES = 64
+# A mode that is this much slower than the loop is as good as an integrator.
+_MOST_SLOWDOWN = 1e4
 NOT_AFFINE = (
     "The model is not affine in u, so SDRE approximates it, with B(x) = ∂ẋ/∂u at uₑ. "
     'labels="optimal" and learn_controller use the true model.'
@@ -100,6 +103,7 @@ class System:
     witness: Witness | None = None
     #: The user's functions that are called as they are, and have no graph or none yet.
     functions: tuple[UserFunction, ...] = ()
+    audit: Audit = field(default_factory=Audit)
 
     def __post_init__(self) -> None:
         # The face hands these out.
@@ -189,10 +193,20 @@ class System:
     def time_constant(self) -> float:
         """That of LQR's slowest pole, for any corner of the box of parameters."""
         if self.parameters is None:
-            return self.lqr.time_constant
+            return self.lqr.time_constant * self.slowdown
         rests = self.set_point.rest_at(self.parameters.survey(0))
         members = (self.coefficients.lqr(row[None], self.domain.scale) for row in rests)
-        return max(lqr.time_constant for lqr in members)
+        return max(lqr.time_constant for lqr in members) * self.slowdown
+
+    @cached_property
+    def slowdown(self) -> float:
+        """How many times slower than LQR's the loop is, where an input rests on its limit."""
+        lqr, is_free = self.lqr, self.is_free(self.set_point.control)
+        if is_free.all():
+            return 1.0
+        pole = slowest_real_pole(lqr.A - lqr.B[:, is_free] @ lqr.gain[is_free])
+        ratio = -1 / (pole * lqr.time_constant) if pole < 0 else 1.0
+        return max(1.0, ratio) if ratio < _MOST_SLOWDOWN else 1.0
 
     @cached_property
     def input_scale(self) -> Array:
@@ -266,6 +280,7 @@ class System:
             set_point=set_point,
             lqr=self.coefficients.lqr(rest, self.domain.scale),
             parameters=None,
+            audit=self.audit.of_member(p),
         )
 
     @property

@@ -19,6 +19,10 @@ class ApproximationWarning(UserWarning):
     """SDRE solves a simpler problem than the one that was given."""
 
 
+class LooksDiscreteWarning(UserWarning):
+    """A rate may be a step of a model in discrete time."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level, outermost = currentframe(), 1, 1
     while frame is not None:

@@ -21,6 +21,7 @@ from .._utils.validation import (
     check_integer,
     check_positive,
 )
+from ..problems._audited import audited
 from ..problems._building.plant import on_plant
 from ..problems._problem import ControlProblem, system_of
 from ..problems._reading.rate_function import Rate
@@ -29,6 +30,7 @@ from ._review import Review
 from ._trial import Trial
 
 
+@audited
 def evaluate(
     problem: ControlProblem,
     controller: ControllerLike,

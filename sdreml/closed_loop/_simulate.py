@@ -11,6 +11,7 @@ from .._loops.timing import read_timing
 from .._system import System, check_inside
 from .._utils.memory import check_fits_in_memory
 from .._utils.validation import Array, as_finite, as_vector, brief, check_integer, check_positive
+from ..problems._audited import audited
 from ..problems._building.plant import on_plant
 from ..problems._problem import ControlProblem, system_of
 from ..problems._reading.rate_function import Rate
@@ -21,6 +22,7 @@ from ._trajectory import Trajectory
 _N_LOOKS = 500
 
 
+@audited
 def simulate(
     problem: ControlProblem,
     controller: ControllerLike,
@@ -61,7 +63,8 @@ def simulate(
         Read the controller this often, and hold its output in between.
     delay : float, optional
         The time that an input takes to reach the plant. Until the first does, the input is uₑ.
-        Without a `sample_time`, it is simulated by sampling finely, to about 0.01 %.
+        Without a `sample_time`, it is simulated by sampling finely, which keeps the state within
+        about 0.05 % of its size. A delay below 0.3 % of the loop's fastest time scale is left out.
     t_eval : array_like of shape (T,), optional
         Increasing times in [0, t_final] to report; by default, the integrator's own steps.
     rtol, atol : float
@@ -93,7 +96,10 @@ def simulate(
         run.longest_step = t_final / _N_LOOKS
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # its complaints come back as a status
-        return run.complete(t_final, timing)
+        trajectory = run.complete(t_final, timing)
+    p = trajectory.parameters
+    system.audit.check(trajectory.x if p is None else np.hstack([trajectory.x, p]), trajectory.u)
+    return trajectory
 
 
 def _read_schedule(

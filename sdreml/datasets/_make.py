@@ -1,5 +1,6 @@
 """Sample a problem and label the states."""
 
+import inspect
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from .._utils.validation import Array, Seed, as_generator, check_choice, check_i
 from ..optimal._solution import read_guesses
 from ..optimal._stack import Solver
 from ..problems import allen_cahn, cucker_smale
+from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
 from ..sdre._stack import check_size
 from ._optimal import StartSampler, count_trajectories, fill_trajectories, join, label_starts
@@ -18,6 +20,7 @@ from ._sampling import SAMPLINGS
 from ._sdre import DERIVATIVES, sdre_dataset
 
 
+@audited
 def make_dataset(
     problem: ControlProblem,
     n_samples: int = 1000,
@@ -165,5 +168,5 @@ def make_allen_cahn(
 
 
 def _options_among(arguments: dict[str, Any]) -> dict[str, Any]:
-    keywords = make_dataset.__kwdefaults__ or ()
+    keywords = list(inspect.signature(make_dataset).parameters)[2:]
     return {name: arguments[name] for name in keywords if name in arguments}

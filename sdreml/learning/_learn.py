@@ -14,6 +14,7 @@ from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, check_positive
 from ..closed_loop import evaluate
 from ..pipeline._pipeline import Learner
+from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
 from ._result import LearningResult
 from ._rounds import Rounds
@@ -23,6 +24,7 @@ from ._score import LEAST_CHECKED
 _REPORT_SHARE, _MOST_REPORT_SECONDS, _LEAST_REPORT_SECONDS = 0.2, 60.0, 5.0
 
 
+@audited
 def learn_controller(
     problem: ControlProblem,
     *,

@@ -13,6 +13,7 @@ from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice
 from .._utils.warnings import NotConvergedWarning, warn
+from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
 from ._path import Nodes, interpolate
 from ._stack import Solver
@@ -61,6 +62,7 @@ class OptimalSolution:
     found: Array = field(default_factory=lambda: np.empty(0, bool))
 
 
+@audited
 def solve_optimal(
     problem: ControlProblem,
     starts: ArrayLike,

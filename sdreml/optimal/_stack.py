@@ -82,6 +82,8 @@ def _solve_run(system: System, laws: list[Feedback], digest: Digest[T], job: _Jo
         zip(moving.tolist(), answer(transcription, starts, known=known, laws=laws, rng=job.rng))
     )
     solved = [answers[i] if i in answers else _at_rest(system, x) for i, x in enumerate(job.starts)]
+    if found := [nodes for nodes in solved if nodes is not None]:
+        system.audit.check(np.vstack([s.x for s in found]), np.vstack([s.u for s in found]))
     return digest(transcription, solved)
 
 

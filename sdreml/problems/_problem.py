@@ -23,6 +23,7 @@ from ._reading.boxes import BoxLike, read_parameters
 from ._reading.casadi import is_casadi
 from ._reading.rate_function import Rate
 from ._reading.setting import Setting
+from ._reading.torch_module import is_module
 
 Problem = TypeVar("Problem", bound="ControlProblem")
 
@@ -47,7 +48,8 @@ class ControlProblem:
         The box to sample, each side a scalar or of shape (n,). It must hold xₑ.
     equilibrium : (xₑ, uₑ), xₑ or control.OperatingPoint, optional
         The set-point, by default the origin. Given xₑ alone, uₑ is found from `f`, and is
-        zero where there is no `f`. A rounded point is moved to the true equilibrium of `f`.
+        zero where there is no `f`. Any entry may be None, and is then found within the domain
+        and the limits. A rounded point is moved to the true equilibrium of `f`.
     control_bounds : (low, high), optional
         Limits on u, each a scalar, of shape (m,), or None for no limit on that side. The other
         forms of `domain` serve too.
@@ -108,8 +110,10 @@ class ControlProblem:
 
         Parameters
         ----------
-        rate : callable or casadi.Function
-            Maps a state (n,) and an input (m,) to (n,). Ordinary NumPy or `math` code.
+        rate : callable, casadi.Function or torch.nn.Module
+            Maps a state (n,) and an input (m,) to (n,). Ordinary NumPy or `math` code, which must
+            depend on its arguments alone. A module takes batches of x and u, or one batch of them
+            side by side. It is copied to float64, and its derivatives come from autograd.
         n_controls : int, optional
             By default it is read from R, `control_bounds` or `equilibrium`, and is otherwise 1.
         parameters : (low, high), optional
@@ -119,7 +123,7 @@ class ControlProblem:
         Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
         """
-        vectorized = vectorized and not is_casadi(rate)
+        vectorized = is_module(rate) or (vectorized and not is_casadi(rate))
         setting = Setting.among(locals(), parameters=read_parameters(parameters))
         m = None if n_controls is None else check_integer(n_controls, "n_controls")
         return problem_of(assemble(setting, RateForm(rate, setting.center, m=m)), cls)
@@ -148,6 +152,7 @@ class ControlProblem:
         Parameters
         ----------
         rates : sequence or Matrix of n expressions
+            Or the equations ``Eq(x.diff(t), …)``.
         states, inputs : sequences of n and of m symbols
             Functions of time, as from ``dynamicsymbols``, serve too.
         parameters : dict of symbol to (min, max), or (low, high), optional
@@ -164,6 +169,7 @@ class ControlProblem:
                 f"vectorized=False; got {len(rates)} rates, {len(states)} states, {len(inputs)} "
                 f"inputs, n_controls={n_controls} and vectorized={vectorized}."
             )
+        rates = _sympy.right_sides(rates, states)
         symbols, box = _sympy.read_symbols(parameters, rates, [*states, *inputs], equilibrium)
         rate = _sympy.as_function("rates", rates, states, inputs, *[symbols] * bool(box))
         equilibrium = _sympy.as_equilibrium(equilibrium, symbols, len(states))

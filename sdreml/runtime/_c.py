@@ -6,6 +6,7 @@ from .._utils.files import PathLike, write_atomically
 from ._c_names import check_c_name
 from ._c_writer import CWriter
 from ._controller import Controller, FittedModel, deployment_of
+from ._precision import check_single_precision
 
 
 def export_c(
@@ -32,6 +33,7 @@ def export_c(
     """
     check_c_name(name)
     law, system = deployment_of(model)
+    check_single_precision(law, system)
     title = system.name if system else None
     writer = CWriter(law, name)
     header, source = Path(directory) / f"{name}.h", Path(directory) / f"{name}.c"

@@ -10,15 +10,19 @@ from .._graph.program import Program
 from .._utils import Array
 from ._law import Law, Sized, as_single
 
-_FUNCTIONS = {name: name for name in ("sqrt", "exp", "expm1", "log", "log1p", "floor", "erf")}
-_FUNCTIONS |= {name + h: name + h for name in ("sin", "cos", "tan") for h in ("", "h")}
-_FUNCTIONS |= {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan")} | {"absolute": "fabs"}
+_FUNCTIONS = {
+    name: name for name in ("sqrt", "exp", "expm1", "log", "log1p", "floor", "erf", "erfc")
+}
+_ANGULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_FUNCTIONS |= {name: name for name in _ANGULAR}
+_FUNCTIONS |= {f"arc{name}": f"a{name}" for name in _ANGULAR} | {"absolute": "fabs"}
 _EXPRESSIONS = {op: f"{function}f({{a}})" for op, function in _FUNCTIONS.items()} | {
     "add": "{a} + {b}",
     "subtract": "{a} - {b}",
     "multiply": "{a} * {b}",
     "divide": "{a} / {b}",
     "power": "powf({a}, {b})",
+    "fmod": "fmodf({a}, {b})",
     "arctan2": "atan2f({a}, {b})",
     # A NaN must come through, as it does not with fminf.
     "minimum": "{a} < {b} || isnan({a}) ? {a} : {b}",
@@ -28,7 +32,7 @@ _EXPRESSIONS = {op: f"{function}f({{a}})" for op, function in _FUNCTIONS.items()
     "equal": "{a} == {b} ? 1.0f : 0.0f",
     "gate": "{a} != 0.0f ? {b} : 0.0f",
     "negative": "-{a}",
-    "sign": "{a} > 0.0f ? 1.0f : {a} < 0.0f ? -1.0f : {a}",
+    "sign": "{a} > 0.0f ? 1.0f : {a} < 0.0f ? -1.0f : fabsf({a})",
 }
 _SIGMOID = "(0.5f + 0.5f * tanhf(0.5f * {v}))"
 # Comparisons rather than fmaxf, which would turn a NaN into a plausible number.

@@ -19,6 +19,7 @@ from ._context import computed_input
 from ._law import Law
 from ._native import NativeLaw
 from ._numpy import NumPyLaw
+from ._precision import check_single_precision
 
 # Numbers in the widest step of a stack that runs at once. More would leave the cache.
 _BLOCK_SIZE = 2**16
@@ -131,6 +132,7 @@ class Controller:
         RuntimeError
             If there is no C compiler.
         """
+        check_single_precision(self._law, self._system)
         return _CompiledController(self._law, self._system)
 
     def to_control(

@@ -17,9 +17,26 @@ from ._law import Law
 
 # The first is for this machine alone, which is where the result runs. Not every compiler knows it.
 _OPTIONS = (["-O3", "-march=native"], ["-O2"])
+# These let a compiler assume that there is no NaN, and the first can change the whole process.
+_UNSAFE = ("-ffast-math", "-Ofast", "-ffinite-math-only", "-funsafe-math-optimizations")
+# The most that a law may put on the stack, of which a thread may have only a few times as much.
+_MOST_STACK_BYTES = 2**21
 _ENTRY = """
+#ifdef __GNUC__
+#define VISIBLE __attribute__((visibility("default")))
+#else
+#define VISIBLE
+#endif
+#ifdef __cplusplus
+#define ENTRY extern "C" VISIBLE
+#else
+#define ENTRY VISIBLE
+#endif
+
+ENTRY int sees_nan(const double *value) {{ return !isfinite(*value); }}
+
 /* Run `count` rows of inputs. Return how many gave a finite result from finite inputs. */
-int run(const double *rows, double *results, int count)
+ENTRY int run(const double *rows, double *results, int count)
 {{
     for (int row = 0; row < count; ++row, rows += {width}, results += {m}) {{
         float in[{width}], u[{m}];
@@ -52,6 +69,11 @@ class NativeLaw:
             width=sum(sizes), m=law.n_controls, n_checked=sizes[0], arguments=arguments
         )
         writer = CWriter(law, "law")
+        if writer.code.stack_bytes > _MOST_STACK_BYTES:
+            raise ValueError(
+                f"The law needs {writer.code.stack_bytes:,} bytes of stack, and compile() allows "
+                f"{_MOST_STACK_BYTES:,}. Use the controller as it is."
+            )
         #: ``run(rows as bytes, address of the results, count)``
         self.run = _build(writer.header(None), writer.source() + entry).run
 
@@ -73,10 +95,25 @@ def _build(header: str, source: str) -> ctypes.CDLL:
             command = [*compiler, *options, "-shared", "-fPIC", "law.c", "-o", "law.so", "-lm"]
             outcome = subprocess.run(command, cwd=folder, capture_output=True, text=True)
             if outcome.returncode == 0:
-                return ctypes.CDLL(str(folder / "law.so"))
+                return _load(folder / "law.so", command)
     raise RuntimeError(
         f"The C compiler failed: {shlex.join(command)}\n{outcome.stderr[-2000:]}\n"
         "Set CC to another compiler, or use the controller as it is."
+    )
+
+
+def _load(path: Path, command: list[str]) -> ctypes.CDLL:
+    try:
+        library = ctypes.CDLL(str(path))
+        probe = ctypes.c_double(math.nan)
+        if library.sees_nan(ctypes.byref(probe)):
+            return library
+        fault = "cannot tell NaN from a number"
+    except (OSError, AttributeError) as error:
+        fault = f"cannot be loaded ({error})"
+    raise RuntimeError(
+        f"What {shlex.join(command)} built {fault}. Set CC to a plain compiler for this machine, "
+        "or use the controller as it is."
     )
 
 
@@ -84,7 +121,7 @@ def _find_compiler() -> list[str]:
     chosen = shlex.split(os.environ.get("CC", ""))
     for name, *options in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
         if path := shutil.which(name):
-            return [os.path.abspath(path), *options]
+            return [os.path.abspath(path), *(item for item in options if item not in _UNSAFE)]
     wanted = chosen[0] if chosen else "cc, gcc or clang"
     raise RuntimeError(
         f"compile() needs a C compiler, and found no {wanted}. "

@@ -13,8 +13,10 @@ from .._graph.program import Program
 from .._utils import Array
 from .._utils.extras import import_extra
 from .._utils.files import PathLike, write_atomically
+from . import _onnx_functions as onnx_functions
 from ._controller import Controller, FittedModel, deployment_of
 from ._law import Law, Sized, as_single
+from ._precision import check_single_precision
 
 # Old enough for embedded runtimes, and it has every operator used here.
 _OPSET, _IR_VERSION = 13, 7
@@ -41,7 +43,9 @@ def export_onnx(model: FittedModel | Controller, path: PathLike) -> Path:
         The file written.
     """
     onnx = import_extra("onnx", "onnx")
-    proto = _Nodes(onnx, deployment_of(model).law).model()
+    law, system = deployment_of(model)
+    check_single_precision(law, system)
+    proto = _Nodes(onnx, law).model()
     onnx.checker.check_model(proto)
     write_atomically(path, proto.SerializeToString())
     return Path(path)
@@ -79,7 +83,9 @@ class _Nodes:
 
     def _constant(self, value: Any) -> str:
         array = np.asarray(value)
-        array = array.astype(np.int64) if array.dtype.kind == "i" else as_single(array)
+        return self._raw(array.astype(np.int64) if array.dtype.kind == "i" else as_single(array))
+
+    def _raw(self, array: Array) -> str:
         name = f"c{len(self.constants)}"
         self.constants.append(self.onnx.numpy_helper.from_array(array, name))
         return name
@@ -140,10 +146,15 @@ class _Nodes:
     def load(self, inputs: Sized, constants: Array, n_slots: int) -> Sized:
         if not len(constants):
             return inputs
-        # A product with zeros gives the constants the batch's length.
-        known = np.nan_to_num(constants, nan=0, posinf=np.inf, neginf=-np.inf)
-        zeros = np.zeros((len(constants), inputs.size))
-        return self.concat(inputs, self.linear(inputs, weight=zeros, bias=known))
+        # Any comparison gives the constants the batch's length.
+        first = self.take(inputs, index=np.array([0])).name
+        rows = (
+            self._raw(constants[None].astype(np.float32))
+            if np.isnan(constants).any()
+            else constants[None]
+        )
+        tiled = self._node("Where", self._node("Less", first, 0.0), rows, rows)
+        return self.concat(inputs, Sized(tiled, len(constants)))
 
     def apply(self, slots: Sized, group: Group) -> Sized:
         values = [self.read(slots, chosen) for chosen in group.arguments]
@@ -160,15 +171,16 @@ class _Nodes:
                 return node("Where", node(_OPERATORS[op], a, b), 1.0, 0.0)
             case "gate":
                 return node("Where", node("Equal", a, 0.0), 0.0, b)
-            case "expm1":
-                half = node("Mul", a, 0.5)
-                return node("Mul", node("Mul", node("Sinh", half), node("Exp", half)), 2.0)
-            case "log1p":
-                return node("Log", node("Add", a, 1.0))
-            case "arctan2":
-                half_turn = node("Where", node("Less", a, 0.0), -np.pi, np.pi)
-                angle = node("Atan", node("Where", node("Equal", a, 0.0), 0.0, node("Div", a, b)))
-                return node("Add", angle, node("Where", node("Less", b, 0.0), half_turn, 0.0))
+            case "minimum" | "maximum" | "sign":
+                # A NaN must come through, as runtimes do not promise.
+                result = node("Sign", a) if op == "sign" else node(_OPERATORS[op], a, b)
+                return node(
+                    "Where", node("IsNaN", a), a, node("Where", node("IsNaN", b), b, result)
+                )
+            case "fmod":
+                return node("Mod", a, b, fmod=1)
+            case "expm1" | "log1p" | "erfc" | "arctan2":
+                return getattr(onnx_functions, op)(node, *(a, b)[: OPERATIONS[op].arity])
         name = _OPERATORS.get(op, op.replace("arc", "a").capitalize())
         return node(name, *(a, b)[: OPERATIONS[op].arity])
 

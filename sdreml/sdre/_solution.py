@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._utils.parallel import check_n_jobs
 from .._utils.validation import Array, check_choice
+from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
 from ._stack import check_size, solve_states, state_report
 
@@ -36,6 +37,7 @@ class SDRESolution:
     control: Array
 
 
+@audited
 def solve_sdre(
     problem: ControlProblem,
     X: ArrayLike,
@@ -83,6 +85,7 @@ def solve_sdre(
         check_size(system, len(X), names, "Solve in parts, or use make_dataset, which drops Π.")
     system.warn_if_not_affine()
     states, single = system.read_rows(X, "X")
+    system.audit.check(states, system.set_point.control_rows(states))
     parts, failures = solve_states(system, states, names, n_jobs=n_jobs, verbose=verbose)
     if failures and on_failure == "raise":
         raise state_report(system, failures, states, 'pass on_failure="nan" to mark such states')

@@ -113,12 +113,13 @@ def test_ways_of_writing(function):
 
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_each_operation(op):
+    points = POINTS + (op == "arccosh")
     program = Program.record(lambda x: [apply(op, *x[: OPERATIONS[op].arity])], 3)
     assert_allclose(
-        [OPERATIONS[op].scalar(*x[: OPERATIONS[op].arity]) for x in POINTS], program(POINTS)[:, 0]
+        [OPERATIONS[op].scalar(*x[: OPERATIONS[op].arity]) for x in points], program(points)[:, 0]
     )
     slopes = Program.record(lambda x: jacobian(program.substitute(x), x), 3)
-    assert_allclose(slopes(POINTS), differences(program, POINTS, 1e-7)[:, 0], rtol=1e-5, atol=1e-7)
+    assert_allclose(slopes(points), differences(program, points, 1e-7)[:, 0], rtol=1e-5, atol=1e-7)
 
 
 def test_nothing_of_the_users_is_changed():

@@ -75,7 +75,10 @@ def test_every_back_end(case, tmp_path):
 @needs_compiler
 def test_every_operation(tmp_path):
     def all_of_them(x):
-        return [apply(op, *(x[0], x[1])[: OPERATIONS[op].arity]) for op in OPERATIONS] + [
+        return [
+            apply(op, *(x[0] + (op == "arccosh"), x[1])[: OPERATIONS[op].arity])
+            for op in OPERATIONS
+        ] + [
             apply("arctan2", -x[0], x[1]),
             2.5,
         ]

@@ -72,11 +72,16 @@ class FactoredForm(_AffineForm):
     name = "ẋ"
 
     def dynamics(self, parts: Parts) -> Dynamics:
+        if parts.open_states.any():
+            raise ValueError(
+                "equilibrium has None among its states, but A(x)(x − xₑ) rests at any xₑ. Give "
+                "every entry, or give f."
+            )
         terms = self.read_terms(parts)
         return FactoredDynamics(steps=parts.steps, set_point=parts.given, **terms)
 
     def check(self, parts: Parts, drift: Drift) -> None:
-        if parts.input_is_free:
+        if parts.open_inputs.all():
             _warn_of_missing_input(self.terms["A"], self.terms["B"], drift.set_point.state)
 
     def coefficients(self, parts: Parts, drift: Drift) -> tuple[Coefficient, Coefficient]:

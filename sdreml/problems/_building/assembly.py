@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from ..._system.audit import Audit
 from ..._system.cost import running_cost
 from ..._system.dynamics import Dynamics
 from ..._system.exact import ExactDynamics
@@ -15,26 +17,36 @@ from ..._system.parameters import MemberDynamics, ignoring_parameters, with_para
 from ..._system.system import Coefficients, System
 from ..._system.witness import Witness
 from ..._utils import or_nan
-from ..._utils.validation import as_vector, brief
-from .._reading.boxes import read_bounds
-from .._reading.setting import Setting
-from .checks import check_periodic
+from ..._utils.validation import Array, brief
+from .._reading.boxes import read_bounds, read_domain
+from .._reading.setting import Setting, read_entries
+from .checks import check_periodic, check_rest_on_limit
 from .family import check_box, moving_set_point
 from .form import Form
 from .parts import Parts
+from .set_point import find_set_point
 from .smoothness import check_finite_slope
-from .trim import trim
 
 
 @np.errstate(all="ignore")
 def assemble(setting: Setting, form: Form) -> System:
     """A family is checked as one problem at the center of its box, and then over the box."""
     n = form.count_states(setting)
-    state, control = setting.given_set_point(n)
-    state = as_vector(state, n, "equilibrium state")
-    m = form.count_controls(setting, state)
+    try:
+        return _assembled(setting, form, n)
+    except ValueError:
+        # With two states, [a, None] is first taken as xₑ = a with uₑ to be found.
+        if n != 2 or not setting.has_bare_state:
+            raise
+    return _assembled(setting.with_second_state_open(), form, n)
 
-    parts = Parts(setting, state, control, m)
+
+def _assembled(setting: Setting, form: Form, n: int) -> System:
+    state, control = setting.given_set_point(n)
+    state = read_entries(state, n, "equilibrium state")
+    m = form.count_controls(setting, _completed_state(setting, state))
+
+    parts = Parts(setting, state, read_entries(control, m, "equilibrium input"))
     plain = form.dynamics(parts)
     dynamics = ExactDynamics(parts.steps, plain, widths=(n + len(setting.center), m))
     if setting.parameters is None:
@@ -49,11 +61,21 @@ def assemble(setting: Setting, form: Form) -> System:
     return system
 
 
+def _completed_state(setting: Setting, state: Array) -> Array:
+    is_open = np.isnan(state)
+    return (
+        np.where(is_open, read_domain(setting.domain, state).center, state)
+        if is_open.any()
+        else state
+    )
+
+
 def _trimmed(form: Form, parts: Parts, dynamics: Dynamics) -> Drift:
     """Return the drift at the true equilibrium."""
     given, box = parts.given, parts.box
-    check_finite_slope(form.name, Drift(dynamics, given, box.scale), box)
-    set_point = trim(dynamics, given, box, input_is_free=parts.input_is_free)
+    if not parts.open_states.any():
+        check_finite_slope(form.name, Drift(dynamics, given, box.scale), box)
+    set_point = find_set_point(dynamics, given, parts.is_open, box, parts.limits)
     drift = Drift(dynamics, set_point, box.scale)
     if set_point is not given:
         check_finite_slope(form.name, drift, box)
@@ -82,6 +104,7 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
         lqr = coefficients.lqr(rest, parts.box.scale)
     except NotStabilizableError as error:
         raise form.explain(error, drift, rest) from None
+    check_rest_on_limit(lqr, set_point.control, limits)
     return System(
         dynamics=drift.dynamics,
         running_cost=running_cost(Q, R, N, set_point, parts.steps, n_columns=rest.shape[1]),
@@ -95,7 +118,12 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
         parameters=setting.parameters,
         witness=Witness.of(parts.witnessed, parts.steps.noise),
         functions=tuple(function for function, _ in parts.witnessed),
+        audit=Audit(parts.audited, without_graph=partial(_without_graph, setting, form)),
     )
+
+
+def _without_graph(setting: Setting, form: Form, name: str, reason: str) -> System:
+    return assemble(replace(setting, untraced={**setting.untraced, name: reason}), form)
 
 
 @contextmanager

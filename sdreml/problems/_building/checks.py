@@ -4,10 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._system import Box
 from ..._system.coefficient import Coefficient, UserFunction
+from ..._system.dynamics import Dynamics
 from ..._system.factorize import Drift
-from ..._utils import Array, brief, matvec
+from ..._system.linearization import Linearization, slowest_real_pole
+from ..._utils import Array, brief, matvec, or_nan, warn
 from ..._utils.differences import central_jacobian
+from ..._utils.warnings import LooksDiscreteWarning
 
 
 def check_stacking(term: Coefficient, X: Array) -> None:
@@ -68,3 +72,40 @@ def check_periodic(
                 f"periodic names x[{angle}], but {name} changes when that turns by 2π from "
                 f"x = {brief(X[row])}. Give angles in radians, and name only those that wrap."
             )
+
+
+def check_is_rate(dynamics: Dynamics, rest: Array, U: Array) -> None:
+    """Warn of a function that looks like a step x⁺ = F(x, u), at the given equilibrium."""
+    n, scale = len(dynamics.steps.first), dynamics.steps.scale
+    A = np.nan_to_num(or_nan(dynamics.state_jacobian, (n, n), rest, U)[0])
+    B = np.nan_to_num(or_nan(dynamics.input_jacobian, (n, U.shape[1]), rest, U)[0])
+    poles, state = np.linalg.eigvals(A), rest[0, :n]
+    # ẋ = x + u is the textbook's unstable plant, and no step is as long as that.
+    is_textbook = np.allclose(A, np.eye(n), atol=1e-6) and np.abs(B).max() >= 0.5
+    moved = np.abs(or_nan(dynamics.rates, (n,), rest, U)[0] - state)
+    if state.any() and (moved <= 1e-3 * np.abs(state) + 1e-9 * scale).all() and not is_textbook:
+        sign = "rate(xₑ, uₑ) is xₑ"
+    elif np.abs(poles - 1).max() < 0.5 and np.abs(poles).max() < 1.25 and not is_textbook:
+        sign = "∂rate/∂x is near the identity"
+    else:
+        return
+    warn(
+        f"{sign}, so rate looks like a step x⁺ = F(x, u). from_ode takes ẋ: if it is a step, pass "
+        "(F(x, u) − x)/sample_time.",
+        LooksDiscreteWarning,
+    )
+
+
+def check_rest_on_limit(lqr: Linearization, control: Array, limits: Box | None) -> None:
+    """Heaters and pumps are off at rest, which is fine if the plant returns by itself."""
+    if limits is None or not (is_held := (control == limits.low) | (control == limits.high)).any():
+        return
+    # A mode that oscillates comes back to the side where the input is free.
+    pole = slowest_real_pole(lqr.A - lqr.B[:, ~is_held] @ lqr.gain[~is_held])
+    if pole > -1e-9 / lqr.time_constant:
+        warn(
+            f"u[{is_held.argmax()}] rests on its limit, so it can act in one direction only, and "
+            f"the loop has no one linearisation. On the side where it is held, LQR's has a pole at "
+            f"{pole:+.3g}: a state there, however near, need not come back. Choose a set-point "
+            "whose input is inside control_bounds, unless the state cannot get to that side."
+        )

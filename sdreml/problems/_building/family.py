@@ -34,30 +34,56 @@ _N_ROUNDS, _N_NEARBY, _FIRST_RADIUS = 30, 24, 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class HoldingInput:
-    """uₑ(p), by a fixed number of Gauss–Newton steps from `start`, so that a law can take them."""
+class Holding:
+    """(uₑ, xₑ)(p), by a fixed number of Gauss–Newton steps, so that a law can take them."""
 
     dynamics: Dynamics
+    #: Where the steps begin.
     states: Coefficient
-    start: Coefficient
+    controls: Coefficient
+    #: Marks the entries that move.
+    is_open: Array
     #: The size of each rate.
     units: Array
     n_steps: int
+    #: Of the open entries, if the steps must keep to them.
+    bounds: Box | None
 
     def __call__(self, p: Array) -> Array:
-        rest, U = with_parameters(self.states(p), p), self.start(p)
-        U = U + 0 * p[:, :1]
+        m, moving = self.controls.shape[0], np.flatnonzero(self.is_open)
+        entries = with_parameters(self.controls(p) + 0 * p[:, :1], self.states(p))
         for step in range(self.n_steps):
-            jacobian = self.dynamics.input_jacobian(rest, U) / self.units[:, None]
-            normal = transpose(jacobian) @ jacobian
-            # Slightly damped, since inputs may be redundant.
-            damping = 1e-12 * (jacobian * jacobian).sum(axis=1) + 1e-30
-            normal = normal + damping[..., None] * np.eye(U.shape[1])
-            gradient = matvec(transpose(jacobian), self.dynamics.rates(rest, U) / self.units)
-            solve = REPLACEMENTS[np.linalg.solve] if p.dtype == object else np.linalg.solve
-            is_cautious = self.n_steps > 4 and step < 2
-            U = U - (0.5 if is_cautious else 1.0) * solve(normal, gradient[..., None])[..., 0]
-        return U
+            U, rest = entries[:, :m], with_parameters(entries[:, m:], p)
+            jacobian = self.dynamics.input_jacobian(rest, U)
+            if self.is_open[m:].any():
+                jacobian = np.concatenate([jacobian, self.dynamics.state_jacobian(rest, U)], axis=2)
+            jacobian = jacobian[..., moving] / self.units[:, None]
+            residual, z = self.dynamics.rates(rest, U) / self.units, entries[:, moving]
+            length = 0.5 if self.n_steps > 4 and step < 2 else 1.0
+            moved = z - length * _least_squares(jacobian, residual)
+            if self.bounds is not None:
+                # An entry that would cross its limit stops on it, and the others make up for it.
+                limited = np.minimum(np.maximum(moved, self.bounds.low), self.bounds.high)
+                residual = residual + matvec(jacobian, limited - z) / length
+                is_free = 1.0 * (self.bounds.low < moved) * (moved < self.bounds.high)
+                moved = limited - length * _least_squares(jacobian * is_free[:, None], residual)
+                moved = np.minimum(np.maximum(moved, self.bounds.low), self.bounds.high)
+            entries[:, moving] = moved
+        return entries
+
+    def control(self, p: Array) -> Array:
+        return self(p)[:, : self.controls.shape[0]]
+
+    def state(self, p: Array) -> Array:
+        return self(p)[:, self.controls.shape[0] :]
+
+
+def _least_squares(jacobian: Array, residual: Array) -> Array:
+    # Slightly damped, since inputs may be redundant.
+    damping = 1e-12 * (jacobian * jacobian).sum(axis=1) + 1e-30
+    normal = transpose(jacobian) @ jacobian + damping[..., None] * np.eye(jacobian.shape[2])
+    solve = REPLACEMENTS[np.linalg.solve] if residual.dtype == object else np.linalg.solve
+    return solve(normal, matvec(transpose(jacobian), residual)[..., None])[..., 0]
 
 
 def moving_set_point(
@@ -66,50 +92,70 @@ def moving_set_point(
     given, n, m = parts.setting.equilibrium, len(nominal.state), len(nominal.control)
     survey = box.survey(_N_SURVEYED)
     states: Coefficient = Constant("xe", nominal.state)
-    start: Coefficient = Constant("ue", nominal.control)
-    has_input = not parts.input_is_free
+    controls: Coefficient = Constant("ue", nominal.control)
     if callable(given):
-        states = _adopted(parts, "equilibrium", _part_of(given, n, 0, n), n, survey)
-        if has_input:
-            start = _adopted(parts, "equilibrium", _part_of(given, n, 1, m), m, survey)
+        states = _adopted(parts, _part_of(given, n, 0, nominal.state), n, survey)
+        if not parts.open_inputs.all():
+            controls = _adopted(parts, _part_of(given, n, 1, nominal.control), m, survey)
 
-    rest = np.hstack([or_nan(states, (n,), survey), survey])
-    for row in rest[~parts.box.holds(rest[:, :n])][:1]:
-        _refuse(row[n:], f"xₑ = {brief(row[:n])} is outside the domain, which must hold them all")
-    holding = _holding_input(parts, dynamics, states, start, rest)
-    if has_input:
-        U = holding(survey)
-        miss = np.abs(U - start(survey)) > REACH * np.abs(U).max(axis=0) + 1e-12
-        for row in np.flatnonzero(miss.any(axis=1))[:1]:
-            _refuse(
-                survey[row],
-                f"the given uₑ is no equilibrium; {brief(U[row])} is. "
-                "Give xₑ alone, and uₑ is found",
-            )
+    _check_in_domain(parts.box, or_nan(states, (n,), survey), survey)
+    # Inputs that are all given may be rounded, so they move too.
+    is_open = parts.is_open | (np.arange(m + n) < m) & ~parts.open_inputs.any()
+    holding = _holding(parts, dynamics, states, controls, is_open, survey)
+    U = holding.control(survey)
+    miss = np.abs(U - controls(survey)) > REACH * np.abs(U).max(axis=0) + 1e-12
+    for row in np.flatnonzero((miss & ~parts.open_inputs).any(axis=1))[:1]:
+        fault = f"the given uₑ is no equilibrium; {brief(U[row])} is"
+        _refuse(survey[row], f"{fault}. Give xₑ alone, and uₑ is found")
+    _check_in_domain(parts.box, holding.state(survey), survey)
     return MovingSetPoint(
         nominal.state,
         nominal.control,
         nominal.periodic,
-        states=_fast("xe", states, n, box),
-        controls=_fast("ue", holding, m, box),
+        states=_fast("xe", holding.state if parts.open_states.any() else states, n, box),
+        controls=_fast("ue", holding.control, m, box),
     )
 
 
-def _holding_input(
-    parts: Parts, dynamics: Dynamics, states: Coefficient, start: Coefficient, rows: Array
-) -> HoldingInput:
-    """Return uₑ(p) with the fewest steps that bring each of the `rows` (xₑ, p) to rest."""
-    n, p = states.shape[0], rows[:, states.shape[0] :]
-    rest = Rest(dynamics, parts.as_rows(parts.probes), start(p[:1])[0])
-    for n_steps in _STEP_COUNTS:
-        holding = HoldingInput(dynamics, states, start, rest.units, n_steps)
-        excess = rest.excess(rows, or_nan(holding, start.shape, p))
-        if excess.max() <= (1 if dynamics.steps.noise else _MARGIN):
-            break
+def _check_in_domain(domain: Box, states: Array, p: Array) -> None:
+    for row in np.flatnonzero(~domain.holds(states))[:1]:
+        fault = f"xₑ = {brief(states[row])} is outside the domain, which must hold them all"
+        _refuse(p[row], fault)
+
+
+def _holding(
+    parts: Parts,
+    dynamics: Dynamics,
+    states: Coefficient,
+    controls: Coefficient,
+    is_open: Array,
+    p: Array,
+) -> Holding:
+    """Return the plainest steps that bring the system to rest, within its bounds, for each p."""
+    m, unlimited = controls.shape[0], np.full(controls.shape, np.inf)
+    rest = Rest(dynamics, parts.as_rows(parts.probes), controls(p[:1])[0])
+    allowed = (parts.limits or Box(-unlimited, unlimited)).joined(parts.box)
+
+    def fewest_steps(bounds: Box | None) -> tuple[Holding, Array, Array]:
+        for n_steps in _STEP_COUNTS:
+            holding = Holding(dynamics, states, controls, is_open, rest.units, n_steps, bounds)
+            entries = or_nan(holding, is_open.shape, p)
+            excess = rest.excess(with_parameters(entries[:, m:], p), entries[:, :m])
+            if excess.max() <= (1 if dynamics.steps.noise else _MARGIN):
+                break
+        return holding, entries, excess
+
+    holding, entries, excess = fewest_steps(None)
+    beyond = np.abs(entries - np.clip(entries, *allowed.sides)).max()
+    if excess.max() > 1 or beyond > 1e-9 * np.abs(entries).max():
+        bounded, _, bounded_excess = fewest_steps(Box(*(side[is_open] for side in allowed.sides)))
+        if bounded_excess.max() <= 1:
+            return bounded
     if excess.max() > 1:
+        worst = p[excess.argmax()]
         _refuse(
-            p[excess.argmax()],
-            f"there is no equilibrium at x = {brief(rows[excess.argmax(), :n])}: no input, "
+            worst,
+            f"there is no equilibrium at x = {brief(states(worst[None])[0])}: no input, "
             "within any limits of the model, brings ẋ to zero",
         )
     return holding
@@ -157,18 +203,22 @@ def _refuse(p: Array, fault: str) -> NoReturn:
 
 
 def _part_of(
-    equilibrium: Callable[[Array], Any], n: int, index: int, size: int
+    equilibrium: Callable[[Array], Any], n: int, index: int, nominal: Array
 ) -> Callable[[Array], Any]:
-    return lambda p: np.ravel(split_equilibrium(equilibrium(p), n)[index]) + np.zeros(size)
+    """Return xₑ or uₑ as a function of p, with the `nominal` value for each None."""
+
+    def part(p: Array) -> Array:
+        entries = np.ravel(split_equilibrium(equilibrium(p), n)[index])
+        pairs = zip(np.broadcast_to(entries, nominal.shape), nominal)
+        return np.array([guess if entry is None else entry for entry, guess in pairs])
+
+    return part
 
 
-def _adopted(
-    parts: Parts, name: str, function: Callable[[Array], Any], size: int, survey: Array
-) -> Coefficient:
+def _adopted(parts: Parts, function: Callable[[Array], Any], size: int, p: Array) -> Coefficient:
     # From the end, since the center and the corners may hide a change.
-    return parts.adopt(
-        UserFunction(name, function, (size,), False), survey[::-1], replace(parts.steps, noise=0.0)
-    )
+    term = UserFunction("equilibrium", function, (size,), vectorized=False)
+    return parts.adopt(term, p[::-1], replace(parts.steps, noise=0.0))
 
 
 def _fast(name: str, function: Callable[[Array], Array], size: int, box: Box) -> Coefficient:

@@ -4,13 +4,12 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._system import SetPoint, with_parameters
 from ..._system.coefficient import Coefficient, Term, UserFunction, as_coefficient, at_equilibrium
 from ..._system.steps import Steps, choose_steps, plain_steps
 from ..._utils import or_nan
-from ..._utils.validation import Array, as_vector
+from ..._utils.validation import Array
 from .._reading.boxes import read_bounds, read_domain
 from .._reading.setting import Setting, read_periodic
 from . import checks
@@ -25,20 +24,34 @@ _N_WITNESSED = 2
 class Parts:
     """Collects the terms of one problem, around the state that was given as its equilibrium."""
 
-    def __init__(self, setting: Setting, state: Array, control: ArrayLike | None, m: int) -> None:
-        self.setting, self.input_is_free, n = setting, control is None, len(state)
+    def __init__(self, setting: Setting, state: Array, control: Array) -> None:
+        """The entries that are to be found are NaN."""
+        self.setting, n, m = setting, len(state), len(control)
         self.box = box = read_domain(setting.domain, state)
-        known = None if control is None else as_vector(control, m, "equilibrium input")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the bounds are read again, once uₑ is known
-            self.limits = read_bounds(setting.control_bounds, m, known)
-        guess = np.zeros(m) if known is None else known
-        self.given = SetPoint(state, guess, read_periodic(setting.periodic, n))
+            self.limits = read_bounds(setting.control_bounds, m, control)
+        #: Marks the entries of (uₑ, xₑ) that are to be found.
+        self.is_open = np.isnan(np.concatenate([control, state]))
+        self.given = SetPoint(
+            state=np.where(np.isnan(state), box.center, state),
+            control=np.nan_to_num(control),
+            periodic=read_periodic(setting.periodic, n),
+        )
         self.probes = box.probes(N_PROBES)
         self.steps = plain_steps(box.scale)
         self.witnessed: list[tuple[UserFunction, Array]] = []
+        self.audited: list[tuple[UserFunction, slice]] = []
         self.Q, self.R = self.read("Q", setting.Q, (n, n)), self.read("R", setting.R, (m, m))
         self.N = None if setting.N is None else self.read("N", setting.N, (n, m))
+
+    @property
+    def open_inputs(self) -> Array:
+        return self.is_open[: len(self.given.control)]
+
+    @property
+    def open_states(self) -> Array:
+        return self.is_open[len(self.given.control) :]
 
     def checked(self, name: str, term: Term, shape: tuple[int, ...]) -> Coefficient:
         coefficient = as_coefficient(name, term, shape, self.setting.vectorized)
@@ -52,10 +65,12 @@ class Parts:
         coefficient = self.checked(name, term, shape)
         if not isinstance(coefficient, UserFunction):
             return coefficient
-        steps = self.measure(name, coefficient, shape)
+        steps, m = self.measure(name, coefficient, shape), len(self.given.control)
         if name in ("B", "Q", "R", "N"):
             check_continuous(coefficient, self.given.state, self.box, steps)
-        return self.adopt(coefficient, self.test_states(), steps)
+        return self.adopt(
+            coefficient, self.test_states(), steps, slice(m, m + len(self.given.state))
+        )
 
     def measure(
         self, name: str, function: Callable[[Array], Array], shape: tuple[int, ...]
@@ -76,11 +91,20 @@ class Parts:
         )
         return steps
 
-    def adopt(self, function: UserFunction, test_rows: Array, steps: Steps) -> Coefficient:
-        """Return the function's graph; or else the function, which is then watched for changes."""
-        adopted = function if steps.noise else function.traced(test_rows)
+    def adopt(
+        self, function: UserFunction, test_rows: Array, steps: Steps, columns: slice | None = None
+    ) -> Coefficient:
+        """Return the function's graph; or else the function, which is then watched for changes.
+
+        `columns` are those of (u, x, p) that it takes, if its graph is to be audited.
+        """
+        if reason := self.setting.untraced.get(function.name):
+            function.refuse_tracing(reason)
+        adopted = function if steps.noise or reason else function.traced(test_rows)
         if adopted is function:
             self.witnessed.append((function, test_rows[:_N_WITNESSED]))
+        if columns is not None:
+            self.audited.append((function, columns))
         return adopted
 
     def test_states(self) -> Array:

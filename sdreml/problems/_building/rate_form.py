@@ -15,6 +15,7 @@ from .._reading import rate_function
 from .._reading.casadi import CasadiRate, is_casadi
 from .._reading.rate_function import Rate
 from .._reading.setting import Setting
+from .._reading.torch_module import ModuleDynamics, ModuleRate, is_module
 from . import checks, smoothness
 from .form import Form
 from .parts import Parts
@@ -34,6 +35,8 @@ class RateForm(Form):
         if is_casadi(rate):
             rate = casadi = CasadiRate(rate, n_arguments)
             n, m = casadi.n_states, casadi.n_controls
+        elif is_module(rate):
+            rate = ModuleRate(rate, n_arguments)
         else:
             rate_function.check_signature(rate, n_arguments)
         self.rate, self.p, self.n, self.m = rate, p, n, m
@@ -52,24 +55,34 @@ class RateForm(Form):
         """Return the rate on rows (u, x, p), once it has given a finite ẋ at this x and u."""
         rate_function.check_first_call(self._at_center(vectorized), x, u, vectorized)
         cuts = [len(u), len(u) + len(x)] if self.p.size else [len(u)]
-        return UserFunction(name, rate_function.joined(self.rate, cuts), x.shape, vectorized)
+        function = UserFunction(name, rate_function.joined(self.rate, cuts), x.shape, vectorized)
+        if isinstance(self.rate, ModuleRate):
+            function.refuse_tracing("it is a torch module, whose derivatives come from autograd")
+        return function
 
     def dynamics(self, parts: Parts) -> Dynamics:
-        if parts.input_is_free:
-            guess = _first_guess(parts.limits, parts.given.control)
-            parts.given = replace(parts.given, control=guess)
+        guess = _first_guess(parts.limits, parts.given.control)
+        control = np.where(parts.open_inputs, guess, parts.given.control)
+        parts.given = replace(parts.given, control=control)
         state, control = parts.given.state, parts.given.control
         function, m = self.function("rate", state, control, parts.setting.vectorized), len(control)
         rows = with_inputs(parts.as_rows(parts.test_states()), input_box(parts.limits, control))
+        rows[-1, :m] = control  # with the last state, that is the equilibrium
         checks.check_stacking(function, rows[: 5 if 3 in (len(state), m, rows.shape[1]) else 3])
 
         def of_state(X: Array) -> Array:
             inputs = np.tile(rows[0, :m], (len(X), 1))
             return function(np.hstack([inputs, with_parameters(X, self.p)]))
 
-        adopted = parts.adopt(function, rows, parts.measure("rate", of_state, state.shape))
+        adopted = parts.adopt(
+            function, rows, parts.measure("rate", of_state, state.shape), slice(None)
+        )
         probes = parts.as_rows(parts.probes)
-        return ode_dynamics(adopted, parts.steps, parts.limits, control, probes)
+        dynamics = ode_dynamics(adopted, parts.steps, parts.limits, control, probes)
+        checks.check_is_rate(dynamics, with_parameters(state[None], self.p), control[None])
+        if isinstance(self.rate, ModuleRate):
+            return ModuleDynamics(parts.steps, plain=dynamics, module=self.rate)
+        return dynamics
 
     def check(self, parts: Parts, drift: Drift) -> None:
         set_point = drift.set_point

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
+from ..._system.audit import Audit
 from ..._system.system import Recipe
 from ..._utils.validation import Array, as_vector, check_number
 from .._problem import ControlProblem, problem_of, system_of
@@ -32,7 +33,9 @@ def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Argumen
         problem = factory(*call.args, **call.kwargs)
         arguments = {name: _plain(value) for name, value in call.arguments.items()}
         recipe = Recipe(name=factory.__name__, arguments=arguments)
-        system = replace(system_of(problem), name=recipe.name, recipe=recipe, witness=None)
+        system = replace(
+            system_of(problem), name=recipe.name, recipe=recipe, witness=None, audit=Audit()
+        )
         return problem_of(system)
 
     BUILT_IN[factory.__name__] = make

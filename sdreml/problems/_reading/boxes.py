@@ -46,11 +46,12 @@ def readings(value: Any, name: str) -> list[tuple[Any, Any]]:
 
 
 def read_domain(domain: BoxLike, state: Array) -> Box:
+    """An entry of `state` that is still to be found is NaN."""
     return _read_box(domain, "domain", len(state), (state, "state"), finite=True)
 
 
 def read_bounds(bounds: BoxLike | None, size: int, control: Array | None) -> Box | None:
-    """`control` is None while uₑ is still to be found."""
+    """`control` is None, or has NaN, while uₑ is still to be found."""
     if bounds is None:
         return None
     inside = None if control is None else (control, "input")

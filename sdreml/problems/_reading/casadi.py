@@ -1,9 +1,10 @@
 """A casadi.Function as a rate, on numbers and on our own symbols."""
 
+from functools import partial
 from typing import Any
 
-from ..._graph.arrays import ELEMENTWISE, plain
-from ..._graph.symbols import Untraceable
+from ..._graph.arrays import ELEMENTWISE, ieee_remainder, plain
+from ..._graph.symbols import Untraceable, apply
 from ..._utils import Array
 
 # By CasADi's name for each operation, in lower case; most others have NumPy's name.
@@ -20,7 +21,9 @@ _RULES = ELEMENTWISE | {
         },
     }.items()
 }
-_RULES["twice"] = lambda x: 2 * x
+_RULES |= {"twice": lambda x: 2 * x, "remainder": ieee_remainder}
+# CasADi's truth values are numbers, which add up.
+_RULES["add"] = partial(apply, "add")
 
 
 def is_casadi(rate: Any) -> bool:

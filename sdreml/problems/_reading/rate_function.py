@@ -1,6 +1,8 @@
 """The user's ẋ = rate(x, u): how it is called, and what its sizes are."""
 
 import inspect
+import itertools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +12,8 @@ from ..._utils import Array, as_real, brief
 
 Rate = Callable[..., Any]
 _TIME_NAMES, _INPUT_NAMES = ("t", "time", "_t"), ("u", "inputs", "input", "control")
-# The most states that are tried, where no argument shows their number.
-_MOST_STATES_TO_TRY = 64
+# The most states and inputs that are tried, where no argument shows their number.
+_MOST_STATES_TO_TRY, _MOST_INPUTS_TO_TRY = 64, 8
 
 
 def joined(rate: Rate, cuts: list[int]) -> Callable[[Array], Any]:
@@ -58,13 +60,35 @@ def check_signature(rate: Rate, n_arguments: int) -> None:
 
 def count_by_calling(rate: Rate, m: int, vectorized: bool) -> int:
     """Return the length of x that `rate` keeps."""
-    for n in range(1, _MOST_STATES_TO_TRY + 1):
+    sizes = range(1, _MOST_STATES_TO_TRY + 1)
+    for n in sizes:
         if _size_of_result(rate, np.full(n, 0.1), np.zeros(m), vectorized) == n:
             return n
+    for more, n in itertools.product(range(m + 1, _MOST_INPUTS_TO_TRY + 1), sizes):
+        if _size_of_result(rate, np.full(n, 0.1), np.zeros(more), vectorized) == n:
+            raise ValueError(
+                f"rate(x, u) fails with {m} input, but works with {more} inputs and {n} states. "
+                f"Pass n_controls={more}, or an R of that size."
+            )
+    # The call that got furthest says most: one that returned, or else an error that stands out.
+    outcomes = [_outcome(rate, np.full(n, 0.1), np.zeros(m), vectorized) for n in sizes]
+    kinds = [re.sub(r"\d+", "", text) for text in outcomes]
+    n = min(sizes, key=lambda n: (kinds[n - 1].startswith("raised"), kinds.count(kinds[n - 1])))
     raise ValueError(
-        "The number of states cannot be told from these arguments, or from calling rate(x, u) "
-        f"with {m} inputs. Give domain as two arrays of shape (n,), and n_controls."
+        f"rate(x, u) returned no vector as long as x, for any number of states. With {n} states "
+        f"and {m} inputs it {outcomes[n - 1]}. Mend that (B * u for B @ u is a common slip), or "
+        "give domain as two arrays of shape (n,), and n_controls."
     )
+
+
+def _outcome(rate: Rate, x: Array, u: Array, vectorized: bool) -> str:
+    row = np.concatenate([u, x])
+    try:
+        return (
+            f"returned shape {np.shape(joined(rate, [len(u)])(row[None] if vectorized else row))}"
+        )
+    except Exception as error:  # the user's code may fail in any way
+        return f"raised {error!r}"
 
 
 def check_first_call(rate: Rate, x: Array, u: Array, vectorized: bool) -> None:
@@ -74,7 +98,7 @@ def check_first_call(rate: Rate, x: Array, u: Array, vectorized: bool) -> None:
         value = as_real(joined(rate, [len(u)])(row[None] if vectorized else row), "rate(x, u)")
         if value.size == len(x) and np.isfinite(value).all():
             return
-        fault, cause = f"returned {brief(value)}", None
+        fault, cause = f"returned {brief(value)}, of shape {value.shape},", None
     except Exception as error:  # the user's code may fail in any way
         fault, cause = f"raised {error!r}", error
     if _size_of_result(lambda x, u: rate(u, x), x, u, vectorized) == len(x) != len(u):

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from ..._system import Box
 from ..._system.coefficient import Term
-from ..._utils import Array, as_real
+from ..._utils.validation import Array, as_real, as_vector
 from .boxes import BoxLike, readings
 
 
@@ -28,12 +29,18 @@ class Setting:
     name: str | None
     vectorized: bool = False
     parameters: Box | None = None
+    #: The functions whose graphs have proved wrong, and how.
+    untraced: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **read: Any) -> Setting:
         """Pick them from a constructor's `arguments`, with those that it has `read` itself."""
         given = {item.name: arguments[item.name] for item in fields(cls) if item.name in arguments}
-        return cls(**given | read)
+        # A problem may be made again later, from these as they are now.
+        copies = {
+            k: v if callable(v) else copy.deepcopy(v) for k, v in given.items() if k not in read
+        }
+        return cls(**copies | read)
 
     def __post_init__(self) -> None:
         if self.name is not None and not isinstance(self.name, str):
@@ -54,6 +61,22 @@ class Setting:
         if self.parameters and self.equilibrium is None:
             return 0.0, None
         return split_equilibrium(self.equilibrium, n)
+
+    def with_second_state_open(self) -> Setting:
+        """Read an `equilibrium` of [a, None] as two states, and not as (xₑ, uₑ)."""
+        given = self.equilibrium
+
+        def opened(*p: Array) -> tuple[Any, None]:
+            return [(given(*p) if p else given)[0], None], None
+
+        return replace(self, equilibrium=opened if callable(given) else opened())
+
+    @property
+    def has_bare_state(self) -> bool:
+        """Whether `equilibrium` is a number followed by None."""
+        given = self.equilibrium(self.center) if callable(self.equilibrium) else self.equilibrium
+        is_pair = isinstance(given, tuple | list) and len(given) == 2
+        return is_pair and given[1] is None and given[0] is not None and not np.ndim(given[0])
 
     def shown_states(self, **terms: Term) -> int | None:
         """Return n, if one of these arguments or of the model's `terms` shows it."""
@@ -79,7 +102,7 @@ def _first_length(arguments: Iterable[tuple[str, Any]]) -> int | None:
 
 
 def split_equilibrium(equilibrium: Any, n: int | None) -> tuple[Any, Any]:
-    """Return (xₑ, uₑ), with None for a uₑ that is to be found."""
+    """Return (xₑ, uₑ), with None for each entry or part that is to be found."""
     if equilibrium is None:
         return 0.0, 0.0
     if hasattr(equilibrium, "states") and hasattr(equilibrium, "inputs"):
@@ -90,6 +113,14 @@ def split_equilibrium(equilibrium: Any, n: int | None) -> tuple[Any, Any]:
         if control is None or np.ndim(state) or np.ndim(control) or n != 2:
             return state, control
     return equilibrium, None
+
+
+def read_entries(value: Any, size: int, name: str) -> Array:
+    """Return a vector with NaN for each None. The user's own NaN is refused."""
+    entries = np.array(value, object)
+    is_open = np.equal(entries, None)  # type: ignore[call-overload]
+    known = as_vector(np.where(is_open, 0.0, entries) if is_open.any() else value, size, name)
+    return np.where(np.ravel(is_open), np.nan, known)
 
 
 def read_periodic(periodic: Any, n: int) -> tuple[int, ...]:

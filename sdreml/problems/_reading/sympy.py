@@ -17,6 +17,21 @@ def as_list(value: Any) -> list[Any]:
     return [sympy.sympify(item, strict=True) for item in sympy.flatten([value])]
 
 
+def right_sides(rates: list[Any], states: list[Any]) -> list[Any]:
+    """Take ẋᵢ from each equation Eq(xᵢ.diff(t), ẋᵢ); an expression stays as it is."""
+    for rate, state in zip(rates, states):
+        if rate.is_Relational and not (rate.is_Equality and _is_rate_of(rate.lhs, state)):
+            raise ValueError(
+                f"rates must be expressions, or equations Eq({state}.diff(t), …) in the order of "
+                f"states; got {rate} for {state}. Solve for the derivatives, and pass the results."
+            )
+    return [rate.rhs if rate.is_Relational else rate for rate in rates]
+
+
+def _is_rate_of(side: Any, state: Any) -> bool:
+    return bool(side.is_Derivative) and any(side == state.diff(t) for t in state.free_symbols)
+
+
 def as_function(name: str, expressions: list[Any], *groups: list[Any]) -> Callable[..., Any]:
     """Return a NumPy function with one argument for each group of symbols."""
     import sympy
@@ -28,6 +43,15 @@ def as_function(name: str, expressions: list[Any], *groups: list[Any]) -> Callab
         raise ValueError(f"states and inputs must be distinct SymPy symbols; got {symbols}.")
     # Our own names, since lambdify writes them into code.
     renamed = {symbol: sympy.Symbol(f"v{i}_", real=True) for i, symbol in enumerate(symbols)}
+    expressions = [_worked_out(expression) for expression in expressions]
+    derivatives = {
+        item for expression in expressions for item in expression.atoms(sympy.Derivative)
+    }
+    if leftover := derivatives - set(symbols):
+        raise ValueError(
+            f"{name} holds {', '.join(sorted(map(str, leftover)))}, a derivative that is no state. "
+            "Solve for the derivatives first, or list it among the states."
+        )
     expressions = [expression.xreplace(renamed) for expression in expressions]
     unknown = {name for item in expressions for name in item.free_symbols} - set(renamed.values())
     undefined = sympy.core.function.AppliedUndef
@@ -39,6 +63,10 @@ def as_function(name: str, expressions: list[Any], *groups: list[Any]) -> Callab
         )
     arguments = [[renamed[symbol] for symbol in group] for group in groups]
     return sympy.lambdify(arguments, expressions, modules=["scipy", "numpy"], cse=True)
+
+
+def _worked_out(expression: Any) -> Any:
+    return expression.replace(lambda item: item.is_Derivative, lambda item: item.doit())
 
 
 def read_symbols(
@@ -66,13 +94,19 @@ def as_equilibrium(equilibrium: Any, symbols: list[Any], n: int) -> Any:
     """Turn expressions of the parameters into a function of p."""
     if not _expressions(equilibrium):
         return equilibrium
-    state, control = (
-        part if part is None else as_function("equilibrium", as_list(part), symbols)
-        for part in split_equilibrium(equilibrium, n)
-    )
+
+    def of_part(part: Any) -> Callable[[Any], Any]:
+        entries = list(np.ravel(np.array(part, object)))
+        known = as_list([0 if entry is None else entry for entry in entries])
+        values = as_function("equilibrium", known, symbols)
+        return lambda p: [entry if entry is None else v for entry, v in zip(entries, values(p))]
+
+    state, control = split_equilibrium(equilibrium, n)
+    states, controls = of_part(state), of_part(control)
 
     def function(p: Any) -> tuple[Any, Any]:
-        return state and state(p), control and control(p)
+        x = states(p)
+        return x if np.ndim(state) else x[0], None if control is None else controls(p)
 
     return function if symbols else function([])
 

@@ -1,0 +1,102 @@
+"""Derivatives at the points where the chain rule fails, as limits from around them.
+
+On a kink it takes each part's slope alone, so sign(u)·min(|u|, 5) would have none at zero. In a
+saturated branch, or after an overflow, it multiplies zero by infinity. Both are rare, so a second
+graph serves those rows alone.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from .._utils import Array
+from .arithmetic import Scalars
+from .arrays import plain, promote
+from .derivatives import on_a_kink
+from .operations import OPERATIONS, PARTIAL
+from .program import Program
+from .symbols import Scalar, apply, is_tame, where
+
+# The distances from a kink at which its slopes are taken, relative to each variable's size.
+_NEAR, _LESS_NEAR = 1e-14, 8e-14
+# Slopes at the two that agree this well have a limit. One that is this near to it is kept as it is.
+_AGREEMENT, _SAME = 1e-3, 1e-6
+
+
+class Derivative:
+    """Maps rows (N, ·), of floats or symbols, to a derivative of `values`: (N, outputs).
+
+    `rule` takes the values' expressions and the row of symbols. The row may go on with further
+    arguments. `scale` is the size of each variable that it differentiates by, and else zero.
+    """
+
+    def __init__(
+        self, values: Program, rule: Callable[[list[Scalar], Array], Array], scale: Array
+    ) -> None:
+        def with_ties(row: Array) -> list[Scalar]:
+            results = values.substitute(row[: values.n_inputs])
+            return [*plain(rule(results, row)).flat, on_a_kink(results, list(row[scale > 0]))]
+
+        self._scale, self._quick = scale, Program.record(with_ties, len(scale))
+        self._is_tame = not PARTIAL & set(self._quick.ops)
+
+    def __call__(self, rows: Array) -> Array:
+        if rows.dtype == object:
+            return promote(plain([self._limit(row) for row in rows]))
+        results = self._quick(rows)
+        is_doubtful = results[:, -1] != 0
+        with np.errstate(all="ignore"):
+            if not self._is_tame and not np.isfinite(results.sum()):
+                is_doubtful |= ~np.isfinite(results).all(axis=1) & np.isfinite(rows).all(axis=1)
+        if is_doubtful.any():
+            results[is_doubtful, :-1] = self._careful(rows[is_doubtful])
+        return results[:, :-1]
+
+    @cached_property
+    def _careful(self) -> Program:
+        return Program.record(self._limit, len(self._scale), most_nodes=10**8)
+
+    def _limit(self, row: Array) -> list[Scalar]:
+        *here, ties = self._absorbing(row)
+        if isinstance(ties, float) and not ties:
+            return here
+        # Irrational ratios keep the direction off every kink.
+        direction = np.sqrt(1 + np.arange(len(row)) * np.pi % 1) * (self._scale > 0)
+        reach = direction * (self._scale + abs(promote(plain(row))))
+
+        def mean_at(share: float) -> list[Scalar]:
+            sides = (self._absorbing(row + sign * share * reach)[:-1] for sign in (1, -1))
+            return [(ahead + behind) / 2 for ahead, behind in zip(*sides)]
+
+        return [_chosen(ties, *each) for each in zip(here, mean_at(_NEAR), mean_at(_LESS_NEAR))]
+
+    def _absorbing(self, row: Sequence[Scalar] | Array) -> list[Scalar]:
+        return self._quick.run(_ABSORBING, list(row), self._quick.outputs)
+
+
+def _chosen(ties: Scalar, here: Scalar, near: Scalar, less_near: Scalar) -> Scalar:
+    if all(isinstance(value, float) and value == here for value in (here, near, less_near)):
+        return here
+    has_limit = apply("less_equal", abs(near - less_near), _AGREEMENT * abs(near))
+    is_kept = apply("less_equal", abs(here - near), _SAME * abs(near))
+    # One that shrinks with the distance, as that of x·|x| does, is zero.
+    otherwise = apply("gate", 1 - apply("less", abs(near), abs(less_near)), here)
+    return where(ties, where(has_limit, where(is_kept, here, near), otherwise), here)
+
+
+def _multiply(a: Scalar, b: Scalar) -> Scalar:
+    product = apply("multiply", a, b)
+    product = product if is_tame(b) else apply("gate", a, product)
+    return product if is_tame(a) else apply("gate", b, product)
+
+
+def _divide(a: Scalar, b: Scalar) -> Scalar:
+    quotient = apply("divide", a, b)
+    return quotient if isinstance(b, float) else apply("gate", a, quotient)
+
+
+#: Here zero times anything is zero.
+_ABSORBING = Scalars(
+    {op: partial(apply, op) for op in OPERATIONS} | {"multiply": _multiply, "divide": _divide}
+)

@@ -1,0 +1,50 @@
+"""Check a model's graphs again where its loops really go, which no test point could foresee."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._utils import Array
+from .coefficient import UserFunction
+from .parameters import with_parameters
+
+if TYPE_CHECKING:
+    from .system import System
+
+# Each row costs a call of the user's function.
+_MOST_ROWS = 48
+
+
+class GraphMismatch(Exception):
+    """Holds the name of a function, and how its graph is wrong."""
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    #: Each function, with the columns of (u, x, p) that it takes.
+    functions: list[tuple[UserFunction, slice]] = field(default_factory=list)
+    #: Makes the system again, without the graph of a function, for a reason.
+    without_graph: Callable[[str, str], System] | None = None
+    #: For a member of a family.
+    p: Array = field(default_factory=lambda: np.empty(0))
+
+    def check(self, X: Array, U: Array) -> None:
+        if not self.functions:
+            return
+        rows = np.hstack([U, with_parameters(X, self.p)])
+        rows = np.random.default_rng(0).permutation(rows[np.isfinite(rows).all(axis=1)])
+        for function, columns in self.functions:
+            if reason := function.contradiction(rows[:_MOST_ROWS, columns]):
+                raise GraphMismatch(function.name, reason)
+
+    def of_member(self, p: Array) -> Audit:
+        remake = self.without_graph
+        return Audit(self.functions, remake and (lambda *why: remake(*why).member(p)), p)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A traced problem travels without the user's functions, which may not be able to."""
+        return Audit, ()

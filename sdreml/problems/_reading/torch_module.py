@@ -1,0 +1,141 @@
+"""A ``torch.nn.Module`` as a rate. torch is loaded already if a user has one to pass."""
+
+import copy
+import inspect
+import sys
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from ..._graph.symbols import Untraceable
+from ..._system.dynamics import Dynamics
+from ..._utils import Array, row_slices
+from ..._utils.deadline import tick
+from .rate_function import check_signature
+
+# Rows that go through the module at once, which bounds what autograd keeps.
+_MOST_ROWS = 2**12
+
+
+def is_module(rate: object) -> bool:
+    return "torch" in sys.modules and isinstance(rate, sys.modules["torch"].nn.Module)
+
+
+class ModuleRate:
+    """A float64 copy in evaluation mode, as a function of NumPy arrays: single, or stacks.
+
+    Its ``forward`` takes (x, u) or (x, u, p), or else one tensor of them side by side.
+    """
+
+    def __init__(self, module: Any, n_arguments: int) -> None:
+        arguments = inspect.signature(module.forward).parameters.values()
+        self._is_joined = [item.default is item.empty for item in arguments].count(True) == 1
+        self._is_joined &= not any(item.name == "u" for item in arguments)
+        if not self._is_joined:
+            check_signature(module.forward, n_arguments)
+        self._module = copy.deepcopy(module).cpu().double().eval().requires_grad_(False)
+        for part in self._module.modules():
+            # Tensors that are neither parameters nor buffers are left behind by double().
+            for name, value in vars(part).items():
+                if isinstance(value, self._torch.Tensor) and value.is_floating_point():
+                    vars(part)[name] = value.detach().cpu().double()
+
+    @property
+    def _torch(self) -> Any:
+        return sys.modules["torch"]
+
+    def __call__(self, x: Array, u: Array, *p: Array) -> Array:
+        tensors = [self._torch.from_numpy(np.array(part, float, ndmin=2)) for part in (x, u, *p)]
+        with self._torch.no_grad():
+            return self._forward(*tensors).numpy().reshape(*np.shape(x)[:-1], -1)
+
+    def jacobian(self, rows: Array, m: int, n: int) -> Array:
+        """Return ∂ẋ/∂(u, x) at rows (u, x, p), by one backward pass over n copies of each."""
+        with self._torch.enable_grad():
+            w, rates = self._on_copies(rows, m, n, n_copies=n)
+            return self._gradient(rates.diagonal(dim1=1, dim2=2), w)[..., : m + n].numpy()
+
+    def curvature(self, rows: Array, m: int, n: int, costate: Array) -> Array:
+        with self._torch.enable_grad():
+            w, rates = self._on_copies(rows, m, n, n_copies=m + n)
+            weighted = rates * self._torch.from_numpy(costate.copy())[:, None]
+            gradient = self._gradient(weighted, w, create_graph=True)
+            return self._gradient(gradient.diagonal(dim1=1, dim2=2), w)[..., : m + n].numpy()
+
+    def _on_copies(self, rows: Array, m: int, n: int, n_copies: int) -> tuple[Any, Any]:
+        tick()
+        w = self._torch.from_numpy(rows[:, None].repeat(n_copies, axis=1)).requires_grad_()
+        # A copy, since the module may write to its arguments.
+        u, x, p = w.flatten(end_dim=1).clone().tensor_split([m, m + n], dim=1)
+        rates = self._forward(x, u, *[p] * bool(p.shape[1]))
+        return w, rates.reshape(len(rows), n_copies, n)
+
+    def _gradient(self, terms: Any, w: Any, create_graph: bool = False) -> Any:
+        if not terms.requires_grad:
+            return self._torch.zeros_like(w)
+        options = {"create_graph": create_graph, "materialize_grads": True}
+        return self._torch.autograd.grad(terms.sum(), w, **options)[0]
+
+    def _forward(self, *parts: Any) -> Any:
+        if self._is_joined:
+            return self._module(self._torch.cat(parts, dim=1))
+        return self._module(*parts)
+
+    def __getstate__(self) -> bytes:
+        # Plain pickle cannot carry a class that was defined in a notebook.
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+
+@dataclass(frozen=True, eq=False)
+class ModuleDynamics(Dynamics):
+    """The `plain` dynamics of a module, with autograd's derivatives."""
+
+    plain: Dynamics
+    module: ModuleRate
+    #: The last rows and their Jacobian, whose two parts are asked for in turn.
+    latest: list[tuple[Array, Array]] = field(default_factory=list)
+
+    @property
+    def is_affine(self) -> bool:  # type: ignore[override]
+        return self.plain.is_affine
+
+    @property
+    def is_exact(self) -> bool:
+        return True
+
+    def inside_limits(self, U: Array) -> Array:
+        return self.plain.inside_limits(U)
+
+    def rates(self, X: Array, U: Array) -> Array:
+        return self.plain.rates(X, U)
+
+    def input_jacobian(self, X: Array, U: Array) -> Array:
+        return self._jacobian(X, U)[..., : U.shape[1]].copy()
+
+    def state_jacobian(self, X: Array, U: Array) -> Array:
+        return self._jacobian(X, U)[..., U.shape[1] :].copy()
+
+    def curvature(self, X: Array, U: Array, costate: Array) -> Array:
+        rows, m, n = np.hstack([self.inside_limits(U), X]), U.shape[1], len(self.steps.first)
+        result = np.empty((len(X), m + n, m + n))
+        for run in row_slices(len(X), m + n, _MOST_ROWS):
+            result[run] = self.module.curvature(rows[run], m, n, costate[run])
+        return result
+
+    def _jacobian(self, X: Array, U: Array) -> Array:
+        if object in (X.dtype, U.dtype):
+            raise Untraceable("a torch module has no graph")
+        rows, m, n = np.hstack([self.inside_limits(U), X]), U.shape[1], len(self.steps.first)
+        for known, jacobian in self.latest[:1]:
+            if np.array_equal(known, rows):
+                return jacobian
+        jacobian = np.empty((len(X), n, m + n))
+        for run in row_slices(len(X), n, _MOST_ROWS):
+            jacobian[run] = self.module.jacobian(rows[run], m, n)
+        self.latest[:] = [(rows, jacobian)]
+        return jacobian

@@ -1,0 +1,49 @@
+"""Refuse to export a law whose graphs float32 cannot follow."""
+
+import math
+
+import numpy as np
+
+from .._graph.arithmetic import STACKED
+from .._graph.program import Program
+from .._system import Box, System
+from .._utils import Array, brief, or_nan
+from ._context import computed_input
+from ._law import Law
+from ._numpy import NumPyLaw
+
+_N_PROBES = 64
+# A probe is wrong if u errs by this share of its size. A few may be, beside a jump.
+_WRONG, _MOST_WRONG = 1e-2, 2
+
+
+class _WithSingleGraphs(NumPyLaw):
+    def graph(self, v: int, *, program: Program) -> int:
+        def in_single(v: Array) -> Array:
+            return program.run(STACKED, v.T.astype(np.float32), program.outputs).T.astype(float)
+
+        return self._then(in_single, v)
+
+
+@np.errstate(all="ignore")
+def check_single_precision(law: Law, system: System | None) -> None:
+    if not any(step.op == "graph" for step in law.steps):
+        return
+    n = law.n_states
+    box = system.row_box if system else Box(-np.ones(n), np.ones(n)).joined(law.parameters)
+    X = box.probes(_N_PROBES)
+    inputs = {"x": X[:, :n], "p": X[:, n:]}
+    for name in law.computed_inputs if system else ():
+        assert system is not None
+        values = or_nan(computed_input(system, name), law.input_shapes[name], X)
+        inputs[name] = np.nan_to_num(values).reshape(len(X), -1)
+    exact, rounded = (kind(law, math.inf)(inputs) for kind in (NumPyLaw, _WithSingleGraphs))
+    size = np.abs(np.nan_to_num(exact, posinf=0, neginf=0)).max(axis=0)
+    is_wrong = (np.isfinite(exact) & ~(np.abs(rounded - exact) <= _WRONG * size)).any(axis=1)
+    if is_wrong.sum() > _MOST_WRONG:
+        row = is_wrong.argmax()
+        raise ValueError(
+            f"In float32 the law gives u = {brief(rounded[row])} at {brief(X[row])}, in place of "
+            f"{brief(exact[row])}: a number in the model overflows, vanishes or cancels. Restate "
+            "the problem in units that bring its numbers nearer to 1."
+        )
