@@ -8,6 +8,9 @@ from .._loops.outcome import SETTLED, Outcome
 from .._system import System
 from .._utils import Array
 
+# A loop that is further away than so many half-widths late in its time is lost, and has no offset.
+_NEARBY = 0.5
+
 
 class Ratios(NamedTuple):
     """Costs over reference costs: infinite for a lost start, NaN where there is no reference."""
@@ -44,6 +47,8 @@ def remainders(system: System, outcome: Outcome) -> tuple[Array, Array]:
     Both are zero for a loop that was lost, or that came to rest before then.
     """
     n, is_seen = system.n_states, outcome.finished & np.isfinite(outcome.late_lowest).all(axis=1)
+    for side in (outcome.late_lowest, outcome.late_highest):
+        is_seen[is_seen] = system.distance(side[is_seen]) <= _NEARBY
     low = np.where(is_seen[:, None], outcome.late_lowest, outcome.ends)
     high = np.where(is_seen[:, None], outcome.late_highest, outcome.ends)
     offsets = np.abs(system.set_point.offset((low + high) / 2)) * is_seen[:, None]

@@ -11,7 +11,7 @@ from .._utils import Array, brief
 from ._figures import overshoots
 from ._report import Evaluation
 from ._table import LABELS, Remark
-from ._trial import Trial
+from ._trial import Sides, Trial
 
 # Costs that differ by less than this are the same to the integrator's rough accuracy.
 _SAME_COST = 1.003
@@ -42,6 +42,22 @@ def about_equilibrium(
             f"At xₑ the controller misses uₑ by {miss.max():.3g}, so the loop cannot rest "
             "exactly there."
         )
+
+
+def about_set_point(system: System, sides: Sides | None) -> Iterator[str]:
+    state, control = system.set_point.state, system.set_point.control
+    if control.any() and system.parameters is None:
+        yield Remark(f"The set-point is x = {brief(state)}, held by uₑ = {brief(control)}.")
+    if sides is None:
+        return
+    held = f"it is {sides.held:+.3g}" if np.isfinite(sides.held) else "the state swings back"
+    text = (
+        f"u[{sides.input}] rests on its limit, so the loop has no one linearisation. Where the "
+        f"input is free, the leading pole is {sides.free:+.3g}, and the margins are for that side. "
+        f"Where it is held, {held}"
+        + ("." if sides.is_reached else "; the domain has no start there, but noise may get there.")
+    )
+    yield Remark(text) if sides.held < 0 else text
 
 
 def about_remainders(system: System, result: Evaluation) -> Iterator[str]:

@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from .._loops.feedback import STEP, Feedback, SDREFeedback
 from .._loops.timing import Timing
 from .._system import System
+from .._system.linearization import slowest_real_pole
 from .._system.plant import Plant
 from .._utils import Array
 from .._utils.differences import central_jacobian
@@ -29,6 +30,9 @@ class LinearLoop:
     B: Array
     K: Array
     residue: Array
+    #: For each input that rests on a limit, which way that is, ±1; otherwise 0. K is then the gain
+    #: on the side where the input is free.
+    limit_side: Array
 
     @property
     def is_known(self) -> bool:
@@ -41,6 +45,26 @@ class LinearLoop:
         if timing is None:
             return float(np.linalg.eigvals(self.A + self.B @ self.K).real.max())
         return self._growth(timing)
+
+    def held_pole(self) -> float:
+        """Return the leading real pole where inputs stay on their limits; NaN if none rests on one.
+
+        A mode that oscillates does not stay on that side.
+        """
+        if not (self.limit_side.any() and self.is_known):
+            return np.nan
+        is_held = self.limit_side != 0
+        choices = [is_held, *np.eye(len(is_held), dtype=bool)[is_held]]
+        return max(slowest_real_pole(self.A + self.B[:, ~held] @ self.K[~held]) for held in choices)
+
+    def can_be_held(self, low: Array, high: Array) -> bool:
+        """Whether some δx between `low` and `high` pushes an input against its limit."""
+        push = self.limit_side[:, None] * self.K
+        return bool(
+            (
+                np.maximum(push * low, push * high).sum(axis=1) > 1e-6 * np.abs(push).sum(axis=1)
+            ).any()
+        )
 
     def offset(self) -> float:
         """Return how far from the set-point the loop rests."""
@@ -127,12 +151,27 @@ def linearize(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
     if not isinstance(law, SDREFeedback):
         # Richardson's step removes the h² term, by which a cubic law would look linear.
         jacobian = (4 * jacobian - central_jacobian(law.control_or_nan, rest, 2 * STEP * scale)) / 3
+    limit_side = _limit_sides(system, rest, U)
+    if limit_side.any():
+        # Across its corner, a clipped law shows half of its slope, with an error of first order.
+        near, far = (central_jacobian(law.control_or_nan, rest, k * STEP * scale) for k in (1, 2))
+        jacobian = np.where(limit_side[..., None] != 0, 2 * (2 * near - far), jacobian)
     held = np.where(np.isfinite(U), U, system.set_point.control_at(rest))
     beside = dynamics.beside_jumps(rest) if isinstance(dynamics, Plant) else rest
     A = dynamics.state_jacobian(beside, held) * scale / scale[:, None]
     B = dynamics.input_jacobian(beside, held) / scale[:, None]
     residue = dynamics.rates(rest, held) / scale
-    return [LinearLoop(*parts) for parts in zip(A, B, jacobian * scale, residue)]
+    return [LinearLoop(*parts) for parts in zip(A, B, jacobian * scale, residue, limit_side)]
+
+
+def _limit_sides(system: System, rest: Array, U: Array) -> Array:
+    if system.limits is None:
+        return np.zeros(U.shape)
+    at_rest, nearby = system.set_point.control_rows(rest), 1e-6 * system.input_scale
+    on_low, on_high = (
+        np.abs([U - side, at_rest - side]).max(axis=0) <= nearby for side in system.limits.sides
+    )
+    return 1.0 * on_high - on_low
 
 
 def _bisect(holds: Callable[[float], bool], low: float, high: float) -> float:

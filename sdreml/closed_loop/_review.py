@@ -123,6 +123,7 @@ class Review:
         notes = [
             *self._about_time(),
             *_findings.about_equilibrium(system, result, at_rest, self.trial),
+            *_findings.about_set_point(system, self.local["controller"].sides),
             *_findings.about_starts(result, ours),
             *_findings.about_remainders(system, result),
             *_findings.about_lqr(system, outcomes),

@@ -60,6 +60,16 @@ class SDRESample(NamedTuple):
         return pooled_r2(self.controls, predicted), np.array(by_input)
 
 
+class Sides(NamedTuple):
+    """The leading poles on each side of a limit on which an input rests."""
+
+    input: int
+    free: float
+    held: float
+    #: Whether the domain has starts on the side where the input is held.
+    is_reached: bool
+
+
 class LocalFigures(NamedTuple):
     """Those of an Evaluation that come from the loop linearised at its set-point."""
 
@@ -69,6 +79,8 @@ class LocalFigures(NamedTuple):
     worst_offset_parameters: Array
     max_sample_time: float
     max_delay: float
+    #: None unless an input rests on a limit.
+    sides: Sides | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +105,19 @@ class Trial:
     def local_figures(self, law: Feedback) -> LocalFigures:
         system = self.system
         p = system.parameters.survey(_N_SURVEYED) if system.parameters else np.empty((1, 0))
-        loops = linearize(system, law, system.set_point.rest_at(p))
+        rests = system.set_point.rest_at(p)
+        loops = linearize(system, law, rests)
         timing = read_timing(law, self.sample_time, self.delay)
         poles = np.array([loop.leading_pole(timing) for loop in loops])
+        sides = None
+        for i, (loop, state) in enumerate(zip(loops, rests[:, : system.n_states])):
+            if not np.isnan(held := loop.held_pole()):
+                reach = ((side - state) / system.domain.scale for side in system.domain.sides)
+                own = Sides(
+                    int(np.abs(loop.limit_side).argmax()), poles[i], held, loop.can_be_held(*reach)
+                )
+                poles[i] = max(poles[i], held) if own.is_reached else poles[i]
+                sides = own if sides is None or held > sides.held else sides
         offsets = np.array([loop.offset() for loop in loops])
         return LocalFigures(
             spectral_abscissa=float(poles.max()),
@@ -106,6 +128,7 @@ class Trial:
                 np.min([loop.max_sample_time() for loop in loops[:_N_FOR_MARGINS]])
             ),
             max_delay=float(np.min([loop.max_delay() for loop in loops[:_N_FOR_MARGINS]])),
+            sides=sides,
         )
 
     def row(
@@ -119,7 +142,7 @@ class Trial:
         late_offsets, swings = remainders(system, outcome)
         longest_run = float(outcome.end_time[outcome.settled].max(initial=0))
         row = Evaluation(
-            **local._asdict(),
+            **{name: value for name, value in local._asdict().items() if name != "sides"},
             control_r2=np.nan,
             stabilized_fraction=share(outcome.settled),
             stabilized_lower_bound=lower_bound(int(outcome.settled.sum()), len(starts)),

@@ -85,7 +85,9 @@ class OneWayRound(Feedback):
 
 def has_settled(system: System, X: Array, cost: Array, margin: float = 1.0) -> Array:
     """Test whether paths that end at X, at a total `cost`, need no more time."""
-    is_cheap = np.abs(system.lqr_cost(X)) <= FINAL_SHARE / margin**2 * np.abs(cost)
+    is_cheap = system.slowdown * np.abs(system.lqr_cost(X)) <= FINAL_SHARE / margin**2 * np.abs(
+        cost
+    )
     distance = system.distance(X)
     return (distance <= SETTLED / 2 / margin) & (is_cheap | (distance <= 1e-9))
 

@@ -1,0 +1,175 @@
+"""The set-point is the one that the user meant, and an input may rest on its limit."""
+
+import numpy as np
+import pytest
+import sympy as sp
+from numpy.testing import assert_allclose
+
+from sdreml import ControlProblem, evaluate, learn_controller, lqr_controller, solve_optimal
+
+make = ControlProblem.from_ode
+QUICK = {"n_trajectories": 10, "n_samples": 20, "random_state": 0}
+
+
+def tanks(x, u):
+    first, second = 0.04 * np.sqrt(x)
+    return [0.08 * (1 - u[1]) * u[0] - first, 0.08 * u[0] * u[1] + first - second]
+
+
+def cascade(x, u, p=None):
+    return [u[0] - np.sqrt(x[0]), np.sqrt(x[0]) - 2 * np.sqrt(x[1])]
+
+
+def test_redundant_inputs_keep_their_limits_and_the_choice_is_said():
+    with pytest.warns(UserWarning, match="leaves a choice"):
+        problem = make(
+            lambda x, u: [u[0] + u[1] - x[0]],
+            1,
+            1,
+            (0, 4),
+            equilibrium=[2],
+            control_bounds=([0, 0], [1, 10]),
+        )
+    u = problem.equilibrium[1]
+    assert u.sum() == pytest.approx(2) and 0 <= u[0] <= 1
+
+
+def test_heater_against_cooler_is_kept_warned_of_and_shown():
+    def room(x, u):
+        return [(20 - x[0] + u[0] - u[1]) / 100]
+
+    options = {"Q": 1, "R": [1, 1], "domain": (15, 35), "control_bounds": (0, 100)}
+    with pytest.warns(UserWarning, match="leaves a choice"):
+        problem = make(room, equilibrium=[25], **options)
+    assert_allclose(problem.equilibrium[1], [52.5, 47.5])
+    assert "uₑ = [52.5, 47.5]" in str(evaluate(problem, lqr_controller(problem), **QUICK))
+    assert_allclose(make(room, equilibrium=([25], [None, 0]), **options).equilibrium[1], [5, 0])
+
+
+def test_an_input_is_put_on_the_limit_that_it_misses_by_rounding():
+    problem = make(tanks, 1, [1, 1], (0, 1), control_bounds=(0, 1), equilibrium=[0.5, 0.5])
+    assert problem.equilibrium[1][1] == 0
+
+
+@pytest.mark.parametrize(
+    "equilibrium",
+    [[None, 0.25], [1.0, None], ([None, 0.25], None), ([None, None], 1.0), ([1, None], [None])],
+)
+def test_none_is_found(equilibrium):
+    state, control = make(cascade, 1, 1, ([0, 0], [3, 3]), equilibrium=equilibrium).equilibrium
+    assert_allclose([*state, *control], [1, 0.25, 1], rtol=1e-9)
+
+
+def test_a_number_and_none_is_still_one_value_for_both_states_where_that_rests():
+    problem = make(
+        lambda x, u: [x[1] - x[0], u[0] - x[1]], [1, 1], 1, (0, 2), equilibrium=(0.6, None)
+    )
+    assert_allclose(problem.equilibrium[0], [0.6, 0.6])
+
+
+def test_none_keeps_to_the_domain_and_tells_of_a_second_root():
+    def rate(x, u):
+        return [x[0] ** 2 - x[1], u[0] - x[1] + x[0]]
+
+    assert_allclose(
+        make(rate, 1, 1, ([-3, 0], [1, 5]), equilibrium=[None, 4]).equilibrium[0], [-2, 4]
+    )
+    with pytest.warns(UserWarning, match="leaves a choice"):
+        make(rate, 1, 1, ([-3, 0], [3, 5]), equilibrium=[None, 4])
+    with pytest.raises(ValueError, match="could not be completed"):
+        make(rate, 1, 1, ([-1, 0], [1, 5]), equilibrium=[None, 4])
+    with pytest.raises(ValueError, match="contains NaN"):
+        make(rate, 1, 1, ([-3, 0], [1, 5]), equilibrium=[np.nan, 4])
+    with pytest.raises(ValueError, match="rests at any"):
+        ControlProblem(-np.eye(2), [1, 1], 1, 1, (-1, 1), equilibrium=[None, 0.5])
+
+
+@pytest.mark.parametrize("in_sympy", [False, True])
+def test_none_in_a_family(in_sympy):
+    options = {"Q": 1, "R": 1, "domain": ([0, 0], [3, 3]), "parameters": (0.1, 0.5)}
+    if in_sympy:
+        a, b, u, level = sp.symbols("a b u level")
+        rates = [u - sp.sqrt(a), sp.sqrt(a) - 2 * sp.sqrt(b)]
+        family = ControlProblem.from_sympy(rates, [a, b], [u], equilibrium=[None, level], **options)
+    else:
+        family = make(cascade, equilibrium=lambda p: [None, p[0]], **options)
+    for level in (0.1, 0.37):
+        state, control = family.at(level).equilibrium
+        assert_allclose([*state, *control], [4 * level, level, 2 * level**0.5], rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:equilibrium leaves a choice")
+def test_a_family_keeps_its_redundant_inputs_within_their_limits():
+    family = make(
+        lambda x, u, p: [u[0] + u[1] - x[0]],
+        1,
+        [1, 1],
+        (0, 9),
+        parameters=(1, 8),
+        equilibrium=lambda p: [p[0]],
+        control_bounds=([0, 0], [1, 10]),
+    )
+    for level in (1, 3, 8):
+        u = family.at(level).equilibrium[1]
+        assert u.sum() == pytest.approx(level) and (u >= 0).all() and u[0] <= 1
+
+
+def test_the_error_for_unknown_sizes_names_the_cause():
+    with pytest.raises(ValueError, match="n_controls=2"):
+        make(lambda x, u: [u[0] - x[0], u[1] - x[1]], 1, 1, (0, 2), equilibrium=[1, 1])
+    A, B = np.eye(2, k=1), np.array([[0], [1]])
+    with pytest.raises(ValueError, match=r"2 states.*returned shape \(2, 2\)"):
+        make(lambda x, u: A @ x + B * u, 1, 1, (-1, 1))
+
+
+@pytest.mark.parametrize(
+    ("step", "options"),
+    [
+        (lambda x, u: [x[0] + 0.1 * x[1] + 0.005 * u[0], x[1] + 0.1 * u[0]], {}),
+        (lambda x, u: [0.2 * x[0] + 0.8 * u[0]], {"equilibrium": ([0.5], [0.5])}),
+    ],
+)
+def test_a_step_given_as_a_rate_is_warned_of(step, options):
+    with pytest.raises(UserWarning, match="looks like a step"):
+        make(step, 1, 1, (-1, 1), **options)
+
+
+def test_an_unstable_plant_whose_input_is_off_at_rest():
+    with pytest.warns(UserWarning, match=r"rests on its limit.*pole at \+1"):
+        problem = make(
+            lambda x, u: [x[0] - u[0]],
+            1,
+            1,
+            ([0], [1]),
+            equilibrium=([0], [0]),
+            control_bounds=(0, 5),
+        )
+    result = learn_controller(problem, random_state=0)
+    for row in (result.evaluation, result.evaluation.baselines["lqr"]):
+        figures = row.spectral_abscissa, row.max_sample_time, row.max_delay
+        assert_allclose(figures, [-1.414, 0.881, 0.520], atol=1e-3)
+    assert any("Where it is held, it is +1" in note for note in result.evaluation.notes)
+
+
+def test_a_heater_that_is_off_at_rest_settles_from_both_sides():
+    problem = make(
+        lambda x, u: [(296 - x[0]) / 150 + 0.005 * u[0]],
+        1,
+        0.01,
+        (280, 310),
+        equilibrium=([296], [0]),
+        control_bounds=(0, 100),
+    )
+    report = evaluate(problem, lqr_controller(problem), **QUICK)
+    text = " ".join(report.notes)
+    assert report.stabilized_fraction == 1 and report.spectral_abscissa == pytest.approx(-1 / 150)
+    assert "pole is -0.0504" in text
+    assert not any(word in text for word in ("unstable", "offset", "Chatter"))
+    # From above, all it can do is wait.
+    assert solve_optimal(problem, [306]).cost == pytest.approx(100 * 150 / 2, rel=2e-4)
+
+
+def test_a_lost_start_is_no_offset():
+    problem = ControlProblem(0.1, 1, 1, 1, (-20, 20), control_bounds=(-1, 1))
+    report = evaluate(problem, lqr_controller(problem), starts=[[1], [15]], t_final=30, n_samples=9)
+    assert report.stabilized_fraction == 0.5 and "offset" not in str(report)
