@@ -35,6 +35,7 @@ SCRIPTS = {
     "benchmarks/own_models": (r"\| car, against IPOPT \| \d+ \| 2/2 \| 1\.0", 0),
     "benchmarks/compiled": (r"\| allen_cahn \| 1\.\d+, [\s\S]*\| cucker_smale \| 1\.0", 0),
     "benchmarks/rough_models": (r"\| table \| 2/2 \| \d/2 \| 2; 2 of 2 \|", 0),
+    "benchmarks/torch_plant": (r"\| plant \| seconds", 0),
     "arm": (r"learned: ends [+-]0\.00\d+ rad", 1),
     "benchmarks/families": (rf"\| arm \| \d+ \| (\d+)/\1 \| -\d.* \| {NEAR_ONE}, ", 0),
     "benchmarks/riccati_speed": (r"\| random \| 3 \|.* \de-1\d \|", 0),

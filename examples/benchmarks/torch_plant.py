@@ -1,4 +1,4 @@
-"""A plant that is a network of two layers of 64, beside the traced formula that it was fitted to."""
+"""A plant that is a network of two layers of 64, beside the traced formula that it copies."""
 
 import numpy as np
 import torch
