@@ -21,12 +21,27 @@ class Result(NamedTuple):
 class Reference:
     """Minimise ∫ xᵀQx + uᵀRu dt + xᵀPx at the end, for ẋ = rate(x, u) with its rest at zero.
 
-    The intervals grow geometrically, the last being `stretch` times the first.
+    The intervals grow geometrically, the last being `stretch` times the first. `limit` bounds |u|,
+    or is (low, high). Constraints are held at the collocation points.
     """
 
-    def __init__(self, rate, Q, R, limit=np.inf, *, horizon, intervals, stretch):
+    def __init__(
+        self,
+        rate,
+        Q,
+        R,
+        limit=np.inf,
+        *,
+        horizon,
+        intervals,
+        stretch,
+        state_bounds=None,
+        constraints=None,
+    ):
         Q, R = np.atleast_2d(Q), np.atleast_2d(R)
-        self.n, self.m, self.limit = len(Q), len(R), limit
+        self.n, self.m = len(Q), len(R)
+        self.limits = limit if isinstance(limit, tuple) else (-limit, limit)
+        self.state_bounds = state_bounds or (-np.inf, np.inf)
         x, u = ca.SX.sym("x", self.n), ca.SX.sym("u", self.m)
         xdot = rate(x, u)
         self.rate = ca.Function("rate", [x, u], [xdot])
@@ -49,6 +64,10 @@ class Reference:
             defects.append(ca.vec(ca.horzcat(left, Xk) @ derivative - h * self.rate(Xk, Uk)))
             cost += h * (ca.sum1(Xk * (Q @ Xk)) + ca.sum1(Uk * (R @ Uk))) @ quadrature
             left = Xk[:, -1]
+        self.n_defects = sum(part.numel() for part in defects)
+        if constraints is not None:
+            defects.append(ca.vec(ca.Function("g", [x, u], [constraints(x, u)])(X, U)))
+        self.n_rows = sum(part.numel() for part in defects)
         program = {
             "x": ca.vec(ca.vertcat(X, U)),
             "p": start,
@@ -59,18 +78,19 @@ class Reference:
         quiet = {"print_time": False, "show_eval_warnings": False}
         self.solver = ca.nlpsol("ipopt", "ipopt", program, {"ipopt": options, **quiet})
 
-    def solve(self, start, laws=()):
-        """Try LQR's loop, a plain decay, and the loop under each of `laws`."""
+    def solve(self, start, laws=(), quick=False):
+        """Try LQR's loop, a plain decay unless `quick`, and the loop under each of `laws`."""
         decay = np.outer(np.exp(-8 * self.times / self.times[-1]), start)
         guesses = [self._loop(start, lambda x: -self.gain @ x)]
-        guesses += [np.hstack([decay, np.zeros((len(decay), self.m))])]
+        guesses += [np.hstack([decay, np.zeros((len(decay), self.m))])] * (not quick)
         guesses += [self._loop(start, law) for law in laws]
         results = [self._solve_from(start, guess) for guess in guesses if guess is not None]
+        results = results or [Result(np.nan, 0.0)]
         return Result(np.fmin.reduce([result.cost for result in results]), results[0].seconds)
 
     def _loop(self, start, law):
         def control(x):
-            return np.clip(law(x), -self.limit, self.limit)
+            return np.clip(law(x), *self.limits)
 
         def escaped(t, x):
             return np.abs(x).max() - 20 * (1 + np.abs(start).max())
@@ -93,9 +113,13 @@ class Reference:
         return None
 
     def _solve_from(self, start, guess):
-        bound = np.tile(np.r_[[np.inf] * self.n, [self.limit] * self.m], len(self.times))
+        low, high = (
+            np.tile(np.r_[x + np.zeros(self.n), u + np.zeros(self.m)], len(self.times))
+            for x, u in zip(self.state_bounds, self.limits)
+        )
+        least = np.where(np.arange(self.n_rows) < self.n_defects, 0, -np.inf)
         began = time.perf_counter()
-        found = self.solver(x0=guess.ravel(), p=start, lbx=-bound, ubx=bound, lbg=0, ubg=0)
+        found = self.solver(x0=guess.ravel(), p=start, lbx=low, ubx=high, lbg=least, ubg=0)
         seconds = time.perf_counter() - began
         cost, end = float(found["f"]), found["x"].full().reshape(guess.shape)[-1, : self.n]
         is_settled = end @ self.P @ end <= 1e-3 * cost

@@ -9,6 +9,7 @@ from .._utils import Array, one_blas_thread, row_slices
 from .._utils.deadline import tick
 from . import rosenbrock
 from .outcome import SETTLED, Outcome, Stride
+from .peaks import peaks_within
 from .timing import Inputs
 
 #: Tolerances. The relative error of a cost is up to twice that, and the time goes as its −⅓ power.
@@ -84,9 +85,11 @@ class Driver:
         cost_size = np.abs(outcome.cost[loops] + step.change[:, -1])
         cost_size += _LEAST_COST * (system.typical_cost or 1.0)
         ratio = np.maximum(state_error, np.abs(step.error[:, -1]) / cost_size) / self.tolerance
+        peaks = peaks_within(system, drive, X, after, h, outcome.peaks[loops], self.tolerance)
+        ratio = np.maximum(ratio, peaks.coarseness)
         ratio[~np.isfinite(ratio)] = np.inf
         good = (ratio <= 1) | ((h <= least) & (ratio < np.inf))
-        stride = Stride(loops, h, after, step.change[:, -1], drive.U, step.last_input)
+        stride = Stride(loops, h, after, step.change[:, -1], drive.U, step.last_input, peaks.values)
         outcome.record(
             system, stride if good.all() else Stride._make(part[good] for part in stride)
         )

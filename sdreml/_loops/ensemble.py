@@ -40,7 +40,7 @@ def run_ensemble(
         inputs = ContinuousInputs(feedback, len(starts))
     else:
         inputs = HeldInputs(system, feedback.control_or_nan, starts, timing)
-    outcome = Outcome(starts, keep_paths)
+    outcome = Outcome(system, starts, keep_paths)
     horizon = _Horizon(system, len(starts), t_final, timing, feedback.most_steps)
     driver = Driver(system, inputs, outcome, tolerance)
     driver.run(horizon)

@@ -142,6 +142,9 @@ class DeployedFeedback(StackedFeedback):
 class HastyFeedback(DeployedFeedback):
     """A Controller for thousands of loops at once, where its Jacobian would take the time."""
 
+    # The few loops that it loses would take longer than all the others.
+    most_steps = 1500
+
     def __init__(self, system: System, law: Callable[..., ArrayLike]) -> None:
         super().__init__(system, law)
         self.is_cheap_to_linearize = False

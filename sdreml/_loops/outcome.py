@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._system import System
+from .._system.constraints import KEPT
 from .._utils import Array
 
 #: A loop that ends within so many half-widths of the domain from the set-point has settled.
@@ -38,6 +40,8 @@ class Loop(NamedTuple):
     inputs: Array
     #: LQR's takes over at the end. Infinite if the loop has not settled.
     to_go: Array
+    #: The highest value of any constraint, in units of its range.
+    peak: float
 
     @property
     def cost(self) -> float:
@@ -46,7 +50,9 @@ class Loop(NamedTuple):
     def until(self, node: int) -> Self:
         h, x, u = self.path
         path = Path(h=h[:node], x=x[: node + 1], u=u[:node])
-        return type(self)(path, inputs=self.inputs[: node + 1], to_go=self.to_go[: node + 1])
+        return type(self)(
+            path, inputs=self.inputs[: node + 1], to_go=self.to_go[: node + 1], peak=self.peak
+        )
 
 
 class Stride(NamedTuple):
@@ -58,12 +64,13 @@ class Stride(NamedTuple):
     cost: Array
     first_input: Array
     last_input: Array
+    peaks: Array
 
 
 class Outcome:
     """One entry for each loop."""
 
-    def __init__(self, starts: Array, keep_paths: bool = False) -> None:
+    def __init__(self, system: System, starts: Array, keep_paths: bool = False) -> None:
         count, self.starts = len(starts), starts
         #: Where and when it ended, and at what cost.
         self.ends, self.end_time, self.cost = starts.copy(), np.zeros(count), np.zeros(count)
@@ -75,11 +82,23 @@ class Outcome:
         #: The least and the greatest value of each state, and the same over the last quarter.
         self.lowest, self.highest = starts.copy(), starts.copy()
         self.late_lowest, self.late_highest = starts + np.inf, starts - np.inf
+        #: The highest value of each constraint, in units of its range.
+        self.peaks = np.full((count, len(system.constraint_names)), -np.inf)
         self.log: list[Stride] | None = [] if keep_paths else None
+
+    @property
+    def peak(self) -> Array:
+        return self.peaks.max(axis=1, initial=-np.inf)
+
+    @property
+    def kept(self) -> Array:
+        """Marks the loops that broke no constraint."""
+        return self.peak <= KEPT
 
     def first(self, count: int) -> Self:
         """Return the outcome of the first loops, without their steps."""
-        part = type(self)(self.starts[:count])
+        part = copy.copy(self)
+        part.log = None
         vars(part).update(
             {name: rows[:count] for name, rows in vars(self).items() if name != "log"}
         )
@@ -94,6 +113,7 @@ class Outcome:
         self.saturated_time[loops] += h * (moving & ~system.is_free(stride.first_input).all(axis=1))
         self.cost[loops] += stride.cost
         self.ends[loops] = X
+        self.peaks[loops] = np.maximum(self.peaks[loops], stride.peaks)
         self.end_time[loops] += h
         self.lowest[loops] = np.minimum(self.lowest[loops], X)
         self.highest[loops] = np.maximum(self.highest[loops], X)
@@ -108,13 +128,15 @@ class Outcome:
         steps = Stride._make(column[order] for column in steps)
         edges = np.searchsorted(steps.loops, np.arange(len(self.starts) + 1)).tolist()
         mean_inputs, totals = (steps.first_input + steps.last_input) / 2, total_costs(system, self)
-        loops = []
+        loops, peak = [], self.peak
         for i, (first, stop) in enumerate(itertools.pairwise(edges)):
             own = slice(first, stop)
             x = np.concatenate([self.starts[i : i + 1], steps.end[own]])
             inputs = np.concatenate([steps.first_input[own], steps.last_input[own][-1:]])
             to_go = totals[i] - np.concatenate([[0.0], np.cumsum(steps.cost[own])])
-            loops.append(Loop(Path(h=steps.h[own], x=x, u=mean_inputs[own]), inputs, to_go))
+            loops.append(
+                Loop(Path(h=steps.h[own], x=x, u=mean_inputs[own]), inputs, to_go, peak[i])
+            )
         return loops
 
 

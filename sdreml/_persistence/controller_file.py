@@ -38,7 +38,7 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
         law = rebuild_law(content)
     if law is None:
         raise ValueError(
-            f"{os.fspath(path)!r} holds a value model with no problem that is affine in u, and "
+            f"{os.fspath(path)!r} holds a value model with no problem whose u follows from ∇V, and "
             "so no control law. Use sdreml.load(path).to_controller(problem)."
         )
     if problem is not None and not has_problem:

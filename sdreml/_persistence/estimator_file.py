@@ -34,8 +34,8 @@ def save(model: Learner | Controller, path: PathLike) -> None:
     has_law, system = True, None
     if isinstance(regressor, GradientRegressor):
         learned = model_of(regressor)
-        is_affine = learned.system is not None and learned.system.dynamics.is_affine
-        has_law = is_affine or not learned.target.control_needs_gradient
+        has_formula = learned.system is not None and not learned.system.why_no_gradient_control
+        has_law = has_formula or not learned.target.control_needs_gradient
         system = learned.system
         content["estimator"] = describe_estimator(model)
         if regressor.callbacks:

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 #: A tree of JSON values and arrays.
 Record: TypeAlias = dict[str, Any]
 
-VERSION = 2
+VERSION = 3
 
 
 def _from_version_1(content: Record) -> Record:
@@ -23,8 +23,14 @@ def _from_version_1(content: Record) -> Record:
     }
 
 
+def _from_version_2(content: Record) -> Record:
+    """Version 3 has constraints."""
+    problem = content["problem"]
+    return {**content, "problem": problem and {**problem, "state_bounds": None}}
+
+
 #: From each older version to the next.
-STEPS: dict[int, Callable[[Record], Record]] = {1: _from_version_1}
+STEPS: dict[int, Callable[[Record], Record]] = {1: _from_version_1, 2: _from_version_2}
 
 
 def migrate(content: Record, version: int) -> Record:

@@ -19,6 +19,7 @@ def describe_problem(system: System) -> Record:
         "control_bounds": fingerprint.control_bounds,
         "periodic": fingerprint.periodic,
         "parameters": fingerprint.parameters,
+        "state_bounds": fingerprint.state_bounds,
         "states": fingerprint.states,
         "values": fingerprint.values,
     }
@@ -36,7 +37,9 @@ def rebuild_problem(record: Record) -> ControlProblem | None:
         return problem
     if record["constant"]:
         A, B, Q, R = (record["values"][name][0] for name in "ABQR")
-        options = {key: record[key] for key in ("equilibrium", "control_bounds", "name")}
+        options = {
+            key: record[key] for key in ("equilibrium", "control_bounds", "state_bounds", "name")
+        }
         N = record["values"]["N"][0] if "N" in record["values"] else None
         return ControlProblem(A, B, Q, R, record["domain"], N=N, **options)
     return None
@@ -48,6 +51,8 @@ def _checked_size(record: Record) -> int:
     read_box(record["domain"], "the states", n)
     if record["control_bounds"] is not None:
         read_box(record["control_bounds"], "the inputs", m)
+    if record["state_bounds"] is not None:
+        read_box(record["state_bounds"], "the states", n)
     k = 0 if record["parameters"] is None else len(read_box(record["parameters"], "p")[0])
     values, states = record["values"], record["states"]
     if not all(
@@ -55,7 +60,9 @@ def _checked_size(record: Record) -> int:
     ):
         raise ValueError("the problem holds arrays that are not of floats")
     matrices = {"A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "N": (n, m)}
-    shapes = {**matrices, "ue": (m, 1)}
+    shapes = {**matrices, "ue": (m, 1), "cost": (1, 1)}
+    if "constraints" in values:
+        shapes["constraints"] = (values["constraints"].shape[1], 1)
     fits = set("ABQR") <= set(values) and states.shape[1:] == (n + k,) and 0 < len(states) <= 64
     fits &= all(part.ndim == 1 for part in record["equilibrium"])
     for name, value in values.items():

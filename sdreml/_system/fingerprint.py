@@ -8,6 +8,7 @@ import numpy as np
 
 from .._utils import Array, brief, or_nan
 from .._utils.linalg import distinct, matvec
+from .function_cost import FunctionCost
 from .ode import input_box
 from .system import System
 
@@ -24,9 +25,11 @@ class Fingerprint(NamedTuple):
     control_bounds: tuple[Array, Array] | None
     periodic: tuple[int, ...]
     parameters: tuple[Array, Array] | None
+    state_bounds: tuple[Array, Array] | None
     states: Array
     #: Each coefficient at the states; a constant one only once. Where A and B do not describe
-    #: the model, also its "rate" under some inputs; for a family, also "xe" and "ue".
+    #: the model, also its "rate" under some inputs; for a family, also "xe" and "ue". Likewise any
+    #: "cost" and "constraints" that are functions.
     values: dict[str, Array]
 
     @classmethod
@@ -37,6 +40,7 @@ class Fingerprint(NamedTuple):
             control_bounds=system.control_bounds,
             periodic=system.set_point.periodic,
             parameters=system.parameters.sides if system.parameters else None,
+            state_bounds=system.state_bounds,
             states=states,
             values=_values(system, states),
         )
@@ -67,7 +71,12 @@ class Fingerprint(NamedTuple):
             old, new = (np.concatenate(sides or unlimited) for sides in both)
             if _differs(old, new).any():
                 return f"{name} is {brief(new)}, not {brief(old)}"
+        old, new = (np.ravel(sides or []) for sides in (self.state_bounds, system.state_bounds))
+        if old.shape != new.shape or _differs(old, new).any():
+            return f"state_bounds is {brief(new)}, not {brief(old)}"
         values = _values(system, self.states)
+        if np.shape(self.values.get("constraints", ())) != np.shape(values.get("constraints", ())):
+            return "it has other constraints"
         for name in sorted({*values, *self.values}):
             old, new = np.broadcast_arrays(self.values.get(name, 0.0), values.get(name, 0.0))
             if name == "A" and system.is_factorized and self._has_same_rates(old, new, system):
@@ -87,8 +96,12 @@ def _values(system: System, states: Array) -> dict[str, Array]:
     with np.errstate(all="ignore"):
         terms = system.coefficients
         values = {term.name: np.array(distinct(or_nan(term, term.shape, states))) for term in terms}
+        inputs = input_box(system.limits, system.set_point.control).probes(len(states))
+        if system.constraints is not None and system.constraints.function is not None:
+            values["constraints"] = system.constraints.values(states, inputs)[..., None]
+        if isinstance(system.running_cost, FunctionCost):
+            values["cost"] = or_nan(system.running_cost, (), states, inputs)[:, None, None]
         if not system.dynamics.is_affine:
-            inputs = input_box(system.limits, system.set_point.control).probes(len(states))
             rates = or_nan(system.dynamics.rates, (system.n_states,), states, inputs)
             values["rate"] = rates[..., None]
         if system.parameters is not None:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._utils.guard import MODEL_ERRORS
+from .._utils.guard import MODEL_ERRORS, or_nan
 from .._utils.linalg import distinct, matvec, small_matvec, transpose
 from .._utils.validation import Array, as_rows
 from .._utils.warnings import ApproximationWarning, warn
@@ -20,16 +20,21 @@ from ..riccati._care import solve_stack
 from ..riccati._cross import gain_of
 from .audit import Audit
 from .coefficient import Coefficient, UserFunction, as_constant
+from .constraints import Constraints
 from .cost import Cost, running_cost
 from .dynamics import Dynamics
+from .function_cost import FunctionCost
 from .linearization import Linearization, slowest_real_pole, solve_linearization
 from .ode import input_box
 from .parameters import MemberDynamics, Table, check_inside, holding
+from .penalty import MARGIN, PenalizedCost, Penalty
 from .region import Box, SetPoint
 from .rounded import Kinks
 from .witness import Witness
 
 _N_PROBES = 64
+# A margin takes up to this share of the way from a limit to the set-point.
+_MOST_OF_CLEARANCE = 0.8
 # A mode that is this much slower than the loop is as good as an integrator.
 _MOST_SLOWDOWN = 1e4
 NOT_AFFINE = (
@@ -96,6 +101,7 @@ class System:
     lqr: Linearization
     #: Whether A(x) comes from quadrature of f, which leaves noise in its entries.
     is_factorized: bool
+    constraints: Constraints | None = None
     name: str | None = None
     recipe: Recipe | None = None
     #: The box of p. Rows X are then (x, p), and `lqr` is that of its center.
@@ -108,7 +114,12 @@ class System:
     def __post_init__(self) -> None:
         # The face hands these out.
         rest = self.set_point.state, self.set_point.control
-        for array in (*rest, *self.domain.sides, *(self.control_bounds or ())):
+        for array in (
+            *rest,
+            *self.domain.sides,
+            *(self.control_bounds or ()),
+            *(self.state_bounds or ()),
+        ):
             array.flags.writeable = False
 
     @property
@@ -120,10 +131,20 @@ class System:
         if not self.dynamics.is_affine:
             warn(NOT_AFFINE, ApproximationWarning)
 
-    def require_affine(self) -> None:
+    @property
+    def why_no_gradient_control(self) -> str | None:
         if not self.dynamics.is_affine:
+            return "is not affine in u"
+        if self.constraints is not None and self.constraints.is_mixed.any():
+            return "has constraints that depend on u"
+        return (
+            None if self.running_cost.is_quadratic_in_u else "has a cost that is not quadratic in u"
+        )
+
+    def require_gradient_control(self) -> None:
+        if reason := self.why_no_gradient_control:
             raise ValueError(
-                "problem is not affine in u, so u = uₑ − ½R⁻¹Bᵀ∇V does not hold. Learn the control "
+                f"problem {reason}, so u = uₑ − ½R⁻¹Bᵀ∇V does not hold. Learn the control "
                 'itself: FeedbackRegressor on make_dataset(labels="optimal", target="control").'
             )
 
@@ -240,6 +261,65 @@ class System:
         rests = np.hstack([self.set_point.control_rows(rests), rests])
         return Kinks.of(program, inputs.joined(self.row_box).probes(_N_PROBES), rests)
 
+    @property
+    def constraint_names(self) -> tuple[str, ...]:
+        return () if self.constraints is None else self.constraints.names
+
+    def constraint_values(self, X: Array, U: Array) -> Array:
+        return np.empty((len(X), 0)) if self.constraints is None else self.constraints.values(X, U)
+
+    def breaks_constraints(self, X: Array) -> Array:
+        """Mark the states that break a constraint whatever the input is."""
+        if self.constraints is None:
+            return np.zeros(len(X), bool)
+        return np.asarray(self.constraints.broken_at(X).any(axis=1))
+
+    @property
+    def penalty(self) -> Penalty | None:
+        """That which stands in for the constraints, once they have been softened."""
+        return self.running_cost.penalty if isinstance(self.running_cost, PenalizedCost) else None
+
+    @property
+    def has_hard_constraints(self) -> bool:
+        return self.constraints is not None and self.penalty is None
+
+    def softened(self, margins: Array | float) -> System:
+        """Return the system with a penalty in its cost, within those shares of each limit."""
+        if self.constraints is None:
+            return self
+        # At one weight, a wider penalty would be a weaker one, and hold a path no further inside.
+        weight = self.unsoftened.penalty_weight * np.maximum(np.divide(margins, MARGIN), 1) ** 3
+        margins = np.minimum(margins, _MOST_OF_CLEARANCE * self.constraints.clearance)
+        penalty = Penalty(self.constraints, margins, weight)
+        return self._with_cost(PenalizedCost(self.unsoftened.running_cost, penalty))
+
+    def relaxed(self, slack: float) -> System:
+        """Return the system with a penalty that begins at each limit, and is `slack` wide."""
+        assert self.constraints is not None
+        margins = np.full(len(self.constraints), slack)
+        penalty = Penalty(self.constraints, margins, self.penalty_weight, slack=slack)
+        return self._with_cost(PenalizedCost(self.running_cost, penalty))
+
+    @cached_property
+    def unsoftened(self) -> System:
+        cost = self.running_cost
+        return self._with_cost(cost.own) if isinstance(cost, PenalizedCost) else self
+
+    def _with_cost(self, cost: Cost) -> System:
+        other = replace(self, running_cost=cost)
+        # What is slow to find again, and does not depend on the cost, comes along.
+        kept = ("time_constant", "_lqr_table", "_kinks", "penalty_weight")
+        vars(other).update({name: vars(self)[name] for name in kept if name in vars(self)})
+        return other
+
+    @cached_property
+    def penalty_weight(self) -> float:
+        """The unit of a penalty: the mean running cost over the domain, under LQR's input."""
+        X = self.row_box.probes(_N_PROBES)
+        U = self.clip(self.lqr_control(X))
+        mean = np.nanmean(or_nan(self.running_cost, (), X, U))
+        return float(np.fmax(mean, 0.1 * self.typical_cost / self.time_constant)) or 1.0
+
     def seconds_a_row(self) -> float:
         """Time the model with its Jacobians, as a guide to how much work fits in a limit."""
         X = self.row_box.probes(32 if self.dynamics.is_exact else 1)
@@ -270,12 +350,17 @@ class System:
         )
         terms = Coefficients(*(holding(term, p) for term in self.coefficients))
         terms = replace(terms, B=as_constant(terms.B, self.n_states))
+        if isinstance(self.running_cost, FunctionCost):
+            cost: Cost = self.running_cost.holding(p, set_point)
+        else:
+            cost = running_cost(
+                terms.Q, terms.R, terms.N, set_point, self.dynamics.steps, self.n_states
+            )
         return replace(
             self,
             dynamics=MemberDynamics(self.dynamics.steps, self.dynamics, p),
-            running_cost=running_cost(
-                terms.Q, terms.R, terms.N, set_point, self.dynamics.steps, n_columns=self.n_states
-            ),
+            running_cost=cost,
+            constraints=self.constraints and self.constraints.holding(p, set_point),
             coefficients=terms,
             set_point=set_point,
             lqr=self.coefficients.lqr(rest, self.domain.scale),
@@ -286,6 +371,11 @@ class System:
     @property
     def control_bounds(self) -> tuple[Array, Array] | None:
         return None if self.limits is None else self.limits.sides
+
+    @property
+    def state_bounds(self) -> tuple[Array, Array] | None:
+        box = None if self.constraints is None else self.constraints.state_bounds
+        return None if box is None else box.sides
 
     @property
     def may_swing(self) -> bool:
@@ -334,7 +424,10 @@ class System:
     @property
     def is_constant(self) -> bool:
         """Whether arrays alone describe it."""
-        return self.parameters is None and self.dynamics.is_affine and not self.coefficients.varying
+        if self.constraints is not None and self.constraints.function is not None:
+            return False
+        is_plain = self.parameters is None and self.running_cost.is_quadratic
+        return is_plain and self.dynamics.is_affine and not self.coefficients.varying
 
     def identity(self) -> object:
         """Return a value that is equal for two systems only if they are the same problem."""
@@ -345,7 +438,8 @@ class System:
         arrays = [term.constant for term in self.coefficients]
         arrays += [*self.domain.sides, self.set_point.state, self.set_point.control]
         arrays += self.control_bounds or ()
-        return self.name, [np.asarray(array).tolist() for array in arrays]
+        bounds = self.state_bounds and np.ravel(self.state_bounds).tolist()
+        return self.name, bounds, [np.asarray(array).tolist() for array in arrays]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> System:
         return self

@@ -21,6 +21,7 @@ from .._utils.validation import (
     check_integer,
     check_positive,
 )
+from ..datasets._sampling import draw_allowed
 from ..problems._audited import audited
 from ..problems._building.plant import on_plant
 from ..problems._problem import ControlProblem, system_of
@@ -63,7 +64,7 @@ def evaluate(
     n_samples : int
         Uniform states of the domain for r². The linear law is fitted on as many others.
     n_trajectories : int
-        Closed loops, from uniform starts in the domain.
+        Closed loops, from uniform starts in the domain that break no constraint.
     t_final : float, optional
         By default, 25 time constants of LQR's slowest pole, and longer for a loop that has not
         settled by then but still converges.
@@ -78,7 +79,8 @@ def evaluate(
         set-point, and otherwise the model's.
     search : bool
         Look for the start with the highest cost over the optimum, and give it as `worst_start`.
-        That takes about 120 further optimal solves, which stay out of the statistics.
+        That takes about 120 further optimal solves, which stay out of the statistics. With
+        constraints, it also looks for the worst violation.
     vectorized : bool
         Whether a plain callable maps a stack (N, n) to (N, m), which is much faster.
     timeout : float, optional
@@ -127,7 +129,8 @@ def _read_starts(
     system: System, starts: ArrayLike | None, count: int, rng: np.random.Generator
 ) -> Array:
     if starts is None:
-        return system.row_box.uniform(check_integer(count, "n_trajectories"), rng)
+        draw = partial(system.row_box.uniform, rng=rng)
+        return draw_allowed(system, draw, check_integer(count, "n_trajectories"))
     if system.parameters is not None and as_finite(starts, "starts").shape[-1:] == (
         system.n_states,
     ):

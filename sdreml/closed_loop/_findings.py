@@ -8,6 +8,7 @@ from .._loops.ensemble import default_horizon
 from .._loops.outcome import Outcome, total_costs
 from .._system import System
 from .._utils import Array, brief
+from ..optimal._feasibility import NoAnswer
 from ._figures import overshoots
 from ._report import Evaluation
 from ._table import LABELS, Remark
@@ -83,7 +84,9 @@ def about_search(result: Evaluation) -> Iterator[str]:
         yield text if ratio > _POOR_COST else Remark(text)
 
 
-def about_starts(result: Evaluation, outcome: Outcome) -> Iterator[str]:
+def about_starts(
+    result: Evaluation, outcome: Outcome, failures: list[NoAnswer | None]
+) -> Iterator[str]:
     """Tell the starts that the controller lost from those that nothing brought back."""
     if result.feasible is None:
         return
@@ -93,11 +96,17 @@ def about_starts(result: Evaluation, outcome: Outcome) -> Iterator[str]:
             f"The controller loses {lost.sum()} of {total} starts from which there is a way back, "
             f"such as x = {brief(result.starts[lost][0])}."
         )
-    if not result.feasible.all():
+    is_stranded = ~result.feasible & [cause is NoAnswer.NO_WAY_BACK for cause in failures]
+    if (is_infeasible := ~result.feasible & ~is_stranded).any():
+        yield Remark(
+            f"{is_infeasible.sum()} of {total} starts cannot keep the constraints under any law, "
+            f"and are left out. One is x = {brief(result.starts[is_infeasible][0])}."
+        )
+    if is_stranded.any():
         yield (
-            f"From {(~result.feasible).sum()} of {total} starts no way back was found, so they "
+            f"From {is_stranded.sum()} of {total} starts no way back was found, so they "
             "have no optimum and may be infeasible; costs leave them out. One is "
-            f"x = {brief(result.starts[~result.feasible][0])}."
+            f"x = {brief(result.starts[is_stranded][0])}."
         )
     if unsolved := (result.feasible & np.isnan(result.optimal_cost_ratios)).sum():
         yield (
@@ -110,7 +119,7 @@ def about_lqr(system: System, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
     if "lqr" not in outcomes:
         return
     ours, theirs = (total_costs(system, outcomes[name]) for name in ("controller", "lqr"))
-    both = np.isfinite(ours) & np.isfinite(theirs) & (theirs > 0)
+    both = np.isfinite(ours) & np.isfinite(theirs) & (theirs > 0) & outcomes["lqr"].kept
     ratio = np.median(ours[both] / theirs[both]) if both.any() else 1.0
     if ratio > _SAME_COST:
         yield f"The controller costs more than LQR: {ratio:.3f} times as much, in the median."

@@ -21,6 +21,17 @@ class Evaluation:
 
     Attributes
     ----------
+    kept_fraction, kept_lower_bound : float
+        The share of the `feasible` starts from which every constraint is kept, and its exact
+        one-sided 95 % bound. With ``optimum=False``, of those that break none from the outset.
+    worst_violations : ndarray of shape (c,)
+        For each of `constraint_names`, the most by which it is exceeded from those starts, in its
+        own units and between output times too; zero if it is kept. A search counts.
+    violations : ndarray of shape (N, c)
+        The same from each start, feasible or not.
+    kept : ndarray of bool, of shape (N,)
+    worst_violation_start : ndarray of shape (n + k,)
+        Where the largest violation, relative to its range, begins. Empty if there is none.
     stabilized_fraction : float
         The share of all starts that end within 1 % of the domain's half-width of xₑ.
     stabilized_lower_bound : float
@@ -28,9 +39,11 @@ class Evaluation:
     optimal_cost_ratio, worst_optimal_cost_ratio : float
         The median and the maximum of `optimal_cost_ratios`.
     optimal_cost_ratios : ndarray of shape (N,)
-        Cost over the optimum: infinite for a start that is lost, NaN where no optimum is known.
+        Cost over the optimum: infinite for a start that is lost, NaN where no optimum is known. A
+        loop that breaks a constraint can be below 1.
     feasible : ndarray of bool, of shape (N,), or None
-        Whether any way back was found from each start. None with ``optimum=False``.
+        Whether any way back within the constraints was found from each start.
+        None with ``optimum=False``.
     n_beating_optimum : int
         The starts at which some loop was cheaper than the solver's answer. The solver then went on
         from that loop, and the cheapest of all is the optimum.
@@ -101,6 +114,13 @@ class Evaluation:
     remaining_chatter: Array = field(default_factory=_nothing)
     parameters: Array = field(default_factory=_nothing)
     n_beating_optimum: int = 0
+    constraint_names: tuple[str, ...] = ()
+    kept_fraction: float = 1.0
+    kept_lower_bound: float = np.nan
+    worst_violations: Array = field(default_factory=_nothing)
+    violations: Array = field(default_factory=_nothing)
+    kept: Array = field(default_factory=_nothing)
+    worst_violation_start: Array = field(default_factory=_nothing)
 
     def __repr__(self) -> str:
         return as_text(self)

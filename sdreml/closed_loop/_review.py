@@ -19,6 +19,7 @@ from ._figures import cost_ratios
 from ._report import Evaluation
 from ._table import LABELS, Remark
 from ._trial import LocalFigures, SDRESample, Trial
+from ._violations import about_constraints, with_violations
 from ._worst import search_worst
 
 # About so many rows of the model and its Jacobians go into one loop.
@@ -53,6 +54,8 @@ class Review:
         self.scores: dict[str, tuple[float, Array]] = {}
         self.optima: list[Summary] | None = None
         self.worst: tuple[Array, float] | None = None
+        #: The controller's loop from the start with the worst violation that a search found.
+        self.most_violating: Outcome | None = None
         #: What there was no time for.
         self.left_out: list[str] = []
 
@@ -62,7 +65,7 @@ class Review:
         while count and outcome is None:
             run = partial(self.trial.run, self.laws["controller"], self.starts[:count])
             outcome, count = attempt(run, _SHARE_FOR_LOOPS if count > 1 else 0.9), count // 4
-        self.outcomes["controller"] = outcome or Outcome(self.starts[:0])
+        self.outcomes["controller"] = outcome or Outcome(self.system, self.starts[:0])
         self._keep_first(len(self.outcomes["controller"].starts))
 
     def run_lqr(self) -> None:
@@ -101,6 +104,9 @@ class Review:
         self._add_row("sdre", SDREFeedback(self.system), share=0.9)
 
     def search(self) -> None:
+        if self.system.constraints is not None:
+            self._search_violations()
+
         def ratios_of(starts: Array) -> Array:
             costs = total_costs(self.system, self.trial.run(self.laws["controller"], starts))
             return cost_ratios(costs, _costs(self.solver.summaries(starts))).each
@@ -112,19 +118,43 @@ class Review:
         if self.worst is None:
             self.left_out.append("the search")
 
+    def _search_violations(self) -> None:
+        def peaks_of(starts: Array) -> Array:
+            """Only a start that the controller breaks needs a solve, to tell if it is feasible."""
+            outcome = self.trial.run(self.laws["controller"], starts)
+            peaks, broken = outcome.peak, np.flatnonzero(~outcome.kept)
+            peaks[broken[np.isnan(_costs(self.solver.summaries(starts[broken])))]] = np.nan
+            return peaks
+
+        known = np.where(np.isfinite(self._best), self.outcomes["controller"].peak, np.nan)
+        climb = partial(search_worst, self.system, peaks_of, self.starts, known, self.solver.rng)
+        if (worst := attempt(climb, 0.5)) is None:
+            self.left_out.append("the search for violations")
+        elif worst[1] > 0:
+            self.most_violating = attempt(
+                partial(self.trial.run, self.laws["controller"], worst[0][None])
+            )
+
     def report(self, at_rest: Array) -> Evaluation:
         system, outcomes, ours = self.system, self.outcomes, self.outcomes["controller"]
-        rows = {name: self._row(name) for name in outcomes}
+        searched = {"controller": self.most_violating}
+        rows = {
+            name: with_violations(self._row(name), system, outcome, searched.get(name))
+            for name, outcome in outcomes.items()
+        }
         result = rows.pop("controller")
         if self.worst is not None:
             result = replace(
                 result, worst_start=self.worst[0], worst_start_cost_ratio=self.worst[1]
             )
         notes = [
+            *about_constraints(result),
             *self._about_time(),
             *_findings.about_equilibrium(system, result, at_rest, self.trial),
             *_findings.about_set_point(system, self.local["controller"].sides),
-            *_findings.about_starts(result, ours),
+            *_findings.about_starts(
+                result, ours, [summary.failure for summary in self.optima or ()]
+            ),
             *_findings.about_remainders(system, result),
             *_findings.about_lqr(system, outcomes),
             *(_findings.about_search(result) if self.worst else ()),
@@ -165,7 +195,7 @@ class Review:
         law, costs = self.laws[name], total_costs(self.system, self.outcomes[name])
         tolerance = self.trial.tolerance(law)
         bound = (1 - _CLEARLY[tolerance] * tolerance) * np.nan_to_num(self._best, nan=np.inf)
-        rows = np.flatnonzero(costs < bound)
+        rows = np.flatnonzero((costs < bound) & self.outcomes[name].kept)
         solve = partial(replace(self.solver, laws=[law]).summaries, self.starts[rows])
         again = attempt(solve, _SHARE_FOR_LOOPS) or [self.optima[row] for row in rows]
         for row, summary in zip(rows, again):
@@ -182,7 +212,9 @@ class Review:
         row = replace(row, control_r2=r2, control_r2_by_input=r2_by_input)
         if self.optima is None:
             return row
-        is_home = np.any([outcome.settled for outcome in self.outcomes.values()], axis=0)
+        is_home = np.any(
+            [outcome.settled & outcome.kept for outcome in self.outcomes.values()], axis=0
+        )
         n_beaten = sum(summary.was_beaten for summary in self.optima)
         return replace(row, feasible=np.isfinite(self._best) | is_home, n_beating_optimum=n_beaten)
 

@@ -1,6 +1,7 @@
 """One closed loop, integrated accurately, that always comes back."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,11 +15,14 @@ from .._system import System
 from .._utils import Array
 from ..riccati import RiccatiError
 from ._trajectory import Trajectory
+from ._violations import in_own_units
 
 # Distances are in half-widths of the domain, or of the start where that lies further out.
 _DIVERGED, _FAR = 1e6, 10.0
 _WINDOW = 1000
 _RETRIES = 8
+# Points of each step at which constraints are checked.
+_N_LOOKS = 9
 _ONLY = np.array([0])
 
 
@@ -61,6 +65,8 @@ class Run:
         self.times: list[float] = []
         self.states: list[Array] = []
         self.inputs: list[Array] = []
+        self.looks: list[tuple[Array, Array]] = []
+        self.looked_until = 0.0
         self._record(0.0, x0, None)
 
     def complete(self, t_final: float, timing: Timing | None) -> Trajectory:
@@ -82,10 +88,32 @@ class Run:
         rows, unknown = np.hstack([x, p]), np.isnan(u[:, 0])
         if timing is None:
             u[unknown] = self.feedback.control_or_nan(rows[unknown])
+        trajectory = Trajectory(t, x, u, float(self.y[-1]), status, message)
+        trajectory = replace(
+            trajectory, violations=self._violations(), state_bounds=self.system.state_bounds
+        )
         if not self.system.n_parameters:
-            return Trajectory(t, x, u, float(self.y[-1]), status, message)
+            return trajectory
         set_point = np.array(self.system.set_point.state_at(rows))
-        return Trajectory(t, x, u, float(self.y[-1]), status, message, p, set_point)
+        return replace(trajectory, parameters=p, set_point=set_point)
+
+    def _violations(self) -> Array:
+        if (constraints := self.system.constraints) is None:
+            return np.empty(0)
+        X, U = (np.vstack(part) for part in zip(*self.looks))
+        is_unknown = np.isnan(U[:, 0])
+        U[is_unknown] = self.system.set_point.control_rows(X[is_unknown])
+        if constraints.is_mixed.any() and self.held is None:
+            U = self.feedback.control_or_nan(X)
+        return in_own_units(self.system, constraints.shares(X, U).max(axis=0))
+
+    def _look(self, t: float, interpolant: Callable[[], Any] | None) -> None:
+        """Keep states from within the last step, at which to check the constraints."""
+        times = np.linspace(self.looked_until, t, _N_LOOKS) if interpolant else np.array([t])
+        ys = interpolant()(times).T if interpolant else self.y[None]
+        X, self.looked_until = np.vstack([self._row(*pair) for pair in zip(times, ys)]), t
+        unknown = np.full(self.system.n_controls, np.nan)
+        self.looks.append((X, np.tile(unknown if self.held is None else self.held, (len(X), 1))))
 
     def _row(self, t: float, y: Array) -> Array:
         return np.concatenate([self.system.set_point.state + y[:-1], self.schedule(t)])[None]
@@ -126,7 +154,7 @@ class Run:
         from scipy.interpolate import make_interp_spline
 
         system, deadline = self.system, np.array([self.t_final])
-        outcome = Outcome(self._row(self.t, self.y))
+        outcome = Outcome(system, self._row(self.t, self.y))
         outcome.cost[:], outcome.end_time[:] = self.y[-1], self.t
         driver = Driver(system, self.source, outcome, FINE)
         driver.is_sliding[:] = True
@@ -250,6 +278,8 @@ class Run:
         return np.nan_to_num(J)
 
     def _record(self, t: float, x: Array, interpolant: Callable[[], Any] | None) -> None:
+        if self.system.constraints is not None:
+            self._look(t, interpolant)
         times, states = [t], [x]
         if self.t_eval is not None:
             times = list(self.t_eval[len(self.times) : np.searchsorted(self.t_eval, t, "right")])

@@ -61,6 +61,10 @@ def _page(report: Evaluation) -> _Page:
         "confidence. A cost ratio counts the starts that its divisor stabilises."
     ]
     summary *= bool(len(report.starts))
+    for key, row in report.baselines.items():
+        pairs = zip(row.constraint_names, row.worst_violations)
+        if broken := ", ".join(f"{name} by {excess:.3g}" for name, excess in pairs if excess):
+            summary.append(f"At worst, {LABELS[key]} breaks {broken}.")
     if report.max_delay > 0:
         summary.append(
             f"The linearised loop is stable up to a sample time of {report.max_sample_time:.3g}, "
@@ -91,6 +95,9 @@ def _table(report: Evaluation) -> list[list[str]]:
         ("r² to", "SDRE"): lambda row: _r2(row.control_r2),
         ("leading", "pole"): lambda row: f"{row.spectral_abscissa:+.3g}",
     }
+    if report.constraint_names:
+        first = {("constraints", "kept"): lambda row: _share_kept(row.kept_fraction)}
+        columns = first | {key: cell for key, cell in columns.items() if "SDRE" not in key[1]}
     if report.feasible is None:
         columns = {heading: cell for heading, cell in columns.items() if "optimum" not in heading}
     if any(row.saturated_fraction for row in rows.values()):
@@ -108,6 +115,11 @@ def _ratio(value: float) -> str:
 
 def _percent(value: float) -> str:
     return "n/a" if np.isnan(value) else f"{value:.0%}"
+
+
+def _share_kept(value: float) -> str:
+    """Rounded down, so that 100% means all."""
+    return "n/a" if np.isnan(value) else f"{np.floor(1000 * value + 1e-9) / 10:g}%"
 
 
 def _r2(value: float) -> str:

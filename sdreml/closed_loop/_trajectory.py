@@ -1,6 +1,8 @@
 """What a simulation returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from .._utils import Array
 
@@ -16,12 +18,17 @@ class Trajectory:
     u : ndarray of shape (T, m)
         The input applied. Under a zero-order hold, ``u[k]`` is the one in force from ``t[k]``.
     cost : float
-        ``∫ eᵀQe + vᵀRv dt`` over the time covered.
+        The integral of the running cost over the time covered.
     status : {"finished", "diverged", "failed"}
     message : str
         Why it ended early, or that a chattering controller was sampled. Otherwise empty.
     parameters, set_point : ndarray of shape (T, k) and (T, n), or None
         For a family, p and xₑ(p) at each time.
+    violations : ndarray of shape (c,)
+        The most by which each of the problem's `constraint_names` is exceeded, in its own units and
+        between the times `t` too; zero if it is kept.
+    state_bounds : (low, high), or None
+        The problem's, for plots.
     """
 
     t: Array
@@ -32,3 +39,5 @@ class Trajectory:
     message: str = ""
     parameters: Array | None = None
     set_point: Array | None = None
+    violations: Array = field(default_factory=lambda: np.empty(0))
+    state_bounds: tuple[Array, Array] | None = None

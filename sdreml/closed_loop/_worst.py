@@ -1,4 +1,4 @@
-"""Look for the start from which a controller costs most, relative to the optimum."""
+"""Look for the start from which a controller does worst: in its cost, or at a constraint."""
 
 from collections.abc import Callable
 

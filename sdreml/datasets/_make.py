@@ -4,18 +4,29 @@ import inspect
 from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import Guesses
+from .._system import System
+from .._system.penalty import MARGIN
 from .._utils.parallel import check_n_jobs, progress_bar
-from .._utils.validation import Array, Seed, as_generator, check_choice, check_integer
-from ..optimal._solution import read_guesses
+from .._utils.validation import Array, Seed, as_generator, as_vector, check_choice, check_integer
+from .._utils.warnings import ApproximationWarning, warn
+from ..optimal._feasibility import NoAnswer
+from ..optimal._solution import no_optimum, read_guesses
 from ..optimal._stack import Solver
 from ..problems import allen_cahn, cucker_smale
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
 from ..sdre._stack import check_size
-from ._optimal import StartSampler, count_trajectories, fill_trajectories, join, label_starts
+from ._optimal import (
+    StartSampler,
+    count_trajectories,
+    fill_trajectories,
+    join,
+    label_starts,
+)
 from ._sampling import SAMPLINGS
 from ._sdre import DERIVATIVES, sdre_dataset
 
@@ -29,6 +40,7 @@ def make_dataset(
     target: str = "value",
     starts: ArrayLike | None = None,
     guess: Guesses = None,
+    margin: ArrayLike = MARGIN,
     sampling: str = "radial",
     gradient: str = "frozen",
     on_failure: str = "raise",
@@ -38,7 +50,7 @@ def make_dataset(
 ) -> tuple[Array, Array, Array]:
     """Draw states and label them with the SDRE solution, or with the optimum.
 
-    SDRE labels ignore the control bounds, and any prefix of the rows is a fair sample.
+    SDRE labels ignore all bounds and constraints, and any prefix of the rows is a fair sample.
 
     Optimal labels come from :func:`solve_optimal`, 20 consecutive rows a trajectory. Those rows
     are near copies, so split the data without shuffling, or by ``groups=np.arange(N) // 20``.
@@ -57,6 +69,10 @@ def make_dataset(
         first. If there are more than ``n_samples / 20``, each trajectory gives fewer rows.
     guess : controller or list of controllers, optional
         For optimal labels, as in :func:`solve_optimal`.
+    margin : float, or array_like with one for each constraint
+        Optimal labels solve the problem with a penalty within this share of each constraint's range
+        from its limit, which keeps them smooth, and leaves a law room for its error. Drawn starts
+        that cannot keep the constraints are replaced.
     sampling : {"radial", "halton", "sobol", "uniform", "trajectory"}
         ``"radial"`` is scrambled Halton with half of the points shrunk toward the equilibrium.
         ``"trajectory"`` takes states along SDRE closed loops, which may leave the domain.
@@ -109,6 +125,8 @@ def make_dataset(
         if guess is not None:
             raise ValueError('guess serves labels="optimal" alone; got labels="sdre". Drop one.')
         system.warn_if_not_affine()
+        if system.constraints is not None:
+            warn('SDRE ignores the constraints. labels="optimal" keeps them.', ApproximationWarning)
         return sdre_dataset(
             system,
             n_samples,
@@ -122,12 +140,27 @@ def make_dataset(
             verbose=verbose,
         )
 
-    solver = Solver(system, read_guesses(system, guess), rng, n_jobs)
+    if (
+        broken := np.flatnonzero(system.breaks_constraints(required))
+    ).size and on_failure == "raise":
+        raise no_optimum(
+            required, dict.fromkeys(broken.tolist(), NoAnswer.BREAKS_AT_ONCE), "leave them out"
+        )
+    solver = Solver(
+        system.softened(_read_margin(margin, system)), read_guesses(system, guess), rng, n_jobs
+    )
     sampler = StartSampler(system, sampling, rng)
     with progress_bar(count, "Solving", "start", verbose) as bar:
         label = partial(label_starts, solver, target=target, n_rows=n_rows, bar=bar)
         X, y, grad_y = join(fill_trajectories(required, count, sampler, label, on_failure))
     return X[:n_samples], y[:n_samples], grad_y[:n_samples]
+
+
+def _read_margin(margin: ArrayLike, system: System) -> Array:
+    margins = as_vector(margin, len(system.constraint_names) or np.size(margin), "margin")
+    if not ((margins > 0) & (margins < 1)).all():
+        raise ValueError(f"margin must be a share of the range, between 0 and 1; got {margin!r}.")
+    return margins
 
 
 def make_cucker_smale(

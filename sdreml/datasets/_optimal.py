@@ -12,13 +12,14 @@ from .._system import System
 from .._utils import Array, brief
 from .._utils.parallel import Bar
 from .._utils.validation import mask_rows
+from ..optimal._feasibility import TOLERATED, NoAnswer
 from ..optimal._nodes import input_jacobians
 from ..optimal._path import Nodes
 from ..optimal._solution import no_optimum, warn_if_unconverged
 from ..optimal._stack import Solver
 from ..optimal._transcriptions import Transcription
 from ._resampling import resample
-from ._sampling import BoxSampler
+from ._sampling import BoxSampler, draw_allowed
 
 #: Further rows of a trajectory cost nothing to label, but are near copies of these.
 ROWS_A_TRAJECTORY = 20
@@ -27,6 +28,8 @@ ROWS_A_TRAJECTORY = 20
 _EVEN_SHARE_AT, _MOST_COSTLY_SHARE = 16, 0.6
 # The nearest that such a start is to the equilibrium, as a share of the way to the edge.
 _LEAST_REACH = 0.3
+# Drawing is given up after so many starts that cannot keep the constraints, for each one wanted.
+_MOST_INFEASIBLE = 20
 
 
 class Rows(NamedTuple):
@@ -39,6 +42,14 @@ class Rows(NamedTuple):
     is_trusted: Array
     cost: float
     is_converged: bool
+    #: Under softened constraints, `cost` is the user's alone. This is what the margins add to it.
+    price_of_margins: float
+    #: The highest value of each constraint, in units of its range.
+    peaks: Array
+
+    @property
+    def keeps_constraints(self) -> bool:
+        return bool((self.peaks <= TOLERATED).all())
 
 
 class StartSampler:
@@ -52,6 +63,9 @@ class StartSampler:
         self._system = system
 
     def draw(self, count: int) -> Array:
+        return draw_allowed(self._system, self._draw_any, count)
+
+    def _draw_any(self, count: int) -> Array:
         is_costly = self._rng.random(count) < self._costly_share
         starts = np.empty((count, self._system.n_columns))
         starts[~is_costly] = self._box.draw(int((~is_costly).sum()))
@@ -80,12 +94,12 @@ def label_starts(
     n_rows: int = ROWS_A_TRAJECTORY,
     known: list[list[Loop]] | None = None,
     bar: Bar | None = None,
-) -> list[Rows | None]:
-    """Return `n_rows` rows for each start, or None where no way back was found."""
+) -> list[Rows | NoAnswer]:
+    """Return `n_rows` rows for each start, or why there are none."""
     results = []
     for rows in solver.solve(starts, partial(_pick_rows, _LABELS[target], n_rows), known):
         results.append(rows)
-        if bar and rows:
+        if bar and isinstance(rows, Rows):
             bar.update()
     return results
 
@@ -105,35 +119,50 @@ def fill_trajectories(
     required: Array,
     count: int,
     sampler: StartSampler,
-    label: Callable[[Array], list[Rows | None]],
+    label: Callable[[Array], list[Rows | NoAnswer]],
     on_failure: str,
 ) -> list[Rows]:
     """Label `count` trajectories, those of the `required` starts first."""
     starts = np.vstack([required, sampler.draw(count - len(required))])
     results = label(starts)
+    n_infeasible = 0
 
-    def failed() -> list[int]:
-        return [i for i, rows in enumerate(results) if rows is None]
+    def failures() -> dict[int, NoAnswer]:
+        return {
+            i: rows if isinstance(rows, NoAnswer) else NoAnswer.CANNOT_KEEP
+            for i, rows in enumerate(results)
+            if isinstance(rows, NoAnswer) or not rows.keeps_constraints
+        }
 
     def redraw(rows: list[int]) -> list[int]:
         starts[rows] = sampler.draw(len(rows))
         for row, found in zip(rows, label(starts[rows])):
             results[row] = found
-        return failed()
+        return list(failures())
 
-    if failed() and on_failure == "raise":
-        raise no_optimum(starts, failed(), 'pass on_failure="resample" to replace them')
-    if failed():
+    # A domain often holds starts that cannot keep the constraints, so those are simply replaced.
+    while beyond := [
+        i for i, cause in failures().items() if cause is NoAnswer.CANNOT_KEEP and i >= len(required)
+    ]:
+        n_infeasible += len(beyond)
+        if n_infeasible > _MOST_INFEASIBLE * max(count, 5):
+            raise no_optimum(starts, failures(), "shrink the domain, in which hardly any can")
+        redraw(beyond)
+    if (failed := failures()) and on_failure == "raise":
+        raise no_optimum(starts, failed, 'pass on_failure="resample" to replace them')
+    if failed:
         resample(
-            failed(),
+            list(failed),
             count,
             redraw=redraw,
             # Under tight limits, most of a box may have no way back.
             most_failing=0.8,
-            refusal=lambda reason: no_optimum(starts, failed(), f"check the model. {reason[:-1]}"),
-            example=f"No optimal trajectory was found from x = {brief(starts[failed()[0]])}.",
+            refusal=lambda reason: no_optimum(
+                starts, failures(), f"check the model. {reason[:-1]}"
+            ),
+            example=f"No optimal trajectory was found from x = {brief(starts[min(failed)])}.",
         )
-    found = [rows for rows in results if rows is not None]
+    found = [rows for rows in results if isinstance(rows, Rows)]
     unsure = np.array([rows.X[0] for rows in found if not rows.is_converged])
     warn_if_unconverged(unsure, count, "Rows of grad_y that cannot be trusted are masked.")
     return found
@@ -167,16 +196,31 @@ _LABELS: dict[str, Labeller] = {"value": _value_labels, "control": _control_labe
 
 
 def _pick_rows(
-    labeller: Labeller, n_rows: int, transcription: Transcription, solved: list[Nodes | None]
-) -> list[Rows | None]:
-    found = {i: nodes for i, nodes in enumerate(solved) if nodes is not None}
+    labeller: Labeller, n_rows: int, transcription: Transcription, solved: list[Nodes | NoAnswer]
+) -> list[Rows | NoAnswer]:
+    found = {i: nodes for i, nodes in enumerate(solved) if isinstance(nodes, Nodes)}
     chosen = [_spread_rows(len(nodes.t), n_rows) for nodes in found.values()]
     labels = labeller(transcription, list(found.values()), chosen)
-    results: list[Rows | None] = [None] * len(solved)
+    system, results = transcription.system, dict[int, Rows]()
     for (i, nodes), rows, (y, grad, is_trusted) in zip(found.items(), chosen, labels):
-        X = transcription.system.set_point.canonical(nodes.x[rows])
-        results[i] = Rows(X, y, grad, is_trusted, nodes.value[0], nodes.is_converged)
-    return results
+        X, (penalty, price, peaks) = (
+            system.set_point.canonical(nodes.x[rows]),
+            _at_limits(system, nodes),
+        )
+        results[i] = Rows(
+            X, y, grad, is_trusted, nodes.value[0] - penalty, nodes.is_converged, price, peaks
+        )
+    return [nodes if isinstance(nodes, NoAnswer) else results[i] for i, nodes in enumerate(solved)]
+
+
+def _at_limits(system: System, nodes: Nodes) -> tuple[float, float, Array]:
+    """Return the integrals of the penalty and of the margins' price, and each constraint's peak."""
+    if (penalty := system.penalty) is None:
+        return 0.0, 0.0, np.empty(0)
+    at, h = (nodes.x, nodes.u), np.diff(nodes.t)
+    rates = np.array([penalty(*at), penalty.price_of_margins(*at)])
+    paid, price = (rates[:, :-1] + rates[:, 1:]) @ h / 2
+    return paid, price, penalty.constraints.shares(*at).max(axis=0)
 
 
 def _spread_rows(n_nodes: int, n_rows: int) -> Array:

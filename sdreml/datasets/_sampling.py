@@ -1,6 +1,6 @@
 """Endless streams of states, in which every prefix is a fair sample."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,22 @@ from .._utils.parallel import Bar, map_in_order
 SAMPLINGS = ("radial", "halton", "sobol", "uniform", "trajectory")
 # A power of two, as Sobol points need.
 _BLOCK = 1024
+_MOST_REDRAWS = 200
 _STATES_PER_LOOP, _LOOPS_PER_JOB = 8, 64
+
+
+def draw_allowed(system: System, draw: Callable[[int], Array], count: int) -> Array:
+    """Return `count` rows from `draw`, leaving out those that break a constraint."""
+    X = draw(count)
+    for _ in range(_MOST_REDRAWS):
+        if not (is_broken := system.breaks_constraints(X)).any():
+            return X
+        more = draw(max(count, _BLOCK))
+        more = more[~system.breaks_constraints(more)][: is_broken.sum()]
+        X[np.flatnonzero(is_broken)[: len(more)]] = more
+    raise ValueError(
+        "Hardly any state of domain keeps the constraints. Shrink it to those that do."
+    )
 
 
 class BoxSampler:
@@ -89,7 +104,7 @@ def _follow(system: System, job: tuple[Array, np.random.Generator]) -> tuple[Arr
         system, SDREFeedback(system), starts, default_horizon(system), 1e-2, keep_paths=True
     )
     picked = []
-    for (path, _, _), settled in zip(outcome.loops(system), outcome.settled):
+    for (path, *_), settled in zip(outcome.loops(system), outcome.settled):
         # The integrator's steps crowd where the state moves, which is where samples are wanted.
         moving = path.x[system.distance(path.x) > SETTLED]
         states = moving if settled and len(moving) else path.x[:1]

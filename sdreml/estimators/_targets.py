@@ -177,5 +177,5 @@ def _required(system: System | None) -> System:
             "A value model needs B and R to give a control, and this one has problem=None. "
             "Fit ValueFunctionRegressor(problem=problem), or use to_controller(problem)."
         )
-    system.require_affine()
+    system.require_gradient_control()
     return system

@@ -42,6 +42,9 @@ def learn_controller(
     trajectories where it lost most. The result is the best law seen, which may be a model of SDRE,
     and is LQR unless it beats that. Starts from which no way back is found are left out.
 
+    Keeping the constraints comes before cost. The labels stay a margin inside each, which grows
+    until it covers the law's error.
+
     Parameters
     ----------
     problem : ControlProblem
@@ -89,10 +92,10 @@ def learn_controller(
         with watch(ends - for_report_alone - time.monotonic()), suppress(OutOfTime):
             rounds.run(np.vstack([required, _opposites(system)]))
         n_tried, best = rounds.training_set.n_tried, rounds.best
-        if not rounds.training_set.trajectories and n_tried >= LEAST_CHECKED:
+        if not rounds.training_set.n_feasible and n_tried >= LEAST_CHECKED:
             raise ValueError(
                 f"No way back to the equilibrium was found from any of {n_tried} starts. Shrink "
-                "the domain, or widen control_bounds."
+                "the domain, or widen control_bounds or the constraints."
             )
         controller = best.model.to_controller(self_contained=system.why_untraced is None)
         left = None if timeout is None else max(ends - time.monotonic(), _LEAST_REPORT_SECONDS)
@@ -100,6 +103,9 @@ def learn_controller(
             problem, controller, timeout=left, n_jobs=n_jobs, random_state=for_report
         )
     converged, message = best.score.meets(tolerance), rounds.verdict()
+    if converged and evaluation.kept_fraction < 1:
+        sequel = " In the report it breaks a constraint. A long timeout allows more rounds."
+        converged, message = False, message.replace("Converged.", "Learning fell short.") + sequel
     if not converged:
         evaluation = replace(evaluation, notes=(message, *evaluation.notes))
     return LearningResult(

@@ -73,7 +73,7 @@ def own_learner(problem: ControlProblem, estimator: Learner, seed: int) -> Learn
             "problem, or none."
         )
     if target_of(regressor).control_needs_gradient:
-        system_of(problem).require_affine()
+        system_of(problem).require_gradient_control()
     regressor.problem = problem
     if regressor.random_state is None:
         regressor.random_state = seed

@@ -22,13 +22,13 @@ class LearningResult:
     evaluation : Evaluation
         From starts that played no part in training or choosing.
     converged : bool
-        Whether the law met the tolerance.
+        Whether the law met the tolerance, and broke no constraint in its check or its report.
     message : str
         Which law this is, and how far it fell short if it did.
     history : list of dict
         One for each check of a law on fresh starts: ``"law"`` (its name), ``"n_trajectories"``
         (that it was trained on), ``"cost_ratio"`` and ``"worst_cost_ratio"`` (over the optimum),
-        ``"n_starts"``, ``"n_lost"``, and ``"seconds"`` since the call.
+        ``"n_starts"``, ``"n_lost"``, ``"n_violating"``, and ``"seconds"`` since the call.
     """
 
     model: Learner

@@ -17,22 +17,25 @@ from ..estimators._base import regressor_of, target_of
 from ..optimal._stack import Solver
 from ..pipeline._pipeline import Learner
 from ..problems._problem import ControlProblem, system_of
+from ._limits import margins_for
 from ._models import lqr_model, sdre_model
 from ._score import LEAST_CHECKED, Score
 from ._trainer import GivenTrainer, GrowingTrainer, Trainer
-from ._training_set import TrainingSet, Trajectory
+from ._training_set import TrainingSet
+from ._trajectory import Trajectory, score_of
 
-# Rounds of the largest network without a timeout; later ones gain little. A law that meets the
-# tolerance with room gets one fewer. One that falls short gets one more, if the last one cut its
-# mean excess cost to this share.
-ROUNDS, _GAIN = 3, 0.5
+# Rounds of the largest network without a timeout; later ones gain little. A law that falls short
+# gets one more, if the last one cut its mean excess cost to this share.
+ROUNDS, _GAIN = 2, 0.5
+# Further rounds for a law that still breaks a constraint from some start.
+_ROUNDS_FOR_CONSTRAINTS = 2
 # A first law keeps its size if it meets this many times less than the tolerance.
 _NEAR = 2
 # Random starts for the first labels, and for each check. More are drawn if too few have a way back.
 _N_RANDOM, _MOST_DRAWS = 100, 3
 # New starts of each kind where the law is poor. A solve's time grows with the states and inputs, so
 # those divide the budget.
-_START_BUDGET, _LEAST_STARTS, _MOST_STARTS = 1000, 40, 150
+_START_BUDGET, _LEAST_STARTS, _MOST_STARTS = 1000, 40, 120
 # Without a graph a solve takes far longer still, but too few starts would teach nothing.
 _UNTRACED_FACTOR = 4
 # So many times that number are screened for the starts that the law handles worst.
@@ -59,7 +62,7 @@ class Entry(NamedTuple):
 
     @property
     def score(self) -> Score:
-        return Score(np.array([item.excess[self.law] for item in self.checked]))
+        return score_of(self.law, self.checked)
 
 
 class Rounds:
@@ -106,24 +109,34 @@ class Rounds:
 
         n_full = 0
         for number in itertools.count(1):
+            self.training_set.add_beside_limits(law, self.batch // 2)
             model = self.trainer.fit(self.training_set.training_data())
             law = HastyFeedback(self.system, model.to_controller())
             newest = self._enter(f"round {number}", model, law, _SHARE_FOR_CHECK)
             if not newest.checked:
                 break
-            if self._leaves_nothing(newest):
-                self.best = newest if self._beats_lqr(newest) else self.best
-                return
-            gain = self._choose(newest)
             # A law that is nearly good enough may only lack labels, and gets one more round.
             is_near = number == 1 and newest.score.meets(self.tolerance / _NEAR)
             n_full += not (is_near or self.trainer.grow())
+            is_last = (
+                n_full >= ROUNDS and self.system.constraints is None and seconds_left() == math.inf
+            )
+            suspects = [] if is_last else self._suspects(law)
+            is_clear = all(item.fault(law) <= self.allowed for item in suspects)
+            if is_clear and not is_last and newest.score.leaves_nothing(self.tolerance):
+                self.best = newest if self._beats_lqr(newest) else self.best
+                return
+            gain = self._choose(newest)
+            is_breaking = any(item.breaks(law) for item in newest.checked + suspects)
             deserves_more = gain < _GAIN and not self.best.score.meets(self.tolerance)
-            is_enough = n_full > 1 and self.best.score.has_room(self.tolerance)
-            if self._is_over(has_had_its_rounds=n_full >= ROUNDS + deserves_more or is_enough):
+            n_rounds = ROUNDS + (_ROUNDS_FOR_CONSTRAINTS if is_breaking else deserves_more)
+            if self._is_over(has_had_its_rounds=n_full >= n_rounds):
                 break
+            if is_breaking and (number > 1 or n_full):
+                margins = margins_for(law, newest.checked + suspects, self.training_set.margins)
+                self.training_set.widen(margins, law)
             self.training_set.stress_failures(law, allowed=self.allowed, count=self.batch)
-        if not self.best.score.meets(self.tolerance):
+        if not self.best.score.meets(self.tolerance) and self.system.constraints is None:
             self._try_sdre()
 
     def verdict(self) -> str:
@@ -136,7 +149,9 @@ class Rounds:
             f"times the optimum in the median and {1 + score.worst:.4f} at worst"
         )
         figures += f", and lost {score.n_lost}." if score.n_lost else "."
-        if n_unsolved := n_tried - len(self.training_set.trajectories):
+        if score.breaks.any():
+            figures += f" It broke a constraint from {score.breaks.sum()} of them."
+        if n_unsolved := n_tried - min(n_tried, self.training_set.n_feasible):
             figures += f" Of all {n_tried} starts tried, {n_unsolved} had no optimum."
         if score.meets(self.tolerance):
             return f"Converged. {figures}"
@@ -158,14 +173,13 @@ class Rounds:
         self._record(entry, n_trained=0 if law.is_lqr else n_trained)
         return entry
 
-    def _leaves_nothing(self, entry: Entry) -> bool:
+    def _suspects(self, law: Feedback) -> list[Trajectory]:
         """A hundred starts miss a small bad region, so many more are screened."""
-        unseen, law = self.sampler.draw(_SCREENED * self.batch), entry.law
-        suspects = self.training_set.add_suspects(
+        unseen = self.sampler.draw(_SCREENED * self.batch)
+        violating = self.training_set.add_violating(law, unseen, count=self.batch // 2)
+        return violating or self.training_set.add_suspects(
             law, unseen, allowed=self.allowed, count=self.batch
         )
-        is_clear = all(item.excess[law] <= self.allowed for item in suspects)
-        return is_clear and entry.score.leaves_nothing(self.tolerance)
 
     def _choose(self, newest: Entry) -> float:
         """Keep the better law on fresh and on hard starts; return the ratio of the losses."""
@@ -208,6 +222,7 @@ class Rounds:
                 "worst_cost_ratio": 1 + score.worst,
                 "n_starts": len(entry.checked),
                 "n_lost": score.n_lost,
+                "n_violating": int(score.breaks.sum()),
                 "seconds": time.monotonic() - self.began,
             }
         )

@@ -17,12 +17,16 @@ _LET_OFF = 0.01
 _ROOM = 0.15
 # What a lost start counts as, when laws are compared by their mean excess.
 _LOST_EXCESS = 10.0
+# And a broken constraint: more than the cost from thousands of starts could make up for.
+_BROKEN_EXCESS = 1e3
 
 
 @dataclass(frozen=True, eq=False)
 class Score:
     #: Cost over the optimum, less one, for each feasible start; infinite for a lost one.
     excess: Array
+    #: Marks the starts from which the law breaks a constraint.
+    breaks: Array
 
     @property
     def median(self) -> float:
@@ -43,10 +47,10 @@ class Score:
     @property
     def loss(self) -> float:
         """The one number by which laws are ranked."""
-        return float(np.minimum(self.excess, _LOST_EXCESS).mean())
+        return float((np.minimum(self.excess, _LOST_EXCESS) + _BROKEN_EXCESS * self.breaks).mean())
 
     def meets(self, tolerance: float) -> bool:
-        if len(self.excess) < LEAST_CHECKED:
+        if len(self.excess) < LEAST_CHECKED or self.breaks.any():
             return False
         return self.median <= tolerance and self.nearly_worst <= WORST_FACTOR * tolerance
 

@@ -1,20 +1,23 @@
 """The optimal trajectories that are known so far, and where more are needed."""
 
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from .._loops.driver import FINE
+from .._loops.driver import FINE, ROUGH
 from .._loops.ensemble import default_horizon, run_ensemble
 from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED, total_costs
+from .._system.penalty import MARGIN
 from .._utils import Array
 from .._utils.deadline import paced
 from ..datasets._optimal import Rows, join, label_starts
 from ..optimal._screen import rough_excess
 from ..optimal._stack import ROWS_A_SOLVE, Solver
+from ._limits import beside_limits, with_penalty
 from ._score import Score
+from ._trajectory import Trajectory, Trial, score_of
 
 # A start gets neighbours at about these distances, in half-widths of the domain.
 _NEAR, _LESS_NEAR = 0.02, 0.2
@@ -32,35 +35,41 @@ _N_WORST_LOOKING = 15
 _SHARE_OF_TIME = 0.2
 
 
-@dataclass(eq=False)
-class Trajectory:
-    rows: Rows
-    weight: float = 1.0
-    #: The excess cost of each law that has been run from its start.
-    excess: dict[Feedback, float] = field(default_factory=dict)
-
-
 class TrainingSet:
     def __init__(self, solver: Solver, target: str) -> None:
         self.system, self.rng, self.solver, self.target = solver.system, solver.rng, solver, target
         self.trajectories: list[Trajectory] = []
         self.n_tried, self._seconds_a_start = 0, ROWS_A_SOLVE * self.system.seconds_a_row()
+        #: Those of the problem that the labels solve, in units of each constraint's range.
+        self.margins = np.full(len(self.system.constraint_names), MARGIN)
 
     def add(self, starts: Array, law: Feedback, share: float) -> list[Trajectory]:
         """Run the law and solve, from as many starts as fit in a share of the time left."""
-        began = time.monotonic()
-        solved = paced(
-            lambda rows: self._solve(starts[rows], law),
-            len(starts),
-            share=share,
-            seconds_each=self._seconds_a_start,
-        )
-        if len(starts):
-            self._seconds_a_start = (time.monotonic() - began + 1e-9) / max(1, len(solved))
+        solved = self._paced(starts, law, share)
         added = [item for item in solved if item is not None]
         self.n_tried += len(solved)
         self.trajectories += added
-        return added
+        # One that cannot keep the constraints teaches how to come back, and judges no law.
+        return [item for item in added if item.rows.keeps_constraints]
+
+    @property
+    def n_feasible(self) -> int:
+        return sum(item.rows.keeps_constraints for item in self.trajectories)
+
+    def widen(self, margins: Array, law: Feedback) -> None:
+        """Take these margins, and solve again the trajectories that come within one that grew."""
+        reach, self.margins = np.where(margins > self.margins, -margins, np.inf), margins
+        stale = [item for item in self.trajectories if (item.rows.peaks > reach).any()]
+        for item, new in zip(stale, self._paced(self.starts_of(stale), law, 2 * _SHARE_OF_TIME)):
+            if new is not None and new.rows.keeps_constraints >= item.rows.keeps_constraints:
+                item.rows = new.rows
+
+    def add_beside_limits(self, law: Feedback, count: int) -> None:
+        rows = np.vstack([item.rows.X for item in self.trajectories])
+        starts = beside_limits(self.system, rows, self.margins, count, self.rng)
+        n_tried = self.n_tried
+        self.add(starts, law, _SHARE_OF_TIME)
+        self.n_tried = n_tried
 
     def training_data(self) -> tuple[Array, Array, Array, Array]:
         """Return X, y, grad_y and the sample weights."""
@@ -68,11 +77,11 @@ class TrainingSet:
         return *join([item.rows for item in self.trajectories]), np.concatenate(weights)
 
     def score(self, law: Feedback, trajectories: list[Trajectory], accuracy: float) -> Score:
-        if new := [item for item in trajectories if law not in item.excess]:
+        if new := [item for item in trajectories if law not in item.trials]:
             outcome = run_ensemble(self.system, law, self.starts_of(new), tolerance=accuracy)
-            for item, cost in zip(new, total_costs(self.system, outcome)):
-                item.excess[law] = self._excess(cost, item.rows)
-        return Score(np.array([item.excess[law] for item in trajectories]))
+            for item, cost, peaks in zip(new, total_costs(self.system, outcome), outcome.peaks):
+                item.trials[law] = Trial(cost, peaks)
+        return score_of(law, trajectories)
 
     def add_suspects(
         self, law: Feedback, unseen: Array, *, allowed: float, count: int
@@ -80,7 +89,7 @@ class TrainingSet:
         """Add up to `count` of the `unseen` starts, from which the law looks worse than allowed."""
         excess = np.array(
             paced(
-                lambda rows: list(rough_excess(self.system, law, unseen[rows])),
+                lambda rows: list(rough_excess(self.system, law, unseen[rows], self.margins)),
                 len(unseen),
                 share=_SHARE_OF_TIME / 2,
                 seconds_each=self._seconds_a_start / 10,
@@ -91,25 +100,45 @@ class TrainingSet:
         poor = np.argsort(-np.nan_to_num(excess, posinf=-1.0))[: count - len(lost)]
         ranked = unseen[np.concatenate([lost, poor[excess[poor] > allowed]])]
         first = self.add(ranked[:_N_WORST_LOOKING], law, _SHARE_OF_TIME)
-        if first and all(item.excess[law] <= allowed for item in first):
+        if first and all(item.fault(law) <= allowed for item in first):
             return first
         return first + self.add(ranked[_N_WORST_LOOKING:], law, _SHARE_OF_TIME)
+
+    def add_violating(self, law: Feedback, unseen: Array, *, count: int) -> list[Trajectory]:
+        """Add up to `count` of the `unseen` starts, from which the law breaks a constraint."""
+        if self.system.constraints is None:
+            return []
+        peaks = np.array(
+            paced(
+                lambda rows: list(
+                    run_ensemble(self.system, law, unseen[rows], tolerance=ROUGH / 4).peak
+                ),
+                len(unseen),
+                share=_SHARE_OF_TIME / 2,
+                seconds_each=self._seconds_a_start / 5,
+            )
+        )
+        # Slight violations come first: a large one is more often from a start with no way out.
+        order = np.argsort(peaks)
+        return self.add(unseen[order[peaks[order] > 0][:count]], law, _SHARE_OF_TIME)
 
     def telling(self, allowed: float) -> list[Trajectory]:
         """Return those from whose starts some learned law has been poor, or none has been run."""
 
         def is_telling(item: Trajectory) -> bool:
-            learned = [excess for law, excess in item.excess.items() if not law.is_lqr]
-            return max(learned, default=np.inf) > allowed
+            learned = [item.fault(law) for law in item.trials if not law.is_lqr]
+            return item.rows.keeps_constraints and max(learned, default=np.inf) > allowed
 
         return list(filter(is_telling, self.trajectories))
 
     def stress_failures(self, law: Feedback, *, allowed: float, count: int) -> None:
         """Weigh up the starts from which the law is poor, and add up to `count` around them."""
-        poor = [item for item in self.trajectories if item.excess.get(law, 0.0) > allowed]
+        poor = [
+            item for item in self.trajectories if law in item.trials and item.fault(law) > allowed
+        ]
         for item in poor:
             item.weight = min(2 * item.weight, _MOST_WEIGHT)
-        worst = sorted(poor, key=lambda item: -item.excess[law])[: count // 2]
+        worst = sorted(poor, key=lambda item: -item.fault(law))[: count // 2]
         if worst:
             around = self._around(
                 self.starts_of(worst), law, min(count, _MOST_NEIGHBOURS * len(worst))
@@ -143,15 +172,30 @@ class TrainingSet:
                 chosen[row] = np.clip(starts[i] + shift, *reach)
         return chosen
 
+    def _paced(self, starts: Array, law: Feedback, share: float) -> list[Trajectory | None]:
+        began = time.monotonic()
+        solved = paced(
+            lambda rows: self._solve(starts[rows], law),
+            len(starts),
+            share=share,
+            seconds_each=self._seconds_a_start,
+        )
+        if len(starts):
+            self._seconds_a_start = (time.monotonic() - began + 1e-9) / max(1, len(solved))
+        return solved
+
     def _solve(self, starts: Array, law: Feedback) -> list[Trajectory | None]:
         """The law's own loops are both its score, and a guess for the solver."""
         outcome = run_ensemble(self.system, law, starts, tolerance=FINE, keep_paths=True)
-        loops, solver = outcome.loops(self.system), replace(self.solver, laws=[law])
-        labels = label_starts(solver, starts, self.target, known=[[loop] for loop in loops])
+        loops, soft = outcome.loops(self.system), self.system.softened(self.margins)
+        known = [[with_penalty(soft, loop)] for loop in loops]
+        labels = label_starts(
+            replace(self.solver, system=soft, laws=[law]), starts, self.target, known=known
+        )
+        least = 1e-12 * (self.system.typical_cost or 1.0)
         return [
-            rows and Trajectory(rows, excess={law: self._excess(loop.cost, rows)})
-            for rows, loop in zip(labels, loops)
+            Trajectory(rows, least, trials={law: Trial(loop.cost, peaks)})
+            if isinstance(rows, Rows)
+            else None
+            for rows, loop, peaks in zip(labels, loops, outcome.peaks)
         ]
-
-    def _excess(self, cost: float, rows: Rows) -> float:
-        return (cost - rows.cost) / (abs(rows.cost) + 1e-12 * (self.system.typical_cost or 1.0))

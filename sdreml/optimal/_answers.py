@@ -6,8 +6,10 @@ import numpy as np
 
 from .._loops.feedback import Feedback, LinearFeedback
 from .._loops.outcome import Loop
+from .._system import System
 from .._utils import Array
 from . import _nodes
+from ._feasibility import HOPELESS, TOLERATED, NoAnswer
 from ._guesses import Guess, follow_exactly, has_settled, shortened
 from ._path import Nodes, Path
 from ._refine import Refined, refine
@@ -34,6 +36,8 @@ class _Best:
     was_beaten: bool = False
     #: Whether the path that was refined last had not settled.
     ended_early: bool = False
+    #: Whether some path came home, but could not be kept within the constraints.
+    is_pressed_beyond: bool = False
 
     @property
     def is_converged(self) -> bool:
@@ -46,9 +50,13 @@ class _Best:
         optimum = np.inf if self.optimum is None else self.optimum.value[0]
         return min(optimum, np.inf if self.loop is None else self.loop.cost)
 
-    def offer(self, loop: Loop) -> None:
-        if loop.cost < (np.inf if self.loop is None else self.loop.cost):
+    def offer(self, system: System, loop: Loop) -> None:
+        if _counts(system, loop) and loop.cost < (np.inf if self.loop is None else self.loop.cost):
             self.loop = loop
+
+
+def _counts(system: System, loop: Loop) -> bool:
+    return loop.peak <= (TOLERATED if system.has_hard_constraints else HOPELESS)
 
 
 def answer(
@@ -58,8 +66,8 @@ def answer(
     known: list[list[Loop]],
     laws: list[Feedback],
     rng: np.random.Generator,
-) -> list[Nodes | None]:
-    """Return the best trajectory from each start, or None.
+) -> list[Nodes | NoAnswer]:
+    """Return the best trajectory from each start, or why there is none.
 
     `known` are accurate loops from each start. `laws` only help to make further guesses.
     """
@@ -68,6 +76,8 @@ def answer(
     found = search(transcription, starts, known=known, laws=laws, rng=rng)
 
     ranked = [own.ranked() for own in found]
+    for own, findings in zip(best, found):
+        own.is_pressed_beyond = findings.is_hopeless
     for rank in range(_MOST_REFINED):
         # A path that converges is preferred to one of the same cost that did not.
         bounds = [own.cost * (_CLEARLY_CHEAPER if own.is_converged else 1.0) for own in best]
@@ -83,9 +93,9 @@ def answer(
     cheaper = {}
     for i, loops in enumerate(known):
         for loop in loops:
-            if loop.cost + _SAME_COST * abs(loop.cost) < best[i].cost:
+            if _counts(system, loop) and loop.cost + _SAME_COST * abs(loop.cost) < best[i].cost:
                 cheaper[i], best[i].was_beaten = loop.path, True
-                best[i].offer(loop)
+                best[i].offer(transcription.system, loop)
     _improve(transcription, cheaper, best)
     return _as_nodes(transcription, best)
 
@@ -93,10 +103,14 @@ def answer(
 def _improve(transcription: Transcription, paths: dict[int, Path], best: list[_Best]) -> None:
     """Refine a path of some starts. One that fails the checks counts as what it really costs."""
     results = dict(zip(paths, refine(transcription, list(paths.values()))))
-    is_rounded = transcription.at_level(0).system is not transcription.system
-    unsure = [i for i, result in results.items() if is_rounded or not result.is_converged]
+    is_rounded = transcription.at_level(0).system.dynamics is not transcription.system.dynamics
+    unsure = [
+        i
+        for i, own in results.items()
+        if (is_rounded or not own.is_converged) and not own.is_infeasible
+    ]
     for i, loop in zip(unsure, track(transcription, [results[i].path for i in unsure])):
-        best[i].offer(loop)
+        best[i].offer(transcription.system, loop)
         # On the true kinks, the simulated cost is the surer one.
         ratio = loop.cost / results[i].value[0]
         is_converged = results[i].is_converged and abs(ratio - 1) < _ROUNDING_ERROR
@@ -105,6 +119,7 @@ def _improve(transcription: Transcription, paths: dict[int, Path], best: list[_B
         optimum, end = best[i].optimum, result.path.x[-1]
         is_settled = result.is_converged or has_settled(transcription.system, end, result.value[0])
         best[i].ended_early = not is_settled
+        best[i].is_pressed_beyond |= result.is_infeasible
         if result.is_converged and (optimum is None or result.value[0] < optimum.value[0]):
             best[i].optimum = result
 
@@ -118,19 +133,23 @@ def _own_loops(
         margin = _CLEARLY_CHEAPER if own.is_converged else 1 / _CLEARLY_CHEAPER
         if findings.guess is not None and findings.guess_cost < margin * own.cost:
             guesses.append((i, findings.guess))
-        if not own.is_converged:
+        if not own.is_converged and not own.is_pressed_beyond:
             # As a guess it had few steps, and may have been cut short.
             guesses.append((i, Guess(starts[i], lqr)))
     loops = follow_exactly(transcription.system, [guess for _, guess in guesses])
     return [(i, loop) for (i, _), loop in zip(guesses, loops)]
 
 
-def _as_nodes(transcription: Transcription, best: list[_Best]) -> list[Nodes | None]:
+def _as_nodes(transcription: Transcription, best: list[_Best]) -> list[Nodes | NoAnswer]:
     optima = {i: own.optimum for i, own in enumerate(best) if own.optimum and own.is_converged}
     loops = {i: own.loop for i, own in enumerate(best) if own.loop and not own.is_converged}
     nodes = dict(zip(optima, _nodes.of_optima(transcription, list(optima.values()))))
     nodes |= dict(zip(loops, _nodes.of_loops(transcription, list(loops.values()))))
     return [
-        nodes[i]._replace(was_beaten=own.was_beaten) if i in nodes else None
+        nodes[i]._replace(was_beaten=own.was_beaten)
+        if i in nodes
+        else NoAnswer.CANNOT_KEEP
+        if own.is_pressed_beyond
+        else NoAnswer.NO_WAY_BACK
         for i, own in enumerate(best)
     ]

@@ -94,7 +94,9 @@ def has_settled(system: System, X: Array, cost: Array, margin: float = 1.0) -> A
 
 def follow(system: System, guesses: list[Guess], spent: Array | float = 0.0) -> list[Loop]:
     """Return each loop roughly. `spent` is the cost of what came before each start."""
-    outcome = Outcome(np.array([guess.start for guess in guesses]), keep_paths=True)
+    # A penalty's steep walls would use up the steps.
+    system = system.unsoftened
+    outcome = Outcome(system, np.array([guess.start for guess in guesses]), keep_paths=True)
     outcome.cost[:] = spent
     loops = _run(system, _GuessedInputs(system, guesses), outcome, _TOLERANCE, _MOST_STEPS)
     return [shortened(system, loop) if loop.cost == np.inf else loop for loop in loops]
@@ -107,7 +109,7 @@ def follow_exactly(system: System, guesses: list[Guess]) -> list[Loop]:
 
 def simulate_home(system: System, inputs: Inputs, starts: Array) -> list[Loop]:
     """Return the loops until they have settled, with costs good to 0.01 %."""
-    return _run(system, inputs, Outcome(starts, keep_paths=True), FINE, _MOST_EXACT_STEPS)
+    return _run(system, inputs, Outcome(system, starts, keep_paths=True), FINE, _MOST_EXACT_STEPS)
 
 
 def _run(

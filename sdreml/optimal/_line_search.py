@@ -11,6 +11,8 @@ from ._transcriptions import Transcription
 
 # Step lengths to try, in two rounds; the second only where the first fails.
 _STEP_LENGTHS = ((1.0,), (0.5, 0.25, 0.08))
+# The model does not see a wall until the path is at it.
+_LENGTHS_AT_WALLS = (*_STEP_LENGTHS, (0.025, 0.008))
 # A step must bring this share of its predicted reduction, in the cost or else in the defects.
 _LEAST_COST_RATIO, _LEAST_DEFECT_RATIO = 0.1, 0.3
 # The defects that a path may take on for a lower cost.
@@ -50,7 +52,7 @@ def line_search(
     A step must lower the defects, or else lower the cost while they stay within the funnel.
     """
     taken = np.zeros(len(batch))
-    for lengths in _STEP_LENGTHS:
+    for lengths in _STEP_LENGTHS if transcription.system.penalty is None else _LENGTHS_AT_WALLS:
         if not members.size:
             break
         tried, length = np.tile(members, len(lengths)), np.repeat(lengths, len(members))

@@ -36,7 +36,7 @@ def of_loops(transcription: Transcription, loops: list[Loop]) -> list[Nodes]:
     for members, batch in _batches([loop.path for loop in loops]):
         policy = transcription.subproblem(batch)
         for member, i in enumerate(members):
-            path, inputs, to_go = loops[i]
+            path, inputs, to_go, _ = loops[i]
             own = slice(len(to_go)), member
             is_trusted = np.abs(policy.reduction_to_go[own]) <= _TRUSTED_EXCESS * np.abs(to_go)
             costate = np.nan_to_num(policy.costate[own])

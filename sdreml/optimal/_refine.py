@@ -6,6 +6,7 @@ import numpy as np
 
 from .._system import System
 from .._utils import Array
+from ._feasibility import TOLERATED, peak_at_nodes, peak_of_states
 from ._guesses import has_settled
 from ._path import Path, interpolate
 from ._sqp import Iterate, descend
@@ -28,6 +29,12 @@ _MOST_GROWTH = 24
 _ROUGH_ERROR, _MOST_ROUGH_GROWTH = 1e-3, 6
 
 
+# Extrapolation brings a path back to its limits, to within this share of their ranges.
+_LIMIT_ERROR = 1e-3
+# A path that rides a limit touches and leaves it at many nodes, and so never comes to a full stop.
+_TOLERANCE_AT_LIMITS = 5e-5
+
+
 class Refined(NamedTuple):
     """A path with its cost-to-go and costate at each node."""
 
@@ -36,13 +43,16 @@ class Refined(NamedTuple):
     costate: Array
     #: If so, it has passed the checks, and is extrapolated to steps of length zero.
     is_converged: bool
+    #: Whether it stays beyond a limit, however steep the penalty.
+    is_infeasible: bool = False
 
 
 def refine(transcription: Transcription, paths: list[Path]) -> list[Refined]:
     def solve(paths: list[Path], level: int) -> list[Iterate]:
         rounded, weights = transcription.at_level(level), np.ones(len(paths))
+        tolerance = _TOLERANCE_AT_LIMITS if system.has_hard_constraints else _TOLERANCE
         return descend(
-            rounded, paths, weights, tolerance=_TOLERANCE, most_iterations=_MOST_ITERATIONS
+            rounded, paths, weights, tolerance=tolerance, most_iterations=_MOST_ITERATIONS
         )
 
     system, order = transcription.system, transcription.order
@@ -56,9 +66,16 @@ def refine(transcription: Transcription, paths: list[Path]) -> list[Refined]:
     while coarse:
         level += 1
         fine = solve([bisect(iterate.path) for iterate in coarse.values()], level)
-        unsure = {}
+        unsure, levels = {}, [transcription.at_level(own).system for own in (level - 1, level)]
         for (i, before), after in zip(coarse.items(), fine):
-            if after.cost < np.inf:
+            beyond = peak_at_nodes(levels[1], after.path) if system.has_hard_constraints else -1.0
+            if beyond > 0:
+                # A steeper wall would have cut an excess that can be avoided many times over.
+                is_forced = beyond > max(TOLERATED, peak_at_nodes(levels[0], before.path) / 2)
+                results[i] = _as_it_is(after)._replace(is_infeasible=is_forced)
+                if is_forced:
+                    continue
+            elif after.cost < np.inf:
                 results[i] = _checked(system, before, after, order) or _as_it_is(after)
             if not results[i].is_converged and _may_yet_pass(
                 system, before, after, growth=2**level
@@ -91,8 +108,11 @@ def _checked(system: System, coarse: Iterate, fine: Iterate, order: int) -> Refi
         return on_fine - interpolate(fine.path.t, coarse.path.t, error)
 
     to_go = extrapolated(coarse.to_go[:, None], fine.to_go[:, None])
+    path = fine.path._replace(x=extrapolated(coarse.path.x, fine.path.x))
+    if system.has_hard_constraints and peak_of_states(system, path) > _LIMIT_ERROR:
+        return None
     return Refined(
-        path=fine.path._replace(x=extrapolated(coarse.path.x, fine.path.x)),
+        path=path,
         value=to_go[:, 0],
         costate=extrapolated(coarse.costate, fine.costate),
         is_converged=True,

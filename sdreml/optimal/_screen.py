@@ -10,9 +10,9 @@ from ._path import Batch, similar_lengths
 from ._transcriptions import transcribe
 
 
-def rough_excess(system: System, law: Feedback, starts: Array) -> Array:
+def rough_excess(system: System, law: Feedback, starts: Array, margins: Array) -> Array:
     """Return the share of each loop's cost that one step of SQP would save; infinite if lost."""
-    excess, transcription = np.full(len(starts), np.inf), transcribe(system)
+    excess, transcription = np.full(len(starts), np.inf), transcribe(system.softened(margins))
     with np.errstate(all="ignore"), one_blas_thread():
         loops = follow(system, [Guess(start, law) for start in starts])
         settled = np.flatnonzero([loop.cost < np.inf for loop in loops])

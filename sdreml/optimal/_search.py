@@ -10,6 +10,7 @@ from .._system import System
 from .._system.ode import input_box
 from .._utils import Array
 from ._branches import on_better_branches, on_nearest_branch
+from ._feasibility import HOPELESS, peak_at_nodes
 from ._guesses import FAR_ANGLE, Guess, OneWayRound, Pump, follow, has_settled
 from ._path import Path
 from ._sqp import descend
@@ -41,6 +42,8 @@ _PROMISING = 0.998
 # A path that is not stationary counts if its defects sum to less than this share of its size. It is
 # left as it is once a round changes its cost by less than the second, as happens at kinks.
 _NEARLY_FEASIBLE, _CREEPING = 0.1, 3e-3
+# A path far beyond a limit is given up once a round leaves it this share of its cost.
+_RETREATING = 0.7
 
 
 @dataclass(eq=False)
@@ -65,6 +68,12 @@ class Findings:
     #: The cheapest of the guesses that settled, and its rough cost.
     guess: Guess | None = None
     guess_cost: float = np.inf
+    #: Descents that ended far beyond a limit.
+    n_hopeless: int = 0
+
+    @property
+    def is_hopeless(self) -> bool:
+        return self.n_hopeless > 0 and not self.ranked()
 
     @property
     def incumbent(self) -> float:
@@ -115,12 +124,27 @@ def search(
     first = [[Guess(x, law) for law in plain] + (further(x) if kicks_all else []) for x in starts]
     explore(first, known)
     if not kicks_all:
-        explore([further(x) if own.is_doubtful else [] for own, x in zip(found, starts)], [])
+        explore(
+            [further(x) if _is_doubtful(system, own) else [] for own, x in zip(found, starts)], []
+        )
     for _ in range(_N_RETRIES):
-        explore([[] if own.ranked() else last(x) for own, x in zip(found, starts)], [])
+        explore(
+            [[] if own.ranked() or own.is_hopeless else last(x) for own, x in zip(found, starts)],
+            [],
+        )
     if not system.dynamics.is_affine:
         _try_other_branches(transcription, found)
     return found
+
+
+def _is_doubtful(system: System, found: Findings) -> bool:
+    """A limit that is not flat may have a better way round it."""
+    if system.constraints is not None and not system.constraints.is_linear:
+        ranked = found.ranked()
+        return found.is_doubtful or peak_at_nodes(system, ranked[0].path) > -HOPELESS
+    # A flat one has none, and is the reason that a guess looks cheap or a descent is slow.
+    is_limited = system.constraints is not None and found.guess is None
+    return found.is_doubtful and not (is_limited and (found.is_hopeless or found.ranked()))
 
 
 def _try_other_branches(transcription: Transcription, found: list[Findings]) -> None:
@@ -146,7 +170,7 @@ def _followed(system: System, guesses: list[list[Guess]], found: list[Findings])
     numbered = [(i, guess) for i, own in enumerate(guesses) for guess in own]
     loops = follow(system, [guess for _, guess in numbered]) if numbered else []
     for (i, guess), loop in zip(numbered, loops):
-        if loop.cost < found[i].guess_cost:
+        if loop.cost < found[i].guess_cost and loop.peak <= 0:
             found[i].guess, found[i].guess_cost = guess, loop.cost
     return [_candidate(i, loop) for (i, _), loop in zip(numbered, loops)]
 
@@ -185,14 +209,14 @@ def _swings(system: System, start: Array, pump: Pump) -> list[Guess]:
 def _descend_from(
     transcription: Transcription, candidates: list[Candidate], found: list[Findings]
 ) -> None:
-    system = transcription.system
+    system, coarse = transcription.system, transcription.at_level(0)
     candidates = [candidate for candidate in candidates if len(candidate.path.h)]
     latest: dict[Candidate, Candidate] = {}
     for _ in range(_MOST_ROUNDS):
         if not candidates:
             break
         iterates = descend(
-            transcription.at_level(0),
+            coarse,
             transcription.remesh([c.path for c in candidates], _COARSE_SPACING),
             terminal_weight=np.array([c.terminal_weight for c in candidates]),
             tolerance=_TOLERANCE,
@@ -204,14 +228,19 @@ def _descend_from(
         for i, (candidate, iterate) in enumerate(zip(candidates, iterates)):
             before, candidate.path = candidate.cost, iterate.path
             candidate.cost = iterate.cost - (candidate.terminal_weight - 1) * final_costs[i]
-            if not is_settled[i] or iterate.cost == np.inf:
+            is_creeping = abs(before - candidate.cost) < _CREEPING * candidate.cost
+            is_beyond = peak_at_nodes(coarse.system, iterate.path) > HOPELESS
+            if is_beyond and (iterate.is_stationary or candidate.cost > _RETREATING * before):
+                candidate.is_finished = True
+                found[candidate.start].n_hopeless += 1
+            elif not is_settled[i] or iterate.cost == np.inf:
                 too_short.append(candidate)
             elif iterate.is_stationary:
                 candidate.is_finished = True
                 found[candidate.start].finished.append(candidate)
-            elif iterate.violation < _NEARLY_FEASIBLE:
+            elif iterate.violation < _NEARLY_FEASIBLE and not is_beyond:
                 latest[candidate] = replace(candidate)
-                candidate.is_finished = abs(before - candidate.cost) < _CREEPING * candidate.cost
+                candidate.is_finished = is_creeping
         candidates = [c for c in candidates if _is_promising(c, found[c.start])]
         _lengthen(system, [c for c in too_short if _is_promising(c, found[c.start])])
     for candidate, snapshot in latest.items():

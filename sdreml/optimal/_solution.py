@@ -15,6 +15,7 @@ from .._utils.validation import Array, Seed, as_generator, brief, check_choice
 from .._utils.warnings import NotConvergedWarning, warn
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
+from ._feasibility import NoAnswer, within_limits
 from ._path import Nodes, interpolate
 from ._stack import Solver
 from ._transcriptions import Transcription
@@ -44,6 +45,9 @@ class OptimalSolution:
     converged : ndarray of bool, of shape (N,)
         Whether it also meets the first-order conditions and the check of its error. One that does
         not comes from a simulation, and its `costate` is an estimate.
+    infeasible : ndarray of bool, of shape (N,)
+        Whether a start that is not found breaks a constraint, or led only to paths that stay
+        beyond one however hard they are pressed. Any other start without an answer may have one.
     t : ndarray of shape (N, T)
         From zero until the state has settled; closer together where it moves fast.
     x : ndarray of shape (N, T, n)
@@ -60,6 +64,7 @@ class OptimalSolution:
     u: Array
     costate: Array
     found: Array = field(default_factory=lambda: np.empty(0, bool))
+    infeasible: Array = field(default_factory=lambda: np.empty(0, bool))
 
 
 @audited
@@ -73,7 +78,7 @@ def solve_optimal(
     random_state: Seed = None,
     verbose: bool = False,
 ) -> OptimalSolution:
-    """Minimise ``∫₀^∞ eᵀQe + vᵀRv dt`` from each start, with the control bounds as constraints.
+    """Minimise ``∫₀^∞ ℓ(x, u) dt`` from each start, within the control bounds and the constraints.
 
     Each answer is the cheapest trajectory reached from several first guesses, and so a *local*
     optimum. A converged one meets the first-order conditions, and keeps its cost when its steps are
@@ -118,19 +123,33 @@ def solve_optimal(
 
     cost, t = np.full(count, np.nan), np.full((count, _N_TIMES), np.nan)
     x, u, costate = (np.full((count, _N_TIMES, width), np.nan) for width in (n, m, n))
-    converged = np.zeros(count, bool)
+    converged, failures = np.zeros(count, bool), {}
     with progress_bar(count, "Solving", "start", verbose) as bar:
         results = Solver(system, laws, rng, n_jobs).solve(X, _at_common_count)
         for i, nodes in enumerate(results):
-            if nodes is not None:
+            if isinstance(nodes, NoAnswer):
+                failures[i] = nodes
+            else:
                 cost[i], t[i], x[i], u[i] = nodes.value[0], nodes.t, nodes.x[:, :n], nodes.u
                 costate[i], converged[i] = nodes.costate, nodes.is_converged
             bar.update()
     found = ~np.isnan(cost)
     if on_failure == "raise" and not found.all():
-        raise no_optimum(X, np.flatnonzero(~found).tolist(), 'pass on_failure="nan" to mark them')
+        raise no_optimum(X, failures, 'pass on_failure="nan" to mark them')
     warn_if_unconverged(X[found & ~converged], count, "See `converged`.")
-    parts = dict(cost=cost, found=found, converged=converged, t=t, x=x, u=u, costate=costate)
+    infeasible = np.array(
+        [i in failures and failures[i] is not NoAnswer.NO_WAY_BACK for i in range(count)], bool
+    )
+    parts = dict(
+        cost=cost,
+        found=found,
+        infeasible=infeasible,
+        converged=converged,
+        t=t,
+        x=x,
+        u=u,
+        costate=costate,
+    )
     return OptimalSolution(**{name: part[0] if single else part for name, part in parts.items()})
 
 
@@ -156,21 +175,30 @@ def warn_if_unconverged(starts: Array, total: int, sequel: str) -> None:
         )
 
 
-def no_optimum(starts: Array, failed: list[int], option: str) -> NoOptimumError:
-    error = NoOptimumError(
-        f"No optimal trajectory was found from {len(failed)} of {len(starts)} starts, at the "
-        f"indices {brief(failed)}. The first is x = {brief(starts[failed[0]])}. The inputs may be "
-        f"unable to bring it back: widen control_bounds, shrink the domain, give a controller "
-        f"that does as a guess, or {option}."
-    )
+def no_optimum(starts: Array, failures: dict[int, NoAnswer], option: str) -> NoOptimumError:
+    failed = list(failures)
+    text = f"No optimal trajectory was found from {len(failed)} of {len(starts)} starts"
+    for cause in NoAnswer:
+        if rows := [row for row in failed if failures[row] is cause]:
+            where = f"the indices {brief(rows)}, the first being x = {brief(starts[rows[0]])}"
+            text += f". At {where}, the start {cause.value}"
+    advice = "Choose starts further inside, loosen the constraints"
+    if NoAnswer.NO_WAY_BACK in failures.values():
+        advice = (
+            "The inputs may be unable to bring it back: widen control_bounds, shrink the domain, "
+            "give a controller that does as a guess"
+        )
+    error = NoOptimumError(f"{text}. {advice}, or {option}.")
     error.indices = failed
     return error
 
 
 def _at_common_count(
-    transcription: Transcription, solved: list[Nodes | None]
-) -> list[Nodes | None]:
-    return [nodes and _resampled(transcription, nodes) for nodes in solved]
+    transcription: Transcription, solved: list[Nodes | NoAnswer]
+) -> list[Nodes | NoAnswer]:
+    return [
+        _resampled(transcription, nodes) if isinstance(nodes, Nodes) else nodes for nodes in solved
+    ]
 
 
 def _resampled(transcription: Transcription, nodes: Nodes) -> Nodes:
@@ -186,6 +214,7 @@ def _resampled(transcription: Transcription, nodes: Nodes) -> Nodes:
     smooth[0] = columns[0]
     x, costate = with_parameters(smooth[:, :n], nodes.x[0, n:]), smooth[:, n:]
     u = interpolate(t, nodes.t, nodes.u)
+    x[1:] = within_limits(transcription.system, x[1:])
     if nodes.is_converged:
         u = transcription.inputs_at(x, costate, nearby=u)
     return nodes._replace(t=t, x=x, u=u, value=np.interp(t, nodes.t, nodes.value), costate=costate)

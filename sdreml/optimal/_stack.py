@@ -13,12 +13,13 @@ from .._system import System
 from .._utils import Array, row_slices
 from .._utils.parallel import map_in_order
 from ._answers import answer
+from ._feasibility import NoAnswer
 from ._guesses import Guess, follow_exactly
 from ._path import Nodes
 from ._transcriptions import Transcription, transcribe
 
 T = TypeVar("T")
-Digest = Callable[[Transcription, list[Nodes | None]], list[T]]
+Digest = Callable[[Transcription, list[Nodes | NoAnswer]], list[T]]
 # A run has at most so many starts, and fewer where the step matrices are large.
 _MOST_STARTS, _RUN_SIZE = 256, 2**16
 #: About so many rows of the model and its Jacobians go into the solve from one start.
@@ -31,6 +32,7 @@ class Summary(NamedTuple):
     cost: float
     is_converged: bool
     was_beaten: bool
+    failure: NoAnswer | None = None
 
 
 class _Job(NamedTuple):
@@ -51,7 +53,7 @@ class Solver:
     def solve(
         self, starts: Array, digest: Digest[T], known: list[list[Loop]] | None = None
     ) -> Iterator[T]:
-        """Yield, start by start, what `digest` makes of its trajectory, or of None.
+        """Yield, start by start, what `digest` makes of its trajectory, or of the lack of one.
 
         `digest` runs in the worker, so whole trajectories need not travel or be kept. The runs
         depend on the problem alone, so every `n_jobs` gives the same result. A caller that has the
@@ -71,7 +73,9 @@ class Solver:
 
 @np.errstate(all="ignore")
 def _solve_run(system: System, laws: list[Feedback], digest: Digest[T], job: _Job) -> list[T]:
-    transcription, moving = transcribe(system), np.flatnonzero(system.distance(job.starts) > 0)
+    is_refused = system.breaks_constraints(job.starts) & system.has_hard_constraints
+    transcription = transcribe(system)
+    moving = np.flatnonzero((system.distance(job.starts) > 0) & ~is_refused)
     starts = job.starts[moving]
     if job.known is None:
         loops = follow_exactly(system, [Guess(start, law) for start in starts for law in laws])
@@ -81,8 +85,9 @@ def _solve_run(system: System, laws: list[Feedback], digest: Digest[T], job: _Jo
     answers = dict(
         zip(moving.tolist(), answer(transcription, starts, known=known, laws=laws, rng=job.rng))
     )
+    answers |= dict.fromkeys(np.flatnonzero(is_refused).tolist(), NoAnswer.BREAKS_AT_ONCE)
     solved = [answers[i] if i in answers else _at_rest(system, x) for i, x in enumerate(job.starts)]
-    if found := [nodes for nodes in solved if nodes is not None]:
+    if found := [nodes for nodes in solved if isinstance(nodes, Nodes)]:
         system.audit.check(np.vstack([s.x for s in found]), np.vstack([s.u for s in found]))
     return digest(transcription, solved)
 
@@ -98,11 +103,11 @@ def _at_rest(system: System, start: Array) -> Nodes:
     )
 
 
-def summary_of(nodes: Nodes | None) -> Summary:
-    if nodes is None:
-        return Summary(np.nan, is_converged=False, was_beaten=False)
+def summary_of(nodes: Nodes | NoAnswer) -> Summary:
+    if isinstance(nodes, NoAnswer):
+        return Summary(np.nan, is_converged=False, was_beaten=False, failure=nodes)
     return Summary(nodes.value[0], nodes.is_converged, nodes.was_beaten)
 
 
-def _summaries(transcription: Transcription, solved: list[Nodes | None]) -> list[Summary]:
+def _summaries(transcription: Transcription, solved: list[Nodes | NoAnswer]) -> list[Summary]:
     return [summary_of(nodes) for nodes in solved]

@@ -9,15 +9,27 @@ from .._system import System
 from .._utils import Array, small_matvec
 from ._guesses import simulate_home
 from ._path import Batch, Path, similar_lengths
-from ._transcriptions import Transcription
+from ._sqp import descend
+from ._transcriptions import Transcription, transcribe
+
+# In units of each constraint's range.
+_MARGIN = 4e-3
 
 
 def track(transcription: Transcription, paths: list[Path]) -> list[Loop]:
-    loops: dict[int, Loop] = {}
+    system, loops = transcription.system, dict[int, Loop]()
+    if system.has_hard_constraints:
+        # A path that rides its limits would be followed across them.
+        transcription = transcribe(system.softened(_MARGIN))
+        weights = np.ones(len(paths))
+        paths = [
+            own.path
+            for own in descend(transcription, paths, weights, tolerance=1e-4, most_iterations=30)
+        ]
     for members in similar_lengths(paths):
         batch = Batch.of([paths[i] for i in members])
-        inputs = _TrackingInputs(transcription.system, batch, *transcription.tracking_law(batch))
-        loops |= dict(zip(members, simulate_home(transcription.system, inputs, batch.x[0])))
+        inputs = _TrackingInputs(system, batch, *transcription.tracking_law(batch))
+        loops |= dict(zip(members, simulate_home(system, inputs, batch.x[0])))
     return [loops[i] for i in range(len(paths))]
 
 

@@ -22,7 +22,7 @@ def plot_trajectories(
 ) -> Display:
     """Draw states above and controls below, with one column for each controller.
 
-    A family's set-point is dashed.
+    A family's set-point is dashed, and the state bounds are dotted.
 
     Parameters
     ----------
@@ -40,6 +40,7 @@ def plot_trajectories(
     lines = []
     for column, (name, run) in zip(axes.T, named.items()):
         outcome = f"cost {run.cost:.4g}" if run.status == "finished" else run.status
+        outcome += ", breaks a constraint" * bool(run.violations.any())
         column[0].set_title(f"{name}: {outcome}" if name else outcome, parse_math=False)
         chosen = range(run.x.shape[1]) if states is None else states
         signals = ("x", run.x, chosen), ("u", run.u, range(run.u.shape[1]))
@@ -48,6 +49,10 @@ def plot_trajectories(
             for i in indices:
                 style = {} if is_few else {"color": "C0", "alpha": 0.5, "linewidth": 0.8}
                 lines += panel.plot(run.t, values[:, i], label=f"{letter}[{i}]", **style)
+                if letter == "x" and run.state_bounds is not None:
+                    limits = [side[i] for side in run.state_bounds if np.isfinite(side[i])]
+                    color = lines[-1].get_color()
+                    lines += [panel.axhline(limit, color=color, linestyle=":") for limit in limits]
                 if letter == "x" and run.set_point is not None:
                     color = lines[-1].get_color()
                     lines += panel.plot(
@@ -122,8 +127,19 @@ def plot_cost_ratios(
         finite = ratios[np.isfinite(ratios)]
         heights = height + np.linspace(-0.25, 0.25, len(finite))
         points.append(ax.scatter(finite, heights, s=12, alpha=0.7))
+        if row.constraint_names:
+            is_broken = ~row.kept[np.isfinite(ratios)]
+            style = {
+                "marker": "s",
+                "facecolors": "none",
+                "edgecolors": "C3",
+                "label": "breaks a constraint" if not height else None,
+            }
+            points.append(ax.scatter(finite[is_broken], heights[is_broken], s=36, **style))
         lost = np.isinf(ratios).sum()
         labels.append(f"{name}\n({lost} not stabilised)" if lost else name)
+    if evaluation.constraint_names:
+        ax.legend(fontsize="small")
     ax.axvline(1, color="0.3", linewidth=0.8, linestyle="--")
     ax.set_yticks(range(len(rows)), labels)
     ax.set(xlabel=f"cost relative to {divisor}, one point a start", ylim=(len(rows) - 0.5, -0.5))

@@ -9,6 +9,7 @@ from .._loops.controllers import ControllerLike
 from ..closed_loop import evaluate
 from ..problems._problem import ControlProblem, system_of
 from ._display import AxesLike, Display, panels
+from ._limits import draw_limits
 from ._models import slice_of
 
 
@@ -25,7 +26,8 @@ def plot_cost_slice(
     """Colour a two-dimensional slice of starts by the cost over the optimum.
 
     A cross marks a start that the controller loses, and a ring one with no way back that could be
-    found. `artists_` holds the mesh, the crosses and the rings.
+    found. `artists_` holds the mesh, the crosses and the rings. Constraints are hatched, and a
+    square marks a feasible start from which the controller breaks one.
 
     Parameters
     ----------
@@ -56,9 +58,13 @@ def plot_cost_slice(
             {"marker": "o", "facecolors": "none", "edgecolors": "0.4"},
         ),
     }
+    if report.constraint_names:
+        style = {"marker": "s", "facecolors": "none", "edgecolors": "C3"}
+        marks["breaks a constraint"] = (report.feasible & ~report.kept, style)
     for label, (rows, style) in marks.items():
         points = X[rows][:, list(states)].T
         artists.append(ax.scatter(*points, s=16, label=label if rows.any() else None, **style))
+    artists += draw_limits(ax, system_of(problem), states, through)
     if any(rows.any() for rows, _ in marks.values()):
         ax.legend(
             fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False

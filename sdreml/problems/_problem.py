@@ -23,13 +23,12 @@ from ._reading.boxes import BoxLike, read_parameters
 from ._reading.casadi import is_casadi
 from ._reading.rate_function import Rate
 from ._reading.setting import Setting
-from ._reading.torch_module import is_module
 
 Problem = TypeVar("Problem", bound="ControlProblem")
 
 
 class ControlProblem:
-    """A nonlinear system, a quadratic cost, and the box of states that matters.
+    """A nonlinear system, its cost and constraints, and the box of states that matters.
 
     With ``e = x − xₑ`` and ``v = u − uₑ``, minimise ``∫ eᵀQ(x)e + vᵀR(x)v + 2eᵀN(x)v dt``
     (no ½) subject to ``ẋ = A(x)e + B(x)v``. A problem is checked when it is made and never
@@ -53,6 +52,14 @@ class ControlProblem:
     control_bounds : (low, high), optional
         Limits on u, each a scalar, of shape (m,), or None for no limit on that side. The other
         forms of `domain` serve too.
+    state_bounds : (low, high), or a (min, max) pair for each state, optional
+        Limits that x must keep at all times, with None for no limit. `domain` is no constraint.
+    constraints : callable, LinearConstraint, NonlinearConstraint, or a list of them, optional
+        A function ``g(x, u)`` gives numbers that must each stay ≤ 0. SciPy's classes act on (x, u),
+        as in python-control. The set-point must lie strictly inside every constraint.
+    cost : callable, optional
+        The running cost ``ℓ(x, u)``, in place of Q, R and N. It must be least at the set-point,
+        where its value is subtracted, and strictly convex in u. LQR and SDRE take its Hessian.
     vectorized : bool
         Whether the callables take a stack of states (N, n) and return (N, ...).
     name : str, optional
@@ -71,12 +78,15 @@ class ControlProblem:
         self,
         A: Term | None,
         B: Term,
-        Q: Term,
-        R: Term,
-        domain: BoxLike,
+        Q: Term | None = None,
+        R: Term | None = None,
+        domain: BoxLike | None = None,
         *,
         equilibrium: Any = None,
         control_bounds: BoxLike | None = None,
+        state_bounds: BoxLike | None = None,
+        constraints: Any = None,
+        cost: Any = None,
         vectorized: bool = False,
         name: str | None = None,
         f: Function | None = None,
@@ -91,9 +101,9 @@ class ControlProblem:
     def from_ode(
         cls,
         rate: Rate,
-        Q: Term,
-        R: Term,
-        domain: BoxLike,
+        Q: Term | None = None,
+        R: Term | None = None,
+        domain: BoxLike | None = None,
         *,
         n_controls: int | None = None,
         N: Term | None = None,
@@ -101,6 +111,9 @@ class ControlProblem:
         parameters: BoxLike | None = None,
         equilibrium: Any = None,
         control_bounds: BoxLike | None = None,
+        state_bounds: BoxLike | None = None,
+        constraints: Any = None,
+        cost: Any = None,
         vectorized: bool = False,
         name: str | None = None,
     ) -> Self:
@@ -120,10 +133,12 @@ class ControlProblem:
             A box of k values p that are given at run time. The model is then ``rate(x, u, p)``,
             and `equilibrium` may be a function of p that returns xₑ or (xₑ, uₑ). `domain` must
             hold every xₑ. Wherever states go as rows, each is followed by its p.
+        state_bounds, constraints, cost
+            As for :class:`ControlProblem`. In a family the functions may take p too.
         Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
         """
-        vectorized = is_module(rate) or (vectorized and not is_casadi(rate))
+        vectorized = vectorized and not is_casadi(rate)
         setting = Setting.among(locals(), parameters=read_parameters(parameters))
         m = None if n_controls is None else check_integer(n_controls, "n_controls")
         return problem_of(assemble(setting, RateForm(rate, setting.center, m=m)), cls)
@@ -134,9 +149,9 @@ class ControlProblem:
         rates: Any,
         states: Any,
         inputs: Any,
-        Q: Term,
-        R: Term,
-        domain: BoxLike,
+        Q: Term | None = None,
+        R: Term | None = None,
+        domain: BoxLike | None = None,
         *,
         n_controls: int | None = None,
         N: Term | None = None,
@@ -144,6 +159,9 @@ class ControlProblem:
         parameters: Any = None,
         equilibrium: Any = None,
         control_bounds: BoxLike | None = None,
+        state_bounds: BoxLike | None = None,
+        constraints: Any = None,
+        cost: Any = None,
         vectorized: bool = False,
         name: str | None = None,
     ) -> Self:
@@ -158,7 +176,9 @@ class ControlProblem:
         parameters : dict of symbol to (min, max), or (low, high), optional
             With (low, high), p holds the remaining symbols in alphabetical order. `equilibrium`
             may then be expressions of them, or a function of p.
-        Q, R, domain, n_controls, N, periodic, equilibrium, control_bounds, vectorized, name
+        constraints : inequality, or sequence of inequalities, optional
+        cost : expression, optional
+        Q, R, domain, n_controls, N, periodic, equilibrium, control_bounds, state_bounds, vectorized
             As for :meth:`from_ode`. The expressions are always traced, so `vectorized` must be
             False.
         """
@@ -170,8 +190,12 @@ class ControlProblem:
                 f"inputs, n_controls={n_controls} and vectorized={vectorized}."
             )
         rates = _sympy.right_sides(rates, states)
-        symbols, box = _sympy.read_symbols(parameters, rates, [*states, *inputs], equilibrium)
-        rate = _sympy.as_function("rates", rates, states, inputs, *[symbols] * bool(box))
+        symbols, box = _sympy.read_symbols(
+            parameters, [rates, equilibrium, constraints, cost], [*states, *inputs]
+        )
+        groups = states, inputs, *[symbols] * bool(box)
+        rate = _sympy.as_function("rates", rates, *groups)
+        constraints, cost = _sympy.as_constraints(constraints, groups), _sympy.as_cost(cost, groups)
         equilibrium = _sympy.as_equilibrium(equilibrium, symbols, len(states))
         setting = Setting.among(locals(), parameters=box)
         form = RateForm(rate, setting.center, n=len(states), m=len(inputs))
@@ -182,9 +206,9 @@ class ControlProblem:
         cls,
         f: Function,
         B: Term,
-        Q: Term,
-        R: Term,
-        domain: BoxLike,
+        Q: Term | None = None,
+        R: Term | None = None,
+        domain: BoxLike | None = None,
         *,
         jacobian: Function | None = None,
         A: Term | None = None,
@@ -192,6 +216,9 @@ class ControlProblem:
         periodic: Sequence[int] | None = None,
         equilibrium: Any = None,
         control_bounds: BoxLike | None = None,
+        state_bounds: BoxLike | None = None,
+        constraints: Any = None,
+        cost: Any = None,
         vectorized: bool = False,
         name: str | None = None,
     ) -> ControlProblem:
@@ -209,6 +236,8 @@ class ControlProblem:
             differences.
         A : array_like or callable, optional
             A factorisation of your own, which is checked against `f`.
+        state_bounds, constraints, cost
+            As for :class:`ControlProblem`.
         B, Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
         """
@@ -218,14 +247,17 @@ class ControlProblem:
     def from_control(
         cls,
         system: Any,
-        Q: Term,
-        R: Term,
-        domain: BoxLike,
+        Q: Term | None = None,
+        R: Term | None = None,
+        domain: BoxLike | None = None,
         *,
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
         equilibrium: Any = None,
         control_bounds: BoxLike | None = None,
+        state_bounds: BoxLike | None = None,
+        constraints: Any = None,
+        cost: Any = None,
         name: str | None = None,
     ) -> Self:
         """Make a problem from a python-control system, whose outputs are ignored.
@@ -234,6 +266,8 @@ class ControlProblem:
         ----------
         system : control.StateSpace or control.NonlinearIOSystem
             Continuous-time and time-invariant, and affine in u or not.
+        state_bounds, constraints, cost
+            As for :class:`ControlProblem`.
         Q, R, domain, N, periodic, equilibrium, control_bounds, name
             As for :class:`ControlProblem`.
         """
@@ -295,6 +329,16 @@ class ControlProblem:
         return self._system.control_bounds
 
     @property
+    def state_bounds(self) -> tuple[Array, Array] | None:
+        """(low, high), each of shape (n,) and infinite where there is no limit; or None."""
+        return self._system.state_bounds
+
+    @property
+    def constraint_names(self) -> tuple[str, ...]:
+        """One for each finite side of `state_bounds`, state by state, and then of `constraints`."""
+        return self._system.constraint_names
+
+    @property
     def name(self) -> str | None:
         """The name given, if any."""
         return self._system.name
@@ -331,12 +375,16 @@ class ControlProblem:
         return self._map(self._system.dynamics.rates, X, U, self.n_controls, "U")
 
     def running_cost(self, X: ArrayLike, U: ArrayLike) -> Array:
-        """Return ``eᵀQe + vᵀRv + 2eᵀNv``, of shape (N,), at states (N, n) and inputs (N, m)."""
+        """Return the running cost, of shape (N,), at states (N, n) and inputs (N, m)."""
         return self._map(self._system.running_cost, X, U, self.n_controls, "U")
+
+    def constraint_values(self, X: ArrayLike, U: ArrayLike) -> Array:
+        """Return g, of shape (N, c), which is ≤ 0 where each of `constraint_names` is kept."""
+        return self._map(self._system.constraint_values, X, U, self.n_controls, "U")
 
     def control_from_gradient(self, X: ArrayLike, grad_y: ArrayLike) -> Array:
         """Return ``u = uₑ − R⁻¹(½Bᵀg + Nᵀe)``, (N, m) and not clipped, for gradients g (N, n)."""
-        self._system.require_affine()
+        self._system.require_gradient_control()
         return self._map(self._system.control_from_gradient, X, grad_y, self.n_states, "grad_y")
 
     def _map(

@@ -1,9 +1,12 @@
 """Ways to turn the control problem into one with finitely many unknowns."""
 
 from ..._system import System
+from .constrained import HardMidpoint, SoftMidpoint
 from .interface import Transcription
 from .midpoint import Midpoint
 
 
 def transcribe(system: System) -> Transcription:
-    return Midpoint(system)
+    if system.constraints is None:
+        return Midpoint(system)
+    return (HardMidpoint if system.penalty is None else SoftMidpoint)(system)

@@ -11,7 +11,7 @@ from .._box_qp import minimize_affine
 from .interface import Curvature
 
 # For a model that is not affine in u: Newton's steps on an input that is already near.
-_N_ITERATIONS = 3
+_N_ITERATIONS, _N_ITERATIONS_AT_WALLS = 3, 10
 # The share of the cost's curvature that the Hamiltonian must keep, to count as convex.
 _LEAST_CONVEXITY = 0.2
 
@@ -70,7 +70,7 @@ def best_inputs(system: System, X: Array, costate: Array, U: Array) -> Array:
     if system.dynamics.is_affine and system.running_cost.is_quadratic_in_u:
         return _snapped(system, U + convex_step(system, X, U, costate))
     m = system.n_controls
-    for _ in range(_N_ITERATIONS):
+    for _ in range(_N_ITERATIONS if system.penalty is None else _N_ITERATIONS_AT_WALLS):
         convex = _input_weight(system, X, U)
         H_uu = or_nan(partial(hessian, system), (m + system.n_states,) * 2, X, U, costate)[
             :, :m, :m

@@ -87,7 +87,7 @@ class Transcription(ABC):
     def tracking_law(self, batch: Batch) -> tuple[Array, Array]:
         """Return inputs (T + 1, B, m) and gains (T + 1, B, m, n) that follow each path."""
 
-    def at_level(self, level: int) -> Self:
+    def at_level(self, level: int) -> "Transcription":
         """Return the transcription for a grid that has been halved so many times.
 
         Its model's kinks are rounded off. That error falls as the grid's does, so the same check

@@ -99,7 +99,7 @@ class DriftForm(_AffineForm):
         if "A" in self.terms:
             checks.check_factorization(self.terms["A"], drift, parts.probes)
         if self.jacobian is not None:
-            given = parts.checked("jacobian", self.jacobian, parts.Q.shape)
+            given = parts.checked("jacobian", self.jacobian, parts.given.state.shape * 2)
             checks.check_jacobian(given, self.terms["f"], parts.probes, drift)
             self.terms["jacobian"] = given
 

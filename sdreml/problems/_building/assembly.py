@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from ..._system import Coefficient, SetPoint
 from ..._system.audit import Audit
-from ..._system.cost import running_cost
+from ..._system.cost import Cost, running_cost
 from ..._system.dynamics import Dynamics
 from ..._system.exact import ExactDynamics
 from ..._system.factorize import Drift
@@ -21,8 +22,10 @@ from ..._utils.validation import Array, brief
 from .._reading.boxes import read_bounds, read_domain
 from .._reading.setting import Setting, read_entries
 from .checks import check_periodic, check_rest_on_limit
+from .constraints import build_constraints
 from .family import check_box, moving_set_point
 from .form import Form
+from .function_cost import build_cost
 from .parts import Parts
 from .set_point import find_set_point
 from .smoothness import check_finite_slope
@@ -86,13 +89,10 @@ def _trimmed(form: Form, parts: Parts, dynamics: Dynamics) -> Drift:
 
 
 def _completed(form: Form, parts: Parts, drift: Drift) -> System:
-    setting, set_point, n = parts.setting, drift.set_point, len(drift.scale)
-    Q, R, N = parts.Q, parts.R, parts.N
-    if setting.parameters is not None:
-        Q, R = ignoring_parameters(Q, n), ignoring_parameters(R, n)
-        N = N and ignoring_parameters(N, n)
+    setting, set_point = parts.setting, drift.set_point
+    cost, weights = _cost(parts, set_point)
     A, B = form.coefficients(parts, drift)
-    coefficients = Coefficients(A=A, B=B, Q=Q, R=R, N=N)
+    coefficients = Coefficients(A=A, B=B, **weights)
     for term in coefficients.varying:
         if term is not A:
             values = partial(or_nan, term, term.shape)
@@ -104,10 +104,12 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
         lqr = coefficients.lqr(rest, parts.box.scale)
     except NotStabilizableError as error:
         raise form.explain(error, drift, rest) from None
+    constraints = build_constraints(parts, set_point)
     check_rest_on_limit(lqr, set_point.control, limits)
     return System(
         dynamics=drift.dynamics,
-        running_cost=running_cost(Q, R, N, set_point, parts.steps, n_columns=rest.shape[1]),
+        running_cost=cost,
+        constraints=constraints,
         coefficients=coefficients,
         set_point=set_point,
         domain=parts.box,
@@ -120,6 +122,16 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
         functions=tuple(function for function, _ in parts.witnessed),
         audit=Audit(parts.audited, without_graph=partial(_without_graph, setting, form)),
     )
+
+
+def _cost(parts: Parts, set_point: SetPoint) -> tuple[Cost, dict[str, Coefficient]]:
+    if parts.setting.cost is not None:
+        return build_cost(parts, set_point)
+    weights, n = parts.weights, len(set_point.state)
+    if parts.setting.parameters is not None:
+        weights = {name: ignoring_parameters(term, n) for name, term in weights.items()}
+    Q, R, N, n_columns = weights["Q"], weights["R"], weights.get("N"), n + len(parts.setting.center)
+    return running_cost(Q, R, N, set_point, parts.steps, n_columns=n_columns), weights
 
 
 def _without_graph(setting: Setting, form: Form, name: str, reason: str) -> System:

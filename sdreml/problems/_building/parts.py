@@ -2,15 +2,19 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ..._system import SetPoint, with_parameters
+from ..._system import Box, SetPoint, with_parameters
 from ..._system.coefficient import Coefficient, Term, UserFunction, as_coefficient, at_equilibrium
+from ..._system.ode import input_box
+from ..._system.smooth import SmoothFunction
 from ..._system.steps import Steps, choose_steps, plain_steps
 from ..._utils import or_nan
-from ..._utils.validation import Array
+from ..._utils.validation import Array, as_real, brief
 from .._reading.boxes import read_bounds, read_domain
+from .._reading.rate_function import joined
 from .._reading.setting import Setting, read_periodic
 from . import checks
 from .smoothness import check_continuous
@@ -42,8 +46,11 @@ class Parts:
         self.steps = plain_steps(box.scale)
         self.witnessed: list[tuple[UserFunction, Array]] = []
         self.audited: list[tuple[UserFunction, slice]] = []
-        self.Q, self.R = self.read("Q", setting.Q, (n, n)), self.read("R", setting.R, (m, m))
-        self.N = None if setting.N is None else self.read("N", setting.N, (n, m))
+        weights = ("Q", setting.Q, (n, n)), ("R", setting.R, (m, m)), ("N", setting.N, (n, m))
+        self.weights = {
+            name: self.read(name, term, shape) for name, term, shape in weights if term is not None
+        }
+        self.n_arguments = 2 if setting.parameters is None else 3
 
     @property
     def open_inputs(self) -> Array:
@@ -71,6 +78,47 @@ class Parts:
         return self.adopt(
             coefficient, self.test_states(), steps, slice(m, m + len(self.given.state))
         )
+
+    def read_function(
+        self, name: str, function: Callable[..., Any], set_point: SetPoint, vectorized: bool
+    ) -> Coefficient:
+        """Return a function of (x, u) or (x, u, p) on rows (u, x, p): checked, and traced."""
+        m, n = len(set_point.control), len(set_point.state)
+        of_row = joined(function, [m, m + n][: self.n_arguments - 1])
+        at_rest = np.concatenate([set_point.control, set_point.state, self.setting.center])
+        where = f"at the set-point x = {brief(set_point.state)}, u = {brief(set_point.control)}"
+        try:
+            value = as_real(of_row(at_rest[None].copy() if vectorized else at_rest.copy()), name)
+        except Exception as error:  # the user's code may fail in any way
+            raise ValueError(f"{name} raised {error!r} {where}. It must take (x, u).") from error
+        if not value.size or not np.isfinite(value).all():
+            raise ValueError(f"{name} must give finite numbers; got {brief(value)} {where}.")
+        if np.asarray(of_row(at_rest[None].copy() if vectorized else at_rest.copy())).dtype == bool:
+            raise ValueError(f"{name} gives True or False. Return a number: for a ≤ b, a − b.")
+        term = UserFunction(name, of_row, (value.size,), vectorized)
+        rows = with_inputs(
+            self.as_rows(self.test_states()), input_box(self.limits, set_point.control)
+        )
+        rows[-1] = at_rest
+        checks.check_stacking(term, rows[: 5 if 3 in (n, m, value.size, len(at_rest)) else 3])
+
+        def of_state(X: Array) -> Array:
+            return or_nan(
+                term,
+                term.shape,
+                with_parameters(rows[: len(X), :m], with_parameters(X, self.setting.center)),
+            )
+
+        checks.check_periodic(name, of_state, self.probes, set_point.periodic)
+        return self.adopt(term, rows, plain_steps(self.box.scale), slice(None))
+
+    def smooth(self, of_rows: Callable[[Array], Array], size: int) -> SmoothFunction:
+        m, box = (
+            len(self.given.control),
+            input_box(self.limits, self.given.control).joined(self.box),
+        )
+        n_columns = len(self.box.low) + len(self.setting.center)
+        return SmoothFunction.of(of_rows, size, plain_steps(box.scale), m, n_columns)
 
     def measure(
         self, name: str, function: Callable[[Array], Array], shape: tuple[int, ...]
@@ -116,3 +164,10 @@ class Parts:
         """Return the states, each with some p."""
         box = self.setting.parameters
         return states if box is None else with_parameters(states, box.probes(len(states))[::-1])
+
+
+def with_inputs(X: Array, inputs: Box) -> Array:
+    """Return rows (u, x), with inputs of many sizes, within their range and beyond."""
+    rng, middle = np.random.default_rng(0), (inputs.low + inputs.high) / 2
+    reach = np.resize([1, 1, 0.1, 1, 10, 0.01, 1, 100], len(X))[:, None]
+    return np.hstack([middle + reach * (inputs.uniform(len(X), rng) - middle), X])

@@ -16,7 +16,8 @@ from ..._system.steps import Steps, plain_steps
 from .._problem import ControlProblem, system_of
 from .._reading.casadi import is_casadi
 from .._reading.rate_function import Rate
-from .rate_form import RateForm, with_inputs
+from .parts import with_inputs
+from .rate_form import RateForm
 from .smoothness import steep_axes
 from .trim import Rest
 

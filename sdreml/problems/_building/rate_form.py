@@ -18,7 +18,7 @@ from .._reading.setting import Setting
 from .._reading.torch_module import ModuleDynamics, ModuleRate, is_module
 from . import checks, smoothness
 from .form import Form
-from .parts import Parts
+from .parts import Parts, with_inputs
 
 # B is a difference of rates, which leaves this much of their rounding in it.
 _ROUNDING_OF_B = 1e-10
@@ -43,9 +43,10 @@ class RateForm(Form):
 
     def count_states(self, setting: Setting) -> int:
         self.m = self.m or setting.shown_controls() or 1
-        rate = self._at_center(setting.vectorized)
+        vectorized = setting.vectorized or isinstance(self.rate, ModuleRate)
+        rate = self._at_center(vectorized)
         shown = self.n or setting.shown_states()
-        return shown or rate_function.count_by_calling(rate, self.m, setting.vectorized)
+        return shown or rate_function.count_by_calling(rate, self.m, vectorized)
 
     def count_controls(self, setting: Setting, state: Array) -> int:
         assert self.m is not None
@@ -53,6 +54,7 @@ class RateForm(Form):
 
     def function(self, name: str, x: Array, u: Array, vectorized: bool) -> UserFunction:
         """Return the rate on rows (u, x, p), once it has given a finite ẋ at this x and u."""
+        vectorized = vectorized or isinstance(self.rate, ModuleRate)
         rate_function.check_first_call(self._at_center(vectorized), x, u, vectorized)
         cuts = [len(u), len(u) + len(x)] if self.p.size else [len(u)]
         function = UserFunction(name, rate_function.joined(self.rate, cuts), x.shape, vectorized)
@@ -111,13 +113,6 @@ class RateForm(Form):
         if not self.p.size:
             return self.rate
         return lambda x, u: self.rate(x, u, np.array([self.p] if vectorized else self.p))
-
-
-def with_inputs(X: Array, inputs: Box) -> Array:
-    """Return rows (u, x), with inputs of many sizes, within their range and beyond."""
-    rng, middle = np.random.default_rng(0), (inputs.low + inputs.high) / 2
-    reach = np.resize([1, 1, 0.1, 1, 10, 0.01, 1, 100], len(X))[:, None]
-    return np.hstack([middle + reach * (inputs.uniform(len(X), rng) - middle), X])
 
 
 def _first_guess(limits: Box | None, zeros: Array) -> Array:

@@ -17,6 +17,7 @@ def allen_cahn(
     control_weight: float = 0.1,
     domain: BoxLike = (-2.0, 2.0),
     control_bounds: BoxLike | None = None,
+    state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """The Allen–Cahn equation, to be held at its unstable state 0.
 
@@ -33,7 +34,7 @@ def allen_cahn(
         The interval on which χ is 1.
     control_weight : float
         R.
-    domain, control_bounds
+    domain, control_bounds, state_bounds
         As for :class:`~sdreml.ControlProblem`.
     """
     n = check_integer(n_nodes, "n_nodes", 2)
@@ -52,5 +53,13 @@ def allen_cahn(
 
     B = indicator(np.linspace(0, 1, n), actuator, "actuator")
     return ControlProblem(
-        A, B, h, control_weight, domain, f=f, control_bounds=control_bounds, vectorized=True
+        A,
+        B,
+        h,
+        control_weight,
+        domain,
+        f=f,
+        control_bounds=control_bounds,
+        state_bounds=state_bounds,
+        vectorized=True,
     )

@@ -18,6 +18,7 @@ def burgers(
     control_weight: float = 0.1,
     domain: BoxLike = (-1.0, 1.0),
     control_bounds: BoxLike | None = None,
+    state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """The viscous Burgers equation with a reaction term that makes 0 unstable when α > νπ².
 
@@ -35,7 +36,7 @@ def burgers(
         For each input, the interval on which its χ is 1.
     control_weight : float
         R is this multiple of I.
-    domain, control_bounds
+    domain, control_bounds, state_bounds
         As for :class:`~sdreml.ControlProblem`.
     """
     n = check_integer(n_nodes, "n_nodes")
@@ -52,5 +53,13 @@ def burgers(
     nodes = h * np.arange(1, n + 1)
     B = np.stack([indicator(nodes, interval, "actuators") for interval in actuators], axis=1)
     return ControlProblem(
-        A, B, h, control_weight, domain, f=f, control_bounds=control_bounds, vectorized=True
+        A,
+        B,
+        h,
+        control_weight,
+        domain,
+        f=f,
+        control_bounds=control_bounds,
+        state_bounds=state_bounds,
+        vectorized=True,
     )

@@ -16,6 +16,7 @@ def cart_pole(
     control_weight: float = 0.1,
     domain: BoxLike = ((-2.0, -0.8, -2.0, -2.0), (2.0, 0.8, 2.0, 2.0)),
     control_bounds: BoxLike | None = None,
+    state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """A point mass on a light rod, to be balanced upright by a force on its cart.
 
@@ -31,7 +32,7 @@ def cart_pole(
         M, m, l and g.
     control_weight : float
         R.
-    domain, control_bounds
+    domain, control_bounds, state_bounds
         As for :class:`~sdreml.ControlProblem`.
     """
     check_positive(cart_mass, "cart_mass")
@@ -57,5 +58,12 @@ def cart_pole(
         return matrices
 
     return ControlProblem(
-        A, B, np.eye(4), control_weight, domain, control_bounds=control_bounds, vectorized=True
+        A,
+        B,
+        np.eye(4),
+        control_weight,
+        domain,
+        control_bounds=control_bounds,
+        state_bounds=state_bounds,
+        vectorized=True,
     )

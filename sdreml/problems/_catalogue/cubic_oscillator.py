@@ -8,7 +8,10 @@ from .built_in import built_in
 
 @built_in
 def cubic_oscillator(
-    *, domain: BoxLike = (-2.0, 2.0), control_bounds: BoxLike | None = None
+    *,
+    domain: BoxLike = (-2.0, 2.0),
+    control_bounds: BoxLike | None = None,
+    state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """A mass on a repelling cubic spring, whose SDRE has a closed form.
 
@@ -18,7 +21,7 @@ def cubic_oscillator(
 
     Parameters
     ----------
-    domain, control_bounds
+    domain, control_bounds, state_bounds
         As for :class:`~sdreml.ControlProblem`.
     """
 
@@ -28,5 +31,12 @@ def cubic_oscillator(
         return matrices
 
     return ControlProblem(
-        A, [0, 1], 0.5, 0.5, domain, control_bounds=control_bounds, vectorized=True
+        A,
+        [0, 1],
+        0.5,
+        0.5,
+        domain,
+        control_bounds=control_bounds,
+        state_bounds=state_bounds,
+        vectorized=True,
     )

@@ -16,6 +16,7 @@ def cucker_smale(
     decay: float = 1.0,
     domain: BoxLike = (-3.0, 3.0),
     control_bounds: BoxLike | None = None,
+    state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """A flock of N agents on a line, to be brought to rest at the origin.
 
@@ -31,7 +32,7 @@ def cucker_smale(
         R is this multiple of I; by default 1/N.
     coupling, decay : float
         κ and β.
-    domain, control_bounds
+    domain, control_bounds, state_bounds
         As for :class:`~sdreml.ControlProblem`.
     """
     N = check_integer(n_agents, "n_agents")
@@ -54,5 +55,13 @@ def cucker_smale(
 
     B, R = np.eye(2 * N, N, k=-N), 1 / N if control_weight is None else control_weight
     return ControlProblem(
-        A, B, 1 / N, R, domain, f=f, control_bounds=control_bounds, vectorized=True
+        A,
+        B,
+        1 / N,
+        R,
+        domain,
+        f=f,
+        control_bounds=control_bounds,
+        state_bounds=state_bounds,
+        vectorized=True,
     )

@@ -14,6 +14,7 @@ def pendulum(
     control_weight: float = 0.1,
     domain: BoxLike = ((-np.pi, -6.0), (np.pi, 6.0)),
     control_bounds: BoxLike | None = (-4.0, 4.0),
+    state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """A pendulum to be swung up by a torque that is too weak to lift it directly.
 
@@ -26,7 +27,7 @@ def pendulum(
         g and d.
     control_weight : float
         R.
-    domain, control_bounds
+    domain, control_bounds, state_bounds
         As for :class:`~sdreml.ControlProblem`.
     """
 
@@ -34,5 +35,11 @@ def pendulum(
         return [x[1], gravity * np.sin(x[0]) - damping * x[1] + u[0]]
 
     return ControlProblem.from_ode(
-        rate, [1, 0.1], control_weight, domain, control_bounds=control_bounds, periodic=[0]
+        rate,
+        [1, 0.1],
+        control_weight,
+        domain,
+        control_bounds=control_bounds,
+        state_bounds=state_bounds,
+        periodic=[0],
     )

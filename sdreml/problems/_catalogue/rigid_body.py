@@ -13,6 +13,7 @@ def rigid_body(
     control_weight: float = 1.0,
     domain: BoxLike = ((-0.5, -0.5, -0.5, -1.0, -1.0, -1.0), (0.5, 0.5, 0.5, 1.0, 1.0, 1.0)),
     control_bounds: BoxLike | None = None,
+    state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """A tumbling rigid body, to be pointed and stopped by three torques.
 
@@ -25,7 +26,7 @@ def rigid_body(
         The principal moments, the diagonal of J.
     control_weight : float
         R is this multiple of I.
-    domain, control_bounds
+    domain, control_bounds, state_bounds
         As for :class:`~sdreml.ControlProblem`.
     """
     J = as_vector(inertia, 3, "inertia")
@@ -42,7 +43,14 @@ def rigid_body(
 
     B = np.eye(6, 3, k=-3) / J
     return ControlProblem(
-        A, B, 1, control_weight, domain, control_bounds=control_bounds, vectorized=True
+        A,
+        B,
+        1,
+        control_weight,
+        domain,
+        control_bounds=control_bounds,
+        state_bounds=state_bounds,
+        vectorized=True,
     )
 
 

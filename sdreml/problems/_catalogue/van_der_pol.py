@@ -8,7 +8,11 @@ from .built_in import built_in
 
 @built_in
 def van_der_pol(
-    *, damping: float = 2.0, domain: BoxLike = (-3.0, 3.0), control_bounds: BoxLike | None = None
+    *,
+    damping: float = 2.0,
+    domain: BoxLike = (-3.0, 3.0),
+    control_bounds: BoxLike | None = None,
+    state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
     """The Van der Pol oscillator, to be held inside its limit cycle.
 
@@ -19,7 +23,7 @@ def van_der_pol(
     ----------
     damping : float
         μ.
-    domain, control_bounds
+    domain, control_bounds, state_bounds
         As for :class:`~sdreml.ControlProblem`.
     """
 
@@ -28,4 +32,13 @@ def van_der_pol(
         matrices[:, 1, 1] = damping * (1 - X[:, 0] ** 2)
         return matrices
 
-    return ControlProblem(A, [0, 1], 0.5, 2, domain, control_bounds=control_bounds, vectorized=True)
+    return ControlProblem(
+        A,
+        [0, 1],
+        0.5,
+        2,
+        domain,
+        control_bounds=control_bounds,
+        state_bounds=state_bounds,
+        vectorized=True,
+    )

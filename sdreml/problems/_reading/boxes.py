@@ -58,14 +58,27 @@ def read_bounds(bounds: BoxLike | None, size: int, control: Array | None) -> Box
     return _read_box(bounds, "control_bounds", size, inside, finite=False)
 
 
+def read_state_bounds(bounds: BoxLike | None, state: Array) -> Box | None:
+    """Of two readings, that which holds `state` is taken. If none does, the caller says so."""
+    if bounds is None:
+        return None
+    try:
+        return _read_box(bounds, "state_bounds", len(state), (state, "state"), finite=False)
+    except ValueError:
+        return _read_box(bounds, "state_bounds", len(state), None, finite=False)
+
+
 def _read_box(
     value: Any, name: str, size: int, inside: tuple[Array, str] | None, *, finite: bool
 ) -> Box:
-    boxes, errors = [], []
-    for sides in readings(value, name):
+    boxes, errors, candidates = [], [], readings(value, name)
+    looks_like_pairs = isinstance(value, list) and all(isinstance(item, tuple) for item in value)
+    has_none = len(candidates) == 2 and any(end is None for pair in value for end in pair)
+    prefers_pairs = looks_like_pairs if name == "state_bounds" else has_none
+    for sides in candidates[::-1] if prefers_pairs else candidates:
         try:
             low, high = (
-                as_vector(limit if side is None else side, size, name, finite=finite)
+                as_vector(_with_limit(side, limit), size, name, finite=finite)
                 for side, limit in zip(sides, _UNLIMITED)
             )
             boxes.append(_checked(name, Box(low, high), inside))
@@ -73,14 +86,24 @@ def _read_box(
             errors.append(error)
     if not boxes:
         raise errors[0]
-    looks_like_pairs = isinstance(value, list) and all(isinstance(item, tuple) for item in value)
-    if looks_like_pairs and len(boxes) == 2 and (boxes[0].low != boxes[1].low).any():
+    if (
+        looks_like_pairs
+        and not prefers_pairs
+        and len(boxes) == 2
+        and (boxes[0].low != boxes[1].low).any()
+    ):
         plain, as_pairs = (f"low = {brief(box.low)}, high = {brief(box.high)}" for box in boxes)
         warn(
             f"{name}={value!r} is read as (low, high): {plain}. As (min, max) pairs it would be "
             f"{as_pairs}. Write it as ([lows], [highs]) to say which."
         )
     return boxes[0]
+
+
+def _with_limit(side: Any, limit: float) -> Any:
+    if isinstance(side, list | tuple):
+        return [limit if entry is None else entry for entry in side]
+    return limit if side is None else side
 
 
 def _checked(name: str, box: Box, inside: tuple[Array, str] | None) -> Box:

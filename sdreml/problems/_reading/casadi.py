@@ -30,17 +30,13 @@ def is_casadi(rate: Any) -> bool:
     return type(rate).__module__.startswith("casadi") and hasattr(rate, "n_in")
 
 
-class CasadiRate:
+class CasadiFunction:
+    """Its first result, on arrays or on symbols."""
+
     accepts_symbols = True
 
-    def __init__(self, function: Any, n_arguments: int) -> None:
-        sizes = [function.numel_in(i) for i in range(function.n_in())]
-        if len(sizes) != n_arguments or function.n_out() != 1 or function.numel_out(0) != sizes[0]:
-            raise ValueError(
-                f"rate must be a casadi.Function from ({', '.join('xup'[:n_arguments])}), in that "
-                f"order and with no time t, to ẋ alone; got {function}."
-            )
-        self.function, self.n_states, self.n_controls = function, sizes[0], sizes[1]
+    def __init__(self, function: Any) -> None:
+        self.function = function
 
     def __call__(self, *arguments: Array) -> Array:
         if arguments[0].dtype != object:
@@ -53,7 +49,7 @@ class CasadiRate:
         except RuntimeError:
             raise Untraceable("CasADi cannot expand it into scalar operations") from None
         names = {getattr(casadi, key): key[3:].lower() for key in dir(casadi) if key[:3] == "OP_"}
-        work, result = {}, plain([0.0] * self.n_states)
+        work, result = {}, plain([0.0] * self.function.numel_out(0))
         for k in range(flat.n_instructions()):
             name = names[flat.instruction_id(k)]
             sources, targets = flat.instruction_input(k), flat.instruction_output(k)
@@ -68,3 +64,15 @@ class CasadiRate:
             else:
                 raise Untraceable(f"it holds CasADi's operation {name!r}. Write that another way")
         return result
+
+
+class CasadiRate(CasadiFunction):
+    def __init__(self, function: Any, n_arguments: int) -> None:
+        sizes = [function.numel_in(i) for i in range(function.n_in())]
+        if len(sizes) != n_arguments or function.n_out() != 1 or function.numel_out(0) != sizes[0]:
+            raise ValueError(
+                f"rate must be a casadi.Function from ({', '.join('xup'[:n_arguments])}), in that "
+                f"order and with no time t, to ẋ alone; got {function}."
+            )
+        super().__init__(function)
+        self.n_states, self.n_controls = sizes[0], sizes[1]

@@ -19,14 +19,17 @@ from .boxes import BoxLike, readings
 class Setting:
     """As the user gave them, but for the box of `parameters`."""
 
-    Q: Term
-    R: Term
+    Q: Term | None
+    R: Term | None
     N: Term | None
-    domain: BoxLike
+    domain: Any
     equilibrium: Any
     control_bounds: BoxLike | None
     periodic: Sequence[int] | None
     name: str | None
+    state_bounds: BoxLike | None = None
+    constraints: Any = None
+    cost: Any = None
     vectorized: bool = False
     parameters: Box | None = None
     #: The functions whose graphs have proved wrong, and how.
@@ -38,11 +41,19 @@ class Setting:
         given = {item.name: arguments[item.name] for item in fields(cls) if item.name in arguments}
         # A problem may be made again later, from these as they are now.
         copies = {
-            k: v if callable(v) else copy.deepcopy(v) for k, v in given.items() if k not in read
+            k: v if callable(v) or k == "constraints" else copy.deepcopy(v)
+            for k, v in given.items()
+            if k not in read
         }
         return cls(**copies | read)
 
     def __post_init__(self) -> None:
+        if self.domain is None:
+            raise ValueError("domain is missing. Pass the box of starts, as domain=(low, high).")
+        weights = [name for name in "QRN" if getattr(self, name) is not None]
+        if (self.cost is None and weights[:2] != ["Q", "R"]) or (self.cost is not None and weights):
+            came = ", ".join(weights + ["cost"] * (self.cost is not None)) or "none of them"
+            raise ValueError(f"Pass either Q and R, with any N, or else cost; got {came}.")
         if self.name is not None and not isinstance(self.name, str):
             raise ValueError(f"name must be a string or None; got {self.name!r}.")
         if callable(self.equilibrium) and self.parameters is None:

@@ -70,7 +70,7 @@ def _worked_out(expression: Any) -> Any:
 
 
 def read_symbols(
-    parameters: Any, rates: list[Any], known: list[Any], equilibrium: Any
+    parameters: Any, expressions: list[Any], known: list[Any]
 ) -> tuple[list[Any], Box | None]:
     """Return the symbols of p, in order, and their box."""
     if isinstance(parameters, dict):
@@ -80,7 +80,7 @@ def read_symbols(
     if box is None:
         return [], None
     taken = set().union(*(symbol.free_symbols for symbol in known))
-    free = set().union(*(item.free_symbols for item in [*rates, *_expressions(equilibrium)]))
+    free = set().union(*(item.free_symbols for item in _expressions(expressions)))
     symbols = sorted(free - taken, key=str)
     if len(symbols) != len(box.low):
         raise ValueError(
@@ -88,6 +88,27 @@ def read_symbols(
             f"{symbols}. Name them, as parameters={{symbol: (min, max), ...}}."
         )
     return symbols, box
+
+
+def as_constraints(constraints: Any, groups: tuple[list[Any], ...]) -> Any:
+    """Turn each inequality, or expression that must stay ≤ 0, into a function."""
+    import sympy
+
+    def read(item: Any) -> Any:
+        if not isinstance(item, sympy.Basic):
+            return item
+        sides = item.args if isinstance(item, sympy.And) else [item]
+        if not all(isinstance(side, sympy.Expr) or hasattr(side, "lts") for side in sides):
+            raise ValueError(f"constraints must be inequalities, such as x <= 1; got {item}.")
+        excesses = [side.lts - side.gts if side.is_Relational else side for side in sides]
+        return as_function("constraints", excesses, *groups)
+
+    is_many = isinstance(constraints, list | tuple | sympy.MatrixBase)
+    return [read(item) for item in constraints] if is_many else read(constraints)
+
+
+def as_cost(cost: Any, groups: tuple[list[Any], ...]) -> Any:
+    return as_function("cost", as_list(cost), *groups) if _expressions(cost) else cost
 
 
 def as_equilibrium(equilibrium: Any, symbols: list[Any], n: int) -> Any:
@@ -111,7 +132,7 @@ def as_equilibrium(equilibrium: Any, symbols: list[Any], n: int) -> Any:
     return function if symbols else function([])
 
 
-def _expressions(equilibrium: Any) -> list[Any]:
+def _expressions(nested: Any) -> list[Any]:
     import sympy
 
-    return [item for item in sympy.flatten([equilibrium]) if isinstance(item, sympy.Expr)]
+    return [item for item in sympy.flatten([nested]) if isinstance(item, sympy.Basic)]

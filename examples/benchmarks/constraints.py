@@ -1,0 +1,75 @@
+"""Constrained laws and optima, beside IPOPT with hard constraints, from 200 feasible starts."""
+
+import warnings
+
+import numpy as np
+from _common import begin, header, row, timed, uniform_states
+from _constrained import CASES
+
+from sdreml import learn_controller, lqr_controller, simulate, solve_optimal
+
+# The span of each problem's constraints over its bounds, or else over its domain.
+RANGES = {
+    "Van der Pol": [1.25],
+    "cart on a track": [2, 2, 2.4, 2.4, 0.36, 0.36],
+    "copter at a wall": [2.645, *[0.872] * 4],
+    "round a post": [4.0],
+}
+
+
+def feasible_starts(problem, reference, law, count):
+    """IPOPT also starts from the law's loop, and its cheapest answer counts."""
+    starts, costs = [], []
+    for start in uniform_states(problem, 3 * count):
+        if (
+            len(starts) < count
+            and problem.constraint_values(start, problem.equilibrium[1]).max() < 0
+        ):
+            starts.append(start)
+            costs.append(reference.solve(start, [law], quick=True).cost)
+            if np.isnan(costs[-1]):
+                del starts[-1], costs[-1]
+    return np.array(starts), np.array(costs)
+
+
+def main():
+    small = begin(__doc__)
+    header(
+        "problem",
+        "seconds",
+        "kept",
+        "worst violation",
+        "cost: median, 95 %, worst",
+        "solver: found",
+        "its excess: median, worst",
+        "its violation",
+    )
+    for name, case in list(CASES.items())[: 1 if small else None]:
+        problem, law, seconds = case.problem(), None, 0
+        if not small:
+            result, seconds = timed(learn_controller, problem, random_state=0)
+        law = lqr_controller(problem) if small else result.controller
+        starts, best = feasible_starts(problem, case.reference(), law, 2 if small else 200)
+        runs = [simulate(problem, law, start, 2 * case.horizon, rtol=1e-6) for start in starts]
+        excess = np.array([run.violations / RANGES[name] for run in runs]).max(axis=1)
+        ratios = np.array([run.cost for run in runs]) / best
+
+        solution = solve_optimal(problem, starts[:50], on_failure="nan", random_state=0)
+        x, u = (np.vstack(part[solution.found]) for part in (solution.x, solution.u))
+        over = solution.cost / best[:50] - 1
+        row(
+            name,
+            f"{seconds:.0f}",
+            f"{(excess == 0).sum()}/{len(starts)}",
+            f"{excess.max():.2%}",
+            ", ".join(f"{ratio:.4f}" for ratio in np.quantile(ratios, [0.5, 0.95, 1])),
+            f"{solution.found.sum()}/{len(over)}",
+            f"{np.nanmedian(over):+.3%}, {np.nanmax(over):+.3%}",
+            f"{max(0, (problem.constraint_values(x, u) / RANGES[name]).max()):.3%}",
+        )
+
+
+if __name__ == "__main__":
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*has not converged")
+        main()

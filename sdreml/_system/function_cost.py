@@ -1,0 +1,49 @@
+"""A running cost that is any smooth function of the user's."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._utils import Array, transpose
+from .cost import Cost
+from .region import SetPoint
+from .smooth import SmoothFunction
+
+# The stand-in for the Hessian keeps this share of the curvature at rest, where the cost flattens.
+_LEAST_CURVATURE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionCost(Cost):
+    """ℓ(x, u) − ℓ(xₑ, uₑ), so that the integral is finite."""
+
+    function: SmoothFunction
+    set_point: SetPoint
+    #: ℓ(xₑ, uₑ), or None if that depends on p.
+    at_rest: float | None
+    #: The Hessian there, and the natural size of each entry of (u, x).
+    rest_hessian: Array
+    units: Array
+    #: Whether its terms in u are those of its Hessian at rest.
+    is_quadratic_in_u: bool  # type: ignore[misc]
+
+    def holding(self, p: Array, set_point: SetPoint) -> Self:
+        return replace(self, function=self.function.holding(p), set_point=set_point)
+
+    def __call__(self, X: Array, U: Array) -> Array:
+        if self.at_rest is not None:
+            return self.function(X, U)[:, 0] - self.at_rest
+        rest = self.set_point.rest(X)
+        return (self.function(X, U) - self.function(rest, self.set_point.control_rows(rest)))[:, 0]
+
+    def gradient(self, X: Array, U: Array) -> Array:
+        return self.function.jacobian(X, U)[:, 0]
+
+    def hessian(self, X: Array, U: Array) -> Array:
+        return self.function.curvature(X, U, np.ones((len(X), 1)))
+
+    def convex_hessian(self, X: Array, U: Array) -> Array:
+        floor, units = _LEAST_CURVATURE * self.rest_hessian, np.outer(self.units, self.units)
+        values, axes = np.linalg.eigh(np.nan_to_num(self.hessian(X, U) - floor) * units)
+        return floor + (axes * np.maximum(values, 0)[:, None]) @ transpose(axes) / units

@@ -1,0 +1,54 @@
+"""What learning adds for constraints: starts beside the limits, and the margins."""
+
+import numpy as np
+
+from .._loops.feedback import Feedback
+from .._loops.outcome import Loop
+from .._system import System
+from .._utils import Array
+from ._trajectory import Trajectory
+
+# In units of each range: how far beyond a limit a law learns to steer back, and the widest margin.
+_OUTSIDE, _MOST_MARGIN = 0.01, 0.08
+# Such a start is also moved at random, by this share of the domain.
+_SCATTER = 0.02
+# A margin doubles when so many loops break its constraint by no more than its width. A larger
+# violation calls for labels, since it is another way round and no small error.
+_ENOUGH_VIOLATIONS = 3
+# The penalty along a loop is a rough sum, so it is overstated, lest the loop seem to beat a solve.
+_CAUTION = 2.0
+
+
+def beside_limits(
+    system: System, X: Array, margins: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Move some of the states X that are near a limit to either side of it."""
+    if (constraints := system.constraints) is None:
+        return X[:0]
+    U, scale = system.set_point.control_rows(X), system.domain.scale
+    rows, near = np.nonzero((constraints.shares(X, U) > -2 * margins) & ~constraints.is_mixed)
+    chosen = rng.permutation(len(rows))[:count]
+    X, U, near, each = X[rows[chosen]], U[rows[chosen]], near[chosen], np.arange(len(chosen))
+    if not len(X):
+        return X
+    X = system.shifted(X, _SCATTER * scale * rng.normal(size=(len(X), len(scale))))
+    wanted = rng.uniform(-margins[near] / 2, _OUTSIDE) * constraints.ranges[near]
+    slopes = constraints.jacobian(X, U)[each, near, U.shape[1] :] * scale
+    length = (wanted - constraints.values(X, U)[each, near]) / ((slopes**2).sum(axis=1) + 1e-300)
+    X = system.shifted(X, length[:, None] * slopes * scale)
+    return X[np.isfinite(X).all(axis=1)]
+
+
+def margins_for(law: Feedback, checked: list[Trajectory], margins: Array) -> Array:
+    peaks = np.reshape([item.trials[law].peaks for item in checked], (len(checked), len(margins)))
+    is_too_narrow = ((peaks > 0) & (peaks < margins)).sum(axis=0) >= _ENOUGH_VIOLATIONS
+    return np.minimum(np.where(is_too_narrow, 2 * margins, margins), _MOST_MARGIN)
+
+
+def with_penalty(system: System, loop: Loop) -> Loop:
+    """Return the loop with the cost that it has in a softened system."""
+    if system.penalty is None or not len(loop.path.h):
+        return loop
+    rates = np.nan_to_num(system.penalty(loop.path.x, loop.inputs), nan=np.inf)
+    paid = _CAUTION * loop.path.h * (rates[:-1] + rates[1:]) / 2
+    return loop._replace(to_go=loop.to_go + np.append(np.cumsum(paid[::-1])[::-1], 0.0))

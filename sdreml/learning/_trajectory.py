@@ -1,0 +1,60 @@
+"""One optimal trajectory among the labels, and how each law has done from its start."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._loops.feedback import Feedback
+from .._system.constraints import KEPT
+from .._utils import Array
+from ..datasets._optimal import Rows
+from ._score import Score
+
+# A loop that leaves less than this share of the optimum's distance to a limit has nearly broken it.
+_NEAR_MISS = 0.4
+# What a near miss and a violation count as, beside an excess of cost.
+_FAULT_OF_NEAR_MISS, _FAULT_OF_VIOLATION = 0.02, 10.0
+# From this far inside, in units of the range, a limit is not near.
+_NEAR_LIMIT = 0.03
+
+
+class Trial(NamedTuple):
+    """A law's loop: its cost, and the peak of each constraint."""
+
+    cost: float
+    peaks: Array
+
+
+@dataclass(eq=False)
+class Trajectory:
+    rows: Rows
+    #: A cost that is as good as zero.
+    least_cost: float
+    weight: float = 1.0
+    trials: dict[Feedback, Trial] = field(default_factory=dict)
+
+    def excess(self, law: Feedback) -> float:
+        """Return the law's cost over the optimum with no margins, less one."""
+        return self._over(law, self.rows.cost - self.rows.price_of_margins)
+
+    def breaks(self, law: Feedback) -> bool:
+        return bool((self.trials[law].peaks > KEPT).any())
+
+    def fault(self, law: Feedback) -> float:
+        """Return how much the law has to learn here, as an excess of cost."""
+        peaks, own = self.trials[law].peaks, self.rows.peaks
+        if not self.rows.keeps_constraints:
+            return 0.0
+        if self.breaks(law):
+            return _FAULT_OF_VIOLATION + peaks.max()
+        is_near_miss = (peaks > np.maximum(_NEAR_MISS * own, -_NEAR_LIMIT)).any()
+        return max(self._over(law, self.rows.cost), _FAULT_OF_NEAR_MISS if is_near_miss else -1.0)
+
+    def _over(self, law: Feedback, cost: float) -> float:
+        return (self.trials[law].cost - cost) / (abs(cost) + self.least_cost)
+
+
+def score_of(law: Feedback, trajectories: list[Trajectory]) -> Score:
+    excess = np.array([item.excess(law) for item in trajectories])
+    return Score(excess, breaks=np.array([item.breaks(law) for item in trajectories], bool))

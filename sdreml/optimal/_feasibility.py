@@ -1,0 +1,63 @@
+"""Whether a path keeps the constraints, and why a start has no answer."""
+
+from enum import Enum
+
+import numpy as np
+
+from .._system import System
+from .._utils import Array
+from ._path import Path
+
+#: In units of each range. An answer may exceed a limit by the first, and a coarse path that exceeds
+#: one by the second, in spite of the penalty, cannot keep it.
+TOLERATED, HOPELESS = 3e-5, 1.5e-2
+_N_LOOKS_A_STEP = 4
+
+
+class NoAnswer(Enum):
+    """The values complete a sentence about the start."""
+
+    NO_WAY_BACK = "has no way back that could be found"
+    BREAKS_AT_ONCE = "breaks a constraint from the outset"
+    CANNOT_KEEP = "cannot keep the constraints, whatever the inputs do"
+
+
+def peak_at_nodes(system: System, path: Path) -> float:
+    """Return the highest value of any constraint beyond any slack, in units of its range."""
+    if system.constraints is None:
+        return -np.inf
+    slack = 0.0 if system.penalty is None else system.penalty.slack
+    X = np.vstack([path.x[1:], (path.x[:-1] + path.x[1:]) / 2])
+    return float(system.constraints.shares(X, np.vstack([path.u, path.u])).max()) - slack
+
+
+def peak_of_states(system: System, path: Path) -> float:
+    """The same between the nodes too, for the constraints that the input has no part in."""
+    from scipy.interpolate import make_interp_spline
+
+    if system.constraints is None:
+        return -np.inf
+    t, numbers = path.t, np.arange(_N_LOOKS_A_STEP * len(path.h) + 1) / _N_LOOKS_A_STEP
+    X: Array = make_interp_spline(t, path.x, k=min(3, len(path.h)))(
+        np.interp(numbers, np.arange(len(t)), t)
+    )
+    shares = system.constraints.shares(X, system.set_point.control_rows(X))
+    return float(shares[:, ~system.constraints.is_mixed].max(initial=-np.inf))
+
+
+def within_limits(system: System, X: Array) -> Array:
+    """Put states that the error of discretisation has left beyond a limit back on it."""
+    if (constraints := system.constraints) is None:
+        return X
+    U, scale, rows = system.set_point.control_rows(X), system.domain.scale, np.arange(len(X))
+    for _ in range(len(constraints) + 2):
+        shares = np.maximum(constraints.shares(X, U), 0) * ~constraints.is_mixed
+        if not shares.any():
+            break
+        worst = shares.argmax(axis=1)
+        slopes = np.nan_to_num(constraints.jacobian(X, U)[rows, worst, U.shape[1] :]) * scale
+        length = (shares[rows, worst] * constraints.ranges[worst]) / (
+            (slopes**2).sum(axis=1) + 1e-300
+        )
+        X = system.shifted(X, -length[:, None] * slopes * scale)
+    return X

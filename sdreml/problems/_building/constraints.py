@@ -1,0 +1,124 @@
+"""Build a problem's constraints, and check that its set-point lies strictly inside them."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._system import Box, SetPoint
+from ..._system.coefficient import Coefficient
+from ..._system.constraints import Constraints, finite_sides
+from ..._system.ode import input_box
+from ..._system.smooth import SmoothFunction
+from ..._utils import Array, brief, or_nan
+from .._reading.boxes import read_state_bounds
+from .._reading.constraints import Limited, read_constraints
+from .parts import Parts
+
+# Rows that measure each constraint; the share of them, nearest its limit, that gives its slope.
+_N_ROWS, _NEAREST = 200, 0.1
+_N_SURVEYED = 200
+# A set-point within this share of a constraint's range touches it.
+_TOUCHING = 1e-6
+
+
+def build_constraints(parts: Parts, set_point: SetPoint) -> Constraints | None:
+    setting, (n, m) = parts.setting, (len(set_point.state), len(set_point.control))
+    bounds = read_state_bounds(setting.state_bounds, set_point.state)
+    states, signs, limits = finite_sides(bounds)
+    names = [
+        f"x[{i}] {'≤' if sign > 0 else '≥'} {limit:g}"
+        for i, sign, limit in zip(states, signs, limits)
+    ]
+    given = read_constraints(setting.constraints, n, m, parts.n_arguments, setting.vectorized)
+    function, further_names = _joined(parts, given, set_point)
+    if not names + further_names:
+        return None
+
+    widths = 2 * (parts.box.scale if bounds is None else bounds.scale)
+    ranges = np.where(np.isfinite(widths), widths, 2 * parts.box.scale)[states]
+    is_mixed, is_linear = np.zeros(len(states), bool), True
+    if function is not None:
+        further_ranges, uses_input, is_linear = _measured(parts, function, set_point)
+        ranges, is_mixed = np.append(ranges, further_ranges), np.append(is_mixed, uses_input)
+    constraints = Constraints(
+        names=(*names, *further_names),
+        state_bounds=bounds,
+        function=function,
+        set_point=set_point,
+        ranges=ranges,
+        clearance=np.ones(len(ranges)),
+        is_mixed=is_mixed,
+        is_linear=is_linear,
+    )
+    return replace(constraints, clearance=_clearance(constraints, setting.parameters, len(states)))
+
+
+def _joined(
+    parts: Parts, given: list[Limited], set_point: SetPoint
+) -> tuple[SmoothFunction | None, list[str]]:
+    """Return one function with an entry for each finite side, and their names."""
+    pieces, names = [], []
+    for name, function, low, high, vectorized in given:
+        term = parts.read_function(name, function, set_point, vectorized)
+        size = term.shape[0]
+        if not {low.size, high.size} <= {1, size} or np.isnan(low).any() or np.isnan(high).any():
+            raise ValueError(
+                f"{name} gives {size} numbers; got the bounds {brief(low)} and {brief(high)}."
+            )
+        entries, signs, limits = finite_sides(
+            Box(*(side.ravel() + np.zeros(size) for side in (low, high)))
+        )
+        pieces.append((term, entries, signs, limits))
+        names += [
+            f"{name}{f'[{i}]' * (size > 1)} {'≤' if sign > 0 else '≥'} {limit:g}"
+            for i, sign, limit in zip(entries, signs, limits)
+        ]
+    return (parts.smooth(partial(_excesses, pieces), len(names)) if names else None), names
+
+
+def _excesses(pieces: list[tuple[Coefficient, Array, Array, Array]], rows: Array) -> Array:
+    parts = [signs * (term(rows)[:, entries] - limits) for term, entries, signs, limits in pieces]
+    return np.concatenate(parts, axis=1)
+
+
+def _measured(
+    parts: Parts, function: SmoothFunction, set_point: SetPoint
+) -> tuple[Array, Array, bool]:
+    """Return the ranges, which entries depend on u, and whether all are linear.
+
+    A range is what the entry would span across the boxes, with the slope that it has at its limit.
+    """
+    m, box = len(set_point.control), input_box(parts.limits, set_point.control).joined(parts.box)
+    rows = box.joined(parts.setting.parameters).probes(_N_ROWS)
+    X, U = rows[:, m:], rows[:, :m]
+    values = or_nan(function, (function.size,), X, U)
+    jacobian = or_nan(function.jacobian, (function.size, len(box.low)), X, U)
+    spans = np.nan_to_num(np.linalg.norm(jacobian * 2 * box.scale, axis=2), posinf=0.0)
+    nearest = np.argsort(np.abs(values), axis=0)[: int(_NEAREST * _N_ROWS)]
+    at_limit = np.median(np.take_along_axis(spans, nearest, axis=0), axis=0)
+    spread = np.ptp(np.nan_to_num(values, posinf=0.0, neginf=0.0), axis=0)
+    ranges = np.where(at_limit > 0, np.minimum(at_limit, spread), spread)
+    is_linear = np.allclose(jacobian, jacobian[0], rtol=1e-7, atol=1e-9 * np.abs(jacobian[0]).max())
+    return (
+        np.where(ranges > 0, ranges, 1.0),
+        np.asarray(np.nan_to_num(jacobian[..., :m]).any(axis=(0, 2))),
+        is_linear,
+    )
+
+
+def _clearance(constraints: Constraints, parameters: Box | None, n_bounds: int) -> Array:
+    set_point = constraints.set_point
+    p = np.empty((1, 0)) if parameters is None else parameters.survey(_N_SURVEYED)
+    rests = set_point.rest_at(p)
+    controls = set_point.control_rows(rests)
+    shares = constraints.shares(rests, controls)
+    for row, i in np.argwhere(shares > -_TOUCHING)[:1]:
+        where = f" for p = {brief(p[row])}" * (parameters is not None)
+        raise ValueError(
+            f"The set-point{where}, x = {brief(rests[row, : len(set_point.state)])} with "
+            f"u = {brief(controls[row])}, {'breaks' if shares[row, i] > _TOUCHING else 'touches'} "
+            f"{constraints.names[i]}{' of state_bounds' * bool(i < n_bounds)}. It must lie "
+            "strictly inside: move the set-point, or loosen that constraint."
+        )
+    return -shares.max(axis=0)

@@ -1,0 +1,174 @@
+"""Constraints and costs as they are given."""
+
+import pickle
+
+import casadi as ca
+import control.optimal
+import numpy as np
+import pytest
+import sympy as sp
+from numpy.testing import assert_allclose
+from scipy.linalg import solve_continuous_are
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from systems import differences, fitted, linear, states
+
+import sdreml
+from sdreml import ControlProblem, load, lqr_controller, problems, save, solve_optimal
+from sdreml.problems._problem import system_of
+
+X, U = np.array([[0.5, -2.0], [3.0, 1.0]]), np.array([[1.0], [-4.0]])
+A, B = np.array([[0.0, 1], [0, 0]]), np.array([[0.0], [1]])
+
+
+def mass(x, u, p=None):
+    return [x[1], u[0]]
+
+
+def make(**options):
+    weights = {} if "cost" in options else {"Q": 1, "R": 1}
+    return ControlProblem.from_ode(mass, domain=([-1, -1], [1, 1]), **weights, **options)
+
+
+def in_casadi():
+    x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
+    return ca.Function("g", [x, u], [x[1] + 2 * u - 3])
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        lambda x, u: x[1] + 2 * u[0] - 3,
+        [lambda x, u: [x[1] + 2 * u[0] - 3 if x[0] < 1e9 else 0]],
+        LinearConstraint([0, 1, 2], -np.inf, 3),
+        LinearConstraint([0, -1, -2], -3),
+        NonlinearConstraint(lambda x, u: x[1] + 2 * u[0], -np.inf, 3),
+        NonlinearConstraint(lambda z: z[1] + 2 * z[2], -np.inf, 3),
+        (LinearConstraint, [[0, 1, 2]], [-np.inf], [3]),
+        in_casadi(),
+    ],
+)
+def test_every_form_of_constraint(constraints):
+    problem = pickle.loads(pickle.dumps(make(constraints=constraints)))
+    assert_allclose(problem.constraint_values(X, U), [[-3], [-10]])
+    assert_allclose(system_of(problem).constraints.jacobian(X, U), [[[2, 0, 1]]] * 2, atol=1e-8)
+
+
+def test_state_bounds_on_every_constructor():
+    bounds, system = [(-2, None), (-3, 4)], control.ss(A, B, np.eye(2), 0)
+    ranged = control.optimal.state_range_constraint(system, [-2, -3], [np.inf, 4])
+    q, v, u = sp.symbols("q v u")
+    for problem in (
+        make(state_bounds=bounds),
+        make(state_bounds=([-2, -3], [None, 4])),
+        ControlProblem(A, B, 1, 1, (-1, 1), state_bounds=bounds),
+        ControlProblem.from_dynamics(lambda x: A @ x, B, 1, 1, (-1, 1), state_bounds=bounds),
+        ControlProblem.from_control(system, 1, 1, (-1, 1), constraints=[ranged]),
+        ControlProblem.from_sympy(
+            [v, u], [q, v], [u], 1, 1, (-1, 1), constraints=[q >= -2, v >= -3, v < 4]
+        ),
+        problems.cubic_oscillator(state_bounds=bounds),
+    ):
+        assert_allclose(problem.constraint_values(X, U), [[-2.5, -1, -6], [-5, -4, -3]])
+    assert problem.constraint_names == ("x[0] ≥ -2", "x[1] ≥ -3", "x[1] ≤ 4")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"state_bounds": [(0.1, 1), (None, None)]}, r"breaks x\[0\] ≥ 0.1 of state_bounds"),
+        ({"state_bounds": [(None, None), (-1, 0)]}, r"touches x\[1\] ≤ 0"),
+        ({"constraints": [lambda x, u: x[0] - 1, lambda x, u: u[0]]}, r"touches constraints\[1\]"),
+        (
+            {"constraints": lambda x, u, p: x[0] - p[0], "parameters": (-1, 3)},
+            r"for p = .*constraints",
+        ),
+        ({"constraints": lambda x: x[0] - 1}, r"constraints must take \(x, u\)"),
+        ({"constraints": lambda x, u: x[0] <= 1}, "True or False"),
+        ({"constraints": LinearConstraint([1, 0], -1, 1)}, "3 columns"),
+        ({"cost": lambda x, u: (x[0] - 0.5) ** 2 + u @ u}, r"least at the set-point.*x\[0\]"),
+        ({"cost": lambda x, u: x @ x - 3 * x[0] ** 4 + u @ u}, "least at the set-point.*lower"),
+        ({"cost": lambda x, u: x @ x + u[0] ** 4}, "strictly convex in u"),
+        ({"cost": lambda x, u: x @ x + np.tanh(3 * u[0]) ** 2}, "strictly convex in u"),
+        ({"cost": lambda x, u: x**2}, "one number"),
+        ({"cost": lambda x, u: x @ x + u @ u, "Q": 1}, "either Q and R"),
+    ],
+)
+def test_what_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        make(**options)
+
+
+def test_lqr_takes_the_costs_hessian():
+    problem = make(
+        cost=lambda x, u: 7 + np.cosh(2 * x[0]) + x[1] ** 2 + np.cosh(u[0]) + x[0] * u[0] / 2
+    )
+    P = solve_continuous_are(A, B, np.diag([2, 1]), 0.5, s=[[0.25], [0]])
+    assert_allclose(lqr_controller(problem)(X), -X @ (B.T @ P + [0.25, 0]).T / 0.5)
+    assert problem.running_cost([0, 0], [0]) == 0
+    with pytest.raises(ValueError, match="not quadratic in u"):
+        problem.control_from_gradient(X, X)
+
+
+@pytest.mark.parametrize("is_traced", [True, False])
+def test_a_cost_with_a_closed_form(is_traced):
+    """For ẋ = u and ℓ = x² + x⁴ + u², V = ⅔((1 + x²)^1.5 − 1)."""
+
+    def cost(x, u):
+        return x[0] ** 2 + x[0] ** 4 + u[0] ** 2 if is_traced or x[0] < 1e9 else 0
+
+    problem = ControlProblem.from_ode(lambda x, u: u, domain=(-2, 2), cost=cost)
+    solution = solve_optimal(problem, [[2], [-0.7]], random_state=0)
+    assert problem.is_traced == is_traced
+    assert_allclose(solution.cost, 2 / 3 * ((1 + np.array([4, 0.49])) ** 1.5 - 1), rtol=2e-4)
+    assert_allclose(
+        problem.control_from_gradient([[2]], solution.costate[:1, 0]), -2 * 5**0.5, rtol=2e-3
+    )
+
+
+def test_a_family_with_its_own_cost_and_constraint():
+    family = make(
+        parameters=(1, 2),
+        cost=lambda x, u, p: p[0] * x @ x + u @ u + p[0],
+        constraints=lambda x, u, p: -x[1] - 0.2 * p[0],
+    )
+    single = ControlProblem(A, B, 1.5, 1, (-1, 1), state_bounds=([None, -0.3], None))
+    expected = solve_optimal(single, [1, 0], random_state=0).cost
+    assert solve_optimal(family, [1, 0, 1.5], random_state=0).cost == pytest.approx(
+        expected, rel=3e-4
+    )
+    assert solve_optimal(family.at(1.5), [1, 0], random_state=0).cost == pytest.approx(
+        expected, rel=3e-4
+    )
+
+
+def test_the_penalty_has_the_derivatives_that_it_claims():
+    problem = make(state_bounds=(-0.8, 0.8), constraints=lambda x, u: x[0] ** 2 + x[1] * u[0] - 0.5)
+    penalty = system_of(problem).softened(0.1).penalty
+    w = np.random.default_rng(0).uniform(-1, 1, (200, 3))
+
+    def of(function):
+        return lambda w: function(w[:, 1:], w[:, :1])
+
+    assert_allclose(
+        of(penalty.gradient)(w), differences(of(penalty), w, 1e-7), rtol=1e-5, atol=1e-5
+    )
+    assert_allclose(
+        of(penalty.hessian)(w), differences(of(penalty.gradient), w, 1e-7), rtol=1e-5, atol=1e-3
+    )
+
+
+@pytest.mark.filterwarnings("ignore:SDRE ignores")
+def test_constraints_travel_or_are_recognised(tmp_path):
+    for problem in (linear(state_bounds=(-2, 2)), problems.van_der_pol(state_bounds=(-4, None))):
+        save(fitted(problem, "control", epochs=1), tmp_path / "model")
+        assert load(tmp_path / "model").problem == problem != linear()
+    problem = make(constraints=lambda x, u: x @ x - 4)
+    model = fitted(problem, "control", epochs=1)
+    save(model, tmp_path / "model")
+    assert_allclose(
+        sdreml.load(tmp_path / "model", problem).predict(states(problem)),
+        model.predict(states(problem)),
+    )
+    for other in (make(), make(constraints=lambda x, u: x @ x - 5)):
+        with pytest.raises(ValueError, match="constraints"):
+            load(tmp_path / "model", other)
