@@ -1,4 +1,4 @@
-"""Train, save, reload and export a controller, then close the loop with its compiled C.
+"""Learn a law for a sampled and late loop, export it, and run its compiled C around SciPy's plant.
 
 This needs a C compiler: `cc`, or the one that the CC variable names.
 """
@@ -11,16 +11,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
-from sdreml import (
-    FeedbackRegressor,
-    export_c,
-    export_onnx,
-    load_controller,
-    make_dataset,
-    save,
-    simulate,
-)
+from sdreml import export_c, export_onnx, learn_controller, load_controller, save, simulate
 from sdreml.problems import cart_pole
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -28,11 +21,13 @@ parser.add_argument("--out", type=Path, default=Path("exported"), help="where to
 parser.add_argument("--small", action="store_true", help="a quick run at toy sizes")
 options = parser.parse_args()
 options.out.mkdir(parents=True, exist_ok=True)
+SAMPLE_TIME, N_SAMPLES, START = 0.05, 160, [0, 0.5, 0, 0]
 
-problem = cart_pole(control_bounds=(-25, 25))
-data = make_dataset(problem, 100 if options.small else 1000, target="control", random_state=0)
-model = FeedbackRegressor(problem, epochs=10 if options.small else "auto", random_state=0)
-save(model.fit(*data), options.out / "balance.sdreml")
+plant = cart_pole(control_bounds=(-40, 40))
+problem = plant.sampled(SAMPLE_TIME, delay=SAMPLE_TIME)
+result = learn_controller(problem, timeout=1 if options.small else None, random_state=0)
+print(result)
+save(result.model, options.out / "balance.sdreml")
 
 controller = load_controller(options.out / "balance.sdreml")
 header, source = export_c(controller, options.out, name="balance")
@@ -44,17 +39,23 @@ library = options.out.resolve() / "libbalance.so"
 flags = ["-std=c99", "-O2", "-shared", "-fPIC", "-lm"]
 subprocess.run([os.environ.get("CC", "cc"), source, "-o", library, *flags], check=True)
 balance = ctypes.CDLL(str(library)).balance
-balance.argtypes, balance.restype = [np.ctypeslib.ndpointer(np.float32)] * 2, None
+balance.argtypes, balance.restype = [np.ctypeslib.ndpointer(np.float32)] * 3, None
 
 
-def compiled(x):
-    u = np.empty(problem.n_controls, np.float32)
-    balance(x.astype(np.float32), u)
-    return u
+def rate_and_cost(t, y, u):
+    return [*plant.dynamics(y[:-1], u), plant.running_cost(y[:-1], u)]
 
 
-runs = [
-    simulate(problem, law, [0, 0.6, 0, 0], 8, sample_time=0.01) for law in (controller, compiled)
-]
-for name, run in zip(("NumPy", "C"), runs):
-    print(f"{name:>5}: {run.status}, cost {run.cost:.5f}, max |x(8)| = {abs(run.x[-1]).max():.1e}")
+# The firmware's loop: measure, compute, and meanwhile apply what was computed a sample ago.
+y, applied = np.append(START, 0.0), np.zeros(1, np.float32)
+for _ in range(N_SAMPLES):
+    computed = np.empty(1, np.float32)
+    balance(y[:-1].astype(np.float32), applied, computed)
+    y = solve_ivp(rate_and_cost, (0, SAMPLE_TIME), y, args=(applied,), rtol=1e-7).y[:, -1]
+    applied = computed
+
+run = simulate(problem, controller, START, N_SAMPLES * SAMPLE_TIME)
+print(
+    f"NumPy, in simulate: cost {run.cost:.3f}, and the state ends within {abs(run.x[-1]).max():.0e}"
+)
+print(f"C, around SciPy: cost {y[-1]:.3f}, and the state ends within {abs(y[:-1]).max():.0e}")

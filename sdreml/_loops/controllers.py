@@ -20,6 +20,7 @@ from .feedback import (
     LinearFeedback,
     SDREFeedback,
     StackedFeedback,
+    reads_previous,
 )
 
 #: What a user may pass as a controller. None holds the input at uₑ.
@@ -37,9 +38,22 @@ class ReferenceController:
     def n_parameters(self) -> int:
         return self._feedback.system.n_parameters
 
-    def __call__(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
+    @property
+    def sample_time(self) -> float | None:
+        sampling = self._feedback.system.sampling
+        return None if sampling is None else sampling.period
+
+    @property
+    def reads_previous(self) -> bool:
+        sampling = self._feedback.system.sampling
+        return sampling is not None and sampling.reads_previous
+
+    def __call__(
+        self, x: ArrayLike, p: ArrayLike | None = None, previous: ArrayLike | None = None
+    ) -> Array:
         system = self._feedback.system.verified()
-        X, single = read_arguments(x, p, system.n_states, system.parameters)
+        n = system.unsampled.n_states
+        X, single = read_arguments(x, p, previous, n, system.n_states - n, system.parameters)
         U = self._feedback.control(X)
         return U[0] if single else U
 
@@ -51,7 +65,8 @@ def lqr_controller(problem: ControlProblem) -> Callable[..., Array]:
     """Return the linear law ``u = uₑ − K(xₑ)(x − xₑ)``, clipped to the control bounds.
 
     It maps one state (n,) to (m,), and a stack (N, n) to (N, m). For a family it takes p too,
-    and has the gain for that p.
+    and has the gain for that p. For a sampled problem it is the discrete LQR, which with a delay or
+    a rule on moves takes ``previous`` too.
     """
     system = system_of(problem)
     return ReferenceController(LinearFeedback(system))
@@ -64,6 +79,7 @@ def sdre_controller(problem: ControlProblem) -> Callable[..., Array]:
     solve, and one that has no stabilising solution raises :class:`RiccatiError`.
     """
     system = system_of(problem)
+    system.require_continuous()
     system.warn_if_not_affine()
     return ReferenceController(SDREFeedback(system))
 
@@ -72,14 +88,7 @@ def as_feedback(system: System, controller: ControllerLike, vectorized: bool = F
     """Accept a callable, a fitted estimator or pipeline, or None for the constant input uₑ."""
     if controller is None:
         return LinearFeedback(system, np.zeros((system.n_controls, system.n_states)))
-    controller = best_of(controller)
-    if isinstance(controller, FittedModel):
-        try:
-            law = controller.to_controller(problem_of(system))
-        except OtherProblemError:
-            # A law may be tried on a problem that it was not made for.
-            law = controller.to_controller()
-        controller = law
+    controller = deployed(system, controller)
     if not callable(controller):
         raise TypeError(
             "controller must be a callable u = controller(x), a fitted sdreml regressor or "
@@ -88,14 +97,39 @@ def as_feedback(system: System, controller: ControllerLike, vectorized: bool = F
         )
     if isinstance(controller, ReferenceController):
         feedback = controller.__sdreml_feedback__()
-        _check_sizes(feedback.system, system)
+        _check_sizes(feedback.system.unsampled, system.unsampled)
         return feedback if feedback.system is system else StackedFeedback(system, controller)
     if isinstance(controller, Controller):
-        _check_sizes(controller, system)
+        _check_sizes(controller, system.unsampled)
         return DeployedFeedback(system, controller)
     if system.parameters is not None:
         _check_takes_parameters(controller)
     return (StackedFeedback if vectorized else CallableFeedback)(system, controller)
+
+
+def deployed(system: System, controller: ControllerLike) -> Callable[..., ArrayLike] | None:
+    """Return a fitted model's law, and anything else as it is."""
+    if not isinstance(model := best_of(controller), FittedModel):
+        return model
+    try:
+        return model.to_controller(problem_of(system))
+    except OtherProblemError:
+        # A law may be tried on a problem that it was not made for.
+        return model.to_controller()
+
+
+def check_sample_time(system: System, law: object) -> None:
+    own = getattr(law, "sample_time", None)
+    if own is not None and (
+        system.sampling is None or not np.isclose(own, system.sampling.period, rtol=1e-9, atol=0)
+    ):
+        theirs = (
+            "continuous" if system.sampling is None else f"sampled every {system.sampling.period:g}"
+        )
+        raise ValueError(
+            f"controller was made for sample_time={own:g}, but problem is {theirs}. Pass the "
+            "sampled problem that it was made for, or pass sample_time= to try it at another."
+        )
 
 
 def _check_sizes(known: Controller | System, system: System) -> None:
@@ -113,7 +147,9 @@ def _check_sizes(known: Controller | System, system: System) -> None:
 
 def _check_takes_parameters(controller: Callable[..., ArrayLike]) -> None:
     try:
-        inspect.signature(controller).bind("x", "p")
+        inspect.signature(controller).bind(
+            "x", "p", **{"previous": "u"} if reads_previous(controller) else {}
+        )
     except TypeError:
         raise ValueError(
             "problem has parameters, so controller must take them: controller(x, p)."

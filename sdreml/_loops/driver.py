@@ -23,7 +23,7 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0
 _LEAST_COST = 1e-6
 # A loop is lost so many half-widths of the domain away, or when its steps shrink below these
 # shares of its time and of its deadline.
-_LOST, _STUCK, _STUCK_AT_FIRST = 1e3, 1e-7, 1e-14
+LOST, _STUCK, _STUCK_AT_FIRST = 1e3, 1e-7, 1e-14
 # After so many steps, a loop on a rough plant is taken to slide along a jump.
 _SLIDING_FROM = 1500
 #: It then gets steps of at least this share of its deadline, whatever their error.
@@ -63,15 +63,18 @@ class Driver:
                     loops = loops[self.advance(loops, ending.deadline[loops])]
                     loops = loops[ending.goes_on(loops, self.outcome, self.n_steps[loops])]
 
+    def note_visit(self, X: Array, U: Array) -> None:
+        self._n_calls += 1
+        if self._n_calls > len(self.visited) ** 2 / 4:
+            self.visited.append((X, U))
+
     def advance(self, loops: Array, deadline: Array) -> Array:
         """Try one step of each loop, and return which of them are not lost."""
         tick()
         system, outcome = self.system, self.outcome
         X, t = outcome.ends[loops], outcome.end_time[loops]
         drive = self.inputs.drive(loops, X, t)
-        self._n_calls += 1
-        if self._n_calls > len(self.visited) ** 2 / 4:
-            self.visited.append((X, drive.U))
+        self.note_visit(X, drive.U)
         least = SLIDING_STEP * deadline * self.is_sliding[loops]
         wanted = np.where(np.isnan(self.h[loops]), _FIRST_STEP * deadline, self.h[loops])
         wanted = np.clip(wanted, least, _LONGEST_STEP * deadline)
@@ -105,7 +108,7 @@ class Driver:
             # On a plant that may jump, that is no sign of a blow-up.
             self.is_sliding[loops] |= is_stuck | (self.n_steps[loops] > _SLIDING_FROM)
             is_stuck &= ratio == np.inf
-        is_far = good & has_escaped(system, outcome.starts[loops], after, _LOST)
+        is_far = good & has_escaped(system, outcome.starts[loops], after, LOST)
         return ~(is_stuck | is_far | np.isnan(drive.U).any(axis=1))
 
 

@@ -5,9 +5,10 @@ import numpy as np
 from .._system import System
 from .._utils import Array
 from .budget import Budget
-from .driver import ROUGH, SLIDING_STEP, Driver
+from .driver import ROUGH, SLIDING_STEP
 from .feedback import Feedback
 from .outcome import SETTLED, Outcome
+from .sample_driver import driver_for
 from .timing import ContinuousInputs, HeldInputs, Inputs, Timing
 
 # A sampled loop ends early once it has stayed this near for one time constant.
@@ -42,7 +43,7 @@ def run_ensemble(
         inputs = HeldInputs(system, feedback.control_or_nan, starts, timing)
     outcome = Outcome(system, starts, keep_paths)
     horizon = _Horizon(system, len(starts), t_final, timing, feedback.most_steps)
-    driver = Driver(system, inputs, outcome, tolerance)
+    driver = driver_for(system, inputs, outcome, tolerance)
     driver.run(horizon)
     if driver.visited:
         system.audit.check(*(np.vstack(part) for part in zip(*driver.visited)))
@@ -60,7 +61,7 @@ class _Horizon:
         timing: Timing | None,
         most_steps: int,
     ) -> None:
-        self.system, self.is_sampled = system, timing is not None
+        self.system, self.is_sampled = system, timing is not None or system.sampling is not None
         horizon, may_jump = t_final or default_horizon(system), system.dynamics.may_jump
         is_real = self.is_sampled or may_jump
         self.falling = _CLEARLY_FALLING if is_real else _STILL_FALLING
@@ -68,7 +69,9 @@ class _Horizon:
         doublings = _MOST_REAL_DOUBLINGS if is_real else _MOST_DOUBLINGS
         self.latest = t_final or horizon * 2**doublings
         n_events = 0 if timing is None else 2 * horizon / timing.period
-        self.budget = Budget(count, most_steps + n_events + may_jump * 2 / SLIDING_STEP)
+        steps = most_steps + n_events + may_jump * 2 / SLIDING_STEP
+        # The steps of a sampled problem are bounded by its deadline.
+        self.budget = Budget(count, steps if system.sampling is None else np.inf)
         #: Of LQR's cost-to-go, in the third and the last quarter of the time.
         self.peaks = np.zeros((count, 2))
         self.last_stirred = np.zeros(count)

@@ -1,5 +1,6 @@
 """Feedback laws as the integrators see them: on stacks of states, and within the limits."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -64,13 +65,13 @@ class LinearFeedback(Feedback):
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
         U, gain = self._with_gain(X)
-        return U, -gain * self.system.is_free(U)[..., None]
+        return U, -gain * self.system.is_free_at(X, U)[..., None]
 
     def _with_gain(self, X: Array) -> tuple[Array, Array]:
         set_point = self.system.set_point
         gain = self.system.lqr_at(X)[1] if self._gain is None else self._gain
         feedback = small_matvec(gain, set_point.offset(X))
-        return self.system.clip(set_point.control_at(X) - feedback), gain
+        return self.system.clip_at(X, set_point.control_at(X) - feedback), gain
 
 
 class SDREFeedback(Feedback):
@@ -106,22 +107,29 @@ class CallableFeedback(Feedback):
 
     def __init__(self, system: System, law: Callable[..., ArrayLike]) -> None:
         super().__init__(system)
-        self.law = law
+        self.law, self._reads_previous = law, reads_previous(law)
         self.is_cheap_to_linearize = system.n_states <= _MOST_STATES_TO_LINEARIZE_OFTEN
 
     def control(self, X: Array) -> Array:
         m = self.system.n_controls
         rows = [_shaped(self._call(x), (m,)) for x in X.copy()]
-        return self.system.clip(np.reshape(rows, (len(X), m)))
+        return self.system.clip_at(X, np.reshape(rows, (len(X), m)))
 
     def _call(self, rows: Array) -> ArrayLike:
         tick()
-        n = self.system.n_states
-        if rows.shape[-1] == n:
-            return self.law(rows)
+        x, previous, p = self.system.split(rows)
         # One of ours that was made for a single problem may be tried on a family.
-        takes_p = getattr(self.law, "n_parameters", 1)
-        return self.law(rows[..., :n], rows[..., n:]) if takes_p else self.law(rows[..., :n])
+        takes_p = p.shape[-1] and getattr(self.law, "n_parameters", 1)
+        options = {"previous": previous} if self._reads_previous and previous.shape[-1] else {}
+        return self.law(x, p, **options) if takes_p else self.law(x, **options)
+
+
+def reads_previous(law: Callable[..., ArrayLike]) -> bool:
+    """Ours say so, and a user's function has an argument of that name."""
+    try:
+        return bool(getattr(law, "reads_previous", "previous" in inspect.signature(law).parameters))
+    except (TypeError, ValueError):
+        return False
 
 
 class StackedFeedback(CallableFeedback):
@@ -129,7 +137,11 @@ class StackedFeedback(CallableFeedback):
 
     def control(self, X: Array) -> Array:
         shape = (len(X), self.system.n_controls)
-        return self.system.clip(_shaped(self._call(X.copy()), shape)) if len(X) else np.empty(shape)
+        return (
+            self.system.clip_at(X, _shaped(self._call(X.copy()), shape))
+            if len(X)
+            else np.empty(shape)
+        )
 
 
 class DeployedFeedback(StackedFeedback):

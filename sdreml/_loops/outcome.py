@@ -110,7 +110,9 @@ class Outcome:
             self.log.append(stride)
         moving = system.distance(self.ends[loops]) > SETTLED
         self.moving_time[loops] += h * moving
-        self.saturated_time[loops] += h * (moving & ~system.is_free(stride.first_input).all(axis=1))
+        self.saturated_time[loops] += h * (
+            moving & ~system.is_free_at(self.ends[loops], stride.first_input).all(axis=1)
+        )
         self.cost[loops] += stride.cost
         self.ends[loops] = X
         self.peaks[loops] = np.maximum(self.peaks[loops], stride.peaks)

@@ -27,6 +27,8 @@ class Timing:
     delay: float
     #: The time from which those count.
     since: float = 0.0
+    #: The input until the first arrives, if that is not uₑ.
+    before: Array | None = None
 
     def event_after(self, n_read: Array, n_applied: Array) -> Array:
         return np.minimum(n_read * self.period, n_applied * self.period + self.delay)
@@ -75,10 +77,14 @@ class Inputs(Protocol):
 
     def drive(self, loops: Array, X: Array, t: Array) -> Drive: ...
 
+    def at(self, loops: Array, X: Array, t: Array) -> Array:
+        """Return the inputs alone."""
+        return self.drive(loops, X, t).U
+
     def stepped(self, loops: Array, is_accepted: Array) -> None: ...
 
 
-class ContinuousInputs:
+class ContinuousInputs(Inputs):
     """The inputs of `count` loops, under a controller that is read all the time."""
 
     def __init__(self, feedback: Feedback, count: int) -> None:
@@ -96,11 +102,14 @@ class ContinuousInputs:
             U[~due] = feedback.control_or_nan(X[~due])
         return Drive(U, self._jacobian[loops], lambda Y, _: feedback.control_or_nan(Y), np.inf)
 
+    def at(self, loops: Array, X: Array, t: Array) -> Array:
+        return self._feedback.control_or_nan(X)
+
     def stepped(self, loops: Array, is_accepted: Array) -> None:
         self._age[loops] += np.where(is_accepted, 1, 3)
 
 
-class HeldInputs:
+class HeldInputs(Inputs):
     """The inputs of loops under a sampled controller. Until the first arrives, the input is uₑ."""
 
     def __init__(
@@ -108,6 +117,8 @@ class HeldInputs:
     ) -> None:
         self._read, self._timing = read, timing
         self._held = system.set_point.control_rows(starts)
+        if timing.before is not None:
+            self._held[:] = timing.before
         self._jacobian = np.zeros((len(starts), system.n_controls, system.n_states))
         self._on_the_way: list[deque[Array]] = [deque() for _ in starts]
         self._n_read, self._n_applied = np.zeros((2, len(starts)), int)

@@ -62,6 +62,11 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
 
 
 def _apply_bounds(law: Law, system: System) -> None:
+    if system.sampling is not None:
+        raise ValueError(
+            "problem is sampled, but the saved law knows no problem. Use "
+            "load(path).to_controller(problem)."
+        )
     if (system.n_states, system.n_controls) != (law.n_states, law.n_controls):
         raise ValueError(
             f"problem has {system.n_states} states and {system.n_controls} inputs, but the saved "

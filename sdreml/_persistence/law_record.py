@@ -6,7 +6,7 @@ import numpy as np
 
 from .._system import Box
 from .._utils import Array
-from ..runtime._law import Law
+from ..runtime._law import Hold, Law
 from .archive import count_numbers
 from .migrations import Record
 
@@ -21,6 +21,7 @@ def describe_law(law: Law) -> Record:
         "n_states": law.n_states,
         "n_controls": law.n_controls,
         "parameters": law.parameters and law.parameters.sides,
+        "hold": law.hold and dict(zip(Hold._fields, law.hold)),
         "steps": steps,
     }
 
@@ -35,7 +36,12 @@ def rebuild_law(content: Record) -> Law | None:
     if not 0 < len(record["steps"]) <= _MOST_STEPS:
         raise ValueError(f"the law has {len(record['steps']):,} steps, not 1 to {_MOST_STEPS:,}")
     box = None if record["parameters"] is None else Box(*read_box(record["parameters"], "p"))
-    law = Law(sizes[0], sizes[1], box)
+    hold = None if record["hold"] is None else Hold(**record["hold"])
+    if hold and (
+        [*map(type, hold)] != [float, float, bool] or not 0 <= hold.delay <= hold.sample_time
+    ):
+        raise ValueError("the law's timing is malformed")
+    law = Law(sizes[0], sizes[1], box, hold)
     work_left = _LEAST_WORK + _WORK_A_NUMBER * count_numbers(content)
     for position, step in enumerate(record["steps"]):
         data = dict(step)

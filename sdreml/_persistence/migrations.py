@@ -24,9 +24,13 @@ def _from_version_1(content: Record) -> Record:
 
 
 def _from_version_2(content: Record) -> Record:
-    """Version 3 has constraints."""
-    problem = content["problem"]
-    return {**content, "problem": problem and {**problem, "state_bounds": None}}
+    """Version 3 has constraints and sampling."""
+    law, problem = content["law"], content["problem"]
+    return {
+        **content,
+        "law": law and {**law, "hold": None},
+        "problem": problem and {**problem, "state_bounds": None, "sampling": None},
+    }
 
 
 #: From each older version to the next.

@@ -2,13 +2,14 @@
 
 from .._system import Fingerprint, System
 from ..problems._catalogue.built_in import BUILT_IN
-from ..problems._problem import ControlProblem, system_of
+from ..problems._problem import ControlProblem, problem_of, system_of
+from ..problems._reading.sampling import sampled
 from .law_record import read_box
 from .migrations import Record
 
 
 def describe_problem(system: System) -> Record:
-    fingerprint = Fingerprint.of(system)
+    fingerprint, system = Fingerprint.of(system), system.unsampled
     recipe = system.recipe
     return {
         "name": system.name,
@@ -20,6 +21,7 @@ def describe_problem(system: System) -> Record:
         "periodic": fingerprint.periodic,
         "parameters": fingerprint.parameters,
         "state_bounds": fingerprint.state_bounds,
+        "sampling": fingerprint.sampling,
         "states": fingerprint.states,
         "values": fingerprint.values,
     }
@@ -27,14 +29,22 @@ def describe_problem(system: System) -> Record:
 
 def rebuild_problem(record: Record) -> ControlProblem | None:
     """Return the problem, or None if it is made of the user's callables."""
+    if (problem := _rebuild_model(record)) is None:
+        return None
+    if record["sampling"] is not None:
+        problem = problem_of(sampled(system_of(problem), **record["sampling"]))
+    if record["built_in"]:
+        check_same_problem(record, problem)
+    return problem
+
+
+def _rebuild_model(record: Record) -> ControlProblem | None:
     n = _checked_size(record)
     if record["built_in"]:
         arguments = record["built_in"]["arguments"]
         if any(size > n for name, size in arguments.items() if name.startswith("n_")):
             raise ValueError(f"the problem declares an absurd size for its {n} states")
-        problem = BUILT_IN[record["built_in"]["name"]](**arguments)
-        check_same_problem(record, problem)
-        return problem
+        return BUILT_IN[record["built_in"]["name"]](**arguments)
     if record["constant"]:
         A, B, Q, R = (record["values"][name][0] for name in "ABQR")
         options = {

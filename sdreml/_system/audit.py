@@ -10,7 +10,6 @@ import numpy as np
 
 from .._utils import Array
 from .coefficient import UserFunction
-from .parameters import with_parameters
 
 if TYPE_CHECKING:
     from .system import System
@@ -29,21 +28,26 @@ class Audit:
     functions: list[tuple[UserFunction, slice]] = field(default_factory=list)
     #: Makes the system again, without the graph of a function, for a reason.
     without_graph: Callable[[str, str], System] | None = None
-    #: For a member of a family.
-    p: Array = field(default_factory=lambda: np.empty(0))
+    #: Turns the rows X of this system into those of the one whose functions they are.
+    own_rows: Callable[[Array], Array] = np.asarray
 
     def check(self, X: Array, U: Array) -> None:
         if not self.functions:
             return
-        rows = np.hstack([U, with_parameters(X, self.p)])
+        rows = np.hstack([U, self.own_rows(X)])
         rows = np.random.default_rng(0).permutation(rows[np.isfinite(rows).all(axis=1)])
         for function, columns in self.functions:
             if reason := function.contradiction(rows[:_MOST_ROWS, columns]):
                 raise GraphMismatch(function.name, reason)
 
-    def of_member(self, p: Array) -> Audit:
-        remake = self.without_graph
-        return Audit(self.functions, remake and (lambda *why: remake(*why).member(p)), p)
+    def of_form(self, derive: Callable[[System], System], rows: Callable[[Array], Array]) -> Audit:
+        """Return the audit of a system that `derive` makes from this one, given its `rows` back."""
+        remake, own_rows = self.without_graph, self.own_rows
+        return Audit(
+            self.functions,
+            remake and (lambda *why: derive(remake(*why))),
+            lambda X: own_rows(rows(X)),
+        )
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A traced problem travels without the user's functions, which may not be able to."""

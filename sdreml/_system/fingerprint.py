@@ -26,6 +26,7 @@ class Fingerprint(NamedTuple):
     periodic: tuple[int, ...]
     parameters: tuple[Array, Array] | None
     state_bounds: tuple[Array, Array] | None
+    sampling: dict[str, object] | None
     states: Array
     #: Each coefficient at the states; a constant one only once. Where A and B do not describe
     #: the model, also its "rate" under some inputs; for a family, also "xe" and "ue". Likewise any
@@ -34,6 +35,7 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> Fingerprint:
+        sampling, system = _sampling_of(system), system.unsampled
         states = np.vstack([system.rest_row, system.row_box.probes(_N_PROBES)])
         return cls(
             equilibrium=(system.set_point.state, system.set_point.control),
@@ -41,6 +43,7 @@ class Fingerprint(NamedTuple):
             periodic=system.set_point.periodic,
             parameters=system.parameters.sides if system.parameters else None,
             state_bounds=system.state_bounds,
+            sampling=sampling,
             states=states,
             values=_values(system, states),
         )
@@ -53,6 +56,9 @@ class Fingerprint(NamedTuple):
             )
 
     def _first_difference(self, system: System) -> str | None:
+        sampling, system = _sampling_of(system), system.unsampled
+        if sampling != self.sampling:
+            return f"its sampling is {sampling}, not {self.sampling}"
         sizes = tuple(len(part) for part in self.equilibrium)
         if sizes != (system.n_states, system.n_controls):
             return f"it has {system.n_states} states and {system.n_controls} inputs, not {sizes}"
@@ -90,6 +96,10 @@ class Fingerprint(NamedTuple):
         """A factorisation depends on how its slopes were found, but A(x)·e does not."""
         offset = system.set_point.offset(self.states)
         return not _differs(matvec(old, offset), matvec(new, offset)).any()
+
+
+def _sampling_of(system: System) -> dict[str, object] | None:
+    return None if system.sampling is None else system.sampling.describe()
 
 
 def _values(system: System, states: Array) -> dict[str, Array]:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._graph.arrays import promote
 from .._graph.program import Program
-from .._utils.validation import Array, as_rows, brief
+from .._utils.validation import Array, as_finite, as_rows, brief
 from .coefficient import Coefficient, Derived
 from .dynamics import Dynamics
 from .region import Box, SetPoint
@@ -131,10 +131,17 @@ def check_inside(box: Box, rows: Array, name: str) -> None:
 
 
 def read_arguments(
-    x: ArrayLike, p: ArrayLike | None, n_states: int, box: Box | None
+    x: ArrayLike,
+    p: ArrayLike | None,
+    previous: ArrayLike | None,
+    n_states: int,
+    n_previous: int,
+    box: Box | None,
 ) -> tuple[Array, bool]:
-    """Check the arguments of a controller; return rows (x, p), and whether a single one came."""
+    """Check a controller's arguments; return rows (x, previous, p), and whether one alone came."""
     X, single = as_rows(x, n_states, "x")
+    if n_previous:
+        X = with_parameters(X, _read_previous(previous, n_previous, len(X)))
     if box is None:
         if p is not None and np.size(p):
             raise ValueError(f"This controller has no parameters; got p={p!r}. Pass x alone.")
@@ -148,6 +155,21 @@ def read_arguments(
         )
     check_inside(box, values, "The call")
     return with_parameters(X, values), single
+
+
+def _read_previous(previous: ArrayLike | None, m: int, count: int) -> Array:
+    if previous is None:
+        raise ValueError(
+            "This controller needs its own last output, or uₑ at the start: controller(x, "
+            "previous=u)."
+        )
+    given = as_finite(previous, "previous")
+    rows, _ = as_rows(given[:, None] if m == 1 and given.ndim == 1 else given, m, "previous")
+    if len(rows) not in (1, count):
+        raise ValueError(
+            f"previous must be one row, or one for each of the {count} states; got {len(rows)}."
+        )
+    return rows
 
 
 def _composed(term: Coefficient, inner: Callable[[Array], Array]) -> Coefficient:

@@ -26,10 +26,11 @@ from .dynamics import Dynamics
 from .function_cost import FunctionCost
 from .linearization import Linearization, slowest_real_pole, solve_linearization
 from .ode import input_box
-from .parameters import MemberDynamics, Table, check_inside, holding
+from .parameters import MemberDynamics, Table, check_inside, holding, with_parameters
 from .penalty import MARGIN, PenalizedCost, Penalty
 from .region import Box, SetPoint
 from .rounded import Kinks
+from .sampling import Sampling
 from .witness import Witness
 
 _N_PROBES = 64
@@ -110,6 +111,9 @@ class System:
     #: The user's functions that are called as they are, and have no graph or none yet.
     functions: tuple[UserFunction, ...] = ()
     audit: Audit = field(default_factory=Audit)
+    #: Why it is no problem until it is sampled with a weight on its moves. `lqr` is then a stand-
+    #: in.
+    refusal: str | None = None
 
     def __post_init__(self) -> None:
         # The face hands these out.
@@ -150,9 +154,44 @@ class System:
 
     def verified(self) -> System:
         """Return self, unless one of the user's functions has changed."""
+        if self.refusal is not None:
+            raise ValueError(self.refusal)
         if self.witness is not None:
             self.witness.check()
         return self
+
+    @property
+    def sampling(self) -> Sampling | None:
+        return None
+
+    @property
+    def unsampled(self) -> System:
+        """The model itself, whose states are the user's."""
+        return self
+
+    def require_continuous(self) -> None:
+        if self.sampling is not None:
+            raise ValueError(
+                "problem is sampled, and SDRE is for continuous time. Use lqr_controller, "
+                'solve_optimal, labels="optimal" with architecture="optimal", or learn_controller.'
+            )
+
+    def split(self, X: Array) -> tuple[Array, Array, Array]:
+        """Return the user's state, the previous input and p. The last two may have no columns."""
+        return X[..., : self.n_states], X[..., :0], X[..., self.n_states :]
+
+    def plant_rows(self, X: Array) -> Array:
+        """Return the rows without any previous input."""
+        x, _, p = self.split(X)
+        return np.concatenate([x, p], axis=-1)
+
+    def as_starts(self, X: Array) -> Array:
+        """Return the rows with uₑ as any previous input."""
+        return X
+
+    def hamiltonian_hessian(self, X: Array, U: Array, costate: Array) -> Array:
+        """Return the second derivative of ℓ + λᵀẋ by (u, x), of shape (N, m + n, m + n)."""
+        return self.dynamics.curvature(X, U, costate) + self.running_cost.hessian(X, U)
 
     @property
     def n_states(self) -> int:
@@ -203,7 +242,7 @@ class System:
 
     def lqr_at(self, X: Array) -> tuple[Array, Array]:
         """Return LQR's P and gain for the equilibrium of each row, or one pair for all."""
-        if self.parameters is None:
+        if self.parameters is None or self.refusal:
             return self.lqr.P, self.lqr.gain
         n, m = self.n_states, self.n_controls
         p = X.reshape(-1, X.shape[-1])[:, n:]
@@ -213,7 +252,7 @@ class System:
     @cached_property
     def time_constant(self) -> float:
         """That of LQR's slowest pole, for any corner of the box of parameters."""
-        if self.parameters is None:
+        if self.parameters is None or self.refusal:
             return self.lqr.time_constant * self.slowdown
         rests = self.set_point.rest_at(self.parameters.survey(0))
         members = (self.coefficients.lqr(row[None], self.domain.scale) for row in rests)
@@ -236,6 +275,10 @@ class System:
         across = np.linalg.norm(self.lqr.gain * self.domain.scale, axis=1)
         sizes = np.sqrt((price @ across**2 / len(price) or 1.0) / price)
         return sizes if self.limits is None else np.minimum(sizes, self.limits.scale)
+
+    @property
+    def has_kinks(self) -> bool:
+        return self._kinks is not None
 
     def rounded(self, share: float) -> System:
         """Return the system with its model's kinks rounded off, over that share of their range."""
@@ -363,9 +406,11 @@ class System:
             constraints=self.constraints and self.constraints.holding(p, set_point),
             coefficients=terms,
             set_point=set_point,
-            lqr=self.coefficients.lqr(rest, self.domain.scale),
+            lqr=self.lqr if self.refusal else self.coefficients.lqr(rest, self.domain.scale),
             parameters=None,
-            audit=self.audit.of_member(p),
+            audit=self.audit.of_form(
+                lambda family: family.member(p), partial(with_parameters, p=p)
+            ),
         )
 
     @property
@@ -400,6 +445,18 @@ class System:
         box = self.limits
         return U if box is None else np.minimum(np.maximum(U, box.low), box.high)
 
+    def limits_at(self, X: Array) -> tuple[Array, Array] | None:
+        """Return the limits of u at these rows, which bounds on its moves make vary."""
+        return self.control_bounds
+
+    def clip_at(self, X: Array, U: Array) -> Array:
+        sides = self.limits_at(X)
+        return U if sides is None else np.minimum(np.maximum(U, sides[0]), sides[1])
+
+    def is_free_at(self, X: Array, U: Array) -> Array:
+        sides = self.limits_at(X)
+        return np.ones(U.shape, bool) if sides is None else (sides[0] < U) & (sides[1] > U)
+
     def is_free(self, U: Array) -> Array:
         """Mark the inputs that are not at a limit."""
         if self.limits is None:
@@ -426,7 +483,9 @@ class System:
         """Whether arrays alone describe it."""
         if self.constraints is not None and self.constraints.function is not None:
             return False
-        is_plain = self.parameters is None and self.running_cost.is_quadratic
+        is_plain = (
+            self.parameters is None and self.refusal is None and self.running_cost.is_quadratic
+        )
         return is_plain and self.dynamics.is_affine and not self.coefficients.varying
 
     def identity(self) -> object:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._loops.controllers import ControllerLike, as_feedback
+from .._loops.controllers import ControllerLike
 from .._loops.timing import read_timing
 from .._system import System, with_parameters
 from .._utils.deadline import watch
@@ -26,6 +26,7 @@ from ..problems._audited import audited
 from ..problems._building.plant import on_plant
 from ..problems._problem import ControlProblem, system_of
 from ..problems._reading.rate_function import Rate
+from ._conditions import conditions_for
 from ._report import Evaluation
 from ._review import Review
 from ._trial import Trial
@@ -75,7 +76,8 @@ def evaluate(
         Whether to solve for the optimal cost from each start, as :func:`solve_optimal` does.
     plant, sample_time, delay
         The true system and the controller's timing, as for :func:`simulate`, for every row. The
-        optimum is neither sampled nor late. It is the plant's, if that is smooth and rests at the
+        optimum is sampled only if the problem is.
+        It is the plant's, if that is smooth and rests at the
         set-point, and otherwise the model's.
     search : bool
         Look for the start with the highest cost over the optimum, and give it as `worst_start`.
@@ -95,8 +97,9 @@ def evaluate(
     -------
     Evaluation
     """
-    system = system_of(problem)
-    feedback = as_feedback(system, controller, vectorized)
+    system, feedback, sample_time, delay = conditions_for(
+        system_of(problem), controller, sample_time, delay, vectorized
+    )
     n_samples, optimum = check_integer(n_samples, "n_samples", 2), check_flag(optimum, "optimum")
     t_final = None if t_final is None else check_positive(t_final, "t_final")
     check_n_jobs(n_jobs)
@@ -112,14 +115,18 @@ def evaluate(
     at_rest = feedback.control(system.rest_row[None])[0]
     trial = Trial(on_plant(system, plant), t_final, sample_time, delay, is_precise=optimum)
     review = Review(system, trial, feedback, X, n_jobs=n_jobs, rng=for_solver)
-    with progress_bar(5 + optimum + search, "Evaluating", "stage", verbose) as bar, watch(seconds):
-        stages = [review.run_controller, review.run_lqr, *[review.solve] * optimum]
+    stages = [review.run_controller, review.run_lqr, *[review.solve] * optimum]
+    if system.sampling is None:
         stages += [
             partial(review.draw_sdre, n_samples, for_states),
             review.run_linear,
             review.run_sdre,
         ]
-        for stage in stages + [review.search] * search:
+    else:
+        stages += [review.run_continuous_lqr]
+    stages += [review.search] * search
+    with progress_bar(len(stages), "Evaluating", "stage", verbose) as bar, watch(seconds):
+        for stage in stages:
             stage()
             bar.update()
     return review.report(at_rest)
@@ -130,11 +137,10 @@ def _read_starts(
 ) -> Array:
     if starts is None:
         draw = partial(system.row_box.uniform, rng=rng)
-        return draw_allowed(system, draw, check_integer(count, "n_trajectories"))
-    if system.parameters is not None and as_finite(starts, "starts").shape[-1:] == (
-        system.n_states,
-    ):
-        states = as_rows(starts, system.n_states, "starts")[0]
+        return system.as_starts(draw_allowed(system, draw, check_integer(count, "n_trajectories")))
+    n = system.unsampled.n_states
+    if system.parameters is not None and as_finite(starts, "starts").shape[-1:] == (n,):
+        states = as_rows(starts, n, "starts")[0]
         starts = with_parameters(states, system.parameters.uniform(len(states), rng))
     rows = system.read_rows(starts, "starts")[0].copy()
     check_integer(len(rows), "The number of starts")

@@ -46,13 +46,16 @@ def remainders(system: System, outcome: Outcome) -> tuple[Array, Array]:
 
     Both are zero for a loop that was lost, or that came to rest before then.
     """
-    n, is_seen = system.n_states, outcome.finished & np.isfinite(outcome.late_lowest).all(axis=1)
+    n, is_seen = (
+        system.unsampled.n_states,
+        outcome.finished & np.isfinite(outcome.late_lowest).all(axis=1),
+    )
     for side in (outcome.late_lowest, outcome.late_highest):
         is_seen[is_seen] = system.distance(side[is_seen]) <= _NEARBY
     low = np.where(is_seen[:, None], outcome.late_lowest, outcome.ends)
     high = np.where(is_seen[:, None], outcome.late_highest, outcome.ends)
     offsets = np.abs(system.set_point.offset((low + high) / 2)) * is_seen[:, None]
-    return offsets, (high - low)[:, :n] / 2
+    return offsets[:, :n], (high - low)[:, :n] / 2
 
 
 def overshoots(system: System, outcome: Outcome, starts: Array) -> Array:
@@ -65,4 +68,4 @@ def overshoots(system: System, outcome: Outcome, starts: Array) -> Array:
     below = np.minimum(outcome.lowest - np.minimum(domain.low, starts), 0) / domain.scale
     furthest = np.where(above > -below, above, below)
     furthest[:, list(system.set_point.periodic)] = 0.0
-    return np.where(np.abs(furthest) > SETTLED, furthest, 0.0)[:, : system.n_states]
+    return np.where(np.abs(furthest) > SETTLED, furthest, 0.0)[:, : system.unsampled.n_states]

@@ -46,7 +46,7 @@ def about_equilibrium(
 
 
 def about_set_point(system: System, sides: Sides | None) -> Iterator[str]:
-    state, control = system.set_point.state, system.set_point.control
+    state, control = system.unsampled.set_point.state, system.set_point.control
     if control.any() and system.parameters is None:
         yield Remark(f"The set-point is x = {brief(state)}, held by uₑ = {brief(control)}.")
     if sides is None:
@@ -67,7 +67,7 @@ def about_remainders(system: System, result: Evaluation) -> Iterator[str]:
         (result.remaining_offset, "An offset remains: x[{}] ends up to {:.3g} from its set-point"),
         (result.remaining_chatter, "Chatter remains: x[{}] still swings by up to ±{:.3g}"),
     ):
-        shares = sizes / system.domain.scale
+        shares = sizes / system.unsampled.domain.scale
         if shares.max() > _NOTICEABLE:
             state = int(shares.argmax())
             yield f"{sentence.format(state, sizes[state])}, {shares[state]:.1%} of its half-width."

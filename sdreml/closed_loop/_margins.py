@@ -83,7 +83,7 @@ class LinearLoop:
         stable, period = 0.0, min(0.1 * self.max_delay(), 0.01 / slowest)
         while period < 1e3 / slowest:
             if self._growth(Timing(period, 0.0)) >= 0:
-                return _bisect(lambda T: self._growth(Timing(T, 0.0)) < 0, stable, period)
+                return bisect(lambda T: self._growth(Timing(T, 0.0)) < 0, stable, period)
             stable, period = period, period * _SCAN_RATIO
         return math.inf
 
@@ -108,7 +108,7 @@ class LinearLoop:
 
     def _crossing(self, level: int, low: float, high: float) -> float:
         is_above = self._n_gains_above_one(low) > level
-        return _bisect(lambda w: (self._n_gains_above_one(w) > level) == is_above, low, high)
+        return bisect(lambda w: (self._n_gains_above_one(w) > level) == is_above, low, high)
 
     def _gains(self, omega: float) -> Array:
         response = np.linalg.solve(1j * omega * np.eye(len(self.A)) - self.A, self.B)
@@ -116,6 +116,14 @@ class LinearLoop:
 
     def _n_gains_above_one(self, omega: float) -> int:
         return int((np.abs(self._gains(omega)) > 1).sum())
+
+    def _flow(self, time: float) -> tuple[Array, Array]:
+        n, m = self.B.shape
+        both = expm(time * np.block([[self.A, self.B], [np.zeros((m, n + m))]]))
+        return both[:n, :n], both[:n, n:]
+
+    def _newest_input(self, size: int) -> Array:
+        return self.K @ np.eye(len(self.A), size)
 
     def _growth(self, timing: Timing) -> float:
         """Return ln ρ / period, for the map of x and of the inputs on their way over one period."""
@@ -127,14 +135,10 @@ class LinearLoop:
         whole = int(delay / period + 1e-9)
         rest = max(0.0, delay - whole * period)
 
-        def flow(time: float) -> tuple[Array, Array]:
-            both = expm(time * np.block([[self.A, self.B], [np.zeros((m, n + m))]]))
-            return both[:n, :n], both[:n, n:]
-
-        (after, by_newer), (before, by_older) = flow(period - rest), flow(rest)
+        (after, by_newer), (before, by_older) = self._flow(period - rest), self._flow(rest)
         size = n + m * (whole + 1)
         # Row block j of `inputs` gives the input that was computed j periods ago.
-        newest, older = self.K @ np.eye(n, size), np.eye(size - n, size, k=n)
+        newest, older = self._newest_input(size), np.eye(size - n, size, k=n)
         inputs = np.vstack([newest, older]).reshape(-1, m, size)
         unforced = after @ before @ np.eye(n, size)
         state = unforced + after @ by_older @ inputs[whole + 1] + by_newer @ inputs[whole]
@@ -146,7 +150,17 @@ class LinearLoop:
 
 def linearize(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
     """Return the loop at each of the equilibria `rest`."""
-    scale, dynamics = system.domain.scale, system.dynamics
+    U, jacobian, limit_side = law_slopes(system, law, rest)
+    A, B, residue = model_slopes(system, rest, U)
+    return [
+        LinearLoop(*parts)
+        for parts in zip(A, B, jacobian * system.domain.scale, residue, limit_side)
+    ]
+
+
+def law_slopes(system: System, law: Feedback, rest: Array) -> tuple[Array, Array, Array]:
+    """Return u, its Jacobian on the side where it is free, and which limits it rests on."""
+    scale = system.domain.scale
     U, jacobian = law.linearize(rest)
     if not isinstance(law, SDREFeedback):
         # Richardson's step removes the h² term, by which a cubic law would look linear.
@@ -156,12 +170,17 @@ def linearize(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
         # Across its corner, a clipped law shows half of its slope, with an error of first order.
         near, far = (central_jacobian(law.control_or_nan, rest, k * STEP * scale) for k in (1, 2))
         jacobian = np.where(limit_side[..., None] != 0, 2 * (2 * near - far), jacobian)
+    return U, jacobian, limit_side
+
+
+def model_slopes(system: System, rest: Array, U: Array) -> tuple[Array, Array, Array]:
+    scale, dynamics = system.domain.scale, system.dynamics
     held = np.where(np.isfinite(U), U, system.set_point.control_at(rest))
     beside = dynamics.beside_jumps(rest) if isinstance(dynamics, Plant) else rest
     A = dynamics.state_jacobian(beside, held) * scale / scale[:, None]
     B = dynamics.input_jacobian(beside, held) / scale[:, None]
     residue = dynamics.rates(rest, held) / scale
-    return [LinearLoop(*parts) for parts in zip(A, B, jacobian * scale, residue, limit_side)]
+    return A, B, residue
 
 
 def _limit_sides(system: System, rest: Array, U: Array) -> Array:
@@ -174,7 +193,7 @@ def _limit_sides(system: System, rest: Array, U: Array) -> Array:
     return 1.0 * on_high - on_low
 
 
-def _bisect(holds: Callable[[float], bool], low: float, high: float) -> float:
+def bisect(holds: Callable[[float], bool], low: float, high: float) -> float:
     """Return where `holds` turns false, between `low` and `high`."""
     for _ in range(24):
         middle = (low + high) / 2

@@ -80,7 +80,10 @@ class Evaluation:
         The longest that a loop ran before it counted as settled.
     baselines : mapping of str to Evaluation
         The same figures for ``"lqr"``, ``"linear"`` (the least-squares law) and ``"sdre"``, as far
-        as there was time for them.
+        as there was time for them. A sampled problem has ``"lqr"``, the discrete one, and
+        ``"continuous_lqr"`` under the same hold.
+    sample_time : float or None
+        That of a sampled problem. Its margins then vary the sample time or the delay from its own.
     notes : tuple of str
         Findings in words, such as an unstable equilibrium.
     """
@@ -115,6 +118,7 @@ class Evaluation:
     parameters: Array = field(default_factory=_nothing)
     n_beating_optimum: int = 0
     constraint_names: tuple[str, ...] = ()
+    sample_time: float | None = None
     kept_fraction: float = 1.0
     kept_lower_bound: float = np.nan
     worst_violations: Array = field(default_factory=_nothing)

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from .._loops.controllers import ReferenceController
 from .._loops.driver import FINE, ROUGH
-from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback
+from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback, StackedFeedback
 from .._loops.outcome import Outcome, total_costs
 from .._system import NOT_AFFINE, System
 from .._utils import Array
@@ -70,6 +71,13 @@ class Review:
 
     def run_lqr(self) -> None:
         self._add_row("lqr", LinearFeedback(self.system), _SHARE_FOR_LOOPS)
+
+    def run_continuous_lqr(self) -> None:
+        """Under the same hold, which shows what the timing costs a law that ignores it."""
+        system, model = self.system, self.system.unsampled
+        if system.sampling is not None and not system.sampling.is_map and model.refusal is None:
+            law = StackedFeedback(system, ReferenceController(LinearFeedback(model)))
+            self._add_row("continuous_lqr", law, _SHARE_FOR_LOOPS)
 
     def solve(self) -> None:
         optima = paced(
@@ -225,7 +233,7 @@ class Review:
             yield f"Time ran short, so this report leaves out {', '.join(self.left_out)}."
 
     def _remarks(self, result: Evaluation) -> Iterator[str]:
-        if not self.system.dynamics.is_affine:
+        if not self.system.dynamics.is_affine and self.system.sampling is None:
             yield NOT_AFFINE
         if self.optima is not None and self.yardstick is None:
             yield "The optimum is the model's, not the plant's, so a cost can fall below it."

@@ -2,20 +2,24 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._loops.controllers import ControllerLike, as_feedback
-from .._loops.timing import read_timing
+from .._loops.controllers import ControllerLike
+from .._loops.timing import Timing, read_timing
 from .._system import System, check_inside
+from .._system.sampled import SampledSystem
 from .._utils.memory import check_fits_in_memory
-from .._utils.validation import Array, as_finite, as_vector, brief, check_integer, check_positive
+from .._utils.validation import Array, as_finite, brief, check_integer, check_positive
 from ..problems._audited import audited
 from ..problems._building.plant import on_plant
 from ..problems._problem import ControlProblem, system_of
 from ..problems._reading.rate_function import Rate
+from ._conditions import conditions_for
 from ._run import Run
+from ._sampled_run import Firmware, run_map
 from ._trajectory import Trajectory
 
 # Times at which a function that gives p is looked at, at the least.
@@ -51,8 +55,9 @@ def simulate(
         Its control bounds are applied to any controller.
     controller : callable, fitted estimator, gradient pipeline, or None
         A callable maps one state (n,) to (m,). For a family it also takes p. None holds the input
-        at uₑ.
+        at uₑ. One that has an argument ``previous`` gets its own last output there.
     x0 : array_like of shape (n,)
+        It may be followed by the previous input, if the problem has one. That is uₑ otherwise.
     t_final : float
     parameters : array_like of shape (k,), or function of time
         For a family, p. A change that lasts less than t_final/500 can be missed.
@@ -60,7 +65,8 @@ def simulate(
         The true system, as a problem or a plain ``rate(x, u)``, which for a family may also take
         p. It may have jumps, such as Coulomb friction. The cost and the limits stay `problem`'s.
     sample_time : float, optional
-        Read the controller this often, and hold its output in between.
+        Read the controller this often, and hold its output in between. A sampled problem has its
+        own timing, and these two then try another.
     delay : float, optional
         The time that an input takes to reach the plant. Until the first does, the input is uₑ.
         Without a `sample_time`, it is simulated by sampling finely, which keeps the state within
@@ -76,21 +82,39 @@ def simulate(
     -------
     Trajectory
     """
-    system = system_of(problem)
-    feedback = as_feedback(system, controller)
-    x0 = as_finite(x0, "x0")
-    if x0.size != system.n_states:
-        raise ValueError(f"x0 must be one state, of shape ({system.n_states},); got {x0.shape}.")
-    x0 = as_vector(x0.ravel(), system.n_states, "x0")
+    system, feedback, sample_time, delay = conditions_for(
+        system_of(problem), controller, sample_time, delay
+    )
+    x0, n = as_finite(x0, "x0"), system.unsampled.n_states
+    if x0.size not in (n, system.n_states):
+        raise ValueError(f"x0 must be one state, of shape ({n},); got {x0.shape}.")
+    x0, previous = np.split(x0.ravel(), [n])
     t_final = check_positive(t_final, "t_final")
     rtol, atol = check_positive(rtol, "rtol"), check_positive(atol, "atol")
     times, max_steps = _read_times(t_eval, t_final), check_integer(max_steps, "max_steps")
     timing = read_timing(feedback, sample_time, delay)
     schedule = _read_schedule(system, parameters, t_final)
+    if isinstance(system, SampledSystem):
+        if not previous.size:
+            at_rest = system.as_starts(
+                np.concatenate([system.set_point.state, schedule(0.0)])[None]
+            )
+            previous = system.split(at_rest)[1][0]
+        timing = Timing(
+            system.sampling.period,
+            system.sampling.delay,
+            before=previous if previous.size else None,
+        )
     if timing is not None:
         count = int(t_final / timing.period)
         check_fits_in_memory(count * (len(x0) + 2), f"{count:,} samples", "Raise sample_time.")
-    run = Run(on_plant(system, plant), feedback, x0, schedule, times, rtol, atol, max_steps)
+    true = on_plant(system, plant)
+    if isinstance(true, SampledSystem):
+        if true.sampling.is_map:
+            with np.errstate(all="ignore"):
+                return run_map(true, feedback, np.append(x0, previous), schedule, t_final, times)
+        feedback = Firmware(true, feedback, previous)
+    run = Run(true.unsampled, feedback, x0, schedule, times, rtol, atol, max_steps)
     if callable(parameters):
         # At rest, the steps would grow long enough to pass over a change of p.
         run.longest_step = t_final / _N_LOOKS
@@ -98,8 +122,14 @@ def simulate(
         warnings.filterwarnings("ignore", "lsoda")  # its complaints come back as a status
         trajectory = run.complete(t_final, timing)
     p = trajectory.parameters
-    system.audit.check(trajectory.x if p is None else np.hstack([trajectory.x, p]), trajectory.u)
-    return trajectory
+    system.unsampled.audit.check(
+        trajectory.x if p is None else np.hstack([trajectory.x, p]), trajectory.u
+    )
+    return (
+        replace(trajectory, cost=trajectory.cost + feedback.move_cost)
+        if isinstance(feedback, Firmware)
+        else trajectory
+    )
 
 
 def _read_schedule(

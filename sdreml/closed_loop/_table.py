@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ._report import Evaluation
 
 LABELS = {"lqr": "LQR", "linear": "least-squares linear", "sdre": "SDRE"}
+LABELS["continuous_lqr"] = "continuous LQR, held"
 _WIDTH = 96
 
 
@@ -65,7 +66,15 @@ def _page(report: Evaluation) -> _Page:
         pairs = zip(row.constraint_names, row.worst_violations)
         if broken := ", ".join(f"{name} by {excess:.3g}" for name, excess in pairs if excess):
             summary.append(f"At worst, {LABELS[key]} breaks {broken}.")
-    if report.max_delay > 0:
+    if report.sample_time is not None and report.spectral_abscissa < 0:
+        radius = np.exp(report.spectral_abscissa * report.sample_time)
+        longer = f", or up to a sample time of {report.max_sample_time:.3g}"
+        summary.append(
+            f"The largest discrete pole has the modulus {radius:.4g}. The linearised loop is "
+            "stable up to a delay of "
+            f"{report.max_delay:.3g}{'' if np.isnan(report.max_sample_time) else longer}."
+        )
+    elif report.max_delay > 0:
         summary.append(
             f"The linearised loop is stable up to a sample time of {report.max_sample_time:.3g}, "
             f"or up to a delay of {report.max_delay:.3g}."
@@ -95,6 +104,8 @@ def _table(report: Evaluation) -> list[list[str]]:
         ("r² to", "SDRE"): lambda row: _r2(row.control_r2),
         ("leading", "pole"): lambda row: f"{row.spectral_abscissa:+.3g}",
     }
+    if report.sample_time is not None:
+        columns = {key: cell for key, cell in columns.items() if "SDRE" not in key[1]}
     if report.constraint_names:
         first = {("constraints", "kept"): lambda row: _share_kept(row.kept_fraction)}
         columns = first | {key: cell for key, cell in columns.items() if "SDRE" not in key[1]}

@@ -19,6 +19,7 @@ from ..sdre._stack import solve_states
 from ._figures import cost_ratios, lower_bound, overshoots, remainders, share
 from ._margins import linearize
 from ._report import Evaluation
+from ._sampled_margins import linearize_sampled
 
 # Values of p, besides the center and the corners, at which the loop is linearised. The margins
 # take a scan each, so they are found for the first few alone.
@@ -106,13 +107,14 @@ class Trial:
         system = self.system
         p = system.parameters.survey(_N_SURVEYED) if system.parameters else np.empty((1, 0))
         rests = system.set_point.rest_at(p)
-        loops = linearize(system, law, rests)
+        loops = (linearize if system.sampling is None else linearize_sampled)(system, law, rests)
         timing = read_timing(law, self.sample_time, self.delay)
         poles = np.array([loop.leading_pole(timing) for loop in loops])
         sides = None
-        for i, (loop, state) in enumerate(zip(loops, rests[:, : system.n_states])):
+        for i, (loop, state) in enumerate(zip(loops, system.split(rests)[0])):
             if not np.isnan(held := loop.held_pole()):
-                reach = ((side - state) / system.domain.scale for side in system.domain.sides)
+                box = system.unsampled.domain
+                reach = ((side - state) / box.scale for side in box.sides)
                 own = Sides(
                     int(np.abs(loop.limit_side).argmax()), poles[i], held, loop.can_be_held(*reach)
                 )
@@ -135,7 +137,7 @@ class Trial:
         self, outcome: Outcome, local: LocalFigures, *, sdre: Outcome | None, best: Array
     ) -> Evaluation:
         """`best` is the optimal cost from each start, or NaN."""
-        system, n, starts = self.system, self.system.n_states, outcome.starts
+        system, n, starts = self.system, self.system.unsampled.n_states, outcome.starts
         sdre_costs = np.nan * best if sdre is None else np.where(sdre.settled, sdre.cost, np.inf)
         over_sdre = cost_ratios(np.where(outcome.settled, outcome.cost, np.inf), sdre_costs)
         over_optimum = cost_ratios(total_costs(system, outcome), best)
@@ -161,7 +163,8 @@ class Trial:
             remaining_offset=late_offsets.max(axis=0, initial=0),
             remaining_chatter=swings.max(axis=0, initial=0),
             starts=starts[:, :n],
-            parameters=starts[:, n:],
+            parameters=system.split(starts)[2],
+            sample_time=None if system.sampling is None else system.sampling.period,
             t_final=max(self.t_final or default_horizon(system), longest_run),
         )
         if not len(starts):

@@ -28,6 +28,8 @@ ROWS_A_TRAJECTORY = 20
 _EVEN_SHARE_AT, _MOST_COSTLY_SHARE = 16, 0.6
 # The nearest that such a start is to the equilibrium, as a share of the way to the edge.
 _LEAST_REACH = 0.3
+# The share of starts whose previous input is not uₑ, and of its range that it is drawn from.
+_UPSET = 0.3
 # Drawing is given up after so many starts that cannot keep the constraints, for each one wanted.
 _MOST_INFEASIBLE = 20
 
@@ -70,7 +72,10 @@ class StartSampler:
         starts = np.empty((count, self._system.n_columns))
         starts[~is_costly] = self._box.draw(int((~is_costly).sum()))
         starts[is_costly] = self._costly(int(is_costly.sum()))
-        return starts
+        # Most loops begin at rest. The others show a law the previous inputs that upsets leave.
+        share = _UPSET * (self._rng.random((count, 1)) < _UPSET) if self._system.sampling else 1.0
+        at_rest = self._system.as_starts(starts)
+        return at_rest + share * (starts - at_rest)
 
     def _costly(self, count: int) -> Array:
         """Draw directions with a covariance from Π^½ to Π², and stretch them toward the edge."""

@@ -158,7 +158,7 @@ class ControlTarget(Target):
     def control(
         self, system: System | None, X: Array, y: Callable[[], Array], grad: Callable[[], Array]
     ) -> Array:
-        return y() if system is None else system.clip(y())
+        return y() if system is None else system.clip_at(X, y())
 
     def write_law(
         self, model: Predictor, system: System | None, n_columns: int, n_outputs: int

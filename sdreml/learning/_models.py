@@ -113,7 +113,7 @@ def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
     )
     settings = resolve_settings(parameters_of(regressor), kind, n_samples=1)
     X = system.row_box.probes(8)
-    samples = Samples(X=X, y=system.clip(system.lqr_control(X)), grad=None, weight=None)
+    samples = Samples(X=X, y=system.clip_at(X, system.lqr_control(X)), grad=None, weight=None)
     architecture, network = kind.design(
         samples, system, CONTROL, settings.blueprint, np.random.default_rng(0)
     )

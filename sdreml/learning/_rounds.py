@@ -136,7 +136,8 @@ class Rounds:
                 margins = margins_for(law, newest.checked + suspects, self.training_set.margins)
                 self.training_set.widen(margins, law)
             self.training_set.stress_failures(law, allowed=self.allowed, count=self.batch)
-        if not self.best.score.meets(self.tolerance) and self.system.constraints is None:
+        suits_sdre = self.system.constraints is None and self.system.sampling is None
+        if suits_sdre and not self.best.score.meets(self.tolerance):
             self._try_sdre()
 
     def verdict(self) -> str:

@@ -103,7 +103,7 @@ def answer(
 def _improve(transcription: Transcription, paths: dict[int, Path], best: list[_Best]) -> None:
     """Refine a path of some starts. One that fails the checks counts as what it really costs."""
     results = dict(zip(paths, refine(transcription, list(paths.values()))))
-    is_rounded = transcription.at_level(0).system.dynamics is not transcription.system.dynamics
+    is_rounded = transcription.system.has_kinks
     unsure = [
         i
         for i, own in results.items()

@@ -46,7 +46,9 @@ def on_better_branches(transcription: Transcription, paths: list[Path]) -> list[
 
 def _switch_inputs(transcription: Transcription, batch: Batch, inputs: Box) -> Array:
     """Change the inputs in place, one by one, and return the share of the cost that it promises."""
-    multipliers = transcription.multipliers(np.nan_to_num(transcription.subproblem(batch).costate))
+    multipliers = transcription.multipliers(
+        np.nan_to_num(transcription.subproblem(batch).costate), batch.h
+    )
 
     def hamiltonians() -> tuple[Array, Array]:
         defects, costs = transcription.evaluate(batch)

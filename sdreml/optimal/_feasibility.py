@@ -5,7 +5,9 @@ from enum import Enum
 import numpy as np
 
 from .._system import System
-from .._utils import Array
+from .._system.sampled import SampledSystem
+from .._system.sampled.system import UNSEEN_BULGE
+from .._utils import Array, or_nan
 from ._path import Path
 
 #: In units of each range. An answer may exceed a limit by the first, and a coarse path that exceeds
@@ -27,6 +29,9 @@ def peak_at_nodes(system: System, path: Path) -> float:
     if system.constraints is None:
         return -np.inf
     slack = 0.0 if system.penalty is None else system.penalty.slack
+    if isinstance(system, SampledSystem):
+        peaks = or_nan(system.flow.peaks, (len(system.constraints),), path.x[:-1], path.u)
+        return float(np.nan_to_num(peaks, nan=1.0).max()) - slack - UNSEEN_BULGE
     X = np.vstack([path.x[1:], (path.x[:-1] + path.x[1:]) / 2])
     return float(system.constraints.shares(X, np.vstack([path.u, path.u])).max()) - slack
 

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._loops.driver import FINE, Driver, has_escaped
+from .._loops.driver import FINE, has_escaped
 from .._loops.ensemble import default_horizon
 from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED, Loop, Outcome
+from .._loops.sample_driver import driver_for
 from .._loops.timing import ContinuousInputs, Drive, Inputs
 from .._system import System
 from .._utils import Array, small_matvec
@@ -115,7 +116,7 @@ def simulate_home(system: System, inputs: Inputs, starts: Array) -> list[Loop]:
 def _run(
     system: System, inputs: Inputs, outcome: Outcome, tolerance: float, most_steps: int
 ) -> list[Loop]:
-    driver = Driver(system, inputs, outcome, tolerance)
+    driver = driver_for(system, inputs, outcome, tolerance)
     driver.h[:] = 0.5 / np.abs(system.lqr.poles).max()
     driver.run(_Arrival(system, len(outcome.starts), most_steps))
     return outcome.loops(system)
@@ -132,7 +133,7 @@ def shortened(system: System, loop: Loop) -> Loop:
     return loop.until(_LEAST_STEPS + int(system.lqr_cost(x[_LEAST_STEPS:]).argmin()))
 
 
-class _GuessedInputs:
+class _GuessedInputs(Inputs):
     """Each loop's kick, and then its own law."""
 
     def __init__(self, system: System, guesses: list[Guess]) -> None:
@@ -159,6 +160,13 @@ class _GuessedInputs:
             return inputs
 
         return Drive(U, jacobian, at_stage, np.where(kick_left > 0, self._delay[loops] - t, np.inf))
+
+    def at(self, loops: Array, X: Array, t: Array) -> Array:
+        U, is_over = self._kick[loops], t >= self._delay[loops] * (1 - 1e-9)
+        for number, source in enumerate(self._sources):
+            if (rows := np.flatnonzero((self._which[loops] == number) & is_over)).size:
+                U[rows] = source.at(loops[rows], X[rows], t[rows])
+        return U
 
     def stepped(self, loops: Array, is_accepted: Array) -> None:
         for source in self._sources:

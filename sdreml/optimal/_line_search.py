@@ -34,7 +34,7 @@ class Merit(NamedTuple):
 
 def merit(transcription: Transcription, batch: Batch, costate: Array) -> Merit:
     system, (defects, costs) = transcription.system, transcription.evaluate(batch)
-    repair = np.einsum("kbi,kbi->b", transcription.multipliers(costate), defects)
+    repair = np.einsum("kbi,kbi->b", transcription.multipliers(costate, batch.h), defects)
 
     def lengths(vectors: Array) -> Array:
         return np.sqrt((vectors * vectors) @ system.domain.scale**-2.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._loops.outcome import Loop
 from .._utils import Array
-from ._path import Batch, Nodes, Path, interpolate, similar_lengths
+from ._path import Batch, Nodes, Path, Solved, similar_lengths
 from ._refine import Refined
 from ._transcriptions import Transcription
 from ._transcriptions.interface import Curvature
@@ -17,17 +17,7 @@ _TRUSTED_EXCESS = 1e-3
 
 
 def of_optima(transcription: Transcription, optima: list[Refined]) -> list[Nodes]:
-    if not optima:
-        return []
-    times = [optimum.path.t for optimum in optima]
-    nearby = [interpolate(t, (t[:-1] + t[1:]) / 2, o.path.u) for t, o in zip(times, optima)]
-    X, costate = np.vstack([o.path.x for o in optima]), np.vstack([o.costate for o in optima])
-    inputs = transcription.inputs_at(X, costate, np.vstack(nearby))
-    each = np.split(inputs, np.cumsum([len(t) for t in times])[:-1])
-    return [
-        Nodes(t, o.path.x, u, o.value, o.costate, is_trusted=np.ones(len(t), bool))
-        for t, u, o in zip(times, each, optima)
-    ]
+    return transcription.nodes([Solved(*optimum[:3]) for optimum in optima]) if optima else []
 
 
 def of_loops(transcription: Transcription, loops: list[Loop]) -> list[Nodes]:
@@ -52,18 +42,18 @@ def input_jacobians(
     ∂²V/∂x² comes from one backward pass that counts the curvature of the dynamics. Where that has
     no minimum, or the trajectory is not trusted, Gauss–Newton's gain stands in.
     """
-    paths = [Path(h=np.diff(s.t), x=s.x, u=(s.u[:-1] + s.u[1:]) / 2) for s in solved]
+    paths, _, costates = zip(*map(transcription.solved_of, solved)) if solved else ((), (), ())
     results: dict[int, tuple[Array, Array]] = {}
-    for members, batch in _batches(paths):
+    for members, batch in _batches(list(paths)):
         steps = np.arange(len(batch.x))
-        costate = np.stack([solved[i].costate.take(steps, 0, mode="clip") for i in members], axis=1)
-        newton = Curvature.plain(transcription.multipliers(costate))
+        costate = np.stack([costates[i].take(steps, 0, mode="clip") for i in members], axis=1)
+        newton = Curvature.plain(transcription.multipliers(costate, batch.h))
         policy = transcription.at_level(1).subproblem(batch, newton, keep_hessian=True)
 
         counts = [len(rows[i]) for i in members]
         at = np.concatenate([rows[i] for i in members]), np.repeat(np.arange(len(batch)), counts)
         U = np.concatenate([solved[i].u[rows[i]] for i in members])
-        jacobians = transcription.input_jacobian(policy, at, batch.x[at], U, costate[at])
+        jacobians = transcription.input_jacobian(policy, batch, at, U, costate[at])
         is_trusted = np.concatenate([solved[i].is_trusted[rows[i]] for i in members])
         is_trusted &= np.isfinite(jacobians.sum(axis=(1, 2)) + policy.reduction_to_go[at])
         if not is_trusted.all():

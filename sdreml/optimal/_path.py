@@ -17,6 +17,14 @@ _BATCH_SIZE = 2**22
 _FREE_PADDING = 2**10
 
 
+class Solved(NamedTuple):
+    """A path with its cost-to-go and costate at each node."""
+
+    path: Path
+    value: Array
+    costate: Array
+
+
 class Nodes(NamedTuple):
     """Rows along the best trajectory that was found from one start."""
 
@@ -30,6 +38,8 @@ class Nodes(NamedTuple):
     is_converged: bool = True
     #: Whether some loop was cheaper than what the search had found.
     was_beaten: bool = False
+    #: The path, if the rows are not its own nodes.
+    source: Solved | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from ._guesses import has_settled
 from ._path import Path, interpolate
 from ._sqp import Iterate, descend
 from ._transcriptions import Transcription
-from ._transcriptions.mesh import MOST_STEPS, bisect
+from ._transcriptions.mesh import MOST_STEPS
 
 # What one step holds, before any is halved.
 _SPACING = 0.35
@@ -22,6 +22,8 @@ _COST_ERROR, _COSTATE_ERROR = 2e-3, 2e-2
 # The cost of a swing-up hardly depends on the timing of its swings, so that shifts from grid to
 # grid, which extrapolation does not foresee. With the usual error, it ends up to 0.5 % too dear.
 _COST_ERROR_OF_SWINGS = 6e-4
+# For a sampled problem, whose paths are not extrapolated, and whose labels are their own inputs.
+_SAMPLED_ERROR, _TOLERANCE_OF_INPUTS = 3e-4, 1e-6
 # A path that has not passed with so many times its first steps never does.
 _MOST_GROWTH = 24
 # One that is not stationary is left sooner: when its cost is good to this share, or with so many
@@ -50,22 +52,19 @@ class Refined(NamedTuple):
 def refine(transcription: Transcription, paths: list[Path]) -> list[Refined]:
     def solve(paths: list[Path], level: int) -> list[Iterate]:
         rounded, weights = transcription.at_level(level), np.ones(len(paths))
-        tolerance = _TOLERANCE_AT_LIMITS if system.has_hard_constraints else _TOLERANCE
         return descend(
             rounded, paths, weights, tolerance=tolerance, most_iterations=_MOST_ITERATIONS
         )
 
     system, order = transcription.system, transcription.order
+    tolerance = _TOLERANCE if order or system.constraints is not None else _TOLERANCE_OF_INPUTS
+    tolerance = _TOLERANCE_AT_LIMITS if system.has_hard_constraints else tolerance
     first = solve(transcription.remesh(paths, _SPACING), level=0)
-    if order is None:
-        return [
-            _checked(system, iterate, iterate, order=1) or _as_it_is(iterate) for iterate in first
-        ]
     results, coarse = [_as_it_is(iterate) for iterate in first], dict(enumerate(first))
     level = 0
     while coarse:
         level += 1
-        fine = solve([bisect(iterate.path) for iterate in coarse.values()], level)
+        fine = solve([transcription.bisect(iterate.path) for iterate in coarse.values()], level)
         unsure, levels = {}, [transcription.at_level(own).system for own in (level - 1, level)]
         for (i, before), after in zip(coarse.items(), fine):
             beyond = peak_at_nodes(levels[1], after.path) if system.has_hard_constraints else -1.0
@@ -76,7 +75,12 @@ def refine(transcription: Transcription, paths: list[Path]) -> list[Refined]:
                 if is_forced:
                     continue
             elif after.cost < np.inf:
-                results[i] = _checked(system, before, after, order) or _as_it_is(after)
+                checked = (
+                    _nearly_exact(system, before, after)
+                    if order is None
+                    else _checked(system, before, after, order)
+                )
+                results[i] = checked or _as_it_is(after)
             if not results[i].is_converged and _may_yet_pass(
                 system, before, after, growth=2**level
             ):
@@ -116,6 +120,20 @@ def _checked(system: System, coarse: Iterate, fine: Iterate, order: int) -> Refi
         value=to_go[:, 0],
         costate=extrapolated(coarse.costate, fine.costate),
         is_converged=True,
+    )
+
+
+def _nearly_exact(system: System, coarse: Iterate, fine: Iterate) -> Refined | None:
+    """Some steps are single samples and stay so, and the error then follows no one power."""
+    if not (coarse.is_stationary and fine.is_stationary and _has_settled(system, fine)):
+        return None
+    error = (coarse.cost - fine.cost) / 3
+    if abs(error) > _SAMPLED_ERROR * abs(fine.cost) + 1e-18 * system.typical_cost:
+        return None
+    if system.has_hard_constraints and peak_at_nodes(system, fine.path) > _LIMIT_ERROR:
+        return None
+    return Refined(
+        fine.path, fine.to_go * (1 - error / (fine.cost or 1.0)), fine.costate, is_converged=True
     )
 
 

@@ -28,6 +28,13 @@ class Stages(NamedTuple):
     transition: Array
 
 
+class Moves(NamedTuple):
+    """Limits on δu, each (T, B, m), which move with the previous input at the end of δx."""
+
+    low: Array
+    high: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Policy:
     """The solution of the subproblem."""
@@ -44,6 +51,7 @@ class Policy:
     reduction_to_go: Array
     #: ∂²J/∂x² at each node, (T + 1, B, n, n), if it was asked for.
     hessian: Array | None
+    moves: Moves | None = None
 
     @property
     def predicted_reduction(self) -> Array:
@@ -51,7 +59,13 @@ class Policy:
 
 
 def backward_pass(
-    stages: Stages, final: Array, U: Array, limits: Limits, *, keep_hessian: bool = False
+    stages: Stages,
+    final: Array,
+    U: Array,
+    limits: Limits,
+    moves: Moves | None = None,
+    *,
+    keep_hessian: bool = False,
 ) -> Policy:
     """Minimise the stages' cost plus ξᵀ·final·ξ, with U + δu within the limits."""
     (n_steps, count, m), n = U.shape, final.shape[-1] - 1
@@ -60,6 +74,11 @@ def backward_pass(
     last_columns = np.empty((n_steps + 1, count, n + 1))
     hessian = np.empty((n_steps + 1, count, n, n)) if keep_hessian else None
     room = None if limits is None else (limits[0] - U, limits[1] - U)
+
+    if moves is not None:
+        fixed = room or (-np.inf, np.inf)
+        room = np.clip(moves.low, *fixed), np.clip(moves.high, *fixed)
+        limits = U + room[0], U + room[1]
 
     def record(node: int, S: Array) -> None:
         last_columns[node] = S[:, :, n]
@@ -73,6 +92,14 @@ def backward_pass(
         Q_uu, Q_ux = Q[:, :m, :m], Q[:, :m, m:]
         low, high = (None, None) if room is None else (room[0][k], room[1][k])
         law[k] = step = minimize_affine(Q_uu, Q_ux, low, high)
+        if moves is not None:
+            is_moving = (step[..., n] == moves.low[k]) | (step[..., n] == moves.high[k])
+            if is_moving.any():
+                # Such an input follows the previous one, and the others answer to that.
+                following = is_moving[..., None] * np.eye(m, n + 1, k=n - m)
+                law[k] = step = following + minimize_affine(
+                    Q_uu, Q_ux + Q_uu @ following, low, high
+                )
         # S = Q_xx + LᵀQ_uuL + LᵀQ_ux + Q_uxᵀL; taking the symmetric part supplies the last.
         S = Q[:, m:, m:] + transposed_copy(step) @ (Q_uu @ step + 2 * Q_ux)
         S = 0.5 * (S + transpose(S))
@@ -90,6 +117,7 @@ def backward_pass(
         saving=-last_columns[..., n],
         reduction_to_go=np.cumsum(reduction[::-1], axis=0)[::-1],
         hessian=hessian,
+        moves=moves,
     )
 
 
@@ -103,6 +131,9 @@ def forward_pass(
     rows = slice(None) if np.array_equal(members, np.arange(policy.law.shape[1])) else members
     for k, w in enumerate(changes[:-1]):
         u = U[k] + small_matvec(policy.law[k, rows], w[:, m:])
+        if policy.moves is not None:
+            low, high = (U[k] + side[k, rows] + w[:, -1 - m : -1] for side in policy.moves)
+            u = np.minimum(np.maximum(u, low), high)
         u = u if limits is None else np.minimum(np.maximum(u, limits[0]), limits[1])
         w[:, :m], U[k] = u - U[k], u
         changes[k + 1, :, m:-1] = small_matvec(policy.transition[k, rows], w)

@@ -9,6 +9,9 @@ from ._guesses import Guess, follow
 from ._path import Batch, similar_lengths
 from ._transcriptions import transcribe
 
+# A loop of many samples is looked at on a grid with this much of the mesh monitor a step.
+_SPACING = 0.6
+
 
 def rough_excess(system: System, law: Feedback, starts: Array, margins: Array) -> Array:
     """Return the share of each loop's cost that one step of SQP would save; infinite if lost."""
@@ -17,6 +20,8 @@ def rough_excess(system: System, law: Feedback, starts: Array, margins: Array) -
         loops = follow(system, [Guess(start, law) for start in starts])
         settled = np.flatnonzero([loop.cost < np.inf for loop in loops])
         paths = [loops[i].path for i in settled]
+        if system.sampling is not None:
+            paths = transcription.remesh(paths, _SPACING)
         for members in similar_lengths(paths):
             batch = Batch.of([paths[i] for i in members])
             predicted = transcription.subproblem(batch).predicted_reduction

@@ -112,7 +112,8 @@ def search(
         return _kicks(system, start, best_law, _N_KICKS, rng) + _swings(system, start, pump) + turns
 
     def last(start: Array) -> list[Guess]:
-        return [Guess(start, sdre), *_kicks(system, start, best_law, 2 * _N_KICKS, rng)]
+        by_sdre = [Guess(start, sdre)] if system.sampling is None else []
+        return by_sdre + _kicks(system, start, best_law, 2 * _N_KICKS, rng)
 
     def explore(guesses: list[list[Guess]], loops: list[list[Loop]]) -> None:
         given = [_candidate(i, loop) for i, own in enumerate(loops) for loop in own]

@@ -6,22 +6,20 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._loops.controllers import Guesses, as_feedback
+from .._loops.controllers import Guesses, as_feedback, check_sample_time, deployed
 from .._loops.feedback import Feedback
-from .._system import System, with_parameters
+from .._system import System
+from .._system.sampled import SampledSystem
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice
 from .._utils.warnings import NotConvergedWarning, warn
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
-from ._feasibility import NoAnswer, within_limits
-from ._path import Nodes, interpolate
+from ._feasibility import NoAnswer
+from ._path import Nodes
+from ._reported import N_TIMES, equally_long, reported
 from ._stack import Solver
-from ._transcriptions import Transcription
-
-# Times reported for each start. The solver's own grids are about as fine.
-_N_TIMES = 161
 
 
 class NoOptimumError(ValueError, RuntimeError):
@@ -49,7 +47,8 @@ class OptimalSolution:
         Whether a start that is not found breaks a constraint, or led only to paths that stay
         beyond one however hard they are pressed. Any other start without an answer may have one.
     t : ndarray of shape (N, T)
-        From zero until the state has settled; closer together where it moves fast.
+        From zero until the state has settled; closer together where it moves fast. For a sampled
+        problem they are the samples, and ``u[k]`` is the input that is computed at ``t[k]``.
     x : ndarray of shape (N, T, n)
     u : ndarray of shape (N, T, m)
         Within the control bounds.
@@ -89,7 +88,7 @@ def solve_optimal(
     problem : ControlProblem
     starts : array_like of shape (N, n)
         One state (n,) gives results without the first axis. For a family, each start is followed
-        by its p.
+        by its p. A previous input stands before p, and is uₑ if it is left out.
     guess : controller or list of controllers, optional
         As for :func:`simulate`. Their closed loops are tried beside the built-in guesses, and no
         answer costs more than they do.
@@ -118,21 +117,35 @@ def solve_optimal(
     check_choice(on_failure, "on_failure", ("raise", "nan"))
     check_n_jobs(n_jobs)
     laws, rng = read_guesses(system, guess), as_generator(random_state)
-    count, n, m = len(X), system.n_states, system.n_controls
-    check_fits_in_memory(count * _N_TIMES * (2 * n + m + 1), f"{count:,} starts", "Solve in parts.")
+    count, n, m = len(X), system.unsampled.n_states, system.n_controls
+    n_times = (
+        N_TIMES
+        if system.sampling is None
+        else int(10 * system.time_constant / system.sampling.period)
+    )
+    check_fits_in_memory(count * n_times * (2 * n + m + 1), f"{count:,} starts", "Solve in parts.")
 
-    cost, t = np.full(count, np.nan), np.full((count, _N_TIMES), np.nan)
-    x, u, costate = (np.full((count, _N_TIMES, width), np.nan) for width in (n, m, n))
-    converged, failures = np.zeros(count, bool), {}
+    solved, failures = dict[int, Nodes](), dict[int, NoAnswer]()
     with progress_bar(count, "Solving", "start", verbose) as bar:
-        results = Solver(system, laws, rng, n_jobs).solve(X, _at_common_count)
-        for i, nodes in enumerate(results):
-            if isinstance(nodes, NoAnswer):
-                failures[i] = nodes
+        for i, answer in enumerate(Solver(system, laws, rng, n_jobs).solve(X, reported)):
+            if isinstance(answer, NoAnswer):
+                failures[i] = answer
             else:
-                cost[i], t[i], x[i], u[i] = nodes.value[0], nodes.t, nodes.x[:, :n], nodes.u
-                costate[i], converged[i] = nodes.costate, nodes.is_converged
+                solved[i] = answer
             bar.update()
+    if isinstance(system, SampledSystem) and solved:
+        solved = dict(zip(solved, equally_long(system, list(solved.values()))))
+        n_times = max(len(nodes.t) for nodes in solved.values())
+
+    cost, t, converged = (
+        np.full(count, np.nan),
+        np.full((count, n_times), np.nan),
+        np.zeros(count, bool),
+    )
+    x, u, costate = (np.full((count, n_times, width), np.nan) for width in (n, m, n))
+    for i, nodes in solved.items():
+        cost[i], t[i], x[i], u[i] = nodes.value[0], nodes.t, nodes.x[:, :n], nodes.u
+        costate[i], converged[i] = nodes.costate[:, :n], nodes.is_converged
     found = ~np.isnan(cost)
     if on_failure == "raise" and not found.all():
         raise no_optimum(X, failures, 'pass on_failure="nan" to mark them')
@@ -156,7 +169,10 @@ def solve_optimal(
 def read_guesses(system: System, guess: Guesses) -> list[Feedback]:
     controllers = [] if guess is None else guess if isinstance(guess, Sequence) else [guess]
     try:
+        controllers = [deployed(system, controller) for controller in controllers]
         laws = [as_feedback(system, controller) for controller in controllers]
+        for controller in controllers:
+            check_sample_time(system, controller)
         for law in laws:
             # A guess that cannot answer here is a mistake, not a loop that failed.
             law.control(system.rest_row[None])
@@ -191,30 +207,3 @@ def no_optimum(starts: Array, failures: dict[int, NoAnswer], option: str) -> NoO
     error = NoOptimumError(f"{text}. {advice}, or {option}.")
     error.indices = failed
     return error
-
-
-def _at_common_count(
-    transcription: Transcription, solved: list[Nodes | NoAnswer]
-) -> list[Nodes | NoAnswer]:
-    return [
-        _resampled(transcription, nodes) if isinstance(nodes, Nodes) else nodes for nodes in solved
-    ]
-
-
-def _resampled(transcription: Transcription, nodes: Nodes) -> Nodes:
-    """Interpolate by the number of the node, which keeps the grid's density."""
-    from scipy.interpolate import make_interp_spline
-
-    numbers = np.arange(len(nodes.t))
-    wanted = np.linspace(0, numbers[-1], _N_TIMES)
-    t = np.interp(wanted, numbers, nodes.t)
-    n = transcription.system.n_states
-    columns = np.column_stack([nodes.x[:, :n], nodes.costate])
-    smooth = make_interp_spline(nodes.t, columns, k=min(3, len(numbers) - 1))(t)
-    smooth[0] = columns[0]
-    x, costate = with_parameters(smooth[:, :n], nodes.x[0, n:]), smooth[:, n:]
-    u = interpolate(t, nodes.t, nodes.u)
-    x[1:] = within_limits(transcription.system, x[1:])
-    if nodes.is_converged:
-        u = transcription.inputs_at(x, costate, nearby=u)
-    return nodes._replace(t=t, x=x, u=u, value=np.interp(t, nodes.t, nodes.value), costate=costate)

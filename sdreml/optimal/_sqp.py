@@ -84,7 +84,7 @@ def _descend_batch(
 
         searching = np.flatnonzero(~is_stationary & np.isfinite(predicted))
         length = line_search(transcription, batch, policy, members=searching, now=now)
-        is_stalled = choice.update(policy, length, predicted)
+        is_stalled = choice.update(policy, batch, length, predicted)
         is_stationary |= is_stalled & (np.maximum(predicted, now.violation**2) <= _STALL_TOLERANCE)
 
         is_done = is_stationary | (choice.curvature.damping > _MOST_DAMPING)
@@ -130,7 +130,7 @@ class _HessianChoice:
         self.curvature = Curvature.plain(np.zeros((*batch.h.shape, system.n_states)))
         self._newton_from: Array = np.full(len(batch), _NEWTON_FROM)
 
-    def update(self, policy: Policy, length: Array, predicted: Array) -> Array:
+    def update(self, policy: Policy, batch: Batch, length: Array, predicted: Array) -> Array:
         """Choose for the next step, and mark the members that a convex model could not move."""
         multipliers, was_projected, damping = self.curvature
         was_newton = multipliers.any(axis=(0, 2)) & ~was_projected
@@ -146,7 +146,9 @@ class _HessianChoice:
         is_projected &= (np.nan_to_num(predicted) < _PROJECTED_FROM) & self._has_curvature
         # A model with no minimum gives no costate, so the one before it stays.
         has_costate = np.isfinite(predicted)[:, None]
-        multipliers = np.where(has_costate, self._multipliers_of(policy.costate), multipliers)
+        multipliers = np.where(
+            has_costate, self._multipliers_of(policy.costate, batch.h), multipliers
+        )
         multipliers[:, ~(wants_newton & self._has_curvature | is_projected)] = 0.0
         self.curvature = Curvature(multipliers, is_projected, damping)
         return is_stalled

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._loops.feedback import LinearFeedback
 from .._loops.outcome import Loop
-from .._loops.timing import Drive
+from .._loops.timing import Drive, Inputs
 from .._system import System
 from .._utils import Array, small_matvec
 from ._guesses import simulate_home
@@ -13,7 +13,7 @@ from ._sqp import descend
 from ._transcriptions import Transcription, transcribe
 
 # In units of each constraint's range.
-_MARGIN = 4e-3
+_MARGIN = 3e-3
 
 
 def track(transcription: Transcription, paths: list[Path]) -> list[Loop]:
@@ -33,7 +33,7 @@ def track(transcription: Transcription, paths: list[Path]) -> list[Loop]:
     return [loops[i] for i in range(len(paths))]
 
 
-class _TrackingInputs:
+class _TrackingInputs(Inputs):
     """u = ū(t) + K(t)·(x − x̄(t)), each linear between the nodes; and LQR after the last."""
 
     def __init__(self, system: System, batch: Batch, inputs: Array, gains: Array) -> None:

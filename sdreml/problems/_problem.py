@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -12,9 +13,10 @@ from numpy.typing import ArrayLike
 from .._system import System, check_inside
 from .._system.coefficient import Term
 from .._utils import row_slices
-from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer
+from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer, check_positive
 from ._building.affine_forms import Function, affine_form
 from ._building.assembly import assemble
+from ._building.map_form import MapForm
 from ._building.parts import N_PROBES
 from ._building.rate_form import RateForm
 from ._reading import python_control as _python_control
@@ -22,6 +24,7 @@ from ._reading import sympy as _sympy
 from ._reading.boxes import BoxLike, read_parameters
 from ._reading.casadi import is_casadi
 from ._reading.rate_function import Rate
+from ._reading.sampling import sampled
 from ._reading.setting import Setting
 
 Problem = TypeVar("Problem", bound="ControlProblem")
@@ -142,6 +145,49 @@ class ControlProblem:
         setting = Setting.among(locals(), parameters=read_parameters(parameters))
         m = None if n_controls is None else check_integer(n_controls, "n_controls")
         return problem_of(assemble(setting, RateForm(rate, setting.center, m=m)), cls)
+
+    @classmethod
+    def from_map(
+        cls,
+        step: Rate,
+        Q: Term | None = None,
+        R: Term | None = None,
+        domain: BoxLike | None = None,
+        *,
+        sample_time: float,
+        delay: float = 0,
+        move_weight: ArrayLike | None = None,
+        move_bounds: BoxLike | None = None,
+        n_controls: int | None = None,
+        N: Term | None = None,
+        periodic: Sequence[int] | None = None,
+        parameters: BoxLike | None = None,
+        equilibrium: Any = None,
+        control_bounds: BoxLike | None = None,
+        state_bounds: BoxLike | None = None,
+        constraints: Any = None,
+        cost: Any = None,
+        vectorized: bool = False,
+        name: str | None = None,
+    ) -> Self:
+        """Make a problem from ``x⁺ = step(x, u)``. Its cost is the plain sum ``Σ eᵀQe + vᵀRv``.
+
+        Parameters
+        ----------
+        step : callable, casadi.Function or torch.nn.Module
+            In the forms of the rate of :meth:`from_ode`, which has the other arguments too.
+        sample_time : float
+        delay : float
+            Zero, or `sample_time`.
+        move_weight, move_bounds
+            As for :meth:`sampled`.
+        """
+        vectorized = vectorized and not is_casadi(step)
+        setting = Setting.among(locals(), parameters=read_parameters(parameters))
+        m = None if n_controls is None else check_integer(n_controls, "n_controls")
+        period = check_positive(sample_time, "sample_time")
+        model = assemble(setting, MapForm(step, setting.center, period, periodic, m=m))
+        return problem_of(sampled(model, period, delay, move_weight, move_bounds, is_map=True), cls)
 
     @classmethod
     def from_sympy(
@@ -265,7 +311,7 @@ class ControlProblem:
         Parameters
         ----------
         system : control.StateSpace or control.NonlinearIOSystem
-            Continuous-time and time-invariant, and affine in u or not.
+            Time-invariant, and affine in u or not. A discrete one is as for :meth:`from_map`.
         state_bounds, constraints, cost
             As for :class:`ControlProblem`.
         Q, R, domain, N, periodic, equilibrium, control_bounds, name
@@ -273,20 +319,73 @@ class ControlProblem:
         """
         _python_control.check_system(system)
         setting = Setting.among(locals())
+        period, sizes = _python_control.sample_time_of(system), (system.nstates, system.ninputs)
         if _python_control.is_linear(system) and periodic is None:
-            f = partial(np.matmul, system.A.copy())
-            form = affine_form(system.A, system.B, f, jacobian=None)
-            return problem_of(assemble(setting, form), cls)
-        rate = _python_control.rate_of(system)
-        made = assemble(setting, RateForm(rate, setting.center, n=system.nstates, m=system.ninputs))
+            A, B = system.A.copy(), system.B
+            if period is not None:
+                A, B = (A - np.eye(len(A))) / period, B / period
+            form = affine_form(A, B, partial(np.matmul, A), jacobian=None)
+        elif period is None:
+            form = RateForm(_python_control.rate_of(system), setting.center, *sizes)
+        else:
+            form = MapForm(
+                _python_control.rate_of(system), setting.center, period, periodic, *sizes
+            )
+        made = assemble(setting, form)
         probes, u = made.domain.probes(N_PROBES), made.clip(made.set_point.control + 1)
         _python_control.check_time_invariant(system, probes, u)
-        return problem_of(made, cls)
+        return problem_of(
+            made if period is None else sampled(made, period, 0, None, None, is_map=True), cls
+        )
+
+    def sampled(
+        self,
+        sample_time: float,
+        *,
+        delay: float = 0,
+        move_weight: ArrayLike | None = None,
+        move_bounds: BoxLike | None = None,
+    ) -> ControlProblem:
+        """Return the problem of a controller that is read every `sample_time`, and held.
+
+        The cost is still the integral, plus ``ΔuᵀSΔu`` at each sample, and constraints hold between
+        samples too. With a delay or a rule on moves, the law also reads its previous output. Rows X
+        are then (x, previous, p), and `grad_y` is by the first two.
+
+        Parameters
+        ----------
+        sample_time : float
+            A map keeps its own. Any earlier delay and rules on moves are replaced.
+        delay : float
+            The time from reading the state to applying the input, from 0 to `sample_time`.
+        move_weight : float, or array_like of shape (m,) or (m, m), optional
+            S. With it, R may be zero in a problem that was made from a function.
+        move_bounds : (low, high), optional
+            Limits on Δu a sample, in the forms of `control_bounds`.
+        """
+        own = self._system.sampling
+        is_map = own is not None and own.is_map
+        if own is not None and is_map and sample_time != own.period:
+            raise ValueError(
+                f"sample_time must be the map's own, {own.period:g}; got {sample_time!r}."
+            )
+        replace(self._model, refusal=None).verified()
+        system = sampled(self._model, sample_time, delay, move_weight, move_bounds, is_map=is_map)
+        return problem_of(system, type(self))
+
+    @property
+    def sample_time(self) -> float | None:
+        """None for a problem in continuous time."""
+        return None if self._system.sampling is None else self._system.sampling.period
+
+    @property
+    def _model(self) -> System:
+        return self._system.unsampled
 
     @property
     def n_states(self) -> int:
         """The number of states, n."""
-        return self._system.n_states
+        return self._model.n_states
 
     @property
     def n_controls(self) -> int:
@@ -316,12 +415,12 @@ class ControlProblem:
     @property
     def domain(self) -> tuple[Array, Array]:
         """(low, high), each of shape (n,)."""
-        return self._system.domain.sides
+        return self._model.domain.sides
 
     @property
     def equilibrium(self) -> tuple[Array, Array]:
         """(xₑ, uₑ), of shapes (n,) and (m,); with parameters, at the center of their box."""
-        return self._system.set_point.state, self._system.set_point.control
+        return self._model.set_point.state, self._model.set_point.control
 
     @property
     def control_bounds(self) -> tuple[Array, Array] | None:
@@ -359,7 +458,7 @@ class ControlProblem:
     @property
     def why_untraced(self) -> str | None:
         """Which function has no graph, why, and what to change; None if all have one."""
-        return self._system.verified().why_untraced
+        return replace(self._system, refusal=None).verified().why_untraced
 
     def coefficients(self, X: ArrayLike) -> tuple[Array, ...]:
         """Return (A, B, Q, R) at states (N, n), each (N, ·, ·); a constant is a read-only view.
@@ -367,20 +466,33 @@ class ControlProblem:
         Here and in the methods below, one state (n,) gives results without the first axis. For a
         model that is not affine in u, B is ∂ẋ/∂u at uₑ.
         """
+        self._system.require_continuous()
         states, single = self._system.read_rows(X, "X")
         return tuple(M[0] if single else M for M in self._system.verified().coefficients.at(states))
 
     def dynamics(self, X: ArrayLike, U: ArrayLike) -> Array:
-        """Return ẋ, of shape (N, n), at states (N, n) and inputs (N, m), which are not clipped."""
-        return self._map(self._system.dynamics.rates, X, U, self.n_controls, "U")
+        """Return ẋ, of shape (N, n), at states (N, n) and inputs (N, m), which are not clipped.
+
+        For a map it is the next state.
+        """
+        rates, sampling = self._model.dynamics.rates, self._system.sampling
+        if sampling is None or not sampling.is_map:
+            return self._map(rates, X, U, self.n_controls, "U")
+        return self._map(
+            lambda X, U: X[:, : self.n_states] + sampling.period * rates(X, U),
+            X,
+            U,
+            self.n_controls,
+            "U",
+        )
 
     def running_cost(self, X: ArrayLike, U: ArrayLike) -> Array:
         """Return the running cost, of shape (N,), at states (N, n) and inputs (N, m)."""
-        return self._map(self._system.running_cost, X, U, self.n_controls, "U")
+        return self._map(self._model.running_cost, X, U, self.n_controls, "U")
 
     def constraint_values(self, X: ArrayLike, U: ArrayLike) -> Array:
         """Return g, of shape (N, c), which is ≤ 0 where each of `constraint_names` is kept."""
-        return self._map(self._system.constraint_values, X, U, self.n_controls, "U")
+        return self._map(self._model.constraint_values, X, U, self.n_controls, "U")
 
     def control_from_gradient(self, X: ArrayLike, grad_y: ArrayLike) -> Array:
         """Return ``u = uₑ − R⁻¹(½Bᵀg + Nᵀe)``, (N, m) and not clipped, for gradients g (N, n)."""
@@ -392,7 +504,7 @@ class ControlProblem:
     ) -> Array:
         """Check a pair of arguments and apply `function` to a bounded number of rows at a time."""
         self._system.verified()
-        states, single = self._system.read_rows(X, "X")
+        states, single = self._model.read_rows(X, "X")
         rows = as_finite(other, name)
         if width == 1 and rows.ndim == 1:
             rows = rows[:, None]

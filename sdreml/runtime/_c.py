@@ -16,7 +16,8 @@ def export_c(
 
     The code is C99 in single precision. It needs only ``math.h``, allocates nothing and has no
     mutable globals. It defines ``void name(const float *x, ..., float *u)``, where the dots
-    stand for a family's p, and those of A, B, Q, R, N that the law reads; a self-contained law
+    stand for a family's p, a sampled law's previous input, and those
+    of A, B, Q, R, N that the law reads; a self-contained law
     reads none. The header lists them.
 
     Parameters

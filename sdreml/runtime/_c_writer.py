@@ -10,6 +10,7 @@ from ._law import Law
 _MEANINGS = {
     "x": "the state, in the problem's own units",
     "p": "the parameters",
+    "previous": "the u of the last call; at the first, the input that is applied",
     "xe": "the set-point for that p",
     "ue": "the input that holds it",
 }
@@ -47,6 +48,13 @@ class CWriter:
             "Inputs are not checked: the caller must pass finite values.",
         ]
         defines = ""
+        if (hold := self.law.hold) is not None:
+            when = f"exactly {hold.delay:.9g} after x was measured" if hold.delay else "at once"
+            lines += ["", f"Call it every {hold.sample_time:.9g}, in the model's unit of time."]
+            lines += [f"Apply u {when}, and hold it until the next u is applied."]
+            lines += ["u and previous may be the same array."] * hold.reads_previous
+            defines += f"#define {self.name.upper()}_SAMPLE_TIME {hold.sample_time:.8e}f\n"
+            defines += f"#define {self.name.upper()}_DELAY {hold.delay:.8e}f\n"
         if (box := self.law.parameters) is not None:
             lines += [
                 "",
@@ -56,7 +64,7 @@ class CWriter:
                 f"  {low:.9g} <= p[{i}] <= {high:.9g}"
                 for i, (low, high) in enumerate(zip(*box.sides))
             ]
-            defines = f"#define {self.name.upper()}_N_PARAMETERS {len(box.low)}\n"
+            defines += f"#define {self.name.upper()}_N_PARAMETERS {len(box.low)}\n"
         comment = "\n".join(f" * {line}".rstrip() for line in lines)
         guard, prefix = f"SDREML_{self.name}_H", self.name.upper()
         return (

@@ -6,18 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from .._graph.program import Program
-from .._graph.symbols import Untraceable
-from .._system import SetPoint, System, with_parameters
+from .._graph.symbols import Scalar, Untraceable, apply
+from .._system import Box, SetPoint, System, with_parameters
 from .._utils import Array
-from ._law import Law
+from ._law import Hold, Law
 
 
 def begin_law(system: System | None, n_columns: int, n_controls: int) -> Law:
     if system is None:
         return Law(n_columns, n_controls)
-    law = Law(system.n_states, n_controls, system.parameters)
+    timing = system.sampling
+    hold = None if timing is None else Hold(timing.period, timing.delay, timing.reads_previous)
+    law = Law(system.unsampled.n_states, n_controls, system.parameters, hold)
+    if law.n_previous:
+        law.state = law.row = law.add("concat", law.state, law.input("previous"))
     if system.set_point.periodic:
-        law.row = _add_set_point(law, system, "xe", write_offset(law, system), np.eye(law.n_states))
+        law.row = _add_set_point(
+            law, system, "xe", write_offset(law, system), np.eye(system.n_states)
+        )
     if system.parameters is not None:
         law.row = law.add("concat", law.row, law.input("p"))
     return law
@@ -25,8 +31,8 @@ def begin_law(system: System | None, n_columns: int, n_controls: int) -> Law:
 
 def write_offset(law: Law, system: System) -> int:
     """Add e = x − xₑ, with its angles wrapped."""
-    n = law.n_states
-    offset = _add_set_point(law, system, "xe", law.input("x"), -np.eye(n))
+    n = system.n_states
+    offset = _add_set_point(law, system, "xe", law.state, -np.eye(n))
     if not system.set_point.periodic:
         return offset
     at_origin = SetPoint(np.zeros(n), np.empty(0), system.set_point.periodic)
@@ -40,6 +46,12 @@ def add_holding_input(law: Law, system: System, step: int, mix: Array) -> int:
 
 def end_law(law: Law, system: System | None) -> None:
     """Apply the limits, and make u NaN for a p outside its box."""
+    if (
+        system is not None
+        and system.sampling is not None
+        and system.sampling.move_bounds is not None
+    ):
+        _limit_moves(law, system.sampling.move_bounds)
     step = law.limit(len(law.steps) - 1, system.control_bounds if system else None)
     if law.parameters is not None:
         low, high = law.parameters.with_margin().sides
@@ -50,13 +62,26 @@ def end_law(law: Law, system: System | None) -> None:
         law.add("add", step, law.graph(law.input("p"), Program.record(zero_or_nan, len(low))))
 
 
+def _limit_moves(law: Law, moves: Box) -> None:
+    def limited(both: Array) -> list[Scalar]:
+        inputs = []
+        for u, previous, low, high in zip(both, both[law.n_controls :], *moves.sides):
+            u = apply("maximum", u, previous + low) if np.isfinite(low) else u
+            inputs.append(apply("minimum", u, previous + high) if np.isfinite(high) else u)
+        return inputs
+
+    both = law.add("concat", len(law.steps) - 1, law.input("previous"))
+    law.graph(both, Program.record(limited, 2 * law.n_controls))
+
+
 def with_own_coefficients(law: Law, system: System) -> Law:
     """Return the same law, with a graph of (x, p) in place of each coefficient that it reads."""
     if not law.computed_inputs:
         return law
-    new = Law(law.n_states, law.n_controls, law.parameters)
+    new = Law(law.n_states, law.n_controls, law.parameters, law.hold)
     places, programs = {position: position for position in range(len(new.steps))}, {}
-    row = new.add("concat", 0, new.input("p")) if law.parameters else 0
+    parts = [new.input(name) for name in ("x", "previous", "p") if name in new.input_shapes]
+    row = new.add("concat", *parts) if parts[1:] else 0
     for position, step in list(enumerate(law.steps))[len(places) :]:
         if step.op == "input":
             programs[position] = _graph_of(step.data["name"], system)

@@ -52,12 +52,16 @@ class Controller:
 
     A family's law is ``controller(x, p)``, with p of shape (k,) or (N, k). A p that is missing,
     or outside its box, raises ValueError.
+
+    A law for a delay or a rule on moves is ``controller(x, previous=u)``, where u is its own last
+    output, and uₑ at the start. It keeps no state.
     """
 
     def __init__(self, law: Law, system: System | None) -> None:
         self._law, self._system = law, system
         self._run = self._compile(law)
         self._shape = (law.n_states,)
+        self._takes_x_alone = law.parameters is None and not law.n_previous
         self._terms = {name: computed_input(system, name) for name in law.computed_inputs if system}
         self._witness = system.witness if system and self._terms else None
 
@@ -79,15 +83,27 @@ class Controller:
         return 0 if self._law.parameters is None else len(self._law.parameters.low)
 
     @property
+    def sample_time(self) -> float | None:
+        """That which it was made for, or None."""
+        return None if self._law.hold is None else self._law.hold.sample_time
+
+    @property
+    def reads_previous(self) -> bool:
+        """Whether it needs its own last output, as ``previous``."""
+        return bool(self._law.n_previous)
+
+    @property
     def inputs(self) -> tuple[str, ...]:
         """What the law reads, and so what its exports take.
 
-        That is ``"x"``, for a family ``"p"``, and then any of A, B, Q, R, N, xe and ue.
+        That is ``"x"``, for a family ``"p"``, and then any of previous, A, B, Q, R, N, xe and ue.
         """
         return tuple(self._law.input_shapes)
 
-    def __call__(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
-        is_plain = p is None and self._law.parameters is None
+    def __call__(
+        self, x: ArrayLike, p: ArrayLike | None = None, previous: ArrayLike | None = None
+    ) -> Array:
+        is_plain = p is None and self._takes_x_alone
         if (
             is_plain
             and type(x) is np.ndarray
@@ -96,7 +112,9 @@ class Controller:
             and _is_surely_finite(x)
         ):
             return self._evaluate(x)
-        X, single = read_arguments(x, p, self.n_states, self._law.parameters)
+        X, single = read_arguments(
+            x, p, previous, self.n_states, self._law.n_previous, self._law.parameters
+        )
         if single:
             return self._evaluate(X[0])
         U = np.empty((len(X), self.n_controls))
@@ -105,9 +123,8 @@ class Controller:
         return U
 
     def _evaluate(self, x: Array) -> Array:
-        """`x` is one row (x, p), or a stack of them."""
-        n = self._law.n_states
-        inputs = {"x": x} if self._law.parameters is None else {"x": x[..., :n], "p": x[..., n:]}
+        """`x` is one row (x, previous, p), or a stack of them."""
+        inputs = {"x": x} if self._takes_x_alone else self._law.given_inputs(x)
         if self._witness is not None:
             self._witness.check()
         for name, term in self._terms.items():
@@ -142,15 +159,15 @@ class Controller:
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
     ) -> Any:
-        """Return a static python-control I/O system from x to u.
-
+        """Return a static python-control I/O system from x to u, discrete if the law is sampled.
         The sign is included: connect its output to the plant's input as it is.
 
         Parameters
         ----------
         name : str, optional
         inputs, outputs : sequence of str, optional
-            Signal names, by default ``x[0]``, …, then for a family ``p[0]``, …, and ``u[0]``, ….
+            Signal names, by default ``x[0]``, …, then for a family ``p[0]``, …, then any
+            ``previous[0]``, …, and ``u[0]``, ….
 
         Returns
         -------
@@ -159,7 +176,11 @@ class Controller:
         control = import_extra("control", "control")
         signals = {}
         for argument, given, sizes in (
-            ("inputs", inputs, {"x": self.n_states, "p": self.n_parameters}),
+            (
+                "inputs",
+                inputs,
+                {"x": self.n_states, "p": self.n_parameters, "previous": self._law.n_previous},
+            ),
             ("outputs", outputs, {"u": self.n_controls}),
         ):
             default = [f"{letter}[{i}]" for letter, size in sizes.items() for i in range(size)]
@@ -169,7 +190,7 @@ class Controller:
                 raise ValueError(f"{argument} must hold {count} signal names; got {given!r}.")
             signals[argument] = list(labels)
         block = _PreciseController(self._law, self._system)
-        return control.nlsys(None, block.output, name=name, dt=None, **signals)
+        return control.nlsys(None, block.output, name=name, dt=self.sample_time, **signals)
 
     def __sdreml_deployment__(self) -> Deployment:
         return Deployment(law=self._law, system=self._system)
@@ -190,7 +211,9 @@ class _CompiledController(Controller):
         self._direct = None if len(law.input_shapes) > 1 else self._run.run  # type: ignore[attr-defined]
         self._n_controls = law.n_controls
 
-    def __call__(self, x: ArrayLike, p: ArrayLike | None = None) -> Array:
+    def __call__(
+        self, x: ArrayLike, p: ArrayLike | None = None, previous: ArrayLike | None = None
+    ) -> Array:
         # The C code checks for finite numbers, which here would take as long as the law.
         if (
             self._direct
@@ -202,7 +225,7 @@ class _CompiledController(Controller):
             u: Any = np.empty(self._n_controls)
             if self._direct(x.tobytes(), _address(_first_byte(u)), 1):
                 return u
-        return super().__call__(x, p)
+        return super().__call__(x, p, previous)
 
 
 class _PreciseController(Controller):
@@ -211,10 +234,10 @@ class _PreciseController(Controller):
     _compile = staticmethod(partial(NumPyLaw, single_from=math.inf))
 
     def output(self, t: float, state: Array, signals: Array, params: dict[str, Any]) -> Array:
-        x, p = np.split(signals, [self.n_states])
+        x, p, previous = np.split(signals, [self.n_states, self.n_states + self.n_parameters])
         try:
             with np.errstate(all="ignore"):
-                return self(x, p if p.size else None)
+                return self(x, p if p.size else None, previous)
         except (ValueError, ArithmeticError):
             # An interconnection first calls each block with zeros for the signals not yet known.
             box = self._law.parameters

@@ -53,27 +53,50 @@ class Sized(NamedTuple):
     size: int
 
 
+class Hold(NamedTuple):
+    """The timing that a law was made for."""
+
+    sample_time: float
+    delay: float
+    reads_previous: bool
+
+
 class Law:
     """A law under construction. Steps are checked as they are added, and named by position."""
 
-    def __init__(self, n_states: int, n_controls: int, parameters: Box | None = None) -> None:
+    def __init__(
+        self,
+        n_states: int,
+        n_controls: int,
+        parameters: Box | None = None,
+        hold: Hold | None = None,
+    ) -> None:
+        self.hold, self.n_previous = hold, n_controls if hold and hold.reads_previous else 0
         self.n_states, self.n_controls, self.parameters = n_states, n_controls, parameters
         self.steps: list[Step] = []
         self._inputs: dict[str, int] = {}
-        #: The step that holds the row (x, p), with its angles wrapped.
-        self.row = self.input("x")
+        #: The steps that hold (x, previous), and the row (x, previous, p) with its angles wrapped.
+        self.state = self.row = self.input("x")
         if parameters is not None:
             self.input("p")
+        if self.n_previous:
+            self.input("previous")
 
     @property
     def input_shapes(self) -> dict[str, tuple[int, ...]]:
-        """What the law reads, in the order x, p, A, B, Q, R, N, xe, ue."""
+        """What the law reads, in the order x, p, previous, A, B, Q, R, N, xe, ue."""
         return {name: shape for name, shape in self._shapes().items() if name in self._inputs}
 
     @property
     def computed_inputs(self) -> list[str]:
         """Those that come from the problem, and not from the caller."""
-        return [name for name in self.input_shapes if name not in ("x", "p")]
+        return [name for name in self.input_shapes if name not in ("x", "p", "previous")]
+
+    def given_inputs(self, rows: Array) -> dict[str, Array]:
+        """Split rows (x, previous, p) into what the caller gives, in the order of the arguments."""
+        n, end = self.n_states, self.n_states + self.n_previous
+        parts = {"x": rows[..., :n], "p": rows[..., end:], "previous": rows[..., n:end]}
+        return {name: part for name, part in parts.items() if part.shape[-1]}
 
     def input(self, name: str) -> int:
         if name not in self._inputs:
@@ -117,7 +140,7 @@ class Law:
         needed = {len(self.steps) - 1}
         for position in reversed(range(len(self.steps))):
             needed.update(self.steps[position].sources if position in needed else ())
-        law = Law(self.n_states, self.n_controls, self.parameters)
+        law = Law(self.n_states, self.n_controls, self.parameters, self.hold)
         places: dict[int, int] = {}
         for position in sorted(needed):
             op, sources, data, _ = self.steps[position]
@@ -130,7 +153,8 @@ class Law:
         n, m = self.n_states, self.n_controls
         given = {"x": (n,)} | ({"p": self.parameters.low.shape} if self.parameters else {})
         matrices = {"A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "N": (n, m)}
-        return {**given, **matrices, "xe": (n,), "ue": (m,)}
+        given |= {"previous": (m,)} if self.n_previous else {}
+        return {**given, **matrices, "xe": (n + self.n_previous,), "ue": (m,)}
 
 
 def _output_size(op: str, sizes: list[int], data: dict[str, Any]) -> int:

@@ -29,7 +29,8 @@ _OPERATORS |= {"less": "Less", "less_equal": "LessOrEqual", "equal": "Equal"}
 def export_onnx(model: FittedModel | Controller, path: PathLike) -> Path:
     """Write the control law as an ONNX model, in float32 with a free batch axis.
 
-    The inputs are ``"x"`` (N, n), for a family ``"p"`` (N, k), and those of A, B, Q, R, N that the
+    The inputs are ``"x"`` (N, n), for a family ``"p"`` (N, k), any ``"previous"`` (N, m),
+    and those of A, B, Q, R, N that the
     law reads, each (N, ·, ·). The output is ``"u"`` (N, m). Needs the ``onnx`` extra.
 
     Parameters

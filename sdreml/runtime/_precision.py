@@ -29,10 +29,10 @@ class _WithSingleGraphs(NumPyLaw):
 def check_single_precision(law: Law, system: System | None) -> None:
     if not any(step.op == "graph" for step in law.steps):
         return
-    n = law.n_states
+    n = law.n_states + law.n_previous
     box = system.row_box if system else Box(-np.ones(n), np.ones(n)).joined(law.parameters)
     X = box.probes(_N_PROBES)
-    inputs = {"x": X[:, :n], "p": X[:, n:]}
+    inputs = law.given_inputs(X)
     for name in law.computed_inputs if system else ():
         assert system is not None
         values = or_nan(computed_input(system, name), law.input_shapes[name], X)

@@ -261,8 +261,6 @@ def test_from_nonlinear_system():
 @pytest.mark.parametrize(
     ("system", "message"),
     [
-        (control.ss(0.5, 1, 1, 0, dt=0.1), "discrete-time"),
-        (nonlinear(lambda t, x, u: u, dt=True), "discrete-time"),
         (nonlinear(lambda t, x, u: u**3), "not affine in u"),
         (nonlinear(lambda t, x, u: abs(u)), "not affine in u"),
         (nonlinear(lambda t, x, u: u + x[0] * np.sin(t)), "depends on time"),

@@ -14,13 +14,17 @@ from ..._system.penalty import PenalizedCost, Penalty
 from ..._utils import Array, or_nan, transpose
 from .._path import Path
 from .._riccati_pass import Stages
-from .interface import Curvature, Steps, Transcription
+from .interface import Curvature, Steps
 from .midpoint import Midpoint
 
 # The width of the penalty on the coarsest grids, in units of each range.
 _FIRST_SLACK = 1e-2
 # The level whose slack is as good as none, for the inputs that are reported.
 _SHARP_LEVEL = 5
+
+
+def slack_at(level: int) -> float:
+    return _FIRST_SLACK / 4**level
 
 
 class SoftMidpoint(Midpoint):
@@ -72,9 +76,9 @@ class HardMidpoint(Midpoint):
     would lose hold of the path each time that it shrinks.
     """
 
-    def at_level(self, level: int) -> Transcription:
+    def at_level(self, level: int) -> SoftMidpoint:
         rounded = super().at_level(level).system
-        return SoftMidpoint(rounded.relaxed(_FIRST_SLACK / 4**level))
+        return SoftMidpoint(rounded.relaxed(slack_at(level)))
 
     def remesh(self, paths: list[Path], spacing: float) -> list[Path]:
         return self.at_level(0).remesh(paths, spacing)

@@ -1,7 +1,5 @@
 """The Hamiltonian H = ℓ + λᵀF of a problem in continuous time, and the input that minimises it."""
 
-from functools import partial
-
 import numpy as np
 
 from ..._system import System
@@ -16,11 +14,6 @@ _N_ITERATIONS, _N_ITERATIONS_AT_WALLS = 3, 10
 _LEAST_CONVEXITY = 0.2
 
 
-def hessian(system: System, X: Array, U: Array, costate: Array) -> Array:
-    """Return the second derivative of H by (u, x), of shape (N, m + n, m + n)."""
-    return system.dynamics.curvature(X, U, costate) + system.running_cost.hessian(X, U)
-
-
 def model_hessian(system: System, X: Array, U: Array, curvature: Curvature) -> Array:
     """Return the Hessian that SQP's model has at each row."""
     m, shape = U.shape[1], (U.shape[1] + system.n_states,) * 2
@@ -30,10 +23,12 @@ def model_hessian(system: System, X: Array, U: Array, curvature: Curvature) -> A
     H, multipliers = convex.copy(), curvature.multipliers
     if (is_newton := multipliers.any(axis=1)).any():
         stacks = X[is_newton], U[is_newton], multipliers[is_newton]
-        H[is_newton] = or_nan(partial(hessian, system), shape, *stacks)
+        H[is_newton] = or_nan(system.hamiltonian_hessian, shape, *stacks)
     if (rows := is_newton & curvature.is_projected).any():
         H[rows] = projected(system, H[rows], convex[rows])
-    H[:, :m, :m] += curvature.damping[:, None, None] * convex[:, :m, :m]
+    # Under a delay, an input costs nothing in its own sample.
+    price = convex[:, :m, :m] if system.sampling is None else 2 * system.lqr.R
+    H[:, :m, :m] += curvature.damping[:, None, None] * price
     return H
 
 
@@ -72,7 +67,7 @@ def best_inputs(system: System, X: Array, costate: Array, U: Array) -> Array:
     m = system.n_controls
     for _ in range(_N_ITERATIONS if system.penalty is None else _N_ITERATIONS_AT_WALLS):
         convex = _input_weight(system, X, U)
-        H_uu = or_nan(partial(hessian, system), (m + system.n_states,) * 2, X, U, costate)[
+        H_uu = or_nan(system.hamiltonian_hessian, (m + system.n_states,) * 2, X, U, costate)[
             :, :m, :m
         ]
         # Where that has no minimum, as at a switch between limits, the path's own input stays.

@@ -9,8 +9,8 @@ import numpy as np
 from ..._system import System
 from ..._utils import Array, row_slices, small_matvec
 from ..._utils.deadline import tick
-from .._path import Batch, Path
-from .._riccati_pass import Policy, Stages, backward_pass
+from .._path import Batch, Nodes, Path, Solved
+from .._riccati_pass import Moves, Policy, Stages, backward_pass
 
 # Numbers in the stages that are made at once. More would leave the cache; fewer cost more calls.
 _BLOCK_SIZE = 2**16
@@ -54,7 +54,7 @@ class Transcription(ABC):
     """Minimise Σ ℓₖ + eᵀPe at the end, over nodes and inputs, subject to defects cₖ = 0."""
 
     system: System
-    #: The power of the step's length that its error goes with; None if it cannot be refined.
+    #: The power of the step's length that its error goes with; None if it has a grid that is exact.
     order: ClassVar[int | None]
 
     @abstractmethod
@@ -62,7 +62,7 @@ class Transcription(ABC):
         """Return cₖ, of shape (N, n), and ℓₖ, (N,); NaN where the model fails."""
 
     @abstractmethod
-    def multipliers(self, costate: Array) -> Array:
+    def multipliers(self, costate: Array, h: Array) -> Array:
         """Return the multiplier of each step's defect, from the costates at the nodes."""
 
     @abstractmethod
@@ -74,12 +74,20 @@ class Transcription(ABC):
         """Return each path on a grid that suits it, with `spacing` of the mesh monitor a step."""
 
     @abstractmethod
-    def inputs_at(self, X: Array, costate: Array, nearby: Array) -> Array:
-        """Return the optimal inputs at points of a path, given its own inputs `nearby`."""
+    def bisect(self, path: Path) -> Path:
+        """Halve every step that can be halved."""
+
+    @abstractmethod
+    def nodes(self, solved: list[Solved]) -> list[Nodes]:
+        """Return rows along each optimum, with their optimal inputs."""
+
+    @abstractmethod
+    def solved_of(self, nodes: Nodes) -> Solved:
+        """Return the path that such rows, or a loop's, lie on."""
 
     @abstractmethod
     def input_jacobian(
-        self, policy: Policy, at: tuple[Array, Array], X: Array, U: Array, costate: Array
+        self, policy: Policy, batch: Batch, at: tuple[Array, Array], U: Array, costate: Array
     ) -> Array:
         """Return ∂u/∂x at some (nodes, members), from Newton's policy with its Hessian."""
 
@@ -94,6 +102,9 @@ class Transcription(ABC):
         bounds it, and the same extrapolation removes it.
         """
         return replace(self, system=self.system.rounded(_FIRST_BAND / 4**level))
+
+    def moves(self, batch: Batch) -> Moves | None:
+        return None
 
     def final_cost(self, batch: Batch) -> Array:
         return batch.terminal_weight * self.system.lqr_cost(batch.x[-1])
@@ -121,7 +132,9 @@ class Transcription(ABC):
         final[:, :n, n] = final[:, n, :n] = small_matvec(P, system.set_point.offset(batch.x[-1]))
         final *= batch.terminal_weight[:, None, None]
         stages, limits = Stages(cost, transition), system.control_bounds
-        return backward_pass(stages, final, batch.u, limits, keep_hessian=keep_hessian)
+        return backward_pass(
+            stages, final, batch.u, limits, self.moves(batch), keep_hessian=keep_hessian
+        )
 
     def evaluate(self, batch: Batch) -> tuple[Array, Array]:
         """Return the defects, (T, B, n), and the steps' costs with the final one, (T + 1, B)."""

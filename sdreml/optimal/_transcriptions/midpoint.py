@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._utils import Array, or_nan
 from ..._utils.linalg import diagonal, invert_in_place, small_matvec, transposed_copy
-from .._path import Batch, Path, flat
+from .._path import Batch, Nodes, Path, Solved, flat, interpolate
 from .._riccati_pass import Policy, Stages
 from . import hamiltonian, mesh
 from .interface import Curvature, Steps, Transcription
@@ -27,7 +27,7 @@ class Midpoint(Transcription):
         defects = steps.h[:, None] * rates - (steps.end - steps.start)[:, :n]
         return defects, steps.h * or_nan(system.running_cost, (), Z, steps.u)
 
-    def multipliers(self, costate: Array) -> Array:
+    def multipliers(self, costate: Array, h: Array) -> Array:
         return (costate[:-1] + costate[1:]) / 2
 
     def stages(self, steps: Steps, curvature: Curvature) -> Stages:
@@ -59,14 +59,38 @@ class Midpoint(Transcription):
     def remesh(self, paths: list[Path], spacing: float) -> list[Path]:
         return mesh.remesh(self.system, paths, spacing)
 
+    def bisect(self, path: Path) -> Path:
+        return mesh.bisect(path)
+
+    def nodes(self, solved: list[Solved]) -> list[Nodes]:
+        times = [own.path.t for own in solved]
+        nearby = [interpolate(t, (t[:-1] + t[1:]) / 2, own.path.u) for t, own in zip(times, solved)]
+        X, costate = (
+            np.vstack([own.path.x for own in solved]),
+            np.vstack([own.costate for own in solved]),
+        )
+        inputs = self.inputs_at(X, costate, np.vstack(nearby))
+        each = np.split(inputs, np.cumsum([len(t) for t in times])[:-1])
+        return [
+            Nodes(t, own.path.x, u, own.value, own.costate, is_trusted=np.ones(len(t), bool))
+            for t, u, own in zip(times, each, solved)
+        ]
+
+    def solved_of(self, nodes: Nodes) -> Solved:
+        path = Path(h=np.diff(nodes.t), x=nodes.x, u=(nodes.u[:-1] + nodes.u[1:]) / 2)
+        return Solved(path, nodes.value, nodes.costate)
+
     def inputs_at(self, X: Array, costate: Array, nearby: Array) -> Array:
+        """Return the optimal inputs at points of a path, given its own inputs `nearby`."""
         return hamiltonian.best_inputs(self.system, X, costate, nearby)
 
     def input_jacobian(
-        self, policy: Policy, at: tuple[Array, Array], X: Array, U: Array, costate: Array
+        self, policy: Policy, batch: Batch, at: tuple[Array, Array], U: Array, costate: Array
     ) -> Array:
         assert policy.hessian is not None
-        return hamiltonian.best_input_jacobian(self.system, X, U, costate, policy.hessian[at])
+        return hamiltonian.best_input_jacobian(
+            self.system, batch.x[at], U, costate, policy.hessian[at]
+        )
 
     def tracking_law(self, batch: Batch) -> tuple[Array, Array]:
         """Gauss–Newton's gains, since they stabilise whether the path is optimal or not."""

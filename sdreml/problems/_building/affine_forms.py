@@ -70,6 +70,7 @@ class _AffineForm(Form):
 
 class FactoredForm(_AffineForm):
     name = "ẋ"
+    may_lack_R = False
 
     def dynamics(self, parts: Parts) -> Dynamics:
         if parts.open_states.any():

@@ -9,11 +9,13 @@ import numpy as np
 
 from ..._system import Coefficient, SetPoint
 from ..._system.audit import Audit
+from ..._system.coefficient import Constant
 from ..._system.cost import Cost, running_cost
 from ..._system.dynamics import Dynamics
 from ..._system.exact import ExactDynamics
 from ..._system.factorize import Drift
 from ..._system.linearization import NotStabilizableError
+from ..._system.ode import input_box
 from ..._system.parameters import MemberDynamics, ignoring_parameters, with_parameters
 from ..._system.system import Coefficients, System
 from ..._system.witness import Witness
@@ -60,7 +62,13 @@ def _assembled(setting: Setting, form: Form, n: int) -> System:
     set_point = moving_set_point(parts, dynamics, central.set_point, setting.parameters)
     with _naming_center(setting):
         system = _completed(form, parts, Drift(dynamics, set_point, parts.box.scale))
-    check_box(system)
+    check_box(
+        replace(
+            system, coefficients=_with_input_cost(system.coefficients, parts, system.rest_row[None])
+        )
+        if system.refusal
+        else system
+    )
     return system
 
 
@@ -100,8 +108,11 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
 
     limits = read_bounds(setting.control_bounds, len(set_point.control), set_point.control)
     rest = with_parameters(set_point.state[None], setting.center)
+    refusal = _lacks_input_cost(coefficients, rest) if form.may_lack_R else None
     try:
-        lqr = coefficients.lqr(rest, parts.box.scale)
+        lqr = (_with_input_cost(coefficients, parts, rest) if refusal else coefficients).lqr(
+            rest, parts.box.scale
+        )
     except NotStabilizableError as error:
         raise form.explain(error, drift, rest) from None
     constraints = build_constraints(parts, set_point)
@@ -115,6 +126,7 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
         domain=parts.box,
         limits=limits,
         lqr=lqr,
+        refusal=refusal,
         is_factorized=form.is_factorized,
         name=setting.name,
         parameters=setting.parameters,
@@ -122,6 +134,24 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
         functions=tuple(function for function, _ in parts.witnessed),
         audit=Audit(parts.audited, without_graph=partial(_without_graph, setting, form)),
     )
+
+
+def _lacks_input_cost(coefficients: Coefficients, rest: Array) -> str | None:
+    R = coefficients.R(rest)[0]
+    values = np.linalg.eigvalsh(R)
+    if not np.allclose(R, R.T) or abs(values[0]) > 1e-14 * values[-1]:
+        return None
+    return (
+        f"R must be positive definite, but its eigenvalues are {brief(values)}. Give every input a "
+        "positive cost, or weigh its moves, as in problem.sampled(sample_time, move_weight=…)."
+    )
+
+
+def _with_input_cost(coefficients: Coefficients, parts: Parts, rest: Array) -> Coefficients:
+    """Return weights whose LQR can give the scales: an input costs as much as the state."""
+    typical = np.diag(coefficients.Q(rest)[0]) @ parts.box.scale**2 or 1.0
+    added = np.diag(typical / input_box(parts.limits, parts.given.control).scale ** 2)
+    return replace(coefficients, R=Constant("R", coefficients.R(rest)[0] + added))
 
 
 def _cost(parts: Parts, set_point: SetPoint) -> tuple[Cost, dict[str, Coefficient]]:

@@ -90,8 +90,8 @@ def check_is_rate(dynamics: Dynamics, rest: Array, U: Array) -> None:
     else:
         return
     warn(
-        f"{sign}, so rate looks like a step x⁺ = F(x, u). from_ode takes ẋ: if it is a step, pass "
-        "(F(x, u) − x)/sample_time.",
+        f"{sign}, so rate looks like a step x⁺ = F(x, u). from_ode takes ẋ: if it is a step, use "
+        "ControlProblem.from_map.",
         LooksDiscreteWarning,
     )
 

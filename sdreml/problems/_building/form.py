@@ -20,6 +20,9 @@ class Form(ABC):
     #: Whether A(x) is found by quadrature, for want of the user's own.
     is_factorized = True
 
+    #: Whether R may be singular, for a problem that is to be sampled with a weight on its moves.
+    may_lack_R: ClassVar[bool] = True
+
     @abstractmethod
     def count_states(self, setting: Setting) -> int: ...
 

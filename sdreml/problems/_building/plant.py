@@ -12,10 +12,13 @@ from ..._system.exact import ExactDynamics
 from ..._system.factorize import Drift
 from ..._system.ode import GeneralDynamics, input_box
 from ..._system.plant import Plant
+from ..._system.sampled import SampledSystem, sample
+from ..._system.sampling import Sampling
 from ..._system.steps import Steps, plain_steps
 from .._problem import ControlProblem, system_of
 from .._reading.casadi import is_casadi
 from .._reading.rate_function import Rate
+from .map_form import MapForm
 from .parts import with_inputs
 from .rate_form import RateForm
 from .smoothness import steep_axes
@@ -31,10 +34,22 @@ def on_plant(system: System, plant: ControlProblem | Rate | None) -> System:
     """Return `system` with the plant's dynamics. Its cost, limits and set-point stay."""
     if plant is None:
         return system
+    if isinstance(system, SampledSystem):
+        return system.around(_on_model(system.unsampled, plant, system.sampling))
+    return _on_model(system, plant, None)
+
+
+def _on_model(system: System, plant: ControlProblem | Rate, sampling: Sampling | None) -> System:
+    period = sampling.period if sampling is not None and sampling.is_map else None
     if isinstance(plant, ControlProblem):
+        own = system_of(plant).sampling
+        if period != (own.period if own is not None and own.is_map else None):
+            raise ValueError(
+                "plant and problem must both be in continuous time, or be maps of one sample_time."
+            )
         true, width = _read_problem(system, plant)
     else:
-        true, width = _read_rate(system, plant)
+        true, width = _read_rate(system, plant, period)
     smooth = Plant(true.steps, true, width, system.set_point, bands={})
     jumps = steep_axes(Drift(smooth, system.set_point, system.domain.scale), system.row_box)
     bands = {axis: _BAND * system.domain.scale[axis] for axis in jumps}
@@ -47,6 +62,11 @@ def on_plant(system: System, plant: ControlProblem | Rate | None) -> System:
 
 def for_optimum(on: System) -> System | None:
     """Return the plant as a problem to solve, if it is smooth and rests at the set-point."""
+    if isinstance(on, SampledSystem):
+        with suppress(ValueError):
+            model = for_optimum(on.unsampled)
+            return None if model is None else sample(model, on.sampling)
+        return None
     plant, probes = on.dynamics, on.domain.probes(8)
     if not isinstance(plant, Plant) or plant.bands or on.parameters is not None:
         return None
@@ -61,7 +81,7 @@ def for_optimum(on: System) -> System | None:
 
 
 def _read_problem(system: System, plant: ControlProblem) -> tuple[Dynamics, int]:
-    true = system_of(plant)
+    true = system_of(plant).unsampled
     sizes = true.n_states, true.n_controls, true.n_parameters or system.n_parameters
     if sizes != (system.n_states, system.n_controls, system.n_parameters):
         raise ValueError(
@@ -72,11 +92,12 @@ def _read_problem(system: System, plant: ControlProblem) -> tuple[Dynamics, int]
     return true.dynamics, true.n_columns
 
 
-def _read_rate(system: System, rate: Rate) -> tuple[Dynamics, int]:
+def _read_rate(system: System, rate: Rate, period: float | None) -> tuple[Dynamics, int]:
     n, m, set_point = system.n_states, system.n_controls, system.set_point
     width = system.n_columns if system.parameters is not None and _takes_three(rate) else n
     try:
-        form = RateForm(rate, p=system.rest_row[n:width])
+        p = system.rest_row[n:width]
+        form = RateForm(rate, p) if period is None else MapForm(rate, p, period, set_point.periodic)
         function = form.function("plant", set_point.state, set_point.control, vectorized=False)
     except (TypeError, ValueError) as error:
         raise type(error)(f"plant must be a ControlProblem or a rate: {error}") from error

@@ -81,10 +81,13 @@ class RateForm(Form):
         )
         probes = parts.as_rows(parts.probes)
         dynamics = ode_dynamics(adopted, parts.steps, parts.limits, control, probes)
-        checks.check_is_rate(dynamics, with_parameters(state[None], self.p), control[None])
+        self.check_kind(dynamics, with_parameters(state[None], self.p), control[None])
         if isinstance(self.rate, ModuleRate):
             return ModuleDynamics(parts.steps, plain=dynamics, module=self.rate)
         return dynamics
+
+    def check_kind(self, dynamics: Dynamics, rest: Array, U: Array) -> None:
+        checks.check_is_rate(dynamics, rest, U)
 
     def check(self, parts: Parts, drift: Drift) -> None:
         set_point = drift.set_point

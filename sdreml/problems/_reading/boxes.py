@@ -58,6 +58,15 @@ def read_bounds(bounds: BoxLike | None, size: int, control: Array | None) -> Box
     return _read_box(bounds, "control_bounds", size, inside, finite=False)
 
 
+def read_move_bounds(bounds: BoxLike | None, size: int) -> Box | None:
+    if bounds is None:
+        return None
+    box = _read_box(bounds, "move_bounds", size, (np.zeros(size), "move"), finite=False)
+    if not (box.low * box.high < 0).all():
+        raise ValueError(f"move_bounds must allow a move in each direction; got {bounds!r}.")
+    return box
+
+
 def read_state_bounds(bounds: BoxLike | None, state: Array) -> Box | None:
     """Of two readings, that which holds `state` is taken. If none does, the caller says so."""
     if bounds is None:

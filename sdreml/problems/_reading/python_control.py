@@ -18,16 +18,16 @@ def check_system(system: Any) -> None:
             f"system must be a python-control StateSpace or nlsys; got {type(system).__name__}. "
             "Convert a transfer function with control.ss."
         )
-    if system.isdtime(strict=True):
-        raise ValueError(
-            f"system is discrete-time (dt={system.dt}), and sdreml solves continuous-time "
-            "problems. Pass the continuous model, and give simulate a sample_time."
-        )
     if not system.nstates or not system.ninputs:
         raise ValueError(
             f"system needs states and inputs; it declares {system.nstates} and {system.ninputs}. "
             "Pass states= and inputs= to control.nlsys."
         )
+
+
+def sample_time_of(system: Any) -> float | None:
+    """``dt=True`` counts time in samples."""
+    return float(system.dt) if system.isdtime(strict=True) else None
 
 
 def is_linear(system: Any) -> bool:

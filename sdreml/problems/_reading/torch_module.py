@@ -4,7 +4,7 @@ import copy
 import inspect
 import sys
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import cloudpickle
 import numpy as np
@@ -35,12 +35,19 @@ class ModuleRate:
         self._is_joined &= not any(item.name == "u" for item in arguments)
         if not self._is_joined:
             check_signature(module.forward, n_arguments)
+        self._period: float | None = None
         self._module = copy.deepcopy(module).cpu().double().eval().requires_grad_(False)
         for part in self._module.modules():
             # Tensors that are neither parameters nor buffers are left behind by double().
             for name, value in vars(part).items():
                 if isinstance(value, self._torch.Tensor) and value.is_floating_point():
                     vars(part)[name] = value.detach().cpu().double()
+
+    def as_step(self, period: float) -> Self:
+        """Return the rate (x⁺ − x)/period of a module that gives x⁺."""
+        other = copy.copy(self)
+        vars(other)["_period"] = period
+        return other
 
     @property
     def _torch(self) -> Any:
@@ -79,9 +86,13 @@ class ModuleRate:
         return self._torch.autograd.grad(terms.sum(), w, **options)[0]
 
     def _forward(self, *parts: Any) -> Any:
-        if self._is_joined:
-            return self._module(self._torch.cat(parts, dim=1))
-        return self._module(*parts)
+        x = parts[0].clone()
+        value = (
+            self._module(self._torch.cat(parts, dim=1)) if self._is_joined else self._module(*parts)
+        )
+        return (
+            value if self._period is None or value.shape != x.shape else (value - x) / self._period
+        )
 
     def __getstate__(self) -> bytes:
         # Plain pickle cannot carry a class that was defined in a notebook.

@@ -84,7 +84,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         schedule = fit_schedule(system, lambda both: both[1])
         linear = _linear_control(system, schedule, samples.X)
         whole = root_mean_square(samples.y - system.set_point.control_at(samples.X), 0)
-        misfit = np.sqrt(np.mean((samples.y - system.clip(linear)) ** 2, axis=0))
+        misfit = np.sqrt(np.mean((samples.y - system.clip_at(samples.X, linear)) ** 2, axis=0))
         unit = np.hypot(misfit, 1e-3 * whole)
         unscaled = cls(
             system=system,
@@ -112,8 +112,10 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         correction = (U - _linear_control(system, self.schedule, X)) / self.unit
         row_size = np.sqrt(np.abs(system.lqr_cost(X)) + self.cost_floor)
         weight = self.unit * np.sqrt(np.diag(system.lqr.R)) / row_size[:, None]
-        low, high = system.control_bounds or (-np.inf, np.inf)
-        at_low, at_high = (np.isclose(U, side, rtol=1e-6, atol=0) for side in (low, high))
+        low, high = system.limits_at(X) or (-np.inf, np.inf)
+        at_low, at_high = (
+            np.isclose(U, side, rtol=1e-6, atol=1e-6 * system.input_scale) for side in (low, high)
+        )
         inputs = {
             "z": network_inputs(system, self.input_map, X),
             "y_weight": self.gains[0] * weight,
@@ -131,14 +133,18 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
     def outputs(self, network: CorrectionNetwork, X: Array) -> Array:
         correction, _ = network.correction(self._inputs(X), with_gradient=False)
         linear = _linear_control(self.system, self.schedule, X)
-        return self.system.clip(linear + self.unit * as_array(correction))
+        return self.system.clip_at(X, linear + self.unit * as_array(correction))
 
     def gradients(self, network: CorrectionNetwork, X: Array) -> Array:
         _, by_z = network.correction(self._inputs(X), with_gradient=True)
         assert by_z is not None
         slopes = self.unit[:, None] * as_array(by_z) @ self.input_map.T
         slopes -= scheduled(self.system, self.schedule, X)
-        return slopes * self.system.is_free(self.outputs(network, X))[..., None]
+        system, U = self.system, self.outputs(network, X)
+        is_free, m = system.is_free_at(X, U)[..., None], system.n_controls
+        # An input at the limit of its move follows the previous one.
+        following = np.eye(m, system.n_states, k=system.n_states - m) * system.is_free(U)[..., None]
+        return np.where(is_free, slopes, following)
 
     def write_readout(self, law: Law, network: CorrectionNetwork, mix: Array) -> int:
         system, offset = self.system, write_offset(law, self.system)

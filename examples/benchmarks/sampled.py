@@ -1,0 +1,53 @@
+"""Laws for sampled problems, over IPOPT's optimum of the same problem, from 50 starts."""
+
+import warnings
+
+import numpy as np
+from _common import begin, header, row, timed, uniform_states
+from _sampled import CASES, SampledReference
+
+from sdreml import learn_controller, lqr_controller, solve_optimal
+
+
+def main():
+    small = begin(__doc__)
+    header(
+        "problem",
+        "seconds",
+        "stabilised",
+        "learned: median, 95 %, worst",
+        "discrete LQR: median, lost",
+        "solver: median, worst",
+    )
+    for name, case in list(CASES.items())[-1 if small else 0 :]:
+        problem, reference = case.problem(), SampledReference(case)
+        controller, seconds = lqr_controller(problem), 0
+        if not small:
+            result, seconds = timed(learn_controller, problem, random_state=0)
+            controller = result.controller
+
+        def law(z, controller=controller):
+            return controller(z[:-1], previous=z[-1:])
+
+        starts = uniform_states(problem, 2 if small else 50)
+        best = np.array([reference.solve(start, [law]) for start in starts])
+        starts, best = starts[~np.isnan(best)], best[~np.isnan(best)]
+        learned, linear = (
+            np.array([reference.loop(start, own, 2 * case.n_samples)[2] for start in starts]) / best
+            for own in (law, lambda z, gain=reference.gain: -gain @ z)
+        )
+        solved = solve_optimal(problem, starts, on_failure="nan", random_state=0).cost / best
+        row(
+            name,
+            f"{seconds:.0f}",
+            f"{np.isfinite(learned).sum()}/{len(starts)}",
+            ", ".join(f"{q:.4f}" for q in np.quantile(learned, [0.5, 0.95, 1], method="nearest")),
+            f"{np.median(linear):.3f}, {np.isinf(linear).sum()}",
+            f"{np.nanmedian(solved):.5f}, {solved.max():.4f}",
+        )
+
+
+if __name__ == "__main__":
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*has not converged")
+        main()

@@ -1,0 +1,211 @@
+"""One sample of the plant: the next state, the cost, and their derivatives by w = (u, z).
+
+z is the state, followed by the previous input if the law reads that. Rows Z are z and then any p.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils import Array, transpose
+from ..parameters import with_parameters
+from ..sampling import Sampling
+from ..system import System
+from .substeps import Substep
+
+# Where constraints are looked at within a substep.
+_ALONG = np.linspace(0, 1, 9)[:, None, None]
+
+
+class Stage(NamedTuple):
+    """A point at which the plant was called, on its own rows."""
+
+    X: Array
+    U: Array
+    rate: Array
+    #: ∂(u, x)/∂w of that point, and ∂ẋ/∂x there; None if no derivatives were asked for.
+    tangent: Array | None
+    state_jacobian: Array | None
+
+
+class Sample(NamedTuple):
+    #: Of z, and its Jacobian.
+    change: Array
+    jacobian: Array | None
+    stages: list[Stage]
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    plant: System
+    sampling: Sampling
+    L: Array
+    substeps: list[Substep]
+    #: The last call, since its parts are asked for in turn.
+    latest: list[tuple[Array, Array, Sample]] = field(default_factory=list)
+
+    def split(self, Z: Array) -> tuple[Array, Array, Array]:
+        """Return x, the previous input, which may have no columns, and p."""
+        n, m = self.plant.n_states, self.plant.n_controls * self.sampling.reads_previous
+        return Z[..., :n], Z[..., n : n + m], Z[..., n + m :]
+
+    def sample(self, Z: Array, U: Array, *, with_derivatives: bool = False) -> Sample:
+        for rows, inputs, known in self.latest[:1]:
+            is_enough = known.jacobian is not None or not with_derivatives
+            if is_enough and np.array_equal(rows, Z) and np.array_equal(inputs, U):
+                return known
+        result = self._integrate(Z, U, with_derivatives)
+        self.latest[:] = [(Z.copy(), U.copy(), result)]
+        return result
+
+    def cost(self, Z: Array, U: Array) -> Array:
+        X, inputs, weights = self._stacked(self.sample(Z, U))
+        running = weights @ self.plant.running_cost(X, inputs).reshape(len(weights), -1)
+        return running + self.sampling.move_cost(U, self.split(Z)[1])
+
+    def cost_gradient(self, Z: Array, U: Array) -> Array:
+        sample = self.sample(Z, U, with_derivatives=True)
+        (X, inputs, weights), tangents = self._stacked(sample), _tangents(sample)
+        slopes = self.plant.running_cost.gradient(X, inputs).reshape(*tangents.shape[:2], 1, -1)
+        w = np.hstack([U, Z])[:, : tangents.shape[-1]]
+        return np.tensordot(weights, slopes @ tangents, axes=1)[:, 0] + w @ self._move_hessian(
+            U, w.shape[1]
+        )
+
+    def convex_hessian(self, Z: Array, U: Array) -> Array:
+        """Return Gauss–Newton's stand-in for the cost's Hessian."""
+        sample = self.sample(Z, U, with_derivatives=True)
+        X, inputs, weights = self._stacked(sample)
+        hessians = self.plant.running_cost.convex_hessian(X, inputs)
+        return self._pulled_back(sample, weights.repeat(len(Z))[:, None, None] * hessians, U)
+
+    def hessian(self, Z: Array, U: Array, costate: Array) -> Array:
+        """Return the Hessian of the cost plus λᵀz⁺, by the adjoint of the substeps."""
+        sample, plant = self.sample(Z, U, with_derivatives=True), self.plant
+        X, inputs, weights = self._stacked(sample)
+        slopes = plant.running_cost.gradient(X, inputs)[:, U.shape[1] :].reshape(
+            len(weights), len(Z), -1
+        )
+        multipliers, adjoint, last = (
+            np.empty_like(slopes),
+            costate[:, : plant.n_states],
+            len(weights),
+        )
+        for step in reversed(self.substeps):
+            count = len(step.weights)
+            last, of_points = last - count, {count: adjoint}
+            for i in reversed(range(count)):
+                later = (
+                    own @ step.from_stage[j][i]
+                    for j, own in of_points.items()
+                    if i in step.from_stage[j]
+                )
+                multipliers[last + i] = own = sum(later, np.zeros_like(adjoint))
+                through_N = (own[:, None] @ (sample.stages[last + i].state_jacobian - self.L))[:, 0]
+                of_points[i] = through_N + step.weights[i] * slopes[last + i]
+            adjoint = np.sum([own @ step.from_start[j] for j, own in of_points.items()], axis=0)
+        hessians = weights.repeat(len(Z))[:, None, None] * plant.running_cost.hessian(X, inputs)
+        hessians += plant.dynamics.curvature(X, inputs, multipliers.reshape(len(X), -1))
+        return self._pulled_back(sample, hessians, U)
+
+    def peaks(self, Z: Array, U: Array) -> Array:
+        """Return the highest value of each constraint within the sample, in units of its range."""
+        if (constraints := self.plant.constraints) is None:
+            return np.empty((len(Z), 0))
+        sample, plant = self.sample(Z, U), self.plant
+        if self.sampling.is_map:
+            return constraints.shares(*sample.stages[0][:2])
+        firsts, n = sample.stages[::4], plant.n_states
+        ends = [stage.X for stage in firsts[1:]] + [
+            plant.shifted(firsts[0].X, sample.change[:, :n])
+        ]
+        peaks = []
+        for step, first, last, end in zip(self.substeps, firsts, sample.stages[3::4], ends):
+            # The cubic through the substep's ends and their rates.
+            change = (end - first.X)[:, :n]
+            bulge = (1 - _ALONG) * (step.h * first.rate - change) - _ALONG * (
+                step.h * last.rate - change
+            )
+            X = plant.shifted(first.X, _ALONG * (change + (1 - _ALONG) * bulge))
+            shares = constraints.shares(np.concatenate(X), np.tile(first.U, (len(X), 1)))
+            peaks.append(shares.reshape(len(X), len(Z), -1).max(axis=0))
+        return np.max(peaks, axis=0)
+
+    def unseen_bulge(self, Z: Array, U: Array) -> Array:
+        """Return how far a constraint can rise between the stages, where no penalty sees it."""
+        if (constraints := self.plant.constraints) is None:
+            return np.zeros(len(Z))
+        shares = np.array([constraints.shares(*stage[:2]) for stage in self.sample(Z, U).stages])
+        return np.abs(shares[::4] - 2 * shares[2::4] + shares[3::4]).max(axis=(0, 2)) / 8
+
+    def _integrate(self, Z: Array, U: Array, with_derivatives: bool) -> Sample:
+        """y holds each state in its first row, and its derivatives by w in any further ones."""
+        plant, (x, previous, p) = self.plant, self.split(Z)
+        n, m, size = plant.n_states, U.shape[1], U.shape[1] + x.shape[1] + previous.shape[1]
+        y = (x - plant.set_point.state)[:, None]
+        if with_derivatives:
+            y = np.concatenate(
+                [y, np.broadcast_to(np.eye(size, n, k=-m), (len(Z), size, n))], axis=1
+            )
+        first, stages = y, []
+        for step in self.substeps:
+            inputs, column = (previous, m + n) if step.is_under_previous else (U, 0)
+            remainders: list[Array] = []
+            for from_start, from_stage in zip(step.from_start, step.from_stage):
+                Y = _times(y, from_start) if remainders else y
+                for j, matrix in from_stage.items():
+                    Y += _times(remainders[j], matrix)
+                if len(remainders) < len(step.weights):
+                    stage, rates = self._stage(Y, inputs, column, p)
+                    stages.append(stage)
+                    remainders.append(rates - _times(Y, self.L))
+            y = Y
+        change = np.hstack([(y - first)[:, 0], U[:, : previous.shape[1]] - previous])
+        if not with_derivatives:
+            return Sample(change, None, stages)
+        move = (np.eye(m, size) - np.eye(m, size, k=m + n))[: previous.shape[1]]
+        moves = np.broadcast_to(move, (len(Z), *move.shape))
+        return Sample(
+            change, np.concatenate([transpose((y - first)[:, 1:]), moves], axis=1), stages
+        )
+
+    def _stage(self, Y: Array, inputs: Array, column: int, p: Array) -> tuple[Stage, Array]:
+        """Call the plant at Y. `column` is where its input stands in w."""
+        dynamics, X = self.plant.dynamics, with_parameters(Y[:, 0] + self.plant.set_point.state, p)
+        # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
+        is_broken = ~np.isfinite(X.sum(axis=1))
+        X[is_broken] = self.plant.rest_row
+        rate = np.where(is_broken[:, None], np.nan, dynamics.rates(X, inputs))
+        if Y.shape[1] == 1:
+            return Stage(X, inputs, rate, None, None), rate[:, None]
+        by_state, m = dynamics.state_jacobian(X, inputs), inputs.shape[1]
+        slopes = Y[:, 1:] @ transpose(by_state)
+        slopes[:, column : column + m] += transpose(dynamics.input_jacobian(X, inputs))
+        picked = np.broadcast_to(np.eye(m, slopes.shape[1], k=column), (len(X), m, slopes.shape[1]))
+        tangent = np.concatenate([picked, transpose(Y[:, 1:])], axis=1)
+        return Stage(X, inputs, rate, tangent, by_state), np.concatenate(
+            [rate[:, None], slopes], axis=1
+        )
+
+    def _stacked(self, sample: Sample) -> tuple[Array, Array, Array]:
+        X, U = (np.concatenate([stage[i] for stage in sample.stages]) for i in (0, 1))
+        return X, U, np.concatenate([step.weights for step in self.substeps])
+
+    def _pulled_back(self, sample: Sample, hessians: Array, U: Array) -> Array:
+        tangents = _tangents(sample)
+        hessians = hessians.reshape(*tangents.shape[:3], -1)
+        total = (transpose(tangents) @ (hessians @ tangents)).sum(axis=0)
+        return total + self._move_hessian(U, total.shape[1])
+
+    def _move_hessian(self, U: Array, size: int) -> Array:
+        return 2 * self.sampling.move_hessian(U.shape[1], size)
+
+
+def _tangents(sample: Sample) -> Array:
+    return np.array([stage.tangent for stage in sample.stages])
+
+
+def _times(rows: Array, matrix: Array) -> Array:
+    """Apply a matrix to the last axis, in one product."""
+    return (rows.reshape(-1, len(matrix)) @ matrix.T).reshape(rows.shape)

@@ -1,0 +1,96 @@
+"""The discrete LQR of the state and the previous input, with the cost integrated over a sample."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._utils import Array
+from ..linearization import Linearization
+from ..sampling import Sampling
+from ..system import System
+
+# A mode that is gone after one sample counts as one that falls by this factor.
+_FASTEST_DECAY = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteLinearization(Linearization):
+    """z⁺ = z + T(Az + Bu). R is such that an error δu costs T·δuᵀRδu, what follows included."""
+
+    period: float
+
+    @cached_property
+    def poles(self) -> Array:
+        """The continuous poles that decay as the discrete ones do."""
+        factors = 1 + self.period * np.linalg.eigvals(self.A - self.B @ self.gain).astype(complex)
+        return (
+            np.log(np.where(np.abs(factors) > _FASTEST_DECAY, factors, _FASTEST_DECAY))
+            / self.period
+        )
+
+
+def discrete_lqr(plant: System, sampling: Sampling, rest: Array) -> DiscreteLinearization:
+    """`rest` is the plant's equilibrium, as one row."""
+    from scipy.linalg import solve_discrete_are
+
+    (A, B, Q, R), m, n = (
+        (M[0] for M in plant.coefficients.at(rest)),
+        plant.n_controls,
+        plant.n_states,
+    )
+    N = np.zeros((n, m)) if plant.coefficients.N is None else plant.coefficients.N(rest)[0]
+    generator, weight = np.block([[np.zeros((m, m + n))], [B, A]]), np.block([[R, N.T], [N, Q]])
+
+    # Each of these maps w = (u, x, previous).
+    size = m + n + m * sampling.reads_previous
+    state, cost = np.eye(n, size, k=m), sampling.move_hessian(m, size)
+    for length, is_previous in sampling.spans:
+        both = np.vstack([np.eye(m, size, k=(m + n) * is_previous), state])
+        if sampling.is_map:
+            transition, integral = np.eye(m + n) + length * generator, weight
+        else:
+            transition, integral = _held(generator, weight, length)
+        state, cost = transition[m:] @ both, cost + both.T @ integral @ both
+    step, cost = np.vstack([state, np.eye(m, size)])[: size - m], (cost + cost.T) / 2
+    F, G, period = step[:, m:], step[:, :m], sampling.period
+    try:
+        P = solve_discrete_are(F, G, cost[m:, m:], cost[:m, :m], s=cost[m:, :m])
+        by_input = cost[:m, :m] + G.T @ P @ G
+        gain = np.linalg.solve(by_input, G.T @ P @ F + cost[:m, m:])
+        is_stable = np.abs(np.linalg.eigvals(F - G @ gain)).max() < 1 - 1e-12
+    except (np.linalg.LinAlgError, ValueError):
+        is_stable = False
+    if not is_stable:
+        raise ValueError(
+            f"At sample_time={period:g} the linearisation has no discrete LQR law: the inputs "
+            "cannot reach some mode, or the cost does not see one that neither grows nor "
+            "decays. Choose another sample_time, or check the model and Q."
+        )
+    A = (F - np.eye(len(F))) / period
+    return DiscreteLinearization(
+        A, G / period, cost[m:, m:] / period, by_input / period, P, gain, period
+    )
+
+
+def _held(M: Array, W: Array, length: float) -> tuple[Array, Array]:
+    """Return Φ = exp(M·length) and ∫ΦᵀWΦ dt: by Van Loan's formula on a short step, then doubling.
+
+    On the whole length, the formula would overflow for a stiff M.
+    """
+    from scipy.linalg import expm
+
+    n_doublings, size = (
+        int(np.ceil(np.log2(max(1.0, np.abs(M).sum(axis=1).max() * length)))),
+        len(M),
+    )
+    unit = np.abs(W).max() or 1.0
+    both = expm(np.block([[-M.T, W / unit], [0 * M, M]]) * length / 2**n_doublings)
+    transition = both[size:, size:]
+    integral = unit * transition.T @ both[:size, size:]
+    for _ in range(n_doublings):
+        transition, integral = (
+            transition @ transition,
+            integral + transition.T @ integral @ transition,
+        )
+    return transition, integral

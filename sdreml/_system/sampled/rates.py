@@ -1,0 +1,59 @@
+"""A sample as a rate and a running cost: its change and its cost, each over the period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._utils import Array
+from ..cost import Cost
+from ..dynamics import Dynamics
+from .flow import Flow
+
+
+@dataclass(frozen=True, eq=False)
+class SampledDynamics(Dynamics):
+    flow: Flow
+
+    @property
+    def is_affine(self) -> bool:  # type: ignore[override]
+        return self.flow.plant.dynamics.is_affine
+
+    @property
+    def is_exact(self) -> bool:
+        return self.flow.plant.dynamics.is_exact
+
+    def rates(self, X: Array, U: Array) -> Array:
+        return self.flow.sample(X, U).change / self.flow.sampling.period
+
+    def input_jacobian(self, X: Array, U: Array) -> Array:
+        return self._jacobian(X, U)[..., : U.shape[1]]
+
+    def state_jacobian(self, X: Array, U: Array) -> Array:
+        return self._jacobian(X, U)[..., U.shape[1] :]
+
+    def _jacobian(self, X: Array, U: Array) -> Array:
+        jacobian = self.flow.sample(X, U, with_derivatives=True).jacobian
+        assert jacobian is not None
+        return jacobian / self.flow.sampling.period
+
+
+@dataclass(frozen=True, eq=False)
+class SampledCost(Cost):
+    flow: Flow
+
+    @property
+    def is_quadratic(self) -> bool:  # type: ignore[override]
+        """As far as a grid is concerned: it has no walls of its own."""
+        return self.flow.plant.running_cost.is_quadratic
+
+    def __call__(self, X: Array, U: Array) -> Array:
+        return self.flow.cost(X, U) / self.flow.sampling.period
+
+    def gradient(self, X: Array, U: Array) -> Array:
+        return self.flow.cost_gradient(X, U) / self.flow.sampling.period
+
+    def hessian(self, X: Array, U: Array) -> Array:
+        return self.flow.hessian(X, U, np.zeros_like(X)) / self.flow.sampling.period
+
+    def convex_hessian(self, X: Array, U: Array) -> Array:
+        return self.flow.convex_hessian(X, U) / self.flow.sampling.period

@@ -1,0 +1,71 @@
+"""The explicit steps that carry the plant through one sample.
+
+With y = x − xₑ and the plant's linearisation L, write ẏ = Ly + N(y, u). Krogstad's exponential
+Runge–Kutta method, of fourth order, is exact in L, so a stiff linear part costs no further steps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils import Array
+from ..sampling import Sampling
+
+# A first step that is this long for the fastest mode is split, to resolve what the new input stirs.
+_STIFF = 1.5
+
+
+class Substep(NamedTuple):
+    """Point i is from_start[i]·y + Σ from_stage[i][j]·Nⱼ. The last point is the step's end."""
+
+    h: float
+    from_start: list[Array]
+    from_stage: list[dict[int, Array]]
+    #: Of the running cost at each stage.
+    weights: list[float]
+    is_under_previous: bool
+
+
+def substeps(sampling: Sampling, L: Array, count: int) -> list[Substep]:
+    """Return about `count` a sample."""
+    identity, period = np.eye(len(L)), sampling.period
+    if sampling.is_map:
+        points = [identity, identity + period * L]
+        return [Substep(period, points, [{}, {0: period * identity}], [1.0], sampling.delay > 0)]
+    fastest, steps = np.abs(np.linalg.eigvals(L)).max(), []
+    for length, is_previous in sampling.spans:
+        n_steps = math.ceil(count * length / period - 1e-9)
+        h = length / n_steps
+        n_splits = math.ceil(math.log2(max(fastest * h * count / _STIFF, 1))) * (
+            fastest * h > _STIFF
+        )
+        first = [h / 2**n_splits] + [h / 2**k for k in range(n_splits, 0, -1)]
+        steps += [_krogstad(L, own, is_previous) for own in first]
+        steps += [_krogstad(L, h, is_previous)] * (n_steps - 1)
+    return steps
+
+
+def _krogstad(L: Array, h: float, is_under_previous: bool) -> Substep:
+    half, half1, half2, _ = _phi_functions(h / 2 * L)
+    whole, phi1, phi2, phi3 = _phi_functions(h * L)
+    middle = h * (2 * phi2 - 4 * phi3)
+    from_stage = [
+        {},
+        {0: h / 2 * half1},
+        {0: h * (half1 / 2 - half2), 1: h * half2},
+        {0: h * (phi1 - 2 * phi2), 2: 2 * h * phi2},
+        {0: h * (phi1 - 3 * phi2 + 4 * phi3), 1: middle, 2: middle, 3: h * (4 * phi3 - phi2)},
+    ]
+    from_start = [np.eye(len(L)), half, half, whole, whole]
+    return Substep(h, from_start, from_stage, [h / 6, h / 3, h / 3, h / 6], is_under_previous)
+
+
+def _phi_functions(M: Array) -> list[Array]:
+    """Return φ₀ = exp to φ₃, where φₖ₊₁(M) = M⁻¹(φₖ(M) − I/k!), from one larger exponential."""
+    from scipy.linalg import expm
+
+    n = len(M)
+    chain = np.eye(4 * n, k=n)
+    chain[:n, :n] = M
+    return np.split(expm(chain)[:n], 4, axis=1)

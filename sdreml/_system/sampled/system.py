@@ -1,0 +1,262 @@
+"""The System of a sampled problem. Its state z is x, and then any previous input."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._utils import Array, or_nan
+from ..._utils.validation import as_finite
+from ..coefficient import Constant, Derived
+from ..constraints import Constraints
+from ..ode import input_box
+from ..parameters import MovingSetPoint, Table, with_parameters
+from ..penalty import Penalty
+from ..region import Box, SetPoint
+from ..sampling import Sampling
+from ..smooth import SmoothFunction
+from ..steps import plain_steps
+from ..system import Coefficients, System
+from .flow import Flow
+from .lqr import discrete_lqr
+from .rates import SampledCost, SampledDynamics
+from .substeps import substeps
+
+# The error of a sample, relative to its change and its cost, at all but the worst of the probes.
+_ACCURACY, _N_PROBES, _N_LET_OFF = 1e-4, 60, 1
+#: The share of its range by which a constraint may rise between the points that a penalty sees.
+UNSEEN_BULGE = 3e-4
+# Kinks take away the method's order, so with the most substeps this much is accepted.
+_ROUGH_ACCURACY, _COUNTS = 3e-3, (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
+# A plant may have jumps, which no count resolves, and gets no more than this many. Nor does a
+# bulge.
+_MOST_FOR_A_PLANT = 16
+
+
+@dataclass(frozen=True, eq=False)
+class SampledSystem(System):
+    flow: Flow = field(kw_only=True)
+
+    @property
+    def sampling(self) -> Sampling:
+        return self.flow.sampling
+
+    @property
+    def unsampled(self) -> System:
+        return self.flow.plant
+
+    def around(self, plant: System) -> SampledSystem:
+        """Return the same problem, with the dynamics and the cost of another form of the plant."""
+        if plant is self.unsampled:
+            return self
+        flow = replace(self.flow, plant=plant, latest=[])
+        if plant.dynamics.may_jump:
+            flow = _accurate_flow(plant, self.sampling, self.set_point, self.row_box)
+        dynamics = SampledDynamics(self.dynamics.steps, flow)
+        other = replace(self, flow=flow, dynamics=dynamics, running_cost=SampledCost(flow))
+        vars(other).update(time_constant=self.time_constant, _lqr_table=self._lqr_table)
+        return other
+
+    def split(self, X: Array) -> tuple[Array, Array, Array]:
+        return self.flow.split(X)
+
+    def read_rows(self, value: ArrayLike, name: str) -> tuple[Array, bool]:
+        """Rows may leave the previous input out, which is then uₑ."""
+        shape = as_finite(value, name).shape
+        if not self.sampling.reads_previous or self.n_columns in (
+            shape[-1:] + shape[:1] * (shape[1:] == (1,))
+        ):
+            return super().read_rows(value, name)
+        X, single = self.unsampled.read_rows(value, name)
+        return _after_rest(self.unsampled, X), single
+
+    def as_starts(self, X: Array) -> Array:
+        return (
+            _after_rest(self.unsampled, self.plant_rows(X)) if self.sampling.reads_previous else X
+        )
+
+    def limits_at(self, X: Array) -> tuple[Array, Array] | None:
+        if (moves := self.sampling.move_bounds) is None:
+            return self.control_bounds
+        previous = self.split(X)[1]
+        return self.clip(previous + moves.low), self.clip(previous + moves.high)
+
+    def hamiltonian_hessian(self, X: Array, U: Array, costate: Array) -> Array:
+        return self.flow.hessian(X, U, costate) / self.sampling.period
+
+    @property
+    def why_no_gradient_control(self) -> str:
+        return "is sampled"
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.unsampled.has_kinks
+
+    def rounded(self, share: float) -> System:
+        return self.around(self.unsampled.rounded(share))
+
+    def softened(self, margins: Array | float) -> System:
+        return self.around(self.unsampled.softened(margins))
+
+    def relaxed(self, slack: float) -> System:
+        return self.around(self.unsampled.relaxed(slack))
+
+    @cached_property
+    def unsoftened(self) -> System:
+        return self.around(self.unsampled.unsoftened)
+
+    @cached_property
+    def penalty(self) -> Penalty | None:
+        """The plant's, at the samples themselves."""
+        if (penalty := self.unsampled.penalty) is None or self.constraints is None:
+            return None
+        weight = penalty.weight / (self.sampling.period if self.sampling.is_map else 1.0)
+        return replace(penalty, constraints=self.constraints, weight=weight)
+
+    @cached_property
+    def time_constant(self) -> float:
+        plant, box = self.unsampled, self.parameters
+        rests = () if box is None else plant.set_point.rest_at(box.survey(0))
+        members = [self.lqr, *(discrete_lqr(plant, self.sampling, row[None]) for row in rests)]
+        return max(self.sampling.period, *(lqr.time_constant for lqr in members)) * self.slowdown
+
+    @cached_property
+    def _lqr_table(self) -> Table:
+        return Table(partial(_stacked_lqr, self.unsampled, self.sampling))
+
+    def member(self, p: Array) -> System:
+        return sample(self.unsampled.member(p), self.sampling)
+
+    def identity(self) -> object:
+        return self.unsampled.identity(), self.sampling.describe()
+
+
+@np.errstate(all="ignore")
+def sample(plant: System, sampling: Sampling) -> SampledSystem:
+    lqr = discrete_lqr(plant, sampling, plant.rest_row[None])
+    set_point, domain = plant.set_point, plant.domain
+    if sampling.reads_previous:
+        set_point, domain = _with_previous(plant), domain.joined(_previous_box(plant, lqr.gain))
+    flow = _accurate_flow(plant, sampling, set_point, domain.joined(plant.parameters))
+    terms = {name: Constant(name, getattr(lqr, name)) for name in "ABQR"}
+    return SampledSystem(
+        dynamics=SampledDynamics(plain_steps(domain.scale), flow),
+        running_cost=SampledCost(flow),
+        coefficients=Coefficients(**terms),
+        set_point=set_point,
+        domain=domain,
+        limits=plant.limits,
+        lqr=lqr,
+        is_factorized=False,
+        constraints=_constraints_on(flow, set_point, domain),
+        name=plant.name,
+        parameters=plant.parameters,
+        witness=plant.witness,
+        functions=plant.functions,
+        audit=plant.audit.of_form(partial(sample, sampling=sampling), partial(_plant_rows, flow)),
+        flow=flow,
+    )
+
+
+def _accurate_flow(plant: System, sampling: Sampling, set_point: SetPoint, box: Box) -> Flow:
+    """Take the fewest substeps whose result stays when there are twice as many."""
+    L, m = plant.lqr.A, plant.n_controls
+    if sampling.is_map:
+        return Flow(plant, sampling, L, substeps(sampling, L, 1))
+    Z = box.probes(_N_PROBES)
+    X = np.hstack([Z[:, : plant.n_states], Z[:, len(set_point.state) :]])
+    U = plant.clip(plant.lqr_control(X))
+
+    def results(count: int) -> tuple[Flow, Array]:
+        flow = Flow(plant, sampling, L, substeps(sampling, L, count))
+
+        def both(Z: Array, U: Array) -> Array:
+            change = flow.sample(Z, U).change[:, : plant.n_states] / plant.domain.scale
+            return np.column_stack([change, flow.cost(Z, U)])
+
+        return replace(flow, latest=[]), or_nan(both, (plant.n_states + 1,), Z, U.reshape(-1, m))
+
+    for count in _COUNTS[plant.constraints is not None :]:
+        (flow, coarse), (_, fine) = results(count), results(2 * count)
+        misses = np.abs(coarse - fine)
+        errors = np.maximum(
+            misses[:, :-1].max(axis=1) / np.abs(fine[:, :-1]).max(axis=1),
+            misses[:, -1] / np.abs(fine[:, -1]),
+        )
+        # A model may be undefined at some probes, but an unstable method is so at most of them.
+        is_known = np.isfinite(fine).all(axis=1)
+        errors = np.sort(np.nan_to_num(errors[is_known], nan=np.inf))
+        error = errors[-1 - _N_LET_OFF] if is_known.mean() > 0.5 else np.inf
+        bulge = np.nanmedian(or_nan(flow.unseen_bulge, (), Z, U))
+        is_enough = error <= _ACCURACY and (bulge <= UNSEEN_BULGE / 2 or count >= _MOST_FOR_A_PLANT)
+        if is_enough or (plant.dynamics.may_jump and count >= _MOST_FOR_A_PLANT):
+            return flow
+    if error > _ROUGH_ACCURACY:
+        raise ValueError(
+            f"sample_time={sampling.period:g} is too long for this model: {count} steps a "
+            f"sample still err by {error:.1%} somewhere in the domain, where it blows up or "
+            "is far stiffer than at the set-point. Shorten it, shrink the domain, or give "
+            "your own step to from_map."
+        )
+    return flow
+
+
+def _after_rest(plant: System, X: Array) -> Array:
+    """Return the plant's rows X, with uₑ as the previous input."""
+    n = plant.n_states
+    return np.hstack([X[:, :n], plant.set_point.control_rows(X), X[:, n:]])
+
+
+def _plant_rows(flow: Flow, Z: Array) -> Array:
+    x, _, p = flow.split(Z)
+    return with_parameters(x, p)
+
+
+def _with_previous(plant: System) -> SetPoint:
+    own = plant.set_point
+    state = np.concatenate([own.state, own.control])
+    if not isinstance(own, MovingSetPoint):
+        return replace(own, state=state)
+    return replace(own, state=state, states=Derived("xe", partial(_both_at, own), state.shape))
+
+
+def _both_at(set_point: MovingSetPoint, p: Array) -> Array:
+    return with_parameters(set_point.states(p), set_point.controls(p))
+
+
+def _previous_box(plant: System, gain: Array) -> Box:
+    """Return the inputs that LQR asks for across the domain, within the limits."""
+    p = np.empty((1, 0)) if plant.parameters is None else plant.parameters.survey(_N_PROBES)
+    held = plant.set_point.control_rows(plant.set_point.rest_at(p))
+    reach = np.abs(gain[:, : plant.n_states]) @ plant.domain.scale
+    reach = np.maximum(reach, 1e-3 * input_box(plant.limits, plant.set_point.control).scale)
+    return Box(plant.clip(held.min(axis=0) - reach), plant.clip(held.max(axis=0) + reach))
+
+
+def _constraints_on(flow: Flow, set_point: SetPoint, domain: Box) -> Constraints | None:
+    """Return the plant's constraints as they are at the samples, on rows Z."""
+    plant = flow.plant
+    if (own := plant.constraints) is None or own.function is None:
+        return None if own is None else replace(own, set_point=set_point)
+    m, steps = plant.n_controls, plain_steps(np.concatenate([plant.input_scale, domain.scale]))
+    of_rows, width = (
+        partial(_at_samples, own.function, flow, m),
+        len(domain.low) + plant.n_parameters,
+    )
+    return replace(
+        own,
+        set_point=set_point,
+        function=SmoothFunction.of(of_rows, own.function.size, steps, m, width),
+    )
+
+
+def _at_samples(function: SmoothFunction, flow: Flow, m: int, rows: Array) -> Array:
+    return function(_plant_rows(flow, rows[:, m:]), rows[:, :m])
+
+
+def _stacked_lqr(plant: System, sampling: Sampling, p: Array) -> Array:
+    members = [discrete_lqr(plant, sampling, row[None]) for row in plant.set_point.rest_at(p)]
+    return np.array([np.vstack([lqr.P, lqr.gain]) for lqr in members])

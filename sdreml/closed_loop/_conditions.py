@@ -1,0 +1,53 @@
+"""Match a controller with the timing that it is to be run under."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from .._loops.controllers import ControllerLike, as_feedback, check_sample_time, deployed
+from .._loops.feedback import Feedback, reads_previous
+from .._system import System
+from .._system.sampled import sample
+from .._system.sampling import Sampling
+from ..problems._reading.sampling import with_timing
+
+
+class Conditions(NamedTuple):
+    """A sampled system has taken up the timing, which is then None."""
+
+    system: System
+    feedback: Feedback
+    sample_time: float | None
+    delay: float | None
+
+
+def conditions_for(
+    system: System,
+    controller: ControllerLike,
+    sample_time: float | None,
+    delay: float | None,
+    vectorized: bool = False,
+) -> Conditions:
+    law, own = deployed(system, controller), system.sampling
+    needs_previous = callable(law) and reads_previous(law)
+    if sample_time is None:
+        check_sample_time(system, law)
+    if own is None and not (needs_previous and sample_time is not None):
+        return Conditions(system, as_feedback(system, law, vectorized), sample_time, delay)
+
+    base = own or Sampling(period=1.0, delay=0.0)
+    wanted = with_timing(
+        base,
+        base.period if sample_time is None else sample_time,
+        base.delay if delay is None else delay,
+    )
+    if wanted.is_map and wanted.period != base.period:
+        raise ValueError(
+            f"sample_time must be the map's own, {base.period:g}; got {sample_time!r}."
+        )
+    wanted = replace(wanted, keeps_previous=needs_previous or base.reads_previous)
+    if own is None or (own.describe(), own.reads_previous) != (
+        wanted.describe(),
+        wanted.reads_previous,
+    ):
+        system = sample(system.unsampled, wanted)
+    return Conditions(system, as_feedback(system, law, vectorized), None, None)

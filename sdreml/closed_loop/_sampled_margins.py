@@ -1,0 +1,89 @@
+"""The linearised loop of a sampled problem, under its own timing and under others."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._loops.feedback import Feedback
+from .._loops.timing import Timing
+from .._system import System
+from .._system.linearization import slowest_real_pole
+from .._system.sampling import Sampling
+from .._utils import Array
+from ._margins import LinearLoop, bisect, law_slopes, model_slopes
+
+# A margin is sought in steps of this ratio, up to so many time constants of the loop.
+_SCAN_RATIO, _LONGEST = 1.1, 100
+
+
+@dataclass(frozen=True, eq=False)
+class SampledLoop(LinearLoop):
+    """δu = K·δx + by_previous·δu one sample ago. A and B are the plant's own."""
+
+    by_previous: Array
+    sampling: Sampling = field(kw_only=True)
+
+    def leading_pole(self, timing: Timing | None = None) -> float:
+        return super().leading_pole(Timing(self.sampling.period, self.sampling.delay))
+
+    def held_pole(self) -> float:
+        is_free = self.limit_side == 0
+        if is_free.all() or not self.is_known:
+            return np.nan
+        return slowest_real_pole(self.A + self.B[:, is_free] @ self._steady_gain[is_free])
+
+    def offset(self) -> float:
+        return LinearLoop(self.A, self.B, self._steady_gain, self.residue, self.limit_side).offset()
+
+    def max_sample_time(self) -> float:
+        """Return the longest period under the same gains and delay. A map has no other."""
+        if self.sampling.is_map:
+            return np.nan
+        period, delay = self.sampling.period, self.sampling.delay
+        return self._last_stable(lambda T: self._growth(Timing(T, delay)) < 0, period)
+
+    def max_delay(self) -> float:
+        """Return the longest delay at its own period; for a map, in whole samples."""
+        period, delay = self.sampling.period, self.sampling.delay
+        if not self.sampling.is_map:
+            return self._last_stable(lambda d: self._growth(Timing(period, d)) < 0, delay)
+        first_unstable = self._last_stable(
+            lambda d: self._growth(Timing(period, period * math.floor(d / period))) < 0, delay
+        )
+        return period * max(np.round(first_unstable / period) - 1, 0)
+
+    def _last_stable(self, is_stable: Callable[[float], bool], start: float) -> float:
+        if not (pole := self.leading_pole()) < 0:
+            return 0.0 if self.is_known else np.nan
+        period = self.sampling.period
+        while start < _LONGEST * max(period, -1 / pole):
+            start, stable = max(_SCAN_RATIO * start, start + period / 8), start
+            if not is_stable(start):
+                return bisect(is_stable, stable, start)
+        return math.inf
+
+    @property
+    def _steady_gain(self) -> Array:
+        memory = np.eye(len(self.K)) - self.by_previous
+        return np.linalg.lstsq(memory, self.K, rcond=None)[0] if self.is_known else self.K
+
+    def _flow(self, time: float) -> tuple[Array, Array]:
+        if self.sampling.is_map:
+            return np.eye(len(self.A)) + time * self.A, time * self.B
+        return super()._flow(time)
+
+    def _newest_input(self, size: int) -> Array:
+        n, m = self.B.shape
+        return super()._newest_input(size) + self.by_previous @ np.eye(m, size, k=n)
+
+
+def linearize_sampled(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
+    assert system.sampling is not None
+    model, (U, jacobian, limit_side) = system.unsampled, law_slopes(system, law, rest)
+    A, B, residue = model_slopes(model, system.plant_rows(rest), U)
+    K, by_previous = np.split(jacobian, [model.n_states], axis=2)
+    by_previous = by_previous if by_previous.size else np.zeros((*U.shape, U.shape[1]))
+    members = zip(A, B, K * model.domain.scale, residue, limit_side, by_previous)
+    return [SampledLoop(*parts, sampling=system.sampling) for parts in members]

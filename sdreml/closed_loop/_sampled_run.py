@@ -1,0 +1,92 @@
+"""One closed loop of a sampled problem."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._loops.feedback import Feedback
+from .._system.sampled import SampledSystem
+from .._utils import Array
+from ._trajectory import Trajectory
+from ._violations import in_own_units
+
+# In half-widths of the domain.
+_DIVERGED = 1e6
+
+
+class Firmware(Feedback):
+    """A sampled law as the plant sees it. Each call is a sample, whose output it keeps."""
+
+    def __init__(self, system: SampledSystem, law: Feedback, previous: Array) -> None:
+        super().__init__(system.unsampled)
+        self._law, self._sampling, self._previous = law, system.sampling, previous[None]
+        self.move_cost = 0.0
+
+    def control(self, X: Array) -> Array:
+        n, previous = self.system.n_states, self._previous
+        U = self._law.control(np.hstack([X[:, :n], previous, X[:, n:]]))
+        self.move_cost += float(np.sum(self._sampling.move_cost(U, previous)))
+        self._previous = U[:, : previous.shape[1]]
+        return U
+
+
+def run_map(
+    system: SampledSystem,
+    law: Feedback,
+    start: Array,
+    schedule: Callable[[float], Array],
+    t_final: float,
+    t_eval: Array | None,
+) -> Trajectory:
+    """`start` is z. The result has the last sample at or before each time."""
+    flow, period, z = system.flow, system.sampling.period, start
+    n_samples, rows, inputs = int(t_final / period + 1e-9), [], []
+    cost, peaks, status, message = (
+        0.0,
+        np.full(len(system.constraint_names), -np.inf),
+        "finished",
+        "",
+    )
+    for k in range(n_samples + 1):
+        Z = np.concatenate([z, schedule(k * period)])[None]
+        try:
+            U = law.control(Z)
+            change, paid = flow.sample(Z, U).change[0], flow.cost(Z, U)[0]
+        except Exception as error:  # the controller and the model may fail in any way
+            if not k:
+                raise
+            status, message = "failed", f"At t = {k * period:.6g}, {error!r} was raised."
+            break
+        rows.append(Z[0])
+        inputs.append(system.split(Z)[1][0] if system.sampling.delay else U[0])
+        peaks, cost, z = (
+            np.maximum(peaks, flow.peaks(Z, U)[0]),
+            cost + paid * (k < n_samples),
+            z + change,
+        )
+        if not system.distance(Z)[0] < _DIVERGED or not np.isfinite(z).all():
+            status = "diverged" if system.distance(Z)[0] > 10 else "failed"
+            message = (
+                f"At t = {k * period:.6g}, the next state is not finite, or is far beyond the "
+                "domain."
+            )
+            break
+    t = (
+        period * np.arange(len(rows))
+        if t_eval is None
+        else t_eval[t_eval < len(rows) * period * (1 - 1e-9)]
+    )
+    chosen = (t / period + 1e-9).astype(int)
+    x, _, p = system.split(np.array(rows)[chosen])
+    trajectory = Trajectory(t, x, np.array(inputs)[chosen], float(cost), status, message)
+    trajectory = replace(
+        trajectory, violations=in_own_units(system, peaks), state_bounds=system.state_bounds
+    )
+    if system.parameters is None:
+        return trajectory
+    return replace(
+        trajectory,
+        parameters=p,
+        set_point=np.array(system.unsampled.set_point.state_at(np.hstack([x, p]))),
+    )

@@ -1,0 +1,49 @@
+"""A model in discrete time, x⁺ = step(x, u), held as the rate (x⁺ − x)/T."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._system.dynamics import Dynamics
+from ..._utils import Array
+from .._reading.rate_function import Rate
+from .._reading.torch_module import ModuleRate
+from .rate_form import RateForm
+
+
+class MapForm(RateForm):
+    def __init__(
+        self,
+        step: Rate,
+        p: Array,
+        period: float,
+        periodic: Sequence[int] | None,
+        n: int | None = None,
+        m: int | None = None,
+    ) -> None:
+        super().__init__(step, p, n, m)
+        self.rate = as_rate(self.rate, period, periodic)
+
+    def check_kind(self, dynamics: Dynamics, rest: Array, U: Array) -> None:
+        """It is known to be a step."""
+
+
+def as_rate(step: Rate, period: float, periodic: Sequence[int] | None) -> Rate:
+    angles = [] if periodic is None else np.atleast_1d(periodic).tolist()
+    if isinstance(step, ModuleRate):
+        return step.as_step(period)
+
+    def rate(x: Array, u: Array, *p: Array) -> Any:
+        after = step(x, u, *p)
+        if x.ndim == 1 and isinstance(after, list | tuple):
+            after = np.concatenate([np.ravel(item) for item in after])
+        if np.size(after) != x.size:
+            return after  # the caller says what is wrong with it
+        change = np.reshape(after, x.shape) - x
+        for angle in angles:
+            # The step may wrap its angles itself.
+            change[..., angle] -= 2 * np.pi * np.floor(change[..., angle] / (2 * np.pi) + 0.5)
+        return change / period
+
+    return rate
