@@ -1,13 +1,15 @@
-"""From a model to a checked controller, on a spring that pushes harder than LQR can pull."""
+"""From a model to a proved controller: a runaway spring with a speed limit."""
 
 import argparse
 from pathlib import Path
 
-from sdreml import ControlProblem, learn_controller, lqr_controller, plotting, simulate
+import sdreml
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--small", action="store_true", help="stop learning after a few seconds")
-parser.add_argument("--figure", type=Path, help="draw both laws' starts here; needs matplotlib")
+parser.add_argument("--small", action="store_true", help="stop after a few seconds")
+parser.add_argument(
+    "--figure", type=Path, help="draw the loops and the proof here; needs matplotlib"
+)
 options = parser.parse_args()
 
 
@@ -16,25 +18,41 @@ def runaway(x, u):
     return [speed, position**3 + u[0]]
 
 
-problem = ControlProblem.from_ode(runaway, Q=1, R=1, domain=(-2, 2), control_bounds=(-20, 20))
-result = learn_controller(
-    problem, timeout=3 if options.small else None, random_state=0, verbose=True
+problem = sdreml.ControlProblem.from_ode(
+    runaway,
+    Q=[4, 1],
+    R=1,
+    domain=([-1.8, -0.9], [1.8, 0.9]),
+    control_bounds=(-15, 15),
+    state_bounds=[(None, None), (-1, 1)],
+)
+result = sdreml.learn_controller(
+    problem, timeout=2 if options.small else None, random_state=0, verbose=True
 )
 print(result)
-
-laws = {"LQR": lqr_controller(problem), "learned": result.controller}
-print("\nFrom x = (1.5, 0):")
-for name, law in laws.items():
-    run = simulate(problem, law, [1.5, 0], 10)
-    print(f"{name:>8}: {run.status}, at a cost of {run.cost:.4g}")
+certificate = sdreml.certify(
+    problem, result.controller, timeout=1 if options.small else 60, random_state=0
+)
+print(f"\n{certificate}")
 
 if options.figure:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    for ax, (name, law) in zip(axes, laws.items()):
-        display = plotting.plot_cost_slice(problem, law, ax=ax, random_state=0)
-        display.artists_[0].set_clim(1, 1.5)
-        ax.set_title(name, loc="left")
-        ax.set(xlabel="position", ylabel="speed")
+    figure, axes = plt.subplots(
+        1, 2, figsize=(9, 3.3), sharex=True, sharey=True, layout="constrained"
+    )
+    sdreml.plotting.plot_certificate(certificate, ax=axes[1])
+    axes[1].set_title(f"learned, and {axes[1].get_title()}")
+    axes[0].set(title="LQR", ylabel="speed", xlim=(-2.25, 2.25), ylim=(-1.3, 1.3))
+    starts = [
+        [sign * x, sign * v] for x in (0.9, 1.35, 1.8) for v in (-0.8, 0.8) for sign in (-1, 1)
+    ]
+    for ax, law in zip(axes, (sdreml.lqr_controller(problem), result.controller)):
+        for start in starts:
+            run = sdreml.simulate(problem, law, start, 8)
+            ax.plot(*run.x.T, color="C3" if run.violations.any() else "C0", linewidth=1)
+        for limit in (-1, 1):
+            ax.axhline(limit, color="k", linewidth=0.8)
+        ax.set(xlabel="position")
+    axes[1].set_ylabel("")
     figure.savefig(options.figure, dpi=100)

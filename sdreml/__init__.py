@@ -4,16 +4,18 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from . import problems
+from ._persistence.any_file import load, save
 from ._persistence.controller_file import load_controller
 from .closed_loop import Evaluation, Trajectory, evaluate, lqr_controller, sdre_controller, simulate
 from .datasets import make_allen_cahn, make_cucker_smale, make_dataset
 from .optimal import OptimalSolution, solve_optimal
 from .problems import ControlProblem
+from .proof import Certificate, certify
 from .riccati import RiccatiError, solve_care
 from .runtime import Controller, export_c, export_onnx
 from .sdre import SDRESolution, solve_sdre
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # These load torch, scikit-learn or Optuna, and so wait for their first use.
 _LAZY_NAMES = {
@@ -26,8 +28,6 @@ _LAZY_NAMES = {
     "TuningResult": "tuning",
     "make_objective": "tuning",
     "tune": "tuning",
-    "load": "_persistence.estimator_file",
-    "save": "_persistence.estimator_file",
 }
 _LAZY_MODULES = ("estimators", "metrics", "pipeline", "plotting", "tuning")
 
@@ -35,7 +35,6 @@ if TYPE_CHECKING:
     from . import estimators as estimators
     from . import metrics as metrics
     from . import plotting as plotting
-    from ._persistence.estimator_file import load, save
     from .estimators import FeedbackRegressor, ValueFunctionRegressor
     from .learning import LearningResult, learn_controller
     from .pipeline import GradientPipeline, make_gradient_pipeline
@@ -55,6 +54,7 @@ def __dir__() -> list[str]:
 
 
 __all__ = [
+    "Certificate",
     "ControlProblem",
     "Controller",
     "Evaluation",
@@ -67,6 +67,7 @@ __all__ = [
     "Trajectory",
     "TuningResult",
     "ValueFunctionRegressor",
+    "certify",
     "evaluate",
     "export_c",
     "export_onnx",

@@ -10,6 +10,9 @@ import matplotlib.pyplot as plt
 import pytest
 import sklearn
 
+from sdreml.learning import _rounds
+from sdreml.proof import _certify
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = {
@@ -19,7 +22,7 @@ PAGES = {
 # A pattern for what each script must print, and how many files it must write.
 NEAR_ONE = r"(0\.99\d+|1\.00\d+)"
 SCRIPTS = {
-    "quickstart": (r"LQR: diverged.*\s+learned: finished, at a cost of 1\d\.\d", 0),
+    "quickstart": (r"LQR breaks x\[1\][\s\S]*Proved for [\d.]+% of the domain", 0),
     "reproduce_paper": (r"least-squares linear[\s\S]*SDRE: finished, cost \d", 4),
     "pipeline_cv": (r"control r² by fold: \[0\.9", 0),
     "optuna_study": (r"Pruning stopped \d", 0),
@@ -43,6 +46,7 @@ SCRIPTS = {
     ),
     "benchmarks/against_do_mpc": (r"Install it with|do-mpc, online \| 1\.0", 0),
     "benchmarks/sampled": (r"\| pendulum, as a map \| 0 \| 2/2 \|.* \| (1\.000|0\.999)\d+, ", 0),
+    "benchmarks/proofs": (r"no control \| \d+ \| [\d.]+% of the true region", 0),
     "arm": (r"learned: ends [+-]0\.00\d+ rad", 1),
     "benchmarks/families": (rf"\| arm \| \d+ \| (\d+)/\1 \| -\d.* \| {NEAR_ONE}, ", 0),
     "benchmarks/riccati_speed": (r"\| random \| 3 \|.* \de-1\d \|", 0),
@@ -59,7 +63,11 @@ def isolated(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page, blocks in PAGES.items() if blocks])
-def test_page(page):
+def test_page(page, monkeypatch):
+    # One round shows that a page's code runs.
+    monkeypatch.setattr(_rounds, "ROUNDS", 0)
+    monkeypatch.setattr(_rounds, "_ROUNDS_FOR_CONSTRAINTS", 0)
+    monkeypatch.setattr(_certify, "_PATIENCE", 0)
     namespace = {"__name__": "__main__"}
     for block in PAGES[page]:
         exec(compile(block, page, "exec"), namespace)

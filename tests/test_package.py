@@ -21,6 +21,7 @@ LAYERS += [
     "estimators",
     "metrics",
     "pipeline",
+    "proof",
     "_persistence",
 ]
 LAYERS += ["tuning", "learning", "plotting"]
@@ -32,13 +33,13 @@ PUBLIC = {
         evaluate export_c export_onnx load load_controller lqr_controller make_allen_cahn
         make_cucker_smale make_dataset make_gradient_pipeline make_objective problems save
         sdre_controller simulate solve_care solve_optimal solve_sdre tune
-        LearningResult learn_controller""",
+        LearningResult learn_controller Certificate certify""",
     "sdreml.problems": """ControlProblem allen_cahn burgers cart_pole cubic_oscillator cucker_smale
         pendulum rigid_body van_der_pol""",
     "sdreml.estimators": "FeedbackRegressor GradientAugmentedLoss ValueFunctionRegressor",
     "sdreml.metrics": "control_r2_scorer gradient_r2_scorer",
     "sdreml.plotting": """Display plot_cost_ratios plot_cost_slice plot_history plot_predictions
-        plot_slice plot_space_time plot_trajectories""",
+        plot_certificate plot_slice plot_space_time plot_trajectories""",
 }
 
 

@@ -24,10 +24,11 @@ def _from_version_1(content: Record) -> Record:
 
 
 def _from_version_2(content: Record) -> Record:
-    """Version 3 has constraints and sampling."""
+    """Version 3 has constraints, sampling and certificates."""
     law, problem = content["law"], content["problem"]
     return {
         **content,
+        "certificate": None,
         "law": law and {**law, "hold": None},
         "problem": problem and {**problem, "state_bounds": None, "sampling": None},
     }

@@ -331,7 +331,7 @@ class System:
         if self.constraints is None:
             return self
         # At one weight, a wider penalty would be a weaker one, and hold a path no further inside.
-        weight = self.unsoftened.penalty_weight * np.maximum(np.divide(margins, MARGIN), 1) ** 3
+        weight = self.unsoftened.penalty_weight * np.maximum(np.divide(margins, MARGIN), 1) ** 2
         margins = np.minimum(margins, _MOST_OF_CLEARANCE * self.constraints.clearance)
         penalty = Penalty(self.constraints, margins, weight)
         return self._with_cost(PenalizedCost(self.unsoftened.running_cost, penalty))

@@ -9,12 +9,12 @@ from .._utils import Array
 from ._trajectory import Trajectory
 
 # In units of each range: how far beyond a limit a law learns to steer back, and the widest margin.
-_OUTSIDE, _MOST_MARGIN = 0.01, 0.08
+_OUTSIDE, _MOST_MARGIN = 0.01, 0.04
 # Such a start is also moved at random, by this share of the domain.
 _SCATTER = 0.02
 # A margin doubles when so many loops break its constraint by no more than its width. A larger
 # violation calls for labels, since it is another way round and no small error.
-_ENOUGH_VIOLATIONS = 3
+_ENOUGH_VIOLATIONS = 5
 # The penalty along a loop is a rough sum, so it is overstated, lest the loop seem to beat a solve.
 _CAUTION = 2.0
 

@@ -29,6 +29,8 @@ from ._trajectory import Trajectory, score_of
 ROUNDS, _GAIN = 2, 0.5
 # Further rounds for a law that still breaks a constraint from some start.
 _ROUNDS_FOR_CONSTRAINTS = 2
+# About this share of all starts can only just keep a constraint, and no round would mend them.
+_MARGINAL = 3e-3
 # A first law keeps its size if it meets this many times less than the tolerance.
 _NEAR = 2
 # Random starts for the first labels, and for each check. More are drawn if too few have a way back.
@@ -127,7 +129,8 @@ class Rounds:
                 self.best = newest if self._beats_lqr(newest) else self.best
                 return
             gain = self._choose(newest)
-            is_breaking = any(item.breaks(law) for item in newest.checked + suspects)
+            n_broken = sum(item.breaks(law) for item in suspects)
+            is_breaking = newest.score.breaks.any() or n_broken > _MARGINAL * _SCREENED * self.batch
             deserves_more = gain < _GAIN and not self.best.score.meets(self.tolerance)
             n_rounds = ROUNDS + (_ROUNDS_FOR_CONSTRAINTS if is_breaking else deserves_more)
             if self._is_over(has_had_its_rounds=n_full >= n_rounds):

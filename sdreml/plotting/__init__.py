@@ -1,5 +1,6 @@
 """Figures, with the ``plot`` extra. Each takes `ax`, returns a Display, and never shows."""
 
+from ._certificate import plot_certificate
 from ._closed_loop import plot_cost_ratios, plot_space_time, plot_trajectories
 from ._display import Display
 from ._models import plot_history, plot_predictions, plot_slice
@@ -7,6 +8,7 @@ from ._starts import plot_cost_slice
 
 __all__ = [
     "Display",
+    "plot_certificate",
     "plot_cost_ratios",
     "plot_cost_slice",
     "plot_history",

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sdreml import load, load_controller
+from sdreml import Certificate, load, load_controller
 
 DATA = Path(__file__).parents[1] / "data"
 N_TRIALS = 60
@@ -82,6 +82,8 @@ def places(tree):
         "version2/control_optimal_periodic",
         "version2/self_contained",
         "version2/family",
+        "version3/sampled",
+        "version3/certificate",
     ],
 )
 def test_junk_anywhere_is_refused_on_opening_or_is_harmless(name, tmp_path):
@@ -99,8 +101,14 @@ def test_junk_anywhere_is_refused_on_opening_or_is_harmless(name, tmp_path):
             continue
         p = [np.ones(controller.n_parameters)] * bool(controller.n_parameters)
         with suppress(ValueError):  # p may be outside its box
-            assert controller(np.zeros(controller.n_states), *p).shape == (controller.n_controls,)
+            u = controller(
+                np.zeros(controller.n_states), *p, previous=np.zeros(controller.n_controls)
+            )
+            assert u.shape == (controller.n_controls,)
         with suppress(ValueError):
             model = load(path)
-            model.predict(np.zeros((1, model.n_features_in_)))
+            if isinstance(model, Certificate):
+                assert model.contains(np.zeros((3, 2))).shape == (3,)
+            else:
+                model.predict(np.zeros((1, model.n_features_in_)))
     assert n_refused > N_TRIALS / 10

@@ -1,0 +1,79 @@
+"""Save and restore estimators and certificates. torch is loaded only for an estimator."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from .._utils.files import PathLike
+from ..problems import ControlProblem
+from ..problems._problem import system_of
+from ..proof._certificate import Certificate, with_system
+from ..runtime import Controller
+from .archive import read_archive, reading, write_archive
+from .certificate_record import describe_certificate, rebuild_certificate
+from .controller_file import problem_from
+from .law_record import rebuild_law
+
+if TYPE_CHECKING:
+    from ..pipeline._pipeline import Learner
+
+
+def save(model: Learner | Controller | Certificate, path: PathLike) -> None:
+    """Write a fitted model to one file that holds arrays and JSON, and no code.
+
+    A write that fails leaves the old file whole. Callbacks are code, so they are left out, with
+    a warning. So are a problem's own callables, which are passed again on loading.
+
+    Parameters
+    ----------
+    model : fitted regressor, gradient pipeline, Controller or Certificate
+    path : str or path-like
+    """
+    if isinstance(model, Certificate):
+        return write_archive(path, describe_certificate(model))
+    from .estimator_file import describe_fitted
+
+    return write_archive(path, describe_fitted(model))
+
+
+def load(path: PathLike, problem: ControlProblem | None = None) -> Any:
+    """Restore the estimator that :func:`save` wrote, with its parameters and predictions.
+
+    A certificate comes back with its model's graph and its law, and needs no `problem`.
+
+    Parameters
+    ----------
+    path : str or path-like
+    problem : ControlProblem, optional
+        Needed if the model's problem is made of the user's callables. It is checked against
+        values stored in the file.
+
+    Returns
+    -------
+    regressor, gradient pipeline or Certificate
+    Raises
+    ------
+    ValueError
+        If the file is cut, damaged, foreign or newer, or `problem` is missing or has changed.
+    """
+    content = read_archive(path)
+    with reading(path):
+        record, has_problem = content["estimator"], content["problem"] is not None
+        law = rebuild_law(content)
+        certificate = None if content["certificate"] is None else rebuild_certificate(content, law)
+    if certificate is not None:
+        known = problem_from(content, path, problem, needed=False)
+        return certificate if known is None else with_system(certificate, system_of(known))
+    if record is None:
+        raise ValueError(f"{os.fspath(path)!r} holds only a controller. Use load_controller.")
+    if problem is not None and not has_problem:
+        raise ValueError(
+            f"{os.fspath(path)!r} was fitted without a problem, so load takes none. "
+            "For its control law, use load(path).to_controller(problem)."
+        )
+    problem = problem_from(content, path, problem, needed=True)
+    from .estimator_record import rebuild_estimator
+
+    with reading(path):
+        return rebuild_estimator(record, problem)

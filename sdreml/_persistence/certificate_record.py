@@ -1,0 +1,119 @@
+"""A certificate as data: the model's graphs, the law, and the Lyapunov function."""
+
+from typing import Any
+
+import numpy as np
+
+from .._graph.program import Program
+from .._system import Box, SetPoint, System
+from .._utils import Array
+from ..proof._certificate import Certificate, Evidence, evidence_of
+from ..proof._loop import Model
+from ..proof._lyapunov import Lyapunov
+from ..proof._reading import law_of
+from ..runtime._controller import Controller
+from ..runtime._law import GRAPH_FIELDS, Law
+from .law_record import describe_law, read_box
+from .migrations import Record
+from .problem_record import describe_problem
+
+
+def describe_certificate(certificate: Certificate) -> Record:
+    evidence = evidence_of(certificate)
+    model, lyapunov, problem = evidence.model, evidence.lyapunov, evidence.problem
+    graphs = {"rate": model.rate, "limits": model.limits, "constraints": model.constraints}
+    record = {
+        **{
+            key: own and {name: getattr(own, name) for name in GRAPH_FIELDS}
+            for key, own in graphs.items()
+        },
+        "is_map": model.is_map,
+        "state": model.set_point.state,
+        "whitening": lyapunov.whitening,
+        "layers": lyapunov.layers,
+        "box": lyapunov.box.sides,
+        "radius": float(lyapunov.radius),
+        "level": float(certificate.level),
+        "counterexample": certificate.counterexample,
+        "obstacle": evidence.obstacle,
+        "simulated_share": float(evidence.simulated_share),
+        "n_boxes": int(evidence.n_boxes),
+    }
+    return {
+        "law": describe_law(law_of(certificate.controller, model)),
+        "problem": describe_problem(problem) if isinstance(problem, System) else problem,
+        "estimator": None,
+        "certificate": record,
+    }
+
+
+def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
+    record, problem = content["certificate"], content["problem"]
+    if law is None:
+        raise ValueError("the certificate has no law")
+    n, m = law.n_states + law.n_previous, law.n_controls
+    kinds = {
+        "is_map": bool,
+        "radius": float,
+        "level": float,
+        "obstacle": str,
+        "simulated_share": float,
+        "n_boxes": int,
+    }
+    if (
+        not all(type(record[name]) is kind for name, kind in kinds.items())
+        or not record["radius"] >= 0
+    ):
+        raise ValueError("the certificate has a field of the wrong type")
+    model = Model(
+        rate=_graph(record["rate"], m + n, n),
+        constraints=None if record["constraints"] is None else _graph(record["constraints"], m + n),
+        is_map=record["is_map"],
+        set_point=SetPoint(
+            _array(record["state"], n),
+            _array(problem["equilibrium"][1], m),
+            tuple(problem["periodic"]),
+        ),
+        domain=Box(*read_box(problem["domain"], "the states", law.n_states)),
+        limits=_graph(record["limits"], m + n, m),
+    )
+    sizes = [n, *(len(bias) for _, bias in record["layers"])]
+    if record["layers"] and sizes[-1] != 1:
+        raise ValueError("the Lyapunov function has more than one output")
+    layers = tuple(
+        (_array(weight, rows, columns), _array(bias, rows))
+        for (weight, bias), columns, rows in zip(record["layers"], sizes, sizes[1:])
+    )
+    box = Box(*read_box(record["box"], "the search", n))
+    if not ((box.low < 0) & (box.high > 0) & np.isfinite(box.scale)).all():
+        raise ValueError("the box of the search does not hold the set-point")
+    lyapunov = Lyapunov(_array(record["whitening"], n, n), layers, box, record["radius"])
+    _array(lyapunov.inverse[0], n, n)
+    controller, point = Controller(law, None), record["counterexample"]
+    law_of(controller, model)
+    evidence = Evidence(
+        model,
+        lyapunov,
+        problem,
+        problem["name"],
+        record["obstacle"],
+        record["simulated_share"],
+        record["n_boxes"],
+    )
+    return Certificate(
+        record["level"], controller, None if point is None else _array(point, n), _evidence=evidence
+    )
+
+
+def _array(value: Any, *shape: int) -> Array:
+    if value.shape != shape or value.dtype != np.float64 or not np.isfinite(value).all():
+        raise ValueError(f"the certificate has an array that is not of shape {shape} and finite")
+    return value
+
+
+def _graph(record: Record, n_inputs: int, n_outputs: int | None = None) -> Program:
+    program = Program(n_inputs=n_inputs, **record)
+    program.check()
+    if n_outputs not in (None, len(program.outputs)):
+        raise ValueError("a graph of the certificate has the wrong size")
+    return program

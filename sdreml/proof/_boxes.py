@@ -1,0 +1,76 @@
+"""What can be proved of each of a stack of boxes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils import Array, row_slices
+from ._arithmetic import Bounds
+from ._centre import whitened_motion
+from ._functions import FUNCTIONS
+from ._loop import Loop
+from ._lyapunov import Lyapunov
+from ._tape import Tape
+
+# Boxes on one tape. More would leave the cache, and fewer cost more calls.
+_NUMBERS_A_TAPE, _MOST_BOXES = 2**12, 1024
+# Covers the rounding of a sum of squares and of its logarithm.
+_SLACK = 1e-10
+
+
+class Verdicts(NamedTuple):
+    #: Whether V falls, the constraints hold and the working box is not left, or else the box lies
+    #: in the ball that contracts.
+    is_closed: Array
+    #: A lower bound on log V, outside that ball.
+    least: Array
+    #: The side to halve.
+    side: Array
+    #: Whether it seems to fail at its centre.
+    is_suspect: Array
+
+
+@np.errstate(all="ignore")
+def judge(loop: Loop, lyapunov: Lyapunov, boxes: Array) -> Verdicts:
+    """`boxes` has shape (N, 2, n)."""
+    tape, parts = None, []
+    for rows in row_slices(
+        len(boxes), max(boxes.shape[2], _NUMBERS_A_TAPE // _MOST_BOXES), _NUMBERS_A_TAPE
+    ):
+        tape = Tape(boxes[rows, 0], boxes[rows, 1], spent=tape)
+        parts.append(_judge(loop, lyapunov, tape, boxes[rows, 0], boxes[rows, 1]))
+    return Verdicts._make(np.concatenate(part) for part in zip(*parts))
+
+
+def _judge(loop: Loop, lyapunov: Lyapunov, tape: Tape, low: Array, high: Array) -> Verdicts:
+    bounds, z, box = Bounds(tape), tape.inputs, lyapunov.box
+    rate, constraints = whitened_motion(loop, lyapunov, tape)
+    squared = bounds.matvec(z, z)
+    is_inside = ((box.low < low) & (high < box.high)).all(axis=1)
+    if loop.model.is_map:
+        # V⁺ < V is |z⁺|²·exp(N⁺ − N) < |z|².
+        after = bounds.add(z, rate)
+        (N, _), (N_after, _) = lyapunov.network(bounds, z), lyapunov.network(bounds, after)
+        growth = FUNCTIONS["exp"](tape, bounds.subtract(N_after, N))
+        change = bounds.subtract(bounds.multiply(bounds.matvec(after, after), growth), squared)
+        least, greatest = tape.range(after)
+        is_inside &= ((box.low < least.T) & (box.high > greatest.T)).all(axis=1)
+    else:
+        # V̇ < 0 is 2zᵀż + |z|²·∇N·ż < 0.
+        N, N_rate = lyapunov.network(bounds, z, along=rate)
+        radial = bounds.matvec(z, rate)
+        change = bounds.add(bounds.add(radial, radial), bounds.multiply(squared, N_rate))
+    fall = tape.enclose(change)
+    is_kept = (tape.range(constraints)[1] <= 0).all(axis=0) if len(constraints) else np.True_
+    is_suspect = (fall.centre >= 0) | ~is_inside | ~is_kept
+    nearest = (np.maximum(np.maximum(low, -high), 0) ** 2).sum(axis=1)
+    furthest = (np.maximum(-low, high) ** 2).sum(axis=1)
+    least = np.log(np.maximum(nearest, lyapunov.radius**2)) + tape.range(N)[0][0] - _SLACK
+    is_closed = (fall.high < 0) & is_kept & is_inside
+    is_closed |= furthest * (1 + _SLACK) < lyapunov.radius**2
+
+    # Where V is known to fall, or nothing is known, the longest side is halved.
+    widths = (high - low).T
+    blame = np.where((fall.high >= 0) & np.isfinite(fall.high), fall.blame, 1.0)
+    side = (np.nan_to_num(blame) * np.sqrt(widths) + 1e-300 * widths).argmax(axis=0)
+    return Verdicts(is_closed, least, side, is_suspect)

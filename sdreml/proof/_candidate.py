@@ -1,0 +1,176 @@
+"""Learn a Lyapunov function, as L = log V = log|z|² + N(z), whose level set L ≤ 0 is to be proved.
+
+First L and its rate are fitted to a cost-to-go along the law's own loops. Then hinges ask L to fall
+inside the level set, pull the domain in, and push out what no level set may hold.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._utils import Array
+from .._utils.deadline import seconds_left
+from ..estimators._training.criterion import GradientAugmentedLoss
+from ..estimators._training.soap import Soap
+from ..estimators._training.threads import suitable_threads
+from ._loop import Loop
+from ._lyapunov import Lyapunov
+from ._samples import Points, points_at
+from ._survey import Survey
+
+_WIDTH, _BATCH = 24, 512
+_FIT_STEPS, _FIT_RATE, _SHAPING_RATE = 500, 2e-2, 6e-3
+# Fresh points are drawn after so many steps, and the worst of them are kept.
+_STEPS_A_DRAW, _N_DRAWN, _N_KEPT = 60, 24_000, 2000
+# L is to fall by this much as the state moves by its own size. A steeper fall takes fewer boxes
+# to prove, and is harder to learn. The gap is kept on each side of the level.
+_FALL, _GAP = 0.15, 0.03
+# Of pulling the domain in, beside falling; and of the size of the weights, which the bounds grow
+# with.
+_PULL, _DECAY = 0.3, 6e-5
+
+
+class Network(torch.nn.Module):
+    def __init__(self, unit: Array, rng: np.random.Generator) -> None:
+        super().__init__()
+        sizes = [len(unit), _WIDTH, _WIDTH, 1]
+        self.unit = _tensor(unit)
+        self.weights = torch.nn.ParameterList(
+            _tensor(rng.normal(size=(rows, columns)) / columns**0.5)
+            for columns, rows in zip(sizes, sizes[1:])
+        )
+        self.biases = torch.nn.ParameterList(
+            _tensor(0.5 * rng.normal(size=size)) for size in sizes[1:]
+        )
+
+    def forward(self, Z: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
+        """Return L, and its derivative along `rates`."""
+        hidden, along, squared = Z / self.unit, rates / self.unit, Z.square().sum(dim=1) + 1e-30
+        *layers, (head, offset) = zip(self.weights, self.biases)
+        for weight, bias in layers:
+            hidden = torch.tanh(torch.addmm(bias, hidden, weight.T))
+            along = (1 - hidden * hidden) * (along @ weight.T)
+        return squared.log() + hidden @ head[0] + offset, 2 * (Z * rates).sum(
+            dim=1
+        ) / squared + along @ head[0]
+
+    def layers(self) -> tuple[tuple[Array, Array], ...]:
+        weights = [self.weights[0] / self.unit, *list(self.weights)[1:]]
+        return tuple(
+            (w.detach().double().numpy(), b.detach().double().numpy())
+            for w, b in zip(weights, self.biases)
+        )
+
+
+class Candidate:
+    def __init__(
+        self, loop: Loop, plain: Lyapunov, survey: Survey, rng: np.random.Generator
+    ) -> None:
+        self.loop, self.plain, self.survey, self.rng = loop, plain, survey, rng
+        self.network = Network(np.sqrt(np.mean(survey.wanted**2, axis=0)), rng)
+        self.hard = survey.wanted[:1]
+
+    @property
+    def lyapunov(self) -> Lyapunov:
+        return replace(self.plain, layers=self.network.layers())
+
+    def fit(self) -> None:
+        survey, criterion = self.survey, GradientAugmentedLoss(1.0, 0.3, absolute_from=0.2)
+        points = points_at(self.loop, self.plain, survey.Z)
+        Z, rates = _tensor(survey.Z), _tensor(self._per_move(points))
+        values, falls = _tensor(survey.log_values), _tensor(survey.log_rates * self._paces(points))
+        optimizer = Soap(self.network.parameters(), _FIT_RATE)
+        for step in range(_FIT_STEPS):
+            rows = self.rng.integers(len(Z), size=_BATCH)
+            loss = criterion(self.network(Z[rows], rates[rows]), (values[rows], falls[rows]))
+            if not self._descend(optimizer, loss, _FIT_RATE * (1 - step / _FIT_STEPS)):
+                break
+
+    def shape(self, n_steps: int, counterexamples: list[Array]) -> None:
+        if counterexamples:
+            near = np.repeat(counterexamples, 20, axis=0)
+            self.hard = np.vstack([self.hard, near * (1 + 0.01 * self.rng.normal(size=near.shape))])
+        optimizer, wanted = (
+            Soap(self.network.parameters(), _SHAPING_RATE),
+            _tensor(self.survey.wanted),
+        )
+        for step in range(n_steps):
+            if step % _STEPS_A_DRAW == 0:
+                pool, n_hard = self._draw()
+            rows = np.append(
+                self.rng.integers(n_hard, size=_BATCH // 2),
+                self.rng.integers(len(pool[0]), size=_BATCH // 2),
+            )
+            inside = wanted[self.rng.integers(len(wanted), size=_BATCH // 2)]
+            outside = (self.network(inside, inside)[0] + _GAP).clamp(min=0)
+            # Bounded, so that what cannot be had does not tear at the rest.
+            loss = (
+                self._faults(*(part[rows] for part in pool)).mean()
+                + _PULL * (outside / (1 + outside)).mean()
+            )
+            if not self._descend(
+                optimizer, loss, _SHAPING_RATE * min(1.0, 2 * (1 - step / n_steps))
+            ):
+                break
+
+    def _faults(self, Z: Tensor, rates: Tensor, is_barred: Tensor) -> Tensor:
+        """A point must lie outside the level set, or else be allowed and have L fall there."""
+        L, rate = self.network(Z, rates)
+        if self.loop.model.is_map:
+            rate = self.network(Z + rates, rates)[0] - L
+            rate = rate / (rates.norm(dim=1) / Z.norm(dim=1) + self.survey.slowest)
+        depth = (_GAP - L).clamp(min=0)
+        return torch.where(
+            is_barred > 0, depth, torch.minimum((rate + _FALL).clamp(min=0), 3 * depth)
+        )
+
+    def _draw(self) -> tuple[list[Tensor], int]:
+        """Return points with their rates and marks, the hardest first, and how many are hard."""
+        Z = np.vstack([self.hard, self.survey.draw(self.lyapunov, self.hard, _N_DRAWN, self.rng)])
+        Z = Z[np.linalg.norm(Z, axis=1) > self.plain.radius]
+        points = points_at(self.loop, self.plain, Z)
+        rates = points.rates if self.loop.model.is_map else self._per_move(points)
+        pool = [_tensor(Z), _tensor(rates), _tensor(points.is_barred)]
+        with torch.no_grad():
+            faults = self._faults(*pool).numpy()
+        order = np.argsort(-np.nan_to_num(faults))
+        n_hard = int(np.clip(2 * np.count_nonzero(faults), _N_KEPT // 10, _N_KEPT))
+        self.hard = Z[order[:n_hard]]
+        return [part[order] for part in pool], n_hard
+
+    def _paces(self, points: Points) -> Array:
+        """Return the time in which the state moves by its own size, or the slowest mode decays."""
+        return 1 / (
+            np.linalg.norm(points.rates, axis=1) / np.linalg.norm(points.Z, axis=1)
+            + self.survey.slowest
+        )
+
+    def _per_move(self, points: Points) -> Array:
+        return points.rates * self._paces(points)[:, None]
+
+    def _descend(self, optimizer: Soap, loss: Tensor, rate: float) -> bool:
+        """Take a step, and say whether there is time for another."""
+        optimizer.param_groups[0]["lr"] = rate
+        optimizer.zero_grad()
+        (loss + _DECAY * sum(weight.square().sum() for weight in self.network.weights)).backward()
+        if torch.isfinite(loss):
+            optimizer.step()
+        return seconds_left() > 0
+
+    def train(self, n_steps: int, counterexamples: list[Array] | None) -> Lyapunov:
+        """Without `counterexamples`, begin with the fit."""
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            suitable_threads(self.network, _BATCH),
+        ):
+            if counterexamples is None:
+                self.fit()
+            self.shape(n_steps, counterexamples or [])
+        return self.lyapunov
+
+
+def _tensor(values: Array) -> Tensor:
+    return torch.tensor(np.asarray(values, np.float32), device="cpu")

@@ -1,0 +1,164 @@
+"""What a proof hands over."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._system import System
+from .._utils.parallel import check_n_jobs
+from .._utils.validation import Array, as_rows, brief
+from ..runtime._controller import Controller
+from ._centre import resting_offset
+from ._loop import Loop, Model
+from ._lyapunov import Lyapunov
+from ._reading import law_of
+from ._search import Search
+
+_N_SAMPLES = 20_000
+# A level is moved by this much of its logarithm, to cover the rounding of `lyapunov` and of exp.
+ROUNDING_OF_LEVEL = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What stands behind a Certificate."""
+
+    model: Model
+    lyapunov: Lyapunov
+    #: The problem: a System, or after loading the record that the file held.
+    problem: System | dict[str, Any]
+    name: str | None
+    #: What stopped the region from growing, and the share of the domain that simulation brings
+    #: home.
+    obstacle: str
+    simulated_share: float
+    n_boxes: int
+
+    def log_values(self, X: Array) -> Array:
+        Z = self.model.set_point.offset(X) @ self.lyapunov.whitening.T
+        low, high = self.lyapunov.box.sides
+        return np.where(((low < Z) & (high > Z)).all(axis=1), self.lyapunov.log_value(Z), np.inf)
+
+    def domain_samples(self) -> Array:
+        """Any previous input is uₑ."""
+        X = self.model.domain.uniform(_N_SAMPLES, np.random.default_rng(0))
+        return np.hstack([X, np.tile(self.model.set_point.state[X.shape[1] :], (len(X), 1))])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    """A region from which a closed loop provably reaches its set-point, and keeps its constraints.
+
+    Get one from :func:`certify`. The region is ``lyapunov(x) ≤ level``. The proof is about the
+    traced model and the stored law, in real arithmetic, and about no other.
+
+    Attributes
+    ----------
+    level : float
+        Zero if nothing is proved.
+    controller : Controller
+        The law that it is about.
+    counterexample : ndarray of shape (n,), or None
+        The state that stopped the level from rising. The Lyapunov function fails there, and the
+        loop itself need not.
+    """
+
+    level: float
+    controller: Controller
+    counterexample: Array | None
+    _evidence: Evidence = field(kw_only=True)
+
+    @cached_property
+    def domain_fraction(self) -> float:
+        """The share of the domain that lies in the region, among 20,000 uniform states."""
+        return float(self.contains(self._evidence.domain_samples()).mean())
+
+    def lyapunov(self, X: ArrayLike) -> Array:
+        """Return V, of shape (N,), at states (N, n); infinite outside the box that was searched.
+
+        A map's states may be followed by their previous input, which is otherwise uₑ.
+        """
+        state, n = self._evidence.model.set_point.state, len(self._evidence.model.domain.low)
+        rows, single = as_rows(X, len(state) if np.shape(X)[-1:] == state.shape else n, "X")
+        rows = np.hstack([rows, np.tile(state[rows.shape[1] :], (len(rows), 1))])
+        values = np.exp(self._evidence.log_values(rows))
+        return values[0] if single else values
+
+    def contains(self, X: ArrayLike) -> Array:
+        """Mark, with shape (N,), the states (N, n) that lie in the region."""
+        return (self.lyapunov(X) <= self.level) & (self.level > 0)
+
+    def verify(self, *, n_jobs: int | None = None) -> bool:
+        """Repeat the proof from the certificate alone, with no training and no torch.
+
+        It takes about as long as the last search of :func:`certify` did. A certificate that
+        proves nothing gives False.
+        """
+        check_n_jobs(n_jobs)
+        evidence = self._evidence
+        loop = Loop(evidence.model, law_of(self.controller, evidence.model))
+        if not 0 < self.level < math.inf or resting_offset(loop, evidence.lyapunov) is None:
+            return False
+        level = math.log(self.level) + ROUNDING_OF_LEVEL
+        search = Search(loop, evidence.lyapunov, level, n_jobs)
+        while not search.is_finished and search.target == level:
+            search.step()
+        return search.target == level
+
+    def __sdreml_evidence__(self) -> Evidence:
+        return self._evidence
+
+    def __repr__(self) -> str:
+        evidence, share = self._evidence, self.domain_fraction
+        if not self.level > 0:
+            return textwrap.fill(
+                f"Proved for 0% of the domain. What stopped it: {evidence.obstacle}.", 96
+            )
+        keeps = ", and keeps every constraint" * (evidence.model.constraints is not None)
+        amount = f"{math.floor(1000 * share) / 10:g}%" if share >= 1e-3 else "less than 0.1%"
+        where = "" if self.counterexample is None else f", x = {brief(self.counterexample, 4)}"
+        lines = [
+            f"Proved for {amount} of the domain: from there the loop reaches the set-point{keeps}."
+        ]
+        lines += [f"What stopped it from growing: {evidence.obstacle}{where}."] * (share < 1)
+        if share < 0.01:
+            lines += [
+                "The region is small: it holds the domain shrunk to about "
+                f"{self._reach():.2g} of its size."
+            ]
+        if evidence.simulated_share < 1:
+            lines += [f"Simulation succeeds from {evidence.simulated_share:.0%} of the domain."]
+        title = repr(evidence.name) if evidence.name else "the problem"
+        loop = Loop(evidence.model, law_of(self.controller, evidence.model))
+        offset = np.linalg.norm(evidence.lyapunov.inverse[0], 2) * (
+            resting_offset(loop, evidence.lyapunov) or np.nan
+        )
+        lines += [
+            f"The loop rests within {max(offset, 1e-15):.0e} of xₑ. Boxes searched: "
+            f"{evidence.n_boxes:,}. The proof is about the traced model of {title} and the stored "
+            "law, in real arithmetic."
+        ]
+        return "\n".join(textwrap.fill(line, 96) for line in lines)
+
+    def _reach(self) -> float:
+        centre, X = self._evidence.model.set_point.state, self._evidence.domain_samples()[:2000]
+        shares = 0.8 ** np.arange(150)
+        return next(
+            (own for own in shares if self.contains(centre + own * (X - centre)).all()), 0.0
+        )
+
+
+def evidence_of(certificate: Certificate) -> Evidence:
+    return certificate.__sdreml_evidence__()
+
+
+def with_system(certificate: Certificate, system: System) -> Certificate:
+    """Return a certificate from a file with the problem that it was found to be about."""
+    return replace(certificate, _evidence=replace(evidence_of(certificate), problem=system))

@@ -1,0 +1,250 @@
+"""From a problem and a controller to a certificate: the centre, a quadratic, and then a network."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._loops.controllers import ControllerLike
+from .._loops.feedback import HastyFeedback
+from .._system import Box, System
+from .._utils import Array
+from .._utils.deadline import attempt, seconds_left, watch
+from .._utils.differences import central_jacobian
+from .._utils.parallel import Bar, check_n_jobs, progress_bar
+from .._utils.validation import Seed, as_generator, check_positive
+from ..problems._audited import audited
+from ..problems._problem import ControlProblem, system_of
+from ..runtime._controller import Controller
+from ._centre import resting_offset
+from ._certificate import ROUNDING_OF_LEVEL, Certificate, Evidence
+from ._loop import Loop
+from ._lyapunov import Lyapunov
+from ._reading import law_of, read_controller, read_model
+from ._search import Search
+from ._survey import Survey
+
+# The share of the quadratic's decay that is spread evenly over the states, beside the cost's own.
+_EVEN_SHARE, _LEAST_DECAY = 0.1, 0.1
+# The ball is sought between these shares of the domain.
+_RADII = 0.7 ** np.arange(52)
+# With more states than these, no network could be searched, and no quadratic.
+_MOST_STATES_TO_LEARN, _MOST_STATES_TO_SEARCH = 5, 10
+# Shares of the time left.
+_SHARE_FOR_SURVEY, _SHARE_FOR_QUADRATIC, _SHARE_FOR_TRAINING = 0.25, 0.1, 0.35
+_FIRST_STEPS, _LATER_STEPS = 1200, 600
+# It stops with this share of what simulation brings home, or after so many rounds that gain little.
+_ENOUGH, _PATIENCE, _LITTLE = 0.995, 3, 2e-3
+_N_TRIED = 60_000
+
+
+@audited
+def certify(
+    problem: ControlProblem,
+    controller: ControllerLike,
+    *,
+    timeout: float = 120.0,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: bool = False,
+) -> Certificate:
+    """Prove a region from which the closed loop reaches the set-point, and keeps the constraints.
+
+    It learns a Lyapunov function ``V = |z|²·exp N(z)`` from the law's own loops. Branch and bound,
+    with outward rounding, then shows that V falls on a level set, that every constraint holds
+    there, and that a small ellipsoid at the centre contracts. It aims at the problem's domain.
+
+    Parameters
+    ----------
+    problem : ControlProblem
+        Traced, without parameters, and in continuous time or a map.
+    controller : fitted model, Controller, ``lqr_controller(problem)``, or None
+        None holds the input at uₑ.
+    timeout : float
+        Seconds after which it returns what is proved so far.
+    n_jobs : int, optional
+        Workers for the search, as in joblib.
+    random_state : int, Generator or RandomState, optional
+    verbose : bool
+        Show a progress bar, which counts boxes.
+
+    Returns
+    -------
+    Certificate
+        Its level is zero if not even the centre could be proved, and it then says why.
+    """
+    system, rng = system_of(problem), as_generator(random_state)
+    seconds = check_positive(timeout, "timeout")
+    check_n_jobs(n_jobs)
+    model, stored = read_model(system), read_controller(system, controller)
+    loop = Loop(model, law_of(stored, model))
+    with progress_bar(None, "Proving", "box", verbose) as bar, watch(seconds):
+        prover = _Prover(system, loop, stored, n_jobs, rng, bar)
+        prover.run()
+    return prover.best
+
+
+class _Prover:
+    """`best` is the largest region so far."""
+
+    def __init__(
+        self,
+        system: System,
+        loop: Loop,
+        controller: Controller,
+        n_jobs: int | None,
+        rng: np.random.Generator,
+        bar: Bar,
+    ) -> None:
+        self.system, self.loop, self.n_jobs, self.rng, self.bar = system, loop, n_jobs, rng, bar
+        whitening, self.slowest = _whitening(system, loop)
+        reach = np.abs(whitening) @ (2 * system.domain.scale)
+        lyapunov = Lyapunov(whitening, layers=(), box=Box(-4 * reach, 4 * reach), radius=0.0)
+        evidence = Evidence(
+            loop.model, lyapunov, system, system.name, "", simulated_share=np.nan, n_boxes=0
+        )
+        self.best = Certificate(0.0, controller, None, _evidence=evidence)
+        self.evidence = evidence
+
+    def run(self) -> None:
+        system, loop, plain = self.system, self.loop, self.evidence.lyapunov
+        if not self.slowest > 0:
+            return self._give_up("the linearised loop is not stable at the set-point")
+        balls = (
+            replace(plain, radius=float(share * np.linalg.norm(plain.box.high) / 8))
+            for share in _RADII
+        )
+        ball = next((own for own in balls if resting_offset(loop, own) is not None), None)
+        if ball is None:
+            return self._give_up(
+                "no ellipsoid at the set-point could be shown to contract. The law may miss "
+                "uₑ there, or it or the model has a jump or a sharp kink there"
+            )
+        self.evidence = replace(self.evidence, lyapunov=ball)
+        self._keep(
+            ball,
+            2 * math.log(ball.radius) - 1e-6,
+            None,
+            f"with {system.n_states} states, only the ellipsoid at the centre is within reach",
+            1,
+        )
+        if system.n_states > _MOST_STATES_TO_SEARCH:
+            return None
+
+        self._keep(ball, 2 * math.log(ball.radius) - 1e-6, None, "the timeout", 1)
+        law = HastyFeedback(system, self.best.controller)
+        survey = attempt(
+            partial(Survey.of, system, law, ball.whitening, self.slowest, self.rng),
+            _SHARE_FOR_SURVEY,
+        )
+        can_learn = survey is not None and system.n_states <= _MOST_STATES_TO_LEARN
+        self.evidence = replace(
+            self.evidence, simulated_share=np.nan if survey is None else survey.share
+        )
+        with watch((_SHARE_FOR_QUADRATIC if can_learn else 1.0) * seconds_left()):
+            self._search(
+                ball,
+                self.rng.normal(size=(_N_TRIED, system.n_states))
+                * ball.box.high
+                / 8
+                * self.rng.random((_N_TRIED, 1)),
+            )
+        if survey is not None and can_learn:
+            self._learn(replace(ball, box=survey.box), survey)
+        return None
+
+    def _learn(self, plain: Lyapunov, survey: Survey) -> None:
+        if self.best.domain_fraction >= min(1.0, survey.share / _ENOUGH):
+            return
+        from ._candidate import Candidate  # verifying needs no torch
+
+        candidate, counterexamples, n_idle = Candidate(self.loop, plain, survey, self.rng), None, 0
+        while seconds_left() > 0 and n_idle < _PATIENCE:
+            before = self.best.domain_fraction
+            with watch(_SHARE_FOR_TRAINING * seconds_left()):
+                lyapunov = candidate.train(
+                    _LATER_STEPS if counterexamples is not None else _FIRST_STEPS, counterexamples
+                )
+            counterexamples = self._search(
+                lyapunov, survey.draw(lyapunov, candidate.hard, _N_TRIED, self.rng)
+            )
+            n_idle = 0 if self.best.domain_fraction > before + _LITTLE else n_idle + 1
+            if self.best.domain_fraction >= _ENOUGH * survey.share:
+                break
+
+    def _search(self, lyapunov: Lyapunov, Z: Array) -> list[Array]:
+        """Prove as much as the points Z leave to hope for, if that would be a gain."""
+        levels = replace(self.evidence, lyapunov=lyapunov).log_values(
+            self.evidence.domain_samples()
+        )
+        # A little more than the samples, since they miss the corners.
+        whole = levels[np.isfinite(levels)].max(initial=-1e3) + 0.03 * len(lyapunov.whitening)
+        search = Search(self.loop, lyapunov, whole, self.n_jobs)
+        search.try_points(Z)
+        if np.mean(levels <= search.target) >= self.best.domain_fraction:
+            search.run(self.bar)
+            obstacle = search.obstacle if search.is_finished else "the timeout"
+            point = (
+                search.counterexamples[-1]
+                if search.is_finished and search.counterexamples
+                else None
+            )
+            self._keep(
+                lyapunov,
+                search.level,
+                point,
+                obstacle or "the edge of the working box",
+                search.n_boxes,
+            )
+        return search.counterexamples
+
+    def _keep(
+        self, lyapunov: Lyapunov, level: float, z: Array | None, obstacle: str, n_boxes: int
+    ) -> None:
+        evidence = replace(self.evidence, lyapunov=lyapunov, obstacle=obstacle, n_boxes=n_boxes)
+        x = None if z is None else self.system.set_point.state + lyapunov.inverse[0] @ z
+        new = Certificate(
+            math.exp(level - 2 * ROUNDING_OF_LEVEL), self.best.controller, x, _evidence=evidence
+        )
+        gain = new.domain_fraction - self.best.domain_fraction
+        # Quadratics can be told apart by their levels, where both hold too little to be sampled.
+        if gain > 0 or (gain == 0 and not lyapunov.layers and new.level >= self.best.level):
+            self.best = new
+            self.bar.set_postfix({"proved": f"{new.domain_fraction:.1%}"}, refresh=False)
+
+    def _give_up(self, obstacle: str) -> None:
+        self.best = replace(self.best, _evidence=replace(self.evidence, obstacle=obstacle))
+
+
+def _whitening(system: System, loop: Loop) -> tuple[Array, float]:
+    """Return W such that |z|² falls along the linearised loop, and that loop's slowest decay."""
+    from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
+
+    scale, n, lqr = system.domain.scale, system.n_states, system.lqr
+    jacobian = central_jacobian(
+        lambda X: loop.at(X).rate, system.set_point.state[None], 1e-6 * scale
+    )[0]
+    J = np.nan_to_num(jacobian * scale / scale[:, None])
+    poles = np.linalg.eigvals(J)
+    slowest = float(1 - np.abs(1 + poles).max() if loop.model.is_map else -poles.real.max())
+    if not slowest > 1e-9 * np.abs(poles).max():
+        return np.diag(1 / scale), 0.0
+    values, axes = np.linalg.eigh((lqr.Q + lqr.gain.T @ lqr.R @ lqr.gain) * np.outer(scale, scale))
+    decay = (
+        axes
+        * (
+            np.abs(values)
+            + _EVEN_SHARE * (np.median(np.abs(values)) or np.abs(values).mean() or 1.0)
+        )
+        @ axes.T
+    )
+    # Every direction then falls by at least this share of the slowest mode.
+    J = J + _LEAST_DECAY * slowest * (np.eye(n) + J * loop.model.is_map)
+    P = (
+        solve_discrete_lyapunov((np.eye(n) + J).T, decay)
+        if loop.model.is_map
+        else solve_continuous_lyapunov(J.T, -decay)
+    )
+    values, axes = np.linalg.eigh((P + P.T) / np.trace(2 * P))
+    return np.sqrt(np.maximum(values, 1e-14))[:, None] * axes.T / scale, slowest

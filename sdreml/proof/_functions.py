@@ -1,0 +1,196 @@
+"""Enclosures of functions of one argument, which lies within w of its centre c."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils import Array
+from ._tape import ROUNDING, Edge, Slots, Tape
+
+
+@dataclass(frozen=True)
+class Shaped:
+    """A function that is convex or concave, or else odd about a single inflection at zero.
+
+    Its gap to the tangent at c is then extreme at c, at an end, or where the slope is the same: −c.
+    """
+
+    value: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    #: Whether it is smooth and defined between two ends.
+    allows: Callable[[Array, Array], Array | bool] = lambda low, high: True
+
+    def __call__(self, tape: Tape, v: Slots) -> Slots:
+        (c, _), (low, high) = tape.around(v), tape.range(v)
+        at_centre, slope = self.value(c), self.slope(c)
+        points = np.array([low, high, np.clip(-c, low, high)])
+        values = self.value(points)
+        gaps = values - at_centre - slope * (points - c)
+        below, above = np.minimum(gaps.min(axis=0), 0), np.maximum(gaps.max(axis=0), 0)
+        error = (above - below) / 2 + ROUNDING * np.abs(values).max(axis=0)
+
+        def spread() -> Array:
+            slopes = self.slope(np.array([low, high, np.clip(0, low, high)]))
+            return (np.abs(slopes - slope) + ROUNDING * np.abs(slopes)).max(axis=0)
+
+        undefined = tape.is_undefined[v] | ~np.asarray(self.allows(low, high))
+        return tape.entrywise(
+            at_centre + (above + below) / 2, error, [Edge(v, slope, spread)], undefined
+        )
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A function whose third derivative is at most min(`most`, `tail`·exp(−`decay`·|t|)):
+
+    f(c + d) = f(c) + f′(c)d + ½f″(c)d² ± third·|d|³/6.
+    """
+
+    #: Gives f, f′ and f″.
+    derivatives: Callable[[Array], tuple[Array, Array, Array]]
+    most: float
+    tail: float
+    decay: float
+    #: The range of f′, which bounds the gap in a wide box.
+    slope_range: float
+
+    def __call__(self, tape: Tape, v: Slots) -> Slots:
+        c, w = tape.around(v)
+        value, slope, curvature = self.derivatives(c)
+        # The series of exp(s) is cut short, which is quicker and errs on the safe side.
+        s = self.decay * np.maximum(np.abs(c) - w, 0)
+        third = np.minimum(self.most, self.tail / (1 + s * (1 + s * (0.5 + s * (1 / 6 + s / 24)))))
+        squared = w * w
+        shift = curvature * squared / 4
+        error, wide = np.abs(shift) + third * squared * w / 6, self.slope_range * w
+        shift *= error < wide
+        # The derivatives are good to so much of one, and not of themselves, since they cancel.
+        error = np.minimum(error, wide) + ROUNDING * (1 + np.abs(c)) * (2 + squared)
+
+        def spread() -> Array:
+            return (
+                np.abs(curvature) * w + third * squared / 2 + ROUNDING * (1 + np.abs(c)) * (1 + w)
+            )
+
+        return tape.entrywise(value + shift, error, [Edge(v, slope, spread)])
+
+
+def ramp(tape: Tape, v: Slots) -> Slots:
+    """Enclose max(v, 0). Across the kink, it lies between its chord and a parallel through zero."""
+    (c, _), (low, high) = tape.around(v), tape.range(v)
+    is_across = (low < 0) & (high > 0) & ~tape.is_undefined[v]
+    slope = np.where(is_across, high / (high - low), 1.0 * (low >= 0))
+    gap = np.where(is_across, -slope * low, 0.0)
+    edge = Edge(v, slope, lambda: np.where(is_across, np.maximum(slope, 1 - slope), 0.0))
+    result = tape.entrywise(
+        slope * c + gap / 2, gap / 2 + ROUNDING * np.where(is_across, high - low, 0.0), [edge]
+    )
+    tape.make_exact(result, high <= 0, np.zeros_like(c))
+    return result
+
+
+def staircase(tape: Tape, v: Slots, steps: Callable[[Array], Array]) -> Slots:
+    """Enclose a function that rises in jumps between whole numbers."""
+    first, last = (steps(end) for end in tape.range(v))
+    is_flat = (first == last) & ~tape.is_undefined[v]
+    edge = Edge(v, 0.0, lambda: np.where(is_flat, 0.0, np.inf))
+    result = tape.entrywise((first + last) / 2, (last - first) / 2, [edge])
+    tape.make_exact(result, is_flat, first)
+    return result
+
+
+def power(exponent: Array) -> Shaped:
+    is_whole = exponent == np.round(exponent)
+
+    def allows(low: Array, high: Array) -> Array:
+        return (low > 0) | is_whole & ((exponent > 0) | (high < 0))
+
+    return Shaped(lambda x: x**exponent, lambda x: exponent * x ** (exponent - 1), allows)
+
+
+def _erf(name: str, sign: int) -> Shaped:
+    def value(x: Array) -> Array:
+        import scipy.special
+
+        return getattr(scipy.special, name)(x)
+
+    return Shaped(value, lambda x: sign * 2 / math.sqrt(math.pi) * np.exp(-x * x))
+
+
+def _tanh(x: Array) -> tuple[Array, Array, Array]:
+    t = np.tanh(x)
+    slope = 1 - t * t
+    return t, slope, -2 * t * slope
+
+
+def _tanh_slope(x: Array) -> tuple[Array, Array, Array]:
+    _, first, second = _tanh(x)
+    return first, second, first * (4 - 6 * first)
+
+
+def _sigmoid(x: Array) -> tuple[Array, Array, Array]:
+    t, first, second = _tanh(x / 2)
+    return (1 + t) / 2, first / 4, second / 8
+
+
+def _silu(x: Array) -> tuple[Array, Array, Array]:
+    s, first, second = _sigmoid(x)
+    return x * s, s + x * first, 2 * first + x * second
+
+
+def _silu_slope(x: Array) -> tuple[Array, Array, Array]:
+    s, first, second = _sigmoid(x)
+    return s + x * first, 2 * first + x * second, 3 * second + x * first * (1 - 6 * first)
+
+
+def _sinc(x: Array) -> tuple[Array, Array, Array]:
+    """Of sin(x)/x. Near zero the quotients cancel, and the series is exact to rounding."""
+    series = np.polynomial.Polynomial(
+        [(k % 2 == 0) * (-1) ** (k // 2) / math.factorial(k + 1) for k in range(19)]
+    )
+    value = np.sin(x) / x
+    slope = (np.cos(x) - value) / x
+    far, is_near = (value, slope, -value - 2 * slope / x), np.abs(x) < 1
+    first, second, third = (np.where(is_near, series.deriv(k)(x), far[k]) for k in range(3))
+    return first, second, third
+
+
+def _inside(least: float, greatest: float) -> Callable[[Array, Array], Array]:
+    return lambda low, high: (low > least) & (high < greatest)
+
+
+SQUARE = Smooth(lambda x: (x * x, 2 * x, np.full_like(x, 2.0)), 0.0, 0.0, 0.0, math.inf)
+SINC = Smooth(_sinc, 0.25, 0.25, 0.0, 0.88)
+RECIPROCAL = Shaped(
+    lambda x: 1 / x, lambda x: -1 / (x * x), lambda low, high: (low > 0) | (high < 0)
+)
+FUNCTIONS: dict[str, Shaped | Smooth] = {
+    "sqrt": Shaped(np.sqrt, lambda x: 0.5 / np.sqrt(x), _inside(0, np.inf)),
+    "exp": Shaped(np.exp, np.exp),
+    "expm1": Shaped(np.expm1, np.exp),
+    "log": Shaped(np.log, lambda x: 1 / x, _inside(0, np.inf)),
+    "log1p": Shaped(np.log1p, lambda x: 1 / (1 + x), _inside(-1, np.inf)),
+    "sin": Smooth(lambda x: (np.sin(x), np.cos(x), -np.sin(x)), 1.0, 1.0, 0.0, 2.0),
+    "cos": Smooth(lambda x: (np.cos(x), -np.sin(x), -np.cos(x)), 1.0, 1.0, 0.0, 2.0),
+    "tan": Shaped(np.tan, lambda x: 1 + np.tan(x) ** 2, _inside(-1.57, 1.57)),
+    "arcsin": Shaped(np.arcsin, lambda x: ((1 - x) * (1 + x)) ** -0.5, _inside(-1, 1)),
+    "arccos": Shaped(np.arccos, lambda x: -(((1 - x) * (1 + x)) ** -0.5), _inside(-1, 1)),
+    "arctan": Shaped(np.arctan, lambda x: 1 / (1 + x * x)),
+    "sinh": Shaped(np.sinh, np.cosh),
+    "cosh": Shaped(np.cosh, np.sinh),
+    "arcsinh": Shaped(np.arcsinh, lambda x: (1 + x * x) ** -0.5),
+    "arccosh": Shaped(np.arccosh, lambda x: ((x - 1) * (x + 1)) ** -0.5, _inside(1, np.inf)),
+    "arctanh": Shaped(np.arctanh, lambda x: 1 / ((1 - x) * (1 + x)), _inside(-1, 1)),
+    "erf": _erf("erf", 1),
+    "erfc": _erf("erfc", -1),
+    "tanh": Smooth(_tanh, 2.001, 16.01, 2.0, 1.0),
+    "silu": Smooth(_silu, 0.31, 3.1, 0.7, 1.2),
+    "softplus": Smooth(lambda x: (np.logaddexp(x, 0), *_sigmoid(x)[:2]), 0.097, 1.001, 1.0, 1.0),
+}
+SLOPES = {
+    "tanh": Smooth(_tanh_slope, 4.09, 32.01, 2.0, 1.54),
+    "silu": Smooth(_silu_slope, 0.501, 4.1, 0.7, 0.54),
+    "softplus": Smooth(_sigmoid, 0.126, 1.001, 1.0, 0.25),
+}

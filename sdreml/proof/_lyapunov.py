@@ -1,0 +1,67 @@
+"""The Lyapunov function V = |z|²·exp N(z), in whitened coordinates z = W(x − xₑ).
+
+N is a network of tanh layers, or zero if it has none. V counts as infinite outside a working box.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._system import Box
+from .._utils import Array
+from ._arithmetic import Bounds
+from ._tape import Slots
+
+
+@dataclass(frozen=True, eq=False)
+class Lyapunov:
+    whitening: Array
+    #: Weights and biases. The last layer is linear, with one output.
+    layers: tuple[tuple[Array, Array], ...]
+    box: Box
+    #: The loop contracts within this distance of z = 0.
+    radius: float
+
+    @cached_property
+    def inverse(self) -> tuple[Array, Array]:
+        """M, and how far each entry of W⁻¹ = M(I − E)⁻¹ can be from it, where E = I − WM."""
+        W, n = self.whitening, len(self.whitening)
+        M = np.linalg.inv(W)
+        miss = (
+            (np.abs(np.eye(n) - W @ M) + (n + 2) * 2.0**-52 * np.abs(W) @ np.abs(M))
+            .sum(axis=1)
+            .max()
+        )
+        growth = 2 * miss if miss < 0.25 else np.inf
+        return M, growth * np.abs(M).sum(axis=1, keepdims=True) * np.ones(n)
+
+    def log_value(self, Z: Array) -> Array:
+        """Return log V, without regard to the box."""
+        hidden = Z
+        for weight, bias in self.layers[:-1]:
+            hidden = np.tanh(hidden @ weight.T + bias)
+        N = (hidden @ self.layers[-1][0].T + self.layers[-1][1])[:, 0] if self.layers else 0.0
+        with np.errstate(divide="ignore"):
+            return np.log((Z * Z).sum(axis=1)) + N
+
+    def log_change(self, Z: Array, rates: Array, is_map: bool) -> Array:
+        """Return the rate of log V, or its change in a step, by a difference."""
+        if is_map:
+            return self.log_value(Z + rates) - self.log_value(Z)
+        h = 1e-6 * np.linalg.norm(Z, axis=1) / (np.linalg.norm(rates, axis=1) + 1e-300)
+        step = h[:, None] * rates
+        return (self.log_value(Z + step) - self.log_value(Z - step)) / (2 * h)
+
+    def network(self, bounds: Bounds, z: Slots, along: Slots | None = None) -> tuple[Slots, Slots]:
+        """Enclose N(z), and if asked ∇N·along."""
+        tape = bounds.tape
+        if not self.layers:
+            return tape.constant(np.zeros(1)), tape.constant(np.zeros(1))
+        for weight, bias in self.layers[:-1]:
+            sums = tape.linear(z, weight, bias)
+            z = bounds.activation(sums, kind="tanh")
+            if along is not None:
+                along = bounds.multiply(bounds.slope(sums, kind="tanh"), tape.linear(along, weight))
+        value = tape.linear(z, *self.layers[-1])
+        return value, value[:0] if along is None else tape.linear(along, self.layers[-1][0])

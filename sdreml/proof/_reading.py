@@ -1,0 +1,128 @@
+"""From a user's problem and controller to a loop that can be bounded, or the reason why not."""
+
+import numpy as np
+
+from .._graph.program import Program
+from .._graph.symbols import Scalar, Untraceable, apply
+from .._loops.controllers import ControllerLike, ReferenceController, check_sample_time, deployed
+from .._system import System
+from .._system.constraints import finite_sides
+from .._utils import Array
+from ..runtime._context import (
+    add_holding_input,
+    begin_law,
+    end_law,
+    with_own_coefficients,
+    write_offset,
+)
+from ..runtime._controller import Controller, FittedModel, deployment_of
+from ..runtime._law import Law
+from ._loop import Model
+
+
+def read_model(system: System) -> Model:
+    plant, sampling, m = system.unsampled, system.sampling, system.n_controls
+    if system.parameters is not None:
+        raise ValueError(
+            "problem is a family, and a proof is about one loop. Certify problem.at(p) with a law "
+            "for that problem, or check the family with evaluate."
+        )
+    if sampling is not None and not sampling.is_map:
+        raise ValueError(
+            "problem is a sampled ODE, whose motion within a sample cannot be bounded here. "
+            "Certify the continuous problem, or give your own discretisation to from_map."
+        )
+    n, width = plant.n_states, m + system.n_states
+
+    def on_plant(row: Array) -> tuple[Array, Array]:
+        applied = row[m + n :] if sampling is not None and sampling.delay else row[:m]
+        return row[None, m : m + n], applied[None]
+
+    def rate(row: Array) -> list[Scalar]:
+        X, U = on_plant(row)
+        if (program := plant.dynamics.program) is None:
+            raise Untraceable("its model has no graph.")
+        rates = program.substitute([*U[0], *X[0]])
+        if sampling is None:
+            return rates
+        return [sampling.period * own for own in rates] + [
+            u - last for u, last in zip(row, row[m + n :])
+        ]
+
+    def constraints(row: Array) -> list[Scalar]:
+        assert plant.constraints is not None
+        (X, U), own = on_plant(row), plant.constraints
+        wrapped = plant.set_point.state + plant.set_point.offset(X)[0]
+        x = [wrapped[i] if i in plant.set_point.periodic else X[0, i] for i in range(n)]
+        excesses = [
+            sign * (x[i] - limit) for i, sign, limit in zip(*finite_sides(own.state_bounds))
+        ]
+        return excesses + ([] if own.function is None else list(own.function(X, U)[0]))
+
+    def limited(row: Array) -> list[Scalar]:
+        inputs, moves = list(row[:m]), None if sampling is None else sampling.move_bounds
+        for box, base in ((moves, row[m + n :]), (system.limits, np.zeros(m))):
+            for i, sign, limit in zip(*finite_sides(box)):
+                inputs[i] = apply("minimum" if sign > 0 else "maximum", inputs[i], base[i] + limit)
+        return inputs
+
+    try:
+        return Model(
+            rate=Program.record(rate, width),
+            constraints=None if plant.constraints is None else Program.record(constraints, width),
+            is_map=sampling is not None,
+            set_point=system.set_point,
+            domain=plant.domain,
+            limits=Program.record(limited, width),
+        )
+    except Untraceable as reason:
+        raise ValueError(
+            "problem must be traced, since a proof bounds its graph: "
+            f"{system.why_untraced or reason} evaluate gives evidence from simulation for any "
+            "model."
+        ) from None
+
+
+def read_controller(system: System, controller: ControllerLike) -> Controller:
+    """Return the controller as a stored law that reads nothing but the state."""
+    given = deployed(system, controller)
+    check_sample_time(system, given)
+    return Controller(
+        _linear_law(system, 0 * system.lqr.gain) if given is None else _stored(given), None
+    )
+
+
+def law_of(controller: ControllerLike, model: Model) -> Law:
+    law, n, m = _stored(controller), len(model.set_point.state), len(model.set_point.control)
+    if law.parameters is not None or law.computed_inputs:
+        raise ValueError(
+            f"controller must read the state alone; it reads {', '.join(law.input_shapes)}."
+        )
+    if (law.n_states + law.n_previous, law.n_controls) != (n, m):
+        raise ValueError(
+            f"controller maps {law.n_states + law.n_previous} numbers to {law.n_controls} "
+            f"inputs, but problem has {n} and {m}. Pass the problem it was made for."
+        )
+    return law
+
+
+def _stored(controller: ControllerLike) -> Law:
+    is_reference = isinstance(controller, ReferenceController)
+    feedback = controller.__sdreml_feedback__() if is_reference else None  # type: ignore[union-attr]
+    if feedback is not None and feedback.is_lqr:
+        return _linear_law(feedback.system, feedback.system.lqr.gain)
+    if not isinstance(controller, Controller | FittedModel):
+        raise TypeError(
+            "controller must be a fitted model, a Controller, lqr_controller(problem) or "
+            f"None, since a proof bounds a stored law; got {type(controller).__name__}. Fit a "
+            "FeedbackRegressor to it, and certify that."
+        )
+    law, system = deployment_of(controller)
+    return law if system is None else with_own_coefficients(law, system)
+
+
+def _linear_law(system: System, gain: Array) -> Law:
+    law = begin_law(system, system.n_columns, system.n_controls)
+    add_holding_input(law, system, law.linear(write_offset(law, system), -gain), np.eye(len(gain)))
+    end_law(law, system)
+    return law.pruned()

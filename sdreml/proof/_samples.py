@@ -1,0 +1,55 @@
+"""What plain floating point sees of a loop. It may lower a level, and never proves one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils import Array
+from ._loop import Loop
+from ._lyapunov import Lyapunov
+
+_CAUSES = (
+    "a point at which the model is not finite",
+    "a point that breaks a constraint",
+    "the edge of the working box",
+    "a point at which the Lyapunov function does not fall",
+)
+
+
+class Points(NamedTuple):
+    Z: Array
+    #: ż, or a map's change of z.
+    rates: Array
+    #: (3, N): the first three causes, for which no level set may hold the point.
+    faults: Array
+
+    @property
+    def is_barred(self) -> Array:
+        return np.asarray(self.faults.any(axis=0))
+
+
+def points_at(loop: Loop, lyapunov: Lyapunov, Z: Array) -> Points:
+    rates, constraints = loop.at(loop.model.set_point.state + Z @ lyapunov.inverse[0].T)
+    with np.errstate(all="ignore"):
+        rates, (low, high) = rates @ lyapunov.whitening.T, lyapunov.box.sides
+        ends = np.array([Z, Z + rates] if loop.model.is_map else [Z])
+        faults = [
+            ~(np.abs(rates).sum(axis=1) < 1e30),
+            ~(constraints <= 0).all(axis=1),
+            ((ends <= low) | (ends >= high)).any(axis=(0, 2)),
+        ]
+    marks = np.array(faults)
+    return Points(Z, np.where(marks[0, :, None], 0.0, rates), marks)
+
+
+@np.errstate(all="ignore")
+def failing_points(loop: Loop, lyapunov: Lyapunov, Z: Array) -> tuple[float, Array, str] | None:
+    """Return the lowest log V at which one of the points fails, that point, and the cause."""
+    points = points_at(loop, lyapunov, Z)
+    rises = ~(lyapunov.log_change(Z, points.rates, loop.model.is_map) < 0)
+    causes = np.vstack([points.faults, rises]) & (np.linalg.norm(Z, axis=1) > lyapunov.radius)
+    if not causes.any():
+        return None
+    levels = np.where(causes.any(axis=0), lyapunov.log_value(Z), np.inf)
+    lowest = levels.argmin()
+    return float(levels[lowest]), Z[lowest], _CAUSES[causes[:, lowest].argmax()]

@@ -1,0 +1,124 @@
+"""Branch and bound, the lowest levels first, so that whenever it stops a level is proved."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from joblib import effective_n_jobs
+
+from .._utils import Array
+from .._utils.deadline import OutOfTime, tick
+from .._utils.parallel import Bar, map_in_order
+from ._boxes import Verdicts, judge
+from ._loop import Loop
+from ._lyapunov import Lyapunov
+from ._samples import failing_points
+
+# Numbers of a box's sides that a worker takes at once, and that may wait in all.
+_JOB_SIZE, _MOST_WAITING = 2**17, 2**23
+# A box is given up once its longest side is this share of the working box's.
+_SMALLEST = 2.0**-30
+# Beside a point that fails, no bound would close. So the level backs off by this much of log V,
+# for each state.
+_BACKING_OFF = 2e-3
+_MOST_SUSPECTS = 256
+
+
+@dataclass(eq=False)
+class Search:
+    """`target` is the level of log V that is still hoped for."""
+
+    loop: Loop
+    lyapunov: Lyapunov
+    target: float
+    n_jobs: int | None
+    #: Points z that lowered the target, the last of them the lowest, and why that one did.
+    counterexamples: list[Array] = field(default_factory=list)
+    obstacle: str | None = None
+    n_boxes: int = 0
+
+    def __post_init__(self) -> None:
+        self._boxes, self._least = np.array([self.lyapunov.box.sides]), np.array([-np.inf])
+
+    @property
+    def level(self) -> float:
+        """Every box that reaches this level of log V has been closed."""
+        return float(min(self.target, np.nextafter(self._least.min(initial=np.inf), -np.inf)))
+
+    @property
+    def is_finished(self) -> bool:
+        return not len(self._boxes)
+
+    def run(self, bar: Bar | None = None) -> None:
+        """Go on until all is decided, or the time is up."""
+        with suppress(OutOfTime):
+            while not self.is_finished:
+                before = self.n_boxes
+                self.step()
+                if bar is not None:
+                    bar.update(self.n_boxes - before)
+
+    def step(self) -> None:
+        tick()
+        n, n_workers = self._boxes.shape[2], effective_n_jobs(self.n_jobs)
+        a_job = max(1, _JOB_SIZE // n**2) * 2
+        count = min(len(self._boxes), a_job * n_workers)
+        is_taken = np.zeros(len(self._boxes), bool)
+        is_taken[np.argpartition(self._least, count - 1)[:count]] = True
+        boxes = self._boxes[is_taken]
+        jobs = np.array_split(boxes, n_workers if count > a_job // 2 else 1)
+        results = map_in_order(
+            partial(judge, self.loop, self.lyapunov), jobs, self.n_jobs if jobs[1:] else 1
+        )
+        verdicts = Verdicts._make(np.concatenate(part) for part in zip(*results))
+        least = np.fmax(self._least[is_taken], verdicts.least)
+        is_open = ~verdicts.is_closed & (least <= self.target)
+        self._try_centres(
+            boxes[is_open & verdicts.is_suspect], least[is_open & verdicts.is_suspect]
+        )
+
+        sizes = ((boxes[:, 1] - boxes[:, 0]) / self.lyapunov.box.scale).max(axis=1)
+        if (is_stuck := is_open & (sizes < _SMALLEST)).any():
+            lowest = np.flatnonzero(is_stuck)[least[is_stuck].argmin()]
+            reason = "a point at which no bound closes, as at a jump, a NaN or another equilibrium"
+            self._lower(least[lowest], boxes[lowest].mean(axis=0), reason)
+        self.n_boxes += count
+        self._boxes = np.concatenate(
+            [self._boxes[~is_taken], *_halves(boxes[is_open], verdicts.side[is_open])]
+        )
+        self._least = np.concatenate([self._least[~is_taken], least[is_open], least[is_open]])
+        if len(self._least) * n > _MOST_WAITING:
+            self.target, self.obstacle = (
+                np.nextafter(np.median(self._least), -np.inf),
+                "the limit on memory",
+            )
+        is_needed = self._least <= self.target
+        self._boxes, self._least = self._boxes[is_needed], self._least[is_needed]
+
+    def _try_centres(self, boxes: Array, least: Array) -> None:
+        """Look at the centre of each box, or at the point of it on a face of the working box."""
+        boxes, (low, high) = boxes[np.argsort(least)[:_MOST_SUSPECTS]], self.lyapunov.box.sides
+        if not len(boxes):
+            return
+        Z = np.where(
+            boxes[:, 0] == low, low, np.where(boxes[:, 1] == high, high, boxes.mean(axis=1))
+        )
+        Z = np.vstack([Z, boxes.mean(axis=1)])
+        self.try_points(Z)
+
+    def try_points(self, Z: Array) -> None:
+        """Lower the target to below any of these that fails."""
+        if found := failing_points(self.loop, self.lyapunov, Z):
+            self._lower(*found)
+
+    def _lower(self, level: float, z: Array, reason: str) -> None:
+        if level <= self.target:
+            self.target, self.obstacle = level - _BACKING_OFF * len(z), reason
+            self.counterexamples.append(z)
+
+
+def _halves(boxes: Array, side: Array) -> tuple[Array, Array]:
+    rows, lower, upper = np.arange(len(boxes)), boxes.copy(), boxes.copy()
+    lower[rows, 1, side] = upper[rows, 0, side] = boxes[rows, :, side].mean(axis=1)
+    return lower, upper

@@ -1,0 +1,125 @@
+"""The law's own loops, which show where a proof can reach, and what V should look like."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._loops.ensemble import run_ensemble
+from .._loops.feedback import Feedback
+from .._system import Box, System
+from .._utils import Array
+from ._lyapunov import Lyapunov
+
+_N_LOOPS = 1200
+# Some starts lie beyond the domain, by up to this share of it.
+_BEYOND = 0.15
+# The working box reaches so many times as far as any loop that comes home.
+_ROOM = 1.25
+# Rows nearer than this share of their start are left to the quadratic.
+_NEAREST = 0.03
+# The level is put where this share of the starts that come home lies below it.
+_LEVEL_QUANTILE = 0.99
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """All in whitened coordinates."""
+
+    #: The starts in the domain that come home and keep the constraints, and their share of it.
+    wanted: Array
+    share: float
+    #: Rows along such loops, with the logarithm of the cost-to-go ∫ |z|² + τ|z||ż| and its rate.
+    #: The user's own cost is a poor guide where the state moves fast and cheaply.
+    Z: Array
+    log_values: Array
+    log_rates: Array
+    box: Box
+    #: The rate of the slowest mode; for a map, in a sample.
+    slowest: float
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        law: Feedback,
+        whitening: Array,
+        slowest: float,
+        rng: np.random.Generator,
+    ) -> "Survey | None":
+        """Return None if hardly any loop comes home."""
+        domain, unit = system.row_box, 1.0 if system.sampling is None else system.sampling.period
+        reach = 1 + _BEYOND * (np.arange(_N_LOOPS) % 3 == 0)[:, None]
+        starts = system.as_starts(
+            domain.center + reach * (domain.uniform(_N_LOOPS, rng) - domain.center)
+        )
+        outcome = run_ensemble(system, law, starts, tolerance=3e-3, keep_paths=True)
+        is_home, is_counted = outcome.settled & outcome.kept, reach[:, 0] == 1
+        if (is_home & is_counted).sum() < 10:
+            return None
+        rows = []
+        for loop, is_good in zip(outcome.loops(system), is_home):
+            # An angle that has come home a turn away is of no use to a level set.
+            Z = (
+                loop.path.x - loop.path.x[0] + system.set_point.offset(loop.path.x[0])
+            ) @ whitening.T
+            if is_good and np.allclose(
+                Z[-1], system.set_point.offset(loop.path.x[-1]) @ whitening.T
+            ):
+                rows.append(_cost_to_go(Z, loop.path.h / unit, slowest))
+        if not rows:
+            return None
+        table, n = np.vstack(rows), len(whitening)
+        level = np.quantile([own[0, n] for own in rows], _LEVEL_QUANTILE)
+        furthest = np.abs(table[:, :n]).max(axis=0)
+        sides = (
+            np.minimum(table[:, :n].min(axis=0), -0.1 * furthest),
+            np.maximum(table[:, :n].max(axis=0), 0.1 * furthest),
+        )
+        return cls(
+            wanted=system.set_point.offset(starts[is_home & is_counted]) @ whitening.T,
+            share=float(is_home[is_counted].mean()),
+            Z=table[:, :n],
+            log_values=table[:, n] - level,
+            log_rates=table[:, n + 1],
+            box=Box(*(_ROOM * side for side in sides)),
+            slowest=slowest,
+        )
+
+    def draw(self, lyapunov: Lyapunov, hard: Array, count: int, rng: np.random.Generator) -> Array:
+        """Return points of the working box and its faces, and more in and around the level set."""
+        box, part, n = self.box, count // 6, self.Z.shape[1]
+
+        def around(Z: Array, size: int, widest: float) -> Array:
+            chosen = Z[rng.integers(len(Z), size=size)]
+            spread = (
+                np.linalg.norm(chosen, axis=1, keepdims=True) * widest * rng.random((size, 1)) ** 2
+            )
+            return chosen + spread * rng.normal(size=(size, n)) / n**0.5
+
+        everywhere, faces, axes = (
+            box.uniform(4 * part, rng),
+            box.uniform(part, rng),
+            rng.integers(n, size=part),
+        )
+        faces[np.arange(part), axes] = np.array(box.sides)[rng.integers(2, size=part), axes]
+        known = np.vstack([everywhere, around(self.Z, 2 * part, 0.6)])
+        inside = np.vstack([known[lyapunov.log_value(known) < 0.3], self.wanted])
+        shrunk = around(inside, part, 0.3) * rng.random((part, 1)) ** 1.5
+        parts = (
+            everywhere[:part],
+            faces,
+            shrunk,
+            around(inside, 2 * part, 0.4),
+            around(hard, part, 0.15),
+        )
+        return np.clip(np.vstack(parts), *box.sides)
+
+
+def _cost_to_go(Z: Array, h: Array, slowest: float) -> Array:
+    """Return rows (z, log V, its rate) along one loop."""
+    size = np.linalg.norm(Z, axis=1)
+    mean, moves = (size[:-1] + size[1:]) / 2, np.linalg.norm(np.diff(Z, axis=0), axis=1)
+    costs = slowest * h * mean**2 + mean * moves
+    values = np.append(np.cumsum(costs[::-1])[::-1], 0.0) + size[-1] ** 2 + 1e-300
+    rates = np.gradient(np.log(values), np.append(0.0, np.cumsum(h)))
+    return np.column_stack([Z, np.log(values), rates])[size >= _NEAREST * size[0]]

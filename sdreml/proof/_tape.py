@@ -1,0 +1,249 @@
+"""Enclosures of first order, on N boxes. With ξ in [−1, 1]ⁿ across its box, a quantity is
+
+    v(ξ) = centre + slope·ξ + e(ξ),    |e| ≤ remainder.
+
+Each operation is linearised, so that e = Σ aᵢeᵢ + δ over its arguments. Its own error δ holds its
+curvature and all of its rounding. `enclose` gathers the δ in one backward pass, in which they can
+cancel. The error falls with the square of a box's width.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._utils import Array
+
+#: Numbers of quantities on a tape.
+Slots: TypeAlias = Array
+#: Covers the rounding of any one operation, and of NumPy's functions: 512 ulps.
+ROUNDING = 2.0**-43
+# Covers that of the sums in a whole pass; and what underflow can lose.
+_PASS_ROUNDING, _UNDERFLOW = 1e-9, 1e-200
+# Anything larger counts as unbounded, which keeps products from overflowing.
+_HUGE = 1e100
+_ARRAYS = ("centre", "slope", "remainder", "radius", "is_undefined")
+
+
+class Edge(NamedTuple):
+    """How an entrywise operation depends on one argument."""
+
+    source: Slots
+    slope: Array | float
+    #: Gives how far the true slope can be from that one within each box; infinite at a jump.
+    spread: Callable[[], Array | float] = float
+
+
+class _Entry(NamedTuple):
+    slots: slice
+    own_error: Array
+    edges: list[Edge]
+    #: For a linear map: the matrix, and how far each true entry can be from it.
+    matrix: tuple[Array, Array | None] | None = None
+    is_curved: bool = False
+
+
+class Enclosure(NamedTuple):
+    low: Array
+    centre: Array
+    high: Array
+    #: (n, N): how much of its width is owed to each side of the box.
+    blame: Array
+
+
+class Tape:
+    """Its arrays have a row for each slot, and the boxes last. `inputs` are the boxes' sides."""
+
+    def __init__(self, low: Array, high: Array, spent: "Tape | None" = None) -> None:
+        """`low` and `high` have shape (N, n). A `spent` tape hands on its memory."""
+        (count, n), self.size = low.shape, 0
+        self.centre: Array = np.empty((0, count))
+        self.remainder, self.radius, self.slope = self.centre, self.centre, np.empty((0, n, count))
+        #: Marks what could not be bounded, or may be NaN. Its numbers are zeros.
+        self.is_undefined = np.zeros((0, count), bool)
+        if spent is not None and spent.slope.shape[1:] == (n, count):
+            vars(self).update({name: getattr(spent, name) for name in _ARRAYS})
+            self.is_undefined[:] = False
+        self._has_undefined, self._entries = False, list[_Entry]()
+        middle = (low + high) / 2
+        self.half_widths = np.maximum(high - middle, middle - low).T * (1 + ROUNDING) + _UNDERFLOW
+        own = self._allocate(n)
+        self.centre[own], self.remainder[own], self.radius[own] = middle.T, 0.0, self.half_widths
+        self.slope[own] = np.eye(n)[..., None] * self.half_widths
+        self.inputs = np.arange(n)
+
+    def constant(self, values: Array) -> Slots:
+        own, is_finite = self._allocate(len(values)), np.abs(values) < _HUGE
+        self.centre[own] = np.where(is_finite, values, 0.0)[:, None]
+        self.slope[own] = self.remainder[own] = self.radius[own] = 0.0
+        self.is_undefined[own] = ~is_finite[:, None]
+        self._has_undefined |= not is_finite.all()
+        return np.arange(own.start, own.stop)
+
+    def around(self, v: Slots) -> tuple[Array, Array]:
+        """Return the centre, and the radius about it."""
+        return self.centre[_view(v)], self.radius[_view(v)]
+
+    def range(self, v: Slots) -> tuple[Array, Array]:
+        """Return the least and the greatest value; infinite for what is undefined."""
+        centre, radius = self.around(v)
+        radius = np.where(
+            self.is_undefined[v], np.inf, radius + ROUNDING * np.abs(centre) * (radius > 0)
+        )
+        return centre - radius, centre + radius
+
+    def linear(
+        self, v: Slots, matrix: Array, bias: Array | None = None, spread: Array | None = None
+    ) -> Slots:
+        matrix, source, own = np.asarray(matrix, float), _view(v), self._allocate(len(matrix))
+        bias = np.zeros((len(matrix), 1)) if bias is None else np.asarray(bias, float)[:, None]
+        sizes, rounding = (
+            np.abs(self.centre[source]) + self.radius[source],
+            ROUNDING * (1 + len(v) / 256),
+        )
+        error = rounding * (np.abs(matrix) @ sizes + np.abs(bias)) + _UNDERFLOW
+        if spread is not None:
+            error += spread @ sizes
+        self.centre[own] = matrix @ self.centre[source] + bias
+        self.slope[own] = (matrix @ self.slope[source].reshape(len(v), -1)).reshape(
+            self.slope[own].shape
+        )
+        self.remainder[own] = np.abs(matrix) @ self.remainder[source] + error
+        undefined = np.asarray(self._has_undefined and self.is_undefined[source].any(axis=0))
+        return self._finish(_Entry(own, error, [Edge(v, 1.0)], (matrix, spread)), undefined)
+
+    def entrywise(
+        self, centre: Array, error: Array | float, edges: list[Edge], undefined: Array | None = None
+    ) -> Slots:
+        """Add v = centre + Σ slopeᵢ·(vᵢ − centreᵢ) ± error.
+
+        `undefined` marks where it is so, in place of the arguments' marks.
+        """
+        own = self._allocate(len(centre))
+        size, remainder = np.abs(centre) + error, np.zeros(1)
+        for number, (source, slope, _) in enumerate(edges):
+            at, steepness = _view(source), np.abs(slope)
+            factor = slope[:, None] if isinstance(slope, np.ndarray) else slope
+            if number:
+                self.slope[own] += factor * self.slope[at]
+            else:
+                np.multiply(factor, self.slope[at], out=self.slope[own])
+            size += steepness * (np.abs(self.centre[at]) + self.radius[at])
+            remainder = remainder + steepness * self.remainder[at]
+        own_error = error + ROUNDING * size + _UNDERFLOW
+        self.centre[own], self.remainder[own] = centre, remainder + own_error
+        if undefined is None and self._has_undefined:
+            undefined = np.any([self.is_undefined[edge.source] for edge in edges], axis=0)
+        entry = _Entry(own, own_error, edges, is_curved=isinstance(error, np.ndarray))
+        return self._finish(entry, False if undefined is None else undefined)
+
+    def make_exact(self, v: Slots, where: Array, values: Array) -> None:
+        """Say that the newest quantities are these constants in some boxes, with no rounding."""
+        own = _view(v)
+        np.copyto(self.centre[own], values, where=where)
+        np.copyto(self.slope[own], 0.0, where=where[:, None])
+        for part in (self.remainder[own], self.radius[own], self._entries[-1].own_error):
+            part[where] = 0.0
+
+    def enclose(self, v: Slots) -> Enclosure:
+        """Return the range of one quantity, by the backward pass."""
+        slot, gathered = int(v[0]), np.zeros(self.centre.shape[1])
+        adjoint, blame = np.zeros((slot + 1, len(gathered))), np.abs(self.slope[slot])
+        adjoint[slot], linear_part = 1.0, blame.sum(axis=0)
+        for own, own_error, edges, matrix, is_curved in reversed(self._entries):
+            if own.start > slot or not adjoint[own].any():
+                continue
+            weight = (
+                np.pad(adjoint[own], ((0, max(0, own.stop - slot - 1)), (0, 0)))
+                if own.stop > slot + 1
+                else adjoint[own]
+            )
+            error = np.abs(weight) * own_error
+            gathered += error.sum(axis=0)
+            for source, slope, _ in edges:
+                _add_at(adjoint, source, weight * slope if matrix is None else matrix[0].T @ weight)
+                if is_curved:
+                    share = error / (self.radius[_view(source)] + _UNDERFLOW) * (2 / len(edges))
+                    blame += np.einsum("kb,kib->ib", share, np.abs(self.slope[_view(source)]))
+        centre, remainder = self.centre[slot], self.remainder[slot]
+        radius = linear_part + np.fmin(gathered + _PASS_ROUNDING * remainder, remainder)
+        radius = np.where(
+            self.is_undefined[slot],
+            np.inf,
+            radius * (1 + _PASS_ROUNDING) + ROUNDING * np.abs(centre),
+        )
+        return Enclosure(centre - radius, centre, centre + radius, blame)
+
+    def jacobian(self, v: Slots) -> tuple[Array, Array]:
+        """Return the middle and the radius of every difference quotient within the first box."""
+        n = len(self.inputs)
+        middle, radius = np.eye(self.size, n), np.zeros((self.size, n))
+        for own, _, edges, matrix, _ in self._entries:
+            for source, slope, spread in edges:
+                size = np.abs(middle[source]) + radius[source]
+                if matrix is not None:
+                    middle[own] = matrix[0] @ middle[source]
+                    radius[own] = np.abs(matrix[0]) @ (
+                        radius[source] + ROUNDING * (1 + len(source) / 256) * size
+                    )
+                    radius[own] += 0.0 if matrix[1] is None else matrix[1] @ size
+                    continue
+                a, off = (
+                    np.broadcast_to(part, self.centre[own].shape)[:, :1]
+                    for part in (slope, spread())
+                )
+                off = np.nan_to_num(off, nan=np.inf, posinf=np.inf) + ROUNDING * np.abs(a)
+                # What does not reach the result, or does not move, adds nothing, even across a
+                # jump.
+                counts = ((a != 0) | (off != 0)) & (size != 0)
+                middle[own] += np.where(counts, a * middle[source], 0.0)
+                radius[own] += np.where(counts, np.abs(a) * radius[source] + off * size, 0.0)
+            radius[own][self.is_undefined[own, 0]] = np.inf
+        return middle[v], radius[v] * (1 + _PASS_ROUNDING)
+
+    def _allocate(self, count: int) -> slice:
+        self.size += count
+        if self.size > len(self.centre):
+            for name in _ARRAYS:
+                old = getattr(self, name)
+                setattr(
+                    self,
+                    name,
+                    np.concatenate([old, np.zeros((self.size + 512, *old.shape[1:]), old.dtype)]),
+                )
+        return slice(self.size - count, self.size)
+
+    def _finish(self, entry: _Entry, undefined: Array | bool) -> Slots:
+        own = entry.slots
+        self.radius[own] = (np.abs(self.slope[own]).sum(axis=1) + self.remainder[own]) * (
+            1 + _PASS_ROUNDING
+        )
+        undefined = undefined | ~(np.abs(self.centre[own]) + self.radius[own] < _HUGE)
+        if undefined.any():
+            self._has_undefined, self.is_undefined[own] = True, undefined
+            for part in (self.centre[own], self.remainder[own], self.radius[own], entry.own_error):
+                part[undefined] = 0.0
+            np.copyto(self.slope[own], 0.0, where=undefined[:, None])
+            if entry.matrix is None:
+                edges = [
+                    edge._replace(slope=np.where(undefined, 0.0, edge.slope))
+                    for edge in entry.edges
+                ]
+                entry = entry._replace(edges=edges)
+        self._entries.append(entry)
+        return np.arange(own.start, own.stop)
+
+
+def _view(v: Slots) -> Slots | slice:
+    """Slots in a row need no copy."""
+    first, count = int(v[0]), len(v)
+    is_run = v[-1] - first == count - 1 and (count < 3 or (v[1:] > v[:-1]).all())
+    return slice(first, first + count) if is_run else v
+
+
+def _add_at(target: Array, v: Slots, rows: Array) -> None:
+    if isinstance(at := _view(v), slice) or len(set(v.tolist())) == len(v):
+        target[at] += rows
+    else:
+        for slot, row in zip(v, rows):
+            target[slot] += row
