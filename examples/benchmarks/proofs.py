@@ -13,7 +13,7 @@ LOOPS = {
     "van_der_pol, ±1.5": (lambda: problems.van_der_pol(control_bounds=(-1.5, 1.5)), 120),
     "Van der Pol, with x₁ ≥ −0.25": (CASES["Van der Pol"].problem, 120),
     "cart_pole": (problems.cart_pole, 300),
-    "rigid_body": (problems.rigid_body, 120),
+    "rigid_body": (problems.rigid_body, 30),
     "allen_cahn": (problems.allen_cahn, 120),
 }
 

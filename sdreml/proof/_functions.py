@@ -65,9 +65,9 @@ class Smooth:
         squared = w * w
         shift = curvature * squared / 4
         error, wide = np.abs(shift) + third * squared * w / 6, self.slope_range * w
-        shift *= error < wide
+        shift *= ~(error > wide)
         # The derivatives are good to so much of one, and not of themselves, since they cancel.
-        error = np.minimum(error, wide) + ROUNDING * (1 + np.abs(c)) * (2 + squared)
+        error = np.fmin(error, wide) + ROUNDING * (1 + np.abs(c)) * (2 + squared)
 
         def spread() -> Array:
             return (

@@ -145,6 +145,11 @@ def test_choices_and_compositions():
         return ((a * b).sin() if a > b else a * a) * (a - abs(b)).tanh()
 
     assert_encloses(graph_of(function), exact, 0)
+    assert_encloses(
+        graph_of(lambda x: apply("maximum", x[0] - 9, 0.0) ** 2),
+        lambda a, b: (a - 9).max(arb(0)) ** 2,
+        0,
+    )
     assert_encloses(graph_of(lambda x: np.sinc(x[:1])[0]), lambda a, b: (a * arb(np.pi)).sinc(), 1)
 
 
