@@ -4,7 +4,8 @@ from .coefficient import Coefficient
 from .fingerprint import Fingerprint, OtherProblemError
 from .parameters import check_inside, read_arguments, with_parameters
 from .region import Box, SetPoint
-from .system import NOT_AFFINE, System, control_map
+from .riccati_terms import control_map
+from .system import NOT_AFFINE, System
 
 __all__ = ["NOT_AFFINE", "Box", "Coefficient", "Fingerprint", "OtherProblemError", "SetPoint"]
 __all__ += ["System", "check_inside", "control_map", "read_arguments", "with_parameters"]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,22 +12,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.guard import MODEL_ERRORS, or_nan
-from .._utils.linalg import distinct, matvec, small_matvec, transpose
+from .._utils.linalg import matvec, small_matvec
 from .._utils.validation import Array, as_rows
 from .._utils.warnings import ApproximationWarning, warn
 from ..riccati._care import solve_stack
 from ..riccati._cross import gain_of
 from .audit import Audit
-from .coefficient import Coefficient, UserFunction, as_constant
+from .coefficient import UserFunction, as_constant
 from .constraints import Constraints
 from .cost import Cost, running_cost
 from .dynamics import Dynamics
 from .function_cost import FunctionCost
-from .linearization import Linearization, slowest_real_pole, solve_linearization
+from .linearization import Linearization, slowest_real_pole
 from .ode import input_box
 from .parameters import MemberDynamics, Table, check_inside, holding, with_parameters
 from .penalty import MARGIN, PenalizedCost, Penalty
 from .region import Box, SetPoint
+from .riccati_terms import Coefficients, control_map
 from .rounded import Kinks
 from .sampling import Sampling
 from .witness import Witness
@@ -42,43 +42,6 @@ NOT_AFFINE = (
     "The model is not affine in u, so SDRE approximates it, with B(x) = ∂ẋ/∂u at uₑ. "
     'labels="optimal" and learn_controller use the true model.'
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Coefficients:
-    """The matrices of the Riccati equation, as functions of the state."""
-
-    A: Coefficient
-    B: Coefficient
-    Q: Coefficient
-    R: Coefficient
-    N: Coefficient | None = None
-
-    def __iter__(self) -> Iterator[Coefficient]:
-        return (term for term in (self.A, self.B, self.Q, self.R, self.N) if term is not None)
-
-    def __getitem__(self, name: str) -> Coefficient:
-        return getattr(self, name)
-
-    @property
-    def varying(self) -> list[Coefficient]:
-        return [term for term in self if term.constant is None]
-
-    def at(self, X: Array) -> tuple[Array, Array, Array, Array]:
-        """Return A, B, Q and R at the states X, each of shape (N, ·, ·)."""
-        return self.A(X), self.B(X), self.Q(X), self.R(X)
-
-    def lqr(self, rest: Array, scale: Array) -> Linearization:
-        """Solve for LQR at one equilibrium, given as a row."""
-        return solve_linearization(*self.at(rest), self.N(rest) if self.N else None, scale)
-
-    def control_map(self, X: Array) -> Array:
-        """Return −½R⁻¹Bᵀ, which takes ∇V to u − uₑ: (N, m, n), or (1, m, n) if it is constant."""
-        return control_map(distinct(self.B(X)), distinct(self.R(X)))
-
-
-def control_map(B: Array, R: Array) -> Array:
-    return np.linalg.inv(R) @ (-0.5 * transpose(B))
 
 
 class Recipe(NamedTuple):

@@ -16,10 +16,11 @@ from ..ode import input_box
 from ..parameters import MovingSetPoint, Table, with_parameters
 from ..penalty import Penalty
 from ..region import Box, SetPoint
+from ..riccati_terms import Coefficients
 from ..sampling import Sampling
 from ..smooth import SmoothFunction
 from ..steps import plain_steps
-from ..system import Coefficients, System
+from ..system import System
 from .flow import Flow
 from .lqr import discrete_lqr
 from .rates import SampledCost, SampledDynamics

@@ -17,7 +17,8 @@ from ..._system.factorize import Drift
 from ..._system.linearization import NotStabilizableError
 from ..._system.ode import input_box
 from ..._system.parameters import MemberDynamics, ignoring_parameters, with_parameters
-from ..._system.system import Coefficients, System
+from ..._system.riccati_terms import Coefficients
+from ..._system.system import System
 from ..._system.witness import Witness
 from ..._utils import or_nan
 from ..._utils.validation import Array, brief
