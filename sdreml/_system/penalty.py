@@ -67,7 +67,9 @@ class Penalty(Cost):
 
     @cached_property
     def _weights(self) -> Array:
-        walls = np.outer(_WALLS, np.ones(len(self.margins)))
+        # As a slack shrinks, a path that touches a limit keeps its depth in walls that go as its
+        # root.
+        walls = np.outer(_WALLS, np.ones(len(self.margins))) * np.sqrt(self.slack / MARGIN or 1.0)
         return (self.weight * np.vstack([_CUSHION * self.margins, walls]))[:, None]
 
     def _excess(self, X: Array, U: Array) -> Array:
