@@ -30,7 +30,7 @@ figure, axes = plt.subplots(1, 2, figsize=(8, 3.4), sharey=True, layout="constra
 for ax, (name, law) in zip(
     axes, {"LQR": lqr_controller(problem), "learned": result.controller}.items()
 ):
-    runs = [simulate(problem, law, [2.8, y, 0, 0], 10) for y in np.linspace(-1.2, 1.45, 12)]
+    runs = [simulate(problem, law, [2.4, y, 0, 0], 10) for y in np.linspace(-1.5, 1.5, 12)]
     for run in runs:
         ax.plot(*run.x[:, :2].T, color="C3" if run.violations.any() else "C0", linewidth=1)
     n_hits = sum(run.violations.any() for run in runs)

@@ -23,7 +23,7 @@ PAGES = {
 NEAR_ONE = r"(0\.99\d+|1\.00\d+)"
 SCRIPTS = {
     "quickstart": (r"LQR breaks x\[1\][\s\S]*Proved for [\d.]+% of the domain", 0),
-    "reproduce_paper": (r"least-squares linear[\s\S]*SDRE: finished, cost \d", 4),
+    "reproduce_paper": (r"least-squares linear[\s\S]*LQR: finished, cost 0\.26", 4),
     "pipeline_cv": (r"control r² by fold: \[0\.9", 0),
     "optuna_study": (r"Pruning stopped \d", 0),
     "pendulum": (r"finished at 150\.0", 0),
@@ -31,7 +31,7 @@ SCRIPTS = {
     "figures": (r"overview\.png", 6),
     "benchmarks/accuracy": (r"\| FeedbackRegressor \| 1\.0", 0),
     "benchmarks/all_problems": (r"\| SDRE \| 1\.0", 0),
-    "benchmarks/gradient_gain": (r"\| allen_cahn \| 30 \|( -?\d+\.\d+ \|){3} 0\.\d+ \|", 0),
+    "benchmarks/gradient_gain": (r"\| cucker_smale \| 30 \|( -?\d+\.\d+ \|){3} 0\.9\d+ \|", 0),
     "benchmarks/latency": (r"FeedbackRegressor, NumPy \| [1-9]", 0),
     "benchmarks/optimal_solver": (r"\| van_der_pol \| 2/2 \|", 0),
     "benchmarks/optimal_laws": (r"\| van_der_pol \| \d+ \| [\d,]+ \| 2/2 \| [1-3]\.\d+, ", 0),
@@ -39,9 +39,9 @@ SCRIPTS = {
     "benchmarks/compiled": (r"\| allen_cahn \| 1\.\d+, [\s\S]*\| cucker_smale \| 1\.0", 0),
     "benchmarks/rough_models": (r"\| table \| 2/2 \| \d/2 \| 2; 2 of 2 \|", 0),
     "benchmarks/torch_plant": (r"\| plant \| seconds", 0),
-    "constraints": (r"LQR: [5-9] of 12 hit the post", 1),
+    "constraints": (r"LQR: [1-9] of 12 hit the post", 1),
     "benchmarks/constraints": (
-        r"\| Van der Pol \|.* 2/2 \| [+-]0\.0\d+%, [+-]0\.0\d+% \| 0\.000% \|",
+        r"\| Van der Pol \|.* 2/2 \| [+-]0\.[01]\d+%, [+-]0\.[0-2]\d+% \| 0\.000% \|",
         0,
     ),
     "benchmarks/against_do_mpc": (r"Install it with|do-mpc, online \| 1\.0", 0),

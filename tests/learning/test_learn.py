@@ -79,6 +79,7 @@ def test_states_without_an_sdre_solution_and_infeasible_starts_do_not_stop_it(sm
 
 def test_a_pipeline_is_stopped_in_the_middle_of_a_fit(small_rounds, monkeypatch):
     monkeypatch.setattr(_trainer, "seconds_left", lambda: 0.5)
+    monkeypatch.setattr(_rounds.Rounds, "_try_sdre", lambda self: None)
     model = ValueFunctionRegressor(width=16, epochs=10**6)
     pipeline = make_gradient_pipeline(StandardScaler(), model)
     result = learn_controller(problems.cubic_oscillator(), estimator=pipeline, tolerance=1e-9)

@@ -131,6 +131,7 @@ def test_optimal_labels_are_those_of_each_member():
         (lambda: evaluate(TRACED, lambda x: 0), r"controller\(x, p\)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*looks like a step")
 def test_refusals(make, message):
     with pytest.raises(ValueError, match=message):
         make()

@@ -6,6 +6,7 @@ from flint import arb, ctx
 from systems import fitted, varying
 
 from sdreml import problems
+from sdreml._graph.functions import REPLACEMENTS
 from sdreml._graph.operations import OPERATIONS
 from sdreml._graph.program import Program
 from sdreml._graph.symbols import apply, where
@@ -139,7 +140,9 @@ def test_rounding_is_outward():
 
 def test_choices_and_compositions():
     def function(x):
-        return where(x[0] > x[1], np.sin(x[0] * x[1]), x[0] ** 2) * np.tanh(x[0] - abs(x[1]))
+        return where(apply("less", x[1], x[0]), np.sin(x[0] * x[1]), x[0] ** 2) * np.tanh(
+            x[0] - abs(x[1])
+        )
 
     def exact(a, b):
         return ((a * b).sin() if a > b else a * a) * (a - abs(b)).tanh()
@@ -150,7 +153,9 @@ def test_choices_and_compositions():
         lambda a, b: (a - 9).max(arb(0)) ** 2,
         0,
     )
-    assert_encloses(graph_of(lambda x: np.sinc(x[:1])[0]), lambda a, b: (a * arb(np.pi)).sinc(), 1)
+    assert_encloses(
+        graph_of(lambda x: REPLACEMENTS[np.sinc](x[:1])[0]), lambda a, b: (a * arb(np.pi)).sinc(), 1
+    )
 
 
 def test_what_may_be_nan_is_not_bounded():
