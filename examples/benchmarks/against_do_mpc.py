@@ -46,11 +46,12 @@ def approximate_mpc(mpc, n_samples, n_epochs):
     """do-mpc's own sampler, network and trainer, with their defaults, over the same domain."""
     from do_mpc.approximateMPC import AMPCSampler, ApproxMPC, Trainer
 
-    low, high = (ca.DM(side) for side in CASE.domain)
+    low, high = (side[:, None] for side in CASE.domain)
+    mpc.flags["set_rterm"] = False  # moves are free, so the network needs no previous input
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         network, sampler = ApproxMPC(mpc), AMPCSampler(mpc)
-        for settings in (network.settings, sampler.settings):
-            settings.lbx, settings.ubx = low, high
+        sampler.settings.lbx, sampler.settings.ubx = low, high
+        network.settings.lbx, network.settings.ubx = torch.tensor(low), torch.tensor(high)
         network.setup()
         trainer = Trainer(network)
         for settings in (sampler.settings, trainer.settings):

@@ -1,5 +1,7 @@
 """Match a controller with the timing that it is to be run under."""
 
+import inspect
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,7 +30,9 @@ def conditions_for(
     vectorized: bool = False,
 ) -> Conditions:
     law, own = deployed(system, controller), system.sampling
-    needs_previous = callable(law) and reads_previous(law)
+    needs_previous = (
+        callable(law) and reads_previous(law) and (own is not None or _requires_previous(law))
+    )
     if sample_time is None:
         check_sample_time(system, law)
     if own is None and not (needs_previous and sample_time is not None):
@@ -51,3 +55,10 @@ def conditions_for(
     ):
         system = sample(system.unsampled, wanted)
     return Conditions(system, as_feedback(system, law, vectorized), None, None)
+
+
+def _requires_previous(law: Callable[..., object]) -> bool:
+    """A function that can do without the argument may have its own use for it."""
+    if hasattr(law, "reads_previous"):
+        return True
+    return inspect.signature(law).parameters["previous"].default is inspect.Parameter.empty

@@ -209,3 +209,15 @@ def test_a_law_is_tried_at_another_timing_on_request():
     law, timing = lqr_controller(problem), {"sample_time": 0.15, "delay": 0.1}
     costs = [simulate(p, law, [1, 0], 9, **timing).cost for p in (problem, linear())]
     assert costs[0] == pytest.approx(costs[1]) and costs[0] > simulate(problem, law, [1, 0], 9).cost
+
+
+def test_on_a_continuous_problem_an_optional_previous_is_the_functions_own():
+    seen = []
+    simulate(
+        linear(),
+        lambda x, previous="own": seen.append(previous) or -x[0],
+        [1, 0],
+        0.3,
+        sample_time=0.1,
+    )
+    assert set(seen) == {"own"}
