@@ -95,7 +95,7 @@ def main():
     np.random.seed(0)  # noqa: NPY002, since do-mpc draws from NumPy's global state
     torch.manual_seed(0)
     problem, reference = CASE.problem(), CASE.reference()
-    starts = uniform_states(problem, 2 if small else 30)
+    starts = uniform_states(problem, 2 if small else 24)
     best = np.array([reference.solve(start, quick=True).cost for start in starts])
     shared = problem, starts[~np.isnan(best)], best[~np.isnan(best)], reference.P
     header(
@@ -113,7 +113,7 @@ def main():
     judge("sdreml, compiled", compiled, seconds, *shared)
     mpc, seconds = timed(online_mpc, reference.P)
     judge("do-mpc, online", lambda x: mpc.make_step(x[:, None]), seconds, *shared)
-    network, seconds = timed(approximate_mpc, mpc, *((20, 2) if small else (2000, 1500)))
+    network, seconds = timed(approximate_mpc, mpc, *((20, 2) if small else (2000, 1000)))
     judge("do-mpc, approximate", lambda x: network.make_step(x[:, None]), seconds, *shared)
 
 
