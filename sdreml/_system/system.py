@@ -331,7 +331,7 @@ class System:
         X = self.row_box.probes(32 if self.dynamics.is_exact else 1)
         U, dynamics = self.set_point.control_rows(X), self.dynamics
         for _ in range(1 + dynamics.is_exact):  # the first call makes the graphs
-            began = time.perf_counter()
+            began, X = time.perf_counter(), X[::-1]  # other rows, since a call may be remembered
             for function in (dynamics.rates, dynamics.state_jacobian, dynamics.input_jacobian):
                 with np.errstate(all="ignore"), suppress(*MODEL_ERRORS):
                     function(X, U)

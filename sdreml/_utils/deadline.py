@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 
 Result = TypeVar("Result")
 # A part of the work is sized to take this share of the time that is left, since its pace varies.
-_CAUTION = 0.7
+_CAUTION, _TRIAL_SHARE = 0.7, 0.4
 
 
 class OutOfTime(BaseException):
@@ -72,12 +72,16 @@ def paced(
     results: list[Result] = []
     with watch(share * seconds_left()):
         while len(results) < count:
-            began, fitting = time.monotonic(), _CAUTION * seconds_left() / seconds_each
+            # The first part is a trial, which leaves time for a smaller one if the guess was off.
+            own_share = 1.0 if results or count == 1 else _TRIAL_SHARE
+            began, fitting = time.monotonic(), _CAUTION * own_share * seconds_left() / seconds_each
             if results and fitting < max(1.0, len(results) / 4):
                 break
-            rows = slice(len(results), len(results) + int(min(max(fitting, 1), count)))
-            if (part := attempt(partial(work, rows))) is None:
+            size = int(min(max(fitting, 1), count))
+            rows = slice(len(results), len(results) + size)
+            part = attempt(partial(work, rows), own_share if size > 1 else 1.0)
+            if part is None and (results or size == 1):
                 break
-            results += part
-            seconds_each = (time.monotonic() - began + 1e-9) / len(part)
+            results += part or []
+            seconds_each = (time.monotonic() - began + 1e-9) / (len(part) if part else size / 4)
     return results

@@ -1,6 +1,7 @@
 """A timeout bounds the whole call. A clock that runs with the model's calls keeps this exact."""
 
 import time
+from types import SimpleNamespace
 
 import _rough
 import numpy as np
@@ -83,3 +84,18 @@ def test_the_bar_moves_before_the_first_label(monkeypatch):
     with pytest.raises(Seen) as caught:
         learn_controller(problems.cubic_oscillator(), verbose=True)
     assert "_solve" in [entry.name for entry in caught.traceback]
+
+
+def test_work_that_is_slower_than_guessed_still_gives_some_rows(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=lambda: clock.now))
+
+    def work(rows):
+        for _ in range(100)[rows]:
+            clock.now += 1
+            deadline.tick()
+        return list(range(100))[rows]
+
+    with deadline.watch(50):
+        rows = deadline.paced(work, 100, share=1.0, seconds_each=0.01)
+    assert 10 < len(rows) < 50 and rows == list(range(len(rows)))
