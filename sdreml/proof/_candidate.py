@@ -30,25 +30,38 @@ _FALL, _GAP = 0.15, 0.03
 # Of pulling the domain in, beside falling; and of the size of the weights, which the bounds grow
 # with.
 _PULL, _DECAY = 0.3, 6e-5
+# A wall is this share of its constraint's span wide, and stands so many widths before the limit.
+_WALL_WIDTH, _WALL_LEAD, _WALL_HEIGHT = 2e-4, 2.0, 2.0
 
 
 class Network(torch.nn.Module):
-    def __init__(self, unit: Array, rng: np.random.Generator) -> None:
+    """Each of the `walls` is a steep first unit that is not trained, and that raises L."""
+
+    def __init__(self, unit: Array, walls: tuple[Array, Array], rng: np.random.Generator) -> None:
         super().__init__()
-        sizes = [len(unit), _WIDTH, _WIDTH, 1]
-        self.unit = _tensor(unit)
-        self.weights = torch.nn.ParameterList(
-            _tensor(rng.normal(size=(rows, columns)) / columns**0.5)
-            for columns, rows in zip(sizes, sizes[1:])
+        self.unit, self.walls, n_walls = (
+            _tensor(unit),
+            [_tensor(part) for part in walls],
+            len(walls[1]),
         )
-        self.biases = torch.nn.ParameterList(
-            _tensor(0.5 * rng.normal(size=size)) for size in sizes[1:]
-        )
+        shapes = [
+            (_WIDTH, len(unit)),
+            (_WIDTH + bool(n_walls), _WIDTH + n_walls),
+            (1, _WIDTH + bool(n_walls)),
+        ]
+        weights = [rng.normal(size=shape) / shape[1] ** 0.5 for shape in shapes]
+        biases = [0.5 * rng.normal(size=rows) for rows, _ in shapes]
+        if n_walls:
+            weights[1][-1] = weights[1][:, _WIDTH:] = 0.0
+            weights[1][-1, _WIDTH:] = weights[2][0, -1] = _WALL_HEIGHT
+            biases[1][-1] = _WALL_HEIGHT * (n_walls - 1)
+        self.weights = torch.nn.ParameterList(map(_tensor, weights))
+        self.biases = torch.nn.ParameterList(map(_tensor, biases))
 
     def forward(self, Z: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
         """Return L, and its derivative along `rates`."""
-        hidden, along, squared = Z / self.unit, rates / self.unit, Z.square().sum(dim=1) + 1e-30
-        *layers, (head, offset) = zip(self.weights, self.biases)
+        hidden, along, squared = Z, rates, Z.square().sum(dim=1) + 1e-30
+        *layers, (head, offset) = self._layers()
         for weight, bias in layers:
             hidden = torch.tanh(torch.addmm(bias, hidden, weight.T))
             along = (1 - hidden * hidden) * (along @ weight.T)
@@ -57,11 +70,31 @@ class Network(torch.nn.Module):
         ) / squared + along @ head[0]
 
     def layers(self) -> tuple[tuple[Array, Array], ...]:
-        weights = [self.weights[0] / self.unit, *list(self.weights)[1:]]
         return tuple(
-            (w.detach().double().numpy(), b.detach().double().numpy())
-            for w, b in zip(weights, self.biases)
+            (w.detach().double().numpy(), b.detach().double().numpy()) for w, b in self._layers()
         )
+
+    def _layers(self) -> list[tuple[Tensor, Tensor]]:
+        (weight, bias), *later = zip(self.weights, self.biases)
+        return [
+            (torch.cat([weight / self.unit, self.walls[0]]), torch.cat([bias, self.walls[1]])),
+            *later,
+        ]
+
+
+def _walls(loop: Loop, plain: Lyapunov, Z: Array) -> tuple[Array, Array]:
+    """Return a unit for each flat constraint that the loops come near.
+
+    A law rides just inside a limit, and the level set must end between the two.
+    """
+    g = loop.at(loop.model.set_point.state + Z @ plain.inverse[0].T).constraints
+    basis, g = np.column_stack([Z, np.ones(len(Z))]), np.nan_to_num(g, posinf=0, neginf=0)
+    planes, span = np.linalg.lstsq(basis, g, rcond=None)[0], np.ptp(g, axis=0) + 1e-300
+    is_wall = (np.abs(basis @ planes - g).max(axis=0) < 1e-6 * span) & (
+        g.max(axis=0) > -0.05 * span
+    )
+    planes = (planes / (_WALL_WIDTH * span))[:, is_wall]
+    return planes[:-1].T, planes[-1] + _WALL_LEAD
 
 
 class Candidate:
@@ -69,7 +102,9 @@ class Candidate:
         self, loop: Loop, plain: Lyapunov, survey: Survey, rng: np.random.Generator
     ) -> None:
         self.loop, self.plain, self.survey, self.rng = loop, plain, survey, rng
-        self.network = Network(np.sqrt(np.mean(survey.wanted**2, axis=0)), rng)
+        self.network = Network(
+            np.sqrt(np.mean(survey.wanted**2, axis=0)), _walls(loop, plain, survey.Z), rng
+        )
         self.hard = survey.wanted[:1]
 
     @property

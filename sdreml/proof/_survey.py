@@ -52,7 +52,9 @@ class Survey:
         starts = system.as_starts(
             domain.center + reach * (domain.uniform(_N_LOOPS, rng) - domain.center)
         )
-        outcome = run_ensemble(system, law, starts, tolerance=3e-3, keep_paths=True)
+        # A rough loop would seem to cross the limits that it rides along.
+        tolerance = 3e-3 if system.constraints is None else 2e-4
+        outcome = run_ensemble(system, law, starts, tolerance=tolerance, keep_paths=True)
         is_home, is_counted = outcome.settled & outcome.kept, reach[:, 0] == 1
         if (is_home & is_counted).sum() < 10:
             return None
