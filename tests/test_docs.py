@@ -39,7 +39,7 @@ SCRIPTS = {
     "benchmarks/compiled": (r"\| allen_cahn \| 1\.\d+, [\s\S]*\| cucker_smale \| 1\.0", 0),
     "benchmarks/rough_models": (r"\| table \| 2/2 \| \d/2 \| 2; 2 of 2 \|", 0),
     "benchmarks/torch_plant": (r"\| plant \| seconds", 0),
-    "constraints": (r"LQR: [1-9] of 12 hit the post", 1),
+    "constraints": (r"LQR: 10 of 12 hit the post", 1),
     "benchmarks/constraints": (
         r"\| Van der Pol \|.* 2/2 \| [+-]0\.[01]\d+%, [+-]0\.[0-2]\d+% \| 0\.000% \|",
         0,

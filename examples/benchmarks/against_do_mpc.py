@@ -108,7 +108,7 @@ def main():
     )
 
     sampled = problem.sampled(SAMPLE_TIME)
-    result, seconds = timed(learn_controller, sampled, timeout=1 if small else None, random_state=0)
+    result, seconds = timed(learn_controller, sampled, timeout=1 if small else 60, random_state=0)
     compiled = result.controller.compile()
     judge("sdreml, compiled", compiled, seconds, *shared)
     mpc, seconds = timed(online_mpc, reference.P)
