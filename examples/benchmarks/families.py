@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from _common import begin, header, median_and_worst, row, timed
 
-from sdreml import ControlProblem, learn_controller
+from sdreml import ControlProblem, evaluate, learn_controller
 
 
 def crane(x, u, p):
@@ -69,6 +69,8 @@ def main():
             learn_controller, problem, timeout=0.1 if small else None, random_state=0
         )
         report = result.evaluation
+        if small:  # a report under a timeout may lack its optimum
+            report = evaluate(problem, result.controller, n_trajectories=4, random_state=0)
         row(
             name,
             f"{seconds:.0f}",
