@@ -1,10 +1,8 @@
-"""A sampled problem, in steps of k whole samples. With f = (z⁺ − z)/T, h = kT and θ = (k − 1)/2k,
+"""A sampled problem, in steps of k whole samples: F = (z⁺ − z)/T, h = kT and θ = (k − 1)/2k.
 
-    ζₖ = zₖ + θ(zₖ₊₁ − zₖ),    cₖ = hₖf(ζₖ, uₖ) − (zₖ₊₁ − zₖ),    ℓₖ = hₖℓ(ζₖ, uₖ).
-
-ζ is the mean of the step's samples. A step of one sample is exact. A longer one has an error of
-second order, and for a linear system none in the cost-to-go. So the grid follows the path, and a
-short sample time takes no more steps than continuous time does.
+The rule's point ζ is then the mean of the step's samples. A step of one sample is exact. A longer
+one has an error of second order, and for a linear system none in the cost-to-go. So the grid
+follows the path, and a short sample time takes no more steps than continuous time does.
 """
 
 from dataclasses import replace
@@ -12,19 +10,20 @@ from dataclasses import replace
 import numpy as np
 
 from ..._system.sampled import SampledSystem
-from ..._utils import Array, or_nan
-from ..._utils.linalg import diagonal, invert_in_place, small_matvec, transposed_copy
-from .._path import Batch, Nodes, Path, Solved, flat
-from .._riccati_pass import Moves, Policy, Stages
-from . import hamiltonian, mesh
+from ..._utils import Array
+from ..._utils.linalg import invert_in_place, small_matvec
+from .._path import Batch, Nodes, Path, Solved
+from .._riccati_pass import Moves, Policy
+from . import mesh
 from .constrained import slack_at
-from .interface import Curvature, Steps, Transcription
+from .interface import Transcription
+from .theta import ThetaRule
 
 # Its paths are not extrapolated, so steps hold this share of what the midpoint rule's do.
 _SPACING_FACTOR = 0.7
 
 
-class Held(Transcription):
+class Held(ThetaRule):
     order = None
     system: SampledSystem
 
@@ -35,40 +34,9 @@ class Held(Transcription):
             system=rounded.relaxed(slack_at(level)) if rounded.has_hard_constraints else rounded,
         )
 
-    def defects_and_costs(self, steps: Steps) -> tuple[Array, Array]:
-        system, n, Z = self.system, self.system.n_states, self._means(steps)
-        rates = or_nan(system.dynamics.rates, (n,), Z, steps.u)
-        defects = steps.h[:, None] * rates - (steps.end - steps.start)[:, :n]
-        return defects, steps.h * or_nan(system.running_cost, (), Z, steps.u)
-
-    def multipliers(self, costate: Array, h: Array) -> Array:
-        return costate[1:] + self._shares(h) * (costate[:-1] - costate[1:])
-
-    def stages(self, steps: Steps, curvature: Curvature) -> Stages:
-        system, dynamics, (n, m) = self.system, self.system.dynamics, self.system.lqr.B.shape
-        size, Z, U, h = m + n + 1, self._means(steps), steps.u, steps.h[:, None]
-        by_state = or_nan(dynamics.state_jacobian, (n, n), Z, U)
-        by_input = or_nan(dynamics.input_jacobian, (n, m), Z, U)
-        rates, lead = or_nan(dynamics.rates, (n,), Z, U), self._shares(steps.h) * h
-        gradient = or_nan(system.running_cost.gradient, (m + n,), Z, U)
-
-        # From ζ = z + θh·f(ζ, u). G maps w to (δu, δζ, 1).
-        implicit = -lead[..., None] * by_state
-        diagonal(implicit)[:] += 1
-        inverse = invert_in_place(implicit)
-        G = np.zeros((len(Z), size, size))
-        diagonal(G)[:] = 1
-        G[:, m:-1, :m], G[:, m:-1, m:-1] = inverse @ (lead[..., None] * by_input), inverse
-        G[:, m:-1, -1] = small_matvec(inverse, lead * rates - (Z - steps.start)[:, :n])
-
-        H = np.zeros_like(G)
-        H[:, :-1, :-1] = hamiltonian.model_hessian(system, Z, U, curvature) / 2
-        H[:, :-1, -1] = H[:, -1, :-1] = gradient / 2
-        # The next state is z + h·f(ζ, u).
-        transition = np.tile(np.eye(n + 1, size, k=m), (len(Z), 1, 1))
-        transition[:, :n] += h[..., None] * np.dstack([by_input, by_state, rates]) @ G
-        transition[:, :n, -1] -= (steps.end - steps.start)[:, :n]
-        return Stages(cost=transposed_copy(G) @ (h[..., None] * H @ G), transition=transition)
+    def shares(self, h: Array) -> Array:
+        period = self.system.sampling.period
+        return (0.5 - 0.5 * period / np.maximum(h, period))[..., None]
 
     def moves(self, batch: Batch) -> Moves | None:
         if (sides := self._move_limits(batch.h, batch.x[:-1])) is None:
@@ -90,7 +58,7 @@ class Held(Transcription):
         """The rows are at ζ, where a step's input is the optimal one."""
         results = []
         for path, value, costate in solved:
-            shares, n = self._shares(path.h), self.system.n_states
+            shares, n = self.shares(path.h), self.system.n_states
             way = shares * np.diff(path.x, axis=0)
             Z, at_means = path.x[:-1] + way, costate[:-1] + shares * np.diff(costate, axis=0)
             nodes = Nodes(
@@ -112,34 +80,28 @@ class Held(Transcription):
     def input_jacobian(
         self, policy: Policy, batch: Batch, at: tuple[Array, Array], U: Array, costate: Array
     ) -> Array:
+        return self._gains(policy, batch, at)
+
+    def _gains(self, policy: Policy, batch: Batch, at: tuple[Array, ...]) -> Array:
         """The policy's gain is by z, and ∂ζ/∂z = I + θ(Φ − I) for the loop's transition Φ."""
         steps, members = np.minimum(at[0], np.count_nonzero(batch.h, axis=0)[at[1]] - 1), at[1]
         (n, m), transition = self.system.lqr.B.shape, policy.transition[steps, members]
         gain = policy.law[steps, members][..., :n]
         loop = transition[..., m:-1] + transition[..., :m] @ gain
-        by_start = np.eye(n) + self._shares(batch.h[steps, members])[..., None] * (loop - np.eye(n))
+        by_start = np.eye(n) + self.shares(batch.h[steps, members])[..., None] * (loop - np.eye(n))
         return gain @ invert_in_place(by_start)
 
     def tracking_law(self, batch: Batch) -> tuple[Array, Array]:
         system, (n_steps, count, m), n = self.system, batch.u.shape, self.system.n_states
         at = tuple(np.indices((n_steps, count)).reshape(2, -1))
-        policy, U = self.at_level(0).subproblem(batch), flat(batch.u)
-        gains = np.nan_to_num(self.input_jacobian(policy, batch, (at[0], at[1]), U, U))
+        gains = np.nan_to_num(self._gains(self.at_level(0).subproblem(batch), batch, at))
         gains = gains.reshape(n_steps, count, m, n)
-        way = (self._shares(batch.h) * np.diff(batch.x, axis=0))[..., :n]
+        way = (self.shares(batch.h) * np.diff(batch.x, axis=0))[..., :n]
         inputs = np.concatenate([batch.u - small_matvec(gains, way), batch.u[-1:]])
         # LQR takes over from each path's last node.
         is_over = np.pad(batch.h, ((0, 1), (0, 0))) == 0
         inputs[is_over] = system.lqr_control(batch.x[is_over])
         return inputs, np.concatenate([gains, gains[-1:]])
-
-    def _shares(self, h: Array) -> Array:
-        """Return θ, with a last axis of length one."""
-        period = self.system.sampling.period
-        return (0.5 - 0.5 * period / np.maximum(h, period))[..., None]
-
-    def _means(self, steps: Steps) -> Array:
-        return steps.start + self._shares(steps.h) * (steps.end - steps.start)
 
     def _move_limits(self, h: Array, starts: Array) -> tuple[Array, Array] | None:
         """A step's input is the mean over its k samples, and so (k + 1)/2 moves from the last."""

@@ -1,6 +1,4 @@
-"""The implicit midpoint rule, with one input a step:
-
-    zₖ = (xₖ + xₖ₊₁)/2,    cₖ = hₖF(zₖ, uₖ) − (xₖ₊₁ − xₖ),    ℓₖ = hₖℓ(zₖ, uₖ).
+"""The implicit midpoint rule: θ = ½.
 
 The rule is stable for stiff systems. For a linear one it has LQR's cost-to-go whatever the steps
 are, so the error comes from the nonlinearity alone, and the tail can take long steps.
@@ -10,51 +8,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._utils import Array, or_nan
-from ..._utils.linalg import diagonal, invert_in_place, small_matvec, transposed_copy
+from ..._utils import Array
 from .._path import Batch, Nodes, Path, Solved, flat, interpolate
-from .._riccati_pass import Policy, Stages
+from .._riccati_pass import Policy
 from . import hamiltonian, mesh
-from .interface import Curvature, Steps, Transcription
+from .interface import Steps
+from .theta import ThetaRule
 
 
-class Midpoint(Transcription):
+class Midpoint(ThetaRule):
     order = 2
 
-    def defects_and_costs(self, steps: Steps) -> tuple[Array, Array]:
-        system, n, Z = self.system, self.system.n_states, (steps.start + steps.end) / 2
-        rates = or_nan(system.dynamics.rates, (n,), Z, steps.u)
-        defects = steps.h[:, None] * rates - (steps.end - steps.start)[:, :n]
-        return defects, steps.h * or_nan(system.running_cost, (), Z, steps.u)
+    def shares(self, h: Array) -> Array:
+        return np.full((*h.shape, 1), 0.5)
 
-    def multipliers(self, costate: Array, h: Array) -> Array:
-        return (costate[:-1] + costate[1:]) / 2
-
-    def stages(self, steps: Steps, curvature: Curvature) -> Stages:
-        system, dynamics, cost = self.system, self.system.dynamics, self.system.running_cost
-        n, m = system.n_states, system.n_controls
-        size, Z, U, half = m + n + 1, (steps.start + steps.end) / 2, steps.u, steps.h[:, None] / 2
-
-        # From z = x + (h/2)F(z, u): (I − (h/2)F_x)·δz = (h/2)F_u·δu + δx + defect.
-        implicit = -half[..., None] * or_nan(dynamics.state_jacobian, (n, n), Z, U)
-        diagonal(implicit)[:] += 1
-        inverse = invert_in_place(implicit)
-        defect = half * or_nan(dynamics.rates, (n,), Z, U) - (Z - steps.start)[:, :n]
-        # G maps w to (δu, δz, 1).
-        G = np.zeros((len(Z), size, size))
-        diagonal(G)[:] = 1
-        G[:, m:-1, :m] = inverse @ (half[..., None] * or_nan(dynamics.input_jacobian, (n, m), Z, U))
-        G[:, m:-1, m:-1] = inverse
-        G[:, m:-1, -1] = small_matvec(inverse, defect)
-
-        # The step's cost, in (δu, δz, 1).
-        H = np.zeros_like(G)
-        H[:, :-1, :-1] = hamiltonian.model_hessian(system, Z, U, curvature) / 2
-        H[:, :-1, -1] = H[:, -1, :-1] = or_nan(cost.gradient, (m + n,), Z, U) / 2
-        H *= steps.h[:, None, None]
-        # The next state is 2z − x.
-        transition = 2 * G[:, m:] - np.eye(n + 1, size, k=m)
-        return Stages(cost=transposed_copy(G) @ (H @ G), transition=transition)
+    def _transition(self, steps: Steps, G: Array, linearization: tuple[Array, ...]) -> Array:
+        """The next state is 2z − x, which saves a product."""
+        n, m = self.system.lqr.B.shape
+        return 2 * G[:, m:] - np.eye(n + 1, m + n + 1, k=m)
 
     def remesh(self, paths: list[Path], spacing: float) -> list[Path]:
         return mesh.remesh(self.system, paths, spacing)
