@@ -25,6 +25,21 @@ class Solved(NamedTuple):
     costate: Array
 
 
+class Iterate(NamedTuple):
+    """Where a path got to."""
+
+    path: Path
+    #: An estimate, unless the path is stationary. Infinite if the model fails on the path.
+    cost: float
+    #: The sum of its defects, relative to its size.
+    violation: float
+    #: Whether the first-order conditions hold.
+    is_stationary: bool
+    #: The cost-to-go at each node, (T + 1,), and its gradient, (T + 1, n).
+    to_go: Array
+    costate: Array
+
+
 class Nodes(NamedTuple):
     """Rows along the best trajectory that was found from one start."""
 

@@ -5,13 +5,12 @@ and the model is called on all of a path's steps at once, never one after anothe
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from .._utils import Array
 from ._line_search import line_search, merit
-from ._path import Batch, Path, similar_lengths
+from ._path import Batch, Iterate, Path, similar_lengths
 from ._riccati_pass import Policy
 from ._transcriptions import Transcription
 from ._transcriptions.interface import Curvature
@@ -32,21 +31,6 @@ _MOST_STATES_FOR_NEWTON = 8
 _FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 10, 0.05, 1e4
 # At a kink in the model no step helps, though some reduction is predicted. This much is accepted.
 _STALL_TOLERANCE = 1e-4
-
-
-class Iterate(NamedTuple):
-    """Where a path got to."""
-
-    path: Path
-    #: An estimate, unless the path is stationary. Infinite if the model fails on the path.
-    cost: float
-    #: The sum of its defects, relative to its size.
-    violation: float
-    #: Whether the first-order conditions hold.
-    is_stationary: bool
-    #: The cost-to-go at each node, (T + 1,), and its gradient, (T + 1, n).
-    to_go: Array
-    costate: Array
 
 
 def descend(

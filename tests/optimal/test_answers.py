@@ -21,12 +21,13 @@ from sdreml import (
     simulate,
     solve_optimal,
 )
-from sdreml.optimal import _answers, _refine
+from sdreml.optimal import _answers
+from sdreml.optimal._transcriptions import midpoint
 
 
 @pytest.fixture
 def nothing_converges(monkeypatch):
-    monkeypatch.setattr(_refine, "_COSTATE_ERROR", -1.0)
+    monkeypatch.setattr(midpoint, "_COSTATE_ERROR", -1.0)
 
 
 def solve_quietly(problem, starts, **options):
@@ -105,7 +106,7 @@ def test_an_unconverged_answer_is_simulated_and_warned_of_once(monkeypatch):
     problem = problems.van_der_pol(control_bounds=(-1.5, 1.5))
     starts = states(problem, 4)
     optimum = solve_optimal(problem, starts, random_state=0)
-    monkeypatch.setattr(_refine, "_COSTATE_ERROR", -1.0)
+    monkeypatch.setattr(midpoint, "_COSTATE_ERROR", -1.0)
     with pytest.warns(UserWarning, match="From 4 of 4 starts.*not converged") as caught:
         solution = solve_optimal(problem, starts, random_state=0)
     assert len(caught) == 1 and solution.found.all() and not solution.converged.any()

@@ -10,21 +10,18 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._system import System
 from ..._system.penalty import PenalizedCost, Penalty
 from ..._utils import Array, or_nan, transpose
+from .._feasibility import peak_of_states
 from .._path import Path
 from .._riccati_pass import Stages
+from .hard import HardLimits
 from .interface import Curvature, Steps
 from .midpoint import Midpoint
 
-# The width of the penalty on the coarsest grids, in units of each range.
-_FIRST_SLACK = 1e-2
 # The level whose slack is as good as none, for the inputs that are reported.
 _SHARP_LEVEL = 5
-
-
-def slack_at(level: int) -> float:
-    return _FIRST_SLACK / 4**level
 
 
 class SoftMidpoint(Midpoint):
@@ -69,19 +66,15 @@ class SoftMidpoint(Midpoint):
         )
 
 
-class HardMidpoint(Midpoint):
-    """Each level has a penalty beyond the limits, whose width shrinks as the grid's error does.
+class HardMidpoint(HardLimits, Midpoint):
+    def softened_by(self, system: System) -> SoftMidpoint:
+        return SoftMidpoint(system)
 
-    So one check bounds both errors, and one extrapolation removes both. A penalty inside the limits
-    would lose hold of the path each time that it shrinks.
-    """
-
-    def at_level(self, level: int) -> SoftMidpoint:
-        rounded = super().at_level(level).system
-        return SoftMidpoint(rounded.relaxed(slack_at(level)))
+    def peak(self, path: Path) -> float:
+        return peak_of_states(self.system, path)
 
     def remesh(self, paths: list[Path], spacing: float) -> list[Path]:
         return self.at_level(0).remesh(paths, spacing)
 
     def inputs_at(self, X: Array, costate: Array, nearby: Array) -> Array:
-        return self.at_level(_SHARP_LEVEL).inputs_at(X, costate, nearby)
+        return SoftMidpoint(self.relaxed(_SHARP_LEVEL)).inputs_at(X, costate, nearby)

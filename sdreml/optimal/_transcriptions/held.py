@@ -5,34 +5,33 @@ one has an error of second order, and for a linear system none in the cost-to-go
 follows the path, and a short sample time takes no more steps than continuous time does.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
+from ..._system import System
 from ..._system.sampled import SampledSystem
 from ..._utils import Array
 from ..._utils.linalg import invert_in_place, small_matvec
-from .._path import Batch, Nodes, Path, Solved
+from .._feasibility import peak_at_nodes
+from .._path import Batch, Iterate, Nodes, Path, Solved
 from .._riccati_pass import Moves, Policy
 from . import mesh
-from .constrained import slack_at
-from .interface import Transcription
+from .hard import HardLimits
 from .theta import ThetaRule
 
 # Its paths are not extrapolated, so steps hold this share of what the midpoint rule's do.
 _SPACING_FACTOR = 0.7
 
+# The estimated relative error that the finer grid may have in its cost.
+_COST_ERROR = 3e-4
+
 
 class Held(ThetaRule):
-    order = None
     system: SampledSystem
 
-    def at_level(self, level: int) -> Transcription:
-        rounded = super().at_level(level).system
-        return replace(
-            self,
-            system=rounded.relaxed(slack_at(level)) if rounded.has_hard_constraints else rounded,
-        )
+    @property
+    def tolerance(self) -> float:
+        """A path's own inputs are the labels, and so must be nearer than a costate need be."""
+        return 1e-6 if self.system.constraints is None else super().tolerance
 
     def shares(self, h: Array) -> Array:
         period = self.system.sampling.period
@@ -53,6 +52,13 @@ class Held(ThetaRule):
 
     def bisect(self, path: Path) -> Path:
         return self._on_samples(path, mesh.bisect(path).t)
+
+    def extrapolated(self, coarse: Iterate, fine: Iterate) -> Solved | None:
+        """Some steps are single samples and stay so, and the error then follows no one power."""
+        error = (coarse.cost - fine.cost) / 3
+        if abs(error) > _COST_ERROR * abs(fine.cost) + 1e-18 * self.system.typical_cost:
+            return None
+        return Solved(fine.path, fine.to_go * (1 - error / (fine.cost or 1.0)), fine.costate)
 
     def nodes(self, solved: list[Solved]) -> list[Nodes]:
         """The rows are at ζ, where a step's input is the optimal one."""
@@ -118,3 +124,13 @@ class Held(ThetaRule):
         path = mesh.resample(path, period * numbers)._replace(h=period * np.diff(numbers))
         sides = self._move_limits(path.h, path.x[:-1])
         return path if sides is None else path._replace(u=self.system.clip(np.clip(path.u, *sides)))
+
+
+class HardHeld(HardLimits, Held):
+    system: SampledSystem
+
+    def softened_by(self, system: System) -> Held:
+        return Held(system)
+
+    def peak(self, path: Path) -> float:
+        return peak_at_nodes(self.system, path)

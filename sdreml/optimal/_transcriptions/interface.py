@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._system import System
 from ..._utils import Array, row_slices, small_matvec
 from ..._utils.deadline import tick
-from .._path import Batch, Nodes, Path, Solved
+from .._path import Batch, Iterate, Nodes, Path, Solved
 from .._riccati_pass import Moves, Policy, Stages, backward_pass
 
 # Numbers in the stages that are made at once. More would leave the cache; fewer cost more calls.
@@ -54,8 +54,11 @@ class Transcription(ABC):
     """Minimise Σ ℓₖ + eᵀPe at the end, over nodes and inputs, subject to defects cₖ = 0."""
 
     system: System
-    #: The power of the step's length that its error goes with; None if it has a grid that is exact.
-    order: ClassVar[int | None]
+
+    @property
+    def tolerance(self) -> float:
+        """The predicted reduction, as a share of the cost, at which a path is an answer."""
+        return 1e-5
 
     @abstractmethod
     def defects_and_costs(self, steps: Steps) -> tuple[Array, Array]:
@@ -78,6 +81,10 @@ class Transcription(ABC):
         """Halve every step that can be halved."""
 
     @abstractmethod
+    def extrapolated(self, coarse: Iterate, fine: Iterate) -> Solved | None:
+        """Return the optimum from a grid and its bisection; None if they differ by too much."""
+
+    @abstractmethod
     def nodes(self, solved: list[Solved]) -> list[Nodes]:
         """Return rows along each optimum, with their optimal inputs."""
 
@@ -96,12 +103,20 @@ class Transcription(ABC):
         """Return inputs (T + 1, B, m) and gains (T + 1, B, m, n) that follow each path."""
 
     def at_level(self, level: int) -> "Transcription":
-        """Return the transcription for a grid that has been halved so many times.
+        """Return the transcription for a grid that has been halved so many times."""
+        return replace(self, system=self.rounded(level))
 
-        Its model's kinks are rounded off. That error falls as the grid's does, so the same check
-        bounds it, and the same extrapolation removes it.
+    def rounded(self, level: int) -> System:
+        """Return the system with its model's kinks rounded off.
+
+        That error falls as the grid's does, so the same check bounds it, and the same
+        extrapolation removes it.
         """
-        return replace(self, system=self.system.rounded(_FIRST_BAND / 4**level))
+        return self.system.rounded(_FIRST_BAND / 4**level)
+
+    def overshoot(self, path: Path, level: int) -> float:
+        """Return how far a path is beyond the hard limits of a level, in units of their ranges."""
+        return -np.inf
 
     def moves(self, batch: Batch) -> Moves | None:
         return None

@@ -9,16 +9,21 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils import Array
-from .._path import Batch, Nodes, Path, Solved, flat, interpolate
+from .._path import Batch, Iterate, Nodes, Path, Solved, flat, interpolate
 from .._riccati_pass import Policy
 from . import hamiltonian, mesh
 from .interface import Steps
 from .theta import ThetaRule
 
+# The estimated relative errors that the finer grid may have, of the cost and of the costate at the
+# start. Extrapolation then removes nearly all of them.
+_COST_ERROR, _COSTATE_ERROR = 2e-3, 2e-2
+# The cost of a swing-up hardly depends on the timing of its swings, so that shifts from grid to
+# grid, which extrapolation does not foresee. With the usual error, it ends up to 0.5 % too dear.
+_COST_ERROR_OF_SWINGS = 6e-4
+
 
 class Midpoint(ThetaRule):
-    order = 2
-
     def shares(self, h: Array) -> Array:
         return np.full((*h.shape, 1), 0.5)
 
@@ -32,6 +37,28 @@ class Midpoint(ThetaRule):
 
     def bisect(self, path: Path) -> Path:
         return mesh.bisect(path)
+
+    def extrapolated(self, coarse: Iterate, fine: Iterate) -> Solved | None:
+        """Richardson's estimate: the fine error is a third of the difference."""
+        system, scale = self.system, self.system.domain.scale
+        cost_error = (coarse.cost - fine.cost) / 3
+        costate_error = (coarse.costate[0] - fine.costate[0]) * scale / 3
+        costate_size = np.linalg.norm(fine.costate * scale, axis=1).max()
+        allowed = _COST_ERROR_OF_SWINGS if system.may_swing else _COST_ERROR
+        if abs(cost_error) > allowed * abs(fine.cost) + 1e-18 * system.typical_cost:
+            return None
+        if np.linalg.norm(costate_error) > _COSTATE_ERROR * costate_size:
+            return None
+
+        def corrected(on_coarse: Array, on_fine: Array) -> Array:
+            error = (on_coarse - on_fine[::2]) / 3
+            return on_fine - interpolate(fine.path.t, coarse.path.t, error)
+
+        return Solved(
+            path=fine.path._replace(x=corrected(coarse.path.x, fine.path.x)),
+            value=corrected(coarse.to_go[:, None], fine.to_go[:, None])[:, 0],
+            costate=corrected(coarse.costate, fine.costate),
+        )
 
     def nodes(self, solved: list[Solved]) -> list[Nodes]:
         times = [own.path.t for own in solved]
