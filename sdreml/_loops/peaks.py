@@ -6,6 +6,7 @@ import numpy as np
 
 from .._system import System
 from .._utils import Array, or_nan
+from .._utils.hermite import hermite_offsets
 from .timing import Drive
 
 # Where a step is looked at.
@@ -34,10 +35,9 @@ def peaks_within(
     rates = or_nan(
         system.dynamics.rates, (n,), np.vstack([X, after]), np.vstack([drive.U, last_input])
     )
-    change = (after - X)[:, :n]
-    first, last = np.nan_to_num(h[:, None] * rates.reshape(2, len(X), n) - change)
-    bulge = _ALONG * (1 - _ALONG) * ((1 - _ALONG) * first - _ALONG * last)
-    states = system.shifted(X, _ALONG * change + bulge)
+    change, slopes = (after - X)[:, :n], h[:, None] * rates.reshape(2, len(X), n)
+    first, last = np.where(np.isfinite(slopes), slopes, change)
+    states = system.shifted(X, hermite_offsets(_ALONG, change, first, last))
     inputs = drive.U + _ALONG * (last_input - drive.U)
     if constraints.is_mixed.any():
         inputs[1:-1] = [

@@ -64,6 +64,16 @@ class Constraints:
             jacobian[:, len(states) :] = self.function.jacobian(X, U)
         return jacobian
 
+    def step_to(self, X: Array, chosen: Array, shares: Array | float, scale: Array) -> Array:
+        """Return Newton's change of each state that brings its chosen constraint to that share.
+
+        It is the shortest such change, in units of `scale`.
+        """
+        U, each = self.set_point.control_rows(X), (np.arange(len(X)), chosen)
+        slopes = np.nan_to_num(self.jacobian(X, U)[each][:, U.shape[1] :]) * scale
+        gap = (shares - self.shares(X, U)[each]) * self.ranges[chosen]
+        return (gap / ((slopes**2).sum(axis=1) + 1e-300))[:, None] * slopes * scale
+
     def curvature(self, X: Array, U: Array, weights: Array) -> Array | float:
         if self.function is None or self.is_linear:
             return 0.0

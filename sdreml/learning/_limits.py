@@ -28,14 +28,12 @@ def beside_limits(
     U, scale = system.set_point.control_rows(X), system.domain.scale
     rows, near = np.nonzero((constraints.shares(X, U) > -2 * margins) & ~constraints.is_mixed)
     chosen = rng.permutation(len(rows))[:count]
-    X, U, near, each = X[rows[chosen]], U[rows[chosen]], near[chosen], np.arange(len(chosen))
+    X, near = X[rows[chosen]], near[chosen]
     if not len(X):
         return X
     X = system.shifted(X, _SCATTER * scale * rng.normal(size=(len(X), len(scale))))
-    wanted = rng.uniform(-margins[near] / 2, _OUTSIDE) * constraints.ranges[near]
-    slopes = constraints.jacobian(X, U)[each, near, U.shape[1] :] * scale
-    length = (wanted - constraints.values(X, U)[each, near]) / ((slopes**2).sum(axis=1) + 1e-300)
-    X = system.shifted(X, length[:, None] * slopes * scale)
+    wanted = rng.uniform(-margins[near] / 2, _OUTSIDE)
+    X = system.shifted(X, constraints.step_to(X, near, wanted, scale))
     return X[np.isfinite(X).all(axis=1)]
 
 

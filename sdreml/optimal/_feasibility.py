@@ -54,15 +54,11 @@ def within_limits(system: System, X: Array) -> Array:
     """Put states that the error of discretisation has left beyond a limit back on it."""
     if (constraints := system.constraints) is None:
         return X
-    U, scale, rows = system.set_point.control_rows(X), system.domain.scale, np.arange(len(X))
+    U = system.set_point.control_rows(X)
     for _ in range(len(constraints) + 2):
         shares = np.maximum(constraints.shares(X, U), 0) * ~constraints.is_mixed
         if not shares.any():
             break
-        worst = shares.argmax(axis=1)
-        slopes = np.nan_to_num(constraints.jacobian(X, U)[rows, worst, U.shape[1] :]) * scale
-        length = (shares[rows, worst] * constraints.ranges[worst]) / (
-            (slopes**2).sum(axis=1) + 1e-300
-        )
-        X = system.shifted(X, -length[:, None] * slopes * scale)
+        step = constraints.step_to(X, shares.argmax(axis=1), 0.0, system.domain.scale)
+        X = system.shifted(X, step * shares.any(axis=1, keepdims=True))
     return X

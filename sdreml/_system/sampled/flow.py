@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils import Array, transpose
+from ..._utils.hermite import hermite_offsets
 from ..parameters import with_parameters
 from ..sampling import Sampling
 from ..system import System
@@ -122,12 +123,8 @@ class Flow:
         ]
         peaks = []
         for step, first, last, end in zip(self.substeps, firsts, sample.stages[3::4], ends):
-            # The cubic through the substep's ends and their rates.
-            change = (end - first.X)[:, :n]
-            bulge = (1 - _ALONG) * (step.h * first.rate - change) - _ALONG * (
-                step.h * last.rate - change
-            )
-            X = plant.shifted(first.X, _ALONG * (change + (1 - _ALONG) * bulge))
+            change, slopes = (end - first.X)[:, :n], (step.h * first.rate, step.h * last.rate)
+            X = plant.shifted(first.X, hermite_offsets(_ALONG, change, *slopes))
             shares = constraints.shares(np.concatenate(X), np.tile(first.U, (len(X), 1)))
             peaks.append(shares.reshape(len(X), len(Z), -1).max(axis=0))
         return np.max(peaks, axis=0)
