@@ -37,6 +37,11 @@ _FIRST_STEPS, _LATER_STEPS = 1200, 600
 # It stops with this share of what simulation brings home, or after so many rounds that gain little.
 _ENOUGH, _PATIENCE, _LITTLE = 0.995, 3, 2e-3
 _N_TRIED = 60_000
+# The working box of a quadratic, in multiples of the domain's reach.
+_WORKING_BOX = 8
+# In the log of a level: kept from the rim of the ball, against rounding; and added for each state
+# to the highest of the domain's samples, since they miss its corners.
+_INSIDE_THE_BALL, _FOR_THE_CORNERS = 1e-6, 0.03
 
 
 @audited
@@ -99,8 +104,10 @@ class _Prover:
     ) -> None:
         self.system, self.loop, self.n_jobs, self.rng, self.bar = system, loop, n_jobs, rng, bar
         whitening, self.slowest = _whitening(system, loop)
-        reach = np.abs(whitening) @ (2 * system.domain.scale)
-        lyapunov = Lyapunov(whitening, layers=(), box=Box(-4 * reach, 4 * reach), radius=0.0)
+        #: How far the domain reaches along each whitened axis.
+        self.reach = np.abs(whitening) @ system.domain.scale
+        box = Box(-_WORKING_BOX * self.reach, _WORKING_BOX * self.reach)
+        lyapunov = Lyapunov(whitening, layers=(), box=box, radius=0.0)
         evidence = Evidence(
             loop.model, lyapunov, system, system.name, "", simulated_share=np.nan, n_boxes=0
         )
@@ -112,8 +119,7 @@ class _Prover:
         if not self.slowest > 0:
             return self._give_up("the linearised loop is not stable at the set-point")
         balls = (
-            replace(plain, radius=float(share * np.linalg.norm(plain.box.high) / 8))
-            for share in _RADII
+            replace(plain, radius=float(share * np.linalg.norm(self.reach))) for share in _RADII
         )
         ball = next((own for own in balls if resting_offset(loop, own) is not None), None)
         if ball is None:
@@ -122,17 +128,17 @@ class _Prover:
                 "uₑ there, or it or the model has a jump or a sharp kink there"
             )
         self.evidence = replace(self.evidence, lyapunov=ball)
-        self._keep(
-            ball,
-            2 * math.log(ball.radius) - 1e-6,
-            None,
-            f"with {system.n_states} states, only the ellipsoid at the centre is within reach",
-            1,
+        can_search = system.n_states <= _MOST_STATES_TO_SEARCH
+        too_many = (
+            f"with {system.n_states} states, only the ellipsoid at the centre is within reach"
         )
-        if system.n_states > _MOST_STATES_TO_SEARCH:
+        level = 2 * math.log(ball.radius) - _INSIDE_THE_BALL
+        self._keep(
+            ball, level, z=None, obstacle="the timeout" if can_search else too_many, n_boxes=1
+        )
+        if not can_search:
             return None
 
-        self._keep(ball, 2 * math.log(ball.radius) - 1e-6, None, "the timeout", 1)
         law = HastyFeedback(system, self.best.controller)
         survey = attempt(
             partial(Survey.of, system, law, ball.whitening, self.slowest, self.rng),
@@ -143,13 +149,8 @@ class _Prover:
             self.evidence, simulated_share=np.nan if survey is None else survey.share
         )
         with watch((_SHARE_FOR_QUADRATIC if can_learn else 1.0) * seconds_left()):
-            self._search(
-                ball,
-                self.rng.normal(size=(_N_TRIED, system.n_states))
-                * ball.box.high
-                / 8
-                * self.rng.random((_N_TRIED, 1)),
-            )
+            scattered = self.rng.normal(size=(_N_TRIED, system.n_states)) * self.reach
+            self._search(ball, scattered * self.rng.random((_N_TRIED, 1)))
         if survey is not None and can_learn:
             self._learn(replace(ball, box=survey.box), survey)
         return None
@@ -178,8 +179,9 @@ class _Prover:
         levels = replace(self.evidence, lyapunov=lyapunov).log_values(
             self.evidence.domain_samples()
         )
-        # A little more than the samples, since they miss the corners.
-        whole = levels[np.isfinite(levels)].max(initial=-1e3) + 0.03 * len(lyapunov.whitening)
+        whole = levels[np.isfinite(levels)].max(initial=-1e3) + _FOR_THE_CORNERS * len(
+            lyapunov.whitening
+        )
         search = Search(self.loop, lyapunov, whole, self.n_jobs)
         search.try_points(Z)
         if np.mean(levels <= search.target) >= self.best.domain_fraction:
