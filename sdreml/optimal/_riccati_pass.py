@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._utils import Array
-from .._utils.linalg import is_positive_definite, small_matvec, transpose, transposed_copy
+from .._utils.linalg import is_positive_definite, small_matvec, transposed_copy
 from ._box_qp import minimize_affine
 from ._path import flat
 
@@ -70,9 +70,7 @@ def backward_pass(
     """Minimise the stages' cost plus ξᵀ·final·ξ, with U + δu within the limits."""
     (n_steps, count, m), n = U.shape, final.shape[-1] - 1
     law = np.empty((n_steps, count, m, n + 1))
-    by_input = np.empty((n_steps, count, m, m + 1))
-    last_columns = np.empty((n_steps + 1, count, n + 1))
-    hessian = np.empty((n_steps + 1, count, n, n)) if keep_hessian else None
+    Q, S = np.empty_like(stages.cost), np.empty((n_steps + 1, *final.shape))
     room = None if limits is None else (limits[0] - U, limits[1] - U)
 
     if moves is not None:
@@ -80,43 +78,36 @@ def backward_pass(
         room = np.clip(moves.low, *fixed), np.clip(moves.high, *fixed)
         limits = U + room[0], U + room[1]
 
-    def record(node: int, S: Array) -> None:
-        last_columns[node] = S[:, :, n]
-        if hessian is not None:
-            hessian[node] = 2 * S[:, :n, :n]
-
-    record(n_steps, S := final)
+    # The count of NumPy calls in this loop sets the solver's time on small problems.
+    S[n_steps], Q_uu, Q_ux = final, Q[..., :m, :m], Q[..., :m, m:]
+    Q_by_u, Q_by_x, Z = Q[..., :m], Q[..., m:], stages.transition
     for k in reversed(range(n_steps)):
-        Z = stages.transition[k]
-        Q = stages.cost[k] + transposed_copy(Z) @ (S @ Z)
-        Q_uu, Q_ux = Q[:, :m, :m], Q[:, :m, m:]
+        np.add(stages.cost[k], transposed_copy(Z[k]) @ (S[k + 1] @ Z[k]), out=Q[k])
         low, high = (None, None) if room is None else (room[0][k], room[1][k])
-        law[k] = step = minimize_affine(Q_uu, Q_ux, low, high)
+        step = minimize_affine(Q_uu[k], Q_ux[k], low, high)
         if moves is not None:
             is_moving = (step[..., n] == moves.low[k]) | (step[..., n] == moves.high[k])
             if is_moving.any():
                 # Such an input follows the previous one, and the others answer to that.
                 following = is_moving[..., None] * np.eye(m, n + 1, k=n - m)
-                law[k] = step = following + minimize_affine(
-                    Q_uu, Q_ux + Q_uu @ following, low, high
+                step = following + minimize_affine(
+                    Q_uu[k], Q_ux[k] + Q_uu[k] @ following, low, high
                 )
-        # S = Q_xx + LᵀQ_uuL + LᵀQ_ux + Q_uxᵀL; taking the symmetric part supplies the last.
-        S = Q[:, m:, m:] + transposed_copy(step) @ (Q_uu @ step + 2 * Q_ux)
-        S = 0.5 * (S + transpose(S))
-        by_input[k, :, :, :m], by_input[k, :, :, m] = Q_uu, Q_ux[:, :, n]
-        record(k, S)
+        # S = MᵀQM, where M = [step; I] maps ξ to w.
+        law[k], QM = step, Q_by_u[k] @ step + Q_by_x[k]
+        np.add(QM[:, m:], transposed_copy(step) @ QM[:, :m], out=S[k])
 
-    Q_uu, gradient, feedforward = by_input[..., :m], by_input[..., m], law[..., n]
+    gradient, feedforward = Q_ux[..., n], law[..., n]
     change = (feedforward * (2 * gradient + small_matvec(Q_uu, feedforward))).sum(axis=2)
     has_minimum = _is_convex(Q_uu, _is_free(U + feedforward, limits) | _is_free(U, limits))
     reduction = np.vstack([np.where(has_minimum, -change, np.nan), np.zeros(count)])
     return Policy(
         law=law,
         transition=stages.transition[:, :, :n],
-        costate=2 * last_columns[..., :n],
-        saving=-last_columns[..., n],
+        costate=2 * S[..., :n, n],
+        saving=-S[..., n, n],
         reduction_to_go=np.cumsum(reduction[::-1], axis=0)[::-1],
-        hessian=hessian,
+        hessian=2 * S[..., :n, :n] if keep_hessian else None,
         moves=moves,
     )
 
@@ -125,19 +116,29 @@ def forward_pass(
     policy: Policy, members: Array, step_length: Array, U: Array, limits: Limits
 ) -> tuple[Array, Array]:
     """Apply δu = K·δx + step_length·k to the inputs U of `members`; return δx and the new U."""
-    (n_steps, count, m), U = U.shape, U.copy()
+    n_steps, count, m = U.shape
     changes = np.zeros((n_steps + 1, count, policy.transition.shape[-1]))
     changes[..., -1] = step_length
     rows = slice(None) if np.array_equal(members, np.arange(policy.law.shape[1])) else members
-    for k, w in enumerate(changes[:-1]):
-        u = U[k] + small_matvec(policy.law[k, rows], w[:, m:])
-        if policy.moves is not None:
-            low, high = (U[k] + side[k, rows] + w[:, -1 - m : -1] for side in policy.moves)
-            u = np.minimum(np.maximum(u, low), high)
-        u = u if limits is None else np.minimum(np.maximum(u, limits[0]), limits[1])
-        w[:, :m], U[k] = u - U[k], u
-        changes[k + 1, :, m:-1] = small_matvec(policy.transition[k, rows], w)
-    return changes[..., m:-1], U
+    law, transition = policy.law[:n_steps, rows], policy.transition[:n_steps, rows]
+    low, high = (None, None) if limits is None else (limits[0] - U, limits[1] - U)
+    moves = policy.moves and [side[:n_steps, rows] for side in policy.moves]
+    # As columns, for matmul.
+    w = changes[..., None]
+    inputs, states = w[:, :, :m], w[:, :, m:]
+    for k in range(n_steps):
+        du = np.matmul(law[k], states[k], out=inputs[k])[..., 0]
+        if moves is not None:
+            previous = changes[k, :, -1 - m : -1]
+            np.minimum(np.maximum(du, moves[0][k] + previous), moves[1][k] + previous, out=du)
+        if low is not None and high is not None:
+            np.minimum(np.maximum(du, low[k]), high[k], out=du)
+        np.matmul(transition[k], w[k], out=states[k + 1, :, :-1])
+    moved = U + (du := changes[:-1, :, :m])
+    if limits is not None:
+        # An input at a limit is exactly there.
+        moved = np.where(du <= low, limits[0], np.where(du >= high, limits[1], moved))
+    return changes[..., m:-1], moved
 
 
 def _is_free(U: Array, limits: Limits) -> Array:
