@@ -23,9 +23,10 @@ class Group:
         self.results = slice(first_slot, first_slot + len(arguments[0]))
 
     @cached_property
-    def views(self) -> list[Array | slice]:
-        """The same slots, as slices where they can be, which take no copy."""
-        return [_as_view(slots) for slots in self.arguments]
+    def views(self) -> list[Array | slice | int]:
+        """The slots of the arguments and then of the results, as NumPy reads them quickest."""
+        results = np.arange(self.results.start, self.results.stop)
+        return [_as_view(slots) for slots in (*self.arguments, results)]
 
     @cached_property
     def each(self) -> list[tuple[int, ...]]:
@@ -55,7 +56,11 @@ class Stacked:
         return slots
 
     def apply(self, slots: Array, group: Group) -> Array:
-        OPERATIONS[group.op].stacked(*[slots[v] for v in group.views], out=slots[group.results])
+        function, views = OPERATIONS[group.op].stacked, group.views
+        if len(views) == 2:
+            function(slots[views[0]], out=slots[views[1]])
+        else:
+            function(slots[views[0]], slots[views[1]], out=slots[views[2]])
         return slots
 
     def read(self, slots: Array, chosen: Array) -> Array:
@@ -94,10 +99,10 @@ FLOATS = Scalars({op: operation.scalar for op, operation in OPERATIONS.items()})
 SYMBOLS = Scalars({op: partial(apply, op) for op in OPERATIONS})
 
 
-def _as_view(slots: Array) -> Array | slice:
+def _as_view(slots: Array) -> Array | slice | int:
     """A slice takes no copy. One slot that is repeated is left to broadcast."""
     gaps = np.diff(slots)
     if not gaps.any():
-        return slice(slots[0], slots[0] + 1)
+        return int(slots[0])
     is_even = gaps[0] > 0 and (gaps == gaps[0]).all()
-    return slice(slots[0], slots[-1] + 1, gaps[0]) if is_even else slots
+    return slice(int(slots[0]), int(slots[-1]) + 1, int(gaps[0])) if is_even else slots
