@@ -11,7 +11,7 @@ import numpy as np
 
 from .._system import System
 from .._utils import Array, or_nan
-from .._utils.linalg import invert_in_place, matvec
+from .._utils.linalg import invert_implicit, matvec
 from .feedback import loop_jacobian
 from .timing import Drive
 
@@ -39,7 +39,7 @@ def step(system: System, drive: Drive, X: Array, h: Array) -> Step:
     J = np.nan_to_num(
         or_nan(partial(loop_jacobian, system), (n, n), X, drive.U, np.nan_to_num(drive.jacobian))
     )
-    inverse = invert_in_place(np.eye(n) - _GAMMA * h[:, None, None] * J)
+    inverse = invert_implicit(np.eye(n) - _GAMMA * h[:, None, None] * J)
 
     def combine(weights: tuple[float, ...]) -> Array:
         return sum((w * stage for w, stage in zip(weights, stages)), np.zeros((count, n + 1)))

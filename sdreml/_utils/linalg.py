@@ -8,6 +8,8 @@ from .validation import Array
 EPS = float(np.finfo(np.float64).eps)
 # From this size on, a Python loop over LAPACK beats NumPy's stacked routines.
 _LOOP_FROM = 24
+# Elimination pays up to this size and from this count. A smaller pivot could lose it digits.
+_MOST_ELIMINATED, _LEAST_ELIMINATED, _LEAST_PIVOT = 12, 64, 0.1
 
 
 def transpose(M: Array) -> Array:
@@ -70,6 +72,30 @@ def invert_in_place(M: Array) -> Array:
         else:
             getri(factors, pivots, work, 1)
     return M
+
+
+def invert_implicit(M: Array) -> Array:
+    """As `invert_in_place`, for the matrices I − hJ of an implicit step.
+
+    Their pivots are near 1 or larger, so a stack of small ones is eliminated without pivoting, in
+    one NumPy call for all members. LAPACK takes three to ten times as long.
+    """
+    count, n, _ = M.shape
+    if n > _MOST_ELIMINATED or count < _LEAST_ELIMINATED:
+        return invert_in_place(M)
+    A, is_safe = M.transpose(1, 2, 0).copy(), np.ones(count, bool)
+    with np.errstate(all="ignore"):
+        for k in range(n):
+            column = A[:, k].copy()
+            is_safe &= np.abs(column[k]) > _LEAST_PIVOT
+            A[:, k], A[k, k] = 0.0, 1.0
+            A[k] /= column[k]
+            column[k] = 0.0
+            A -= column[:, None] * A[k]
+    inverse = np.ascontiguousarray(A.transpose(2, 0, 1))
+    if not is_safe.all():
+        inverse[~is_safe] = invert_in_place(M[~is_safe])
+    return inverse
 
 
 def is_positive_definite(M: Array) -> Array:

@@ -8,7 +8,7 @@ from abc import abstractmethod
 import numpy as np
 
 from ..._utils import Array, or_nan
-from ..._utils.linalg import diagonal, invert_in_place, small_matvec, transposed_copy
+from ..._utils.linalg import diagonal, invert_implicit, small_matvec, transposed_copy
 from .._riccati_pass import Stages
 from . import hamiltonian
 from .interface import Curvature, Steps, Transcription
@@ -38,7 +38,7 @@ class ThetaRule(Transcription):
         # From z = x + θh·F(z, u): (I − θh·F_x)·δz = θh·F_u·δu + δx + defect.
         implicit = -lead[..., None] * by_state
         diagonal(implicit)[:] += 1
-        inverse = invert_in_place(implicit)
+        inverse = invert_implicit(implicit)
         # G maps w to (δu, δz, 1).
         G = np.zeros((len(Z), size, size))
         diagonal(G)[:] = 1
