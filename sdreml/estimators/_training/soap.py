@@ -5,7 +5,9 @@ Adam's step is taken for UᵀGV, and turned back. On a small network that undoes
 ill-conditioning, for a few more matrix products a step.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -27,38 +29,49 @@ class Soap(torch.optim.Optimizer):
         loss = None if closure is None else closure()
         with torch.no_grad():
             for group in self.param_groups:
+                # The count of operations sets the time, so weights of one shape go together.
+                alike = defaultdict(list)
                 for weight in group["params"]:
                     if weight.grad is not None and weight.numel():
-                        _update(weight, self.state[weight], group["lr"], group["weight_decay"])
+                        alike[weight.shape].append(weight)
+                for weights in alike.values():
+                    self._update(weights, rate=group["lr"], decay=group["weight_decay"])
         return loss
 
+    def _update(self, weights: list[Tensor], rate: float, decay: float) -> None:
+        state = self.state[weights[0]]
+        G = torch.stack([cast(Tensor, weight.grad) for weight in weights])
+        steps = _step(G if G.ndim > 2 else G.view(len(G), -1, 1), state).view_as(G)
+        # The moments began at zero.
+        correction = (1 - _MEMORY ** state["count"]) ** 0.5 / (1 - _MOMENTUM ** state["count"])
+        for weight, step in zip(weights, steps):
+            weight.mul_(1 - rate * decay).add_(step, alpha=-rate * correction)
 
-def _update(weight: Tensor, state: dict, rate: float, decay: float) -> None:
-    """A vector is a column. The matrices of a stack share their eigenvectors."""
-    assert weight.grad is not None
-    G = weight.grad if weight.ndim > 1 else weight.grad.reshape(-1, 1)
+
+def _step(G: Tensor, state: dict) -> Tensor:
+    """G has a matrix for each weight, or a stack of them, which then share their eigenvectors."""
+    count, (n_rows, n_columns) = len(G), G.shape[-2:]
     if not state:
         state.update(count=0, mean=torch.zeros_like(G), square=torch.zeros_like(G))
-        sides = {"U": G.shape[-2], "V": G.shape[-1]}
         state["products"] = {
-            name: G.new_zeros(size, size)
-            for name, size in sides.items()
+            name: G.new_zeros(count, size, size)
+            for name, size in {"U": n_rows, "V": n_columns}.items()
             if 1 < size <= _LONGEST_TURNED
         }
     for name, product in state["products"].items():
-        rows = (G.mT if name == "U" else G).flatten(0, -2)
-        product.addmm_(rows.T, rows, beta=_MEMORY, alpha=1 - _MEMORY)
+        rows = (G.mT if name == "U" else G).flatten(1, -2)
+        product.baddbmm_(rows.mT, rows, beta=_MEMORY, alpha=1 - _MEMORY)
         if state["count"] % _REFRESH == 0 or state["count"] in _EARLY_REFRESHES:
-            state[name] = torch.linalg.eigh(product.nan_to_num().cpu().double())[1].to(G)
-    count = state["count"] = state["count"] + 1
+            axes = torch.linalg.eigh(product.nan_to_num().cpu().double())[1].to(G)
+            state[name] = axes.view(count, *[1] * (G.ndim - 3), *product.shape[1:])
+    state["count"] += 1
 
-    both = torch.stack([G, state["mean"].lerp_(G, 1 - _MOMENTUM)])
-    both = state["U"].T @ both if "U" in state else both
-    turned, mean = both @ state["V"] if "V" in state else both
-    state["square"].lerp_(turned * turned, 1 - _MEMORY)
-    step = mean.div_(state["square"].sqrt().add_(1e-12)).clamp_(-_LONGEST_STEP, _LONGEST_STEP)
+    def turned(M: Tensor) -> Tensor:
+        M = state["U"].mT @ M if "U" in state else M
+        return M @ state["V"] if "V" in state else M
+
+    gradient, mean = turned(G), turned(state["mean"].lerp_(G, 1 - _MOMENTUM))
+    state["square"].lerp_(gradient * gradient, 1 - _MEMORY)
+    step = (mean / state["square"].sqrt().add_(1e-12)).clamp_(-_LONGEST_STEP, _LONGEST_STEP)
     step = state["U"] @ step if "U" in state else step
-    step = step @ state["V"].T if "V" in state else step
-    # The moments began at zero.
-    correction = (1 - _MEMORY**count) ** 0.5 / (1 - _MOMENTUM**count)
-    weight.mul_(1 - rate * decay).add_(step.view_as(weight), alpha=-rate * correction)
+    return step @ state["V"].mT if "V" in state else step
