@@ -5,10 +5,11 @@ import numpy as np
 from .._system import System
 from .._utils import Array
 from .budget import Budget
-from .driver import ROUGH, SLIDING_STEP
+from .driver import ROUGH, SLIDING_STEP, Driver
 from .feedback import Feedback
 from .outcome import SETTLED, Outcome
 from .sample_driver import driver_for
+from .switching import SwitchingDriver
 from .timing import ContinuousInputs, HeldInputs, Inputs, Timing
 
 # A sampled loop ends early once it has stayed this near for one time constant.
@@ -36,18 +37,26 @@ def run_ensemble(
     timing: Timing | None = None,
 ) -> Outcome:
     """Run to `t_final`; without one, for the default horizon and on while a loop converges."""
-    inputs: Inputs
-    if timing is None:
-        inputs = ContinuousInputs(feedback, len(starts))
-    else:
-        inputs = HeldInputs(system, feedback.control_or_nan, starts, timing)
     outcome = Outcome(system, starts, keep_paths)
     horizon = _Horizon(system, len(starts), t_final, timing, feedback.most_steps)
-    driver = driver_for(system, inputs, outcome, tolerance)
+    driver = _driver(system, feedback, outcome, tolerance, timing)
     driver.run(horizon)
     if driver.visited:
         system.audit.check(*(np.vstack(part) for part in zip(*driver.visited)))
     return outcome
+
+
+def _driver(
+    system: System, feedback: Feedback, outcome: Outcome, tolerance: float, timing: Timing | None
+) -> Driver:
+    inputs: Inputs
+    if timing is not None:
+        inputs = HeldInputs(system, feedback.control_or_nan, outcome.starts, timing)
+    elif system.sampling is None and not (system.dynamics.may_jump or feedback.has_free_jacobian):
+        return SwitchingDriver(system, feedback, outcome, tolerance)
+    else:
+        inputs = ContinuousInputs(feedback, len(outcome.starts))
+    return driver_for(system, inputs, outcome, tolerance)
 
 
 class _Horizon:

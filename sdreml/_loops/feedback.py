@@ -19,6 +19,8 @@ STEP = 2.0**-12
 _MOST_STATES_TO_LINEARIZE_OFTEN = 8
 # Beyond this, a Riccati solve takes far longer than the rest of a step.
 _MOST_STATES_TO_SOLVE_OFTEN = 8
+# Within so many half-widths of the domain, a loop under SDRE is LQR's, and needs no solves.
+_AS_LQR = 1e-3
 
 
 class Feedback(ABC):
@@ -28,6 +30,8 @@ class Feedback(ABC):
     is_cheap_to_linearize = True
     #: Whether a call takes so long that its loops are worth only a rough integration.
     is_slow = False
+    #: Whether its Jacobian comes with its inputs, so that explicit steps would gain nothing.
+    has_free_jacobian = False
     #: The budget of each of its loops.
     most_steps = 4000
 
@@ -79,6 +83,7 @@ class SDREFeedback(Feedback):
 
     # It can slide along a surface where stabilisability is lost, at four solves a step.
     most_steps = 1200
+    has_free_jacobian = True
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
@@ -91,15 +96,17 @@ class SDREFeedback(Feedback):
         return self.system.clip(parts["control"])
 
     def control_or_nan(self, X: Array) -> Array:
-        parts = solve_states(self.system, X, ["control"], n_jobs=1).parts
-        return self.system.clip(parts["control"])
+        return self.linearize(X)[0]
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
         # The frozen derivative comes free, where differences would cost 2n solves.
-        parts = solve_states(self.system, X, ["control", "frozen_jacobian"], n_jobs=1).parts
-        U = self.system.clip(parts["control"])
-        is_free = parts["control"] == U
-        return U, parts["frozen_jacobian"] * is_free[..., None]
+        U, jacobian = LinearFeedback(self.system).linearize(X)
+        if (away := np.flatnonzero(~(self.system.distance(X) < _AS_LQR))).size:
+            names = ["control", "frozen_jacobian"]
+            parts = solve_states(self.system, X[away], names, n_jobs=1).parts
+            U[away] = self.system.clip(parts["control"])
+            jacobian[away] = parts["frozen_jacobian"] * (parts["control"] == U[away])[..., None]
+        return U, jacobian
 
 
 class CallableFeedback(Feedback):

@@ -5,7 +5,6 @@ with any approximation to the Jacobian.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from .._system import System
 from .._utils import Array, or_nan
 from .._utils.linalg import invert_implicit, matvec
 from .feedback import loop_jacobian
+from .stages import Step, rates_at
 from .timing import Drive
 
 _GAMMA = 0.435866521508459
@@ -27,13 +27,6 @@ _SOLUTION = (0.24212380706095346, -1.2232505839045147, 1.5452602553351020, _GAMM
 _EMBEDDED = (0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295)
 
 
-class Step(NamedTuple):
-    #: Of (x, cost).
-    change: Array
-    error: Array
-    last_input: Array
-
-
 def step(system: System, drive: Drive, X: Array, h: Array) -> Step:
     count, n = len(X), system.n_states
     J = np.nan_to_num(
@@ -41,23 +34,15 @@ def step(system: System, drive: Drive, X: Array, h: Array) -> Step:
     )
     inverse = invert_implicit(np.eye(n) - _GAMMA * h[:, None, None] * J)
 
-    def combine(weights: tuple[float, ...]) -> Array:
-        return sum((w * stage for w, stage in zip(weights, stages)), np.zeros((count, n + 1)))
+    stages = np.empty((len(_SOLUTION), count, n + 1))
 
-    stages: list[Array] = []
-    for point, slope in zip(_STAGE_POINTS, _STAGE_SLOPES):
-        Y = system.shifted(X, combine(point)[:, :-1])
-        # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
-        broken = ~np.isfinite(Y).all(axis=1)
-        Y[broken] = X[broken]
-        U = drive.control(Y, sum(point) * h) if stages else drive.U
-        rate = or_nan(partial(_rates, system), (n + 1,), Y, U)
+    def combine(weights: tuple[float, ...]) -> Array:
+        earlier = stages[: len(weights)].reshape(len(weights), count * (n + 1))
+        return np.dot(weights, earlier).reshape(count, n + 1)
+
+    for i, (point, slope) in enumerate(zip(_STAGE_POINTS, _STAGE_SLOPES)):
+        rate, U = rates_at(system, drive, X, combine(point)[:, :-1], sum(point) * h if i else None)
         rate[:, :-1] = matvec(inverse, rate[:, :-1] + matvec(J, combine(slope)[:, :-1]))
-        rate[broken] = np.nan
-        stages.append(h[:, None] * rate)
+        stages[i] = h[:, None] * rate
     change = combine(_SOLUTION)
     return Step(change, error=change - combine(_EMBEDDED), last_input=U)
-
-
-def _rates(system: System, X: Array, U: Array) -> Array:
-    return np.column_stack([system.dynamics.rates(X, U), system.running_cost(X, U)])

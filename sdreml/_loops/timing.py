@@ -109,6 +109,19 @@ class ContinuousInputs(Inputs):
         self._age[loops] += np.where(is_accepted, 1, 3)
 
 
+class PlainInputs(Inputs):
+    """The same for an explicit method, which has no use for a Jacobian."""
+
+    def __init__(self, feedback: Feedback) -> None:
+        self._control = feedback.control_or_nan
+
+    def drive(self, loops: Array, X: Array, t: Array) -> Drive:
+        return Drive(self._control(X), np.empty(0), lambda Y, _: self._control(Y), np.inf)
+
+    def stepped(self, loops: Array, is_accepted: Array) -> None:
+        """There is no Jacobian to age."""
+
+
 class HeldInputs(Inputs):
     """The inputs of loops under a sampled controller. Until the first arrives, the input is uₑ."""
 
