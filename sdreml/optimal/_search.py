@@ -1,5 +1,6 @@
 """From each start, descend from several guesses on coarse grids, and keep what is promising."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._utils import Array
 from ._branches import on_better_branches, on_nearest_branch
 from ._feasibility import HOPELESS, peak_at_nodes
 from ._guesses import FAR_ANGLE, Guess, OneWayRound, Pump, follow, has_settled
-from ._path import Path
+from ._path import Path, interpolate
 from ._sqp import descend
 from ._transcriptions import Transcription
 
@@ -31,6 +32,8 @@ _MOST_STATES_TO_KICK_ALL = 4
 # With more, a start gets them if its first guesses cost this much more than their descent. That
 # takes a third of the work, and finds most of what they gain on the pendulum.
 _POOR_GUESS = 1.2
+# Guesses within this share of their size of each other count as one.
+_NEAR = 0.25
 # Times that a start with no answer gets SDRE's loop and new pushes. A rotary pendulum needs that
 # for one start in thirty.
 _N_RETRIES = 2
@@ -117,7 +120,8 @@ def search(
 
     def explore(guesses: list[list[Guess]], loops: list[list[Loop]]) -> None:
         given = [_candidate(i, loop) for i, own in enumerate(loops) for loop in own]
-        _descend_from(transcription, given + _followed(system, guesses, found), found)
+        candidates = given + _followed(system, guesses, found)
+        _descend_from(transcription, _distinct(system, candidates), found)
 
     kicks_all = system.n_states <= _MOST_STATES_TO_KICK_ALL
     # LQR's loop is among the known ones if it is one of the laws.
@@ -174,6 +178,27 @@ def _followed(system: System, guesses: list[list[Guess]], found: list[Findings])
         if loop.cost < found[i].guess_cost and loop.peak <= 0:
             found[i].guess, found[i].guess_cost = guess, loop.cost
     return [_candidate(i, loop) for (i, _), loop in zip(numbered, loops)]
+
+
+def _distinct(system: System, candidates: list[Candidate]) -> list[Candidate]:
+    """Leave out each settled loop that stays near a cheaper one, since both lead to one optimum.
+
+    Near paths can still pass an obstacle on two sides, or use two branches of an input.
+    """
+    is_flat = system.constraints is None or system.constraints.is_linear
+    if not (is_flat and system.dynamics.is_affine):
+        return candidates
+    kept: dict[int, list[Candidate]] = defaultdict(list)
+    for candidate in sorted(candidates, key=lambda candidate: candidate.guess_cost):
+        cheaper = kept[candidate.start] if candidate.guess_cost < np.inf else []
+        if not any(_is_near(system, candidate.path, own.path) for own in cheaper):
+            kept[candidate.start].append(candidate)
+    return [candidate for own in kept.values() for candidate in own]
+
+
+def _is_near(system: System, path: Path, other: Path) -> bool:
+    apart = (path.x - interpolate(path.t, other.t, other.x))[:, : system.n_states]
+    return np.abs(apart / system.domain.scale).max() < _NEAR * system.distance(other.x).max()
 
 
 def _candidate(start: int, loop: Loop) -> Candidate:
