@@ -32,6 +32,14 @@ class Merit(NamedTuple):
     violation: Array
 
 
+class Taken(NamedTuple):
+    """The length of each member's step, and the merit that it led to."""
+
+    length: Array
+    lagrangian: Array
+    violation: Array
+
+
 def merit(transcription: Transcription, batch: Batch, costate: Array) -> Merit:
     system, (defects, costs) = transcription.system, transcription.evaluate(batch)
     repair = np.einsum("kbi,kbi->b", transcription.multipliers(costate, batch.h), defects)
@@ -46,12 +54,12 @@ def merit(transcription: Transcription, batch: Batch, costate: Array) -> Merit:
 
 def line_search(
     transcription: Transcription, batch: Batch, policy: Policy, *, members: Array, now: Merit
-) -> Array:
-    """Move `members` in place, and return the step length that each took.
+) -> Taken:
+    """Move `members` in place, and return the step that each took.
 
     A step must lower the defects, or else lower the cost while they stay within the funnel.
     """
-    taken = np.zeros(len(batch))
+    taken = Taken(np.zeros(len(batch)), now.lagrangian.copy(), now.violation.copy())
     for lengths in _STEP_LENGTHS if transcription.system.penalty is None else _LENGTHS_AT_WALLS:
         if not members.size:
             break
@@ -73,7 +81,8 @@ def line_search(
         moved, n_steps = members[found], len(trial.h)
         batch.x[:n_steps, moved], batch.x[n_steps:, moved] = trial.x[:-1, best], trial.x[-1, best]
         batch.u[:n_steps, moved] = trial.u[:, best]
-        taken[moved] = length[best]
+        for part, tried_part in zip(taken, (length, after.lagrangian, after.violation)):
+            part[moved] = tried_part[best]
         members = members[~found]
     return taken
 

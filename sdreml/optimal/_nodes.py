@@ -48,7 +48,7 @@ def input_jacobians(
         steps = np.arange(len(batch.x))
         costate = np.stack([costates[i].take(steps, 0, mode="clip") for i in members], axis=1)
         newton = Curvature.plain(transcription.multipliers(costate, batch.h))
-        policy = transcription.at_level(1).subproblem(batch, newton, keep_hessian=True)
+        policy = transcription.at_level(1).subproblem(batch, newton)
 
         counts = [len(rows[i]) for i in members]
         at = np.concatenate([rows[i] for i in members]), np.repeat(np.arange(len(batch)), counts)

@@ -49,8 +49,8 @@ class Policy:
     #: The part of that which is due to better inputs. It is zero where the first-order conditions
     #: hold from that node on, and NaN where the subproblem has no minimum.
     reduction_to_go: Array
-    #: ∂²J/∂x² at each node, (T + 1, B, n, n), if it was asked for.
-    hessian: Array | None
+    #: Half of ∂²J/∂x² at each node: (T + 1, B, n, n).
+    P: Array
     moves: Moves | None = None
 
     @property
@@ -64,8 +64,6 @@ def backward_pass(
     U: Array,
     limits: Limits,
     moves: Moves | None = None,
-    *,
-    keep_hessian: bool = False,
 ) -> Policy:
     """Minimise the stages' cost plus ξᵀ·final·ξ, with U + δu within the limits."""
     (n_steps, count, m), n = U.shape, final.shape[-1] - 1
@@ -107,7 +105,7 @@ def backward_pass(
         costate=2 * S[..., :n, n],
         saving=-S[..., n, n],
         reduction_to_go=np.cumsum(reduction[::-1], axis=0)[::-1],
-        hessian=2 * S[..., :n, :n] if keep_hessian else None,
+        P=S[..., :n, :n],
         moves=moves,
     )
 

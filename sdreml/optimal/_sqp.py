@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._utils import Array
+from .._utils import Array, small_matvec
 from ._line_search import line_search, merit
 from ._path import Batch, Iterate, Path, similar_lengths
 from ._riccati_pass import Policy
@@ -29,6 +29,9 @@ _MOST_STATES_FOR_NEWTON = 8
 # Damping begins where a step fails, and moves by the factor between the least and the most. It
 # brings home a few paths on which the cart-pole falls.
 _FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 10, 0.05, 1e4
+# A step that predicts up to so many times the tolerance can be the last. That saves a third of the
+# iterations from good guesses.
+_FORESEEN = 100
 # At a kink in the model no step helps, though some reduction is predicted. This much is accepted.
 _STALL_TOLERANCE = 1e-4
 
@@ -67,8 +70,14 @@ def _descend_batch(
         is_stationary = (predicted <= tolerance) & (now.violation <= np.sqrt(tolerance))
 
         searching = np.flatnonzero(~is_stationary & np.isfinite(predicted))
-        length = line_search(transcription, batch, policy, members=searching, now=now)
-        is_stalled = choice.update(policy, batch, length, predicted)
+        before = batch.x.copy()
+        taken = line_search(transcription, batch, policy, members=searching, now=now)
+        # What is left after a full step is less than the error of its prediction.
+        is_foreseen = (taken.length == 1) & (predicted <= _FORESEEN * tolerance)
+        is_foreseen &= np.abs(taken.lagrangian - cost) <= tolerance * np.abs(cost)
+        is_foreseen &= (taken.violation <= np.sqrt(tolerance)) & (choice.curvature.damping == 0)
+        is_stationary |= is_foreseen
+        is_stalled = choice.update(policy, batch, taken.length, predicted)
         is_stationary |= is_stalled & (np.maximum(predicted, now.violation**2) <= _STALL_TOLERANCE)
 
         is_done = is_stationary | (choice.curvature.damping > _MOST_DAMPING)
@@ -82,13 +91,16 @@ def _descend_batch(
         estimate = np.where(np.isfinite(estimate), estimate, now.step_costs.sum(axis=0))
         for member in np.flatnonzero(is_done).tolist():
             path = batch.path(member)
+            nodes = slice(len(path.x)), member
+            change = (path.x - before[nodes])[:, : policy.P.shape[-1]] * is_foreseen[member]
+            half_turn = small_matvec(policy.P[nodes], change)
             iterate = Iterate(
                 path=path,
                 cost=estimate[member] if np.isfinite(estimate[member]) else np.inf,
                 violation=now.violation[member],
                 is_stationary=bool(is_stationary[member]),
-                to_go=to_go[: len(path.x), member].copy(),
-                costate=policy.costate[: len(path.x), member].copy(),
+                to_go=to_go[nodes] + ((policy.costate[nodes] + half_turn) * change).sum(axis=1),
+                costate=policy.costate[nodes] + 2 * half_turn,
             )
             yield int(labels[member]), iterate
         if is_done.all():

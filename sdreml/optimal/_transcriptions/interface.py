@@ -124,9 +124,7 @@ class Transcription(ABC):
     def final_cost(self, batch: Batch) -> Array:
         return batch.terminal_weight * self.system.lqr_cost(batch.x[-1])
 
-    def subproblem(
-        self, batch: Batch, curvature: Curvature | None = None, *, keep_hessian: bool = False
-    ) -> Policy:
+    def subproblem(self, batch: Batch, curvature: Curvature | None = None) -> Policy:
         """Solve the quadratic model around each path; by default Gauss–Newton's."""
         system, (n_steps, count, m), n = self.system, batch.u.shape, self.system.n_states
         size, curvature = m + n + 1, curvature or Curvature.plain(np.zeros((n_steps, count, n)))
@@ -147,9 +145,7 @@ class Transcription(ABC):
         final[:, :n, n] = final[:, n, :n] = small_matvec(P, system.set_point.offset(batch.x[-1]))
         final *= batch.terminal_weight[:, None, None]
         stages, limits = Stages(cost, transition), system.control_bounds
-        return backward_pass(
-            stages, final, batch.u, limits, self.moves(batch), keep_hessian=keep_hessian
-        )
+        return backward_pass(stages, final, batch.u, limits, self.moves(batch))
 
     def evaluate(self, batch: Batch) -> tuple[Array, Array]:
         """Return the defects, (T, B, n), and the steps' costs with the final one, (T + 1, B)."""

@@ -85,15 +85,13 @@ class Midpoint(ThetaRule):
     def input_jacobian(
         self, policy: Policy, batch: Batch, at: tuple[Array, Array], U: Array, costate: Array
     ) -> Array:
-        assert policy.hessian is not None
         return hamiltonian.best_input_jacobian(
-            self.system, batch.x[at], U, costate, policy.hessian[at]
+            self.system, batch.x[at], U, costate, 2 * policy.P[at]
         )
 
     def tracking_law(self, batch: Batch) -> tuple[Array, Array]:
         """Gauss–Newton's gains, since they stabilise whether the path is optimal or not."""
-        policy = self.subproblem(batch, keep_hessian=True)
-        assert policy.hessian is not None
+        policy = self.subproblem(batch)
         # A node's input lies between those of its two steps, nearer to the shorter one's.
         h = np.pad(batch.h, ((1, 1), (0, 0)))[..., None]
         u = np.concatenate([batch.u[:1], batch.u, batch.u[-1:]])
@@ -103,6 +101,6 @@ class Midpoint(ThetaRule):
         # Beside a limit the law aims beyond it, so that it leaves the limit at the right time.
         unlimited = replace(self.system, limits=None)
         is_held = flat(~(self.system.is_free(u[:-1]) & self.system.is_free(u[1:])))
-        gains = hamiltonian.best_input_jacobian(unlimited, X, U, 0 * costate, flat(policy.hessian))
+        gains = hamiltonian.best_input_jacobian(unlimited, X, U, 0 * costate, 2 * flat(policy.P))
         U = U + is_held * hamiltonian.convex_step(unlimited, X, U, costate)
         return U.reshape(inputs.shape), np.nan_to_num(gains).reshape(*inputs.shape, -1)
