@@ -9,7 +9,7 @@ import numpy as np
 from .._loops.controllers import ReferenceController
 from .._loops.driver import FINE, ROUGH
 from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback, StackedFeedback
-from .._loops.outcome import Outcome, total_costs
+from .._loops.outcome import Loop, Outcome, total_costs
 from .._system import NOT_AFFINE, System
 from .._utils import Array
 from .._utils.deadline import attempt, paced, seconds_left
@@ -51,6 +51,7 @@ class Review:
         self.laws = {"controller": controller}
         self.local = {"controller": trial.local_figures(controller)}
         self.outcomes: dict[str, Outcome] = {}
+        self.known: list[list[Loop]] | None = None
         self.sample: SDRESample | None = None
         self.scores: dict[str, tuple[float, Array]] = {}
         self.optima: list[Summary] | None = None
@@ -63,10 +64,16 @@ class Review:
     def run_controller(self) -> None:
         fitting = _SHARE_FOR_LOOPS * seconds_left() / (_ROWS_A_LOOP * self.pace)
         count, outcome = int(min(max(fitting, 1), len(self.starts))), None
+        trial, law = self.trial, self.laws["controller"]
+        # Under the model's own conditions, these loops are the solver's first guesses too.
+        is_ideal = trial.t_final is None and trial.sample_time is None and not trial.delay
+        is_solvers_too = is_ideal and trial.system is self.system and trial.tolerance(law) == FINE
         while count and outcome is None:
-            run = partial(self.trial.run, self.laws["controller"], self.starts[:count])
+            run = partial(trial.run, law, self.starts[:count], keep_paths=is_solvers_too)
             outcome, count = attempt(run, _SHARE_FOR_LOOPS if count > 1 else 0.9), count // 4
         self.outcomes["controller"] = outcome or Outcome(self.system, self.starts[:0])
+        if outcome is not None and is_solvers_too:
+            self.known = [[loop] for loop in outcome.loops(self.system)]
         self._keep_first(len(self.outcomes["controller"].starts))
 
     def run_lqr(self) -> None:
@@ -81,7 +88,7 @@ class Review:
 
     def solve(self) -> None:
         optima = paced(
-            lambda rows: self.solver.summaries(self.starts[rows]),
+            lambda rows: self.solver.summaries(self.starts[rows], self.known and self.known[rows]),
             len(self.starts),
             share=_SHARE_FOR_OPTIMUM,
             seconds_each=ROWS_A_SOLVE * self.pace,

@@ -96,10 +96,16 @@ class Trial:
     def tolerance(self, law: Feedback) -> float:
         return FINE if self.is_precise and not law.is_slow else ROUGH
 
-    def run(self, law: Feedback, starts: Array) -> Outcome:
+    def run(self, law: Feedback, starts: Array, *, keep_paths: bool = False) -> Outcome:
         timing = read_timing(law, self.sample_time, self.delay)
         return run_ensemble(
-            self.system, law, starts, self.t_final, self.tolerance(law), timing=timing
+            self.system,
+            law,
+            starts,
+            self.t_final,
+            self.tolerance(law),
+            keep_paths=keep_paths,
+            timing=timing,
         )
 
     @np.errstate(all="ignore")
