@@ -26,12 +26,13 @@ from ..problems._problem import ControlProblem, system_of
 from ..riccati import RiccatiError
 
 _N_SDRE_SAMPLES = 2000
-_BATCH_SIZE, _LEARNING_RATE, _MOST_EPOCHS = 512, 3e-2, 150
+_LEARNING_RATE, _MOST_EPOCHS = 3e-2, 150
+# Each input adds a row of slopes to a sample, so more inputs get smaller batches.
+_LARGEST_BATCH, _SMALLEST_BATCH = 512, 128
 
 
 class Size(NamedTuple):
-    """A default network, and its training in one round. That goes on from the round before, so its
-    steps need not grow with the data."""
+    """A default network, and the steps of its first fit. Later fits go on from that."""
 
     n_layers: int
     width: int
@@ -40,7 +41,7 @@ class Size(NamedTuple):
 
 # Depth makes the jumps that laws of few states have; many states need the width.
 _MOST_STATES_FOR_DEPTH = 16
-_DEEP, _WIDE = (Size(2, 16, 400), Size(4, 48, 800)), (Size(2, 24, 300), Size(2, 96, 800))
+_DEEP, _WIDE = (Size(2, 16, 400), Size(4, 48, 450)), (Size(2, 24, 300), Size(2, 96, 600))
 
 
 def default_sizes(problem: ControlProblem) -> tuple[Size, ...]:
@@ -54,7 +55,7 @@ def default_learner(problem: ControlProblem, size: Size, seed: int) -> FeedbackR
         n_layers=size.n_layers,
         width=size.width,
         optimizer="soap",
-        batch_size=_BATCH_SIZE,
+        batch_size=_batch_size(problem),
         learning_rate=_LEARNING_RATE,
         validation_fraction=None,
         warm_start=True,
@@ -80,8 +81,12 @@ def own_learner(problem: ControlProblem, estimator: Learner, seed: int) -> Learn
     return learner
 
 
-def default_epochs(n_steps: float, n_rows: int) -> int:
-    return min(math.ceil(n_steps / math.ceil(n_rows / _BATCH_SIZE)), _MOST_EPOCHS)
+def default_epochs(problem: ControlProblem, n_steps: float, n_rows: int) -> int:
+    return min(math.ceil(n_steps / math.ceil(n_rows / _batch_size(problem))), _MOST_EPOCHS)
+
+
+def _batch_size(problem: ControlProblem) -> int:
+    return max(_LARGEST_BATCH // math.ceil(math.sqrt(problem.n_controls)), _SMALLEST_BATCH)
 
 
 def fit_within(learner: Learner, data: tuple[Array, Array, Array, Array], seconds: float) -> None:

@@ -13,8 +13,8 @@ LEAST_CHECKED = 59
 # The share of starts that is let off. Beside a jump of the optimal law, or at the edge of what
 # can be brought back, a smooth law is poor however well it is trained.
 _LET_OFF = 0.01
-# A law has room within this share of the tolerance.
-_ROOM = 0.15
+# A law has room within these shares of what its median and its worst start are allowed.
+_ROOM, _ROOM_AT_WORST = 0.15, 0.2
 # What a lost start counts as, when laws are compared by their mean excess.
 _LOST_EXCESS = 10.0
 # And a broken constraint: more than the cost from thousands of starts could make up for.
@@ -59,4 +59,4 @@ class Score:
 
     def leaves_nothing(self, tolerance: float) -> bool:
         """Whether further rounds are not worth their time."""
-        return self.has_room(tolerance) and self.worst <= _ROOM * WORST_FACTOR * tolerance
+        return self.has_room(tolerance) and self.worst <= _ROOM_AT_WORST * WORST_FACTOR * tolerance
