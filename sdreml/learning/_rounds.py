@@ -41,11 +41,13 @@ _START_BUDGET, _LEAST_STARTS, _MOST_STARTS = 1000, 40, 120
 # Without a graph a solve takes far longer still, but too few starts would teach nothing.
 _UNTRACED_FACTOR = 4
 # So many times that number are screened for the starts that the law handles worst.
-_SCREENED = 10
+_SCREENED, _N_WORST_LOOKING = 10, 15
 # A law is poor from a start if its excess cost is so many times the tolerance.
 _POOR = 3
 # The user's own starts weigh as much as so many others.
 _WEIGHT_OF_WANTED = 4.0
+# A law whose loss is so many times less than LQR's needs no comparison from the same starts.
+_CLEARLY = 10
 # Starts on which SDRE is tried before a model of it is thought worth fitting.
 _N_SDRE_TRIALS = 30
 # Shares of the time left: for the first labels, and for a check.
@@ -123,7 +125,7 @@ class Rounds:
             is_last = (
                 n_full >= ROUNDS and self.system.constraints is None and seconds_left() == math.inf
             )
-            suspects = [] if is_last else self._suspects(law)
+            suspects = [] if is_last else self._suspects(newest)
             is_clear = all(item.fault(law) <= self.allowed for item in suspects)
             if is_clear and not is_last and newest.score.leaves_nothing(self.tolerance):
                 self.best = newest if self._beats_lqr(newest) else self.best
@@ -177,12 +179,14 @@ class Rounds:
         self._record(entry, n_trained=0 if law.is_lqr else n_trained)
         return entry
 
-    def _suspects(self, law: Feedback) -> list[Trajectory]:
+    def _suspects(self, entry: Entry) -> list[Trajectory]:
         """A hundred starts miss a small bad region, so many more are screened."""
-        unseen = self.sampler.draw(_SCREENED * self.batch)
+        law, unseen = entry.law, self.sampler.draw(_SCREENED * self.batch)
         violating = self.training_set.add_violating(law, unseen, count=self.batch // 2)
+        # The screen is rough. A law that may be good is first tried from those that look worst.
+        n_first = _N_WORST_LOOKING if entry.score.worst <= self.allowed else self.batch
         return violating or self.training_set.add_suspects(
-            law, unseen, allowed=self.allowed, count=self.batch
+            law, unseen, allowed=self.allowed, count=self.batch, n_first=n_first
         )
 
     def _choose(self, newest: Entry) -> float:
@@ -198,7 +202,10 @@ class Rounds:
 
     def _beats_lqr(self, entry: Entry) -> bool:
         """On its fresh starts, which include every one that either law brings home."""
-        return entry.score.loss < self.training_set.score(self.lqr.law, entry.checked, FINE).loss
+        loss, lqr = entry.score.loss, self.lqr
+        if len(lqr.checked) >= LEAST_CHECKED and _CLEARLY * loss < lqr.score.loss:
+            return True
+        return loss < self.training_set.score(lqr.law, entry.checked, FINE).loss
 
     def _try_sdre(self) -> None:
         """A law within the tolerance leaves SDRE nothing to gain, so only another meets it."""

@@ -29,8 +29,6 @@ _MOST_NEIGHBOURS = 8
 _ON_PATH_SHARE = 0.5
 _EARLY_PART = 0.6
 _MOST_DISTANCE = 3
-# The screen is rough. If the law is good from so many that look worst, the others are not solved.
-_N_WORST_LOOKING = 15
 # Of the time left, for each kind of new start.
 _SHARE_OF_TIME = 0.2
 
@@ -84,9 +82,12 @@ class TrainingSet:
         return score_of(law, trajectories)
 
     def add_suspects(
-        self, law: Feedback, unseen: Array, *, allowed: float, count: int
+        self, law: Feedback, unseen: Array, *, allowed: float, count: int, n_first: int
     ) -> list[Trajectory]:
-        """Add up to `count` of the `unseen` starts, from which the law looks worse than allowed."""
+        """Add up to `count` of the `unseen` starts, from which the law looks worse than allowed.
+
+        If it is good from the first `n_first` of them, the others are not solved.
+        """
         excess = np.array(
             paced(
                 lambda rows: list(rough_excess(self.system, law, unseen[rows], self.margins)),
@@ -99,10 +100,10 @@ class TrainingSet:
         lost = np.flatnonzero(np.isinf(excess))[: count // 3]
         poor = np.argsort(-np.nan_to_num(excess, posinf=-1.0))[: count - len(lost)]
         ranked = unseen[np.concatenate([lost, poor[excess[poor] > allowed]])]
-        first = self.add(ranked[:_N_WORST_LOOKING], law, _SHARE_OF_TIME)
+        first = self.add(ranked[:n_first], law, _SHARE_OF_TIME)
         if first and all(item.fault(law) <= allowed for item in first):
             return first
-        return first + self.add(ranked[_N_WORST_LOOKING:], law, _SHARE_OF_TIME)
+        return first + self.add(ranked[n_first:], law, _SHARE_OF_TIME)
 
     def add_violating(self, law: Feedback, unseen: Array, *, count: int) -> list[Trajectory]:
         """Add up to `count` of the `unseen` starts, from which the law breaks a constraint."""
