@@ -5,13 +5,11 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._system import System
 from .._utils.deadline import OutOfTime, watch
 from .._utils.parallel import check_n_jobs, progress_bar
-from .._utils.validation import Array, Seed, as_generator, check_positive
+from .._utils.validation import Seed, as_generator, check_positive
 from ..closed_loop import evaluate
 from ..pipeline._pipeline import Learner
 from ..problems._audited import audited
@@ -90,7 +88,7 @@ def learn_controller(
         )
         for_report_alone = min(_REPORT_SHARE * seconds, _MOST_REPORT_SECONDS)
         with watch(ends - for_report_alone - time.monotonic()), suppress(OutOfTime):
-            rounds.run(np.vstack([required, _opposites(system)]))
+            rounds.run(required)
         n_tried, best = rounds.training_set.n_tried, rounds.best
         if not rounds.training_set.n_feasible and n_tried >= LEAST_CHECKED:
             raise ValueError(
@@ -116,13 +114,3 @@ def learn_controller(
         message=message,
         history=rounds.history,
     )
-
-
-def _opposites(system: System) -> Array:
-    """Return the states with an angle half a turn away, where a smooth law is apt to stay."""
-    rows, n = [], system.n_columns
-    for angle in system.set_point.periodic:
-        if system.domain.scale[angle] > 0.99 * np.pi:
-            turn = np.pi * np.eye(n)[angle]
-            rows += [system.rest_row + share * turn for share in (-1, -0.99, 0.99)]
-    return np.reshape(rows, (-1, n))
