@@ -20,7 +20,7 @@ from .cost import Cost
 
 #: The default δ.
 MARGIN = 2e-2
-_CUSHION, _WALLS, _WIDTHS = 2.0, (0.1, 1.0), (1, 1 / 4, 1 / 12)
+_CUSHION, _WALLS, _WIDTHS = 2.0, (0.1, 3.0), (1, 1 / 2, 1 / 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Penalty(Cost):
     slack: float = 0.0
 
     def __call__(self, X: Array, U: Array) -> Array:
-        s = self._depths(self._excess(X, U))
+        s = self._depths(self.excess(X, U))
         beyond = np.maximum(s - 1, 0)
         return (self._weights * (s * s * s - beyond * beyond * beyond)).sum(axis=(0, 2))
 
@@ -57,8 +57,13 @@ class Penalty(Cost):
 
     def price_of_margins(self, X: Array, U: Array) -> Array:
         """Return −Σ μ·g for the multipliers μ = ∂p/∂g: the rate at which staying inside costs."""
-        g = self._excess(X, U)
+        g = self.excess(X, U)
         return -(self._derivatives(g)[0] * np.minimum(g, 0)).sum(axis=1)
+
+    @property
+    def cushions(self) -> Array:
+        """How far inside each limit it begins, in the constraint's own units."""
+        return self._widths[0]
 
     @cached_property
     def _widths(self) -> Array:
@@ -72,7 +77,8 @@ class Penalty(Cost):
         walls = np.outer(_WALLS, np.ones(len(self.margins))) * np.sqrt(self.slack / MARGIN or 1.0)
         return (self.weight * np.vstack([_CUSHION * self.margins, walls]))[:, None]
 
-    def _excess(self, X: Array, U: Array) -> Array:
+    def excess(self, X: Array, U: Array) -> Array:
+        """Return g beyond any slack, in each constraint's own units."""
         return self.constraints.values(X, U) - self.slack * self.constraints.ranges
 
     def _depths(self, g: Array) -> Array:
@@ -87,8 +93,8 @@ class Penalty(Cost):
 
     def _slopes(self, X: Array, U: Array) -> tuple[Array, Array, Array, Array]:
         """Return the rows inside some margin, and there ∂g/∂w, ∂p/∂g and ∂²p/∂g²."""
-        g = self._excess(X, U)
-        rows = np.flatnonzero((g > -self._widths[0]).any(axis=1))
+        g = self.excess(X, U)
+        rows = np.flatnonzero((g > -self.cushions).any(axis=1))
         first, second = self._derivatives(g[rows])
         size = U.shape[1] + len(self.constraints.set_point.state)
         jacobian = (

@@ -29,11 +29,17 @@ _MOST_STATES_FOR_NEWTON = 8
 # Damping begins where a step fails, and moves by the factor between the least and the most. It
 # brings home a few paths on which the cart-pole falls.
 _FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 10, 0.05, 1e4
+# At least this share of the barrier's weights counts as predicted, lest a strong one end a descent.
+_SHARE_OF_GAP = 0.03
 # A step that predicts up to so many times the tolerance can be the last. That saves a third of the
 # iterations from good guesses.
 _FORESEEN = 100
-# At a kink in the model no step helps, though some reduction is predicted. This much is accepted.
-_STALL_TOLERANCE = 1e-4
+# The barrier's weights sum to a multiple of the predicted reduction: its first value, and bounds.
+_FIRST_BARRIER_RATIO, _BARRIER_RATIOS = 0.3, (0.03, 10.0)
+# Its factors after a full step, and after one that was cut to less than this length.
+_RELAXING, _TIGHTENING, _CUT_SHORT = 0.5, 3.0, 0.3
+# At a kink or a wall no step helps, though some reduction is predicted. This much is accepted.
+_STALL_TOLERANCE, _STALL_AT_WALLS = 1e-4, 3e-4
 
 
 def descend(
@@ -58,6 +64,7 @@ def _descend_batch(
 ) -> Iterator[tuple[int, Iterate]]:
     labels: Array = np.arange(len(batch))
     choice = _HessianChoice(transcription, batch)
+    at_a_stall = _STALL_TOLERANCE if transcription.system.penalty is None else _STALL_AT_WALLS
     lowest, n_idle = np.full(len(batch), np.inf), np.zeros(len(batch), int)
 
     for count in range(1, most_iterations + 1):
@@ -67,8 +74,10 @@ def _descend_batch(
         cost = to_go[0]
         predicted = np.abs(policy.predicted_reduction) / (np.abs(cost) + 1e-300)
         predicted *= 1 + choice.curvature.damping
+        # A barrier holds the step back, by about the sum of its weights.
+        gap = choice.curvature.barrier * np.count_nonzero(batch.h, axis=0) / (np.abs(cost) + 1e-300)
+        predicted = np.maximum(predicted, _SHARE_OF_GAP * gap)
         is_stationary = (predicted <= tolerance) & (now.violation <= np.sqrt(tolerance))
-
         searching = np.flatnonzero(~is_stationary & np.isfinite(predicted))
         before = batch.x.copy()
         taken = line_search(transcription, batch, policy, members=searching, now=now)
@@ -76,9 +85,10 @@ def _descend_batch(
         is_foreseen = (taken.length == 1) & (predicted <= _FORESEEN * tolerance)
         is_foreseen &= np.abs(taken.lagrangian - cost) <= tolerance * np.abs(cost)
         is_foreseen &= (taken.violation <= np.sqrt(tolerance)) & (choice.curvature.damping == 0)
+        is_foreseen &= gap <= tolerance
         is_stationary |= is_foreseen
         is_stalled = choice.update(policy, batch, taken.length, predicted)
-        is_stationary |= is_stalled & (np.maximum(predicted, now.violation**2) <= _STALL_TOLERANCE)
+        is_stationary |= is_stalled & (np.maximum(predicted, now.violation**2) <= at_a_stall)
 
         is_done = is_stationary | (choice.curvature.damping > _MOST_DAMPING)
         has_progressed = (now.lagrangian < lowest - tolerance * np.abs(cost)) | (
@@ -124,11 +134,13 @@ class _HessianChoice:
         system, self._multipliers_of = transcription.system, transcription.multipliers
         self._has_curvature = system.n_states <= _MOST_STATES_FOR_NEWTON or system.dynamics.is_exact
         self.curvature = Curvature.plain(np.zeros((*batch.h.shape, system.n_states)))
+        self._has_walls = system.penalty is not None
+        self._barrier_ratio: Array = np.full(len(batch), _FIRST_BARRIER_RATIO)
         self._newton_from: Array = np.full(len(batch), _NEWTON_FROM)
 
     def update(self, policy: Policy, batch: Batch, length: Array, predicted: Array) -> Array:
         """Choose for the next step, and mark the members that a convex model could not move."""
-        multipliers, was_projected, damping = self.curvature
+        multipliers, was_projected, damping, _ = self.curvature
         was_newton = multipliers.any(axis=(0, 2)) & ~was_projected
         is_stalled, is_full = (length == 0) & ~was_newton, length == 1
 
@@ -146,10 +158,18 @@ class _HessianChoice:
             has_costate, self._multipliers_of(policy.costate, batch.h), multipliers
         )
         multipliers[:, ~(wants_newton & self._has_curvature | is_projected)] = 0.0
-        self.curvature = Curvature(multipliers, is_projected, damping)
+
+        change = np.where(is_full, _RELAXING, np.where(length < _CUT_SHORT, _TIGHTENING, 1.0))
+        self._barrier_ratio = np.clip(change * self._barrier_ratio, *_BARRIER_RATIOS)
+        gap = np.nan_to_num(np.abs(policy.predicted_reduction), posinf=0.0) * self._has_walls
+        barrier = self._barrier_ratio * gap / np.count_nonzero(batch.h, axis=0)
+        self.curvature = Curvature(multipliers, is_projected, damping, barrier)
         return is_stalled
 
     def keep(self, members: Array, n_steps: int) -> None:
-        multipliers, is_projected, damping = self.curvature
-        kept = multipliers[:n_steps, members], is_projected[members], damping[members]
-        self.curvature, self._newton_from = Curvature(*kept), self._newton_from[members]
+        multipliers, *others = self.curvature
+        self.curvature = Curvature(
+            multipliers[:n_steps, members], *(own[members] for own in others)
+        )
+        self._newton_from = self._newton_from[members]
+        self._barrier_ratio = self._barrier_ratio[members]

@@ -13,7 +13,7 @@ from ._sqp import descend
 from ._transcriptions import Transcription, transcribe
 
 # In units of each constraint's range.
-_MARGIN = 3e-3
+_MARGIN = 1.2e-3
 
 
 def track(transcription: Transcription, paths: list[Path]) -> list[Loop]:

@@ -51,7 +51,7 @@ def best_input_jacobian(
     H_uu·∂u/∂x = −(H_ux + F_uᵀ·∂²V/∂x²).
     """
     m = system.n_controls
-    plain = Curvature(costate, is_projected=np.zeros(len(X), bool), damping=np.zeros(len(X)))
+    plain = Curvature.plain(costate[None])._replace(multipliers=costate)
     by_input = model_hessian(system, X, U, plain)[:, :m]
     H_uu, H_ux = by_input[:, :, :m], by_input[:, :, m:]
     B = or_nan(system.dynamics.input_jacobian, (system.n_states, m), X, U)

@@ -11,6 +11,7 @@ from ..._utils import Array, row_slices, small_matvec
 from ..._utils.deadline import tick
 from .._path import Batch, Iterate, Nodes, Path, Solved
 from .._riccati_pass import Moves, Policy, Stages, backward_pass
+from .barrier import add_barrier
 
 # Numbers in the stages that are made at once. More would leave the cache; fewer cost more calls.
 _BLOCK_SIZE = 2**16
@@ -37,16 +38,20 @@ class Curvature(NamedTuple):
     is_projected: Array
     #: The multiple of the cost's curvature in u that is added.
     damping: Array
+    #: The weight of a barrier at the limits, whose curvature alone is added.
+    barrier: Array
 
     @classmethod
     def plain(cls, multipliers: Array) -> Self:
         count = multipliers.shape[1]
-        return cls(multipliers, is_projected=np.zeros(count, bool), damping=np.zeros(count))
+        return cls(multipliers, np.zeros(count, bool), np.zeros(count), barrier=np.zeros(count))
 
     def of_steps(self, block: slice, chosen: Array) -> Self:
         members = np.nonzero(chosen)[1]
         rows = self.multipliers[block][chosen]
-        return type(self)(rows, self.is_projected[members], self.damping[members])
+        return type(self)(
+            rows, self.is_projected[members], self.damping[members], self.barrier[members]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,10 +141,11 @@ class Transcription(ABC):
         for block in row_slices(n_steps, count * size**2, _BLOCK_SIZE):
             tick()
             real = is_real[block]
-            cost[block][real], transition[block][real] = self.stages(
-                steps_of(batch, block, real), curvature.of_steps(block, real)
-            )
-
+            steps, own = steps_of(batch, block, real), curvature.of_steps(block, real)
+            stages = self.stages(steps, own)
+            if own.barrier.any():
+                add_barrier(system, stages, steps.end, steps.u, own.barrier)
+            cost[block][real], transition[block][real] = stages
         final = np.zeros((count, n + 1, n + 1))
         final[:, :n, :n] = P = system.lqr_at(batch.x[-1])[0]
         final[:, :n, n] = final[:, n, :n] = small_matvec(P, system.set_point.offset(batch.x[-1]))
