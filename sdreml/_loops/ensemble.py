@@ -19,6 +19,8 @@ _CALM = 1e-4
 _STILL_FALLING, _MOST_DOUBLINGS = 0.995, 12
 # Under real conditions a body that sticks still creeps, and every sample takes a step.
 _CLEARLY_FALLING, _MOST_REAL_DOUBLINGS = 0.9, 3
+# A violation is plain from this share of its range on. A loop that takes so many steps is left too.
+_PLAIN_VIOLATION, _MOST_PLAIN_STEPS = 0.15, 150
 
 
 def default_horizon(system: System) -> float:
@@ -43,6 +45,15 @@ def run_ensemble(
     driver.run(horizon)
     if driver.visited:
         system.audit.check(*(np.vstack(part) for part in zip(*driver.visited)))
+    return outcome
+
+
+def run_until_plain(
+    system: System, feedback: Feedback, starts: Array, *, near: float, keep_paths: bool = False
+) -> Outcome:
+    """Run roughly until each loop is far beyond a limit, or `near` the set-point and so settled."""
+    outcome, ending = Outcome(system, starts, keep_paths), _UntilPlain(system, len(starts), near)
+    _driver(system, feedback, outcome, ROUGH / 2, timing=None).run(ending)
     return outcome
 
 
@@ -116,3 +127,15 @@ class _Horizon:
         self.peaks[extended] = 0
         outcome.late_lowest[extended], outcome.late_highest[extended] = np.inf, -np.inf
         return ~is_due | runs_on
+
+
+class _UntilPlain:
+    def __init__(self, system: System, count: int, near: float) -> None:
+        self.system, self.near = system, near
+        self.deadline = np.full(count, default_horizon(system))
+
+    def goes_on(self, loops: Array, outcome: Outcome, n_steps: Array) -> Array:
+        outcome.settled[loops] = self.system.distance(outcome.ends[loops]) < self.near
+        is_open = ~outcome.settled[loops] & (outcome.peaks[loops].max(axis=1) < _PLAIN_VIOLATION)
+        has_time = outcome.end_time[loops] < self.deadline[loops] * (1 - 1e-12)
+        return is_open & has_time & (n_steps < _MOST_PLAIN_STEPS)

@@ -223,8 +223,10 @@ def _at_limits(system: System, nodes: Nodes) -> tuple[float, float, Array]:
     if (penalty := system.penalty) is None:
         return 0.0, 0.0, np.empty(0)
     at, h = (nodes.x, nodes.u), np.diff(nodes.t)
-    rates = np.array([penalty(*at), penalty.price_of_margins(*at)])
-    paid, price = (rates[:, :-1] + rates[:, 1:]) @ h / 2
+    middles = [(rows[:-1] + rows[1:]) / 2 for rows in at]
+    rates, between = (np.array([penalty(*p), penalty.price_of_margins(*p)]) for p in (at, middles))
+    # With the weights that the solver gives them.
+    paid, price = (rates[:, :-1] + 2 * between + rates[:, 1:]) @ h / 4
     return paid, price, penalty.constraints.shares(*at).max(axis=0)
 
 

@@ -10,11 +10,17 @@ from ._trajectory import Trajectory
 
 # In units of each range: how far beyond a limit a law learns to steer back, and the widest margin.
 _OUTSIDE, _MOST_MARGIN = 0.01, 0.04
+# In the same units: a slight violation, and a near miss.
+_SLIGHT, _NEAR_MISS = 0.1, 0.005
+_SHARE_OF_LARGE = 0.1
+# About this share of all starts can only just keep a constraint, and a good law breaks it from
+# them by up to this much. No round would mend them.
+_MARGINAL_SHARE, _MARGINAL_VIOLATION = 3e-3, 3e-3
 # Such a start is also moved at random, by this share of the domain.
 _SCATTER = 0.02
-# A margin doubles when so many loops break its constraint by no more than its width. A larger
+# A margin grows when so many fresh starts break its constraint by no more than its width. A larger
 # violation calls for labels, since it is another way round and no small error.
-_ENOUGH_VIOLATIONS = 5
+_ENOUGH_VIOLATIONS, _GROWTH = 3, 1.5
 # The penalty along a loop is a rough sum, so it is overstated, lest the loop seem to beat a solve.
 _CAUTION = 2.0
 
@@ -37,10 +43,32 @@ def beside_limits(
     return X[np.isfinite(X).all(axis=1)]
 
 
+def doubtful_starts(peaks: Array, count: int) -> Array:
+    """Choose among random starts by their loops' peaks, (N, c): violations, then near misses.
+
+    Many violations are from starts with no way out, which teach little. Those are the larger ones,
+    and crowd at some constraints. So the constraints take turns, each with its slightest.
+    """
+    highest, worst = peaks.max(axis=1), peaks.argmax(axis=1)
+    order = np.argsort(highest)
+    slight = order[(highest[order] > 0) & (highest[order] < _SLIGHT)]
+    turns = np.cumsum(worst[slight, None] == np.arange(peaks.shape[1]), axis=0)
+    slight = slight[np.argsort(turns[np.arange(len(slight)), worst[slight]], kind="stable")]
+    large = np.flatnonzero(highest >= _SLIGHT)[: int(_SHARE_OF_LARGE * count)]
+    inside = order[(highest[order] <= 0) & (highest[order] > -_NEAR_MISS)][::-1]
+    return np.concatenate([slight[: count - len(large)], large, inside])[:count]
+
+
+def is_breaking(law: Feedback, suspects: list[Trajectory], n_screened: int) -> bool:
+    """Whether a screen found more violations, or a larger one, than marginal starts explain."""
+    peaks = [item.trials[law].peaks.max() for item in suspects if item.breaks(law)]
+    return len(peaks) > _MARGINAL_SHARE * n_screened or max(peaks, default=0) > _MARGINAL_VIOLATION
+
+
 def margins_for(law: Feedback, checked: list[Trajectory], margins: Array) -> Array:
     peaks = np.reshape([item.trials[law].peaks for item in checked], (len(checked), len(margins)))
     is_too_narrow = ((peaks > 0) & (peaks < margins)).sum(axis=0) >= _ENOUGH_VIOLATIONS
-    return np.minimum(np.where(is_too_narrow, 2 * margins, margins), _MOST_MARGIN)
+    return np.minimum(np.where(is_too_narrow, _GROWTH * margins, margins), _MOST_MARGIN)
 
 
 def with_penalty(system: System, loop: Loop) -> Loop:

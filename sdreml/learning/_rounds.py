@@ -17,7 +17,7 @@ from ..estimators._base import regressor_of, target_of
 from ..optimal._stack import Solver
 from ..pipeline._pipeline import Learner
 from ..problems._problem import ControlProblem, system_of
-from ._limits import margins_for
+from ._limits import is_breaking, margins_for
 from ._models import lqr_model, sdre_model
 from ._score import LEAST_CHECKED, Score
 from ._trainer import GivenTrainer, GrowingTrainer, Trainer
@@ -27,10 +27,8 @@ from ._trajectory import Trajectory, score_of
 # Rounds of the largest network without a timeout; later ones gain little. A law that falls short
 # gets one more, if the last one cut its mean excess cost to this share.
 ROUNDS, _GAIN = 2, 0.5
-# Further rounds for a law that still breaks a constraint from some start.
-_ROUNDS_FOR_CONSTRAINTS = 2
-# About this share of all starts can only just keep a constraint, and no round would mend them.
-_MARGINAL = 3e-3
+# The most further rounds for a law that still breaks a constraint from some start.
+_ROUNDS_FOR_CONSTRAINTS = 4
 # A first law keeps its size if it meets this many times less than the tolerance.
 _NEAR = 2
 # Random starts for the first labels, and for each check. More are drawn if too few have a way back.
@@ -42,6 +40,8 @@ _START_BUDGET, _LEAST_STARTS, _MOST_STARTS = 1000, 40, 120
 _UNTRACED_FACTOR = 4
 # So many times that number are screened for the starts that the law handles worst.
 _SCREENED, _N_WORST_LOOKING = 10, 15
+# The same for violations, which are quicker to screen for; and how many of those are solved.
+_SCREENED_FOR_LIMITS, _AT_FLAT_LIMITS, _AT_CURVED_LIMITS = 40, 2.0, 0.5
 # A law is poor from a start if its excess cost is so many times the tolerance.
 _POOR = 3
 # The user's own starts weigh as much as so many others.
@@ -97,6 +97,7 @@ class Rounds:
             1 if system.dynamics.is_exact else _UNTRACED_FACTOR
         )
         self.batch = min(max(_START_BUDGET // size, _LEAST_STARTS), _MOST_STARTS)
+        self._n_screened_for_limits = _SCREENED_FOR_LIMITS * self.batch
         self.allowed = _POOR * tolerance
         self.history: list[dict[str, str | float]] = []
         self.wanted: list[Trajectory] = []
@@ -122,25 +123,24 @@ class Rounds:
             # A law that is nearly good enough may only lack labels, and gets one more round.
             is_near = number == 1 and newest.score.meets(self.tolerance / _NEAR)
             n_full += not (is_near or self.trainer.grow())
-            is_last = (
-                n_full >= ROUNDS and self.system.constraints is None and seconds_left() == math.inf
-            )
+            for_limits = self._rounds_for_limits(newest)
+            is_last = n_full >= ROUNDS + for_limits and seconds_left() == math.inf
             suspects = [] if is_last else self._suspects(newest)
             is_clear = all(item.fault(law) <= self.allowed for item in suspects)
             if is_clear and not is_last and newest.score.leaves_nothing(self.tolerance):
                 self.best = newest if self._beats_lqr(newest) else self.best
                 return
             gain = self._choose(newest)
-            n_broken = sum(item.breaks(law) for item in suspects)
-            is_breaking = newest.score.breaks.any() or n_broken > _MARGINAL * _SCREENED * self.batch
-            deserves_more = gain < _GAIN and not self.best.score.meets(self.tolerance)
-            n_rounds = ROUNDS + (_ROUNDS_FOR_CONSTRAINTS if is_breaking else deserves_more)
+            if newest.score.breaks.any() or is_breaking(law, suspects, self._n_screened_for_limits):
+                n_rounds = ROUNDS + for_limits
+            else:
+                n_rounds = ROUNDS + (gain < _GAIN and not self.best.score.meets(self.tolerance))
             if self._is_over(has_had_its_rounds=n_full >= n_rounds):
                 break
-            if is_breaking and (number > 1 or n_full):
-                margins = margins_for(law, newest.checked + suspects, self.training_set.margins)
+            if n_full >= ROUNDS:
+                margins = margins_for(law, newest.checked, self.training_set.margins)
                 self.training_set.widen(margins, law)
-            self.training_set.stress_failures(law, allowed=self.allowed, count=self.batch)
+            self.training_set.add_around_failures(law, allowed=self.allowed, count=self.batch)
         suits_sdre = self.system.constraints is None and self.system.sampling is None
         if suits_sdre and not self.best.score.meets(self.tolerance):
             self._try_sdre()
@@ -165,6 +165,13 @@ class Rounds:
             figures += f" It takes {LEAST_CHECKED} starts to tell."
         return f"Learning fell short of tolerance={self.tolerance:g}. {figures} {advice}"
 
+    def _rounds_for_limits(self, entry: Entry) -> int:
+        """More states have more corners in which to break a limit. A plain failure adds one."""
+        if self.system.constraints is None:
+            return 0
+        n_rounds = max(1, self.system.n_states // 2 - 1) + int(entry.score.breaks.sum() > 1)
+        return min(n_rounds, _ROUNDS_FOR_CONSTRAINTS)
+
     def _enter(self, name: str, model: Learner, law: Feedback, share: float) -> Entry:
         """Check a law on the user's starts and on fresh ones, which then join the labels."""
         training_set, n_trained = self.training_set, len(self.training_set.trajectories)
@@ -181,11 +188,19 @@ class Rounds:
 
     def _suspects(self, entry: Entry) -> list[Trajectory]:
         """A hundred starts miss a small bad region, so many more are screened."""
-        law, unseen = entry.law, self.sampler.draw(_SCREENED * self.batch)
-        violating = self.training_set.add_violating(law, unseen, count=self.batch // 2)
+        law, constraints = entry.law, self.system.constraints
+        if constraints is not None:
+            unseen = self.sampler.draw(self._n_screened_for_limits)
+            count = int(
+                (_AT_FLAT_LIMITS if constraints.is_linear else _AT_CURVED_LIMITS) * self.batch
+            )
+            violating = self.training_set.add_violating(law, unseen, count=count)
+            if any(item.breaks(law) for item in violating):
+                return violating
+        unseen = self.sampler.draw(_SCREENED * self.batch)
         # The screen is rough. A law that may be good is first tried from those that look worst.
         n_first = _N_WORST_LOOKING if entry.score.worst <= self.allowed else self.batch
-        return violating or self.training_set.add_suspects(
+        return self.training_set.add_suspects(
             law, unseen, allowed=self.allowed, count=self.batch, n_first=n_first
         )
 

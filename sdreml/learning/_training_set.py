@@ -1,36 +1,55 @@
 """The optimal trajectories that are known so far, and where more are needed."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .._loops.driver import FINE, ROUGH
-from .._loops.ensemble import default_horizon, run_ensemble
+from .._loops.driver import FINE
+from .._loops.ensemble import default_horizon, run_ensemble, run_until_plain
 from .._loops.feedback import Feedback
-from .._loops.outcome import SETTLED, total_costs
+from .._loops.outcome import SETTLED, Outcome, total_costs
+from .._system import System
 from .._system.penalty import MARGIN
 from .._utils import Array
 from .._utils.deadline import paced
 from ..datasets._optimal import Rows, join, label_starts
+from ..optimal._answers import answer
+from ..optimal._nearby import answer_nearby
 from ..optimal._screen import rough_excess
-from ..optimal._stack import ROWS_A_SOLVE, Solver
-from ._limits import beside_limits, with_penalty
+from ..optimal._stack import ROWS_A_SOLVE, Method, Solver
+from ._limits import beside_limits, doubtful_starts, with_penalty
 from ._score import Score
 from ._trajectory import Trajectory, Trial, score_of
 
 # A start gets neighbours at about these distances, in half-widths of the domain.
 _NEAR, _LESS_NEAR = 0.02, 0.2
-# The rows of a trajectory on which the law did badly weigh up to this many others.
-_MOST_WEIGHT = 8.0
 # At most so many new starts go around each known start from which the law is poor.
 _MOST_NEIGHBOURS = 8
+# Around a violation, so many times as many are screened.
+_SCREENED = 6
 # This share of them lies on the law's own path: in its early part, and not too far out.
 _ON_PATH_SHARE = 0.5
 _EARLY_PART = 0.6
 _MOST_DISTANCE = 3
+# No loop meets a limit from so near the set-point, in half-widths of the domain.
+_SAFE = 0.1
 # Of the time left, for each kind of new start.
 _SHARE_OF_TIME = 0.2
+
+
+class Effort(NamedTuple):
+    """How the law's loops are run, and how the optimum is found from them."""
+
+    run: Callable[[System, Feedback, Array], Outcome]
+    method: Method
+
+
+THOROUGH = Effort(partial(run_ensemble, tolerance=FINE, keep_paths=True), answer)
+QUICK = Effort(partial(run_until_plain, near=SETTLED / 5, keep_paths=True), answer_nearby)
 
 
 class TrainingSet:
@@ -38,12 +57,17 @@ class TrainingSet:
         self.system, self.rng, self.solver, self.target = solver.system, solver.rng, solver, target
         self.trajectories: list[Trajectory] = []
         self.n_tried, self._seconds_a_start = 0, ROWS_A_SOLVE * self.system.seconds_a_row()
+        is_flat = self.system.constraints is not None and self.system.constraints.is_linear
+        #: For labels at the limits. There is no other way round a flat one to look for.
+        self._at_limits = QUICK if is_flat else THOROUGH
         #: Those of the problem that the labels solve, in units of each constraint's range.
         self.margins = np.full(len(self.system.constraint_names), MARGIN)
 
-    def add(self, starts: Array, law: Feedback, share: float) -> list[Trajectory]:
+    def add(
+        self, starts: Array, law: Feedback, share: float, effort: Effort = THOROUGH
+    ) -> list[Trajectory]:
         """Run the law and solve, from as many starts as fit in a share of the time left."""
-        solved = self._paced(starts, law, share)
+        solved = self._paced(starts, law, share, effort)
         added = [item for item in solved if item is not None]
         self.n_tried += len(solved)
         self.trajectories += added
@@ -58,7 +82,8 @@ class TrainingSet:
         """Take these margins, and solve again the trajectories that come within one that grew."""
         reach, self.margins = np.where(margins > self.margins, -margins, np.inf), margins
         stale = [item for item in self.trajectories if (item.rows.peaks > reach).any()]
-        for item, new in zip(stale, self._paced(self.starts_of(stale), law, 2 * _SHARE_OF_TIME)):
+        solved = self._paced(self.starts_of(stale), law, 2 * _SHARE_OF_TIME, self._at_limits)
+        for item, new in zip(stale, solved):
             if new is not None and new.rows.keeps_constraints >= item.rows.keeps_constraints:
                 item.rows = new.rows
 
@@ -66,7 +91,7 @@ class TrainingSet:
         rows = np.vstack([item.rows.X for item in self.trajectories])
         starts = beside_limits(self.system, rows, self.margins, count, self.rng)
         n_tried = self.n_tried
-        self.add(starts, law, _SHARE_OF_TIME)
+        self.add(starts, law, _SHARE_OF_TIME, self._at_limits)
         self.n_tried = n_tried
 
     def training_data(self) -> tuple[Array, Array, Array, Array]:
@@ -106,22 +131,17 @@ class TrainingSet:
         return first + self.add(ranked[n_first:], law, _SHARE_OF_TIME)
 
     def add_violating(self, law: Feedback, unseen: Array, *, count: int) -> list[Trajectory]:
-        """Add up to `count` of the `unseen` starts, from which the law breaks a constraint."""
-        if self.system.constraints is None:
-            return []
-        peaks = np.array(
-            paced(
-                lambda rows: list(
-                    run_ensemble(self.system, law, unseen[rows], tolerance=ROUGH / 4).peak
-                ),
-                len(unseen),
-                share=_SHARE_OF_TIME / 2,
-                seconds_each=self._seconds_a_start / 5,
-            )
+        """Add up to `count` of the `unseen` starts, from which the law breaks a limit or nearly."""
+        assert self.system.constraints is not None
+        safe = min(self.system.constraints.clearance.min() / 2, _SAFE)
+        peaks = paced(
+            lambda rows: list(run_until_plain(self.system, law, unseen[rows], near=safe).peaks),
+            len(unseen),
+            share=_SHARE_OF_TIME / 2,
+            seconds_each=self._seconds_a_start / 20,
         )
-        # Slight violations come first: a large one is more often from a start with no way out.
-        order = np.argsort(peaks)
-        return self.add(unseen[order[peaks[order] > 0][:count]], law, _SHARE_OF_TIME)
+        chosen = doubtful_starts(np.reshape(peaks, (-1, len(self.margins))), count)
+        return self.add(unseen[chosen], law, _SHARE_OF_TIME, self._at_limits)
 
     def telling(self, allowed: float) -> list[Trajectory]:
         """Return those from whose starts some learned law has been poor, or none has been run."""
@@ -132,19 +152,17 @@ class TrainingSet:
 
         return list(filter(is_telling, self.trajectories))
 
-    def stress_failures(self, law: Feedback, *, allowed: float, count: int) -> None:
-        """Weigh up the starts from which the law is poor, and add up to `count` around them."""
-        poor = [
-            item for item in self.trajectories if law in item.trials and item.fault(law) > allowed
-        ]
-        for item in poor:
-            item.weight = min(2 * item.weight, _MOST_WEIGHT)
-        worst = sorted(poor, key=lambda item: -item.fault(law))[: count // 2]
-        if worst:
-            around = self._around(
-                self.starts_of(worst), law, min(count, _MOST_NEIGHBOURS * len(worst))
-            )
-            self.add(self.rng.permutation(around), law, _SHARE_OF_TIME)
+    def add_around_failures(self, law: Feedback, *, allowed: float, count: int) -> None:
+        """Add up to `count` starts around those from which the law is poorest."""
+        tried = [item for item in self.trajectories if law in item.trials]
+        poor = [item for item in tried if item.fault(law) > allowed]
+        if not (worst := sorted(poor, key=lambda item: -item.fault(law))[: count // 2]):
+            return
+        starts, count = self.starts_of(worst), min(count, _MOST_NEIGHBOURS * len(worst))
+        if worst[0].breaks(law):
+            self.add_violating(law, self._around(starts, law, _SCREENED * count), count=count)
+        else:
+            self.add(self.rng.permutation(self._around(starts, law, count)), law, _SHARE_OF_TIME)
 
     def starts_of(self, trajectories: list[Trajectory]) -> Array:
         return np.reshape([item.rows.X[0] for item in trajectories], (-1, self.system.n_columns))
@@ -173,10 +191,12 @@ class TrainingSet:
                 chosen[row] = np.clip(starts[i] + shift, *reach)
         return chosen
 
-    def _paced(self, starts: Array, law: Feedback, share: float) -> list[Trajectory | None]:
+    def _paced(
+        self, starts: Array, law: Feedback, share: float, effort: Effort
+    ) -> list[Trajectory | None]:
         began = time.monotonic()
         solved = paced(
-            lambda rows: self._solve(starts[rows], law),
+            lambda rows: self._solve(starts[rows], law, effort),
             len(starts),
             share=share,
             seconds_each=self._seconds_a_start,
@@ -185,13 +205,16 @@ class TrainingSet:
             self._seconds_a_start = (time.monotonic() - began + 1e-9) / max(1, len(solved))
         return solved
 
-    def _solve(self, starts: Array, law: Feedback) -> list[Trajectory | None]:
+    def _solve(self, starts: Array, law: Feedback, effort: Effort) -> list[Trajectory | None]:
         """The law's own loops are both its score, and a guess for the solver."""
-        outcome = run_ensemble(self.system, law, starts, tolerance=FINE, keep_paths=True)
+        outcome = effort.run(self.system, law, starts)
         loops, soft = outcome.loops(self.system), self.system.softened(self.margins)
         known = [[with_penalty(soft, loop)] for loop in loops]
         labels = label_starts(
-            replace(self.solver, system=soft, laws=[law]), starts, self.target, known=known
+            replace(self.solver, system=soft, laws=[law], method=effort.method),
+            starts,
+            self.target,
+            known=known,
         )
         least = 1e-12 * (self.system.typical_cost or 1.0)
         return [

@@ -142,6 +142,14 @@ def search(
     return found
 
 
+def descend_from_loops(transcription: Transcription, loops: list[list[Loop]]) -> list[Findings]:
+    """Descend from each start's loops, and from no guess of our own."""
+    found = [Findings() for _ in loops]
+    candidates = [_candidate(i, loop) for i, own in enumerate(loops) for loop in own]
+    _descend_from(transcription, candidates, found)
+    return found
+
+
 def _is_doubtful(system: System, found: Findings) -> bool:
     """A limit that is not flat may have a better way round it."""
     if system.constraints is not None and not system.constraints.is_linear:

@@ -20,6 +20,7 @@ from ._transcriptions import Transcription, transcribe
 
 T = TypeVar("T")
 Digest = Callable[[Transcription, list[Nodes | NoAnswer]], list[T]]
+Method = Callable[..., list[Nodes | NoAnswer]]
 # A run has at most so many starts, and fewer where the step matrices are large.
 _MOST_STARTS, _RUN_SIZE = 256, 2**16
 #: About so many rows of the model and its Jacobians go into the solve from one start.
@@ -49,6 +50,8 @@ class Solver:
     laws: Sequence[Feedback]
     rng: np.random.Generator
     n_jobs: int | None
+    #: `answer`, or a quicker function that is called as it is.
+    method: Method = answer
 
     def solve(
         self, starts: Array, digest: Digest[T], known: list[list[Loop]] | None = None
@@ -63,7 +66,7 @@ class Solver:
         runs = row_slices(len(starts), max(size, _RUN_SIZE // _MOST_STARTS), _RUN_SIZE)
         streams = self.rng.spawn(len(runs))
         jobs = (_Job(starts[run], known and known[run], rng) for run, rng in zip(runs, streams))
-        work = partial(_solve_run, self.system, list(self.laws), digest)
+        work = partial(_solve_run, self.system, list(self.laws), self.method, digest)
         for results in map_in_order(work, jobs, self.n_jobs if len(runs) > 1 else 1):
             yield from results
 
@@ -72,7 +75,9 @@ class Solver:
 
 
 @np.errstate(all="ignore")
-def _solve_run(system: System, laws: list[Feedback], digest: Digest[T], job: _Job) -> list[T]:
+def _solve_run(
+    system: System, laws: list[Feedback], method: Method, digest: Digest[T], job: _Job
+) -> list[T]:
     is_refused = system.breaks_constraints(job.starts) & system.has_hard_constraints
     transcription = transcribe(system)
     moving = np.flatnonzero((system.distance(job.starts) > 0) & ~is_refused)
@@ -83,7 +88,7 @@ def _solve_run(system: System, laws: list[Feedback], digest: Digest[T], job: _Jo
     else:
         known = [job.known[i] for i in moving]
     answers = dict(
-        zip(moving.tolist(), answer(transcription, starts, known=known, laws=laws, rng=job.rng))
+        zip(moving.tolist(), method(transcription, starts, known=known, laws=laws, rng=job.rng))
     )
     answers |= dict.fromkeys(np.flatnonzero(is_refused).tolist(), NoAnswer.BREAKS_AT_ONCE)
     solved = [answers[i] if i in answers else _at_rest(system, x) for i, x in enumerate(job.starts)]
