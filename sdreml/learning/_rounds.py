@@ -41,7 +41,7 @@ _UNTRACED_FACTOR = 4
 # So many times that number are screened for the starts that the law handles worst.
 _SCREENED, _N_WORST_LOOKING = 10, 15
 # The same for violations, which are quicker to screen for; and how many of those are solved.
-_SCREENED_FOR_LIMITS, _AT_FLAT_LIMITS, _AT_CURVED_LIMITS = 40, 2.0, 0.5
+_SCREENED_FOR_LIMITS, _AT_FLAT_LIMITS, _AT_CURVED_LIMITS = 20, 2.0, 0.5
 # A law is poor from a start if its excess cost is so many times the tolerance.
 _POOR = 3
 # The user's own starts weigh as much as so many others.
@@ -97,7 +97,7 @@ class Rounds:
             1 if system.dynamics.is_exact else _UNTRACED_FACTOR
         )
         self.batch = min(max(_START_BUDGET // size, _LEAST_STARTS), _MOST_STARTS)
-        self._n_screened_for_limits = _SCREENED_FOR_LIMITS * self.batch
+        self._n_screened_for_limits = 0
         self.allowed = _POOR * tolerance
         self.history: list[dict[str, str | float]] = []
         self.wanted: list[Trajectory] = []
@@ -190,6 +190,8 @@ class Rounds:
         """A hundred starts miss a small bad region, so many more are screened."""
         law, constraints = entry.law, self.system.constraints
         if constraints is not None:
+            # Violations get rarer, so each screen is larger.
+            self._n_screened_for_limits += _SCREENED_FOR_LIMITS * self.batch
             unseen = self.sampler.draw(self._n_screened_for_limits)
             count = int(
                 (_AT_FLAT_LIMITS if constraints.is_linear else _AT_CURVED_LIMITS) * self.batch

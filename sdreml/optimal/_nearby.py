@@ -1,4 +1,4 @@
-"""The optimum beside a known loop, on one grid: good to about 0.3 %, for a quarter of the work."""
+"""The optimum beside a known loop, on one grid: good to about 0.1 %, for a third of the work."""
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from ._search import descend_from_loops
 from ._sqp import descend
 from ._transcriptions import Transcription
 
-# What one step holds of the mesh monitor.
-_SPACING = 0.22
+# What one step holds of the mesh monitor. With twice that, inputs in a wall err by a tenth.
+_SPACING = 0.13
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 15
 # A path that still creeps along a limit will do, if its defects sum to less than this of its size.
 _SMALL_DEFECTS = 0.02
+# Paths up to this share of its range beyond a limit are kept. Without such labels, a law that has
+# once crossed a wall may run away.
+_HOPELESS = 0.06
 
 
 def answer_nearby(
@@ -31,7 +34,9 @@ def answer_nearby(
     """As `answer`, which takes over for the starts whose loops lead nowhere."""
     system = transcription.system
     found = descend_from_loops(
-        transcription, [[shortened(system, loop) for loop in own] for own in known]
+        transcription,
+        [[shortened(system, loop) for loop in own] for own in known],
+        hopeless=_HOPELESS,
     )
     paths = {i: ranked[0].path for i, own in enumerate(found) if (ranked := own.ranked())}
     iterates = descend(

@@ -71,7 +71,8 @@ class Findings:
     #: The cheapest of the guesses that settled, and its rough cost.
     guess: Guess | None = None
     guess_cost: float = np.inf
-    #: Descents that ended far beyond a limit.
+    #: How far beyond a limit a descent is given up, and how many have ended there.
+    hopeless: float = HOPELESS
     n_hopeless: int = 0
 
     @property
@@ -142,9 +143,11 @@ def search(
     return found
 
 
-def descend_from_loops(transcription: Transcription, loops: list[list[Loop]]) -> list[Findings]:
+def descend_from_loops(
+    transcription: Transcription, loops: list[list[Loop]], *, hopeless: float
+) -> list[Findings]:
     """Descend from each start's loops, and from no guess of our own."""
-    found = [Findings() for _ in loops]
+    found = [Findings(hopeless=hopeless) for _ in loops]
     candidates = [_candidate(i, loop) for i, own in enumerate(loops) for loop in own]
     _descend_from(transcription, candidates, found)
     return found
@@ -263,7 +266,7 @@ def _descend_from(
             before, candidate.path = candidate.cost, iterate.path
             candidate.cost = iterate.cost - (candidate.terminal_weight - 1) * final_costs[i]
             is_creeping = abs(before - candidate.cost) < _CREEPING * candidate.cost
-            is_beyond = peak_at_nodes(coarse.system, iterate.path) > HOPELESS
+            is_beyond = peak_at_nodes(coarse.system, iterate.path) > found[candidate.start].hopeless
             if is_beyond and (iterate.is_stationary or candidate.cost > _RETREATING * before):
                 candidate.is_finished = True
                 found[candidate.start].n_hopeless += 1
