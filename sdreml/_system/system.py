@@ -132,6 +132,11 @@ class System:
         """The model itself, whose states are the user's."""
         return self
 
+    @property
+    def rough(self) -> System:
+        """The same problem at less accuracy, where that saves work. It will do for guesses."""
+        return self
+
     def require_continuous(self) -> None:
         if self.sampling is not None:
             raise ValueError(

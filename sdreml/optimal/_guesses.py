@@ -96,7 +96,7 @@ def has_settled(system: System, X: Array, cost: Array, margin: float = 1.0) -> A
 def follow(system: System, guesses: list[Guess], spent: Array | float = 0.0) -> list[Loop]:
     """Return each loop roughly. `spent` is the cost of what came before each start."""
     # A penalty's steep walls would use up the steps.
-    system = system.unsoftened
+    system = system.unsoftened.rough
     outcome = Outcome(system, np.array([guess.start for guess in guesses]), keep_paths=True)
     outcome.cost[:] = spent
     loops = _run(system, _GuessedInputs(system, guesses), outcome, _TOLERANCE, _MOST_STEPS)

@@ -16,6 +16,7 @@ _SPACING = 0.6
 def rough_excess(system: System, law: Feedback, starts: Array, margins: Array) -> Array:
     """Return the share of each loop's cost that one step of SQP would save; infinite if lost."""
     excess, transcription = np.full(len(starts), np.inf), transcribe(system.softened(margins))
+    rough = transcription.for_search()
     with np.errstate(all="ignore"), one_blas_thread():
         loops = follow(system, [Guess(start, law) for start in starts])
         settled = np.flatnonzero([loop.cost < np.inf for loop in loops])
@@ -24,7 +25,7 @@ def rough_excess(system: System, law: Feedback, starts: Array, margins: Array) -
             paths = transcription.remesh(paths, _SPACING)
         for members in similar_lengths(paths):
             batch = Batch.of([paths[i] for i in members])
-            predicted = transcription.subproblem(batch).predicted_reduction
-            _, costs = transcription.evaluate(batch)
+            predicted = rough.subproblem(batch).predicted_reduction
+            _, costs = rough.evaluate(batch)
             excess[settled[members]] = np.abs(predicted / costs.sum(axis=0))
     return np.nan_to_num(excess, nan=0.0, posinf=np.inf)

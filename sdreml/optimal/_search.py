@@ -246,7 +246,7 @@ def _swings(system: System, start: Array, pump: Pump) -> list[Guess]:
 def _descend_from(
     transcription: Transcription, candidates: list[Candidate], found: list[Findings]
 ) -> None:
-    system, coarse = transcription.system, transcription.at_level(0)
+    system, coarse = transcription.system, transcription.for_search()
     candidates = [candidate for candidate in candidates if len(candidate.path.h)]
     latest: dict[Candidate, Candidate] = {}
     for _ in range(_MOST_ROUNDS):

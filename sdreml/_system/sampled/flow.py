@@ -4,12 +4,14 @@ z is the state, followed by the previous input if the law reads that. Rows Z are
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._utils import Array, transpose
 from ..._utils.hermite import hermite_offsets
+from ..._utils.linalg import transposed_copy
 from ..parameters import with_parameters
 from ..sampling import Sampling
 from ..system import System
@@ -25,7 +27,7 @@ class Stage(NamedTuple):
     X: Array
     U: Array
     rate: Array
-    #: ∂(u, x)/∂w of that point, and ∂ẋ/∂x there; None if no derivatives were asked for.
+    #: (∂x/∂w)ᵀ of that point, and ∂ẋ/∂x there; None if no derivatives were asked for.
     tangent: Array | None
     state_jacobian: Array | None
 
@@ -35,6 +37,8 @@ class Sample(NamedTuple):
     change: Array
     jacobian: Array | None
     stages: list[Stage]
+    #: ∂(u, x)/∂w at each stage, (N, stages, m + n, size); empty without derivatives.
+    tangents: Array = np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +47,8 @@ class Flow:
     sampling: Sampling
     L: Array
     substeps: list[Substep]
+    #: As many or fewer, for work that need not be accurate.
+    rough_substeps: list[Substep]
     #: The last call, since its parts are asked for in turn.
     latest: list[tuple[Array, Array, Sample]] = field(default_factory=list)
 
@@ -67,12 +73,11 @@ class Flow:
 
     def cost_gradient(self, Z: Array, U: Array) -> Array:
         sample = self.sample(Z, U, with_derivatives=True)
-        (X, inputs, weights), tangents = self._stacked(sample), _tangents(sample)
-        slopes = self.plant.running_cost.gradient(X, inputs).reshape(*tangents.shape[:2], 1, -1)
-        w = np.hstack([U, Z])[:, : tangents.shape[-1]]
-        return np.tensordot(weights, slopes @ tangents, axes=1)[:, 0] + w @ self._move_hessian(
-            U, w.shape[1]
-        )
+        (X, inputs, weights), (count, _, width, size) = self._stacked(sample), sample.tangents.shape
+        slopes = self.plant.running_cost.gradient(X, inputs).reshape(len(weights), count, width)
+        slopes = (weights[:, None] * slopes.swapaxes(0, 1)).reshape(count, 1, -1)
+        of_moves = np.hstack([U, Z])[:, :size] @ self._move_hessian(U, size)
+        return (slopes @ sample.tangents.reshape(count, -1, size))[:, 0] + of_moves
 
     def convex_hessian(self, Z: Array, U: Array) -> Array:
         """Return Gauss–Newton's stand-in for the cost's Hessian."""
@@ -146,63 +151,66 @@ class Flow:
                 [y, np.broadcast_to(np.eye(size, n, k=-m), (len(Z), size, n))], axis=1
             )
         first, stages = y, []
-        for step in self.substeps:
+        for step, (_, *later) in zip(self.substeps, self._points):
             inputs, column = (previous, m + n) if step.is_under_previous else (U, 0)
-            remainders: list[Array] = []
-            for from_start, from_stage in zip(step.from_start, step.from_stage):
-                Y = _times(y, from_start) if remainders else y
-                for j, matrix in from_stage.items():
-                    Y += _times(remainders[j], matrix)
-                if len(remainders) < len(step.weights):
-                    stage, rates = self._stage(Y, inputs, column, p)
-                    stages.append(stage)
-                    remainders.append(rates - _times(Y, self.L))
-            y = Y
+            # The substep's start, and then the rate at each of its stages.
+            known = np.empty((*y.shape[:2], (len(later) + 1) * n))
+            known[..., :n] = y
+            for point in later:
+                stage, known[..., len(point) - n : len(point)] = self._stage(y, inputs, column, p)
+                stages.append(stage)
+                y = (known.reshape(-1, known.shape[2])[:, : len(point)] @ point).reshape(y.shape)
         change = np.hstack([(y - first)[:, 0], U[:, : previous.shape[1]] - previous])
         if not with_derivatives:
             return Sample(change, None, stages)
         move = (np.eye(m, size) - np.eye(m, size, k=m + n))[: previous.shape[1]]
         moves = np.broadcast_to(move, (len(Z), *move.shape))
-        return Sample(
-            change, np.concatenate([transpose((y - first)[:, 1:]), moves], axis=1), stages
-        )
+        jacobian = np.concatenate([transpose((y - first)[:, 1:]), moves], axis=1)
+        return Sample(change, jacobian, stages, self._tangents(stages, size))
 
     def _stage(self, Y: Array, inputs: Array, column: int, p: Array) -> tuple[Stage, Array]:
         """Call the plant at Y. `column` is where its input stands in w."""
         dynamics, X = self.plant.dynamics, with_parameters(Y[:, 0] + self.plant.set_point.state, p)
         # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
-        is_broken = ~np.isfinite(X.sum(axis=1))
-        X[is_broken] = self.plant.rest_row
-        rate = np.where(is_broken[:, None], np.nan, dynamics.rates(X, inputs))
+        is_broken = ~np.isfinite(X @ np.ones(X.shape[1]))
+        if has_broken := is_broken.any():
+            X[is_broken] = self.plant.rest_row
+        rate = dynamics.rates(X, inputs)
+        if has_broken:
+            rate = np.where(is_broken[:, None], np.nan, rate)
         if Y.shape[1] == 1:
             return Stage(X, inputs, rate, None, None), rate[:, None]
         by_state, m = dynamics.state_jacobian(X, inputs), inputs.shape[1]
-        slopes = Y[:, 1:] @ transpose(by_state)
-        slopes[:, column : column + m] += transpose(dynamics.input_jacobian(X, inputs))
-        picked = np.broadcast_to(np.eye(m, slopes.shape[1], k=column), (len(X), m, slopes.shape[1]))
-        tangent = np.concatenate([picked, transpose(Y[:, 1:])], axis=1)
-        return Stage(X, inputs, rate, tangent, by_state), np.concatenate(
-            [rate[:, None], slopes], axis=1
-        )
+        rates = Y @ transposed_copy(by_state)
+        rates[:, 0] = rate
+        rates[:, 1 + column : 1 + column + m] += transpose(dynamics.input_jacobian(X, inputs))
+        return Stage(X, inputs, rate, Y[:, 1:], by_state), rates
+
+    @cached_property
+    def _points(self) -> list[list[Array]]:
+        return [step.by_rates(self.L) for step in self.substeps]
+
+    def _tangents(self, stages: list[Stage], size: int) -> Array:
+        n, m = self.plant.lqr.B.shape
+        tangents = np.zeros((len(stages[0].X), len(stages), m + n, size))
+        steps = (step for step in self.substeps for _ in step.weights)
+        for i, (stage, step) in enumerate(zip(stages, steps)):
+            assert stage.tangent is not None
+            tangents[:, i, :m] = np.eye(m, size, k=(m + n) * step.is_under_previous)
+            tangents[:, i, m:] = transpose(stage.tangent)
+        return tangents
 
     def _stacked(self, sample: Sample) -> tuple[Array, Array, Array]:
         X, U = (np.concatenate([stage[i] for stage in sample.stages]) for i in (0, 1))
         return X, U, np.concatenate([step.weights for step in self.substeps])
 
     def _pulled_back(self, sample: Sample, hessians: Array, U: Array) -> Array:
-        tangents = _tangents(sample)
-        hessians = hessians.reshape(*tangents.shape[:3], -1)
-        total = (transpose(tangents) @ (hessians @ tangents)).sum(axis=0)
+        tangents = sample.tangents
+        count, n_stages, width, size = tangents.shape
+        products = hessians.reshape(n_stages, count, width, width).swapaxes(0, 1) @ tangents
+        # One product sums over the stages.
+        total = transpose(tangents.reshape(count, -1, size)) @ products.reshape(count, -1, size)
         return total + self._move_hessian(U, total.shape[1])
 
     def _move_hessian(self, U: Array, size: int) -> Array:
         return 2 * self.sampling.move_hessian(U.shape[1], size)
-
-
-def _tangents(sample: Sample) -> Array:
-    return np.array([stage.tangent for stage in sample.stages])
-
-
-def _times(rows: Array, matrix: Array) -> Array:
-    """Apply a matrix to the last axis, in one product."""
-    return (rows.reshape(-1, len(matrix)) @ matrix.T).reshape(rows.shape)

@@ -24,10 +24,12 @@ from ..system import System
 from .flow import Flow
 from .lqr import discrete_lqr
 from .rates import SampledCost, SampledDynamics
-from .substeps import substeps
+from .substeps import Substep, substeps
 
 # The error of a sample, relative to its change and its cost, at all but the worst of the probes.
 _ACCURACY, _N_PROBES, _N_LET_OFF = 1e-4, 60, 1
+# And that which will do for the solver's search.
+_COARSE_ACCURACY = 1e-2
 #: The share of its range by which a constraint may rise between the points that a penalty sees.
 UNSEEN_BULGE = 3e-4
 # Kinks take away the method's order, so with the most substeps this much is accepted.
@@ -56,10 +58,18 @@ class SampledSystem(System):
         flow = replace(self.flow, plant=plant, latest=[])
         if plant.dynamics.may_jump:
             flow = _accurate_flow(plant, self.sampling, self.set_point, self.row_box)
+        return self._on(flow)
+
+    def _on(self, flow: Flow) -> SampledSystem:
         dynamics = SampledDynamics(self.dynamics.steps, flow)
         other = replace(self, flow=flow, dynamics=dynamics, running_cost=SampledCost(flow))
         vars(other).update(time_constant=self.time_constant, _lqr_table=self._lqr_table)
         return other
+
+    @cached_property
+    def rough(self) -> SampledSystem:
+        flow = replace(self.flow, substeps=self.flow.rough_substeps, latest=[])
+        return self._on(flow) if len(flow.substeps) < len(self.flow.substeps) else self
 
     def split(self, X: Array) -> tuple[Array, Array, Array]:
         return self.flow.split(X)
@@ -166,13 +176,17 @@ def _accurate_flow(plant: System, sampling: Sampling, set_point: SetPoint, box: 
     """Take the fewest substeps whose result stays when there are twice as many."""
     L, m = plant.lqr.A, plant.n_controls
     if sampling.is_map:
-        return Flow(plant, sampling, L, substeps(sampling, L, 1))
+        steps = substeps(sampling, L, 1)
+        return Flow(plant, sampling, L, steps, rough_substeps=steps)
     Z = box.probes(_N_PROBES)
     X = np.hstack([Z[:, : plant.n_states], Z[:, len(set_point.state) :]])
     U = plant.clip(plant.lqr_control(X))
 
+    rough: list[Substep] = []
+
     def results(count: int) -> tuple[Flow, Array]:
-        flow = Flow(plant, sampling, L, substeps(sampling, L, count))
+        steps = substeps(sampling, L, count)
+        flow = Flow(plant, sampling, L, steps, rough_substeps=rough or steps)
 
         def both(Z: Array, U: Array) -> Array:
             change = flow.sample(Z, U).change[:, : plant.n_states] / plant.domain.scale
@@ -191,6 +205,7 @@ def _accurate_flow(plant: System, sampling: Sampling, set_point: SetPoint, box: 
         is_known = np.isfinite(fine).all(axis=1)
         errors = np.sort(np.nan_to_num(errors[is_known], nan=np.inf))
         error = errors[-1 - _N_LET_OFF] if is_known.mean() > 0.5 else np.inf
+        rough = rough or (flow.substeps if error <= _COARSE_ACCURACY else [])
         bulge = np.nanmedian(or_nan(flow.unseen_bulge, (), Z, U))
         is_enough = error <= _ACCURACY and (bulge <= UNSEEN_BULGE / 2 or count >= _MOST_FOR_A_PLANT)
         if is_enough or (plant.dynamics.may_jump and count >= _MOST_FOR_A_PLANT):

@@ -111,6 +111,10 @@ class Transcription(ABC):
         """Return the transcription for a grid that has been halved so many times."""
         return replace(self, system=self.rounded(level))
 
+    def for_search(self) -> "Transcription":
+        """Return the transcription for the coarse grids of the search."""
+        return replace(self, system=self.system.rough).at_level(0)
+
     def rounded(self, level: int) -> System:
         """Return the system with its model's kinks rounded off.
 
