@@ -41,11 +41,13 @@ _UNTRACED_FACTOR = 4
 # So many times that number are screened for the starts that the law handles worst.
 _SCREENED, _N_WORST_LOOKING = 10, 15
 # The same for violations, which are quicker to screen for; and how many of those are solved.
-_SCREENED_FOR_LIMITS, _AT_FLAT_LIMITS, _AT_CURVED_LIMITS = 20, 2.0, 0.5
+_SCREENED_FOR_LIMITS, _AT_FLAT_LIMITS, _AT_CURVED_LIMITS = 20, 1.5, 0.5
 # A law is poor from a start if its excess cost is so many times the tolerance.
 _POOR = 3
 # The user's own starts weigh as much as so many others.
 _WEIGHT_OF_WANTED = 4.0
+# Laws are compared on the latest so many of the starts that have been hard.
+_MOST_TELLING = 250
 # A law whose loss is so many times less than LQR's needs no comparison from the same starts.
 _CLEARLY = 10
 # Starts on which SDRE is tried before a model of it is thought worth fitting.
@@ -208,7 +210,9 @@ class Rounds:
 
     def _choose(self, newest: Entry) -> float:
         """Keep the better law on fresh and on hard starts; return the ratio of the losses."""
-        known = list(dict.fromkeys(newest.checked + self.training_set.telling(self.allowed)))
+        known = list(
+            dict.fromkeys(newest.checked + self.training_set.telling(self.allowed)[-_MOST_TELLING:])
+        )
         new, old = (
             self.training_set.score(entry.law, known, ROUGH / 4).loss
             for entry in (newest, self.best)

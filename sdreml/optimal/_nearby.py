@@ -1,4 +1,4 @@
-"""The optimum beside a known loop, on one grid: good to about 0.1 %, for a third of the work."""
+"""The optimum beside a known loop, on one grid: good to about 0.2 %, for a third of the work."""
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from ._search import descend_from_loops
 from ._sqp import descend
 from ._transcriptions import Transcription
 
-# What one step holds of the mesh monitor. With twice that, inputs in a wall err by a tenth.
-_SPACING = 0.13
+# What one step holds of the mesh monitor. With 0.22, some inputs in a wall err by a tenth.
+_SPACING = 0.16
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 15
 # A path that still creeps along a limit will do, if its defects sum to less than this of its size.
 _SMALL_DEFECTS = 0.02
