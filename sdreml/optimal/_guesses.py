@@ -7,7 +7,7 @@ import numpy as np
 from .._loops.driver import FINE, has_escaped
 from .._loops.ensemble import default_horizon
 from .._loops.feedback import Feedback
-from .._loops.outcome import SETTLED, Loop, Outcome
+from .._loops.outcome import SETTLED, Loop, Outcome, Path
 from .._loops.sample_driver import driver_for
 from .._loops.timing import ContinuousInputs, Drive, Inputs
 from .._system import System
@@ -30,6 +30,8 @@ _LOST = 10.0
 # A loop that does not settle is cut where it came closest, but not within these first steps.
 # Uncut, such loops lead a quarter of the pendulum's starts to a costlier optimum.
 _LEAST_STEPS = 12
+# The time constants, and the steps, of a path that simply decays.
+_DECAY_TIME, _N_DECAY_STEPS = 8, 30
 
 
 class Guess(NamedTuple):
@@ -120,6 +122,17 @@ def _run(
     driver.h[:] = 0.5 / np.abs(system.lqr.poles).max()
     driver.run(_Arrival(system, len(outcome.starts), most_steps))
     return outcome.loops(system)
+
+
+def decay(system: System, start: Array) -> Path:
+    """Return a path that glides home under uₑ, whatever the dynamics say.
+
+    A descent can mend that where every loop blows up.
+    """
+    t = _DECAY_TIME * system.time_constant * np.linspace(0, 1, _N_DECAY_STEPS + 1) ** 2
+    left = np.exp(-t / system.time_constant)[:, None]
+    x = system.shifted(start[None], (left - 1) * system.set_point.offset(start))
+    return Path(h=np.diff(t), x=x, u=system.set_point.control_rows(x[1:]))
 
 
 def shortened(system: System, loop: Loop) -> Loop:

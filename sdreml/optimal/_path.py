@@ -35,6 +35,8 @@ class Iterate(NamedTuple):
     violation: float
     #: Whether the first-order conditions hold.
     is_stationary: bool
+    #: Whether no step could move it at all, however damped.
+    is_stuck: bool
     #: The cost-to-go at each node, (T + 1,), and its gradient, (T + 1, n).
     to_go: Array
     costate: Array

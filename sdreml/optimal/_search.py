@@ -12,7 +12,7 @@ from .._system.ode import input_box
 from .._utils import Array
 from ._branches import on_better_branches, on_nearest_branch
 from ._feasibility import HOPELESS, peak_at_nodes
-from ._guesses import FAR_ANGLE, Guess, OneWayRound, Pump, follow, has_settled
+from ._guesses import FAR_ANGLE, Guess, OneWayRound, Pump, decay, follow, has_settled
 from ._path import Path, interpolate
 from ._sqp import descend
 from ._transcriptions import Transcription
@@ -119,9 +119,17 @@ def search(
         by_sdre = [Guess(start, sdre)] if system.sampling is None else []
         return by_sdre + _kicks(system, start, best_law, 2 * _N_KICKS, rng)
 
+    def decaying(i: int) -> Candidate:
+        return Candidate(i, decay(system, starts[i]), guess_cost=np.inf, terminal_weight=1.0)
+
     def explore(guesses: list[list[Guess]], loops: list[list[Loop]]) -> None:
         given = [_candidate(i, loop) for i, own in enumerate(loops) for loop in own]
         candidates = given + _followed(system, guesses, found)
+        # Under limits, it would find some way home, and so keep better guesses from being tried.
+        if loops and system.limits is None:
+            is_home = {own.start for own in candidates if own.guess_cost < np.inf}
+            lost = [i for i in range(len(starts)) if i not in is_home]
+            candidates += [decaying(i) for i in lost]
         _descend_from(transcription, _distinct(system, candidates), found)
 
     kicks_all = system.n_states <= _MOST_STATES_TO_KICK_ALL
@@ -138,6 +146,9 @@ def search(
             [[] if own.ranked() or own.is_hopeless else last(x) for own, x in zip(found, starts)],
             [],
         )
+    if system.limits is not None:
+        lost = [i for i, own in enumerate(found) if not (own.ranked() or own.is_hopeless)]
+        _descend_from(transcription, [decaying(i) for i in lost], found)
     if not system.dynamics.is_affine:
         _try_other_branches(transcription, found)
     return found
@@ -270,6 +281,8 @@ def _descend_from(
             if is_beyond and (iterate.is_stationary or candidate.cost > _RETREATING * before):
                 candidate.is_finished = True
                 found[candidate.start].n_hopeless += 1
+            elif iterate.is_stuck and iterate.violation > _NEARLY_FEASIBLE:
+                candidate.is_finished = True
             elif not is_settled[i] or iterate.cost == np.inf:
                 too_short.append(candidate)
             elif iterate.is_stationary:

@@ -63,6 +63,7 @@ def _descend_batch(
     transcription: Transcription, batch: Batch, tolerance: float, most_iterations: int
 ) -> Iterator[tuple[int, Iterate]]:
     labels: Array = np.arange(len(batch))
+    has_moved = np.zeros(len(batch), bool)
     choice = _HessianChoice(transcription, batch)
     at_a_stall = _STALL_TOLERANCE if transcription.system.penalty is None else _STALL_AT_WALLS
     lowest, n_idle = np.full(len(batch), np.inf), np.zeros(len(batch), int)
@@ -81,6 +82,7 @@ def _descend_batch(
         searching = np.flatnonzero(~is_stationary & np.isfinite(predicted))
         before = batch.x.copy()
         taken = line_search(transcription, batch, policy, members=searching, now=now)
+        has_moved[labels] |= taken.length > 0
         # What is left after a full step is less than the error of its prediction.
         is_foreseen = (taken.length == 1) & (predicted <= _FORESEEN * tolerance)
         is_foreseen &= np.abs(taken.lagrangian - cost) <= tolerance * np.abs(cost)
@@ -109,6 +111,7 @@ def _descend_batch(
                 cost=estimate[member] if np.isfinite(estimate[member]) else np.inf,
                 violation=now.violation[member],
                 is_stationary=bool(is_stationary[member]),
+                is_stuck=not (has_moved[labels[member]] or is_stationary[member]),
                 to_go=to_go[nodes] + ((policy.costate[nodes] + half_turn) * change).sum(axis=1),
                 costate=policy.costate[nodes] + 2 * half_turn,
             )

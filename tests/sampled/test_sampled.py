@@ -221,3 +221,12 @@ def test_on_a_continuous_problem_an_optional_previous_is_the_functions_own():
         sample_time=0.1,
     )
     assert set(seen) == {"own"}
+
+
+def test_a_start_from_which_every_loop_blows_up_has_its_optimum():
+    problem = problems.cubic_oscillator().sampled(0.2, delay=0.2)
+    starts = np.array([[0.1745, 1.7403], [1.9278, 0.2856], [1.7752, -1.4927]])
+    solution = solve_optimal(problem, starts, random_state=0)
+    assert solution.converged.all()
+    # IPOPT's, by multiple shooting.
+    np.testing.assert_allclose(solution.cost, [5.8632, 87.6826, 4.7538], rtol=5e-4)
