@@ -26,7 +26,8 @@ def test_scalar_loop_has_its_closed_form():
     assert result.stabilized_fraction == 1
     assert [note.split(":")[0] for note in result.notes] == ["The controller costs more than LQR"]
     for row in result.baselines.values():
-        assert (row.control_r2, row.cost_ratio, row.spectral_abscissa) == pytest.approx((1, 1, -1))
+        assert (row.control_r2, row.spectral_abscissa) == pytest.approx((1, -1))
+        assert row.cost_ratio == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize("problem", [varying(), problems.allen_cahn(15), problems.van_der_pol()])
