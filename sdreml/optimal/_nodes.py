@@ -45,8 +45,7 @@ def input_jacobians(
     paths, _, costates = zip(*map(transcription.solved_of, solved)) if solved else ((), (), ())
     results: dict[int, tuple[Array, Array]] = {}
     for members, batch in _batches(list(paths)):
-        steps = np.arange(len(batch.x))
-        costate = np.stack([costates[i].take(steps, 0, mode="clip") for i in members], axis=1)
+        costate = batch.stacked([costates[i] for i in members])
         newton = Curvature.plain(transcription.multipliers(costate, batch.h))
         policy = transcription.at_level(1).subproblem(batch, newton)
 

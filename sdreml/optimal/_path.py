@@ -88,6 +88,11 @@ class Batch:
         h, x, u = self.h[:count], self.x[: count + 1], self.u[:count]
         return Path(h=h[:, member].copy(), x=x[:, member].copy(), u=u[:, member].copy())
 
+    def stacked(self, at_nodes: list[Array]) -> Array:
+        """Put rows for the nodes of each member side by side, as the states are."""
+        nodes = np.arange(len(self.x))
+        return np.stack([rows.take(nodes, axis=0, mode="clip") for rows in at_nodes], axis=1)
+
     def take(self, members: Array) -> Batch:
         """Return a copy of some members, without the steps that none of them has."""
         count = np.count_nonzero(self.h[:, members].any(axis=1))

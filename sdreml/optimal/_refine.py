@@ -8,7 +8,7 @@ from .._system import System
 from .._utils import Array
 from ._feasibility import TOLERATED
 from ._guesses import has_settled
-from ._path import Iterate, Path
+from ._path import Iterate, Path, interpolate
 from ._sqp import descend
 from ._transcriptions import Transcription
 from ._transcriptions.mesh import MOST_STEPS
@@ -36,13 +36,14 @@ class Refined(NamedTuple):
 
 
 def refine(transcription: Transcription, paths: list[Path]) -> list[Refined]:
-    def solve(paths: list[Path], level: int) -> list[Iterate]:
+    def solve(paths: list[Path], level: int, costates: list[Array] | None = None) -> list[Iterate]:
         return descend(
             transcription.at_level(level),
             paths,
             terminal_weight=np.ones(len(paths)),
             tolerance=transcription.tolerance,
             most_iterations=_MOST_ITERATIONS,
+            costates=costates,
         )
 
     first = solve(transcription.remesh(paths, _SPACING), level=0)
@@ -50,7 +51,12 @@ def refine(transcription: Transcription, paths: list[Path]) -> list[Refined]:
     level = 0
     while coarse:
         level += 1
-        fine = solve([transcription.bisect(iterate.path) for iterate in coarse.values()], level)
+        finer = [transcription.bisect(iterate.path) for iterate in coarse.values()]
+        costates = [
+            interpolate(path.t, own.path.t, own.costate)
+            for path, own in zip(finer, coarse.values())
+        ]
+        fine = solve(finer, level, costates)
         unsure = {}
         for (i, before), after in zip(coarse.items(), fine):
             results[i] = _judged(transcription, before, after, level) or results[i]

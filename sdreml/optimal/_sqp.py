@@ -34,6 +34,8 @@ _SHARE_OF_GAP = 0.03
 # A step that predicts up to so many times the tolerance can be the last. That saves a third of the
 # iterations from good guesses.
 _FORESEEN = 100
+# From this tolerance on, the costate is not held to more than a percent.
+_FOR_COSTS_ALONE = 1e-4
 # The barrier's weights sum to a multiple of the predicted reduction: its first value, and bounds.
 _FIRST_BARRIER_RATIO, _BARRIER_RATIOS = 0.3, (0.03, 10.0)
 # Its factors after a full step, and after one that was cut to less than this length.
@@ -49,22 +51,33 @@ def descend(
     *,
     tolerance: float,
     most_iterations: int,
+    costates: list[Array] | None = None,
 ) -> list[Iterate]:
-    """Improve each path on its grid, until a step predicts less than `tolerance` of its cost."""
+    """Improve each path on its grid, until a step predicts less than `tolerance` of its cost.
+
+    With `costates`, estimates at the nodes of each path, it begins with Newton's method.
+    """
     results: dict[int, Iterate] = {}
     for members in similar_lengths(paths):
         batch = Batch.of([paths[i] for i in members], terminal_weight[members])
-        ended = _descend_batch(transcription, batch, tolerance, most_iterations)
+        choice = _HessianChoice(transcription, batch)
+        # Against walls that have just moved, that is no better.
+        if costates is not None and transcription.system.penalty is None:
+            choice.begin_with_newton(batch, batch.stacked([costates[i] for i in members]))
+        ended = _descend_batch(transcription, batch, choice, tolerance, most_iterations)
         results |= {int(members[column]): iterate for column, iterate in ended}
     return [results[i] for i in range(len(paths))]
 
 
 def _descend_batch(
-    transcription: Transcription, batch: Batch, tolerance: float, most_iterations: int
+    transcription: Transcription,
+    batch: Batch,
+    choice: "_HessianChoice",
+    tolerance: float,
+    most_iterations: int,
 ) -> Iterator[tuple[int, Iterate]]:
     labels: Array = np.arange(len(batch))
     has_moved = np.zeros(len(batch), bool)
-    choice = _HessianChoice(transcription, batch)
     at_a_stall = _STALL_TOLERANCE if transcription.system.penalty is None else _STALL_AT_WALLS
     lowest, n_idle = np.full(len(batch), np.inf), np.zeros(len(batch), int)
 
@@ -88,6 +101,8 @@ def _descend_batch(
         is_foreseen &= np.abs(taken.lagrangian - cost) <= tolerance * np.abs(cost)
         is_foreseen &= (taken.violation <= np.sqrt(tolerance)) & (choice.curvature.damping == 0)
         is_foreseen &= gap <= tolerance
+        # Only Newton's model foresees the costate too.
+        is_foreseen &= choice.is_newton | (tolerance >= _FOR_COSTS_ALONE)
         is_stationary |= is_foreseen
         is_stalled = choice.update(policy, batch, taken.length, predicted)
         is_stationary |= is_stalled & (np.maximum(predicted, now.violation**2) <= at_a_stall)
@@ -141,10 +156,19 @@ class _HessianChoice:
         self._barrier_ratio: Array = np.full(len(batch), _FIRST_BARRIER_RATIO)
         self._newton_from: Array = np.full(len(batch), _NEWTON_FROM)
 
+    @property
+    def is_newton(self) -> Array:
+        return self.curvature.multipliers.any(axis=(0, 2)) & ~self.curvature.is_projected
+
+    def begin_with_newton(self, batch: Batch, costate: Array) -> None:
+        if self._has_curvature:
+            multipliers = np.nan_to_num(self._multipliers_of(costate, batch.h))
+            self.curvature = self.curvature._replace(multipliers=multipliers)
+
     def update(self, policy: Policy, batch: Batch, length: Array, predicted: Array) -> Array:
         """Choose for the next step, and mark the members that a convex model could not move."""
         multipliers, was_projected, damping, _ = self.curvature
-        was_newton = multipliers.any(axis=(0, 2)) & ~was_projected
+        was_newton = self.is_newton
         is_stalled, is_full = (length == 0) & ~was_newton, length == 1
 
         damping = np.where(is_full, damping / _DAMPING_FACTOR, damping)
