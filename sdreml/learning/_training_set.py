@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.driver import FINE
-from .._loops.ensemble import default_horizon, run_ensemble, run_until_plain
+from .._loops.ensemble import run_ensemble, run_until_plain
 from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED, Outcome, total_costs
 from .._system import System
@@ -27,14 +27,11 @@ from ._trajectory import Trajectory, Trial, score_of
 
 # A start gets neighbours at about these distances, in half-widths of the domain.
 _NEAR, _LESS_NEAR = 0.02, 0.2
-# At most so many new starts go around each known start from which the law is poor.
+# At most so many new starts go around each known start from which the law is poor. Against random
+# ones, they take a third off the mean excess cost of the limited problems.
 _MOST_NEIGHBOURS = 8
 # Around a violation, so many times as many are screened.
 _SCREENED = 6
-# This share of them lies on the law's own path: in its early part, and not too far out.
-_ON_PATH_SHARE = 0.5
-_EARLY_PART = 0.6
-_MOST_DISTANCE = 3
 # No loop meets a limit from so near the set-point, in half-widths of the domain.
 _SAFE = 0.1
 # Of the time left, for each kind of new start.
@@ -160,36 +157,21 @@ class TrainingSet:
             return
         starts, count = self.starts_of(worst), min(count, _MOST_NEIGHBOURS * len(worst))
         if worst[0].breaks(law):
-            self.add_violating(law, self._around(starts, law, _SCREENED * count), count=count)
+            self.add_violating(law, self._around(starts, _SCREENED * count), count=count)
         else:
-            self.add(self.rng.permutation(self._around(starts, law, count)), law, _SHARE_OF_TIME)
+            self.add(self.rng.permutation(self._around(starts, count)), law, _SHARE_OF_TIME)
 
     def starts_of(self, trajectories: list[Trajectory]) -> Array:
         return np.reshape([item.rows.X[0] for item in trajectories], (-1, self.system.n_columns))
 
-    def _around(self, starts: Array, law: Feedback, count: int) -> Array:
-        """Return neighbours of the starts, and states that the law itself goes through from them.
-
-        A law that errs leaves the optimal trajectories, and meets states that no label covers.
-        """
-        system, domain, rng = self.system, self.system.row_box, self.rng
-        horizon = default_horizon(system)
-        paths = run_ensemble(system, law, starts, horizon, tolerance=1e-2, keep_paths=True).loops(
-            system
+    def _around(self, starts: Array, count: int) -> Array:
+        """Return neighbours of the starts, no further outside the domain than those are."""
+        box, centers = self.system.row_box, starts[np.arange(count) % len(starts)]
+        radii = np.exp(self.rng.uniform(np.log(_NEAR), np.log(_LESS_NEAR), (count, 1)))
+        shifts = radii * box.scale * self.rng.uniform(-1, 1, centers.shape)
+        return np.clip(
+            centers + shifts, np.minimum(box.low, centers), np.maximum(box.high, centers)
         )
-        chosen = np.empty((count, system.n_columns))
-        for row, i in enumerate(np.resize(np.arange(len(starts)), count)):
-            distance = system.distance(paths[i].path.x)
-            away = paths[i].path.x[(distance > SETTLED) & (distance < _MOST_DISTANCE)]
-            path = list(away) or [starts[i]]
-            if rng.random() < _ON_PATH_SHARE:
-                chosen[row] = path[int(len(path) * _EARLY_PART * rng.random())]
-            else:
-                radius = np.exp(rng.uniform(np.log(_NEAR), np.log(_LESS_NEAR)))
-                shift = radius * domain.scale * rng.uniform(-1, 1, system.n_columns)
-                reach = np.minimum(domain.low, starts[i]), np.maximum(domain.high, starts[i])
-                chosen[row] = np.clip(starts[i] + shift, *reach)
-        return chosen
 
     def _paced(
         self, starts: Array, law: Feedback, share: float, effort: Effort
