@@ -48,6 +48,19 @@ class Case(NamedTuple):
     limit: float = np.inf
     move: float = np.inf
 
+    def continuous(self):
+        """Return the problem in continuous time. A map's is the one whose steps it takes."""
+        problem = self.make()
+        if problem.sample_time is None:
+            return problem
+        return ControlProblem.from_ode(
+            lambda x, u: (np.array(self.model(x, u)) - x) / self.sample_time,
+            self.Q,
+            self.R,
+            problem.domain,
+            control_bounds=problem.control_bounds,
+        )
+
     def problem(self):
         moves = None if self.move == np.inf else (-self.move, self.move)
         return self.make().sampled(self.sample_time, delay=self.delay, move_bounds=moves)

@@ -6,25 +6,29 @@ import numpy as np
 from _common import begin, header, row, timed, uniform_states
 from _sampled import CASES, SampledReference
 
-from sdreml import learn_controller, lqr_controller, solve_optimal
+from sdreml import learn_controller, lqr_controller, problems, solve_optimal
 
 
 def main():
     small = begin(__doc__)
     header(
         "problem",
-        "seconds",
+        "seconds: sampled, continuous",
         "stabilised",
         "learned: median, 95 %, worst",
         "discrete LQR: median, lost",
         "solver: median, worst",
     )
+    if not small:
+        # The first call loads torch, which is not to be timed.
+        learn_controller(problems.cubic_oscillator(), timeout=1)
     for name, case in list(CASES.items())[-1 if small else 0 :]:
         problem, reference = case.problem(), SampledReference(case)
-        controller, seconds = lqr_controller(problem), 0
+        controller, seconds, continuous = lqr_controller(problem), 0, 0
         if not small:
             result, seconds = timed(learn_controller, problem, random_state=0)
             controller = result.controller
+            _, continuous = timed(learn_controller, case.continuous(), random_state=0)
 
         def law(z, controller=controller):
             return controller(z[:-1], previous=z[-1:])
@@ -39,7 +43,7 @@ def main():
         solved = solve_optimal(problem, starts, on_failure="nan", random_state=0).cost / best
         row(
             name,
-            f"{seconds:.0f}",
+            f"{seconds:.0f}, {continuous:.0f}",
             f"{np.isfinite(learned).sum()}/{len(starts)}",
             ", ".join(f"{q:.4f}" for q in np.quantile(learned, [0.5, 0.95, 1], method="nearest")),
             f"{np.median(linear):.3f}, {np.isinf(linear).sum()}",
