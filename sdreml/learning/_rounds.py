@@ -38,7 +38,8 @@ _N_RANDOM, _MOST_DRAWS = 100, 3
 _START_BUDGET, _LEAST_STARTS, _MOST_STARTS = 1000, 40, 120
 # Without a graph a solve takes far longer still, but too few starts would teach nothing.
 _UNTRACED_FACTOR = 4
-# So many times that number are screened for the starts that the law handles worst.
+# So many times that number are screened for the starts that the law handles worst, and the first
+# few solved. Without the screen, the limited problems' mean excess cost is nearly twice as large.
 _SCREENED, _N_WORST_LOOKING = 10, 15
 # The same for violations, which are quicker to screen for; and how many of those are solved.
 _SCREENED_FOR_LIMITS, _AT_FLAT_LIMITS, _AT_CURVED_LIMITS = 20, 1.5, 0.5

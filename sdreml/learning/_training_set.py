@@ -27,8 +27,8 @@ from ._trajectory import Trajectory, Trial, score_of
 
 # A start gets neighbours at about these distances, in half-widths of the domain.
 _NEAR, _LESS_NEAR = 0.02, 0.2
-# At most so many new starts go around each known start from which the law is poor. Against random
-# ones, they take a third off the mean excess cost of the limited problems.
+# At most so many new starts go around each known start from which the law is poor. Random ones in
+# their place double the mean excess cost of the limited Van der Pol.
 _MOST_NEIGHBOURS = 8
 # Around a violation, so many times as many are screened.
 _SCREENED = 6

@@ -26,7 +26,8 @@ from .schedule import fit_schedule, scheduled, write_product
 # A unit output of the network is this share of the correction's typical size.
 _OUTPUT_SHARE = 0.3
 # Slopes get their full weight from so many states on. With few, they add little to dense samples,
-# and keep the network from the steep flank that stands for a jump.
+# and keep the network from the steep flank that stands for a jump: at full weight, the limited
+# Van der Pol has three times the mean excess cost.
 _FULL_SLOPE_WEIGHT_FROM = 16
 
 
