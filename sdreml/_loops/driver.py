@@ -59,6 +59,7 @@ class Driver:
         #: States and inputs from ever fewer of the steps, at which to audit the model's graph.
         self.visited: list[tuple[Array, Array]] = []
         self._n_calls = 0
+        self._first_to_go = np.abs(system.lqr_cost(outcome.starts)) + 1e-300
 
     def run(self, ending: Ending) -> None:
         count, n = len(self.h), self.system.n_states
@@ -137,7 +138,9 @@ class Driver:
         if self.system.constraints is not None:
             return 1.0
         to_go = np.abs(self.system.lqr_cost(X)) + 1e-300
-        share = _CAUTION * to_go / (to_go + np.abs(self.outcome.cost[loops]))
+        # A wasteful law spends far more than LQR would, before and after.
+        whole = np.minimum(to_go + np.abs(self.outcome.cost[loops]), self._first_to_go[loops])
+        share = _CAUTION * to_go / whole
         return np.minimum(np.maximum(share, self.tolerance / ROUGH), 1.0)
 
 

@@ -1,0 +1,46 @@
+"""Batches of loops, against SciPy and closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+from sdreml import ControlProblem, problems
+from sdreml._loops.driver import FINE
+from sdreml._loops.ensemble import run_ensemble, run_until_plain
+from sdreml._loops.feedback import LinearFeedback, StackedFeedback
+from sdreml.problems._problem import system_of
+
+
+@pytest.mark.parametrize("limit", [None, (-1.5, 1.5)])
+def test_costs_are_scipys_with_and_without_kinks(limit):
+    system = system_of(problems.van_der_pol(control_bounds=limit))
+    law, starts = LinearFeedback(system), system.domain.uniform(4, np.random.default_rng(0))
+
+    def rate(t, y):
+        (a, b), u = y[:2], law.control(y[None, :2])[0, 0]
+        return [b, 2 * (1 - a * a) * b - a + u, (a * a + b * b) / 2 + 2 * u * u]
+
+    runs = [solve_ivp(rate, (0, 20), [*x, 0], rtol=1e-9, atol=1e-11) for x in starts]
+    outcome = run_ensemble(system, law, starts, t_final=20, tolerance=FINE)
+    assert_allclose(outcome.cost, [run.y[2, -1] for run in runs], rtol=3 * FINE)
+
+
+def test_a_loop_that_only_its_law_makes_stiff_takes_few_steps():
+    # With ẋ = u and u = −kx, the cost from 1 is (1 + k²)/2k. Explicit steps would number 10⁶.
+    system, k = system_of(ControlProblem(0, 1, 1, 1, (-1, 1))), 1e5
+    law = StackedFeedback(system, lambda X: -k * X)
+    outcome = run_ensemble(system, law, np.ones((1, 1)), tolerance=FINE, keep_paths=True)
+    assert outcome.settled.all() and len(outcome.log) < 200
+    assert outcome.cost[0] == pytest.approx((1 + k**2) / (2 * k), rel=3 * FINE)
+
+
+def test_the_screen_finds_peaks_and_leaves_a_plain_violation():
+    # Under u = −x₁ − 2x₂ from (a, 0), x₂ = −a·t·exp(−t), which is least at −a/e.
+    box, limits = ([-4, -1], [4, 1]), [(None, None), (-0.5, 0.5)]
+    problem = ControlProblem([[0, 1], [0, 0]], [0, 1], 1, 1, box, state_bounds=limits)
+    system, a = system_of(problem), np.array([1.0, 1.4, 4.0])
+    law = LinearFeedback(system, gain=np.array([[1.0, 2.0]]))
+    outcome = run_until_plain(system, law, np.column_stack([a, 0 * a]), near=0.01)
+    assert_allclose(outcome.peak[:2], a[:2] / np.e - 0.5, atol=2e-3)
+    assert outcome.settled.tolist() == [True, True, False] and outcome.end_time[2] < 1
