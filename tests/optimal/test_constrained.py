@@ -144,3 +144,12 @@ def test_the_learned_law_keeps_the_limit_and_steers_back():
     assert report.optimal_cost_ratio < 1.005 and report.worst_optimal_cost_ratio < 1.05
     assert simulate(SPEED_LIMIT, result.controller, [1, 0], 10).violations == 0
     assert (result.controller([[1, -0.303], [0.8, -0.31]]) > 0).all()
+
+
+def test_a_barrier_does_not_end_the_descent_early():
+    # These starts ride the copter's limits for long. The costs are IPOPT's.
+    problem = CASES["copter at a wall"].problem()
+    starts = np.random.default_rng(99).uniform(*problem.domain, (9, 10))[[1, 4]]
+    solution = solve_optimal(problem, starts, random_state=0)
+    assert solution.converged.all()
+    assert_allclose(solution.cost, [71.5394, 67.5521], rtol=2e-3)

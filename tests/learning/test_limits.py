@@ -1,0 +1,42 @@
+"""What learning adds for constraints."""
+
+import numpy as np
+import pytest
+from _constrained import CASES
+from numpy.testing import assert_allclose
+
+from sdreml._loops.feedback import LinearFeedback
+from sdreml.learning._limits import doubtful_starts, margins_for
+from sdreml.learning._training_set import QUICK, THOROUGH, TrainingSet
+from sdreml.learning._trajectory import Trajectory, Trial
+from sdreml.optimal._stack import Solver
+from sdreml.problems._problem import system_of
+
+
+def test_quick_labels_are_those_of_the_full_search():
+    system = system_of(CASES["cart on a track"].problem())
+    labels = TrainingSet(Solver(system, [], np.random.default_rng(0), None), "control")
+    # The first two ride a limit, and the last has no way out.
+    starts = np.array([[0.34, -0.5, -0.13, -0.31], [-0.34, 0.5, 0.12, 0.33], [0.9, 1, 0.15, 0.5]])
+    quick, full = (labels.add(starts, LinearFeedback(system), 1, own) for own in (QUICK, THOROUGH))
+    assert len(quick) == len(full) == 2
+    for ours, theirs in zip(quick, full):
+        assert ours.rows.cost == pytest.approx(theirs.rows.cost, rel=5e-3)
+        assert_allclose(ours.rows.y[0], theirs.rows.y[0], atol=0.1)
+        assert -0.02 < ours.rows.peaks.max() < 0
+
+
+def test_a_crowded_constraint_leaves_room_for_the_others():
+    peaks = np.full((23, 2), -1.0)
+    peaks[:20, 0] = np.linspace(0.001, 0.02, 20)
+    peaks[20:, 1] = 0.05, -0.001, -0.5
+    assert doubtful_starts(peaks, 3).tolist() == [0, 20, 1]
+    assert sorted(doubtful_starts(peaks, 50)) == list(range(22))
+
+
+def test_only_a_margin_that_is_slightly_overrun_grows():
+    trial = Trial(cost=1.0, peaks=np.array([0.005, 0.3, -0.005, 0.005]))
+    checked = [Trajectory(rows=None, least_cost=0, trials={"law": trial})] * 3
+    margins = np.array([0.02, 0.02, 0.02, 0.035])
+    assert_allclose(margins_for("law", checked, margins), [0.03, 0.02, 0.02, 0.04])
+    assert_allclose(margins_for("law", checked[:2], margins), margins)
