@@ -1,6 +1,6 @@
 """Constraints made soft. With a margin δ for each, and g in units of its range,
 
-    p = w·Σ 2δ·φ(1 + g/δ) + 0.1·φ(1 + 4g/δ) + φ(1 + 12g/δ),
+    p = w·Σ 2δ·φ(1 + g/δ) + 0.1·φ(1 + 2g/δ) + 3·φ(1 + 4g/δ),
 
 where φ(s) is 0 below s = 0, s³ up to s = 1, which is the limit, and 1 + 3(s − 1)s beyond.
 
