@@ -10,7 +10,7 @@ import numpy as np
 
 from .._utils import Array, small_matvec
 from ._hessian_choice import MOST_DAMPING, HessianChoice
-from ._line_search import line_search, merit
+from ._line_search import Taken, line_search, merit
 from ._path import Batch, Iterate, Path, similar_lengths
 from ._transcriptions import Transcription
 
@@ -79,13 +79,8 @@ def _descend_batch(
         before = batch.x.copy()
         taken = line_search(transcription, batch, policy, members=searching, now=now)
         has_moved[labels] |= taken.length > 0
-        # What is left after a full step is less than the error of its prediction.
-        is_foreseen = (taken.length == 1) & (predicted <= _FORESEEN * tolerance)
-        is_foreseen &= np.abs(taken.lagrangian - cost) <= tolerance * np.abs(cost)
-        is_foreseen &= (taken.violation <= np.sqrt(tolerance)) & (choice.curvature.damping == 0)
-        is_foreseen &= gap <= tolerance
-        # Only Newton's model foresees the costate too.
-        is_foreseen &= choice.is_newton | (tolerance >= _FOR_COSTS_ALONE)
+        is_foreseen = _is_foreseen(choice, taken, cost, tolerance)
+        is_foreseen &= (predicted <= _FORESEEN * tolerance) & (gap <= tolerance)
         is_stationary |= is_foreseen
         is_stalled = choice.update(policy, batch, taken.length, predicted)
         is_stationary |= is_stalled & (np.maximum(predicted, now.violation**2) <= at_a_stall)
@@ -102,16 +97,17 @@ def _descend_batch(
         for member in np.flatnonzero(is_done).tolist():
             path = batch.path(member)
             nodes = slice(len(path.x)), member
+            # The model is about the path before the step: J + λᵀδx + δxᵀPδx.
             change = (path.x - before[nodes])[:, : policy.P.shape[-1]] * is_foreseen[member]
-            half_turn = small_matvec(policy.P[nodes], change)
+            mean_costate = policy.costate[nodes] + small_matvec(policy.P[nodes], change)
             iterate = Iterate(
                 path=path,
                 cost=estimate[member] if np.isfinite(estimate[member]) else np.inf,
                 violation=now.violation[member],
                 is_stationary=bool(is_stationary[member]),
                 is_stuck=not (has_moved[labels[member]] or is_stationary[member]),
-                to_go=to_go[nodes] + ((policy.costate[nodes] + half_turn) * change).sum(axis=1),
-                costate=policy.costate[nodes] + 2 * half_turn,
+                to_go=to_go[nodes] + (mean_costate * change).sum(axis=1),
+                costate=2 * mean_costate - policy.costate[nodes],
             )
             yield int(labels[member]), iterate
         if is_done.all():
@@ -121,3 +117,12 @@ def _descend_batch(
             batch, labels = batch.take(left), labels[left]
             lowest, n_idle = lowest[left], n_idle[left]
             choice.keep(left, n_steps=len(batch.h))
+
+
+def _is_foreseen(choice: HessianChoice, taken: Taken, cost: Array, tolerance: float) -> Array:
+    """Mark the full steps that led to the predicted `cost`. Less than that error is then left."""
+    is_plain = (taken.length == 1) & (choice.curvature.damping == 0)
+    is_as_predicted = np.abs(taken.lagrangian - cost) <= tolerance * np.abs(cost)
+    # Only Newton's model foresees the costate too.
+    is_enough = choice.is_newton | (tolerance >= _FOR_COSTS_ALONE)
+    return is_plain & is_as_predicted & is_enough & (taken.violation <= np.sqrt(tolerance))
