@@ -72,10 +72,9 @@ def main():
         return
 
     header("model", "learn_controller, s", "cost over the optimum: median, worst")
-    # Without a timeout, the tyres take many minutes.
-    for name, timeout in {"table": None, "tyres": 90}.items():
+    for name in ("table", "tyres"):
         problem = _rough.problem(name)
-        result, seconds = timed(learn_controller, problem, timeout=timeout, random_state=0)
+        result, seconds = timed(learn_controller, problem, random_state=0)
         costs = loop_costs(problem, result.controller, uniform_states(problem, 50), 30)
         row(name, f"{seconds:.0f}", median_and_worst(costs / best[name]))
 
