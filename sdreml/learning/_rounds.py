@@ -126,6 +126,10 @@ class Rounds:
             # A law that is nearly good enough may only lack labels, and gets one more round.
             is_near = number == 1 and newest.score.meets(self.tolerance / _NEAR)
             n_full += not (is_near or self.trainer.grow())
+            holder = self.best
+            # Time may run out before the two are compared on the same starts.
+            if seconds_left() < math.inf and newest.score.loss < holder.score.loss:
+                self.best = newest if self._beats_lqr(newest) else holder
             for_limits = self._rounds_for_limits(newest)
             is_last = n_full >= ROUNDS + for_limits and seconds_left() == math.inf
             suspects = [] if is_last else self._suspects(newest)
@@ -133,7 +137,7 @@ class Rounds:
             if is_clear and not is_last and newest.score.leaves_nothing(self.tolerance):
                 self.best = newest if self._beats_lqr(newest) else self.best
                 return
-            gain = self._choose(newest)
+            gain = self._choose(newest, holder)
             if newest.score.breaks.any() or is_breaking(law, suspects, self._n_screened_for_limits):
                 n_rounds = ROUNDS + for_limits
             else:
@@ -209,17 +213,14 @@ class Rounds:
             law, unseen, allowed=self.allowed, count=self.batch, n_first=n_first
         )
 
-    def _choose(self, newest: Entry) -> float:
+    def _choose(self, newest: Entry, holder: Entry) -> float:
         """Keep the better law on fresh and on hard starts; return the ratio of the losses."""
-        known = list(
-            dict.fromkeys(newest.checked + self.training_set.telling(self.allowed)[-_MOST_TELLING:])
-        )
+        hard = self.training_set.telling(self.allowed)[-_MOST_TELLING:]
+        known = list(dict.fromkeys(newest.checked + hard))
         new, old = (
-            self.training_set.score(entry.law, known, ROUGH / 4).loss
-            for entry in (newest, self.best)
+            self.training_set.score(entry.law, known, ROUGH / 4).loss for entry in (newest, holder)
         )
-        if new < old and self._beats_lqr(newest):
-            self.best = newest
+        self.best = newest if new < old and self._beats_lqr(newest) else holder
         return new / old if old > 0 else math.inf
 
     def _beats_lqr(self, entry: Entry) -> bool:

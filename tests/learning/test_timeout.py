@@ -13,6 +13,7 @@ from sdreml._loops.ensemble import run_ensemble
 from sdreml._loops.feedback import LinearFeedback
 from sdreml._utils import deadline
 from sdreml._utils.parallel import map_in_order
+from sdreml.learning import _rounds
 from sdreml.problems._problem import system_of
 
 
@@ -99,3 +100,12 @@ def test_work_that_is_slower_than_guessed_still_gives_some_rows(monkeypatch):
     with deadline.watch(50):
         rows = deadline.paced(work, 100, share=1.0, seconds_each=0.01)
     assert 10 < len(rows) < 50 and rows == list(range(len(rows)))
+
+
+def test_a_checked_law_counts_though_time_runs_out_right_after(monkeypatch):
+    def late(self, entry):
+        raise deadline.OutOfTime
+
+    monkeypatch.setattr(_rounds.Rounds, "_suspects", late)
+    result = learn_controller(problems.cubic_oscillator(), timeout=600, random_state=0)
+    assert "round 1" in result.message and result.evaluation.optimal_cost_ratio < 1.01
