@@ -51,6 +51,8 @@ _WEIGHT_OF_WANTED = 4.0
 _MOST_TELLING = 250
 # A law whose loss is so many times less than LQR's needs no comparison from the same starts.
 _CLEARLY = 10
+# A law leads on its own check, until it is compared, if that has so many starts.
+_LEAST_TO_LEAD = 10
 # Starts on which SDRE is tried before a model of it is thought worth fitting.
 _N_SDRE_TRIALS = 30
 # Shares of the time left: for the first labels, and for a check.
@@ -128,7 +130,8 @@ class Rounds:
             n_full += not (is_near or self.trainer.grow())
             holder = self.best
             # Time may run out before the two are compared on the same starts.
-            if seconds_left() < math.inf and newest.score.loss < holder.score.loss:
+            may_lead = seconds_left() < math.inf and len(newest.checked) >= _LEAST_TO_LEAD
+            if may_lead and newest.score.loss < holder.score.loss:
                 self.best = newest if self._beats_lqr(newest) else holder
             for_limits = self._rounds_for_limits(newest)
             is_last = n_full >= ROUNDS + for_limits and seconds_left() == math.inf
@@ -226,7 +229,8 @@ class Rounds:
     def _beats_lqr(self, entry: Entry) -> bool:
         """On its fresh starts, which include every one that either law brings home."""
         loss, lqr = entry.score.loss, self.lqr
-        if len(lqr.checked) >= LEAST_CHECKED and _CLEARLY * loss < lqr.score.loss:
+        is_sure = min(len(entry.checked), len(lqr.checked)) >= LEAST_CHECKED
+        if is_sure and _CLEARLY * loss < lqr.score.loss:
             return True
         return loss < self.training_set.score(lqr.law, entry.checked, FINE).loss
 
