@@ -8,6 +8,7 @@ import numpy as np
 
 from .._system import Box, System
 from .._utils import Array
+from ._guesses import gliding
 from ._path import Batch, Path, similar_lengths
 from ._transcriptions import Transcription
 
@@ -24,9 +25,7 @@ def on_nearest_branch(system: System, path: Path) -> Path:
 
     It halves the cost from one start in seven of a car, where every loop skids.
     """
-    left = np.exp(-_N_DECAYS * path.t / path.t[-1])[:, None]
-    x = system.shifted(path.x[:1], (left - 1) * system.set_point.offset(path.x[0]))
-    return Path(h=path.h, x=x, u=system.set_point.control_rows(x[1:]))
+    return gliding(system, path.x[0], h=path.h, left=np.exp(-_N_DECAYS * path.t / path.t[-1]))
 
 
 def on_better_branches(transcription: Transcription, paths: list[Path]) -> list[Path | None]:

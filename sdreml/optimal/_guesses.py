@@ -130,9 +130,13 @@ def decay(system: System, start: Array) -> Path:
     A descent can mend that where every loop blows up.
     """
     t = _DECAY_TIME * system.time_constant * np.linspace(0, 1, _N_DECAY_STEPS + 1) ** 2
-    left = np.exp(-t / system.time_constant)[:, None]
-    x = system.shifted(start[None], (left - 1) * system.set_point.offset(start))
-    return Path(h=np.diff(t), x=x, u=system.set_point.control_rows(x[1:]))
+    return gliding(system, start, h=np.diff(t), left=np.exp(-t / system.time_constant))
+
+
+def gliding(system: System, start: Array, *, h: Array, left: Array) -> Path:
+    """Return x = xₑ + left·(start − xₑ) under uₑ, for a share `left` at each node of the steps."""
+    x = system.shifted(start[None], (left[:, None] - 1) * system.set_point.offset(start))
+    return Path(h=h, x=x, u=system.set_point.control_rows(x[1:]))
 
 
 def shortened(system: System, loop: Loop) -> Loop:
