@@ -51,8 +51,7 @@ def best_input_jacobian(
     H_uu·∂u/∂x = −(H_ux + F_uᵀ·∂²V/∂x²).
     """
     m = system.n_controls
-    plain = Curvature.plain(costate[None])._replace(multipliers=costate)
-    by_input = model_hessian(system, X, U, plain)[:, :m]
+    by_input = model_hessian(system, X, U, Curvature.plain(costate))[:, :m]
     H_uu, H_ux = by_input[:, :, :m], by_input[:, :, m:]
     B = or_nan(system.dynamics.input_jacobian, (system.n_states, m), X, U)
     right = H_ux + transpose(B) @ value_hessian

@@ -43,7 +43,8 @@ class Curvature(NamedTuple):
 
     @classmethod
     def plain(cls, multipliers: Array) -> Self:
-        count = multipliers.shape[1]
+        """For multipliers (T, B, n), or for rows (N, n)."""
+        count = multipliers.shape[-2]
         return cls(multipliers, np.zeros(count, bool), np.zeros(count), barrier=np.zeros(count))
 
     def of_steps(self, block: slice, chosen: Array) -> Self:
