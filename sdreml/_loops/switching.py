@@ -39,7 +39,8 @@ class SwitchingDriver(Driver):
     def finish(self, loops: Array, ending: Ending) -> None:
         explicit, system, stiff = self._explicit, self.system, loops[:0]
         if np.abs(system.lqr.poles).max() * system.time_constant > _STIFF_POLES:
-            loops, stiff = stiff, loops
+            super().finish(loops, ending)
+            return
         while loops.size:
             loops = explicit.going_on(loops, ending)
             is_stiff = explicit.n_stiff_steps[loops] >= _MOST_STIFF_STEPS

@@ -222,12 +222,15 @@ def _at_limits(system: System, nodes: Nodes) -> tuple[float, float, Array]:
     """Return the integrals of the penalty and of the margins' price, and each constraint's peak."""
     if (penalty := system.penalty) is None:
         return 0.0, 0.0, np.empty(0)
-    at, h = (nodes.x, nodes.u), np.diff(nodes.t)
-    middles = [(rows[:-1] + rows[1:]) / 2 for rows in at]
-    rates, between = (np.array([penalty(*p), penalty.price_of_margins(*p)]) for p in (at, middles))
-    # With the weights that the solver gives them.
-    paid, price = (rates[:, :-1] + 2 * between + rates[:, 1:]) @ h / 4
-    return paid, price, penalty.constraints.shares(*at).max(axis=0)
+    X, U, h = nodes.x, nodes.u, np.diff(nodes.t)
+
+    def integral(rate: Callable[[Array, Array], Array]) -> float:
+        """With the solver's weights: ¼ at each end of a step, and ½ in its middle."""
+        at_nodes, between = rate(X, U), rate((X[:-1] + X[1:]) / 2, (U[:-1] + U[1:]) / 2)
+        return float((at_nodes[:-1] + 2 * between + at_nodes[1:]) @ h / 4)
+
+    peaks = penalty.constraints.shares(X, U).max(axis=0)
+    return integral(penalty), integral(penalty.price_of_margins), peaks
 
 
 def _spread_rows(n_nodes: int, n_rows: int) -> Array:

@@ -10,14 +10,15 @@ from ._trajectory import Trajectory
 
 # In units of each range: how far beyond a limit a law learns to steer back, and the widest margin.
 _OUTSIDE, _MOST_MARGIN = 0.01, 0.04
-# In the same units: a slight violation, and a near miss.
+# Such a start is also moved at random, by this share of the domain.
+_SCATTER = 0.02
+# In units of each range: a slight violation, and a near miss.
 _SLIGHT, _NEAR_MISS = 0.1, 0.005
+# The share of the chosen starts that may have a larger violation.
 _SHARE_OF_LARGE = 0.1
 # About this share of all starts can only just keep a constraint, and a good law breaks it from
 # them by up to this much. No round would mend them.
 _MARGINAL_SHARE, _MARGINAL_VIOLATION = 3e-3, 3e-3
-# Such a start is also moved at random, by this share of the domain.
-_SCATTER = 0.02
 # A margin grows when so many fresh starts break its constraint by no more than its width. A larger
 # violation calls for labels, since it is another way round and no small error.
 _ENOUGH_VIOLATIONS, _GROWTH = 3, 1.5

@@ -73,7 +73,8 @@ class Flow:
 
     def cost_gradient(self, Z: Array, U: Array) -> Array:
         sample = self.sample(Z, U, with_derivatives=True)
-        (X, inputs, weights), (count, _, width, size) = self._stacked(sample), sample.tangents.shape
+        X, inputs, weights = self._stacked(sample)
+        count, _, width, size = sample.tangents.shape
         slopes = self.plant.running_cost.gradient(X, inputs).reshape(len(weights), count, width)
         slopes = (weights[:, None] * slopes.swapaxes(0, 1)).reshape(count, 1, -1)
         of_moves = np.hstack([U, Z])[:, :size] @ self._move_hessian(U, size)
@@ -128,8 +129,10 @@ class Flow:
         ]
         peaks = []
         for step, first, last, end in zip(self.substeps, firsts, sample.stages[3::4], ends):
-            change, slopes = (end - first.X)[:, :n], (step.h * first.rate, step.h * last.rate)
-            X = plant.shifted(first.X, hermite_offsets(_ALONG, change, *slopes))
+            offsets = hermite_offsets(
+                _ALONG, (end - first.X)[:, :n], first=step.h * first.rate, last=step.h * last.rate
+            )
+            X = plant.shifted(first.X, offsets)
             shares = constraints.shares(np.concatenate(X), np.tile(first.U, (len(X), 1)))
             peaks.append(shares.reshape(len(X), len(Z), -1).max(axis=0))
         return np.max(peaks, axis=0)
