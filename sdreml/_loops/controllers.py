@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._system import OtherProblemError, System, read_arguments
 from .._utils import Array
+from .._utils.times import is_same_time
 from .._utils.wrappers import best_of
 from ..problems._problem import ControlProblem, problem_of, system_of
 from ..runtime import Controller
@@ -121,7 +122,7 @@ def deployed(system: System, controller: ControllerLike) -> Callable[..., ArrayL
 def check_sample_time(system: System, law: object) -> None:
     own = getattr(law, "sample_time", None)
     if own is not None and (
-        system.sampling is None or not np.isclose(own, system.sampling.period, rtol=1e-9, atol=0)
+        system.sampling is None or not is_same_time(own, system.sampling.period)
     ):
         theirs = (
             "continuous" if system.sampling is None else f"sampled every {system.sampling.period:g}"
