@@ -205,7 +205,9 @@ class Bounds:
             self.tape.around(a),
             self.tape.around(b),
         )
-        edges = [Edge(a, share), Edge(b, 1 - share)]
+        # An undecided condition may be the same all over the box. The slope is then one branch's.
+        doubt = np.where(share == 0.5, 0.5, 0.0)
+        edges = [Edge(a, share, lambda: doubt), Edge(b, 1 - share, lambda: doubt)]
         if cause is not None:
             edges.append(Edge(cause, 0.0, lambda: np.where(share == 0.5, np.inf, 0.0)))
         undefined = tape.is_undefined[a] & (share > 0) | tape.is_undefined[b] & (share < 1)

@@ -175,30 +175,26 @@ class Tape:
         return Enclosure(centre - radius, centre, centre + radius, blame)
 
     def jacobian(self, v: Slots) -> tuple[Array, Array]:
-        """Return the middle and the radius of every difference quotient within the first box."""
+        """Enclose every difference quotient within the first box.
+
+        Return `middle` and `radius` such that |Δv − middle·Δz| ≤ radius·|Δz| for any two points.
+        Both are exactly zero only where v cannot change with that entry of z.
+        """
         n = len(self.inputs)
         middle, radius = np.eye(self.size, n), np.zeros((self.size, n))
-        for own, _, edges, matrix, _ in self._entries:
-            for source, slope, spread in edges:
-                size = np.abs(middle[source]) + radius[source]
-                if matrix is not None:
-                    middle[own] = matrix[0] @ middle[source]
-                    radius[own] = np.abs(matrix[0]) @ (
-                        radius[source] + ROUNDING * (1 + len(source) / 256) * size
-                    )
-                    radius[own] += 0.0 if matrix[1] is None else matrix[1] @ size
-                    continue
-                a, off = (
-                    np.broadcast_to(part, self.centre[own].shape)[:, :1]
-                    for part in (slope, spread())
-                )
-                off = np.nan_to_num(off, nan=np.inf, posinf=np.inf) + ROUNDING * np.abs(a)
-                # What does not reach the result, or does not move, adds nothing, even across a
-                # jump.
-                counts = ((a != 0) | (off != 0)) & (size != 0)
-                middle[own] += np.where(counts, a * middle[source], 0.0)
-                radius[own] += np.where(counts, np.abs(a) * radius[source] + off * size, 0.0)
-            radius[own][self.is_undefined[own, 0]] = np.inf
+        for entry in self._entries:
+            for edge in entry.edges:
+                of_source = middle[edge.source], radius[edge.source]
+                if entry.matrix is None:
+                    shape = self.centre[entry.slots].shape
+                    slope = np.broadcast_to(edge.slope, shape)[:, :1]
+                    spread = np.broadcast_to(edge.spread(), shape)[:, :1]
+                    term_middle, term_radius = _entrywise_chain_rule(slope, spread, *of_source)
+                else:
+                    term_middle, term_radius = _linear_chain_rule(*entry.matrix, *of_source)
+                middle[entry.slots] += term_middle
+                radius[entry.slots] += term_radius
+            radius[entry.slots][self.is_undefined[entry.slots, 0]] = np.inf
         return middle[v], radius[v] * (1 + _PASS_ROUNDING)
 
     def _allocate(self, count: int) -> slice:
@@ -232,6 +228,30 @@ class Tape:
                 entry = entry._replace(edges=edges)
         self._entries.append(entry)
         return np.arange(own.start, own.stop)
+
+
+def _entrywise_chain_rule(
+    slope: Array, spread: Array, middle: Array, radius: Array
+) -> tuple[Array, Array]:
+    """Enclose (slope ± spread)·(middle ± radius), row by row."""
+    size = np.abs(middle) + radius
+    spread = np.nan_to_num(spread, nan=np.inf, posinf=np.inf) + ROUNDING * np.abs(slope)
+    # An argument that is not used, or that does not change, adds nothing, even across a jump.
+    counts = ((slope != 0) | (spread != 0)) & (size != 0)
+    product_radius = np.abs(slope) * radius + spread * size + _UNDERFLOW
+    return np.where(counts, slope * middle, 0.0), np.where(counts, product_radius, 0.0)
+
+
+def _linear_chain_rule(
+    matrix: Array, spread: Array | None, middle: Array, radius: Array
+) -> tuple[Array, Array]:
+    """Enclose (matrix ± spread) @ (middle ± radius)."""
+    size, rounding = np.abs(middle) + radius, ROUNDING * (1 + len(middle) / 256)
+    product_radius = np.abs(matrix) @ (radius + rounding * size)
+    if spread is not None:
+        product_radius += spread @ size
+    can_change = (matrix != 0) @ (size != 0)
+    return matrix @ middle, product_radius + _UNDERFLOW * can_change
 
 
 def _view(v: Slots) -> Slots | slice:
