@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils import Array, row_slices
-from ._arithmetic import Bounds
 from ._centre import whitened_motion
 from ._functions import FUNCTIONS
+from ._laws import LawBounds
 from ._loop import Loop
 from ._lyapunov import Lyapunov
 from ._tape import Tape
@@ -43,7 +43,7 @@ def judge(loop: Loop, lyapunov: Lyapunov, boxes: Array) -> Verdicts:
 
 
 def _judge(loop: Loop, lyapunov: Lyapunov, tape: Tape, low: Array, high: Array) -> Verdicts:
-    bounds, z, box = Bounds(tape), tape.inputs, lyapunov.box
+    bounds, z, box = LawBounds(tape), tape.inputs, lyapunov.box
     rate, constraints = whitened_motion(loop, lyapunov, tape)
     squared = bounds.matvec(z, z)
     is_inside = ((box.low < low) & (high < box.high)).all(axis=1)

@@ -8,7 +8,7 @@ ball is invariant, and all of it converges to one equilibrium, within ε/μ of t
 import numpy as np
 
 from .._utils import Array
-from ._arithmetic import Bounds
+from ._laws import LawBounds
 from ._loop import Loop, Motion
 from ._lyapunov import Lyapunov
 from ._tape import Tape
@@ -21,7 +21,7 @@ def whitened_motion(loop: Loop, lyapunov: Lyapunov, tape: Tape) -> Motion:
     """Enclose ż, or a map's change of z, and the constraints, on the tape's boxes of z."""
     inverse, spread = lyapunov.inverse
     x = tape.linear(tape.inputs, inverse, loop.model.set_point.state, spread)
-    rate, constraints = loop.enclosed(Bounds(tape), x)
+    rate, constraints = loop.enclosed(LawBounds(tape), x)
     return Motion(tape.linear(rate, lyapunov.whitening), constraints)
 
 

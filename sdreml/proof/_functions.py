@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._utils import Array
-from ._tape import ROUNDING, Edge, Slots, Tape
+from ._tape import ROUNDING, UNDERFLOW, Edge, Slots, Tape
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,16 @@ class Smooth:
         return tape.entrywise(value + shift, error, [Edge(v, slope, spread)])
 
 
+def square(tape: Tape, v: Slots) -> Slots:
+    """Enclose (c + d)² = c² + 2cd + d², where 0 ≤ d² ≤ w²."""
+    c, w = tape.around(v)
+    half = w * w / 2
+    result = tape.entrywise(c * c + half, half, [Edge(v, 2 * c, lambda: 2 * w)])
+    if (is_exact := (w == 0) & np.isin(c, (-1.0, 0.0, 1.0))).any():
+        tape.make_exact(result, is_exact, c * c)
+    return result
+
+
 def ramp(tape: Tape, v: Slots) -> Slots:
     """Enclose max(v, 0). Across the kink, it lies between its chord and a parallel through zero."""
     (c, _), (low, high) = tape.around(v), tape.range(v)
@@ -108,6 +118,28 @@ def power(exponent: Array) -> Shaped:
         return (low > 0) | is_whole & ((exponent > 0) | (high < 0))
 
     return Shaped(lambda x: x**exponent, lambda x: exponent * x ** (exponent - 1), allows)
+
+
+def odd_power(exponent: float) -> Shaped:
+    """Return x·|x|ᵖ, for p > 0."""
+    return Shaped(
+        lambda x: x * np.abs(x) ** exponent, lambda x: (1 + exponent) * np.abs(x) ** exponent
+    )
+
+
+def power_from_zero(tape: Tape, v: Slots, exponent: float) -> Slots:
+    """Enclose vᵖ by [0, highᵖ], for p > 0 and a v that is known not to be negative."""
+    high = np.maximum(tape.range(v)[1], 0)
+    half = high**exponent / 2
+
+    def steepest_slope() -> Array | float:
+        if exponent < 1:
+            return np.inf
+        return exponent * high ** (exponent - 1) * (1 + ROUNDING) + UNDERFLOW
+
+    result = tape.entrywise(half, half, [Edge(v, 0.0, steepest_slope)])
+    tape.make_exact(result, high == 0, half)
+    return result
 
 
 def _erf(name: str, sign: int) -> Shaped:
@@ -161,7 +193,6 @@ def _inside(least: float, greatest: float) -> Callable[[Array, Array], Array]:
     return lambda low, high: (low > least) & (high < greatest)
 
 
-SQUARE = Smooth(lambda x: (x * x, 2 * x, np.full_like(x, 2.0)), 0.0, 0.0, 0.0, math.inf)
 SINC = Smooth(_sinc, 0.25, 0.25, 0.0, 0.88)
 RECIPROCAL = Shaped(
     lambda x: 1 / x, lambda x: -1 / (x * x), lambda low, high: (low > 0) | (high < 0)

@@ -11,7 +11,7 @@ from .._system import Box, SetPoint
 from .._utils import Array
 from ..runtime._law import Law
 from ..runtime._numpy import NumPyLaw
-from ._arithmetic import Bounds
+from ._laws import LawBounds
 from ._tape import Slots
 
 
@@ -50,8 +50,8 @@ class Loop:
             np.empty((len(X), 0)) if constraints is None else constraints(rows),
         )
 
-    def enclosed(self, bounds: Bounds, x: Slots) -> Motion:
-        u = self.law.run(Bounds(bounds.tape, self.law.given_inputs(x)))
+    def enclosed(self, bounds: LawBounds, x: Slots) -> Motion:
+        u = self.law.run(LawBounds(bounds.tape, self.law.given_inputs(x)))
         row = np.concatenate([bounds.graph(np.concatenate([u, x]), program=self.model.limits), x])
         constraints = self.model.constraints
         return Motion(

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._system import Box
 from .._utils import Array
-from ._arithmetic import Bounds
+from ._laws import LawBounds
 from ._tape import Slots
 
 
@@ -53,7 +53,9 @@ class Lyapunov:
         step = h[:, None] * rates
         return (self.log_value(Z + step) - self.log_value(Z - step)) / (2 * h)
 
-    def network(self, bounds: Bounds, z: Slots, along: Slots | None = None) -> tuple[Slots, Slots]:
+    def network(
+        self, bounds: LawBounds, z: Slots, along: Slots | None = None
+    ) -> tuple[Slots, Slots]:
         """Enclose N(z), and if asked ∇N·along."""
         tape = bounds.tape
         if not self.layers:

@@ -18,10 +18,12 @@ from .._utils import Array
 Slots: TypeAlias = Array
 #: Covers the rounding of any one operation, and of NumPy's functions: 512 ulps.
 ROUNDING = 2.0**-43
-# Covers that of the sums in a whole pass; and what underflow can lose.
-_PASS_ROUNDING, _UNDERFLOW = 1e-9, 1e-200
-# Anything larger counts as unbounded, which keeps products from overflowing.
-_HUGE = 1e100
+# Covers the rounding of the sums in a whole pass.
+_PASS_ROUNDING = 1e-9
+#: Covers what underflow can lose.
+UNDERFLOW = 1e-200
+#: Anything larger counts as unbounded, which keeps products from overflowing.
+HUGE = 1e100
 _ARRAYS = ("centre", "slope", "remainder", "radius", "is_undefined")
 
 
@@ -66,14 +68,14 @@ class Tape:
             self.is_undefined[:] = False
         self._has_undefined, self._entries = False, list[_Entry]()
         middle = (low + high) / 2
-        self.half_widths = np.maximum(high - middle, middle - low).T * (1 + ROUNDING) + _UNDERFLOW
+        self.half_widths = np.maximum(high - middle, middle - low).T * (1 + ROUNDING) + UNDERFLOW
         own = self._allocate(n)
         self.centre[own], self.remainder[own], self.radius[own] = middle.T, 0.0, self.half_widths
         self.slope[own] = np.eye(n)[..., None] * self.half_widths
         self.inputs = np.arange(n)
 
     def constant(self, values: Array) -> Slots:
-        own, is_finite = self._allocate(len(values)), np.abs(values) < _HUGE
+        own, is_finite = self._allocate(len(values)), np.abs(values) < HUGE
         self.centre[own] = np.where(is_finite, values, 0.0)[:, None]
         self.slope[own] = self.remainder[own] = self.radius[own] = 0.0
         self.is_undefined[own] = ~is_finite[:, None]
@@ -101,7 +103,7 @@ class Tape:
             np.abs(self.centre[source]) + self.radius[source],
             ROUNDING * (1 + len(v) / 256),
         )
-        error = rounding * (np.abs(matrix) @ sizes + np.abs(bias)) + _UNDERFLOW
+        error = rounding * (np.abs(matrix) @ sizes + np.abs(bias)) + UNDERFLOW
         if spread is not None:
             error += spread @ sizes
         self.centre[own] = matrix @ self.centre[source] + bias
@@ -130,7 +132,7 @@ class Tape:
                 np.multiply(factor, self.slope[at], out=self.slope[own])
             size += steepness * (np.abs(self.centre[at]) + self.radius[at])
             remainder = remainder + steepness * self.remainder[at]
-        own_error = error + ROUNDING * size + _UNDERFLOW
+        own_error = error + ROUNDING * size + UNDERFLOW
         self.centre[own], self.remainder[own] = centre, remainder + own_error
         if undefined is None and self._has_undefined:
             undefined = np.any([self.is_undefined[edge.source] for edge in edges], axis=0)
@@ -140,6 +142,7 @@ class Tape:
     def make_exact(self, v: Slots, where: Array, values: Array) -> None:
         """Say that the newest quantities are these constants in some boxes, with no rounding."""
         own = _view(v)
+        where = where & ~self.is_undefined[own]
         np.copyto(self.centre[own], values, where=where)
         np.copyto(self.slope[own], 0.0, where=where[:, None])
         for part in (self.remainder[own], self.radius[own], self._entries[-1].own_error):
@@ -163,7 +166,7 @@ class Tape:
             for source, slope, _ in edges:
                 _add_at(adjoint, source, weight * slope if matrix is None else matrix[0].T @ weight)
                 if is_curved:
-                    share = error / (self.radius[_view(source)] + _UNDERFLOW) * (2 / len(edges))
+                    share = error / (self.radius[_view(source)] + UNDERFLOW) * (2 / len(edges))
                     blame += np.einsum("kb,kib->ib", share, np.abs(self.slope[_view(source)]))
         centre, remainder = self.centre[slot], self.remainder[slot]
         radius = linear_part + np.fmin(gathered + _PASS_ROUNDING * remainder, remainder)
@@ -214,7 +217,7 @@ class Tape:
         self.radius[own] = (np.abs(self.slope[own]).sum(axis=1) + self.remainder[own]) * (
             1 + _PASS_ROUNDING
         )
-        undefined = undefined | ~(np.abs(self.centre[own]) + self.radius[own] < _HUGE)
+        undefined = undefined | ~(np.abs(self.centre[own]) + self.radius[own] < HUGE)
         if undefined.any():
             self._has_undefined, self.is_undefined[own] = True, undefined
             for part in (self.centre[own], self.remainder[own], self.radius[own], entry.own_error):
@@ -238,7 +241,7 @@ def _entrywise_chain_rule(
     spread = np.nan_to_num(spread, nan=np.inf, posinf=np.inf) + ROUNDING * np.abs(slope)
     # An argument that is not used, or that does not change, adds nothing, even across a jump.
     counts = ((slope != 0) | (spread != 0)) & (size != 0)
-    product_radius = np.abs(slope) * radius + spread * size + _UNDERFLOW
+    product_radius = np.abs(slope) * radius + spread * size + UNDERFLOW
     return np.where(counts, slope * middle, 0.0), np.where(counts, product_radius, 0.0)
 
 
@@ -251,7 +254,7 @@ def _linear_chain_rule(
     if spread is not None:
         product_radius += spread @ size
     can_change = (matrix != 0) @ (size != 0)
-    return matrix @ middle, product_radius + _UNDERFLOW * can_change
+    return matrix @ middle, product_radius + UNDERFLOW * can_change
 
 
 def _view(v: Slots) -> Slots | slice:

@@ -10,8 +10,8 @@ from sdreml._graph.functions import REPLACEMENTS
 from sdreml._graph.operations import OPERATIONS
 from sdreml._graph.program import Program
 from sdreml._graph.symbols import apply, where
-from sdreml.proof._arithmetic import Bounds
 from sdreml.proof._functions import FUNCTIONS, SINC, SLOPES
+from sdreml.proof._laws import LawBounds
 from sdreml.proof._tape import Tape
 from sdreml.runtime._controller import deployment_of
 
@@ -68,7 +68,7 @@ def assert_encloses(enclose, exact, seed, reach=1.5):
     low, high, rng = boxes(seed, reach=reach)
     tape = Tape(low, high)
     with np.errstate(all="ignore"):
-        result = enclose(Bounds(tape), tape.inputs)
+        result = enclose(LawBounds(tape), tape.inputs)
         tight, slot = tape.enclose(result), result[0]
     n_bounded = 0
     for i in np.flatnonzero(~tape.is_undefined[slot]):
@@ -167,7 +167,7 @@ def test_what_may_be_nan_is_not_bounded():
         lambda x: np.minimum(x[1] - 99, np.log(x[0])),
     ):
         with np.errstate(all="ignore"):
-            assert tape.enclose(graph_of(function)(Bounds(tape), tape.inputs)).high == np.inf
+            assert tape.enclose(graph_of(function)(LawBounds(tape), tape.inputs)).high == np.inf
 
 
 @pytest.mark.parametrize("target", ["value", "control"])
@@ -184,7 +184,7 @@ def test_whole_laws_and_their_jacobians(architecture, target):
         X = corner + 0.02 * rng.random((200, problem.n_states))
         with np.errstate(all="ignore"):
             u, U = (
-                deployment_of(controller).law.run(Bounds(tape, {"x": tape.inputs})),
+                deployment_of(controller).law.run(LawBounds(tape, {"x": tape.inputs})),
                 controller(X),
             )
             enclosure, (middle, radius) = tape.enclose(u[:1]), tape.jacobian(u)

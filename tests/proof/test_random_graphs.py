@@ -11,7 +11,7 @@ from sdreml._graph.arithmetic import Scalars
 from sdreml._graph.operations import OPERATIONS
 from sdreml._graph.program import Program
 from sdreml._graph.symbols import apply, where
-from sdreml.proof._arithmetic import Bounds
+from sdreml.proof._laws import LawBounds
 from sdreml.proof._tape import Tape
 
 N_GRAPHS, N_STEPS, N_BOXES, N_POINTS = 60, 7, 3, 6
@@ -104,7 +104,7 @@ def count_bounded_jacobians(program, low, high, rng):
     """Check the enclosures on one box, and count the outputs whose Jacobian has a bound."""
     tape = Tape(low[None], high[None])
     with np.errstate(all="ignore"):
-        slots = Bounds(tape).graph(tape.inputs, program=program)
+        slots = LawBounds(tape).graph(tape.inputs, program=program)
         middle, radius = tape.jacobian(slots)
         ranges = [tape.enclose(slot[None]) for slot in slots]
     points = np.vstack([low, high, rng.uniform(low, high, (N_POINTS, 2))])
