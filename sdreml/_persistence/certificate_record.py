@@ -29,6 +29,7 @@ def describe_certificate(certificate: Certificate) -> Record:
         },
         "is_map": model.is_map,
         "state": model.set_point.state,
+        "angles": model.set_point.periodic,
         "whitening": lyapunov.whitening,
         "layers": lyapunov.layers,
         "box": lyapunov.box.sides,
@@ -65,6 +66,8 @@ def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
         or not record["radius"] >= 0
     ):
         raise ValueError("the certificate has a field of the wrong type")
+    if not all(type(angle) is int and 0 <= angle < law.n_states for angle in record["angles"]):
+        raise ValueError("the certificate's angles are malformed")
     model = Model(
         rate=_graph(record["rate"], m + n, n),
         constraints=None if record["constraints"] is None else _graph(record["constraints"], m + n),
@@ -72,7 +75,7 @@ def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
         set_point=SetPoint(
             _array(record["state"], n),
             _array(problem["equilibrium"][1], m),
-            tuple(problem["periodic"]),
+            tuple(record["angles"]),
         ),
         domain=Box(*read_box(problem["domain"], "the states", law.n_states)),
         limits=_graph(record["limits"], m + n, m),

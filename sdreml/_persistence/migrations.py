@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 #: A tree of JSON values and arrays.
 Record: TypeAlias = dict[str, Any]
 
-VERSION = 3
+VERSION = 4
 
 
 def _from_version_1(content: Record) -> Record:
@@ -34,8 +34,19 @@ def _from_version_2(content: Record) -> Record:
     }
 
 
+def _from_version_3(content: Record) -> Record:
+    """In version 4 a certificate lists the angles that it wraps. Before, it wrapped them all."""
+    if (certificate := content["certificate"]) is None:
+        return content
+    return {**content, "certificate": {**certificate, "angles": content["problem"]["periodic"]}}
+
+
 #: From each older version to the next.
-STEPS: dict[int, Callable[[Record], Record]] = {1: _from_version_1, 2: _from_version_2}
+STEPS: dict[int, Callable[[Record], Record]] = {
+    1: _from_version_1,
+    2: _from_version_2,
+    3: _from_version_3,
+}
 
 
 def migrate(content: Record, version: int) -> Record:

@@ -5,6 +5,8 @@ ball is invariant, and all of it converges to one equilibrium, within ε/μ of t
 ‖I + J‖ ≤ 1 − μ does the same.
 """
 
+from functools import partial
+
 import numpy as np
 
 from .._utils import Array
@@ -21,7 +23,7 @@ def whitened_motion(loop: Loop, lyapunov: Lyapunov, tape: Tape) -> Motion:
     """Enclose ż, or a map's change of z, and the constraints, on the tape's boxes of z."""
     inverse, spread = lyapunov.inverse
     x = tape.linear(tape.inputs, inverse, loop.model.set_point.state, spread)
-    rate, constraints = loop.enclosed(LawBounds(tape), x)
+    rate, constraints = loop.run(partial(LawBounds, tape), x)
     return Motion(tape.linear(rate, lyapunov.whitening), constraints)
 
 

@@ -20,6 +20,7 @@ from ._loop import Loop, Model
 from ._lyapunov import Lyapunov
 from ._reading import law_of
 from ._search import Search
+from ._turns import repeats
 
 _N_SAMPLES = 20_000
 # A level is moved by this much of its logarithm, to cover the rounding of `lyapunov` and of exp.
@@ -92,7 +93,10 @@ class Certificate:
         return values[0] if single else values
 
     def contains(self, X: ArrayLike) -> Array:
-        """Mark, with shape (N,), the states (N, n) that lie in the region."""
+        """Mark, with shape (N,), the states (N, n) that lie in the region.
+
+        An angle is wrapped only if the closed loop is shown to repeat with each of its turns.
+        """
         return (self.lyapunov(X) <= self.level) & (self.level > 0)
 
     def verify(self, *, n_jobs: int | None = None) -> bool:
@@ -105,6 +109,8 @@ class Certificate:
         evidence = self._evidence
         loop = Loop(evidence.model, law_of(self.controller, evidence.model))
         if not 0 < self.level < math.inf or resting_offset(loop, evidence.lyapunov) is None:
+            return False
+        if not all(repeats(loop, angle) for angle in evidence.model.set_point.periodic):
             return False
         level = math.log(self.level) + ROUNDING_OF_LEVEL
         search = Search(loop, evidence.lyapunov, level, n_jobs)

@@ -24,6 +24,7 @@ from ._lyapunov import Lyapunov
 from ._reading import law_of, read_controller, read_model
 from ._search import Search
 from ._survey import Survey
+from ._turns import with_repeating_angles
 
 # The share of the quadratic's decay that is spread evenly over the states, beside the cost's own.
 _EVEN_SHARE, _LEAST_DECAY = 0.1, 0.1
@@ -83,7 +84,7 @@ def certify(
     seconds = check_positive(timeout, "timeout")
     check_n_jobs(n_jobs)
     model, stored = read_model(system), read_controller(system, controller)
-    loop = Loop(model, law_of(stored, model))
+    loop = with_repeating_angles(Loop(model, law_of(stored, model)))
     with progress_bar(None, "Proving", "box", verbose) as bar, watch(seconds):
         prover = _Prover(system, loop, stored, n_jobs, rng, bar)
         prover.run()

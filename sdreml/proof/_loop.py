@@ -1,5 +1,6 @@
 """The closed loop that a proof is about: a traced model, its constraints and a stored law."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,10 +10,8 @@ import numpy as np
 from .._graph.program import Program
 from .._system import Box, SetPoint
 from .._utils import Array
-from ..runtime._law import Law
+from ..runtime._law import Law, LawArithmetic
 from ..runtime._numpy import NumPyLaw
-from ._laws import LawBounds
-from ._tape import Slots
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +23,7 @@ class Model:
     #: Each must stay ≤ 0.
     constraints: Program | None
     is_map: bool
+    #: Its angles are those that the certificate wraps, which may be fewer than the problem has.
     set_point: SetPoint
     domain: Box
     #: The limits that any law's output is clipped to.
@@ -50,14 +50,16 @@ class Loop:
             np.empty((len(X), 0)) if constraints is None else constraints(rows),
         )
 
-    def enclosed(self, bounds: LawBounds, x: Slots) -> Motion:
-        u = self.law.run(LawBounds(bounds.tape, self.law.given_inputs(x)))
-        row = np.concatenate([bounds.graph(np.concatenate([u, x]), program=self.model.limits), x])
-        constraints = self.model.constraints
-        return Motion(
-            rate=bounds.graph(row, program=self.model.rate),
-            constraints=x[:0] if constraints is None else bounds.graph(row, program=constraints),
-        )
+    def run(self, make_arithmetic: Callable[[dict[str, Array]], LawArithmetic], x: Array) -> Motion:
+        """Evaluate it in an arithmetic, which is made from the law's inputs."""
+        arithmetic, model = make_arithmetic(self.law.given_inputs(x)), self.model
+        requested = self.law.run(arithmetic)
+        u = arithmetic.graph(arithmetic.concat(requested, x), program=model.limits)
+        row = arithmetic.concat(u, x)
+        rate = arithmetic.graph(row, program=model.rate)
+        if model.constraints is None:
+            return Motion(rate, constraints=x[:0])
+        return Motion(rate, constraints=arithmetic.graph(row, program=model.constraints))
 
     @cached_property
     def _in_numpy(self) -> NumPyLaw:

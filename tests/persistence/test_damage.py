@@ -84,6 +84,7 @@ def places(tree):
         "version2/family",
         "version3/sampled",
         "version3/certificate",
+        "version4/certificate",
     ],
 )
 def test_junk_anywhere_is_refused_on_opening_or_is_harmless(name, tmp_path):

@@ -200,8 +200,8 @@ def test_foreign_and_newer_files(read, path):
         path.write_bytes(data)
         with pytest.raises(ValueError, match="not an sdreml model file"):
             read(path)
-    rewrite(path, lambda content: content.update(version=4))
-    with pytest.raises(ValueError, match="version 4, newer.*Upgrade"):
+    rewrite(path, lambda content: content.update(version=5))
+    with pytest.raises(ValueError, match="version 5, newer.*Upgrade"):
         read(path)
 
 

@@ -32,3 +32,14 @@ def test_certificate():
     certificate = load(FOLDER / "certificate.sdreml")
     assert_allclose(certificate.lyapunov(X), EXPECTED["certificate"]["V"], rtol=1e-9)
     assert certificate.verify()
+
+
+def test_a_true_certificate_still_wraps_its_angle():
+    certificate = load(FOLDER / "certificate_angle.sdreml")
+    assert certificate.verify() and certificate.contains([2 * np.pi, 0])
+
+
+@pytest.mark.parametrize("cause", ["jacobian", "angle"])
+def test_a_false_certificate_fails(cause):
+    """The first claims |x| ≤ 2 for ẋ = x³ − x. The second wraps an angle that its law does not."""
+    assert not load(FOLDER / f"false_certificate_{cause}.sdreml").verify()

@@ -1,12 +1,15 @@
 """Closed loops whose region of attraction is known, and for which a proof could claim too much."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from sdreml import ControlProblem, certify
+from sdreml import ControlProblem, certify, lqr_controller, simulate
 from sdreml.proof import _certify
 
 make = ControlProblem.from_ode
+TURN = 2 * np.pi
 
 
 @pytest.fixture(autouse=True)
@@ -26,3 +29,45 @@ def test_a_branch_that_is_never_taken_does_not_stabilise(zero):
     certificate = certify(make(rate, 1, 1, (-2, 2)), None, random_state=0)
     assert not certificate.contains([[1.0], [-1.0], [1.5]]).any()
     assert certificate.contains([0.5]) and certificate.verify()
+
+
+def pendulum(gravity=np.sin, **options):
+    def rate(x, u):
+        return [x[1], gravity(x[0]) - 0.5 * x[1] + u[0]]
+
+    return make(rate, 1, 1, (-1, 1), periodic=[0], control_bounds=(-0.3, 0.3), **options)
+
+
+def narrow_bump(angle):
+    """It stands at one turn from the set-point, and at no other."""
+    return np.maximum(0, 1 - abs(angle - TURN) / 1e-3)
+
+
+def test_an_angle_is_not_wrapped_if_the_law_does_not_wrap_it():
+    """From one turn away, this law lets the pendulum fall."""
+    linear = ControlProblem([[0, 1], [1, -0.5]], [0, 1], 1, 1, (-1, 1))
+    problem, law = pendulum(), lqr_controller(linear)
+    assert simulate(problem, law, [TURN, 0], 60).x[-1, 0] % TURN == pytest.approx(2.837, abs=1e-3)
+    certificate = certify(problem, law, random_state=0)
+    assert certificate.contains([0.05, 0]) and not certificate.contains([TURN, 0])
+    assert certificate.verify()
+
+    wrapping = certify(problem, lqr_controller(problem), random_state=0)
+    assert wrapping.contains([TURN, 0]) and not replace(wrapping, controller=law).verify()
+
+
+@pytest.mark.parametrize(
+    ("options", "is_wrapped"),
+    [
+        ({"gravity": lambda a: np.sin(a) + narrow_bump(a)}, False),
+        ({"constraints": lambda x, u: 2 * narrow_bump(x[0]) - 1}, False),
+        ({"gravity": lambda a: 2 * np.sin(a / 2) * np.cos(a / 2)}, True),
+        ({"gravity": lambda a: (a + np.pi) % TURN - np.pi}, True),
+        ({"gravity": lambda a: np.arctan2(np.sin(a), np.cos(a))}, True),
+        ({"state_bounds": [(-0.5, 0.5), (None, None)]}, True),
+    ],
+)
+def test_an_angle_is_wrapped_only_if_model_and_constraints_repeat(options, is_wrapped):
+    problem = pendulum(**options)
+    certificate = certify(problem, lqr_controller(problem), timeout=1e-3)
+    assert certificate.contains([0, 0]) and certificate.contains([TURN, 0]) == is_wrapped
