@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .._utils.files import PathLike
 from ..problems import ControlProblem
 from ..problems._problem import system_of
+from ..proof._binding import bound_to
 from ..proof._certificate import Certificate, with_system
 from ..runtime import Controller
 from .archive import read_archive, reading, write_archive
@@ -40,7 +41,8 @@ def save(model: Learner | Controller | Certificate, path: PathLike) -> None:
 def load(path: PathLike, problem: ControlProblem | None = None) -> Any:
     """Restore the estimator that :func:`save` wrote, with its parameters and predictions.
 
-    A certificate comes back with its model's graph and its law, and needs no `problem`.
+    A certificate comes back with its model's graph and its law, and needs no `problem`. Given one,
+    it is checked against that problem's graphs, and is then about those.
 
     Parameters
     ----------
@@ -52,6 +54,7 @@ def load(path: PathLike, problem: ControlProblem | None = None) -> Any:
     Returns
     -------
     regressor, gradient pipeline or Certificate
+
     Raises
     ------
     ValueError
@@ -64,6 +67,8 @@ def load(path: PathLike, problem: ControlProblem | None = None) -> Any:
         certificate = None if content["certificate"] is None else rebuild_certificate(content, law)
     if certificate is not None:
         known = problem_from(content, path, problem, needed=False)
+        if problem is not None:
+            return bound_to(certificate, system_of(problem))
         return certificate if known is None else with_system(certificate, system_of(known))
     if record is None:
         raise ValueError(f"{os.fspath(path)!r} holds only a controller. Use load_controller.")

@@ -166,5 +166,5 @@ def evidence_of(certificate: Certificate) -> Evidence:
 
 
 def with_system(certificate: Certificate, system: System) -> Certificate:
-    """Return a certificate from a file with the problem that it was found to be about."""
+    """Return a certificate from a file, with the problem that the file made again, to simulate."""
     return replace(certificate, _evidence=replace(evidence_of(certificate), problem=system))

@@ -29,6 +29,14 @@ class Model:
     #: The limits that any law's output is clipped to.
     limits: Program
 
+    def has_graphs_of(self, other: "Model") -> bool:
+        if self.constraints is None or other.constraints is None:
+            has_same_constraints = self.constraints is other.constraints
+        else:
+            has_same_constraints = self.constraints.is_like(other.constraints)
+        has_same_motion = self.is_map == other.is_map and self.rate.is_like(other.rate)
+        return has_same_motion and has_same_constraints and self.limits.is_like(other.limits)
+
 
 class Motion(NamedTuple):
     rate: Array

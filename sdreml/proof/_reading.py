@@ -93,15 +93,17 @@ def read_controller(system: System, controller: ControllerLike) -> Controller:
 
 
 def law_of(controller: ControllerLike, model: Model) -> Law:
-    law, n, m = _stored(controller), len(model.set_point.state), len(model.set_point.control)
+    law, n, m = _stored(controller), len(model.domain.low), len(model.set_point.control)
+    n_previous = len(model.set_point.state) - n
     if law.parameters is not None or law.computed_inputs:
         raise ValueError(
             f"controller must read the state alone; it reads {', '.join(law.input_shapes)}."
         )
-    if (law.n_states + law.n_previous, law.n_controls) != (n, m):
+    sizes = law.n_states, law.n_previous, law.n_controls
+    if sizes != (n, n_previous, m):
         raise ValueError(
-            f"controller maps {law.n_states + law.n_previous} numbers to {law.n_controls} "
-            f"inputs, but problem has {n} and {m}. Pass the problem it was made for."
+            f"controller maps {sizes[0]} states and {sizes[1]} previous inputs to {sizes[2]} "
+            f"inputs, but problem has {n}, {n_previous} and {m}. Pass the problem it was made for."
         )
     return law
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sdreml import ControlProblem, certify, lqr_controller, simulate
+from sdreml import ControlProblem, certify, load, lqr_controller, save, simulate
 from sdreml.proof import _certify
 
 make = ControlProblem.from_ode
@@ -71,3 +71,46 @@ def test_an_angle_is_wrapped_only_if_model_and_constraints_repeat(options, is_wr
     problem = pendulum(**options)
     certificate = certify(problem, lqr_controller(problem), timeout=1e-3)
     assert certificate.contains([0, 0]) and certificate.contains([TURN, 0]) == is_wrapped
+
+
+def decay(x, u):
+    return u - x
+
+
+def spike(x):
+    return np.maximum(0, 1 - abs(x - 0.6180339) / 1e-7)
+
+
+@pytest.fixture
+def saved_decay(tmp_path):
+    problem = make(decay, 1, 1, (-1, 1), constraints=lambda x, u: x - 2)
+    save(certify(problem, None, random_state=0), tmp_path / "proof")
+    return tmp_path / "proof"
+
+
+@pytest.mark.parametrize(
+    ("rate", "constraint", "cause"),
+    [
+        (lambda x, u: u - x + 50 * np.maximum(x - 0.9, 0), lambda x, u: x - 2, r"rate\[0\]"),
+        (decay, lambda x, u: x - 2 + 99 * np.maximum(x - 0.9, 0), r"constraint\[0\]"),
+        (lambda x, u: u - x + 3 * spike(x), lambda x, u: x - 2, "the proof fails"),
+        (decay, lambda x, u: x - 2 + 3 * spike(x), "the proof fails"),
+        (lambda x, u: u - x if x[0] < 0.9 else u + x, lambda x, u: x - 2, "must be traced"),
+    ],
+)
+def test_it_does_not_load_with_another_problem(saved_decay, rate, constraint, cause):
+    with pytest.raises(ValueError, match=cause):
+        load(saved_decay, make(rate, 1, 1, (-1, 1), constraints=constraint))
+
+
+def test_it_loads_with_another_graph_of_the_same_model(saved_decay):
+    same = make(lambda x, u: 2 * (u / 2 - x / 2), 1, 1, (-1, 1), constraints=lambda x, u: x - 2)
+    certificate = load(saved_decay, same)
+    assert certificate.domain_fraction == 1 and certificate.verify()
+
+
+def test_a_previous_input_is_not_taken_for_a_state():
+    delayed = ControlProblem.from_map(decay, 1, 1, (-1, 1), sample_time=1, delay=1)
+    two_states = ControlProblem.from_map(lambda x, u: x / 2 + u, 1, 1, ([-1, -1], 1), sample_time=1)
+    with pytest.raises(ValueError, match="1 states and 1 previous inputs"):
+        certify(two_states, lqr_controller(delayed))

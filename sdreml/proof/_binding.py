@@ -1,0 +1,58 @@
+"""Decide whether a certificate from a file is about a given problem."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._system import OtherProblemError, System
+from .._utils import Array, brief
+from ._certificate import Certificate, evidence_of
+from ._loop import Loop, Model
+from ._reading import law_of, read_model
+
+# Two graphs of one model differ by rounding, and by no more than this fraction of their size.
+_TOLERANCE = 1e-7
+
+
+def bound_to(certificate: Certificate, system: System) -> Certificate:
+    """Return the certificate with the graphs of this problem, or raise if it is about another.
+
+    One model can be traced into two graphs, as by two releases. So where the graphs differ and
+    their values agree, the proof is repeated on the problem's own.
+    """
+    evidence, given = evidence_of(certificate), read_model(system)
+    saved = evidence.model
+    model = replace(given, set_point=saved.set_point)
+    if not np.array_equal(given.domain.sides, saved.domain.sides):
+        evidence = replace(evidence, simulated_share=np.nan)
+    rebound = replace(certificate, _evidence=replace(evidence, model=model, problem=system))
+    if model.has_graphs_of(saved):
+        return rebound
+    difference = _first_difference(certificate, model, evidence.domain_samples())
+    if difference is None and certificate.level > 0 and not rebound.verify():
+        difference = "it has another graph, on which the proof fails"
+    if difference is not None:
+        raise OtherProblemError(
+            f"problem differs from the one that this certificate is about: {difference}. Pass "
+            "the original problem, or call certify on this one."
+        )
+    return rebound
+
+
+def _first_difference(certificate: Certificate, model: Model, X: Array) -> str | None:
+    saved = evidence_of(certificate).model
+    law = law_of(certificate.controller, saved)
+    before, now = Loop(saved, law).at(X), Loop(model, law).at(X)
+    if now.constraints.shape != before.constraints.shape:
+        return f"it has {now.constraints.shape[1]} constraints, not {before.constraints.shape[1]}"
+    pairs = ("rate", before.rate, now.rate), ("constraint", before.constraints, now.constraints)
+    for name, old, new in pairs:
+        size = np.abs(np.nan_to_num(old, posinf=0, neginf=0)).max(axis=0)
+        with np.errstate(all="ignore"):
+            agrees = (np.abs(new - old) <= _TOLERANCE * size) | (new == old)
+        for row, entry in np.argwhere(~agrees & ~(np.isnan(old) & np.isnan(new)))[:1]:
+            return (
+                f"under the law, {name}[{entry}] at x = {brief(X[row])} is "
+                f"{new[row, entry]:.9g}, not {old[row, entry]:.9g}"
+            )
+    return None
