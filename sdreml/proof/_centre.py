@@ -6,6 +6,7 @@ ball is invariant, and all of it converges to one equilibrium, within ε/μ of t
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,27 +28,55 @@ def whitened_motion(loop: Loop, lyapunov: Lyapunov, tape: Tape) -> Motion:
     return Motion(tape.linear(rate, lyapunov.whitening), constraints)
 
 
+class CentralBall(NamedTuple):
+    #: ε/μ, which bounds |z| at the steady state; None if the ball is not proved.
+    offset: float | None
+    #: Why it is not proved.
+    obstacle: str = ""
+
+
 @np.errstate(all="ignore")
-def resting_offset(loop: Loop, lyapunov: Lyapunov) -> float | None:
-    """Return ε/μ if the ball contracts and keeps the constraints, and otherwise None."""
+def prove_central_ball(loop: Loop, lyapunov: Lyapunov) -> CentralBall:
+    """Try to show that the ball contracts, and satisfies the constraints."""
+    # The first box holds the ball, and the second is its centre alone.
     corner = np.array([[lyapunov.radius], [0.0]]) * np.ones(len(lyapunov.whitening))
     tape = Tape(-corner, corner)
     rate, constraints = whitened_motion(loop, lyapunov, tape)
     middle, radius = tape.jacobian(rate)
     if not np.isfinite([middle, radius]).all():
-        return None
-    if len(constraints) and not (tape.range(constraints)[1][:, 0] <= 0).all():
-        return None
-    if loop.model.is_map:
-        contraction = (
-            1 - np.linalg.norm(np.eye(len(middle)) + middle, 2) - np.linalg.norm(radius, 2)
+        return CentralBall(
+            None,
+            "no bound was found on the closed loop's slope at the set-point, as at a jump, an "
+            "infinite slope or 0/0",
         )
+    if len(constraints) and not (tape.range(constraints)[1][:, 0] <= 0).all():
+        return CentralBall(None, "a constraint could not be shown to hold at the set-point")
+
+    # μ, less the rounding of its own computation.
+    size = np.linalg.norm(np.abs(middle) + radius)
+    if loop.model.is_map:
+        step_jacobian = np.eye(len(middle)) + middle
+        contraction = 1 - np.linalg.norm(step_jacobian, 2) - np.linalg.norm(radius, 2)
+        contraction -= _LAPACK_ROUNDING * (size + 1)
     else:
         contraction = -_largest_eigenvalue(middle) - _largest_eigenvalue(radius)
-    contraction -= _LAPACK_ROUNDING * (np.linalg.norm(np.abs(middle) + radius) + loop.model.is_map)
-    residue = np.linalg.norm(np.abs(tape.range(rate)).max(axis=0)[:, 1] + 1e-100)
-    is_proved = contraction > 0 and residue <= contraction * lyapunov.radius / 2
-    return float(residue / contraction) if is_proved else None
+        contraction -= _LAPACK_ROUNDING * size
+    if not contraction > 0:
+        return CentralBall(
+            None,
+            "the closed loop could not be shown to contract at the set-point, as at a sharp kink "
+            "or with a very slow mode",
+        )
+
+    # ε. The added number keeps its squares from underflowing.
+    residual = np.linalg.norm(np.abs(tape.range(rate)).max(axis=0)[:, 1] + 1e-100)
+    if not residual <= contraction * lyapunov.radius / 2:
+        return CentralBall(
+            None,
+            "the set-point is not shown to be a steady state of the closed loop, as when the law "
+            "does not give uₑ there",
+        )
+    return CentralBall(float(residual / contraction))
 
 
 def _largest_eigenvalue(matrix: Array) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from .._system import System
 from .._utils.parallel import check_n_jobs
-from .._utils.validation import Array, as_rows, brief
+from .._utils.validation import Array, as_rows
 from ..runtime._controller import Controller
-from ._centre import resting_offset
+from ._centre import prove_central_ball
 from ._loop import Loop, Model
 from ._lyapunov import Lyapunov
 from ._reading import law_of
 from ._search import Search
+from ._summary import SMALL_REGION, Summary, wrapped
 from ._turns import repeats
 
 _N_SAMPLES = 20_000
@@ -41,6 +41,11 @@ class Evidence:
     obstacle: str
     simulated_share: float
     n_boxes: int
+
+    @property
+    def declared_angles(self) -> tuple[int, ...]:
+        problem = self.problem
+        return problem.set_point.periodic if isinstance(problem, System) else problem["periodic"]
 
     def log_values(self, X: Array) -> Array:
         Z = self.model.set_point.offset(X) @ self.lyapunov.whitening.T
@@ -106,14 +111,10 @@ class Certificate:
         proves nothing gives False.
         """
         check_n_jobs(n_jobs)
-        evidence = self._evidence
-        loop = Loop(evidence.model, law_of(self.controller, evidence.model))
-        if not 0 < self.level < math.inf or resting_offset(loop, evidence.lyapunov) is None:
-            return False
-        if not all(repeats(loop, angle) for angle in evidence.model.set_point.periodic):
+        if not 0 < self.level < math.inf or self._steady_offset() is None:
             return False
         level = math.log(self.level) + ROUNDING_OF_LEVEL
-        search = Search(loop, evidence.lyapunov, level, n_jobs)
+        search = Search(self._loop(), self._evidence.lyapunov, level, n_jobs)
         while not search.is_finished and search.target == level:
             search.step()
         return search.target == level
@@ -122,36 +123,41 @@ class Certificate:
         return self._evidence
 
     def __repr__(self) -> str:
-        evidence, share = self._evidence, self.domain_fraction
+        evidence, model = self._evidence, self._evidence.model
         if not self.level > 0:
-            return textwrap.fill(
-                f"Proved for 0% of the domain. What stopped it: {evidence.obstacle}.", 96
+            return wrapped(f"Proved for 0% of the domain. What stopped it: {evidence.obstacle}.")
+        if (offset := self._steady_offset()) is None:
+            return wrapped(
+                "This certificate does not verify, so rely on none of it. Call certify again."
             )
-        keeps = ", and keeps every constraint" * (evidence.model.constraints is not None)
-        amount = f"{math.floor(1000 * share) / 10:g}%" if share >= 1e-3 else "less than 0.1%"
-        where = "" if self.counterexample is None else f", x = {brief(self.counterexample, 4)}"
-        lines = [
-            f"Proved for {amount} of the domain: from there the loop reaches the set-point{keeps}."
-        ]
-        lines += [f"What stopped it from growing: {evidence.obstacle}{where}."] * (share < 1)
-        if share < 0.01:
-            lines += [
-                "The region is small: it holds the domain shrunk to about "
-                f"{self._reach():.2g} of its size."
-            ]
-        if evidence.simulated_share < 1:
-            lines += [f"Simulation succeeds from {evidence.simulated_share:.0%} of the domain."]
-        title = repr(evidence.name) if evidence.name else "the problem"
-        loop = Loop(evidence.model, law_of(self.controller, evidence.model))
-        offset = np.linalg.norm(evidence.lyapunov.inverse[0], 2) * (
-            resting_offset(loop, evidence.lyapunov) or np.nan
+        # x − xₑ = W⁻¹z, so a bound on |z| gives one on the states.
+        inverse, n = evidence.lyapunov.inverse[0], len(model.domain.low)
+        in_half_widths = inverse[:n] / model.domain.scale[:, None]
+        summary = Summary(
+            fraction=self.domain_fraction,
+            has_corners=bool(self.contains(model.domain.survey(0)).all()),
+            reach=self._reach() if self.domain_fraction < SMALL_REGION else None,
+            simulated_fraction=evidence.simulated_share,
+            has_constraints=model.constraints is not None,
+            offset=offset * float(np.linalg.norm(inverse[:n], 2)),
+            relative_offset=offset * float(np.linalg.norm(in_half_widths, 2)),
+            unwrapped_angles=sorted({*evidence.declared_angles} - {*model.set_point.periodic}),
+            obstacle=evidence.obstacle,
+            counterexample=self.counterexample,
+            n_boxes=evidence.n_boxes,
+            name=evidence.name,
         )
-        lines += [
-            f"The loop rests within {max(offset, 1e-15):.0e} of xₑ. Boxes searched: "
-            f"{evidence.n_boxes:,}. The proof is about the traced model of {title} and the stored "
-            "law, in real arithmetic."
-        ]
-        return "\n".join(textwrap.fill(line, 96) for line in lines)
+        return str(summary)
+
+    def _loop(self) -> Loop:
+        return Loop(self._evidence.model, law_of(self.controller, self._evidence.model))
+
+    def _steady_offset(self) -> float | None:
+        """Check all but the boxes. Return the bound on |z| at the steady state, or else None."""
+        loop = self._loop()
+        if not all(repeats(loop, angle) for angle in loop.model.set_point.periodic):
+            return None
+        return prove_central_ball(loop, self._evidence.lyapunov).offset
 
     def _reach(self) -> float:
         centre, X = self._evidence.model.set_point.state, self._evidence.domain_samples()[:2000]

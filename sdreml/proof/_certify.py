@@ -17,7 +17,7 @@ from .._utils.validation import Seed, as_generator, check_positive
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
 from ..runtime._controller import Controller
-from ._centre import resting_offset
+from ._centre import prove_central_ball
 from ._certificate import ROUNDING_OF_LEVEL, Certificate, Evidence
 from ._loop import Loop
 from ._lyapunov import Lyapunov
@@ -119,15 +119,13 @@ class _Prover:
         system, loop, plain = self.system, self.loop, self.evidence.lyapunov
         if not self.slowest > 0:
             return self._give_up("the linearised loop is not stable at the set-point")
-        balls = (
-            replace(plain, radius=float(share * np.linalg.norm(self.reach))) for share in _RADII
-        )
-        ball = next((own for own in balls if resting_offset(loop, own) is not None), None)
-        if ball is None:
-            return self._give_up(
-                "no ellipsoid at the set-point could be shown to contract. The law may miss "
-                "uₑ there, or it or the model has a jump or a sharp kink there"
-            )
+        for fraction in _RADII:
+            ball = replace(plain, radius=float(fraction * np.linalg.norm(self.reach)))
+            centre = prove_central_ball(loop, ball)
+            if centre.offset is not None:
+                break
+        else:
+            return self._give_up(centre.obstacle)
         self.evidence = replace(self.evidence, lyapunov=ball)
         can_search = system.n_states <= _MOST_STATES_TO_SEARCH
         too_many = (

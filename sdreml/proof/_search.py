@@ -89,10 +89,8 @@ class Search:
         )
         self._least = np.concatenate([self._least[~is_taken], least[is_open], least[is_open]])
         if len(self._least) * n > _MOST_WAITING:
-            self.target, self.obstacle = (
-                np.nextafter(np.median(self._least), -np.inf),
-                "the limit on memory",
-            )
+            self.target = min(self.target, np.nextafter(np.median(self._least), -np.inf))
+            self.obstacle = "the limit on memory"
         is_needed = self._least <= self.target
         self._boxes, self._least = self._boxes[is_needed], self._least[is_needed]
 

@@ -42,4 +42,5 @@ def test_a_true_certificate_still_wraps_its_angle():
 @pytest.mark.parametrize("cause", ["jacobian", "angle"])
 def test_a_false_certificate_fails(cause):
     """The first claims |x| ≤ 2 for ẋ = x³ − x. The second wraps an angle that its law does not."""
-    assert not load(FOLDER / f"false_certificate_{cause}.sdreml").verify()
+    certificate = load(FOLDER / f"false_certificate_{cause}.sdreml")
+    assert not certificate.verify() and "does not verify" in str(certificate)

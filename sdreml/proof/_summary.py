@@ -1,0 +1,84 @@
+"""The printed form of a certificate. Each figure is rounded to the side on which it stays true."""
+
+import math
+import textwrap
+from decimal import ROUND_CEILING, Context
+from typing import NamedTuple
+
+from .._utils import Array, brief
+
+_LINE_WIDTH = 96
+# A steady state within this many half-widths of the domain counts as the set-point itself.
+_NEGLIGIBLE_OFFSET = 1e-6
+#: Below this fraction of the domain, the summary says how far the region reaches.
+SMALL_REGION = 0.01
+
+
+class Summary(NamedTuple):
+    fraction: float
+    #: Whether the region holds the corners of the domain, which random states miss.
+    has_corners: bool
+    #: The factor to which the domain must shrink to fit in the region; None unless that is small.
+    reach: float | None
+    simulated_fraction: float
+    has_constraints: bool
+    #: Bounds on the distance from the steady state to xₑ: in the user's units, and in half-widths.
+    offset: float
+    relative_offset: float
+    unwrapped_angles: list[int]
+    obstacle: str
+    counterexample: Array | None
+    n_boxes: int
+    name: str | None
+
+    def __str__(self) -> str:
+        lines = [self._claim()]
+        if self.fraction < 1:
+            where = "" if self.counterexample is None else f", x = {brief(self.counterexample, 4)}"
+            lines.append(f"What stopped it from growing: {self.obstacle}{where}.")
+        if self.reach is not None:
+            lines.append(
+                f"The region is small: it holds the domain shrunk to about {self.reach:.2g} of its "
+                "size."
+            )
+        if self.simulated_fraction < 1:
+            percent = math.floor(100 * self.simulated_fraction)
+            lines.append(f"Simulation succeeds from {percent}% of the domain.")
+        for angle in self.unwrapped_angles:
+            lines.append(
+                f"The angle x[{angle}] is not wrapped: the law, the model or a constraint is not "
+                "shown to repeat with each turn."
+            )
+        title = repr(self.name) if self.name else "the problem"
+        lines.append(
+            f"The steady state is within {_rounded_up(self.offset)} of xₑ. Boxes searched: "
+            f"{self.n_boxes:,}. The proof is about the traced model of {title} and the stored law, "
+            "in real arithmetic."
+        )
+        return "\n".join(map(wrapped, lines))
+
+    def _claim(self) -> str:
+        if self.fraction < 1e-3:
+            amount = "less than 0.1%"
+        elif self.fraction == 1 and not self.has_corners:
+            amount = "99.9%"
+        else:
+            amount = f"{math.floor(1000 * self.fraction) / 10:g}%"
+        if self.relative_offset <= _NEGLIGIBLE_OFFSET:
+            goal = "the set-point"
+        else:
+            goal = f"a steady state that may be up to {_rounded_up(self.offset)} from xₑ"
+        constraints = ", and satisfies every constraint" if self.has_constraints else ""
+        return (
+            f"Proved for {amount} of the domain: from there the closed loop converges to "
+            f"{goal}{constraints}."
+        )
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(text, _LINE_WIDTH)
+
+
+def _rounded_up(bound: float) -> str:
+    two_digits = Context(prec=2, rounding=ROUND_CEILING).create_decimal(max(bound, 1e-15))
+    return f"{float(two_digits):g}"
