@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.preprocessing import StandardScaler
+from skorch.callbacks import Callback, Freezer, LRScheduler, Unfreezer
 from systems import fitted, pendulum, smooth_data, states
+from torch.optim.lr_scheduler import CyclicLR, OneCycleLR
 
 from sdreml import ValueFunctionRegressor, load, make_gradient_pipeline, save
 from sdreml.metrics import gradient_r2_scorer
@@ -41,3 +43,38 @@ def test_soap_trains_every_network_and_is_saved(architecture, target, tmp_path):
     save(model, tmp_path / "model")
     X = states(problem)
     assert_allclose(load(tmp_path / "model", problem).predict(X), model.predict(X))
+
+
+class BiasesByEpoch(Callback):
+    def on_epoch_end(self, net, **kwargs):
+        net.history.record("biases", [bias.tolist() for bias in net.module_.biases])
+
+
+@pytest.mark.parametrize("frozen", [0, 1])
+@pytest.mark.parametrize("optimizer", ["adam", "soap", "lbfgs"])
+def test_a_frozen_weight_stays_and_then_moves_again(optimizer, frozen):
+    name = f"biases.{frozen}"
+    callbacks = [Freezer(name, at=2), Unfreezer(name, at=4), BiasesByEpoch()]
+    model = ValueFunctionRegressor(
+        width=8, n_layers=3, epochs=4, optimizer=optimizer, callbacks=callbacks, random_state=0
+    )
+    first, _, third, fourth = model.fit(*smooth_data()).history_[:, "biases"]
+    assert first[frozen] == third[frozen] != fourth[frozen]
+    assert first[1 - frozen] != third[1 - frozen]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"policy": CyclicLR, "base_lr": 1e-3, "max_lr": 1e-2, "step_size_up": 5},
+        {"policy": OneCycleLR, "max_lr": 1e-2, "total_steps": 1000},
+    ],
+)
+def test_soap_takes_schedules_that_cycle_the_momentum(options):
+    callbacks = [LRScheduler(step_every="batch", base_momentum=0.7, max_momentum=0.8, **options)]
+    model = ValueFunctionRegressor(
+        width=8, epochs=10, optimizer="soap", callbacks=callbacks, random_state=0
+    )
+    losses = model.fit(*smooth_data()).history_[:, "train_loss"]
+    assert losses[-1] < losses[0]
+    assert 0.699 < model.net_.optimizer_.param_groups[0]["betas"][0] < 0.801

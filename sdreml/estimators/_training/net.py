@@ -40,6 +40,8 @@ class Batches:
 
 
 class GradientNet(NeuralNet):
+    _was_trained: list[bool] | None = None
+
     def infer(self, x: dict[str, Any], **fit_params: Any) -> Any:
         inputs = {key: value for key, value in x.items() if key not in _LABEL_KEYS}
         y, grad = self.module_(**to_tensor(inputs, self.device), with_gradient="grad_y" in x)
@@ -57,6 +59,8 @@ class GradientNet(NeuralNet):
         return self.criterion_(y_pred, (y_true.to(self.device), grad_y), weight)
 
     def train_step(self, batch: Any, **fit_params: Any) -> Any:
+        if isinstance(self.optimizer_, torch.optim.LBFGS):
+            self._restart_if_frozen_weights_change()
         step = super().train_step(batch, **fit_params)
         if isinstance(self.optimizer_, torch.optim.LBFGS):
             if self.batch_size == -1:
@@ -65,6 +69,13 @@ class GradientNet(NeuralNet):
             # Curvature pairs from one batch mislead on the next.
             self.optimizer_.state.clear()
         return step
+
+    def _restart_if_frozen_weights_change(self) -> None:
+        """Curvature pairs from before a weight was frozen would still move it."""
+        is_trained = [weight.requires_grad for weight in self.module_.parameters()]
+        if is_trained != self._was_trained:
+            self.optimizer_.state.clear()
+        self._was_trained = is_trained
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None, **fit_params: Any) -> Any:
         """As skorch's, except that Ctrl-C gets through."""
