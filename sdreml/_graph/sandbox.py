@@ -26,7 +26,7 @@ import scipy.sparse
 from .arrays import StandIn, promote
 from .classes import Classes, can_be_copied
 from .functions import REPLACEMENTS
-from .handlers import SWALLOWED
+from .handlers import unwatched
 from .stand_ins import Library, Sink, Sparse, is_instance, is_library
 from .symbols import Symbol
 
@@ -39,8 +39,6 @@ _SINKS = (logging.Logger, logging.LoggerAdapter, queue.Queue, queue.SimpleQueue,
 class Sandbox:
     def __init__(self) -> None:
         self._copies: dict[int, tuple[Any, Any]] = {}
-        #: Why the graph is not the function, though no exception came out of that.
-        self.swallowed: list[str] = []
         self._classes = Classes(self.translate)
         self._builtins = {
             **vars(builtins),
@@ -55,7 +53,8 @@ class Sandbox:
         if id(value) not in self._copies:
             # The original is kept, so that its id is not used again.
             self._copies[id(value)] = value, value
-            self._copies[id(value)] = value, self._stand_in(value)
+            with unwatched():
+                self._copies[id(value)] = value, self._stand_in(value)
         return self._copies[id(value)][1]
 
     def _stand_in(self, value: Any) -> Any:
@@ -128,12 +127,7 @@ class Sandbox:
     def _function(self, original: types.FunctionType) -> types.FunctionType:
         cells = original.__closure__ or ()
         new_cells = tuple(types.CellType() for _ in cells)
-        names = _Names(
-            original.__globals__,
-            self.translate,
-            __builtins__=self._builtins,
-            **{SWALLOWED: self.swallowed},
-        )
+        names = _Names(original.__globals__, self.translate, __builtins__=self._builtins)
         function = types.FunctionType(original.__code__, names, closure=new_cells)
         # Before its surroundings, which may lead back to it.
         self._copies[id(original)] = original, function

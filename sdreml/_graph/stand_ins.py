@@ -1,7 +1,6 @@
 """What stands for a library's functions and objects inside a traced function."""
 
 import inspect
-import sys
 import types
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +10,10 @@ import scipy.sparse
 
 from .arrays import StandIn, SymbolArray, check_dtype, demote, has_symbols, plain, promote
 from .functions import REPLACEMENTS
+from .handlers import LIBRARIES
 from .symbols import Symbol, Untraceable
 
-# Code of these is called as it is. All other Python code is copied.
-_LIBRARIES = {"numpy", "scipy", "pandas", "torch", "jax", "casadi", *sys.stdlib_module_names}
-# Of those, these work on object arrays, as far as they do not branch.
+# Of the libraries, these work on object arrays, as far as they do not branch.
 _TOLERANT = ("numpy", "functools", "_functools", "_operator", "itertools", "copy")
 _REDUCTIONS = (np.sum, np.prod, np.max, np.min, np.mean, np.any, np.all, np.cumsum)
 
@@ -152,4 +150,4 @@ def _package(value: Any) -> str:
 def is_library(value: Any) -> bool:
     if isinstance(value, types.FunctionType) and not value.__module__:
         return False  # made by exec, as SymPy's lambdify does
-    return isinstance(value, np.ufunc) or _package(value) in _LIBRARIES
+    return isinstance(value, np.ufunc) or _package(value) in LIBRARIES

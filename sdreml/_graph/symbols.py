@@ -23,10 +23,6 @@ _COMMUTATIVE = ("add", "multiply", "minimum", "maximum", "equal")
 class Untraceable(Exception):
     """Says why a function cannot be a graph, and what to change."""
 
-    def __init__(self, reason: str) -> None:
-        super().__init__(reason)
-        note_if_guarded(reason)
-
 
 class Graph:
     """Makes each distinct expression once."""

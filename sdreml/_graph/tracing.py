@@ -2,7 +2,9 @@
 
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 
 from .._utils import Array, brief
 from .derivatives import jacobian
+from .handlers import Raised, Watch
 from .limits import Derivative
 from .program import Program
 from .sandbox import Sandbox
@@ -36,25 +39,61 @@ def trace(
 
     `expected` (N, outputs) holds the function's own values at `points`, and NaN where it has none.
     """
-    program = record(function, call, points.shape[1])
+    program = record(function, call, points.shape[1], points)
     found = program(points)
     for row, entry in np.argwhere(differs(found, expected, _TOLERANCE))[:1]:
         raise Untraceable(mismatch(found[row], expected[row], points[row], entry))
     return program
 
 
-def record(function: Callable[..., Any], call: Call, n_inputs: int) -> Program:
-    sandbox = Sandbox()
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            copy = sandbox.translate(function)
-            program = Program.record(lambda row: call(copy, row), n_inputs, _MOST_TRACED_NODES)
-    except Exception as error:  # the user's code may fail in any way on symbols
-        raise Untraceable(_explain(error)) from None
-    if sandbox.swallowed:
-        raise Untraceable(sandbox.swallowed[0])
+def record(
+    function: Callable[..., Any], call: Call, n_inputs: int, points: Iterable[Array] = ()
+) -> Program:
+    """Return the graph without checking its values.
+
+    The function may catch an exception only if it catches the very same one at all `points`.
+    """
+    watch = Watch(fatal=Untraceable)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            on_row = partial(call, Sandbox().translate(function))
+            program = Program.record(
+                lambda row: watch.run(partial(on_row, row)), n_inputs, _MOST_TRACED_NODES
+            )
+        except Exception as error:  # the user's code may fail in any way on symbols
+            raise Untraceable(_explain(error)) from None
+        usual = _always_raised(function, call, points) if watch.raised else set()
+    for raised in watch.raised:
+        if raised not in usual:
+            raise Untraceable(_explain_caught(raised))
+    if watch.doubts:
+        raise Untraceable(watch.doubts[0])
     return program
+
+
+def _always_raised(
+    function: Callable[..., Any], call: Call, points: Iterable[Array]
+) -> set[Raised]:
+    """Return the exceptions that the function catches at every point where it has a value."""
+    found = []
+    for point in points:
+        watch = Watch(fatal=Untraceable)
+        with suppress(Exception):  # outside the box, a model may object in any way
+            watch.run(partial(call, function, point.copy()))
+            found.append(set(watch.raised))
+    return set.intersection(*found) if found else set()
+
+
+def _explain_caught(raised: Raised) -> str:
+    where = f"at line {raised.line} of {raised.code.co_name}"
+    if issubclass(raised.kind, Untraceable):
+        return f"{where}, {raised.message}"
+    return (
+        f"{where}, symbols raise {raised.kind.__name__}({raised.message!r}), which it catches, so "
+        "a graph would hold the wrong branch. Write that step with NumPy or math functions; for a "
+        "lookup table, use np.interp"
+    )
 
 
 def differs(found: Array, expected: Array, tolerance: float) -> Array:

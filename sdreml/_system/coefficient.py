@@ -138,7 +138,8 @@ class UserFunction(Coefficient):
             beside = points[row] * (1 + _AUDIT_TOLERANCE * np.array([[1], [-1]]))
             if differs(program(beside), self.values(beside), _AUDIT_TOLERANCE)[:, entry].all():
                 with suppress(Untraceable):
-                    if record(self._function, self._on_symbols, points.shape[1]).is_like(program):
+                    again = record(self._function, self._on_symbols, points.shape[1], points)
+                    if again.is_like(program):
                         return mismatch(found[row], expected[row], points[row], entry)
         return None
 
