@@ -83,9 +83,10 @@ class UserFunction(Coefficient):
     def __call__(self, X: Array) -> Array:
         if X.dtype == object:
             return self.program()(X).reshape(len(X), *self.shape)
-        # The function gets a copy, since it may write to its argument.
+        # The function may write to its argument, and may return the same buffer each time.
         if self.vectorized and len(X):
-            return self._read(self._call(X.copy()), (len(X),))
+            value = as_real(self._call(X.copy()), self.name).copy()
+            return self._read(value, (len(X),))
         values = np.empty((len(X), *self.shape))
         for i, x in enumerate(X.copy()):
             values[i] = self._read(self._call(x), ())

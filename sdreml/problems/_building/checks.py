@@ -17,8 +17,8 @@ from ..._utils.warnings import LooksDiscreteWarning
 def check_stacking(term: Coefficient, X: Array) -> None:
     """A function of one state can swallow a stack and give the right shape by accident."""
     if isinstance(term, UserFunction) and term.vectorized:
-        together = term(X).copy()
-        apart = np.concatenate([term(x[None]).copy() for x in X])
+        together = term(X)
+        apart = np.concatenate([term(x[None]) for x in X])
         if (np.abs(together - apart) > 1e-5 * np.abs(np.nan_to_num(apart)).max()).any():
             raise ValueError(
                 f"{term.name}(x) gives a stack of states other values than each state alone. "

@@ -35,7 +35,7 @@ def as_rate(step: Rate, period: float, periodic: Sequence[int] | None) -> Rate:
         return step.as_step(period)
 
     def rate(x: Array, u: Array, *p: Array) -> Any:
-        after = step(x, u, *p)
+        after = step(x.copy(), u, *p)  # it may write to x
         if x.ndim == 1 and isinstance(after, list | tuple):
             after = np.concatenate([np.ravel(item) for item in after])
         if np.size(after) != x.size:

@@ -41,7 +41,7 @@ def rate_of(system: Any) -> Callable[[Array, Array], Any]:
         return lambda x, u: np.ravel(system.dynamics(0.0, x, u))
     # The user's own function, which unlike python-control's code around it can be traced.
     update, params = system.updfcn, system.params
-    return lambda x, u: np.ravel(update(0.0, x, u, params))
+    return lambda x, u: np.ravel(update(0.0, x, u, params.copy()))
 
 
 def check_time_invariant(system: Any, X: Array, u: Array) -> None:
