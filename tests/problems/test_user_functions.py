@@ -55,3 +55,12 @@ def test_a_vectorized_function_may_return_one_buffer():
     problem = ControlProblem.from_ode(rate, 1, 1, BOX, vectorized=True)
     P = solve_continuous_are([[0, 1], [2, 0]], [[0], [1]], np.eye(2), 1)
     assert_allclose(lqr_controller(problem)(np.eye(2))[:, 0], -P[1], rtol=1e-6)
+
+
+def test_a_plants_sample_time_may_differ_by_rounding():
+    problem, plant, other = (
+        ControlProblem.from_map(damped, 1, 1, BOX, sample_time=time) for time in (0.3, 0.1 * 3, 0.4)
+    )
+    assert_allclose(simulate(problem, None, [0, 1], 0.6, plant=plant).x[-1], [0.171, 0.81])
+    with pytest.raises(ValueError, match=r"plant has sample_time=0\.4, and problem has"):
+        simulate(problem, None, [0, 1], 0.6, plant=other)

@@ -15,6 +15,7 @@ from ..._system.plant import Plant
 from ..._system.sampled import SampledSystem, sample
 from ..._system.sampling import Sampling
 from ..._system.steps import Steps, plain_steps
+from ..._utils.times import is_same_time
 from .._problem import ControlProblem, system_of
 from .._reading.casadi import is_casadi
 from .._reading.rate_function import Rate
@@ -40,13 +41,9 @@ def on_plant(system: System, plant: ControlProblem | Rate | None) -> System:
 
 
 def _on_model(system: System, plant: ControlProblem | Rate, sampling: Sampling | None) -> System:
-    period = sampling.period if sampling is not None and sampling.is_map else None
+    period = _step_period(sampling)
     if isinstance(plant, ControlProblem):
-        own = system_of(plant).sampling
-        if period != (own.period if own is not None and own.is_map else None):
-            raise ValueError(
-                "plant and problem must both be in continuous time, or be maps of one sample_time."
-            )
+        _check_same_time(period, _step_period(system_of(plant).sampling))
         true, width = _read_problem(system, plant)
     else:
         true, width = _read_rate(system, plant, period)
@@ -58,6 +55,24 @@ def _on_model(system: System, plant: ControlProblem | Rate, sampling: Sampling |
     first[jumps] = _BAND / 10 * system.domain.scale[jumps]
     steps = replace(true.steps, first=first)
     return replace(system, dynamics=replace(smooth, bands=bands, steps=steps))
+
+
+def _step_period(sampling: Sampling | None) -> float | None:
+    """Return the sample time of a discrete-time model, and None for an ODE."""
+    return sampling.period if sampling is not None and sampling.is_map else None
+
+
+def _check_same_time(of_problem: float | None, of_plant: float | None) -> None:
+    if of_problem == of_plant or (of_problem and of_plant and is_same_time(of_problem, of_plant)):
+        return
+    problem, plant = (
+        "is an ODE" if period is None else f"has sample_time={period:.12g}"
+        for period in (of_problem, of_plant)
+    )
+    raise ValueError(
+        "plant and problem must both be in continuous time, or be discrete-time models of one "
+        f"sample_time; plant {plant}, and problem {problem}."
+    )
 
 
 def for_optimum(on: System) -> System | None:
