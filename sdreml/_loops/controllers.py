@@ -1,6 +1,5 @@
 """The LQR and SDRE laws, and one interface to any controller that a user brings."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -21,7 +20,6 @@ from .feedback import (
     LinearFeedback,
     SDREFeedback,
     StackedFeedback,
-    reads_previous,
 )
 
 #: What a user may pass as a controller. None holds the input at uₑ.
@@ -103,8 +101,6 @@ def as_feedback(system: System, controller: ControllerLike, vectorized: bool = F
     if isinstance(controller, Controller):
         _check_sizes(controller, system.unsampled)
         return DeployedFeedback(system, controller)
-    if system.parameters is not None:
-        _check_takes_parameters(controller)
     return (StackedFeedback if vectorized else CallableFeedback)(system, controller)
 
 
@@ -144,16 +140,3 @@ def _check_sizes(known: Controller | System, system: System) -> None:
             f"controller maps {known.n_states} states to {known.n_controls} inputs, but problem "
             f"has {system.n_states} and {system.n_controls}. Pass the problem it was made for."
         )
-
-
-def _check_takes_parameters(controller: Callable[..., ArrayLike]) -> None:
-    try:
-        inspect.signature(controller).bind(
-            "x", "p", **{"previous": "u"} if reads_previous(controller) else {}
-        )
-    except TypeError:
-        raise ValueError(
-            "problem has parameters, so controller must take them: controller(x, p)."
-        ) from None
-    except ValueError:
-        pass  # it has no signature to read

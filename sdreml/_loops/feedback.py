@@ -3,6 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from .._system import System
 from .._utils import Array, as_real, small_matvec
 from .._utils.deadline import tick
 from .._utils.differences import central_jacobian, forward_jacobian
+from ..problems._reading.signatures import Call, Role, read_signature, signature_of
 from ..sdre._stack import solve_states, state_report
 
 # In half-widths of the domain: wide enough for a controller that rounds to float32.
@@ -115,6 +117,7 @@ class CallableFeedback(Feedback):
     def __init__(self, system: System, law: Callable[..., ArrayLike]) -> None:
         super().__init__(system)
         self.law, self._reads_previous = law, reads_previous(law)
+        self._how_to_call = _how_to_call(system, law)
         self.is_cheap_to_linearize = system.n_states <= _MOST_STATES_TO_LINEARIZE_OFTEN
 
     def control(self, X: Array) -> Array:
@@ -125,10 +128,22 @@ class CallableFeedback(Feedback):
     def _call(self, rows: Array) -> ArrayLike:
         tick()
         x, previous, p = self.system.split(rows)
-        # One of ours that was made for a single problem may be tried on a family.
-        takes_p = p.shape[-1] and getattr(self.law, "n_parameters", 1)
-        options = {"previous": previous} if self._reads_previous and previous.shape[-1] else {}
-        return self.law(x, p, **options) if takes_p else self.law(x, **options)
+        law = self.law
+        if self._reads_previous and previous.shape[-1]:
+            law = partial(law, previous=previous)
+        return law(x) if self._how_to_call is None else self._how_to_call.apply(law, (x, None, p))
+
+
+def _how_to_call(system: System, law: Callable[..., ArrayLike]) -> Call | None:
+    """Return how the law takes x and p, or None if it is simply given x."""
+    # One of ours that was made for a single problem may be tried on a family.
+    if not getattr(law, "n_parameters", 1):
+        return None
+    # A decorator may fill in arguments that the signature still shows.
+    if system.parameters is None and hasattr(law, "__wrapped__"):
+        return None
+    role = Role("controller", leading=("x",), needs_p=True)
+    return read_signature(signature_of(law, without=["previous"]), role, system.parameters)[0]
 
 
 def reads_previous(law: Callable[..., ArrayLike]) -> bool:

@@ -22,7 +22,8 @@ def check_stacking(term: Coefficient, X: Array) -> None:
         if (np.abs(together - apart) > 1e-5 * np.abs(np.nan_to_num(apart)).max()).any():
             raise ValueError(
                 f"{term.name}(x) gives a stack of states other values than each state alone. "
-                "With vectorized=True, states are rows: use X[:, i] for entry i."
+                "With vectorized=True, and in a torch module, states are rows: use X[:, i] for "
+                "entry i."
             )
 
 

@@ -30,7 +30,7 @@ def build_constraints(parts: Parts, set_point: SetPoint) -> Constraints | None:
         f"x[{i}] {'≤' if sign > 0 else '≥'} {limit:g}"
         for i, sign, limit in zip(states, signs, limits)
     ]
-    given = read_constraints(setting.constraints, n, m, parts.n_arguments, setting.vectorized)
+    given = read_constraints(setting.constraints, n, m)
     function, further_names = _joined(parts, given, set_point)
     if not names + further_names:
         return None
@@ -59,8 +59,8 @@ def _joined(
 ) -> tuple[SmoothFunction | None, list[str]]:
     """Return one function with an entry for each finite side, and their names."""
     pieces, names = [], []
-    for name, function, low, high, vectorized in given:
-        term = parts.read_function(name, function, set_point, vectorized)
+    for name, function, low, high in given:
+        term = parts.read_function(name, function, set_point, parts.setting.vectorized)
         size = term.shape[0]
         if not {low.size, high.size} <= {1, size} or np.isnan(low).any() or np.isnan(high).any():
             raise ValueError(

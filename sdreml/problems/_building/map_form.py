@@ -8,6 +8,7 @@ import numpy as np
 from ..._system.dynamics import Dynamics
 from ..._utils import Array
 from .._reading.rate_function import Rate
+from .._reading.signatures import Call
 from .._reading.torch_module import ModuleRate
 from .rate_form import RateForm
 
@@ -23,7 +24,10 @@ class MapForm(RateForm):
         m: int | None = None,
     ) -> None:
         super().__init__(step, p, n, m)
-        self.rate = as_rate(self.rate, period, periodic)
+        self.period, self.periodic = period, periodic
+
+    def rate(self, call: Call) -> Rate:
+        return as_rate(super().rate(call), self.period, self.periodic)
 
     def check_kind(self, dynamics: Dynamics, rest: Array, U: Array) -> None:
         """It is known to be a step."""

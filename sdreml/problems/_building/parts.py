@@ -14,8 +14,10 @@ from ..._system.steps import Steps, choose_steps, plain_steps
 from ..._utils import or_nan
 from ..._utils.validation import Array, as_real, brief
 from .._reading.boxes import read_bounds, read_domain
+from .._reading.constraints import Given
 from .._reading.rate_function import joined
 from .._reading.setting import Setting, read_periodic
+from .._reading.signatures import Call, choose_call
 from . import checks
 from .smoothness import check_continuous
 
@@ -80,26 +82,38 @@ class Parts:
         )
 
     def read_function(
-        self, name: str, function: Callable[..., Any], set_point: SetPoint, vectorized: bool
+        self, name: str, given: Given, set_point: SetPoint, vectorized: bool
     ) -> Coefficient:
         """Return a function of (x, u) or (x, u, p) on rows (u, x, p): checked, and traced."""
         m, n = len(set_point.control), len(set_point.state)
-        of_row = joined(function, [m, m + n][: self.n_arguments - 1])
+        vectorized = vectorized and given.can_take_stacks
         at_rest = np.concatenate([set_point.control, set_point.state, self.setting.center])
+        rows = with_inputs(
+            self.as_rows(self.test_states()), input_box(self.limits, set_point.control)
+        )
+        rows[-1] = at_rest
+
+        def on_rows(call: Call) -> Callable[[Array], Any]:
+            function = call.adapt(given.function, self.n_arguments)
+            return joined(function, [m, m + n][: self.n_arguments - 1])
+
+        calls = given.calls(self.setting.parameters)
+        call = choose_call(
+            name, calls, lambda call, row: on_rows(call)(row[None] if vectorized else row), rows
+        )
+        of_row = on_rows(call)
         where = f"at the set-point x = {brief(set_point.state)}, u = {brief(set_point.control)}"
         try:
             value = as_real(of_row(at_rest[None].copy() if vectorized else at_rest.copy()), name)
         except Exception as error:  # the user's code may fail in any way
-            raise ValueError(f"{name} raised {error!r} {where}. It must take (x, u).") from error
+            raise ValueError(
+                f"{name} raised {error!r} {where}. It was called as {name}{call}."
+            ) from error
         if not value.size or not np.isfinite(value).all():
             raise ValueError(f"{name} must give finite numbers; got {brief(value)} {where}.")
         if np.asarray(of_row(at_rest[None].copy() if vectorized else at_rest.copy())).dtype == bool:
             raise ValueError(f"{name} gives True or False. Return a number: for a ≤ b, a − b.")
         term = UserFunction(name, of_row, (value.size,), vectorized)
-        rows = with_inputs(
-            self.as_rows(self.test_states()), input_box(self.limits, set_point.control)
-        )
-        rows[-1] = at_rest
         checks.check_stacking(term, rows[: 5 if 3 in (n, m, value.size, len(at_rest)) else 3])
 
         def of_state(X: Array) -> Array:

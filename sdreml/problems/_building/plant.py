@@ -1,6 +1,5 @@
 """Put a plant in the place of a problem's model."""
 
-import inspect
 from contextlib import suppress
 from dataclasses import replace
 
@@ -19,6 +18,8 @@ from ..._utils.times import is_same_time
 from .._problem import ControlProblem, system_of
 from .._reading.casadi import is_casadi
 from .._reading.rate_function import Rate
+from .._reading.signatures import Role
+from .checks import check_stacking
 from .map_form import MapForm
 from .parts import with_inputs
 from .rate_form import RateForm
@@ -109,27 +110,24 @@ def _read_problem(system: System, plant: ControlProblem) -> tuple[Dynamics, int]
 
 def _read_rate(system: System, rate: Rate, period: float | None) -> tuple[Dynamics, int]:
     n, m, set_point = system.n_states, system.n_controls, system.set_point
-    width = system.n_columns if system.parameters is not None and _takes_three(rate) else n
+    # A CasADi function is checked against the size of p, so it gets one only if it has a place.
+    has_place_for_p = not is_casadi(rate) or rate.n_in() == 3  # type: ignore[attr-defined]
+    width = system.n_columns if has_place_for_p else n
+    p, inputs = system.rest_row[n:width], input_box(system.limits, set_point.control)
+    reach = np.repeat([1.0, 3.0], 16)[:, None]
+    states = system.rest_row + reach * (system.row_box.probes(32) - system.rest_row)
+    rows = with_inputs(states[:, :width], inputs)
     try:
-        p = system.rest_row[n:width]
         form = RateForm(rate, p) if period is None else MapForm(rate, p, period, set_point.periodic)
-        function = form.function("plant", set_point.state, set_point.control, vectorized=False)
+        calls = form.calls(Role("plant"), system.parameters)
+        chosen = form.choose_rate("plant", calls, rows, m, vectorized=False)
+        function = form.function(
+            "plant", chosen, set_point.state, set_point.control, vectorized=False
+        )
     except (TypeError, ValueError) as error:
         raise type(error)(f"plant must be a ControlProblem or a rate: {error}") from error
-    inputs = input_box(system.limits, set_point.control)
-    reach = np.repeat([1.0, 3.0], 16)[:, None]
-    rows = system.rest_row + reach * (system.row_box.probes(32) - system.rest_row)
-    traced = function.traced(with_inputs(rows[:, :width], inputs))
+    check_stacking(function, rows[: 5 if 3 in (n, m, m + width) else 3])
+    traced = function.traced(rows)
     steps: Steps = plain_steps(system.domain.scale)
     plain = GeneralDynamics(steps, traced, plain_steps(inputs.scale), system.limits)
     return ExactDynamics(steps, plain, widths=(width, m)), width
-
-
-def _takes_three(rate: Rate) -> bool:
-    if is_casadi(rate):
-        return rate.n_in() == 3  # type: ignore[attr-defined]
-    try:
-        inspect.signature(rate).bind("x", "u")
-    except TypeError:
-        return True
-    return False

@@ -1,6 +1,8 @@
 """A model that comes as one function, ẋ = rate(x, u) or rate(x, u, p)."""
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +15,11 @@ from ..._system.ode import input_box, ode_dynamics
 from ..._utils import Array
 from .._reading import rate_function
 from .._reading.casadi import CasadiRate, is_casadi
+from .._reading.constraints import called_as_rate, constraint_functions
 from .._reading.rate_function import Rate
 from .._reading.setting import Setting
-from .._reading.torch_module import ModuleDynamics, ModuleRate, is_module
+from .._reading.signatures import Call, Role, choose_call, read_signature, signature_of
+from .._reading.torch_module import ModuleCopy, ModuleDynamics, ModuleRate, is_module
 from . import checks, smoothness
 from .form import Form
 from .parts import Parts, with_inputs
@@ -31,34 +35,66 @@ class RateForm(Form):
 
     def __init__(self, rate: Rate, p: Array, n: int | None = None, m: int | None = None) -> None:
         """`p` is the center of the box of parameters, or empty."""
-        n_arguments = 3 if p.size else 2
+        if not callable(rate):
+            wanted = "rate(x, u, p)" if p.size else "rate(x, u)"
+            raise TypeError(f"rate must be a function {wanted} that returns ẋ; got {rate!r}.")
         if is_casadi(rate):
-            rate = casadi = CasadiRate(rate, n_arguments)
+            rate = casadi = CasadiRate(rate, 3 if p.size else 2)
             n, m = casadi.n_states, casadi.n_controls
-        elif is_module(rate):
-            rate = ModuleRate(rate, n_arguments)
-        else:
-            rate_function.check_signature(rate, n_arguments)
-        self.rate, self.p, self.n, self.m = rate, p, n, m
+        self.given = ModuleCopy(rate) if is_module(rate) else rate
+        self.p, self.n, self.m = p, n, m
+
+    def calls(self, role: Role, parameters: Box | None) -> list[Call]:
+        """Return the ways to call the user's function that its signature allows."""
+        if isinstance(self.given, ModuleCopy):
+            return read_signature(self.given.signature, role._replace(joined="xup"), parameters)
+        return read_signature(signature_of(self.given), role, parameters)
+
+    def rate(self, call: Call) -> Rate:
+        """Return ẋ as a function of (x, u) or (x, u, p)."""
+        if isinstance(self.given, ModuleCopy):
+            return ModuleRate(self.given, call)
+        return call.adapt(self.given, 3 if self.p.size else 2)
+
+    def choose_rate(
+        self, name: str, calls: list[Call], rows: Array, m: int, vectorized: bool
+    ) -> Rate:
+        """Return the rate for the one of the `calls` that works on these rows (u, x, p)."""
+        n = rows.shape[1] - m - self.p.size
+
+        def evaluate(call: Call, row: Array) -> Any:
+            of_row = rate_function.joined(self.rate(call), self._cuts(m, n))
+            return of_row(row[None] if vectorized else row)
+
+        return self.rate(choose_call(name, calls, evaluate, rows, size=n))
 
     def count_states(self, setting: Setting) -> int:
         self.m = self.m or setting.shown_controls() or 1
-        vectorized = setting.vectorized or isinstance(self.rate, ModuleRate)
-        rate = self._at_center(vectorized)
-        shown = self.n or setting.shown_states()
-        return shown or rate_function.count_by_calling(rate, self.m, vectorized)
+        *earlier, last = self._model_calls(setting)
+        if shown := self.n or setting.shown_states():
+            return shown
+        vectorized = setting.vectorized or isinstance(self.given, ModuleCopy)
+
+        def count(call: Call, m: int) -> int:
+            rate = self._at_center(self.rate(call), vectorized)
+            return rate_function.count_by_calling(rate, m, vectorized)
+
+        for call in earlier:
+            with suppress(ValueError):
+                return count(call, self.m)
+        return count(last, self.m)
 
     def count_controls(self, setting: Setting, state: Array) -> int:
         assert self.m is not None
         return self.m
 
-    def function(self, name: str, x: Array, u: Array, vectorized: bool) -> UserFunction:
+    def function(self, name: str, rate: Rate, x: Array, u: Array, vectorized: bool) -> UserFunction:
         """Return the rate on rows (u, x, p), once it has given a finite ẋ at this x and u."""
-        vectorized = vectorized or isinstance(self.rate, ModuleRate)
-        rate_function.check_first_call(self._at_center(vectorized), x, u, vectorized)
-        cuts = [len(u), len(u) + len(x)] if self.p.size else [len(u)]
-        function = UserFunction(name, rate_function.joined(self.rate, cuts), x.shape, vectorized)
-        if isinstance(self.rate, ModuleRate):
+        vectorized = vectorized or isinstance(rate, ModuleRate)
+        rate_function.check_first_call(self._at_center(rate, vectorized), x, u, vectorized)
+        of_row = rate_function.joined(rate, self._cuts(len(u), len(x)))
+        function = UserFunction(name, of_row, x.shape, vectorized)
+        if isinstance(rate, ModuleRate):
             function.refuse_tracing("it is a torch module, whose derivatives come from autograd")
         return function
 
@@ -67,9 +103,11 @@ class RateForm(Form):
         control = np.where(parts.open_inputs, guess, parts.given.control)
         parts.given = replace(parts.given, control=control)
         state, control = parts.given.state, parts.given.control
-        function, m = self.function("rate", state, control, parts.setting.vectorized), len(control)
+        m, vectorized = len(control), parts.setting.vectorized
         rows = with_inputs(parts.as_rows(parts.test_states()), input_box(parts.limits, control))
         rows[-1, :m] = control  # with the last state, that is the equilibrium
+        rate = self.choose_rate("rate", self._model_calls(parts.setting), rows, m, vectorized)
+        function = self.function("rate", rate, state, control, vectorized)
         checks.check_stacking(function, rows[: 5 if 3 in (len(state), m, rows.shape[1]) else 3])
 
         def of_state(X: Array) -> Array:
@@ -82,8 +120,8 @@ class RateForm(Form):
         probes = parts.as_rows(parts.probes)
         dynamics = ode_dynamics(adopted, parts.steps, parts.limits, control, probes)
         self.check_kind(dynamics, with_parameters(state[None], self.p), control[None])
-        if isinstance(self.rate, ModuleRate):
-            return ModuleDynamics(parts.steps, plain=dynamics, module=self.rate)
+        if isinstance(rate, ModuleRate):
+            return ModuleDynamics(parts.steps, plain=dynamics, module=rate)
         return dynamics
 
     def check_kind(self, dynamics: Dynamics, rest: Array, U: Array) -> None:
@@ -112,10 +150,28 @@ class RateForm(Form):
             "or choose an equilibrium that needs some of it."
         )
 
-    def _at_center(self, vectorized: bool) -> Rate:
+    def _model_calls(self, setting: Setting) -> list[Call]:
+        role = Role("rate", needs_p=True, is_only_user_of_p=not _others_use_parameters(setting))
+        return self.calls(role, setting.parameters)
+
+    def _cuts(self, m: int, n: int) -> list[int]:
+        return [m, m + n] if self.p.size else [m]
+
+    def _at_center(self, rate: Rate, vectorized: bool) -> Rate:
         if not self.p.size:
-            return self.rate
-        return lambda x, u: self.rate(x, u, np.array([self.p] if vectorized else self.p))
+            return rate
+        return lambda x, u: rate(x, u, np.array([self.p] if vectorized else self.p))
+
+
+def _others_use_parameters(setting: Setting) -> bool:
+    """Return whether the set-point, the cost or a constraint depends on p."""
+    if setting.parameters is None:
+        return False
+    functions = constraint_functions(setting.constraints)
+    if setting.cost is not None:
+        functions.append(called_as_rate("cost", setting.cost, 3))
+    calls = [call for given in functions for call in given.calls(setting.parameters)]
+    return callable(setting.equilibrium) or any(call.takes_p for call in calls)
 
 
 def _first_guess(limits: Box | None, zeros: Array) -> Array:

@@ -1,6 +1,7 @@
 """A casadi.Function as a rate, on numbers and on our own symbols."""
 
 from functools import partial
+from inspect import Parameter, Signature
 from typing import Any
 
 from ..._graph.arrays import ELEMENTWISE, ieee_remainder, plain
@@ -30,6 +31,10 @@ def is_casadi(rate: Any) -> bool:
     return type(rate).__module__.startswith("casadi") and hasattr(rate, "n_in")
 
 
+def _required(names: list[str]) -> Signature:
+    return Signature([Parameter(name, Parameter.POSITIONAL_ONLY) for name in names])
+
+
 class CasadiFunction:
     """Its first result, on arrays or on symbols."""
 
@@ -37,6 +42,14 @@ class CasadiFunction:
 
     def __init__(self, function: Any) -> None:
         self.function = function
+
+    @property
+    def __signature__(self) -> Signature:
+        """All of its inputs are required. Their names count where Python allows them."""
+        try:
+            return _required(self.function.name_in())
+        except ValueError:
+            return _required([f"i{i}" for i in range(self.function.n_in())])
 
     def __call__(self, *arguments: Array) -> Array:
         if arguments[0].dtype != object:

@@ -1,6 +1,5 @@
 """The user's ẋ = rate(x, u): how it is called, and what its sizes are."""
 
-import inspect
 import itertools
 import re
 from collections.abc import Callable
@@ -11,7 +10,6 @@ import numpy as np
 from ..._utils import Array, as_real, brief
 
 Rate = Callable[..., Any]
-_TIME_NAMES, _INPUT_NAMES = ("t", "time", "_t"), ("u", "inputs", "input", "control")
 # The most states and inputs that are tried, where no argument shows their number.
 _MOST_STATES_TO_TRY, _MOST_INPUTS_TO_TRY = 64, 8
 
@@ -31,31 +29,6 @@ def joined(rate: Rate, cuts: list[int]) -> Callable[[Array], Any]:
         return value
 
     return call
-
-
-def check_signature(rate: Rate, n_arguments: int) -> None:
-    wanted = "rate(x, u, p)" if n_arguments == 3 else "rate(x, u)"
-    if not callable(rate):
-        raise TypeError(f"rate must be a function {wanted} that returns ẋ; got {rate!r}.")
-    try:
-        signature = inspect.signature(rate)
-    except (TypeError, ValueError):
-        return
-    names = list(signature.parameters)
-    came = f"rate must be {wanted}; got rate({', '.join(names)})"
-    if names and names[0] in _TIME_NAMES:
-        raise ValueError(f"{came}, which takes the time t first. Pass lambda x, u: f(0, x, u).")
-    if names and names[0] in _INPUT_NAMES:
-        raise ValueError(f"{came}, with its arguments the other way round. Put the state first.")
-    if names[1:2] and names[1] in _TIME_NAMES:
-        raise ValueError(f"{came}, which takes the time t in place of the input. Leave t out.")
-    try:
-        signature.bind(*range(n_arguments))
-    except TypeError:
-        raise ValueError(
-            f"{came}. Leave out a time t, as in f(t, x, u), and bind constants with a lambda. For "
-            "values p that change at run time, pass parameters=(low, high)."
-        ) from None
 
 
 def count_by_calling(rate: Rate, m: int, vectorized: bool) -> int:

@@ -1,7 +1,6 @@
 """A ``torch.nn.Module`` as a rate. torch is loaded already if a user has one to pass."""
 
 import copy
-import inspect
 import sys
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -13,7 +12,7 @@ from ..._graph.symbols import Untraceable
 from ..._system.dynamics import Dynamics
 from ..._utils import Array, row_slices
 from ..._utils.deadline import tick
-from .rate_function import check_signature
+from .signatures import Call, signature_of
 
 # Rows that go through the module at once, which bounds what autograd keeps.
 _MOST_ROWS = 2**12
@@ -23,25 +22,35 @@ def is_module(rate: object) -> bool:
     return "torch" in sys.modules and isinstance(rate, sys.modules["torch"].nn.Module)
 
 
-class ModuleRate:
-    """A float64 copy in evaluation mode, as a function of NumPy arrays: single, or stacks.
+class ModuleCopy:
+    """A float64 copy of a module, in evaluation mode."""
 
-    Its ``forward`` takes (x, u) or (x, u, p), or else one tensor of them side by side.
-    """
-
-    def __init__(self, module: Any, n_arguments: int) -> None:
-        arguments = inspect.signature(module.forward).parameters.values()
-        self._is_joined = [item.default is item.empty for item in arguments].count(True) == 1
-        self._is_joined &= not any(item.name == "u" for item in arguments)
-        if not self._is_joined:
-            check_signature(module.forward, n_arguments)
-        self._period: float | None = None
+    def __init__(self, module: Any) -> None:
+        self.signature = signature_of(module.forward)
         self._module = copy.deepcopy(module).cpu().double().eval().requires_grad_(False)
         for part in self._module.modules():
             # Tensors that are neither parameters nor buffers are left behind by double().
             for name, value in vars(part).items():
-                if isinstance(value, self._torch.Tensor) and value.is_floating_point():
+                if isinstance(value, sys.modules["torch"].Tensor) and value.is_floating_point():
                     vars(part)[name] = value.detach().cpu().double()
+
+    def __call__(self, *tensors: Any, **named: Any) -> Any:
+        return self._module(*tensors, **named)
+
+    def __getstate__(self) -> bytes:
+        # Plain pickle cannot carry a class that was defined in a notebook.
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+
+class ModuleRate:
+    """A module as a function of NumPy arrays (x, u) or (x, u, p): single, or stacks."""
+
+    def __init__(self, module: ModuleCopy, call: Call) -> None:
+        self._module, self._call = module, call
+        self._period: float | None = None
 
     def as_step(self, period: float) -> Self:
         """Return the rate (x⁺ − x)/period of a module that gives x⁺."""
@@ -87,19 +96,10 @@ class ModuleRate:
 
     def _forward(self, *parts: Any) -> Any:
         x = parts[0].clone()
-        value = (
-            self._module(self._torch.cat(parts, dim=1)) if self._is_joined else self._module(*parts)
-        )
+        value = self._call.apply(self._module, parts, join=self._torch.hstack)
         return (
             value if self._period is None or value.shape != x.shape else (value - x) / self._period
         )
-
-    def __getstate__(self) -> bytes:
-        # Plain pickle cannot carry a class that was defined in a notebook.
-        return cloudpickle.dumps(vars(self))
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
 
 
 @dataclass(frozen=True, eq=False)
