@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from scipy.linalg import solve_continuous_are
 from systems import differences, states
 
 import sdreml
@@ -65,3 +66,61 @@ def test_a_module_with_parameters():
 
     family = ControlProblem.from_ode(Load(), 1, 1, (-1, 1), parameters=(0, 2))
     assert family.at(1.5).equilibrium[1] == pytest.approx(1.5)
+
+
+class Swing(torch.nn.Module):
+    def __init__(self, sine=torch.sin):
+        super().__init__()
+        self.sine = sine
+
+    def forward(self, x, u):
+        gravity = 2 * self.sine(x[:, 0])
+        return torch.stack([x[:, 1], gravity + u.clamp_(-5, 5)[:, 0]], dim=1)
+
+
+def sine_with_slope(slope):
+    class Sine(torch.autograd.Function):
+        @staticmethod
+        def forward(context, angle):
+            context.save_for_backward(angle)
+            return angle.sin()
+
+        @staticmethod
+        def backward(context, gradient):
+            return gradient * slope(*context.saved_tensors)
+
+    return Sine.apply
+
+
+def overwriting(angle):
+    sine = angle.sin()
+    angle.zero_()
+    return sine
+
+
+SINES = {
+    "plain": torch.sin,
+    "no_grad": torch.no_grad()(lambda angle: angle.sin()),
+    "detach": lambda angle: 0.999 * angle.sin() + 0.001 * angle.detach().sin(),
+    "item": lambda angle: angle.new_tensor([entry.sin().item() for entry in angle]),
+    "numpy": lambda angle: torch.from_numpy(np.sin(angle.numpy())),
+    "in a region": lambda a: torch.where((a - 0.7).abs() < 1e-3, a.detach(), a).sin(),
+    "wrong slope": sine_with_slope(lambda angle: -angle.cos()),
+    "wrong curvature": sine_with_slope(lambda angle: angle.detach().cos()),
+    "overwriting": overwriting,
+}
+
+
+def assert_has_gain_of_swing(problem, rtol=1e-6):
+    P = solve_continuous_are([[0, 1], [2, 0]], [[0], [1]], np.eye(2), 1)
+    assert_allclose(sdreml.lqr_controller(problem)(np.eye(2))[:, 0], -P[1], rtol=rtol)
+
+
+@pytest.mark.parametrize("name", SINES)
+def test_derivatives_are_those_of_the_values(name):
+    problem = ControlProblem.from_ode(Swing(SINES[name]), 1, 1, ([-1, -1], 1))
+    assert_has_gain_of_swing(problem)
+    dynamics, X, U = system_of(problem).dynamics, np.array([[0.7, 0.2]]), np.array([[0.3]])
+    assert_allclose(dynamics.state_jacobian(X, U), [[[0, 1], [2 * np.cos(0.7), 0]]], atol=1e-8)
+    curvature = dynamics.curvature(X, U, np.array([[1.0, 3.0]]))
+    assert_allclose(curvature[0], np.diag([0, -6 * np.sin(0.7), 0]), atol=1e-3)

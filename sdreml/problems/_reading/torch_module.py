@@ -59,15 +59,15 @@ class ModuleRate:
     def __call__(self, x: Array, u: Array, *p: Array) -> Array:
         tensors = [self._torch.from_numpy(np.array(part, float, ndmin=2)) for part in (x, u, *p)]
         with self._torch.no_grad():
-            return self._forward(*tensors).numpy().reshape(*np.shape(x)[:-1], -1)
+            return self._forward(*tensors).detach().numpy().reshape(*np.shape(x)[:-1], -1)
 
-    def jacobian(self, rows: Array, m: int, n: int) -> Array:
+    def jacobian(self, m: int, n: int, rows: Array) -> Array:
         """Return ∂ẋ/∂(u, x) at rows (u, x, p), by one backward pass over n copies of each."""
         with self._torch.enable_grad():
             w, rates = self._on_copies(rows, m, n, n_copies=n)
             return self._gradient(rates.diagonal(dim1=1, dim2=2), w)[..., : m + n].numpy()
 
-    def curvature(self, rows: Array, m: int, n: int, costate: Array) -> Array:
+    def curvature(self, m: int, n: int, rows: Array, costate: Array) -> Array:
         with self._torch.enable_grad():
             w, rates = self._on_copies(rows, m, n, n_copies=m + n)
             weighted = rates * self._torch.from_numpy(costate.copy())[:, None]
@@ -77,9 +77,8 @@ class ModuleRate:
     def _on_copies(self, rows: Array, m: int, n: int, n_copies: int) -> tuple[Any, Any]:
         tick()
         w = self._torch.from_numpy(rows[:, None].repeat(n_copies, axis=1)).requires_grad_()
-        # A copy, since the module may write to its arguments.
-        u, x, p = w.flatten(end_dim=1).clone().tensor_split([m, m + n], dim=1)
-        rates = self._forward(x, u, *[p] * bool(p.shape[1]))
+        u, x, p = w.flatten(end_dim=1).tensor_split([m, m + n], dim=1)
+        rates = self._forward(x, u, p) if p.shape[1] else self._forward(x, u)
         return w, rates.reshape(len(rows), n_copies, n)
 
     def _gradient(self, terms: Any, w: Any, create_graph: bool = False) -> Any:
@@ -89,8 +88,9 @@ class ModuleRate:
         return self._torch.autograd.grad(terms.sum(), w, **options)[0]
 
     def _forward(self, *parts: Any) -> Any:
-        x = parts[0].clone()
-        value = self._call.apply(self._module, parts, join=self._torch.hstack)
+        # Each is a copy of its own, so that autograd lets the module write to one of them.
+        x, copies = parts[0], [part.clone() for part in parts]
+        value = self._call.apply(self._module, copies, join=self._torch.hstack)
         return (
             value if self._period is None or value.shape != x.shape else (value - x) / self._period
         )
