@@ -124,3 +124,54 @@ def test_derivatives_are_those_of_the_values(name):
     assert_allclose(dynamics.state_jacobian(X, U), [[[0, 1], [2 * np.cos(0.7), 0]]], atol=1e-8)
     curvature = dynamics.curvature(X, U, np.array([[1.0, 3.0]]))
     assert_allclose(curvature[0], np.diag([0, -6 * np.sin(0.7), 0]), atol=1e-3)
+
+
+class Layered(torch.nn.Module):
+    def __init__(self, wrap=lambda layer: layer):
+        super().__init__()
+        layer = torch.nn.utils.skip_init(torch.nn.Linear, 3, 2, bias=False)
+        layer.weight.data = torch.tensor([[0.0, 1, 0], [2, 0, 1]])
+        self.layer = wrap(layer)
+
+    def forward(self, input, action):
+        return self.layer(torch.cat([input, action], dim=1))
+
+
+EXAMPLE = torch.zeros(1, 2), torch.zeros(1, 1)
+MODULES = {
+    "scripted": lambda: torch.jit.script(Layered()),
+    "traced": lambda: torch.jit.trace(Layered(), EXAMPLE),
+    "traced inside": lambda: Layered(lambda layer: torch.jit.trace(layer, torch.zeros(1, 3))),
+    "weight_norm": lambda: Layered(torch.nn.utils.weight_norm),
+    "parametrized": lambda: Layered(torch.nn.utils.parametrizations.weight_norm),
+}
+
+
+@pytest.mark.filterwarnings("ignore:`torch.*deprecated")
+@pytest.mark.parametrize("name", MODULES)
+def test_other_kinds_of_module(name):
+    module = MODULES[name]()
+    problem = pickle.loads(pickle.dumps(ControlProblem.from_ode(module, 1, 1, (-1, 1))))
+    assert_has_gain_of_swing(problem)
+    assert module(*EXAMPLE).dtype == torch.float32
+    assert all(parameter.requires_grad for parameter in module.parameters())
+
+
+def test_a_module_that_stays_in_float32():
+    class Single(Layered):
+        def forward(self, x, u):
+            return super().forward(x.float(), u.float())
+
+    assert_has_gain_of_swing(ControlProblem.from_ode(Single(), 1, 1, (-1, 1)))
+
+
+def test_a_step_may_wrap_its_angle():
+    class Step(Swing):
+        def forward(self, x, u):
+            angle, speed = (x + 0.1 * super().forward(x, u)).T
+            return torch.stack([(angle + np.pi) % (2 * np.pi) - np.pi, speed], dim=1)
+
+    problem = ControlProblem.from_map(
+        Step(), 1, 1, ([-3, -1], [3, 1]), sample_time=0.1, periodic=[0]
+    )
+    assert_allclose(problem.dynamics([3.1, 1], [0]), [3.2, 1 + 0.2 * np.sin(3.1)])

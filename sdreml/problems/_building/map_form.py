@@ -36,7 +36,7 @@ class MapForm(RateForm):
 def as_rate(step: Rate, period: float, periodic: Sequence[int] | None) -> Rate:
     angles = [] if periodic is None else np.atleast_1d(periodic).tolist()
     if isinstance(step, ModuleRate):
-        return step.as_step(period)
+        return step.as_step(period, angles)
 
     def rate(x: Array, u: Array, *p: Array) -> Any:
         after = step(x.copy(), u, *p)  # it may write to x

@@ -19,8 +19,9 @@ from .._reading.constraints import called_as_rate, constraint_functions
 from .._reading.rate_function import Rate
 from .._reading.setting import Setting
 from .._reading.signatures import Call, Role, choose_call, read_signature, signature_of
+from .._reading.torch_copy import ModuleCopy
 from .._reading.torch_dynamics import ModuleDynamics
-from .._reading.torch_module import ModuleCopy, ModuleRate, is_module
+from .._reading.torch_module import ModuleRate, is_module
 from . import checks, smoothness
 from .form import Form
 from .parts import Parts, with_inputs

@@ -1,56 +1,36 @@
 """A ``torch.nn.Module`` as a rate. torch is loaded already if a user has one to pass."""
 
-import copy
 import sys
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from ..._utils import Array
 from ..._utils.deadline import tick
-from .signatures import Call, signature_of
+from .signatures import Call
+from .torch_copy import ModuleCopy
 
 
 def is_module(rate: object) -> bool:
     return "torch" in sys.modules and isinstance(rate, sys.modules["torch"].nn.Module)
 
 
-class ModuleCopy:
-    """A float64 copy of a module, in evaluation mode."""
-
-    def __init__(self, module: Any) -> None:
-        self.signature = signature_of(module.forward)
-        self._module = copy.deepcopy(module).cpu().double().eval().requires_grad_(False)
-        for part in self._module.modules():
-            # Tensors that are neither parameters nor buffers are left behind by double().
-            for name, value in vars(part).items():
-                if isinstance(value, sys.modules["torch"].Tensor) and value.is_floating_point():
-                    vars(part)[name] = value.detach().cpu().double()
-
-    def __call__(self, *tensors: Any, **named: Any) -> Any:
-        return self._module(*tensors, **named)
-
-    def __getstate__(self) -> bytes:
-        # Plain pickle cannot carry a class that was defined in a notebook.
-        return cloudpickle.dumps(vars(self))
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
-
-
 class ModuleRate:
     """A module as a function of NumPy arrays (x, u) or (x, u, p): single, or stacks."""
 
-    def __init__(self, module: ModuleCopy, call: Call) -> None:
-        self._module, self._call = module, call
-        self._period: float | None = None
+    def __init__(
+        self,
+        module: ModuleCopy,
+        call: Call,
+        period: float | None = None,
+        angles: Sequence[int] = (),
+    ) -> None:
+        self._module, self._call, self._period, self._angles = module, call, period, list(angles)
 
-    def as_step(self, period: float) -> Self:
+    def as_step(self, period: float, angles: Sequence[int]) -> "ModuleRate":
         """Return the rate (x⁺ − x)/period of a module that gives x⁺."""
-        other = copy.copy(self)
-        vars(other)["_period"] = period
-        return other
+        return ModuleRate(self._module, self._call, period, angles)
 
     @property
     def _torch(self) -> Any:
@@ -88,9 +68,12 @@ class ModuleRate:
         return self._torch.autograd.grad(terms.sum(), w, **options)[0]
 
     def _forward(self, *parts: Any) -> Any:
-        # Each is a copy of its own, so that autograd lets the module write to one of them.
-        x, copies = parts[0], [part.clone() for part in parts]
-        value = self._call.apply(self._module, copies, join=self._torch.hstack)
-        return (
-            value if self._period is None or value.shape != x.shape else (value - x) / self._period
-        )
+        x = parts[0]
+        value = self._call.apply(self._module, parts, join=self._torch.hstack)
+        if self._period is None or value.numel() != x.numel():
+            return value  # the caller says what is wrong with a step of another size
+        change = value.reshape(x.shape) - x
+        # The step may wrap its angles itself.
+        turns = self._torch.zeros_like(x)
+        turns[:, self._angles] = (change.detach()[:, self._angles] / (2 * np.pi) + 0.5).floor()
+        return (change - 2 * np.pi * turns) / self._period
