@@ -9,7 +9,7 @@ import pytest
 import sympy as sp
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_continuous_are
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from systems import differences, fitted, linear, states
 
 import sdreml
@@ -29,9 +29,9 @@ def make(**options):
     return ControlProblem.from_ode(mass, domain=([-1, -1], [1, 1]), **weights, **options)
 
 
-def in_casadi():
+def in_casadi(n_outputs=1, order=1):
     x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
-    return ca.Function("g", [x, u], [x[1] + 2 * u - 3])
+    return ca.Function("g", [x, u][::order], [x[1] + 2 * u - 3] * n_outputs)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_state_bounds_on_every_constructor():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"state_bounds": [(0.1, 1), (None, None)]}, r"breaks x\[0\] ≥ 0.1 of state_bounds"),
+        ({"state_bounds": [(0.1, 1), (None, None)]}, r"violates x\[0\] ≥ 0.1 of state_bounds"),
         ({"state_bounds": [(None, None), (-1, 0)]}, r"touches x\[1\] ≤ 0"),
         ({"constraints": [lambda x, u: x[0] - 1, lambda x, u: u[0]]}, r"touches constraints\[1\]"),
         (
@@ -85,6 +85,9 @@ def test_state_bounds_on_every_constructor():
         ({"constraints": lambda x: x[0] - 1}, r"constraints must take \(x, u\)"),
         ({"constraints": lambda x, u: x[0] <= 1}, "True or False"),
         ({"constraints": LinearConstraint([1, 0], -1, 1)}, "3 columns"),
+        ({"constraints": lambda x, u: 1 - x[0]}, "change its sign"),
+        ({"constraints": in_casadi(n_outputs=2)}, "one output.*vertcat"),
+        ({"constraints": in_casadi(order=-1)}, r"sizes \[2, 1\]"),
         ({"cost": lambda x, u: (x[0] - 0.5) ** 2 + u @ u}, r"least at the set-point.*x\[0\]"),
         ({"cost": lambda x, u: x @ x - 3 * x[0] ** 4 + u @ u}, "least at the set-point.*lower"),
         ({"cost": lambda x, u: x @ x + u[0] ** 4}, "strictly convex in u"),
@@ -96,6 +99,29 @@ def test_state_bounds_on_every_constructor():
 def test_what_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         make(**options)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "pointer"),
+    [(Bounds(-1, 1), "state_bounds="), ([{"type": "ineq", "fun": sum}], r"\(f, 0, np.inf\)")],
+)
+def test_scipys_other_forms_get_a_pointer(constraints, pointer):
+    with pytest.raises(TypeError, match=pointer):
+        make(constraints=constraints)
+
+
+@pytest.mark.parametrize("real", [True, None])
+def test_forms_of_constraint_with_sympy(real):
+    q, v, u, k = sp.symbols("q v u k", real=real)
+    for constraints in (
+        (LinearConstraint, np.array([[0, 1, 2]]), [-np.inf], [3]),
+        [q <= sp.oo, v + 2 * u <= 3],
+        (q >= -np.inf) & (v + 2 * u <= 3),
+    ):
+        problem = ControlProblem.from_sympy(
+            [v, k * u], [q, v], [u], 1, 1, (-1, 1), constraints=constraints, parameters=(1, 2)
+        )
+        assert_allclose(problem.at(1).constraint_values(X, U), [[-3], [-10]])
 
 
 def test_lqr_takes_the_costs_hessian():

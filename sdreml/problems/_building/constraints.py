@@ -51,7 +51,9 @@ def build_constraints(parts: Parts, set_point: SetPoint) -> Constraints | None:
         is_mixed=is_mixed,
         is_linear=is_linear,
     )
-    return replace(constraints, clearance=_clearance(constraints, setting.parameters, len(states)))
+    bare_names = [item.name for item in given if item.is_bare]
+    clearance = _clearance(constraints, setting.parameters, len(states), bare_names)
+    return replace(constraints, clearance=clearance)
 
 
 def _joined(
@@ -59,7 +61,7 @@ def _joined(
 ) -> tuple[SmoothFunction | None, list[str]]:
     """Return one function with an entry for each finite side, and their names."""
     pieces, names = [], []
-    for name, function, low, high in given:
+    for name, function, low, high, _ in given:
         term = parts.read_function(name, function, set_point, parts.setting.vectorized)
         size = term.shape[0]
         if not {low.size, high.size} <= {1, size} or np.isnan(low).any() or np.isnan(high).any():
@@ -107,7 +109,9 @@ def _measured(
     )
 
 
-def _clearance(constraints: Constraints, parameters: Box | None, n_bounds: int) -> Array:
+def _clearance(
+    constraints: Constraints, parameters: Box | None, n_bounds: int, bare_names: list[str]
+) -> Array:
     set_point = constraints.set_point
     p = np.empty((1, 0)) if parameters is None else parameters.survey(_N_SURVEYED)
     rests = set_point.rest_at(p)
@@ -115,10 +119,18 @@ def _clearance(constraints: Constraints, parameters: Box | None, n_bounds: int) 
     shares = constraints.shares(rests, controls)
     for row, i in np.argwhere(shares > -_TOUCHING)[:1]:
         where = f" for p = {brief(p[row])}" * (parameters is not None)
+        is_violated = shares[row, i] > _TOUCHING
+        # Each entry's name begins with that of its function.
+        is_bare = any(constraints.names[i].startswith(name) for name in bare_names)
+        remedy = "It must lie strictly inside: move the set-point, or loosen that constraint."
+        if is_violated and is_bare:
+            remedy = (
+                "A constraint function must be ≤ 0 where it is satisfied: if yours is ≥ 0 there, "
+                "change its sign. Otherwise move the set-point, or loosen that constraint."
+            )
         raise ValueError(
             f"The set-point{where}, x = {brief(rests[row, : len(set_point.state)])} with "
-            f"u = {brief(controls[row])}, {'breaks' if shares[row, i] > _TOUCHING else 'touches'} "
-            f"{constraints.names[i]}{' of state_bounds' * bool(i < n_bounds)}. It must lie "
-            "strictly inside: move the set-point, or loosen that constraint."
+            f"u = {brief(controls[row])}, {'violates' if is_violated else 'touches'} "
+            f"{constraints.names[i]}{' of state_bounds' if i < n_bounds else ''}. {remedy}"
         )
     return -shares.max(axis=0)

@@ -101,6 +101,7 @@ class Parts:
         call = choose_call(
             name, calls, lambda call, row: on_rows(call)(row[None] if vectorized else row), rows
         )
+        given.check_sizes(call, {"x": n, "u": m, "p": len(self.setting.center)})
         of_row = on_rows(call)
         where = f"at the set-point x = {brief(set_point.state)}, u = {brief(set_point.control)}"
         try:

@@ -36,7 +36,7 @@ def _required(names: list[str]) -> Signature:
 
 
 class CasadiFunction:
-    """Its first result, on arrays or on symbols."""
+    """Its one result, on arrays or on symbols."""
 
     accepts_symbols = True
 
@@ -50,6 +50,20 @@ class CasadiFunction:
             return _required(self.function.name_in())
         except ValueError:
             return _required([f"i{i}" for i in range(self.function.n_in())])
+
+    def check_sizes(self, name: str, sizes: list[int]) -> None:
+        """CasADi would repeat a call, or a number, to fit arguments of other sizes."""
+        function = self.function
+        if function.n_out() != 1:
+            raise ValueError(
+                f"{name} must be a casadi.Function with one output; got {function}. Join "
+                "constraints with casadi.vertcat, and leave out any other output."
+            )
+        if [function.numel_in(i) for i in range(function.n_in())] != sizes:
+            raise ValueError(
+                f"{name} must be a casadi.Function whose inputs have the sizes {sizes}, with the "
+                f"state first; got {function}."
+            )
 
     def __call__(self, *arguments: Array) -> Array:
         if arguments[0].dtype != object:

@@ -1,6 +1,6 @@
 """Read the forms that constraints and a cost come in, as functions that are called as a rate is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,12 @@ class Given(NamedTuple):
     def calls(self, parameters: Box | None) -> list[Call]:
         return read_signature(signature_of(self.function), self.role, parameters)
 
+    def check_sizes(self, call: Call, sizes: dict[str, int]) -> None:
+        """Refuse a function that declares other `sizes` of x, u and p."""
+        if isinstance(self.function, CasadiFunction):
+            given = [sum(sizes[letter] for letter in letters) for letters in call.positional]
+            self.function.check_sizes(self.role.name, given)
+
     @property
     def can_take_stacks(self) -> bool:
         """Whether `vectorized` applies to it, as it does not to SciPy's or CasADi's functions."""
@@ -33,14 +39,19 @@ class Limited(NamedTuple):
     given: Given
     low: Array
     high: Array
+    #: Whether it is a bare g(x, u) ≤ 0, whose sign is easy to get wrong.
+    is_bare: bool
 
 
 def read_constraints(given: Any, n: int, m: int) -> list[Limited]:
     constraints = []
     for name, item in _named_items(given):
         function = _linear(name, item.A, n, m) if _is_linear(item) else _function_of(name, item)
-        low, high = (item.lb, item.ub) if _is_from_scipy(item) else (-np.inf, 0.0)
-        constraints.append(Limited(name, function, as_real(low, name), as_real(high, name)))
+        is_bare = not _is_from_scipy(item)
+        low, high = (-np.inf, 0.0) if is_bare else (item.lb, item.ub)
+        constraints.append(
+            Limited(name, function, as_real(low, name), as_real(high, name), is_bare)
+        )
     return constraints
 
 
@@ -84,6 +95,16 @@ def _is_linear(item: Any) -> bool:
 def _function_of(name: str, item: Any) -> Given:
     if _is_from_scipy(item):
         return called_as_rate(name, item.fun, 2)._replace(role=Role(name, joined="xu"))
+    if hasattr(item, "lb") and hasattr(item, "ub"):
+        raise TypeError(
+            f"{name} is a Bounds, which could limit the state or the input. Pass it as "
+            "state_bounds= or as control_bounds=."
+        )
+    if isinstance(item, Mapping):
+        raise TypeError(
+            f"{name} is a dict, a form that is not taken here. For SciPy's "
+            "{'type': 'ineq', 'fun': f}, which means f ≥ 0, pass NonlinearConstraint(f, 0, np.inf)."
+        )
     return called_as_rate(name, item, 2)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._system import Box
 from .boxes import read_parameters
+from .constraints import is_from_python_control
 from .setting import split_equilibrium
 
 
@@ -93,18 +94,27 @@ def read_symbols(
 def as_constraints(constraints: Any, groups: tuple[list[Any], ...]) -> Any:
     """Turn each inequality, or expression that must stay ≤ 0, into a function."""
     import sympy
+    from scipy.optimize import NonlinearConstraint
 
     def read(item: Any) -> Any:
         if not isinstance(item, sympy.Basic):
             return item
         sides = item.args if isinstance(item, sympy.And) else [item]
+        # SymPy works out x <= oo to True if it knows that x is real.
+        sides = [side for side in sides if side is not sympy.true]
         if not all(isinstance(side, sympy.Expr) or hasattr(side, "lts") for side in sides):
             raise ValueError(f"constraints must be inequalities, such as x <= 1; got {item}.")
         excesses = [side.lts - side.gts if side.is_Relational else side for side in sides]
+        excesses = [excess for excess in excesses if excess.as_coeff_Add()[0] != -sympy.oo]
+        if not excesses:
+            # It limits nothing, but keeps its place, so that the others keep their names.
+            return NonlinearConstraint(lambda z: 0.0, -np.inf, np.inf)
         return as_function("constraints", excesses, *groups)
 
     is_many = isinstance(constraints, list | tuple | sympy.MatrixBase)
-    return [read(item) for item in constraints] if is_many else read(constraints)
+    if is_many and not is_from_python_control(constraints):
+        return [read(item) for item in constraints]
+    return read(constraints)
 
 
 def as_cost(cost: Any, groups: tuple[list[Any], ...]) -> Any:
