@@ -44,6 +44,8 @@ def _rebuild_model(record: Record) -> ControlProblem | None:
         arguments = record["built_in"]["arguments"]
         if any(size > n for name, size in arguments.items() if name.startswith("n_")):
             raise ValueError(f"the problem declares an absurd size for its {n} states")
+        # Older files hold the limits as they were typed, in plain lists that may read two ways.
+        arguments = arguments | {"control_bounds": record["control_bounds"]}
         return BUILT_IN[record["built_in"]["name"]](**arguments)
     if record["constant"]:
         A, B, Q, R = (record["values"][name][0] for name in "ABQR")

@@ -21,7 +21,8 @@ from ._building.parts import N_PROBES
 from ._building.rate_form import RateForm
 from ._reading import python_control as _python_control
 from ._reading import sympy as _sympy
-from ._reading.boxes import BoxLike, read_parameters
+from ._reading.box_forms import BoxLike
+from ._reading.boxes import read_parameters
 from ._reading.casadi import is_casadi
 from ._reading.rate_function import Rate
 from ._reading.sampling import sampled
@@ -47,7 +48,8 @@ class ControlProblem:
     R : array_like of shape (m, m) or (m,), float, or callable
         Symmetric positive definite, in the same forms.
     domain : (low, high), a (min, max) pair for each state, or scipy.optimize.Bounds
-        The box to sample, each side a scalar or of shape (n,). It must hold xₑ.
+        The box to sample, each side a scalar or of shape (n,). It must hold xₑ. Two rows
+        of two numbers may fit both forms: write ``([lows], [highs])`` to leave no doubt.
     equilibrium : (xₑ, uₑ), xₑ or control.OperatingPoint, optional
         The set-point, by default the origin. Given xₑ alone, uₑ is found from `f`, and is
         zero where there is no `f`. Any entry may be None, and is then found within the domain

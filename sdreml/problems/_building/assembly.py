@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,8 @@ from ..._system.system import System
 from ..._system.witness import Witness
 from ..._utils import or_nan
 from ..._utils.validation import Array, brief
-from .._reading.boxes import read_bounds, read_domain
+from .._reading.box_forms import Sides
+from .._reading.boxes import AmbiguousBoxError, read_bounds, read_domain
 from .._reading.setting import Setting, read_entries
 from .checks import check_periodic, check_rest_on_limit
 from .constraints import build_constraints
@@ -39,12 +41,36 @@ def assemble(setting: Setting, form: Form) -> System:
     """A family is checked as one problem at the center of its box, and then over the box."""
     n = form.count_states(setting)
     try:
-        return _assembled(setting, form, n)
+        return _with_settled_boxes(setting, form, n)
+    except AmbiguousBoxError:
+        raise
     except ValueError:
         # With two states, [a, None] is first taken as xₑ = a with uₑ to be found.
         if n != 2 or not setting.has_bare_state:
             raise
-    return _assembled(setting.with_second_state_open(), form, n)
+    return _with_settled_boxes(setting.with_second_state_open(), form, n)
+
+
+def _with_settled_boxes(setting: Setting, form: Form, n: int) -> System:
+    """Try both readings of an ambiguous box, since the set-point, once found, may rule one out."""
+    try:
+        return _assembled(setting, form, n)
+    except AmbiguousBoxError as error:
+        ambiguity = error
+    systems = []
+    for box in ambiguity.boxes:
+        settled: dict[str, Any] = {ambiguity.name: Sides(*box.sides)}
+        try:
+            systems.append(_with_settled_boxes(replace(setting, **settled), form, n))
+        except AmbiguousBoxError:
+            raise ambiguity from None
+        except ValueError:
+            continue
+    if not systems:
+        raise ambiguity
+    if len(systems) > 1:
+        ambiguity.warn_or_raise()
+    return systems[0]
 
 
 def _assembled(setting: Setting, form: Form, n: int) -> System:

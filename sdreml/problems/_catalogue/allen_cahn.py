@@ -3,7 +3,7 @@ import numpy as np
 from ..._utils import diagonal
 from ..._utils.validation import Array, check_integer
 from .._problem import ControlProblem
-from .._reading.boxes import BoxLike
+from .._reading.box_forms import BoxLike
 from .built_in import built_in, indicator, second_difference
 
 

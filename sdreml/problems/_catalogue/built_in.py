@@ -12,7 +12,7 @@ from ..._system.audit import Audit
 from ..._system.system import Recipe
 from ..._utils.validation import Array, as_vector, check_number
 from .._problem import ControlProblem, problem_of, system_of
-from .._reading.boxes import readings
+from .._reading.box_forms import BOX_ARGUMENTS
 
 _Arguments = ParamSpec("_Arguments")
 BUILT_IN: dict[str, Callable[..., ControlProblem]] = {}
@@ -31,7 +31,11 @@ def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Argumen
             if kind is float or (kind == float | None and value is not None):
                 call.arguments[name] = check_number(value, name)
         problem = factory(*call.args, **call.kwargs)
-        arguments = {name: _plain(value) for name, value in call.arguments.items()}
+        # A box is recorded as it was read, since plain lists lose what its brackets said.
+        arguments = {
+            name: _plain(getattr(problem, name) if name in BOX_ARGUMENTS else value)
+            for name, value in call.arguments.items()
+        }
         recipe = Recipe(name=factory.__name__, arguments=arguments)
         system = replace(
             system_of(problem), name=recipe.name, recipe=recipe, witness=None, audit=Audit()
@@ -44,8 +48,6 @@ def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Argumen
 
 def _plain(value: Any) -> Any:
     """Copy an argument as numbers and lists, out of the caller's reach."""
-    if hasattr(value, "lb"):
-        return _plain(readings(value, "bounds")[0])
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     return value if value is None else np.asarray(value).tolist()

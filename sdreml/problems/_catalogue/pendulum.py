@@ -2,7 +2,7 @@ import numpy as np
 
 from ..._utils import Array
 from .._problem import ControlProblem
-from .._reading.boxes import BoxLike
+from .._reading.box_forms import BoxLike
 from .built_in import built_in
 
 

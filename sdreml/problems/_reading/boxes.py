@@ -1,134 +1,160 @@
-"""Read a box from (low, high), from a (min, max) pair for each entry, or from SciPy's Bounds."""
+"""Read a box from (low, high), from a (min, max) pair for each entry, or from SciPy's Bounds.
+
+Two rows of two numbers fit both of the first two forms. A reading is then valid if it has
+low < high and holds the equilibrium. Only ([lows], [highs]) may settle a tie in silence.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from ..._system import Box
 from ..._utils import warn
 from ..._utils.validation import Array, as_vector, brief
+from .box_forms import BoxLike, Reading, plain_box, readings
 
 
-class Bounds(Protocol):
-    lb: Array
-    ub: Array
+class AmbiguousBoxError(ValueError):
+    """An argument is valid both as (low, high) and as (min, max) pairs, and the boxes differ."""
 
+    def __init__(self, message: str, name: str = "", boxes: tuple[Box, ...] = ()) -> None:
+        super().__init__(message)
+        #: The box as (low, high), and then as pairs.
+        self.name, self.boxes = name, boxes
 
-#: (low, high), a (min, max) pair for each entry, or scipy.optimize.Bounds.
-BoxLike: TypeAlias = Iterable[Any] | Bounds
-_UNLIMITED = (-np.inf, np.inf)
-
-
-def readings(value: Any, name: str) -> list[tuple[Any, Any]]:
-    """Return the (low, high) that `value` may stand for; the plain reading first."""
-    if hasattr(value, "lb") and hasattr(value, "ub"):
-        return [(np.squeeze(value.lb), np.squeeze(value.ub))]
-    try:
-        items = list(value)
-    except TypeError:
-        items = []
-    found = [(items[0], items[1])] if len(items) == 2 else []
-    if items and all(hasattr(item, "__len__") and np.shape(item) == (2,) for item in items):
-        pairs = [
-            [limit if end is None else end for end, limit in zip(pair, _UNLIMITED)]
-            for pair in items
-        ]
-        found.append(([low for low, _ in pairs], [high for _, high in pairs]))
-    if not found:
-        raise ValueError(
-            f"{name} must be a pair (low, high), each a scalar or an array, or a (min, max) pair "
-            f"for each entry; got {value!r}."
-        )
-    return found
+    def warn_or_raise(self) -> None:
+        """Finite rows are documented to mean (low, high), so programs may rely on that reading."""
+        if self.name == "state_bounds" or not np.isfinite(self.boxes[0].sides).all():
+            raise self
+        warn(f"{self} It is taken as (low, high).")
 
 
 def read_domain(domain: BoxLike, state: Array) -> Box:
     """An entry of `state` that is still to be found is NaN."""
-    return _read_box(domain, "domain", len(state), (state, "state"), finite=True)
+    box = _read_box(domain, "domain", state, finite=True)
+    _check_holds(box, "domain", state, "state")
+    return box
 
 
 def read_bounds(bounds: BoxLike | None, size: int, control: Array | None) -> Box | None:
     """`control` is None, or has NaN, while uₑ is still to be found."""
     if bounds is None:
         return None
-    inside = None if control is None else (control, "input")
-    return _read_box(bounds, "control_bounds", size, inside, finite=False)
+    control = np.full(size, np.nan) if control is None else control
+    box = _read_box(bounds, "control_bounds", control)
+    _check_holds(box, "control_bounds", control, "input")
+    return box
 
 
 def read_move_bounds(bounds: BoxLike | None, size: int) -> Box | None:
     if bounds is None:
         return None
-    box = _read_box(bounds, "move_bounds", size, (np.zeros(size), "move"), finite=False)
-    if not (box.low * box.high < 0).all():
-        raise ValueError(f"move_bounds must allow a move in each direction; got {bounds!r}.")
+    box = _read_box(bounds, "move_bounds", np.zeros(size), strictly=True)
+    if not _holds(box, np.zeros(size), strictly=True):
+        raise ValueError(f"move_bounds must allow a move in each direction; got {_sides(box)}.")
     return box
 
 
 def read_state_bounds(bounds: BoxLike | None, state: Array) -> Box | None:
-    """Of two readings, that which holds `state` is taken. If none does, the caller says so."""
+    """If the box does not hold `state`, the caller says so."""
     if bounds is None:
         return None
-    try:
-        return _read_box(bounds, "state_bounds", len(state), (state, "state"), finite=False)
-    except ValueError:
-        return _read_box(bounds, "state_bounds", len(state), None, finite=False)
-
-
-def _read_box(
-    value: Any, name: str, size: int, inside: tuple[Array, str] | None, *, finite: bool
-) -> Box:
-    boxes, errors, candidates = [], [], readings(value, name)
-    looks_like_pairs = isinstance(value, list) and all(isinstance(item, tuple) for item in value)
-    has_none = len(candidates) == 2 and any(end is None for pair in value for end in pair)
-    prefers_pairs = looks_like_pairs if name == "state_bounds" else has_none
-    for sides in candidates[::-1] if prefers_pairs else candidates:
-        try:
-            low, high = (
-                as_vector(_with_limit(side, limit), size, name, finite=finite)
-                for side, limit in zip(sides, _UNLIMITED)
-            )
-            boxes.append(_checked(name, Box(low, high), inside))
-        except ValueError as error:
-            errors.append(error)
-    if not boxes:
-        raise errors[0]
-    if (
-        looks_like_pairs
-        and not prefers_pairs
-        and len(boxes) == 2
-        and (boxes[0].low != boxes[1].low).any()
-    ):
-        plain, as_pairs = (f"low = {brief(box.low)}, high = {brief(box.high)}" for box in boxes)
-        warn(
-            f"{name}={value!r} is read as (low, high): {plain}. As (min, max) pairs it would be "
-            f"{as_pairs}. Write it as ([lows], [highs]) to say which."
-        )
-    return boxes[0]
-
-
-def _with_limit(side: Any, limit: float) -> Any:
-    if isinstance(side, list | tuple):
-        return [limit if entry is None else entry for entry in side]
-    return limit if side is None else side
-
-
-def _checked(name: str, box: Box, inside: tuple[Array, str] | None) -> Box:
-    came = f"low = {brief(box.low)}, high = {brief(box.high)}"
-    if not (box.low < box.high).all():
-        raise ValueError(f"{name} must be (low, high) with low < high in every entry; got {came}.")
-    if inside and ((inside[0] < box.low) | (inside[0] > box.high)).any():
-        raise ValueError(
-            f"{name} must hold the equilibrium {inside[1]} {brief(inside[0])}; got {came}. "
-            f"Widen {name}, or choose another equilibrium."
-        )
-    return box
+    return _read_box(bounds, "state_bounds", state, strictly=True)
 
 
 def read_parameters(parameters: BoxLike | None) -> Box | None:
     if parameters is None:
         return None
-    size = max(np.size(side) for side in readings(parameters, "parameters")[0])
-    return _read_box(parameters, "parameters", size, None, finite=True)
+    parameters = plain_box(parameters, "parameters")
+    first = readings(parameters, "parameters")[0]
+    size = max(np.size(first.low), np.size(first.high))
+    try:
+        return _read_box(parameters, "parameters", np.full(size, np.nan), finite=True)
+    except AmbiguousBoxError as ambiguity:
+        ambiguity.warn_or_raise()
+        return ambiguity.boxes[0]
+
+
+def _read_box(
+    value: Any, name: str, point: Array, *, finite: bool = False, strictly: bool = False
+) -> Box:
+    """Return the box that `value` stands for. Of two, it is one that holds `point`, if any does."""
+    value = plain_box(value, name)
+    ordered: list[tuple[Reading, Box]] = []
+    errors = []
+    for reading in sorted(readings(value, name), key=lambda reading: not reading.is_as_written):
+        try:
+            ordered.append((reading, _as_box(reading, name, len(point), finite=finite)))
+        except ValueError as error:
+            errors.append(error)
+    if not ordered:
+        raise errors[0]
+    (reading, first), (_, second) = ordered[0], ordered[-1]
+    if np.array_equal(first.sides, second.sides) or not _holds(second, point, strictly=strictly):
+        return first
+
+    as_sides, as_pairs = (second, first) if reading.is_pairs else (first, second)
+    both = (
+        f"{name}={value!r} has two readings. As (low, high) it is {_sides(as_sides)}; as "
+        f"(min, max) pairs it is {_sides(as_pairs)}."
+    )
+    advice = f"Write {name}={_spelled(as_sides)} or {name}={_spelled(as_pairs)} to say which."
+    is_written_as_sides = reading.is_as_written and not reading.is_pairs
+
+    if not _holds(first, point, strictly=strictly):
+        # Beside a number, None is the infinity of its side, which leaves no reading as pairs.
+        if is_written_as_sides and any(side.count(None) == 1 for side in value):
+            return first
+        if reading.is_as_written:
+            warn(
+                f"{both} Only {_spelled(second)} holds the equilibrium, so it is taken. Write "
+                "that if you meant it, and otherwise choose another equilibrium."
+            )
+        return second
+    if is_written_as_sides:
+        return first
+    # A list of tuples is the usual form of limits that leave some ends open.
+    has_open_end = not np.isfinite(first.sides).all()
+    if reading.is_as_written and (name == "state_bounds" or has_open_end):
+        warn(f"{both} It is taken as pairs. {advice}")
+        return first
+    raise AmbiguousBoxError(f"{both} {advice}", name, (as_sides, as_pairs))
+
+
+def _as_box(reading: Reading, name: str, size: int, *, finite: bool) -> Box:
+    box = Box(
+        as_vector(reading.low, size, name, finite=finite),
+        as_vector(reading.high, size, name, finite=finite),
+    )
+    if not (box.low < box.high).all():
+        raise ValueError(
+            f"{name} must be (low, high) with low < high in every entry; got {_sides(box)}."
+        )
+    return box
+
+
+def _holds(box: Box, point: Array, *, strictly: bool = False) -> bool:
+    """An entry of `point` that is NaN counts as inside."""
+    if strictly:
+        return not ((point <= box.low) | (point >= box.high)).any()
+    return not ((point < box.low) | (point > box.high)).any()
+
+
+def _check_holds(box: Box, name: str, point: Array, kind: str) -> None:
+    if not _holds(box, point):
+        raise ValueError(
+            f"{name} must hold the equilibrium {kind} {brief(point)}; got {_sides(box)}. "
+            f"Widen {name}, or choose another equilibrium."
+        )
+
+
+def _sides(box: Box) -> str:
+    return f"low = {brief(box.low)}, high = {brief(box.high)}"
+
+
+def _spelled(box: Box) -> str:
+    """Write a box as ([lows], [highs]), in text that can be pasted."""
+    low, high = ([float(end) if np.isfinite(end) else None for end in side] for side in box.sides)
+    return f"({low}, {high})"

@@ -10,7 +10,8 @@ from ..._system.coefficient import conform
 from ..._system.sampled import SampledSystem, sample
 from ..._system.sampling import Sampling
 from ..._utils.validation import Array, as_finite, brief, check_positive
-from .boxes import BoxLike, read_move_bounds
+from .box_forms import BoxLike
+from .boxes import read_move_bounds
 
 
 def sampled(

@@ -12,7 +12,7 @@ import numpy as np
 from ..._system import Box
 from ..._system.coefficient import Term
 from ..._utils.validation import Array, as_real, as_vector
-from .boxes import BoxLike, readings
+from .box_forms import BOX_ARGUMENTS, BoxLike, plain_box, readings
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,7 @@ class Setting:
         """Pick them from a constructor's `arguments`, with those that it has `read` itself."""
         given = {item.name: arguments[item.name] for item in fields(cls) if item.name in arguments}
         # A problem may be made again later, from these as they are now.
-        copies = {
-            k: v if callable(v) or k == "constraints" else copy.deepcopy(v)
-            for k, v in given.items()
-            if k not in read
-        }
+        copies = {name: _copied(name, value) for name, value in given.items() if name not in read}
         return cls(**copies | read)
 
     def __post_init__(self) -> None:
@@ -91,18 +87,29 @@ class Setting:
 
     def shown_states(self, **terms: Term) -> int | None:
         """Return n, if one of these arguments or of the model's `terms` shows it."""
-        sides = [("domain", side) for side in readings(self.domain, "domain")[0]]
+        sides = _named_sides(self.domain, "domain")
         state = self.given_set_point(None)[0]
         return _first_length([*sides, ("Q", self.Q), *terms.items(), ("equilibrium", state)])
 
     def shown_controls(self) -> int | None:
         """Return m, if one of these arguments shows it."""
         bounds, cross = self.control_bounds, self.N
-        sides = () if bounds is None else readings(bounds, "control_bounds")[0]
+        sides = [] if bounds is None else _named_sides(bounds, "control_bounds")
         columns = np.asarray(cross)[0] if np.ndim(cross) == 2 else None  # type: ignore[arg-type]
-        shown = [("R", self.R), *(("control_bounds", side) for side in sides)]
+        shown = [("R", self.R), *sides]
         control = self.given_set_point(None)[1]
         return _first_length([*shown, ("equilibrium", control), ("N", columns)])
+
+
+def _copied(name: str, value: Any) -> Any:
+    if name in BOX_ARGUMENTS and value is not None:
+        return plain_box(value, name)
+    return value if callable(value) or name == "constraints" else copy.deepcopy(value)
+
+
+def _named_sides(box: BoxLike, name: str) -> list[tuple[str, Any]]:
+    reading = readings(box, name)[0]
+    return [(name, reading.low), (name, reading.high)]
 
 
 def _first_length(arguments: Iterable[tuple[str, Any]]) -> int | None:
