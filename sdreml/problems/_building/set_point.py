@@ -71,7 +71,8 @@ def _warn_of_choice(search: "_BoundedSearch", found: SetPoint) -> None:
     if not search.is_open[m:].any():
         B = search.dynamics.input_jacobian(found.state[None], found.control[None])[0]
         B = np.nan_to_num(B / search.rest.units[:, None] * search.range.scale[:m])
-        is_unique = search.dynamics.is_affine and np.linalg.matrix_rank(B, rtol=1e-9) == m
+        rank = np.linalg.matrix_rank(B, tol=1e-9 * np.linalg.norm(B, 2))
+        is_unique = search.dynamics.is_affine and rank == m
         # Doing nothing needs no excuse.
         if is_unique or not found.control.any():
             return
