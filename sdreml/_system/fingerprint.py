@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._utils import Array, brief, or_nan
 from .._utils.linalg import distinct, matvec
+from .._utils.times import is_same_delay, is_same_time
 from .function_cost import FunctionCost
 from .ode import input_box
 from .system import System
@@ -57,7 +58,7 @@ class Fingerprint(NamedTuple):
 
     def _first_difference(self, system: System) -> str | None:
         sampling, system = _sampling_of(system), system.unsampled
-        if sampling != self.sampling:
+        if not _is_same_sampling(self.sampling, sampling):
             return f"its sampling is {sampling}, not {self.sampling}"
         sizes = tuple(len(part) for part in self.equilibrium)
         if sizes != (system.n_states, system.n_controls):
@@ -100,6 +101,21 @@ class Fingerprint(NamedTuple):
 
 def _sampling_of(system: System) -> dict[str, object] | None:
     return None if system.sampling is None else system.sampling.describe()
+
+
+def _is_same_sampling(old: dict[str, Any] | None, new: dict[str, Any] | None) -> bool:
+    """Allow for rounding in the times, and in the rules on input changes, which scale with them."""
+    if old is None or new is None:
+        return old is new
+    for rule in ("move_weight", "move_bounds"):
+        before, now = np.ravel(old[rule] or []), np.ravel(new[rule] or [])
+        if before.shape != now.shape or not np.allclose(now, before, rtol=1e-9, atol=0):
+            return False
+    return (
+        old["is_map"] == new["is_map"]
+        and is_same_time(old["sample_time"], new["sample_time"])
+        and is_same_delay(old["delay"], new["delay"], new["sample_time"])
+    )
 
 
 def _values(system: System, states: Array) -> dict[str, Array]:

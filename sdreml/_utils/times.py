@@ -8,3 +8,8 @@ TIME_TOLERANCE = 1e-9
 
 def is_same_time(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=TIME_TOLERANCE)
+
+
+def is_same_delay(first: float, second: float, period: float) -> bool:
+    """A delay may be zero, so its rounding is measured against the sample time."""
+    return abs(first - second) <= TIME_TOLERANCE * period

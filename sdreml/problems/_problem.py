@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from .._system import System, check_inside
 from .._system.coefficient import Term
 from .._utils import row_slices
+from .._utils.times import is_same_time
 from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer, check_positive
 from ._building.affine_forms import Function, affine_form
 from ._building.assembly import assemble
@@ -367,10 +368,12 @@ class ControlProblem:
         """
         own = self._system.sampling
         is_map = own is not None and own.is_map
-        if own is not None and is_map and sample_time != own.period:
-            raise ValueError(
-                f"sample_time must be the map's own, {own.period:g}; got {sample_time!r}."
-            )
+        if own is not None and is_map:
+            if not is_same_time(check_positive(sample_time, "sample_time"), own.period):
+                raise ValueError(
+                    f"sample_time must be the map's own, {own.period:.12g}; got {sample_time!r}."
+                )
+            sample_time = own.period
         replace(self._model, refusal=None).verified()
         system = sampled(self._model, sample_time, delay, move_weight, move_bounds, is_map=is_map)
         return problem_of(system, type(self))

@@ -46,7 +46,7 @@ def substeps(sampling: Sampling, L: Array, count: int) -> list[Substep]:
         return [Substep(period, points, [{}, {0: period * identity}], [1.0], sampling.delay > 0)]
     fastest, steps = np.abs(np.linalg.eigvals(L)).max(), []
     for length, is_previous in sampling.spans:
-        n_steps = math.ceil(count * length / period - 1e-9)
+        n_steps = max(1, math.ceil(count * length / period - 1e-9))
         h = length / n_steps
         n_splits = math.ceil(math.log2(max(fastest * h * count / _STIFF, 1))) * (
             fastest * h > _STIFF

@@ -9,7 +9,8 @@ from ..._system import System
 from ..._system.coefficient import conform
 from ..._system.sampled import SampledSystem, sample
 from ..._system.sampling import Sampling
-from ..._utils.validation import Array, as_finite, brief, check_positive
+from ..._utils.times import is_same_delay, is_same_time
+from ..._utils.validation import Array, as_finite, brief, check_number, check_positive
 from .box_forms import BoxLike
 from .boxes import read_move_bounds
 
@@ -25,25 +26,28 @@ def sampled(
 ) -> SampledSystem:
     m = plant.n_controls
     weight = None if move_weight is None else _read_weight(move_weight, m)
-    plain = Sampling(1.0, 0.0, weight, read_move_bounds(move_bounds, m), is_map)
+    period = check_positive(sample_time, "sample_time")
+    plain = Sampling(period, 0.0, weight, read_move_bounds(move_bounds, m), is_map)
     if plant.refusal is not None:
         R = plant.coefficients.R(plant.rest_row[None])[0]
         if weight is None or np.linalg.eigvalsh(R + weight)[0] <= 0:
             raise ValueError(plant.refusal)
-    return sample(plant, with_timing(plain, sample_time, delay))
+    return sample(plant, with_timing(plain, period, delay))
 
 
 def with_timing(sampling: Sampling, sample_time: float, delay: float) -> Sampling:
-    period, delay = (
-        check_positive(sample_time, "sample_time"),
-        check_positive(delay, "delay", or_zero=True),
-    )
-    delay = period if abs(delay - period) <= 1e-9 * period else delay
+    """Times that differ only by rounding from those of `sampling` are taken as the same."""
+    period, delay = check_positive(sample_time, "sample_time"), check_number(delay, "delay")
+    if is_same_time(period, sampling.period):
+        period = sampling.period
+    exact_delays = (0.0, period, sampling.delay)
+    delay = next((exact for exact in exact_delays if is_same_delay(delay, exact, period)), delay)
+    check_positive(delay, "delay", or_zero=True)
     if delay > period or (sampling.is_map and 0 < delay < period):
         allowed = "0 or one sample_time" if sampling.is_map else "between 0 and sample_time"
         raise ValueError(
-            f"delay must be {allowed}, {period:g}; got {delay:g}. For a longer one, make the "
-            "inputs on their way into states."
+            f"delay must be {allowed}, {period:.12g}; got {delay:.12g}. For a longer one, "
+            "make the inputs on their way into states."
         )
     return replace(sampling, period=period, delay=delay)
 
