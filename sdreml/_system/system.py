@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._utils.guard import MODEL_ERRORS, or_nan
 from .._utils.linalg import matvec, small_matvec
-from .._utils.validation import Array, as_rows
+from .._utils.validation import Array, as_finite, as_rows, brief
 from .._utils.warnings import ApproximationWarning, warn
 from ..riccati._care import solve_stack
 from ..riccati._cross import gain_of
@@ -200,7 +200,14 @@ class System:
         """Check a user's states, each followed by its p; also say whether a single row came."""
         if self.parameters is None:
             return as_rows(value, self.n_states, name)
-        rows, single = as_rows(value, self.n_columns, f"{name}, with the states and then p,")
+        given = as_finite(value, name)
+        if self.n_states == 1 and given.shape == (self.n_columns, 1):
+            raise ValueError(
+                f"{name} has two readings: one state followed by p, or {len(given)} states without "
+                f"their p. For the first, write {brief(given.ravel())}. For the second, write "
+                f"[[{given[0, 0]:g}, *p], [{given[1, 0]:g}, *p], ...]."
+            )
+        rows, single = as_rows(given, self.n_columns, f"{name}, with the states and then p,")
         check_inside(self.parameters, rows[:, self.n_states :], name)
         return rows, single
 

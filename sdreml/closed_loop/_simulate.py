@@ -86,7 +86,8 @@ def simulate(
         system_of(problem), controller, sample_time, delay
     )
     x0, n = as_finite(x0, "x0"), system.unsampled.n_states
-    if x0.size not in (n, system.n_states):
+    is_several_rows = np.squeeze(x0).ndim > 1 or (x0.shape[-1:] == (n,) and x0.size > n)
+    if x0.size not in (n, system.n_states) or is_several_rows:
         raise ValueError(f"x0 must be one state, of shape ({n},); got {x0.shape}.")
     x0, previous = np.split(x0.ravel(), [n])
     t_final = check_positive(t_final, "t_final")

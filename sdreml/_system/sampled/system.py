@@ -77,9 +77,10 @@ class SampledSystem(System):
     def read_rows(self, value: ArrayLike, name: str) -> tuple[Array, bool]:
         """Rows may leave the previous input out, which is then uₑ."""
         shape = as_finite(value, name).shape
-        if not self.sampling.reads_previous or self.n_columns in (
-            shape[-1:] + shape[:1] * (shape[1:] == (1,))
-        ):
+        is_full_row = shape[-1:] == (self.n_columns,)
+        # With one state, a column holds several states, however many there are.
+        is_full_column = shape == (self.n_columns, 1) and self.unsampled.n_states > 1
+        if not self.sampling.reads_previous or is_full_row or is_full_column:
             return super().read_rows(value, name)
         X, single = self.unsampled.read_rows(value, name)
         return _after_rest(self.unsampled, X), single
