@@ -260,3 +260,17 @@ def test_evaluation_names_the_worst_p():
     assert report.worst_pole_parameters == 2 and report.worst_offset_parameters == 2
     assert report.baselines["lqr"].worst_optimal_cost_ratio == pytest.approx(1, abs=2e-4)
     assert "worst at p = [2.]" in str(report)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"Q": 1, "R": 1, "state_bounds": (0, None)},
+        {"cost": lambda x, u, p: (x[0] - p[0]) ** 2 + (p[0] - 1e-3) * (u[0] - p[0]) ** 2},
+    ],
+)
+def test_a_refusal_names_only_the_p_that_fails(options):
+    options = options | {"domain": (-2, 2), "parameters": (0, 1), "equilibrium": lambda p: p}
+    with pytest.raises(ValueError, match=r"p = \[0\.\]") as raised:
+        ControlProblem.from_ode(lambda x, u, p: u - x, **options)
+    assert "0.5" not in str(raised.value)

@@ -87,8 +87,7 @@ def _assembled(setting: Setting, form: Form, n: int) -> System:
     with _naming_center(setting):
         central = _trimmed(form, parts, MemberDynamics(parts.steps, dynamics, setting.center))
     set_point = moving_set_point(parts, dynamics, central.set_point, setting.parameters)
-    with _naming_center(setting):
-        system = _completed(form, parts, Drift(dynamics, set_point, parts.box.scale))
+    system = _completed(form, parts, Drift(dynamics, set_point, parts.box.scale))
     check_box(
         replace(
             system, coefficients=_with_input_cost(system.coefficients, parts, system.rest_row[None])
@@ -133,15 +132,15 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
             values = partial(or_nan, term, term.shape)
             check_periodic(term.name, values, parts.as_rows(parts.probes), set_point.periodic)
 
-    limits = read_bounds(setting.control_bounds, len(set_point.control), set_point.control)
     rest = with_parameters(set_point.state[None], setting.center)
     refusal = _lacks_input_cost(coefficients, rest) if form.may_lack_R else None
-    try:
-        lqr = (_with_input_cost(coefficients, parts, rest) if refusal else coefficients).lqr(
-            rest, parts.box.scale
-        )
-    except NotStabilizableError as error:
-        raise form.explain(error, drift, rest) from None
+    solvable = _with_input_cost(coefficients, parts, rest) if refusal else coefficients
+    with _naming_center(setting):
+        limits = read_bounds(setting.control_bounds, len(set_point.control), set_point.control)
+        try:
+            lqr = solvable.lqr(rest, parts.box.scale)
+        except NotStabilizableError as error:
+            raise form.explain(error, drift, rest) from None
     constraints = build_constraints(parts, set_point)
     check_rest_on_limit(lqr, set_point.control, limits)
     return System(
@@ -197,7 +196,10 @@ def _without_graph(setting: Setting, form: Form, name: str, reason: str) -> Syst
 
 @contextmanager
 def _naming_center(setting: Setting) -> Iterator[None]:
+    """Name p in a family's errors. Use it only around checks that look at the center alone."""
     try:
         yield
     except ValueError as error:
+        if setting.parameters is None or isinstance(error, AmbiguousBoxError):
+            raise
         raise ValueError(f"At p = {brief(setting.center)}: {error}") from None

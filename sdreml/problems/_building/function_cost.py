@@ -81,6 +81,12 @@ def _half_hessian(cost: FunctionCost, rows: slice, columns: slice, X: Array) -> 
     return cost.hessian(rest, cost.set_point.control_rows(rest))[:, rows, columns] / 2
 
 
+def _place(cost: FunctionCost, row: Array, control: Array) -> str:
+    state, p = np.split(row, [len(cost.set_point.state)])
+    place = f"x = {brief(state)}, u = {brief(control)}"
+    return f"{place}, p = {brief(p)}" if p.size else place
+
+
 def _check_convex_in_u(
     cost: FunctionCost, rests: Array, controls: Array, X: Array, U: Array
 ) -> None:
@@ -93,7 +99,7 @@ def _check_convex_in_u(
     floor = np.where(np.arange(len(X)) < len(rests), _ROUNDING * typical, -1e-4 * abs(least[0]))
     for row in np.flatnonzero(least <= floor)[:1]:
         raise ValueError(
-            f"cost must be strictly convex in u, but at x = {brief(X[row])}, u = {brief(U[row])} "
+            f"cost must be strictly convex in u, but at {_place(cost, X[row], U[row])} "
             "its second derivative by u has the eigenvalues "
             f"{brief(np.linalg.eigvalsh(np.nan_to_num(hessians[row])))}. "
             "Add a term in (u − uₑ)² for every input, and smooth any abs(u)."
@@ -110,12 +116,12 @@ def _check_least_at_rest(
     advice = "Write it in terms of x − xₑ and u − uₑ, or pass its minimum as equilibrium."
     for row, i in np.argwhere(~(np.abs(gradients) <= allowed))[:1]:
         raise ValueError(
-            f"cost must be least at the set-point, x = {brief(rests[row])} with "
-            f"u = {brief(controls[row])}, but there its slope by "
+            f"cost must be least at the set-point, {_place(cost, rests[row], controls[row])}, "
+            "but there its slope by "
             f"{f'u[{i}]' if i < m else f'x[{i - m}]'} is {gradients[row, i]:.4g}. {advice}"
         )
     for row in np.flatnonzero(values < -_ROUNDING * typical)[:1]:
         raise ValueError(
-            f"cost must be least at the set-point, but at x = {brief(X[row])}, u = {brief(U[row])} "
+            f"cost must be least at the set-point, but at {_place(cost, X[row], U[row])} "
             f"it is {-values[row]:.4g} lower. {advice}"
         )
