@@ -274,3 +274,16 @@ def test_a_refusal_names_only_the_p_that_fails(options):
     with pytest.raises(ValueError, match=r"p = \[0\.\]") as raised:
         ControlProblem.from_ode(lambda x, u, p: u - x, **options)
     assert "0.5" not in str(raised.value)
+
+
+@pytest.mark.parametrize("is_traced", [True, False])
+def test_equilibrium_may_write_to_p(is_traced):
+    def doubled(p):
+        p *= 2
+        return p if is_traced or p[0] < 1e9 else None
+
+    problem = ControlProblem.from_ode(
+        lambda x, u, p: u - p * x, 1, 1, (-3, 3), parameters=(0.5, 1), equilibrium=doubled
+    )
+    assert_array_equal(problem.parameters, [[0.5], [1]])
+    assert_allclose(problem.at(0.6).equilibrium, [[1.2], [0.72]])

@@ -208,7 +208,7 @@ def _part_of(
     """Return xₑ or uₑ as a function of p, with the `nominal` value for each None."""
 
     def part(p: Array) -> Array:
-        entries = np.ravel(split_equilibrium(equilibrium(p), n)[index])
+        entries = np.ravel(split_equilibrium(equilibrium(p.copy()), n)[index])
         pairs = zip(np.broadcast_to(entries, nominal.shape), nominal)
         return np.array([guess if entry is None else entry for entry, guess in pairs])
 
