@@ -362,7 +362,8 @@ class ControlProblem:
         delay : float
             The time from reading the state to applying the input, from 0 to `sample_time`.
         move_weight : float, or array_like of shape (m,) or (m, m), optional
-            S. With it, R may be zero in a problem that was made from a function.
+            S. With it, R may be zero, or `cost` leave an input out, in a problem that was made
+            from a function.
         move_bounds : (low, high), optional
             Limits on Δu a sample, in the forms of `control_bounds`.
         """

@@ -133,7 +133,7 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
             check_periodic(term.name, values, parts.as_rows(parts.probes), set_point.periodic)
 
     rest = with_parameters(set_point.state[None], setting.center)
-    refusal = _lacks_input_cost(coefficients, rest) if form.may_lack_R else None
+    refusal = _lacks_input_cost(coefficients, rest, setting) if form.may_lack_R else None
     solvable = _with_input_cost(coefficients, parts, rest) if refusal else coefficients
     with _naming_center(setting):
         limits = read_bounds(setting.control_bounds, len(set_point.control), set_point.control)
@@ -162,14 +162,16 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
     )
 
 
-def _lacks_input_cost(coefficients: Coefficients, rest: Array) -> str | None:
+def _lacks_input_cost(coefficients: Coefficients, rest: Array, setting: Setting) -> str | None:
     R = coefficients.R(rest)[0]
     values = np.linalg.eigvalsh(R)
     if not np.allclose(R, R.T) or abs(values[0]) > 1e-14 * values[-1]:
         return None
+    name = "R" if setting.cost is None else "R, half the second derivative of cost by u,"
     return (
-        f"R must be positive definite, but its eigenvalues are {brief(values)}. Give every input a "
-        "positive cost, or weigh its moves, as in problem.sampled(sample_time, move_weight=…)."
+        f"{name} must be positive definite, but its eigenvalues are {brief(values)}. Give every "
+        "input a positive cost, or weigh its moves, as in problem.sampled(sample_time, "
+        "move_weight=…)."
     )
 
 

@@ -9,7 +9,7 @@ from ..._system import SetPoint
 from ..._system.coefficient import Coefficient, Constant, Derived, as_constant
 from ..._system.function_cost import FunctionCost
 from ..._system.ode import input_box
-from ..._utils import Array, brief, or_nan
+from ..._utils import Array, brief, diagonal, matvec, or_nan
 from .._reading.constraints import called_as_rate
 from .parts import Parts
 
@@ -18,6 +18,8 @@ _N_ROWS, _N_SURVEYED = 200, 30
 _NEAR_MINIMUM = 1e-5
 # A share of a typical cost that is only rounding.
 _ROUNDING = 1e-9
+# The relative error of a value; and the factor by which a difference must exceed its error.
+_VALUE_ROUNDING, _MIN_SIGNAL = 1e-15, 10
 
 
 def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[str, Coefficient]]:
@@ -72,7 +74,9 @@ def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[st
     deviation = np.hstack([U - set_point.control_rows(X), set_point.offset(X)])
     modelled = 2 * np.einsum("kij,kj->ki", _half_hessian(cost, u, slice(None), X), deviation)
     slopes = or_nan(cost.gradient, box.scale.shape, X, U)[:, :m]
-    is_quadratic = np.allclose(slopes, modelled, rtol=1e-5, atol=1e-6 * np.abs(modelled).max())
+    noise = _rounding(cost, X, U) / smooth.steps.first[:m]
+    allowed = 1e-5 * np.abs(modelled) + 1e-6 * np.abs(modelled).max() + noise
+    is_quadratic = bool((np.abs(slopes - modelled) <= allowed).all())
     return replace(cost, is_quadratic_in_u=is_quadratic), weights
 
 
@@ -87,23 +91,61 @@ def _place(cost: FunctionCost, row: Array, control: Array) -> str:
     return f"{place}, p = {brief(p)}" if p.size else place
 
 
+def _rounding(cost: FunctionCost, X: Array, U: Array) -> Array:
+    """Return the error in the values that differences are taken of, (N, 1); a graph takes none."""
+    if cost.function.graphs.curvature is not None:
+        return np.zeros((len(X), 1))
+    return _VALUE_ROUNDING * np.nan_to_num(np.abs(or_nan(cost.function, (1,), X, U)), posinf=0)
+
+
 def _check_convex_in_u(
     cost: FunctionCost, rests: Array, controls: Array, X: Array, U: Array
 ) -> None:
-    m, typical = U.shape[1], np.nanmedian(np.abs(or_nan(cost, (), X, U)))
+    """Judge each input by its own curvature, since the states may cost any multiple of that."""
+    m, n_rests = U.shape[1], len(rests)
     X, U = np.vstack([rests, X]), np.vstack([controls, U])
     hessians = or_nan(cost.hessian, cost.rest_hessian.shape, X, U)[:, :m, :m]
-    scaled = np.nan_to_num(hessians * np.outer(cost.units[:m], cost.units[:m]), posinf=0, neginf=0)
-    least = np.linalg.eigvalsh(scaled)[:, 0]
+    hessians = np.nan_to_num(hessians, posinf=0, neginf=0)
+    curvatures = np.abs(diagonal(hessians))
+    noise = _rounding(cost, X, U) / cost.function.steps.second[:m] ** 2
+
     # Far out, a cost such as log cosh u is flat to rounding.
-    floor = np.where(np.arange(len(X)) < len(rests), _ROUNDING * typical, -1e-4 * abs(least[0]))
-    for row in np.flatnonzero(least <= floor)[:1]:
+    allowed = 1e-4 * curvatures[0] + 1e-12 * curvatures + m * noise
+    is_faulty = _least_eigenvalues(hessians, allowed) < -1
+    # A cost that is flat at the set-point is like R = 0 if it is quadratic, and unlike it if u⁴.
+    typical = np.maximum(curvatures[:n_rests], np.median(curvatures[n_rests:], axis=0))
+    is_flat = _least_eigenvalues(hessians[:n_rests], typical) <= _ROUNDING
+    if is_flat.any() and not _has_linear_slope(cost, X, U, hessians):
+        is_faulty[:n_rests] |= is_flat
+    for row in np.flatnonzero(is_faulty)[:1]:
         raise ValueError(
-            f"cost must be strictly convex in u, but at {_place(cost, X[row], U[row])} "
-            "its second derivative by u has the eigenvalues "
-            f"{brief(np.linalg.eigvalsh(np.nan_to_num(hessians[row])))}. "
+            f"cost must be strictly convex in u, but at {_place(cost, X[row], U[row])} its second "
+            f"derivative by u has the eigenvalues {brief(np.linalg.eigvalsh(hessians[row]))}. "
             "Add a term in (u − uₑ)² for every input, and smooth any abs(u)."
         )
+    is_blurred = (curvatures > 0) & (curvatures < _MIN_SIGNAL * noise)
+    for row, i in np.argwhere(is_blurred[:n_rests])[:1]:
+        raise ValueError(
+            f"cost cannot be traced, and its second derivative by u[{i}] is lost in the rounding "
+            f"of its value at {_place(cost, X[row], U[row])}. Subtract that value in the formula, "
+            "or pass Q and R."
+        )
+
+
+def _least_eigenvalues(matrices: Array, sizes: Array) -> Array:
+    """Return the least eigenvalue of each matrix, in units that make `sizes` its unit diagonal."""
+    units = np.sqrt(np.where(sizes > 0, sizes, 1e-100))
+    return np.linalg.eigvalsh(matrices / units[:, :, None] / units[:, None, :])[:, 0]
+
+
+def _has_linear_slope(cost: FunctionCost, X: Array, U: Array, hessians: Array) -> bool:
+    """Whether the slope by u is linear in u at each state, as it is with a weight R(x)."""
+    m, held = U.shape[1], cost.set_point.control_rows(X)
+    slopes, at_held = (or_nan(cost.gradient, cost.units.shape, X, V)[:, :m] for V in (U, held))
+    expected = matvec(hessians, U - held)
+    noise = _rounding(cost, X, U) * cost.units[:m] / cost.function.steps.second[:m] ** 2
+    allowed = 1e-5 * np.abs(expected).max(axis=0) + m * noise
+    return not (np.abs(slopes - at_held - expected) > allowed).any()
 
 
 def _check_least_at_rest(
