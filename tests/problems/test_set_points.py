@@ -173,3 +173,57 @@ def test_a_lost_start_is_no_offset():
     problem = ControlProblem(0.1, 1, 1, 1, (-20, 20), control_bounds=(-1, 1))
     report = evaluate(problem, lqr_controller(problem), starts=[[1], [15]], t_final=30, n_samples=9)
     assert report.stabilized_fraction == 0.5 and "offset" not in str(report)
+
+
+def polymer(x, u):
+    constants = (6e10, 7750), (4e10, 8500), (9e10, 8250)
+    grow, split, end = (a * np.exp(-b / x[0]) for a, b in constants)
+    made = grow * x[1] * (0.5 * split * x[2] / end) ** 0.5
+    return [
+        u[0] * (u[1] - x[0]) + 12.5 * made,
+        u[0] * (u[2] - x[1]) - made,
+        u[0] * (u[3] - x[2]) - split * x[2],
+    ]
+
+
+@pytest.mark.filterwarnings("ignore:equilibrium leaves a choice")
+def test_a_reactor_is_trimmed_past_its_local_minima():
+    low, high = [0.1, 320, 4, 0.3], [2, 360, 8, 1]
+    domain, options = ([300, 0, 0], [460, 10, 1]), {"control_bounds": (low, high)}
+    x, u = make(
+        polymer, [0, 1, 0], [1] * 4, domain, equilibrium=[None, 2, None], **options
+    ).equilibrium
+    assert x[1] == 2 and (low <= u).all() and (u <= high).all()
+    assert_allclose(polymer(x, u), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+@pytest.mark.parametrize("in_family", [False, True])
+@pytest.mark.parametrize("as_function", [False, True])
+def test_the_root_that_the_constraints_allow_is_taken(sign, in_family, as_function):
+    options = {"state_bounds": ([1, None], None) if sign > 0 else (None, [-1, None])}
+    if as_function:
+        options = {"constraints": lambda x, u: 1 - sign * x[0]}
+    problem = make(
+        lambda x, u, *p: [x[0] ** 2 - x[1], u[0] - x[1] + x[0]],
+        1,
+        1,
+        ([-3, 0], [3, 5]),
+        equilibrium=([None, 4], None),
+        parameters=(0, 1) if in_family else None,
+        **options,
+    )
+    assert_allclose(problem.equilibrium[0], [2 * sign, 4])
+
+
+@pytest.mark.filterwarnings("ignore:equilibrium leaves a choice")
+def test_redundant_inputs_satisfy_a_constraint():
+    options = {"equilibrium": [2], "control_bounds": (0, 2), "constraints": lambda x, u: u[0] - 0.1}
+    u = make(lambda x, u: [u[0] + u[1] - x[0]], 1, [1, 1], (0, 4), **options).equilibrium[1]
+    assert u.sum() == pytest.approx(2) and u[0] < 0.1
+
+
+def test_a_failed_search_claims_no_more_than_that():
+    with pytest.raises(ValueError, match="the search found none") as raised:
+        make(cascade, 1, 1, ([0, 0], [3, 3]), equilibrium=([None, 1], None))
+    assert "Widen" not in str(raised.value)

@@ -26,6 +26,7 @@ from ..._utils.validation import Array, brief
 from .._reading.box_forms import Sides
 from .._reading.boxes import AmbiguousBoxError, read_bounds, read_domain
 from .._reading.setting import Setting, read_entries
+from .admissible import Admissible
 from .checks import check_periodic, check_rest_on_limit
 from .constraints import build_constraints
 from .family import check_box, moving_set_point
@@ -112,7 +113,7 @@ def _trimmed(form: Form, parts: Parts, dynamics: Dynamics) -> Drift:
     given, box = parts.given, parts.box
     if not parts.open_states.any():
         check_finite_slope(form.name, Drift(dynamics, given, box.scale), box)
-    set_point = find_set_point(dynamics, given, parts.is_open, box, parts.limits)
+    set_point = find_set_point(dynamics, given, parts.is_open, box, parts.limits, Admissible(parts))
     drift = Drift(dynamics, set_point, box.scale)
     if set_point is not given:
         check_finite_slope(form.name, drift, box)

@@ -17,6 +17,7 @@ from ..._system.parameters import MovingSetPoint, Table, with_parameters
 from ..._utils import Array, brief, diagonal, matvec, or_nan, transpose
 from ...riccati._care import solve_stack
 from .._reading.setting import split_equilibrium
+from .admissible import Admissible
 from .parts import Parts
 from .trim import REACH, Rest
 
@@ -134,7 +135,7 @@ def _holding(
     """Return the plainest steps that bring the system to rest, within its bounds, for each p."""
     m, unlimited = controls.shape[0], np.full(controls.shape, np.inf)
     rest = Rest(dynamics, parts.as_rows(parts.probes), controls(p[:1])[0])
-    allowed = (parts.limits or Box(-unlimited, unlimited)).joined(parts.box)
+    allowed = (parts.limits or Box(-unlimited, unlimited)).joined(Admissible(parts).state_box)
 
     def fewest_steps(bounds: Box | None) -> tuple[Holding, Array, Array]:
         for n_steps in _STEP_COUNTS:
@@ -155,8 +156,8 @@ def _holding(
         worst = p[excess.argmax()]
         _refuse(
             worst,
-            f"there is no equilibrium at x = {brief(states(worst[None])[0])}: no input, "
-            "within any limits of the model, brings ẋ to zero",
+            f"no equilibrium was found at or near x = {brief(states(worst[None])[0])}, by "
+            "following the one at the center of the box",
         )
     return holding
 

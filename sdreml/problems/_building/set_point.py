@@ -1,7 +1,8 @@
-"""Find the entries of an equilibrium that the user left open, within the domain and the limits."""
+"""Find the entries of an equilibrium that the user left open, within the problem's limits."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain, islice
 
 import numpy as np
 
@@ -9,10 +10,18 @@ from ..._system import Box, SetPoint
 from ..._system.dynamics import Dynamics
 from ..._system.ode import input_box
 from ..._utils import Array, brief, or_nan, warn
+from .admissible import Admissible
+from .multistart import farthest_first, solve_from_guesses
 from .trim import Rest, trim
 
-# Scattered starts of the bounded search. They also show whether there is a choice.
-_N_STARTS, _MOST_EVALUATIONS = 8, 60
+# Scattered guesses of the quick search. They also show whether there is a choice.
+_N_QUICK_GUESSES, _MAX_EVALUATIONS = 8, 60
+# Guesses of the wide search, with a graph and without; and how many of their ends are followed up.
+_N_WIDE_GUESSES, _N_WIDE_GUESSES_UNTRACED, _MAX_ENDS = 256, 48, 12
+# An end counts as a solution below this distance from one, in half-widths.
+_NEAR_SOLUTION = 1e-4
+# Guesses for an input without a limit reach up to this multiple of its nominal range.
+_MAX_REACH = 1e4
 # In half-widths: an entry this near a limit may belong on it, and points this far apart differ.
 _ON_LIMIT, _DISTINCT = 1e-4, 1e-2
 # Bounded least squares stays strictly inside, so Newton's steps finish its work.
@@ -22,63 +31,76 @@ _FAR_FROM_REST = 1e6
 
 
 def find_set_point(
-    dynamics: Dynamics, given: SetPoint, is_open: Array, box: Box, limits: Box | None
+    dynamics: Dynamics,
+    given: SetPoint,
+    is_open: Array,
+    box: Box,
+    limits: Box | None,
+    admissible: Admissible,
 ) -> SetPoint:
-    """`is_open` marks the entries of (uₑ, xₑ) at which `given` is only a guess."""
+    """`is_open` marks the entries of (uₑ, xₑ) at which `given` is only a guess.
+
+    If every equilibrium that is found violates a constraint, one is returned all the same, for the
+    caller to name that constraint.
+    """
     search, m = _BoundedSearch(dynamics, given, is_open, box, limits), len(given.control)
     if not is_open.any():
         return search.within_limits(trim(dynamics, given, box, input_is_free=False))
     if is_open[:m].all() and not is_open[m:].any():
-        found = _holding_input(search)
+        found = _holding_input(search, admissible)
     else:
-        found = next(search.solutions(), None) or _nearest(search)
-    _warn_of_choice(search, found)
+        found = search.first_admissible(admissible) or _nearest(search, admissible)
+    _warn_of_choice(search, found, admissible)
     return found
 
 
-def _holding_input(search: "_BoundedSearch") -> SetPoint:
-    """Prefer the input that is nearest to the guess, if the limits allow it."""
+def _holding_input(search: "_BoundedSearch", admissible: Admissible) -> SetPoint:
+    """Prefer the input that is nearest to the guess, if the limits and constraints allow it."""
     try:
         found = trim(search.dynamics, search.given, search.box, input_is_free=True)
     except ValueError:
-        if point := next(search.solutions(), None):
+        if point := search.first_admissible(admissible) or search.rejected:
             return point
         raise
     found = search.within_limits(found)
-    return found if search.allows(found) else next(search.solutions(), found)
+    if search.allows(found) and (search.is_unique(found) or admissible.holds(found)):
+        return found
+    return search.first_admissible(admissible) or search.rejected or found
 
 
-def _nearest(search: "_BoundedSearch") -> SetPoint:
+def _nearest(search: "_BoundedSearch", admissible: Admissible) -> SetPoint:
     """The entries that were given may be rounded, so that the open ones alone cannot do it."""
-    assert search.closest is not None
-    try:
-        point = trim(search.dynamics, search.closest, search.box, input_is_free=False)
+    rejected = []
+    for closest in search.closest_points():
+        try:
+            point = trim(search.dynamics, closest, search.box, input_is_free=False)
+        except ValueError:
+            continue
         if search.allows(point := search.within_limits(point)):
-            return point
-    except ValueError:
-        pass
-    state, control = search.closest.state, search.closest.control
+            if admissible.holds(point):
+                return point
+            rejected.append(point)
+    if violating := search.rejected or next(iter(rejected), None):
+        return violating
+    closest = search.closest_points()[0]
     raise ValueError(
-        "equilibrium could not be completed within the domain and control_bounds. The nearest to "
-        f"rest is x = {brief(state)} with u = {brief(control)}, where ẋ is "
-        f"{brief(search.rest.defects(state[None], control[None])[0])}. Widen those, or leave more "
-        "entries as None."
+        "equilibrium could not be completed: the search found none within the domain and the "
+        f"limits. The nearest to rest is x = {brief(closest.state)} with "
+        f"u = {brief(closest.control)}, where ẋ is "
+        f"{brief(search.rest.defects(closest.state[None], closest.control[None])[0])}. If you know "
+        "of one, pass it as equilibrium=(xₑ, uₑ). Otherwise check the model, the limits and the "
+        "entries that you gave."
     )
 
 
-def _warn_of_choice(search: "_BoundedSearch", found: SetPoint) -> None:
+def _warn_of_choice(search: "_BoundedSearch", found: SetPoint, admissible: Admissible) -> None:
     m = len(found.control)
-    if not search.is_open[m:].any():
-        B = search.dynamics.input_jacobian(found.state[None], found.control[None])[0]
-        B = np.nan_to_num(B / search.rest.units[:, None] * search.range.scale[:m])
-        rank = np.linalg.matrix_rank(B, tol=1e-9 * np.linalg.norm(B, 2))
-        is_unique = search.dynamics.is_affine and rank == m
-        # Doing nothing needs no excuse.
-        if is_unique or not found.control.any():
-            return
-    for other in search.solutions():
+    # Doing nothing needs no excuse.
+    if search.is_unique(found) or not (search.is_open[m:].any() or found.control.any()):
+        return
+    for other in chain(search.quick_solutions(), search.wide_solutions()):
         change = np.concatenate([other.control - found.control, found.offset(other.state)])
-        if (np.abs(change) > _DISTINCT * search.range.scale).any():
+        if (np.abs(change) > _DISTINCT * search.range.scale).any() and admissible.holds(other):
             warn(
                 f"equilibrium leaves a choice. It is taken as x = {brief(found.state)} with "
                 f"u = {brief(found.control)}, but x = {brief(other.state)} with "
@@ -100,8 +122,12 @@ class _BoundedSearch:
         self.limits = limits or Box(-unlimited, unlimited)
         self.range = input_box(limits, given.control).joined(box)
         self.low, self.high = (self._scaled(side) for side in self.limits.joined(box).sides)
-        #: The point nearest to rest that has been seen.
-        self.closest: SetPoint | None = None
+        #: The first equilibrium that was found to violate a constraint.
+        self.rejected: SetPoint | None = None
+        # The quick search's point that is nearest to rest.
+        self._closest = given
+        # Where the wide search has ended, if it has run, and how far each end is from a solution.
+        self._ends, self._distances = np.empty((0, is_open.sum())), np.empty(0)
 
     def allows(self, point: SetPoint) -> bool:
         is_limited = (np.clip(point.control, *self.limits.sides) == point.control).all()
@@ -115,25 +141,87 @@ class _BoundedSearch:
         moved = replace(point, control=control)
         return moved if (control != point.control).any() and self.rest.holds(moved) else point
 
-    def solutions(self) -> Iterator[SetPoint]:
-        """Yield the equilibria that the guess, and then some scattered starts, lead to."""
+    def is_unique(self, point: SetPoint) -> bool:
+        """Whether only inputs are open, and the model is affine in them with full rank."""
+        if not self._is_linear:
+            return False
+        m = len(point.control)
+        B = self.dynamics.input_jacobian(point.state[None], point.control[None])[0]
+        B = np.nan_to_num(B / self.rest.units[:, None] * self.range.scale[:m])
+        return bool(np.linalg.matrix_rank(B, tol=1e-9 * np.linalg.norm(B, 2)) == m)
+
+    def first_admissible(self, admissible: Admissible) -> SetPoint | None:
+        """Search from a few guesses, and only if that fails from many."""
+        if point := self._first(self.quick_solutions(), admissible):
+            return point
+        # Linear equations have no local minimum to stop in.
+        if self._is_linear and (self.rejected is None or self.is_unique(self.rejected)):
+            return None
+        self._search_widely(admissible.state_box)
+        return self._first(self.wide_solutions(), admissible)
+
+    def quick_solutions(self) -> Iterator[SetPoint]:
+        """Yield the equilibria that the guess, and then some scattered ones, lead to."""
         from scipy.optimize import least_squares
 
         guess, least = np.concatenate([self.given.control, self.given.state]), np.inf
-        for start in [guess, *self.range.probes(_N_STARTS)]:
+        for row in [guess, *self.range.probes(_N_QUICK_GUESSES)]:
             result = least_squares(
                 self._residual,
-                np.clip(self._scaled(start), self.low, self.high),
+                np.clip(self._scaled(row), self.low, self.high),
                 self._jacobian,
                 bounds=(self.low, self.high),
-                max_nfev=_MOST_EVALUATIONS,
+                max_nfev=_MAX_EVALUATIONS,
                 gtol=1e-14,
             )
             if result.cost < least:
-                self.closest, least = self._point(result.x), result.cost
-            finished = (self._finished(result.x, near) for near in (_ON_LIMIT, 0.0))
-            if point := next(filter(self.rest.holds, finished), None):
-                yield point
+                self._closest, least = self._point(result.x), result.cost
+            yield from self._equilibrium_near(result.x)
+
+    def wide_solutions(self) -> Iterator[SetPoint]:
+        """Yield the equilibria of the wide search, if it has run; those on a limit come last."""
+        ends = self._ends[self._distances < _NEAR_SOLUTION]
+        is_inside = ((self.low + _DISTINCT < ends) & (ends < self.high - _DISTINCT)).all(axis=1)
+        for group in (ends[is_inside], ends[~is_inside]):
+            for end in islice(farthest_first(group, _DISTINCT), _MAX_ENDS):
+                yield from self._equilibrium_near(end)
+
+    def closest_points(self) -> list[SetPoint]:
+        """Return the point nearest to rest from each search that has run."""
+        best = np.argsort(self._distances)[:1]
+        return [self._closest, *map(self._point, self._ends[best])]
+
+    @property
+    def _is_linear(self) -> bool:
+        return self.dynamics.is_affine and not self.is_open[len(self.given.control) :].any()
+
+    def _first(self, points: Iterator[SetPoint], admissible: Admissible) -> SetPoint | None:
+        for point in points:
+            if admissible.holds(point):
+                return point
+            self.rejected = self.rejected or point
+        return None
+
+    def _search_widely(self, states: Box) -> None:
+        count = _N_WIDE_GUESSES if self.dynamics.is_exact else _N_WIDE_GUESSES_UNTRACED
+        finite = input_box(self.limits, self.given.control).joined(states)
+        allowed = Box(*map(self._scaled, self.limits.joined(states).sides))
+        guesses, center = self._scaled(finite.probes(count)), self._scaled(finite.center)
+        reach = np.geomspace(1, _MAX_REACH, count)[:, None]
+        guesses = np.where(np.isfinite(allowed.scale), guesses, center + reach * (guesses - center))
+        ends, distances = solve_from_guesses(
+            self._residuals, self._jacobians, np.clip(guesses, *allowed.sides), allowed
+        )
+        # Where there is a choice, the first end should be well inside the limits.
+        offsets = np.abs(ends - center) / self._scaled(finite.scale)
+        order = np.argsort(np.linalg.norm(offsets, axis=1))
+        self._ends, self._distances = ends[order], distances[order]
+
+    def _equilibrium_near(self, z: Array) -> Iterator[SetPoint]:
+        """Yield the equilibrium that a few Newton steps lead to, if they lead to one."""
+        finished = (self._finished(z, near) for near in (_ON_LIMIT, 0.0))
+        if point := next(filter(self.rest.holds, finished), None):
+            yield point
 
     def _finished(self, z: Array, near: float) -> SetPoint:
         """Hold the entries that are `near` a limit on it, and solve for the others."""
@@ -144,24 +232,34 @@ class _BoundedSearch:
             z = np.clip(z - step, self.low, self.high)
         return self.within_limits(self._point(z))
 
-    def _scaled(self, row: Array) -> Array:
-        return (row / self.range.scale)[self.is_open]
+    def _scaled(self, rows: Array) -> Array:
+        return (rows / self.range.scale)[..., self.is_open]
+
+    def _states_and_inputs(self, Z: Array) -> tuple[Array, Array]:
+        m = len(self.given.control)
+        rows = np.tile(np.concatenate([self.given.control, self.given.state]), (len(Z), 1))
+        rows[:, self.is_open] = Z * self.range.scale[self.is_open] + 0.0
+        return np.clip(rows[:, m:], *self.box.sides), np.clip(rows[:, :m], *self.limits.sides)
 
     def _point(self, z: Array) -> SetPoint:
-        row, m = np.concatenate([self.given.control, self.given.state]), len(self.given.control)
-        row[self.is_open] = z * self.range.scale[self.is_open] + 0.0
-        state, control = np.clip(row[m:], *self.box.sides), np.clip(row[:m], *self.limits.sides)
-        return replace(self.given, state=state, control=control)
+        X, U = self._states_and_inputs(z[None])
+        return replace(self.given, state=X[0], control=U[0])
 
-    def _residual(self, z: Array) -> Array:
-        point = self._point(z)
-        rates = self.rest.defects(point.state[None], point.control[None])[0] / self.rest.units
+    def _residuals(self, Z: Array) -> Array:
+        rates = self.rest.defects(*self._states_and_inputs(Z)) / self.rest.units
         return np.where(np.isfinite(rates), rates, _FAR_FROM_REST)
 
-    def _jacobian(self, z: Array) -> Array:
-        point, dynamics = self._point(z), self.dynamics
-        at, n = (point.state[None], point.control[None]), len(point.state)
-        by_input = or_nan(dynamics.input_jacobian, (n, len(point.control)), *at)[0]
-        both = np.hstack([by_input, or_nan(dynamics.state_jacobian, (n, n), *at)[0]])
+    def _jacobians(self, Z: Array) -> Array:
+        X, U = self._states_and_inputs(Z)
+        n, m = X.shape[1], U.shape[1]
+        by_input = or_nan(self.dynamics.input_jacobian, (n, m), X, U)
+        by_state = or_nan(self.dynamics.state_jacobian, (n, n), X, U)
+        both = np.concatenate([by_input, by_state], axis=2)
         scaled = both * self.range.scale / self.rest.units[:, None]
-        return np.nan_to_num(scaled[:, self.is_open], posinf=0.0, neginf=0.0)
+        return np.nan_to_num(scaled[..., self.is_open], posinf=0.0, neginf=0.0)
+
+    def _residual(self, z: Array) -> Array:
+        return self._residuals(z[None])[0]
+
+    def _jacobian(self, z: Array) -> Array:
+        return self._jacobians(z[None])[0]
