@@ -187,9 +187,10 @@ def polymer(x, u):
 
 
 @pytest.mark.filterwarnings("ignore:equilibrium leaves a choice")
-def test_a_reactor_is_trimmed_past_its_local_minima():
+@pytest.mark.parametrize("hottest", [460, 1500])
+def test_a_reactor_is_trimmed_past_its_local_minima(hottest):
     low, high = [0.1, 320, 4, 0.3], [2, 360, 8, 1]
-    domain, options = ([300, 0, 0], [460, 10, 1]), {"control_bounds": (low, high)}
+    domain, options = ([300, 0, 0], [hottest, 10, 1]), {"control_bounds": (low, high)}
     x, u = make(
         polymer, [0, 1, 0], [1] * 4, domain, equilibrium=[None, 2, None], **options
     ).equilibrium

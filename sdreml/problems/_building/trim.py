@@ -13,6 +13,8 @@ from ..._utils import Array, brief, matvec, or_nan
 REACH = 1e-3
 # ẋ counts as zero below this share of its size elsewhere in the box.
 _AT_REST = 1e-8
+# It must also be below this fraction of the size that its slopes at the point give it.
+_AT_REST_NEARBY = 1e-5
 # Shares of the largest rate. One below the first has no size of its own; the second is rounding.
 _UNSEEN, _ROUNDING = 1e-10, 1e-14
 _MOST_ITERATIONS = 40
@@ -24,7 +26,8 @@ class Rest:
     def __init__(self, dynamics: Dynamics, elsewhere: Array, control: Array) -> None:
         self._dynamics, self._shape = dynamics, dynamics.steps.first.shape
         rates = self.defects(elsewhere, np.tile(control, (len(elsewhere), 1)))
-        self._size = np.abs(np.nan_to_num(rates, posinf=0, neginf=0)).max(axis=0)
+        sizes = np.abs(np.nan_to_num(rates, posinf=0, neginf=0))
+        self._size, self._least_size = sizes.max(axis=0), sizes.min(axis=0)
         is_seen = self._size > _UNSEEN * self._size.max()
         #: The size of each rate.
         self.units = np.where(is_seen, self._size, self._size.max() or 1.0)
@@ -41,7 +44,19 @@ class Rest:
         return np.nan_to_num(np.abs(self.defects(X, U)) / allowed, nan=np.inf).max(axis=1)
 
     def holds(self, point: SetPoint) -> bool:
-        return bool(self.excess(point.state[None], point.control[None])[0] <= 1)
+        X, U = point.state[None], point.control[None]
+        return bool(self.excess(X, U)[0] <= 1) and self._is_small_nearby(X, U)
+
+    def _is_small_nearby(self, X: Array, U: Array) -> bool:
+        """A rate that grows exponentially across the box makes any ẋ small beside its largest."""
+        dynamics, defect = self._dynamics, np.abs(self.defects(X, U)[0])
+        rounding = _ROUNDING * self._size.max()
+        if dynamics.steps.noise or (defect <= rounding).all():
+            return True
+        A = or_nan(dynamics.state_jacobian, (*self._shape, *self._shape), X, U)[0]
+        B = or_nan(dynamics.input_jacobian, (*self._shape, U.shape[1]), X, U)[0]
+        size = np.abs(A) @ dynamics.steps.scale + np.abs(B) @ np.abs(U[0])
+        return not (defect > _AT_REST_NEARBY * np.maximum(size, self._least_size) + rounding).any()
 
 
 def trim(dynamics: Dynamics, given: SetPoint, box: Box, *, input_is_free: bool) -> SetPoint:
