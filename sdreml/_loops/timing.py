@@ -4,11 +4,13 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._system import System
+from .._utils.times import TIME_TOLERANCE
 from .._utils.validation import Array, check_positive
 from .feedback import Feedback
 
@@ -34,13 +36,24 @@ class Timing:
         return np.minimum(n_read * self.period, n_applied * self.period + self.delay)
 
 
+def read_delay(delay: float | None, time_scale: float) -> float:
+    """Check the user's delay. One that is only rounding beside `time_scale` is zero."""
+    if delay is None:
+        return 0.0
+    is_number = isinstance(delay, Real) and not isinstance(delay, bool)
+    if is_number and abs(delay) <= TIME_TOLERANCE * time_scale:
+        return 0.0
+    return check_positive(delay, "delay", or_zero=True)
+
+
 def read_timing(
     feedback: Feedback, sample_time: float | None, delay: float | None
 ) -> Timing | None:
     """Check the user's arguments. None stands for a controller that acts continuously."""
-    delay = 0.0 if delay is None else check_positive(delay, "delay", or_zero=True)
     if sample_time is not None:
-        return Timing(check_positive(sample_time, "sample_time"), delay)
+        period = check_positive(sample_time, "sample_time")
+        return Timing(period, read_delay(delay, period))
+    delay = read_delay(delay, feedback.system.time_constant)
     if not delay:
         return None
     longest = _FINE_PHASE / _bandwidth(feedback)
@@ -138,7 +151,7 @@ class HeldInputs(Inputs):
 
     def drive(self, loops: Array, X: Array, t: Array) -> Drive:
         timing, t = self._timing, t - self._timing.since
-        soon = t + 1e-9 * timing.period
+        soon = t + TIME_TOLERANCE * timing.period
         due = self._n_read[loops] * timing.period <= soon
         if due.any():
             for loop, u in zip(loops[due], self._read(X[due])):

@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 from .._loops.controllers import ControllerLike, as_feedback, check_sample_time, deployed
 from .._loops.feedback import Feedback, reads_previous
+from .._loops.timing import read_delay
 from .._system import System
 from .._system.sampled import sample
 from .._system.sampling import Sampling
+from .._utils.times import is_same_time
+from .._utils.validation import check_positive
 from ..problems._reading.sampling import with_timing
 
 
@@ -35,6 +38,7 @@ def conditions_for(
     )
     if sample_time is None:
         check_sample_time(system, law)
+    sample_time, delay = _without_rounding(system, sample_time, delay)
     if own is None and not (needs_previous and sample_time is not None):
         return Conditions(system, as_feedback(system, law, vectorized), sample_time, delay)
 
@@ -46,7 +50,7 @@ def conditions_for(
     )
     if wanted.is_map and wanted.period != base.period:
         raise ValueError(
-            f"sample_time must be the map's own, {base.period:g}; got {sample_time!r}."
+            f"sample_time must be the map's own, {base.period:.12g}; got {sample_time!r}."
         )
     wanted = replace(wanted, keeps_previous=needs_previous or base.reads_previous)
     if own is None or (own.describe(), own.reads_previous) != (
@@ -55,6 +59,23 @@ def conditions_for(
     ):
         system = sample(system.unsampled, wanted)
     return Conditions(system, as_feedback(system, law, vectorized), None, None)
+
+
+def _without_rounding(
+    system: System, sample_time: float | None, delay: float | None
+) -> tuple[float | None, float | None]:
+    """Check both times. One that differs from the problem's, or zero, by rounding becomes that."""
+    own = system.sampling
+    if sample_time is not None:
+        sample_time = check_positive(sample_time, "sample_time")
+        if own is not None and is_same_time(sample_time, own.period):
+            sample_time = own.period
+    if delay is not None:
+        own_scale = system.time_constant if own is None else own.period
+        delay = read_delay(delay, time_scale=sample_time or own_scale)
+        if own is not None and is_same_time(delay, own.delay):
+            delay = own.delay
+    return sample_time, delay
 
 
 def _requires_previous(law: Callable[..., object]) -> bool:

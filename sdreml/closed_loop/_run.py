@@ -13,6 +13,7 @@ from .._loops.outcome import Outcome
 from .._loops.timing import ContinuousInputs, HeldInputs, Inputs, Timing
 from .._system import System
 from .._utils import Array
+from .._utils.times import TIME_TOLERANCE
 from ..riccati import RiccatiError
 from ._trajectory import Trajectory
 from ._violations import in_own_units
@@ -142,7 +143,7 @@ class Run:
 
     def _run_sampled(self, timing: Timing) -> None:
         self.source = HeldInputs(self.system, self._read, self._row(self.t, self.y), timing)
-        slack = 1e-9 * timing.period
+        slack = TIME_TOLERANCE * timing.period
         while self.t < self.t_final - slack:
             drive = self.source.drive(_ONLY, self._row(self.t, self.y), np.array([self.t]))
             self._hold(drive.U)

@@ -8,6 +8,7 @@ import numpy as np
 from .._loops.feedback import Feedback
 from .._system.sampled import SampledSystem
 from .._utils import Array
+from .._utils.times import TIME_TOLERANCE
 from ._trajectory import Trajectory
 from ._violations import in_own_units
 
@@ -41,7 +42,7 @@ def run_map(
 ) -> Trajectory:
     """`start` is z. The result has the last sample at or before each time."""
     flow, period, z = system.flow, system.sampling.period, start
-    n_samples, rows, inputs = int(t_final / period + 1e-9), [], []
+    n_samples, rows, inputs = int(t_final / period + TIME_TOLERANCE), [], []
     cost, peaks, status, message = (
         0.0,
         np.full(len(system.constraint_names), -np.inf),
@@ -75,9 +76,9 @@ def run_map(
     t = (
         period * np.arange(len(rows))
         if t_eval is None
-        else t_eval[t_eval < len(rows) * period * (1 - 1e-9)]
+        else t_eval[t_eval < len(rows) * period * (1 - TIME_TOLERANCE)]
     )
-    chosen = (t / period + 1e-9).astype(int)
+    chosen = (t / period + TIME_TOLERANCE).astype(int)
     x, _, p = system.split(np.array(rows)[chosen])
     trajectory = Trajectory(t, x, np.array(inputs)[chosen], float(cost), status, message)
     trajectory = replace(

@@ -12,6 +12,7 @@ from .._loops.timing import Timing, read_timing
 from .._system import System, check_inside
 from .._system.sampled import SampledSystem
 from .._utils.memory import check_fits_in_memory
+from .._utils.times import TIME_TOLERANCE
 from .._utils.validation import Array, as_finite, brief, check_integer, check_positive
 from ..problems._audited import audited
 from ..problems._building.plant import on_plant
@@ -164,6 +165,8 @@ def _read_times(t_eval: ArrayLike | None, t_final: float) -> Array | None:
     if t_eval is None:
         return None
     times = as_finite(t_eval, "t_eval")
-    if times.ndim != 1 or (np.diff(times) <= 0).any() or ((times < 0) | (times > t_final)).any():
+    within = np.clip(times, 0.0, t_final)
+    is_outside = np.abs(times - within) > TIME_TOLERANCE * t_final
+    if times.ndim != 1 or (np.diff(times) <= 0).any() or is_outside.any():
         raise ValueError(f"t_eval must be increasing times in [0, {t_final}]; got {brief(times)}.")
-    return times
+    return within
