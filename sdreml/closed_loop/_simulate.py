@@ -146,7 +146,8 @@ def _read_schedule(
         )
 
     def checked(value: ArrayLike) -> Array:
-        p = as_finite(value, "parameters").ravel()
+        # A copy, since a function may return the same array each time.
+        p = as_finite(value, "parameters").flatten()
         if box is not None and p.shape != (size,):
             raise ValueError(f"parameters must have shape ({size},); got {p.shape}.")
         if box is not None:

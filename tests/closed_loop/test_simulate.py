@@ -164,3 +164,16 @@ def test_interrupt_gets_through():
 def test_bad_input_is_named(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         simulate(linear(), **{"controller": None, "x0": X0, "t_final": 3, **change})
+
+
+def test_a_schedule_may_reuse_its_array():
+    family = ControlProblem.from_ode(lambda x, u, p: u - p * x, 1, 1, (-1, 1), parameters=(0, 2))
+    buffer = np.zeros(1)
+
+    def schedule(t):
+        buffer[0] = t
+        return buffer
+
+    run = simulate(family, None, [1], 2, parameters=schedule, t_eval=[0, 1, 2])
+    assert_allclose(run.parameters[:, 0], [0, 1, 2])
+    assert_allclose(run.x[:, 0], np.exp(-(run.t**2) / 2), rtol=1e-5)
