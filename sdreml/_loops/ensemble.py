@@ -7,25 +7,14 @@ from .._utils import Array
 from .budget import Budget
 from .driver import ROUGH, SLIDING_STEP, Driver
 from .feedback import Feedback
-from .outcome import SETTLED, Outcome
+from .horizon import Horizon
+from .outcome import Outcome
 from .sample_driver import driver_for
 from .switching import SwitchingDriver
 from .timing import ContinuousInputs, HeldInputs, Inputs, Timing
 
-# A sampled loop ends early once it has stayed this near for one time constant.
-_CALM = 1e-4
-# A loop gets twice the time if LQR's cost-to-go peaked this much lower in the last quarter of its
-# time than in the quarter before. A limit cycle or an offset does not pass that for long.
-_STILL_FALLING, _MOST_DOUBLINGS = 0.995, 12
-# Under real conditions a body that sticks still creeps, and every sample takes a step.
-_CLEARLY_FALLING, _MOST_REAL_DOUBLINGS = 0.9, 3
 # A violation is plain from this share of its range on. A loop that takes so many steps is left too.
 _PLAIN_VIOLATION, _MOST_PLAIN_STEPS = 0.15, 150
-
-
-def default_horizon(system: System) -> float:
-    """Return 25 time constants of LQR's slowest pole."""
-    return 25 * system.time_constant
 
 
 def run_ensemble(
@@ -38,11 +27,11 @@ def run_ensemble(
     keep_paths: bool = False,
     timing: Timing | None = None,
 ) -> Outcome:
-    """Run to `t_final`; without one, for the default horizon and on while a loop converges."""
+    """Run to `t_final`; without one, for the default horizon and on while a loop progresses."""
     outcome = Outcome(system, starts, keep_paths)
-    horizon = _Horizon(system, len(starts), t_final, timing, feedback.most_steps)
+    ending = _UntilJudged(system, starts, t_final, timing, feedback.most_steps)
     driver = _driver(system, feedback, outcome, tolerance, timing)
-    driver.run(horizon)
+    driver.run(ending)
     if driver.visited:
         system.audit.check(*(np.vstack(part) for part in zip(*driver.visited)))
     return outcome
@@ -52,7 +41,7 @@ def run_until_plain(
     system: System, feedback: Feedback, starts: Array, *, near: float, keep_paths: bool = False
 ) -> Outcome:
     """Run roughly until each loop is far beyond a limit, or `near` the set-point and so settled."""
-    outcome, ending = Outcome(system, starts, keep_paths), _UntilPlain(system, len(starts), near)
+    outcome, ending = Outcome(system, starts, keep_paths), _UntilPlain(system, starts, near)
     _driver(system, feedback, outcome, ROUGH / 2, timing=None).run(ending)
     return outcome
 
@@ -70,72 +59,49 @@ def _driver(
     return driver_for(system, inputs, outcome, tolerance)
 
 
-class _Horizon:
-    """Judges each loop at its deadline, and moves that for one that still converges."""
+def _period(system: System, timing: Timing | None) -> float | None:
+    if timing is not None:
+        return timing.period
+    return None if system.sampling is None else system.sampling.period
+
+
+class _UntilJudged:
+    """Ends each loop at its horizon, or when its budget of steps is spent."""
 
     def __init__(
         self,
         system: System,
-        count: int,
+        starts: Array,
         t_final: float | None,
         timing: Timing | None,
         most_steps: int,
     ) -> None:
-        self.system, self.is_sampled = system, timing is not None or system.sampling is not None
-        horizon, may_jump = t_final or default_horizon(system), system.dynamics.may_jump
-        is_real = self.is_sampled or may_jump
-        self.falling = _CLEARLY_FALLING if is_real else _STILL_FALLING
-        self.deadline = np.full(count, horizon)
-        doublings = _MOST_REAL_DOUBLINGS if is_real else _MOST_DOUBLINGS
-        self.latest = t_final or horizon * 2**doublings
-        n_events = 0 if timing is None else 2 * horizon / timing.period
-        steps = most_steps + n_events + may_jump * 2 / SLIDING_STEP
+        self.system = system
+        self.horizon = Horizon(system, starts, t_final, _period(system, timing))
+        self.deadline = self.horizon.deadline
+        n_events = 0 if timing is None else 2 * self.horizon.first_deadline / timing.period
+        steps = most_steps + n_events + system.dynamics.may_jump * 2 / SLIDING_STEP
         # The steps of a sampled problem are bounded by its deadline.
-        self.budget = Budget(count, steps if system.sampling is None else np.inf)
-        #: Of LQR's cost-to-go, in the third and the last quarter of the time.
-        self.peaks = np.zeros((count, 2))
-        self.last_stirred = np.zeros(count)
+        self.budget = Budget(len(starts), steps if system.sampling is None else np.inf)
 
     def goes_on(self, loops: Array, outcome: Outcome, n_steps: Array) -> Array:
-        has_time = self._has_time(loops, outcome)
+        has_time = self.horizon.has_time(loops, outcome)
         is_spent = self.budget.is_spent(self.system, loops, outcome, n_steps, self.deadline[loops])
-        outcome.undecided[loops] = has_time & is_spent
+        outcome.undecided[loops] = has_time & is_spent & ~outcome.settled[loops]
         return has_time & ~is_spent
-
-    def _has_time(self, loops: Array, outcome: Outcome) -> Array:
-        system, X, t = self.system, outcome.ends[loops], outcome.end_time[loops]
-        elapsed, distance = t / self.deadline[loops], system.distance(X)
-        is_late = elapsed > 0.75
-        if (elapsed >= 0.5).any():
-            quarters = np.column_stack([(elapsed >= 0.5) & ~is_late, is_late])
-            to_go = np.abs(system.lqr_cost(X))
-            self.peaks[loops] = np.maximum(self.peaks[loops], quarters * to_go[:, None])
-            late = loops[is_late]
-            outcome.late_lowest[late] = np.minimum(outcome.late_lowest[late], X[is_late])
-            outcome.late_highest[late] = np.maximum(outcome.late_highest[late], X[is_late])
-        is_due = elapsed >= 1 - 1e-12
-        if self.is_sampled:
-            self.last_stirred[loops[distance > _CALM]] = t[distance > _CALM]
-            is_due |= t - self.last_stirred[loops] > system.time_constant
-
-        outcome.settled[loops] = is_settled = is_due & (distance <= SETTLED)
-        is_falling = self.peaks[loops, 1] < self.falling * self.peaks[loops, 0]
-        runs_on = is_due & ~is_settled & is_falling & (self.deadline[loops] < self.latest)
-        outcome.finished[loops] = is_due & ~runs_on
-        extended = loops[runs_on]
-        self.deadline[extended] *= 2
-        self.peaks[extended] = 0
-        outcome.late_lowest[extended], outcome.late_highest[extended] = np.inf, -np.inf
-        return ~is_due | runs_on
 
 
 class _UntilPlain:
-    def __init__(self, system: System, count: int, near: float) -> None:
+    def __init__(self, system: System, starts: Array, near: float) -> None:
         self.system, self.near = system, near
-        self.deadline = np.full(count, default_horizon(system))
+        self.horizon = Horizon(system, starts, t_final=None, period=_period(system, timing=None))
+        self.deadline = self.horizon.deadline
 
     def goes_on(self, loops: Array, outcome: Outcome, n_steps: Array) -> Array:
+        has_time = self.horizon.has_time(loops, outcome)
         outcome.settled[loops] = self.system.distance(outcome.ends[loops]) < self.near
         is_open = ~outcome.settled[loops] & (outcome.peaks[loops].max(axis=1) < _PLAIN_VIOLATION)
-        has_time = outcome.end_time[loops] < self.deadline[loops] * (1 - 1e-12)
-        return is_open & has_time & (n_steps < _MOST_PLAIN_STEPS)
+        if self.system.sampling is not None:
+            return np.asarray(is_open & has_time)
+        n_doublings = np.log2(self.deadline[loops] / self.horizon.first_deadline)
+        return np.asarray(is_open & has_time & (n_steps < _MOST_PLAIN_STEPS * (1 + n_doublings)))

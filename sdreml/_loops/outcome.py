@@ -14,6 +14,8 @@ from .._utils import Array
 
 #: A loop that ends within so many half-widths of the domain from the set-point has settled.
 SETTLED = 1e-2
+#: One that is further away than this late in its time does not converge, and has no offset.
+NEARBY = 0.5
 
 
 class Path(NamedTuple):
@@ -77,11 +79,15 @@ class Outcome:
         #: Finished: it ran until its time was up. Undecided: still in range when its budget of
         #: steps ran out, so that nothing is known.
         self.settled, self.finished, self.undecided = np.zeros((3, count), bool)
+        #: Marks those that were still in a transient when their time was up.
+        self.cut_short = np.zeros(count, bool)
         #: The time for which some input was at a limit, and that spent away from the equilibrium.
         self.saturated_time, self.moving_time = np.zeros((2, count))
         #: The least and the greatest value of each state, and the same over the last quarter.
         self.lowest, self.highest = starts.copy(), starts.copy()
         self.late_lowest, self.late_highest = starts + np.inf, starts - np.inf
+        #: The distance that each state travelled in the last quarter, and its latest value there.
+        self.late_travel, self._late_latest = np.zeros(starts.shape), starts + np.nan
         #: The highest value of each constraint, in units of its range.
         self.peaks = np.full((count, len(system.constraint_names)), -np.inf)
         self.log: list[Stride] | None = [] if keep_paths else None
@@ -119,6 +125,23 @@ class Outcome:
         self.end_time[loops] += h
         self.lowest[loops] = np.minimum(self.lowest[loops], X)
         self.highest[loops] = np.maximum(self.highest[loops], X)
+
+    def record_late(self, loops: Array) -> None:
+        """Count the present states of these loops as part of their last quarter."""
+        X = self.ends[loops]
+        self.late_lowest[loops] = np.minimum(self.late_lowest[loops], X)
+        self.late_highest[loops] = np.maximum(self.late_highest[loops], X)
+        self.late_travel[loops] += np.nan_to_num(np.abs(X - self._late_latest[loops]))
+        self._late_latest[loops] = X
+
+    def forget_late(self, loops: Array) -> None:
+        self.late_lowest[loops], self.late_highest[loops] = np.inf, -np.inf
+        self.late_travel[loops], self._late_latest[loops] = 0.0, np.nan
+
+    def late_range(self, loops: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest rows of the last quarter, which include the end."""
+        X = self.ends[loops]
+        return np.minimum(self.late_lowest[loops], X), np.maximum(self.late_highest[loops], X)
 
     def loops(self, system: System) -> list[Loop]:
         """Return the steps of each loop, which must have been kept."""

@@ -67,8 +67,8 @@ def evaluate(
     n_trajectories : int
         Closed loops, from uniform starts in the domain that break no constraint.
     t_final : float, optional
-        By default, 25 time constants of LQR's slowest pole, and longer for a loop that has not
-        settled by then but still converges.
+        By default, 25 time constants of LQR's slowest pole, and longer for a trajectory that
+        still approaches the set-point, as under saturation or a rate limit.
     starts : array_like of shape (N, n), optional
         Starts of your own, in place of the random ones. For a family each may be followed by its
         p, and otherwise one is drawn for it.

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._loops.outcome import SETTLED, Outcome
+from .._loops.outcome import NEARBY, SETTLED, Outcome
 from .._system import System
 from .._utils import Array
 
-# A loop that is further away than so many half-widths late in its time is lost, and has no offset.
-_NEARBY = 0.5
+# A state has turned back if it travelled this many times its range.
+_TURNED_BACK = 1.01
 
 
 class Ratios(NamedTuple):
@@ -44,16 +44,19 @@ def lower_bound(n_successes: int, n_trials: int) -> float:
 def remainders(system: System, outcome: Outcome) -> tuple[Array, Array]:
     """Return for each loop its offset and half of its swing late in its time: (N, n) each.
 
-    Both are zero for a loop that was lost, or that came to rest before then.
+    Both are zero for a loop that was lost, that came to rest before then, or that was still in a
+    transient. A state that moves one way does not swing, and its offset is that at the end.
     """
     n, is_seen = (
         system.unsampled.n_states,
-        outcome.finished & np.isfinite(outcome.late_lowest).all(axis=1),
+        outcome.finished & ~outcome.cut_short & np.isfinite(outcome.late_lowest).all(axis=1),
     )
     for side in (outcome.late_lowest, outcome.late_highest):
-        is_seen[is_seen] = system.distance(side[is_seen]) <= _NEARBY
-    low = np.where(is_seen[:, None], outcome.late_lowest, outcome.ends)
-    high = np.where(is_seen[:, None], outcome.late_highest, outcome.ends)
+        is_seen[is_seen] = system.distance(side[is_seen]) <= NEARBY
+    width = outcome.late_highest - outcome.late_lowest
+    swings = is_seen[:, None] & (outcome.late_travel > _TURNED_BACK * width)
+    low = np.where(swings, outcome.late_lowest, outcome.ends)
+    high = np.where(swings, outcome.late_highest, outcome.ends)
     offsets = np.abs(system.set_point.offset((low + high) / 2)) * is_seen[:, None]
     return offsets[:, :n], (high - low)[:, :n] / 2
 

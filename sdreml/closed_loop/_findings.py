@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from .._loops.ensemble import default_horizon
+from .._loops.horizon import default_horizon
 from .._loops.outcome import Outcome, total_costs
 from .._system import System
 from .._utils import Array, brief
@@ -73,6 +73,18 @@ def about_remainders(system: System, result: Evaluation) -> Iterator[str]:
             yield f"{sentence.format(state, sizes[state])}, {shares[state]:.1%} of its half-width."
 
 
+def about_transients(system: System, outcome: Outcome) -> Iterator[str]:
+    """Report the trajectories whose time ran out while they still approached the set-point."""
+    is_cut = outcome.cut_short & ~outcome.settled
+    if is_cut.any():
+        yield (
+            f"From {is_cut.sum()} of {len(is_cut)} initial states the closed loop was still in a "
+            f"transient at t = {outcome.end_time[is_cut].max():.3g}, up to "
+            f"{system.distance(outcome.ends[is_cut]).max():.1%} of a half-width from the "
+            "set-point. These count as not stabilised. Pass a longer t_final."
+        )
+
+
 def about_search(result: Evaluation) -> Iterator[str]:
     ratio, start = result.worst_start_cost_ratio, brief(result.worst_start, 3)
     if np.isinf(ratio):
@@ -90,7 +102,7 @@ def about_starts(
     """Tell the starts that the controller lost from those that nothing brought back."""
     if result.feasible is None:
         return
-    total, lost = len(result.starts), result.feasible & ~outcome.settled
+    total, lost = len(result.starts), result.feasible & ~outcome.settled & ~outcome.cut_short
     if lost.any():
         yield (
             f"The controller loses {lost.sum()} of {total} starts from which there is a way back, "

@@ -70,6 +70,7 @@ class Evaluation:
         The p at which `spectral_abscissa` and `worst_offset` occur.
     remaining_offset, remaining_chatter : ndarray of shape (n,)
         For each state, the largest offset and amplitude in the last quarter of a loop's time.
+        A trajectory that is still in a transient then has neither.
     saturated_fraction : float
         The share of the time away from the equilibrium for which some input is at a limit.
     left_domain_fraction : float
@@ -77,7 +78,7 @@ class Evaluation:
     starts : ndarray of shape (N, n)
     parameters : ndarray of shape (N, k)
     t_final : float
-        The longest that a loop ran before it counted as settled.
+        The longest that a trajectory ran before it was judged.
     baselines : mapping of str to Evaluation
         The same figures for ``"lqr"``, ``"linear"`` (the least-squares law) and ``"sdre"``, as far
         as there was time for them. A sampled problem has ``"lqr"``, the discrete one, and

@@ -170,6 +170,7 @@ class Review:
             *_findings.about_starts(
                 result, ours, [summary.failure for summary in self.optima or ()]
             ),
+            *_findings.about_transients(system, ours),
             *_findings.about_remainders(system, result),
             *_findings.about_lqr(system, outcomes),
             *(_findings.about_search(result) if self.worst else ()),

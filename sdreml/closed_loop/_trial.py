@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.driver import FINE, ROUGH
-from .._loops.ensemble import default_horizon, run_ensemble
+from .._loops.ensemble import run_ensemble
 from .._loops.feedback import Feedback, SDREFeedback
+from .._loops.horizon import default_horizon
 from .._loops.outcome import Outcome, total_costs
 from .._loops.timing import read_timing
 from .._system import System
@@ -148,7 +149,7 @@ class Trial:
         over_sdre = cost_ratios(np.where(outcome.settled, outcome.cost, np.inf), sdre_costs)
         over_optimum = cost_ratios(total_costs(system, outcome), best)
         late_offsets, swings = remainders(system, outcome)
-        longest_run = float(outcome.end_time[outcome.settled].max(initial=0))
+        longest_run = float(outcome.end_time[outcome.settled | outcome.finished].max(initial=0))
         row = Evaluation(
             **{name: value for name, value in local._asdict().items() if name != "sides"},
             control_r2=np.nan,

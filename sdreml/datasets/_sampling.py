@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._loops.ensemble import default_horizon, run_ensemble
+from .._loops.ensemble import run_ensemble
 from .._loops.feedback import SDREFeedback
 from .._loops.outcome import SETTLED
 from .._system import System
@@ -100,9 +100,7 @@ class TrajectorySampler:
 
 def _follow(system: System, job: tuple[Array, np.random.Generator]) -> tuple[Array, int]:
     starts, rng = job
-    outcome = run_ensemble(
-        system, SDREFeedback(system), starts, default_horizon(system), 1e-2, keep_paths=True
-    )
+    outcome = run_ensemble(system, SDREFeedback(system), starts, tolerance=1e-2, keep_paths=True)
     picked = []
     for (path, *_), settled in zip(outcome.loops(system), outcome.settled):
         # The integrator's steps crowd where the state moves, which is where samples are wanted.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.driver import FINE, has_escaped
-from .._loops.ensemble import default_horizon
 from .._loops.feedback import Feedback
+from .._loops.horizon import default_horizon
 from .._loops.outcome import SETTLED, Loop, Outcome, Path
 from .._loops.sample_driver import driver_for
 from .._loops.timing import ContinuousInputs, Drive, Inputs
