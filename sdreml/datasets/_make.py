@@ -71,8 +71,8 @@ def make_dataset(
         For optimal labels, as in :func:`solve_optimal`.
     margin : float, or array_like with one for each constraint
         Optimal labels solve the problem with a penalty within this share of each constraint's range
-        from its limit, which keeps them smooth, and leaves a law room for its error. Drawn starts
-        that cannot keep the constraints are replaced.
+        from its limit, which keeps them smooth, and leaves a law room for its error. A drawn state
+        is replaced if every trajectory found from it violates a constraint.
     sampling : {"radial", "halton", "sobol", "uniform", "trajectory"}
         ``"radial"`` is scrambled Halton with half of the points shrunk toward the equilibrium.
         ``"trajectory"`` takes states along SDRE closed loops, which may leave the domain.
@@ -104,7 +104,7 @@ def make_dataset(
     RiccatiError
         With every failing index, the cause, and a failing state.
     ValueError
-        If no way back is found from some start.
+        If no feasible trajectory is found from some initial state.
     MemoryError
         At once, if the result cannot fit in memory.
     """

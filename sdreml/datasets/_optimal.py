@@ -30,7 +30,7 @@ _EVEN_SHARE_AT, _MOST_COSTLY_SHARE = 16, 0.6
 _LEAST_REACH = 0.3
 # The share of starts whose previous input is not uₑ, and of its range that it is drawn from.
 _UPSET = 0.3
-# Drawing is given up after so many starts that cannot keep the constraints, for each one wanted.
+# Drawing is given up after so many states with no feasible trajectory found, for each one wanted.
 _MOST_INFEASIBLE = 20
 
 
@@ -134,7 +134,7 @@ def fill_trajectories(
 
     def failures() -> dict[int, NoAnswer]:
         return {
-            i: rows if isinstance(rows, NoAnswer) else NoAnswer.CANNOT_KEEP
+            i: rows if isinstance(rows, NoAnswer) else NoAnswer.NONE_FEASIBLE
             for i, rows in enumerate(results)
             if isinstance(rows, NoAnswer) or not rows.keeps_constraints
         }
@@ -145,13 +145,15 @@ def fill_trajectories(
             results[row] = found
         return list(failures())
 
-    # A domain often holds starts that cannot keep the constraints, so those are simply replaced.
+    # Most domains hold states from which the solver finds only violations, so those are replaced.
     while beyond := [
-        i for i, cause in failures().items() if cause is NoAnswer.CANNOT_KEEP and i >= len(required)
+        i
+        for i, cause in failures().items()
+        if cause is NoAnswer.NONE_FEASIBLE and i >= len(required)
     ]:
         n_infeasible += len(beyond)
         if n_infeasible > _MOST_INFEASIBLE * max(count, 5):
-            raise no_optimum(starts, failures(), "shrink the domain, in which hardly any can")
+            raise no_optimum(starts, failures(), "check the signs of the constraints")
         redraw(beyond)
     if (failed := failures()) and on_failure == "raise":
         raise no_optimum(starts, failed, 'pass on_failure="resample" to replace them')
@@ -160,7 +162,7 @@ def fill_trajectories(
             list(failed),
             count,
             redraw=redraw,
-            # Under tight limits, most of a box may have no way back.
+            # Under tight limits, the search may fail from most of a box.
             most_failing=0.8,
             refusal=lambda reason: no_optimum(
                 starts, failures(), f"check the model. {reason[:-1]}"

@@ -47,7 +47,7 @@ def beside_limits(
 def doubtful_starts(peaks: Array, count: int) -> Array:
     """Choose among random starts by their loops' peaks, (N, c): violations, then near misses.
 
-    Many violations are from starts with no way out, which teach little. Those are the larger ones,
+    Many violations are from states where the solver fails, which teach little. Those are larger,
     and crowd at some constraints. So the constraints take turns, each with its slightest.
     """
     highest, worst = peaks.max(axis=1), peaks.argmax(axis=1)

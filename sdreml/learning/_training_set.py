@@ -68,7 +68,7 @@ class TrainingSet:
         added = [item for item in solved if item is not None]
         self.n_tried += len(solved)
         self.trajectories += added
-        # One that cannot keep the constraints teaches how to come back, and judges no law.
+        # One that violates a constraint teaches how to come back, and judges no law.
         return [item for item in added if item.rows.keeps_constraints]
 
     @property

@@ -148,7 +148,7 @@ def _as_nodes(transcription: Transcription, best: list[_Best]) -> list[Nodes | N
     return [
         nodes[i]._replace(was_beaten=own.was_beaten)
         if i in nodes
-        else NoAnswer.CANNOT_KEEP
+        else NoAnswer.NONE_FEASIBLE
         if own.is_pressed_beyond
         else NoAnswer.NO_WAY_BACK
         for i, own in enumerate(best)

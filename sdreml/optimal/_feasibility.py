@@ -11,17 +11,17 @@ from .._utils import Array, or_nan
 from ._path import Path
 
 #: In units of each range. An answer may exceed a limit by the first, and a coarse path that exceeds
-#: one by the second, in spite of the penalty, cannot keep it.
+#: one by the second, in spite of the penalty, is given up.
 TOLERATED, HOPELESS = 3e-5, 1.5e-2
 _N_LOOKS_A_STEP = 4
 
 
 class NoAnswer(Enum):
-    """The values complete a sentence about the start."""
+    """What the search showed. It is local, so only the second proves anything of the state."""
 
-    NO_WAY_BACK = "has no way back that could be found"
-    BREAKS_AT_ONCE = "breaks a constraint from the outset"
-    CANNOT_KEEP = "cannot keep the constraints, whatever the inputs do"
+    NO_WAY_BACK = "no trajectory that reaches the set-point was found"
+    BREAKS_AT_ONCE = "the state violates a constraint from the outset"
+    NONE_FEASIBLE = "no feasible trajectory was found: those tried violate a constraint"
 
 
 def peak_at_nodes(system: System, path: Path) -> float:

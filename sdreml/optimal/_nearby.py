@@ -52,7 +52,7 @@ def answer_nearby(
         if own.is_stationary or (own.cost < np.inf and own.violation < _SMALL_DEFECTS)
     }
     results: dict[int, Nodes | NoAnswer] = {
-        i: NoAnswer.CANNOT_KEEP for i, own in enumerate(found) if own.is_hopeless
+        i: NoAnswer.NONE_FEASIBLE for i, own in enumerate(found) if own.is_hopeless
     }
     if solved:
         results |= dict(zip(solved, transcription.nodes(list(solved.values()))))

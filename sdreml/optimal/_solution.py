@@ -44,8 +44,8 @@ class OptimalSolution:
         Whether it also meets the first-order conditions and the check of its error. One that does
         not comes from a simulation, and its `costate` is an estimate.
     infeasible : ndarray of bool, of shape (N,)
-        Whether a start that is not found breaks a constraint, or led only to paths that stay
-        beyond one however hard they are pressed. Any other start without an answer may have one.
+        Whether the initial state violates a constraint, or every trajectory that the solver tried
+        from it does. The second is a local finding: a feasible trajectory may still exist.
     t : ndarray of shape (N, T)
         From zero until the state has settled; closer together where it moves fast. For a sampled
         problem they are the samples, and ``u[k]`` is the input that is computed at ``t[k]``.
@@ -93,7 +93,8 @@ def solve_optimal(
         As for :func:`simulate`. Their closed loops are tried beside the built-in guesses, and no
         answer costs more than they do.
     on_failure : {"raise", "nan"}
-        What to do about a start from which no way back was found. There may be none.
+        What to do about an initial state from which no feasible trajectory was found. The search
+        is local, so one may still exist.
     n_jobs : int, optional
         Workers, as in joblib. The result does not depend on it.
     random_state : int, Generator or RandomState, optional
@@ -197,12 +198,15 @@ def no_optimum(starts: Array, failures: dict[int, NoAnswer], option: str) -> NoO
     for cause in NoAnswer:
         if rows := [row for row in failed if failures[row] is cause]:
             where = f"the indices {brief(rows)}, the first being x = {brief(starts[rows[0]])}"
-            text += f". At {where}, the start {cause.value}"
-    advice = "Choose starts further inside, loosen the constraints"
-    if NoAnswer.NO_WAY_BACK in failures.values():
+            text += f". At {where}, {cause.value}"
+    advice = "Choose initial states further inside, loosen the constraints"
+    if set(failures.values()) != {NoAnswer.BREAKS_AT_ONCE}:
+        limits = (
+            "control_bounds" if NoAnswer.NO_WAY_BACK in failures.values() else "the constraints"
+        )
         advice = (
-            "The inputs may be unable to bring it back: widen control_bounds, shrink the domain, "
-            "give a controller that does as a guess"
+            "The search is local, so a feasible trajectory may still exist. Give a controller "
+            f"that finds one as a guess, widen {limits}, shrink the domain"
         )
     error = NoOptimumError(f"{text}. {advice}, or {option}.")
     error.indices = failed

@@ -65,7 +65,9 @@ def test_infeasible_starts_are_told_from_failures():
     starts = [[1.1, 0], [0.6, 1], [0.51, 1], [0.49, 1]]
     solution = solve_optimal(problem, starts, on_failure="nan", random_state=0)
     assert solution.infeasible.tolist() == [True, True, True, False] == (~solution.found).tolist()
-    with pytest.raises(ValueError, match=r"\[0\].*from the outset.*\[1, 2\].*cannot keep"):
+    with pytest.raises(
+        ValueError, match=r"\[0\].*from the outset.*\[1, 2\].*no feasible trajectory was found"
+    ):
         solve_optimal(problem, starts, random_state=0)
     unstable = ControlProblem(1, 1, 1, 1, (-3, 3), control_bounds=(-1, 1))
     assert not solve_optimal(unstable, [2], on_failure="nan").infeasible
