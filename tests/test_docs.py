@@ -22,7 +22,7 @@ PAGES = {
 # A pattern for what each script must print, and how many files it must write.
 NEAR_ONE = r"(0\.99\d+|1\.00\d+)"
 SCRIPTS = {
-    "quickstart": (r"LQR breaks x\[1\][\s\S]*Proved for [\d.]+% of the domain", 0),
+    "quickstart": (r"LQR violates x\[1\][\s\S]*Proved for [\d.]+% of the domain", 0),
     "reproduce_paper": (r"least-squares linear[\s\S]*LQR: finished, cost 0\.26", 4),
     "pipeline_cv": (r"control r² by fold: \[0\.9", 0),
     "optuna_study": (r"Pruning stopped \d", 0),

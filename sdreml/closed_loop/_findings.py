@@ -8,7 +8,6 @@ from .._loops.horizon import default_horizon
 from .._loops.outcome import Outcome, total_costs
 from .._system import System
 from .._utils import Array, brief
-from ..optimal._feasibility import NoAnswer
 from ._figures import overshoots
 from ._report import Evaluation
 from ._table import LABELS, Remark
@@ -87,7 +86,9 @@ def about_transients(system: System, outcome: Outcome) -> Iterator[str]:
 
 def about_search(result: Evaluation) -> Iterator[str]:
     ratio, start = result.worst_start_cost_ratio, brief(result.worst_start, 3)
-    if np.isinf(ratio):
+    if np.isnan(ratio):
+        yield "The search found no feasible trajectory, and so has no cost to compare with."
+    elif np.isinf(ratio):
         yield f"The search found a start that the controller loses, with a way back: {start}."
     else:
         text = (
@@ -96,10 +97,8 @@ def about_search(result: Evaluation) -> Iterator[str]:
         yield text if ratio > _POOR_COST else Remark(text)
 
 
-def about_starts(
-    result: Evaluation, outcome: Outcome, failures: list[NoAnswer | None]
-) -> Iterator[str]:
-    """Tell the starts that the controller lost from those that nothing brought back."""
+def about_starts(result: Evaluation, outcome: Outcome) -> Iterator[str]:
+    """Report the initial states with a feasible trajectory where the law or the solver failed."""
     if result.feasible is None:
         return
     total, lost = len(result.starts), result.feasible & ~outcome.settled & ~outcome.cut_short
@@ -107,18 +106,6 @@ def about_starts(
         yield (
             f"The controller loses {lost.sum()} of {total} starts from which there is a way back, "
             f"such as x = {brief(result.starts[lost][0])}."
-        )
-    is_stranded = ~result.feasible & [cause is NoAnswer.NO_WAY_BACK for cause in failures]
-    if (is_infeasible := ~result.feasible & ~is_stranded).any():
-        yield Remark(
-            f"{is_infeasible.sum()} of {total} starts cannot keep the constraints under any law, "
-            f"and are left out. One is x = {brief(result.starts[is_infeasible][0])}."
-        )
-    if is_stranded.any():
-        yield (
-            f"From {is_stranded.sum()} of {total} starts no way back was found, so they "
-            "have no optimum and may be infeasible; costs leave them out. One is "
-            f"x = {brief(result.starts[is_stranded][0])}."
         )
     if unsolved := (result.feasible & np.isnan(result.optimal_cost_ratios)).sum():
         yield (

@@ -22,13 +22,14 @@ class Evaluation:
     Attributes
     ----------
     kept_fraction, kept_lower_bound : float
-        The share of the `feasible` starts from which every constraint is kept, and its exact
-        one-sided 95 % bound. With ``optimum=False``, of those that break none from the outset.
+        The fraction of initial states from which no constraint is violated, and its exact
+        one-sided 95 % bound. All count that violate nothing from the outset, `feasible` or not.
     worst_violations : ndarray of shape (c,)
-        For each of `constraint_names`, the most by which it is exceeded from those starts, in its
-        own units and between output times too; zero if it is kept. A search counts.
+        For each of `constraint_names`, the largest violation from those states, in its own units
+        and between output times too; zero if there is none. It also covers the states of a search,
+        and any that were simulated and then dropped for lack of time.
     violations : ndarray of shape (N, c)
-        The same from each start, feasible or not.
+        The same from each initial state.
     kept : ndarray of bool, of shape (N,)
     worst_violation_start : ndarray of shape (n + k,)
         Where the largest violation, relative to its range, begins. Empty if there is none.
@@ -42,7 +43,8 @@ class Evaluation:
         Cost over the optimum: infinite for a start that is lost, NaN where no optimum is known. A
         loop that breaks a constraint can be below 1.
     feasible : ndarray of bool, of shape (N,), or None
-        Whether any way back within the constraints was found from each start.
+        Whether the solver, the controller or a baseline found a trajectory from each initial state
+        that satisfies the constraints and converges. False is no proof that there is none.
         None with ``optimum=False``.
     n_beating_optimum : int
         The starts at which some loop was cheaper than the solver's answer. The solver then went on

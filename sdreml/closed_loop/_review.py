@@ -1,6 +1,7 @@
 """The stages of one evaluation, the most telling first. Short of time, each does less."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +12,7 @@ from .._loops.driver import FINE, ROUGH
 from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback, StackedFeedback
 from .._loops.outcome import Loop, Outcome, total_costs
 from .._system import NOT_AFFINE, System
+from .._system.constraints import KEPT
 from .._utils import Array
 from .._utils.deadline import attempt, paced, seconds_left
 from ..optimal._stack import ROWS_A_SOLVE, Solver, Summary
@@ -20,7 +22,7 @@ from ._figures import cost_ratios
 from ._report import Evaluation
 from ._table import LABELS, Remark
 from ._trial import LocalFigures, SDRESample, Trial
-from ._violations import about_constraints, with_violations
+from ._violations import about_avoidable, about_constraints, about_unsolved, with_violations
 from ._worst import search_worst
 
 # About so many rows of the model and its Jacobians go into one loop.
@@ -56,8 +58,11 @@ class Review:
         self.scores: dict[str, tuple[float, Array]] = {}
         self.optima: list[Summary] | None = None
         self.worst: tuple[Array, float] | None = None
-        #: The controller's loop from the start with the worst violation that a search found.
-        self.most_violating: Outcome | None = None
+        #: Each law's trajectories that are not in the statistics: those of a search, and those
+        #: dropped for lack of time. Their violations still count.
+        self.unlisted: dict[str, list[Outcome]] = defaultdict(list)
+        #: The search's worst violation where a feasible trajectory was found, if another is worse.
+        self.worst_avoidable: Outcome | None = None
         #: What there was no time for.
         self.left_out: list[str] = []
 
@@ -123,7 +128,7 @@ class Review:
             self._search_violations()
 
         def ratios_of(starts: Array) -> Array:
-            costs = total_costs(self.system, self.trial.run(self.laws["controller"], starts))
+            costs = total_costs(self.system, self._run_unlisted(starts))
             return cost_ratios(costs, _costs(self.solver.summaries(starts))).each
 
         costs = total_costs(self.system, self.outcomes["controller"])
@@ -133,28 +138,44 @@ class Review:
         if self.worst is None:
             self.left_out.append("the search")
 
+    def _run_unlisted(self, starts: Array) -> Outcome:
+        outcome = self.trial.run(self.laws["controller"], starts)
+        self.unlisted["controller"].append(outcome)
+        return outcome
+
     def _search_violations(self) -> None:
+        """Look for the worst violation, and for the worst that is known to be avoidable."""
+
         def peaks_of(starts: Array) -> Array:
-            """Only a start that the controller breaks needs a solve, to tell if it is feasible."""
-            outcome = self.trial.run(self.laws["controller"], starts)
-            peaks, broken = outcome.peak, np.flatnonzero(~outcome.kept)
-            peaks[broken[np.isnan(_costs(self.solver.summaries(starts[broken])))]] = np.nan
+            peaks = self._run_unlisted(starts).peak
+            return np.where(self.system.breaks_constraints(starts), np.nan, peaks)
+
+        def avoidable_peaks_of(starts: Array) -> Array:
+            """Only a violation needs a solve, to look for a feasible trajectory."""
+            peaks = peaks_of(starts)
+            violating = np.flatnonzero(peaks > KEPT)
+            peaks[violating[np.isnan(_costs(self.solver.summaries(starts[violating])))]] = np.nan
             return peaks
 
-        known = np.where(np.isfinite(self._best), self.outcomes["controller"].peak, np.nan)
-        climb = partial(search_worst, self.system, peaks_of, self.starts, known, self.solver.rng)
-        if (worst := attempt(climb, 0.5)) is None:
-            self.left_out.append("the search for violations")
-        elif worst[1] > 0:
-            self.most_violating = attempt(
-                partial(self.trial.run, self.laws["controller"], worst[0][None])
-            )
+        def climb(measure: Callable[[Array], Array], counts: Array) -> tuple[Array, float]:
+            known = np.where(counts, self.outcomes["controller"].peak, np.nan)
+            start, peak = search_worst(self.system, measure, self.starts, known, self.solver.rng)
+            return start[None], peak
+
+        def search() -> bool:
+            start, peak = climb(peaks_of, ~self.system.breaks_constraints(self.starts))
+            if peak > KEPT and np.isnan(avoidable_peaks_of(start)[0]):
+                start, peak = climb(avoidable_peaks_of, np.isfinite(self._best))
+                self.worst_avoidable = self._run_unlisted(start) if peak > KEPT else None
+            return True
+
+        if not attempt(search, 0.5):
+            self.left_out.append("part of the search for violations")
 
     def report(self, at_rest: Array) -> Evaluation:
         system, outcomes, ours = self.system, self.outcomes, self.outcomes["controller"]
-        searched = {"controller": self.most_violating}
         rows = {
-            name: with_violations(self._row(name), system, outcome, searched.get(name))
+            name: with_violations(self._row(name), system, outcome, self.unlisted[name])
             for name, outcome in outcomes.items()
         }
         result = rows.pop("controller")
@@ -163,13 +184,13 @@ class Review:
                 result, worst_start=self.worst[0], worst_start_cost_ratio=self.worst[1]
             )
         notes = [
-            *about_constraints(result),
+            *about_constraints(system, result, ours),
+            *about_unsolved(system, result, ours),
+            *(about_avoidable(system, self.worst_avoidable) if self.worst_avoidable else ()),
             *self._about_time(),
             *_findings.about_equilibrium(system, result, at_rest, self.trial),
             *_findings.about_set_point(system, self.local["controller"].sides),
-            *_findings.about_starts(
-                result, ours, [summary.failure for summary in self.optima or ()]
-            ),
+            *_findings.about_starts(result, ours),
             *_findings.about_transients(system, ours),
             *_findings.about_remainders(system, result),
             *_findings.about_lqr(system, outcomes),
@@ -187,6 +208,9 @@ class Review:
 
     def _keep_first(self, count: int) -> None:
         self.starts = self.starts[:count]
+        for name, outcome in self.outcomes.items():
+            if len(outcome.starts) > count:
+                self.unlisted[name].append(outcome)
         self.outcomes = {name: outcome.first(count) for name, outcome in self.outcomes.items()}
 
     def _add_row(self, name: str, law: Feedback, share: float) -> None:

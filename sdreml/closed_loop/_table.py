@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._utils import brief
+from .._utils import Array, brief
 
 if TYPE_CHECKING:
     from ._report import Evaluation
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 LABELS = {"lqr": "LQR", "linear": "least-squares linear", "sdre": "SDRE"}
 LABELS["continuous_lqr"] = "continuous LQR, held"
 _WIDTH = 96
+# Stands before a cost ratio of a law that violates a constraint.
+_MARK = "*"
 
 
 class Remark(str):
@@ -28,6 +30,11 @@ class _Page(NamedTuple):
     #: Two rows of headings, and then one for each law.
     cells: list[list[str]]
     remarks: list[str]
+
+
+def list_violations(names: Sequence[str], sizes: Array) -> str:
+    """Name each violated constraint, with the size of its violation."""
+    return ", ".join(f"{name} by up to {size:.3g}" for name, size in zip(names, sizes) if size)
 
 
 def as_text(report: Evaluation) -> str:
@@ -58,14 +65,16 @@ def _page(report: Evaluation) -> _Page:
     bound = np.floor(1e3 * report.stabilized_lower_bound) / 10
     summary = [
         f"{len(report.starts)} starts, run to t = {report.t_final:.3g}: "
-        f"{report.stabilized_fraction:.0%} stabilised, and at least {bound:g}% with 95% "
+        f"{_percent(report.stabilized_fraction)} stabilised, and at least {bound:g}% with 95% "
         "confidence. A cost ratio counts the starts that its divisor stabilises."
     ]
     summary *= bool(len(report.starts))
     for key, row in report.baselines.items():
-        pairs = zip(row.constraint_names, row.worst_violations)
-        if broken := ", ".join(f"{name} by {excess:.3g}" for name, excess in pairs if excess):
-            summary.append(f"At worst, {LABELS[key]} breaks {broken}.")
+        if violated := list_violations(row.constraint_names, row.worst_violations):
+            summary.append(f"The baseline {LABELS[key]} violates {violated}.")
+    laws = (report, *report.baselines.values())
+    if any(_MARK in _over_optimum(row, row.optimal_cost_ratio) for row in laws):
+        summary.insert(0, f"{_MARK} The law violates a constraint, which can lower its cost.")
     if report.sample_time is not None and report.spectral_abscissa < 0:
         radius = np.exp(report.spectral_abscissa * report.sample_time)
         longer = f", or up to a sample time of {report.max_sample_time:.3g}"
@@ -97,8 +106,8 @@ def _table(report: Evaluation) -> list[list[str]]:
     rows = {"controller": report} | {LABELS[key]: row for key, row in report.baselines.items()}
     columns: dict[tuple[str, str], Callable[[Evaluation], str]] = {
         ("", "stabilised"): lambda row: _percent(row.stabilized_fraction),
-        ("median /", "optimum"): lambda row: _ratio(row.optimal_cost_ratio),
-        ("worst /", "optimum"): lambda row: _ratio(row.worst_optimal_cost_ratio),
+        ("median /", "optimum"): lambda row: _over_optimum(row, row.optimal_cost_ratio),
+        ("worst /", "optimum"): lambda row: _over_optimum(row, row.worst_optimal_cost_ratio),
         ("median", "/ SDRE"): lambda row: _ratio(row.cost_ratio),
         ("worst", "/ SDRE"): lambda row: _ratio(row.worst_cost_ratio),
         ("r² to", "SDRE"): lambda row: _r2(row.control_r2),
@@ -107,7 +116,7 @@ def _table(report: Evaluation) -> list[list[str]]:
     if report.sample_time is not None:
         columns = {key: cell for key, cell in columns.items() if "SDRE" not in key[1]}
     if report.constraint_names:
-        first = {("constraints", "kept"): lambda row: _share_kept(row.kept_fraction)}
+        first = {("constraints", "satisfied"): _satisfied}
         columns = first | {key: cell for key, cell in columns.items() if "SDRE" not in key[1]}
     if report.feasible is None:
         columns = {heading: cell for heading, cell in columns.items() if "optimum" not in heading}
@@ -124,13 +133,29 @@ def _ratio(value: float) -> str:
     return f"{value:.4f}" if abs(value) < 10 else f"{value:.3g}"
 
 
+def _over_optimum(row: Evaluation, ratio: float) -> str:
+    is_marked = row.worst_violations.any() and not np.isnan(ratio)
+    return f"{_MARK}{_ratio(ratio)}" if is_marked else _ratio(ratio)
+
+
 def _percent(value: float) -> str:
-    return "n/a" if np.isnan(value) else f"{value:.0%}"
+    """Format a fraction, so that 100% means all."""
+    if np.isnan(value):
+        return "n/a"
+    return f"{min(value, 0.99):.0%}" if value < 1 else "100%"
 
 
-def _share_kept(value: float) -> str:
-    """Rounded down, so that 100% means all."""
-    return "n/a" if np.isnan(value) else f"{np.floor(1000 * value + 1e-9) / 10:g}%"
+def _satisfied(row: Evaluation) -> str:
+    """Format the fraction that satisfies the constraints, so that 100% means all."""
+    if row.kept_fraction < 1:
+        return f"{np.floor(1000 * row.kept_fraction + 1e-9) / 10:g}%"
+    if row.worst_violations.any():
+        return "not all"
+    if np.isnan(row.kept_fraction):
+        return "n/a"
+    # A trajectory that has not converged may yet violate one.
+    is_open = row.stabilized_fraction < row.kept.mean()
+    return "so far" if is_open else "100%"
 
 
 def _r2(value: float) -> str:

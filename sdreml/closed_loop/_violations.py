@@ -1,6 +1,10 @@
-"""What a report says of the constraints."""
+"""What a report says of the constraints.
 
-from collections.abc import Iterator
+Every initial state that violates nothing at first counts, whether or not the solver found a
+feasible trajectory from it: that search is local, so its failure excuses no violation.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,25 +15,33 @@ from .._system.constraints import KEPT
 from .._utils import Array, brief
 from ._figures import lower_bound, share
 from ._report import Evaluation
-from ._table import Remark
+from ._table import Remark, list_violations
 
 
 def in_own_units(system: System, peaks: Array) -> Array:
     """Return the excess of each constraint, from its peak in units of its range."""
     if system.constraints is None:
         return peaks
-    return np.where(peaks > KEPT, peaks, 0.0) * system.constraints.ranges
+    with np.errstate(over="ignore"):  # a trajectory may have diverged
+        return np.where(peaks > KEPT, peaks, 0.0) * system.constraints.ranges
+
+
+def describe_violations(system: System, peaks: Array) -> str:
+    """Name each constraint that some row of `peaks` violates, with its largest violation."""
+    largest = in_own_units(system, peaks).max(axis=0, initial=0.0)
+    return list_violations(system.constraint_names, largest)
 
 
 def with_violations(
-    row: Evaluation, system: System, outcome: Outcome, searched: Outcome | None = None
+    row: Evaluation, system: System, outcome: Outcome, others: Sequence[Outcome] = ()
 ) -> Evaluation:
-    """`searched` holds a feasible start that stays out of the statistics."""
-    counts = ~system.breaks_constraints(outcome.starts) if row.feasible is None else row.feasible
-    kept, peaks, starts = outcome.kept[counts], outcome.peaks[counts], outcome.starts[counts]
-    if searched is not None:
-        peaks, starts = np.vstack([peaks, searched.peaks]), np.vstack([starts, searched.starts])
-    is_broken = (peaks > KEPT).any()
+    """Add the figures of the constraints. `others` count toward the worst violations alone."""
+    kept = outcome.kept[~system.breaks_constraints(outcome.starts)]
+    starts = np.vstack([part.starts for part in (outcome, *others)])
+    peaks = np.vstack([part.peaks for part in (outcome, *others)])
+    counts = ~system.breaks_constraints(starts)
+    starts, peaks = starts[counts], peaks[counts]
+    is_violated = (peaks > KEPT).any()
     return replace(
         row,
         constraint_names=system.constraint_names,
@@ -38,22 +50,84 @@ def with_violations(
         worst_violations=in_own_units(system, peaks).max(axis=0, initial=0.0),
         violations=in_own_units(system, outcome.peaks),
         kept=outcome.kept,
-        worst_violation_start=starts[peaks.max(axis=1).argmax()] if is_broken else np.empty(0),
+        worst_violation_start=starts[peaks.max(axis=1).argmax()] if is_violated else np.empty(0),
     )
 
 
-def about_constraints(result: Evaluation) -> Iterator[str]:
-    if not result.constraint_names or np.isnan(result.kept_fraction):
+def about_constraints(system: System, result: Evaluation, outcome: Outcome) -> Iterator[str]:
+    """Say from how many initial states the law violates a constraint, and by how much."""
+    if system.constraints is None:
         return
-    bound = np.floor(1000 * result.kept_lower_bound) / 10
-    which = "starts, feasible or not" if result.feasible is None else "feasible starts"
+    counts = ~system.breaks_constraints(outcome.starts)
+    total, n_violating = int(counts.sum()), int((counts & ~outcome.kept).sum())
+    if result.worst_violations.any():
+        where = f"{n_violating} of {total} initial states"
+        if not n_violating:
+            where = f"an initial state other than the {total} in the table"
+        yield (
+            f"The controller violates a constraint from {where}: "
+            f"{list_violations(result.constraint_names, result.worst_violations)}. The worst "
+            f"initial state seen is {brief(result.worst_violation_start)}."
+        )
+        if n_violating and result.feasible is not None and not result.feasible[counts].all():
+            yield from _about_feasible(system, result.feasible, outcome)
+    elif n_open := int((counts & ~outcome.settled).sum()):
+        yield (
+            f"No constraint violation was seen, but from {n_open} of {total} initial states the "
+            "closed loop did not converge, so one may come after the simulation ended."
+        )
+    elif total:
+        bound = np.floor(1000 * result.kept_lower_bound) / 10
+        yield Remark(
+            f"The controller satisfies every constraint from all {total} initial states, and so "
+            f"from at least {bound:g}% with 95% confidence."
+        )
+    if not counts.all():
+        text = (
+            f"{(~counts).sum()} of {len(counts)} initial states violate a constraint from the "
+            "outset. They are left out of the costs, and of the figures for the constraints. One "
+            f"is x = {brief(outcome.starts[~counts][0])}."
+        )
+        yield Remark(text) if total else text
+
+
+def _about_feasible(system: System, is_feasible: Array, outcome: Outcome) -> Iterator[str]:
+    """Give apart the violations that are known to be avoidable."""
+    if not is_feasible.any():
+        return
+    n_violating = (is_feasible & ~outcome.kept).sum()
+    sizes = f": {describe_violations(system, outcome.peaks[is_feasible])}" if n_violating else ""
+    yield (
+        f"A feasible trajectory was found from {is_feasible.sum()} initial states. The controller "
+        f"violates a constraint from {n_violating or 'none'} of those{sizes}."
+    )
+
+
+def about_unsolved(system: System, result: Evaluation, outcome: Outcome) -> Iterator[str]:
+    """Report the initial states with no feasible trajectory found, and the law's violations."""
+    if result.feasible is None:
+        return
+    is_unsolved = ~result.feasible & ~system.breaks_constraints(outcome.starts)
+    if not is_unsolved.any():
+        return
+    is_violating = is_unsolved & ~outcome.kept
+    example = outcome.starts[is_violating if is_violating.any() else is_unsolved][0]
     text = (
-        f"The controller keeps every constraint from {result.kept_fraction:.1%} of the {which}, "
-        f"and at least {bound:g}% with 95% confidence."
+        f"From {is_unsolved.sum()} of {len(is_unsolved)} initial states no feasible trajectory was "
+        f"found, such as x = {brief(example)}."
     )
-    if not result.worst_violations.any():
-        yield Remark(text)
-        return
-    pairs = zip(result.constraint_names, result.worst_violations)
-    broken = ", ".join(f"{name} by up to {excess:.3g}" for name, excess in pairs if excess)
-    yield f"{text} It breaks {broken}. The worst start is {brief(result.worst_violation_start)}."
+    if is_violating.any():
+        text += (
+            f" The controller violates a constraint from {is_violating.sum()} of them: "
+            f"{describe_violations(system, outcome.peaks[is_violating])}."
+        )
+    yield f"{text} The search is local, so one may still exist. The cost ratios leave them out."
+
+
+def about_avoidable(system: System, outcome: Outcome) -> Iterator[str]:
+    """Report the worst violation that a search found where a feasible trajectory is known."""
+    yield (
+        "No feasible trajectory was found from the initial state of the search's worst violation. "
+        f"Where one was found, its worst is from {brief(outcome.starts[0])}: "
+        f"{describe_violations(system, outcome.peaks)}."
+    )

@@ -28,12 +28,11 @@ ROWS_A_SOLVE = 4000
 
 
 class Summary(NamedTuple):
-    """The cost from one start, NaN if no way back was found, and how sure it is."""
+    """The cost from one start, NaN if no feasible trajectory was found, and how sure it is."""
 
     cost: float
     is_converged: bool
     was_beaten: bool
-    failure: NoAnswer | None = None
 
 
 class _Job(NamedTuple):
@@ -110,7 +109,7 @@ def _at_rest(system: System, start: Array) -> Nodes:
 
 def summary_of(nodes: Nodes | NoAnswer) -> Summary:
     if isinstance(nodes, NoAnswer):
-        return Summary(np.nan, is_converged=False, was_beaten=False, failure=nodes)
+        return Summary(np.nan, is_converged=False, was_beaten=False)
     return Summary(nodes.value[0], nodes.is_converged, nodes.was_beaten)
 
 

@@ -40,7 +40,8 @@ def plot_trajectories(
     lines = []
     for column, (name, run) in zip(axes.T, named.items()):
         outcome = f"cost {run.cost:.4g}" if run.status == "finished" else run.status
-        outcome += ", breaks a constraint" * bool(run.violations.any())
+        if run.violations.any():
+            outcome = f"violates a constraint, {outcome}"
         column[0].set_title(f"{name}: {outcome}" if name else outcome, parse_math=False)
         chosen = range(run.x.shape[1]) if states is None else states
         signals = ("x", run.x, chosen), ("u", run.u, range(run.u.shape[1]))
@@ -133,11 +134,10 @@ def plot_cost_ratios(
                 "marker": "s",
                 "facecolors": "none",
                 "edgecolors": "C3",
-                "label": "breaks a constraint" if not height else None,
+                "label": "violates a constraint" if not height else None,
             }
             points.append(ax.scatter(finite[is_broken], heights[is_broken], s=36, **style))
-        lost = np.isinf(ratios).sum()
-        labels.append(f"{name}\n({lost} not stabilised)" if lost else name)
+        labels.append(_label(name, row, n_lost=np.isinf(ratios).sum()))
     if evaluation.constraint_names:
         ax.legend(fontsize="small")
     ax.axvline(1, color="0.3", linewidth=0.8, linestyle="--")
@@ -145,3 +145,15 @@ def plot_cost_ratios(
     ax.set(xlabel=f"cost relative to {divisor}, one point a start", ylim=(len(rows) - 0.5, -0.5))
     ax.ticklabel_format(axis="x", useOffset=False)
     return Display(ax.figure, ax, points)
+
+
+def _label(name: str, row: Evaluation, n_lost: int) -> str:
+    """Name a law with its failures, since those without a finite ratio have no point."""
+    lines = [name]
+    if n_violating := np.count_nonzero(row.violations.any(axis=-1)):
+        lines.append(f"({n_violating} with a violation)")
+    elif row.worst_violations.any():
+        lines.append("(a violation from another state)")
+    if n_lost:
+        lines.append(f"({n_lost} not stabilised)")
+    return "\n".join(lines)

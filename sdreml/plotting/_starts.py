@@ -25,9 +25,10 @@ def plot_cost_slice(
 ) -> Display:
     """Colour a two-dimensional slice of starts by the cost over the optimum.
 
-    A cross marks a start that the controller loses, and a ring one with no way back that could be
-    found. `artists_` holds the mesh, the crosses and the rings. Constraints are hatched, and a
-    square marks a feasible start from which the controller breaks one.
+    A cross marks an initial state from which the closed loop does not converge, and a ring one from
+    which no feasible trajectory was found. `artists_` holds the mesh, the crosses and the rings.
+    Constraints are hatched, and a square marks each state outside the hatching from which the
+    controller violates one.
 
     Parameters
     ----------
@@ -45,7 +46,11 @@ def plot_cost_slice(
     """
     sides, X = slice_of(system_of(problem), states, through, resolution)
     report = evaluate(problem, controller, starts=X, **{"n_samples": 10, **options}, optimum=True)
-    assert report.feasible is not None
+    if report.feasible is None or len(report.starts) < len(X):
+        raise ValueError(
+            f"timeout={options.get('timeout')!r} is too short to solve from all {len(X)} initial "
+            "states. Raise it, or lower resolution."
+        )
     ratios, ax = report.optimal_cost_ratios, panels(ax)[0, 0]
     known = np.ma.masked_invalid(ratios).reshape(len(sides[1]), -1)
     highest = max(1.01, ratios[np.isfinite(ratios)].max(initial=1))
@@ -53,14 +58,15 @@ def plot_cost_slice(
     ax.figure.colorbar(artists[0], ax=ax, label="cost over the optimum")
     marks = {
         "lost": (np.isinf(ratios), {"marker": "x", "color": "C3"}),
-        "no way back": (
+        "no feasible trajectory found": (
             ~report.feasible,
             {"marker": "o", "facecolors": "none", "edgecolors": "0.4"},
         ),
     }
     if report.constraint_names:
         style = {"marker": "s", "facecolors": "none", "edgecolors": "C3"}
-        marks["breaks a constraint"] = (report.feasible & ~report.kept, style)
+        is_allowed = ~system_of(problem).breaks_constraints(X)
+        marks["violates a constraint"] = (is_allowed & ~report.kept, style)
     for label, (rows, style) in marks.items():
         points = X[rows][:, list(states)].T
         artists.append(ax.scatter(*points, s=16, label=label if rows.any() else None, **style))

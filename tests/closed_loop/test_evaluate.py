@@ -130,7 +130,8 @@ def test_infeasible_starts_are_told_from_lost_ones():
     result = evaluate(problem, lambda x: np.clip(-3 * x, -0.5, 0.5), starts=starts, n_samples=20)
     assert result.feasible.tolist() == [True, True, False]
     assert np.isinf(result.optimal_cost_ratios[1]) and np.isnan(result.optimal_cost_ratios[2])
-    assert "loses 1 of 3" in str(result) and "From 1 of 3 starts no way back" in str(result)
+    assert "loses 1 of 3" in str(result)
+    assert "From 1 of 3 initial states no feasible trajectory was found" in str(result)
 
 
 def test_without_the_optimum():

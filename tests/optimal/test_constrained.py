@@ -112,7 +112,7 @@ def test_violations_between_output_times(conditions):
     assert expected > 0.05
     assert_allclose([sparse.violations, report.worst_violations], expected, atol=1e-4)
     assert report.kept_fraction == 0.5 and report.kept_lower_bound == pytest.approx(1 - 0.95**0.5)
-    assert str(report).startswith("The controller keeps every constraint from 50.0%")
+    assert str(report).startswith("The controller violates a constraint from 1 of 2")
     assert report.n_beating_optimum == 0
 
 
