@@ -6,6 +6,7 @@ from .._system import System
 from .._utils import Array
 from .budget import Budget
 from .driver import ROUGH, SLIDING_STEP, Driver
+from .endings import check_endings
 from .feedback import Feedback
 from .horizon import Horizon
 from .outcome import Outcome
@@ -32,6 +33,7 @@ def run_ensemble(
     ending = _UntilJudged(system, starts, t_final, timing, feedback.most_steps)
     driver = _driver(system, feedback, outcome, tolerance, timing)
     driver.run(ending)
+    check_endings(system, feedback, outcome)
     if driver.visited:
         system.audit.check(*(np.vstack(part) for part in zip(*driver.visited)))
     return outcome
@@ -43,6 +45,7 @@ def run_until_plain(
     """Run roughly until each loop is far beyond a limit, or `near` the set-point and so settled."""
     outcome, ending = Outcome(system, starts, keep_paths), _UntilPlain(system, starts, near)
     _driver(system, feedback, outcome, ROUGH / 2, timing=None).run(ending)
+    check_endings(system, feedback, outcome)
     return outcome
 
 

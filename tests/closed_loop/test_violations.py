@@ -83,3 +83,20 @@ def test_plots_show_every_violation(failing_solver):
 
 def test_nearly_all_is_not_rounded_up_to_all():
     assert [_percent(value) for value in (0.5, 0.999, 1.0)] == ["50%", "99%", "100%"]
+
+
+@pytest.mark.parametrize("delay", [0, 0.5])
+def test_a_sample_that_diverges_shows_its_violation(delay):
+    # Without control, x = 0.9 / √(1 − 1.62t) escapes at t = 0.62, within the first sample.
+    model = ControlProblem(lambda x: x**2, 1, 1, 1, (-1, 1), state_bounds=(-2, 2))
+    report = evaluate(model.sampled(1, delay=delay), None, starts=[[0.9]], optimum=False)
+    assert report.kept_fraction == 0 and (report.worst_violations > 0).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("gain", [1e4, 1e12])
+def test_the_last_state_of_a_discrete_time_model_is_checked(gain):
+    problem = ControlProblem.from_map(
+        lambda x, u: x + u, 1, 1, (-1, 1), sample_time=1, state_bounds=(-2, 2)
+    )
+    report = evaluate(problem, lambda x: gain * x, starts=[[1]], optimum=False)
+    assert report.worst_violations == pytest.approx([0, gain - 1])

@@ -1,0 +1,62 @@
+"""Check the constraints where closed loops ended, which no recorded step may have covered."""
+
+import numpy as np
+
+from .._system import System
+from .._system.sampled import SampledSystem
+from .._utils import Array, or_nan
+from .driver import ROUGH, Driver
+from .feedback import Feedback
+from .outcome import Outcome
+from .timing import HeldInputs, Timing
+
+# The steps in which a sample that diverged is followed.
+_MAX_STEPS = 300
+
+
+@np.errstate(all="ignore")
+def check_endings(system: System, feedback: Feedback, outcome: Outcome) -> None:
+    """Raise the peaks of `outcome` by the last states, and by any sample that diverged."""
+    if system.constraints is None or not len(outcome.starts):
+        return
+    outcome.peaks[:] = np.maximum(outcome.peaks, _state_peaks(system, outcome.ends))
+    loops = np.flatnonzero(~outcome.finished & outcome.kept)
+    if not isinstance(system, SampledSystem) or not loops.size:
+        return
+    X = outcome.ends[loops]
+    U = system.clip_at(X, feedback.control_or_nan(X))
+    has_input = np.isfinite(U).all(axis=1)
+    if has_input.any():
+        follow = _peaks_after_step if system.sampling.is_map else _peaks_within_sample
+        peaks, loops = follow(system, X[has_input], U[has_input]), loops[has_input]
+        outcome.peaks[loops] = np.maximum(outcome.peaks[loops], peaks)
+
+
+def _state_peaks(system: System, X: Array) -> Array:
+    """Return the constraints on the state alone. Others, and unknown states, give −∞."""
+    assert system.constraints is not None
+    values = system.constraints.shares(X, system.set_point.control_rows(X))
+    is_unknown = system.constraints.is_mixed | np.isnan(X).any(axis=1, keepdims=True)
+    return np.where(is_unknown, -np.inf, values)
+
+
+def _peaks_after_step(system: SampledSystem, X: Array, U: Array) -> Array:
+    change = or_nan(lambda X, U: system.flow.sample(X, U).change, (system.n_states,), X, U)
+    after = _state_peaks(system, system.shifted(X, change))
+    return np.fmax(after, or_nan(system.flow.peaks, after.shape[1:], X, U))
+
+
+def _peaks_within_sample(system: SampledSystem, X: Array, U: Array) -> Array:
+    """Integrate one sample with adaptive steps, since its fixed ones overflow as it diverges."""
+    model, sampling, starts = system.unsampled, system.sampling, system.plant_rows(X)
+    previous = system.split(X)[1] if sampling.delay else None
+    timing = Timing(sampling.period, sampling.delay, before=previous)
+    outcome, loops = Outcome(model, starts), np.arange(len(X))
+    # All loops read their one input at once, at the first step.
+    driver = Driver(model, HeldInputs(model, lambda _: U, starts, timing), outcome, ROUGH)
+    for _ in range(_MAX_STEPS):
+        loops = loops[driver.advance(loops, np.full(len(loops), sampling.period))]
+        loops = loops[outcome.end_time[loops] < (1 - 1e-6) * sampling.period]
+        if not loops.size:
+            break
+    return outcome.peaks
