@@ -1,5 +1,6 @@
 """The highest value of each constraint within a step, between its ends too."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,12 @@ _ALONG = np.linspace(0, 1, 5)[:, None, None]
 # A peak within this share of its range from the limit is resolved: its step is shortened until the
 # peak rises above the step's ends by less than so many times the tolerance.
 _NEAR_LIMIT, _MOST_BULGE = 0.05, 10.0
+# A long step is searched for an obstacle at points this many half-widths apart, or at so many.
+_SPACING, _MAX_POINTS = 0.01, 65
+# The search then narrows so many times around the highest point, each time to a quarter.
+_N_NARROWINGS, _AROUND = 4, np.linspace(-1, 1, 9)[:, None]
+# Rougher integrations only give first guesses and samples, and are not searched.
+_MAX_TOLERANCE_TO_SEARCH = 1e-3
 
 
 class Peaks(NamedTuple):
@@ -49,4 +56,47 @@ def peaks_within(
     highest = shares.max(axis=0)
     rise = (highest - shares[[0, -1]].max(axis=0)) * (highest > np.maximum(so_far, -_NEAR_LIMIT))
     # The rise goes with h², and an error of the method with h³.
-    return Peaks(highest, coarseness=(rise.max(axis=1) / (_MOST_BULGE * tolerance)) ** 1.5)
+    coarseness = (rise.max(axis=1) / (_MOST_BULGE * tolerance)) ** 1.5
+    if constraints.is_linear or tolerance > _MAX_TOLERANCE_TO_SEARCH:
+        return Peaks(highest, coarseness)
+
+    def curve(steps: Array, along: Array) -> Array:
+        offsets = hermite_offsets(along[..., None], change[steps], first[steps], last[steps])
+        return system.shifted(X[steps], offsets)
+
+    return Peaks(np.maximum(highest, search_steps(system, curve, change, so_far)), coarseness)
+
+
+def search_steps(
+    system: System, curve: Callable[[Array, Array], Array], change: Array, so_far: Array
+) -> Array:
+    """Search N steps for the peak of each constraint on the state alone, as (N, c).
+
+    Where the motion is simple, one step can cross a whole obstacle. ``curve(steps, along)`` gives
+    the rows (L, K, n + k) at the fractions `along` (L, K) of those K steps. `change` is (N, n).
+    """
+    constraints = system.constraints
+    assert constraints is not None
+
+    def values_at(steps: Array, along: Array) -> Array:
+        X = np.concatenate(curve(steps, along))
+        values = constraints.shares(X, system.set_point.control_rows(X))
+        return values.reshape(*along.shape, -1)
+
+    longest = np.abs(change / system.domain.scale).max(initial=0.0)
+    grid = np.linspace(0, 1, int(np.clip(longest / _SPACING + 2, len(_ALONG), _MAX_POINTS)))
+    values = values_at(np.arange(len(change)), np.tile(grid[:, None], len(change)))
+    highest = np.where(constraints.is_mixed, -np.inf, values.max(axis=0))
+    # Between two points, a concave function rises by no more than it does between any others.
+    ceiling = highest + np.abs(np.diff(values, axis=0)).max(axis=0)
+    steps, columns = np.nonzero(ceiling > np.maximum(so_far, 0.0))
+    if not steps.size:
+        return highest
+    center, radius = grid[values.argmax(axis=0)[steps, columns]], grid[1]
+    pairs = np.arange(len(steps))
+    for _ in range(_N_NARROWINGS):
+        along = np.clip(center + radius * _AROUND, 0, 1)
+        found = values_at(steps, along)[:, pairs, columns]
+        center, radius = along[found.argmax(axis=0), pairs], radius / 4
+    highest[steps, columns] = np.maximum(highest[steps, columns], found.max(axis=0))
+    return highest

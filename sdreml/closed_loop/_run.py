@@ -10,6 +10,7 @@ import numpy as np
 from .._loops.driver import FINE, SLIDING_STEP, Driver
 from .._loops.feedback import Feedback, loop_jacobian
 from .._loops.outcome import Outcome
+from .._loops.peaks import search_steps
 from .._loops.timing import ContinuousInputs, HeldInputs, Inputs, Timing
 from .._system import System
 from .._utils import Array
@@ -68,6 +69,8 @@ class Run:
         self.inputs: list[Array] = []
         self.looks: list[tuple[Array, Array]] = []
         self.looked_until = 0.0
+        #: The peaks that a search between those looks found, (1, c).
+        self.searched = np.full((1, len(system.constraint_names)), -np.inf)
         self._record(0.0, x0, None)
 
     def complete(self, t_final: float, timing: Timing | None) -> Trajectory:
@@ -106,7 +109,8 @@ class Run:
         U[is_unknown] = self.system.set_point.control_rows(X[is_unknown])
         if constraints.is_mixed.any() and self.held is None:
             U = self.feedback.control_or_nan(X)
-        return in_own_units(self.system, constraints.shares(X, U).max(axis=0))
+        peaks = np.vstack([constraints.shares(X, U), self.searched])
+        return in_own_units(self.system, peaks.max(axis=0))
 
     def _look(self, t: float, interpolant: Callable[[], Any] | None) -> None:
         """Keep states from within the last step, at which to check the constraints."""
@@ -115,6 +119,19 @@ class Run:
         X, self.looked_until = np.vstack([self._row(*pair) for pair in zip(times, ys)]), t
         unknown = np.full(self.system.n_controls, np.nan)
         self.looks.append((X, np.tile(unknown if self.held is None else self.held, (len(X), 1))))
+        if interpolant and self.system.constraints and not self.system.constraints.is_linear:
+            self._search_step(times[0], t, interpolant(), change=ys[-1:, :-1] - ys[:1, :-1])
+
+    def _search_step(
+        self, begin: float, end: float, dense: Callable[..., Array], change: Array
+    ) -> None:
+        def curve(steps: Array, along: Array) -> Array:
+            times = begin + (end - begin) * along.ravel()
+            rows = [self._row(time, y) for time, y in zip(times, dense(times).T)]
+            return np.reshape(rows, (*along.shape, -1))
+
+        found = search_steps(self.system, curve, change, self.searched)
+        self.searched = np.maximum(self.searched, found)
 
     def _row(self, t: float, y: Array) -> Array:
         return np.concatenate([self.system.set_point.state + y[:-1], self.schedule(t)])[None]

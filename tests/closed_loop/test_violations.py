@@ -100,3 +100,15 @@ def test_the_last_state_of_a_discrete_time_model_is_checked(gain):
     )
     report = evaluate(problem, lambda x: gain * x, starts=[[1]], optimum=False)
     assert report.worst_violations == pytest.approx([0, gain - 1])
+
+
+@pytest.mark.parametrize("shape", [np.square, np.abs])
+def test_a_long_step_does_not_pass_over_a_thin_obstacle(shape):
+    def wall(x, u):
+        return 1 - shape((x[0] - 3.3) / 0.02)
+
+    problem = ControlProblem(0, 1, 1, 1, (-10, 10), control_bounds=(-1, 1), constraints=wall)
+    law = lqr_controller(problem)
+    report = evaluate(problem, law, starts=[[8]], optimum=False, **QUICK)
+    assert report.worst_violations == pytest.approx(1, abs=0.02)
+    assert simulate(problem, law, [8], 10).violations == pytest.approx(1, abs=0.02)
