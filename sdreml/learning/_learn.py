@@ -17,6 +17,7 @@ from ..problems._problem import ControlProblem, system_of
 from ._result import LearningResult
 from ._rounds import Rounds
 from ._score import LEAST_CHECKED
+from ._verdict import verdict_on
 
 # The share of a timeout that is kept for the report, and the most and the least that it gets.
 _REPORT_SHARE, _MOST_REPORT_SECONDS, _LEAST_REPORT_SECONDS = 0.2, 60.0, 5.0
@@ -38,7 +39,8 @@ def learn_controller(
 
     Each round fits a regressor to optimal trajectories, runs its law from fresh starts, and adds
     trajectories where it lost most. The result is the best law seen, which may be a model of SDRE,
-    and is LQR unless it beats that. Starts from which no way back is found are left out.
+    and is LQR unless it beats that. Initial states from which no feasible trajectory is found are
+    left out of the costs, but the law's constraint violations from them are reported.
 
     Keeping the constraints comes before cost. The labels stay a margin inside each, which grows
     until it covers the law's error.
@@ -72,7 +74,7 @@ def learn_controller(
     Raises
     ------
     ValueError
-        If no way back is found from any start.
+        If no feasible trajectory is found from any initial state.
     """
     system = system_of(problem)
     tolerance = check_positive(tolerance, "tolerance")
@@ -92,7 +94,7 @@ def learn_controller(
         n_tried, best = rounds.training_set.n_tried, rounds.best
         if not rounds.training_set.n_feasible and n_tried >= LEAST_CHECKED:
             raise ValueError(
-                f"No way back to the equilibrium was found from any of {n_tried} starts. Shrink "
+                f"No feasible trajectory was found from any of {n_tried} initial states. Shrink "
                 "the domain, or widen control_bounds or the constraints."
             )
         controller = best.model.to_controller(self_contained=system.why_untraced is None)
@@ -100,10 +102,7 @@ def learn_controller(
         evaluation = evaluate(
             problem, controller, timeout=left, n_jobs=n_jobs, random_state=for_report
         )
-    converged, message = best.score.meets(tolerance), rounds.verdict()
-    if converged and evaluation.kept_fraction < 1:
-        sequel = " In the report it breaks a constraint. A long timeout allows more rounds."
-        converged, message = False, message.replace("Converged.", "Learning fell short.") + sequel
+    converged, message = verdict_on(rounds, evaluation)
     if not converged:
         evaluation = replace(evaluation, notes=(message, *evaluation.notes))
     return LearningResult(

@@ -22,9 +22,10 @@ class LearningResult:
     evaluation : Evaluation
         From starts that played no part in training or choosing.
     converged : bool
-        Whether the law met the tolerance, and broke no constraint in its check or its report.
+        Whether the law met the tolerance, and violated no constraint in its checks or its report.
+        That includes initial states from which no feasible trajectory was found.
     message : str
-        Which law this is, and how far it fell short if it did.
+        Any violation, and then which law this is and what it costs.
     history : list of dict
         One for each check of a law on fresh starts: ``"law"`` (its name), ``"n_trajectories"``
         (that it was trained on), ``"cost_ratio"`` and ``"worst_cost_ratio"`` (over the optimum),

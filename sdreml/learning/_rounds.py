@@ -22,7 +22,7 @@ from ._models import lqr_model, sdre_model
 from ._score import LEAST_CHECKED, Score
 from ._trainer import GivenTrainer, GrowingTrainer, Trainer
 from ._training_set import TrainingSet
-from ._trajectory import Trajectory, score_of
+from ._trajectory import Trajectory, Unsolved, score_of
 
 # Rounds of the largest network without a timeout; later ones gain little. A law that falls short
 # gets one more, if the last one cut its mean excess cost to this share.
@@ -31,7 +31,7 @@ ROUNDS, _GAIN = 2, 0.5
 _ROUNDS_FOR_CONSTRAINTS = 4
 # A first law keeps its size if it meets this many times less than the tolerance.
 _NEAR = 2
-# Random starts for the first labels, and for each check. More are drawn if too few have a way back.
+# Random starts for the first labels, and for each check. More are drawn if too few are solved.
 _N_RANDOM, _MOST_DRAWS = 100, 3
 # New starts of each kind where the law is poor. A solve's time grows with the states and inputs, so
 # those divide the budget.
@@ -105,12 +105,16 @@ class Rounds:
         self._n_screened_for_limits = 0
         self.allowed = _POOR * tolerance
         self.history: list[dict[str, str | float]] = []
+        #: The user's initial states; those with a feasible optimum; and all that were tried.
+        self.required = np.empty((0, system.n_columns))
         self.wanted: list[Trajectory] = []
+        self._all_wanted: list[Trajectory | Unsolved] = []
         self.lqr = self.best = Entry("LQR", lqr_model(problem), LinearFeedback(system), checked=[])
 
     def run(self, required: Array) -> None:
-        law = self.lqr.law
+        law, self.required = self.lqr.law, required
         self.wanted = self.training_set.add(required, law, _SHARE_FOR_LABELS)
+        self._all_wanted = self.training_set.everything_tried
         for item in self.wanted:
             item.weight = _WEIGHT_OF_WANTED
         self.lqr = self.best = self._enter("LQR", self.lqr.model, law, _SHARE_FOR_LABELS)
@@ -155,26 +159,6 @@ class Rounds:
         if suits_sdre and not self.best.score.meets(self.tolerance):
             self._try_sdre()
 
-    def verdict(self) -> str:
-        best, score, n_tried = self.best, self.best.score, self.training_set.n_tried
-        advice = "Give a longer timeout or a larger estimator, or shrink the domain."
-        if not best.checked:
-            return "Learning fell short: no optimum was found in the time given, so the law is LQR."
-        figures = (
-            f"On {len(score.excess)} starts, the law ({best.name}) cost {1 + score.median:.4f} "
-            f"times the optimum in the median and {1 + score.worst:.4f} at worst"
-        )
-        figures += f", and lost {score.n_lost}." if score.n_lost else "."
-        if score.breaks.any():
-            figures += f" It broke a constraint from {score.breaks.sum()} of them."
-        if n_unsolved := n_tried - min(n_tried, self.training_set.n_feasible):
-            figures += f" Of all {n_tried} starts tried, {n_unsolved} had no optimum."
-        if score.meets(self.tolerance):
-            return f"Converged. {figures}"
-        if len(score.excess) < LEAST_CHECKED:
-            figures += f" It takes {LEAST_CHECKED} starts to tell."
-        return f"Learning fell short of tolerance={self.tolerance:g}. {figures} {advice}"
-
     def _rounds_for_limits(self, entry: Entry) -> int:
         """More states have more corners in which to break a limit. A plain failure adds one."""
         if self.system.constraints is None:
@@ -185,7 +169,7 @@ class Rounds:
     def _enter(self, name: str, model: Learner, law: Feedback, share: float) -> Entry:
         """Check a law on the user's starts and on fresh ones, which then join the labels."""
         training_set, n_trained = self.training_set, len(self.training_set.trajectories)
-        training_set.score(law, self.wanted, FINE)
+        training_set.try_law(law, self._all_wanted, FINE)
         fresh: list[Trajectory] = []
         for _ in range(_MOST_DRAWS):
             n_tried = training_set.n_tried
@@ -264,7 +248,10 @@ class Rounds:
                 "seconds": time.monotonic() - self.began,
             }
         )
-        self.bar.set_postfix({entry.name: f"{1 + score.median:.4f} of the optimum"}, refresh=False)
+        status = f"{1 + score.median:.4f} of the optimum"
+        if score.breaks.any():
+            status = f"violates a constraint, {status}"
+        self.bar.set_postfix({entry.name: status}, refresh=False)
 
     def _is_over(self, has_had_its_rounds: bool) -> bool:
         if seconds_left() == math.inf:

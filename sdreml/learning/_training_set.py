@@ -1,7 +1,7 @@
 """The optimal trajectories that are known so far, and where more are needed."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from ..optimal._screen import rough_excess
 from ..optimal._stack import ROWS_A_SOLVE, Method, Solver
 from ._limits import beside_limits, doubtful_starts, with_penalty
 from ._score import Score
-from ._trajectory import Trajectory, Trial, score_of
+from ._trajectory import Trajectory, Trial, Unsolved, score_of
 
 # A start gets neighbours at about these distances, in half-widths of the domain.
 _NEAR, _LESS_NEAR = 0.02, 0.2
@@ -53,6 +53,7 @@ class TrainingSet:
     def __init__(self, solver: Solver, target: str) -> None:
         self.system, self.rng, self.solver, self.target = solver.system, solver.rng, solver, target
         self.trajectories: list[Trajectory] = []
+        self.unsolved: list[Unsolved] = []
         self.n_tried, self._seconds_a_start = 0, ROWS_A_SOLVE * self.system.seconds_a_row()
         is_flat = self.system.constraints is not None and self.system.constraints.is_linear
         #: For labels at the limits. There is no other way round a flat one to look for.
@@ -65,15 +66,20 @@ class TrainingSet:
     ) -> list[Trajectory]:
         """Run the law and solve, from as many starts as fit in a share of the time left."""
         solved = self._paced(starts, law, share, effort)
-        added = [item for item in solved if item is not None]
+        added = [item for item in solved if isinstance(item, Trajectory)]
+        self.unsolved += [item for item in solved if isinstance(item, Unsolved)]
         self.n_tried += len(solved)
         self.trajectories += added
         # One that violates a constraint teaches how to come back, and judges no law.
         return [item for item in added if item.rows.keeps_constraints]
 
     @property
+    def everything_tried(self) -> list[Trajectory | Unsolved]:
+        return [*self.trajectories, *self.unsolved]
+
+    @property
     def n_feasible(self) -> int:
-        return sum(item.rows.keeps_constraints for item in self.trajectories)
+        return sum(item.has_feasible_trajectory for item in self.everything_tried)
 
     def widen(self, margins: Array, law: Feedback) -> None:
         """Take these margins, and solve again the trajectories that come within one that grew."""
@@ -81,7 +87,9 @@ class TrainingSet:
         stale = [item for item in self.trajectories if (item.rows.peaks > reach).any()]
         solved = self._paced(self.starts_of(stale), law, 2 * _SHARE_OF_TIME, self._at_limits)
         for item, new in zip(stale, solved):
-            if new is not None and new.rows.keeps_constraints >= item.rows.keeps_constraints:
+            if isinstance(new, Unsolved):
+                continue
+            if new.rows.keeps_constraints >= item.rows.keeps_constraints:
                 item.rows = new.rows
 
     def add_beside_limits(self, law: Feedback, count: int) -> None:
@@ -97,11 +105,18 @@ class TrainingSet:
         return *join([item.rows for item in self.trajectories]), np.concatenate(weights)
 
     def score(self, law: Feedback, trajectories: list[Trajectory], accuracy: float) -> Score:
-        if new := [item for item in trajectories if law not in item.trials]:
-            outcome = run_ensemble(self.system, law, self.starts_of(new), tolerance=accuracy)
+        self.try_law(law, trajectories, accuracy)
+        return score_of(law, trajectories)
+
+    def try_law(
+        self, law: Feedback, items: Sequence[Trajectory | Unsolved], accuracy: float
+    ) -> None:
+        """Simulate the law from each initial state that it has not been tried from."""
+        if new := [item for item in items if law not in item.trials]:
+            starts = np.array([item.start for item in new])
+            outcome = run_ensemble(self.system, law, starts, tolerance=accuracy)
             for item, cost, peaks in zip(new, total_costs(self.system, outcome), outcome.peaks):
                 item.trials[law] = Trial(cost, peaks)
-        return score_of(law, trajectories)
 
     def add_suspects(
         self, law: Feedback, unseen: Array, *, allowed: float, count: int, n_first: int
@@ -175,7 +190,7 @@ class TrainingSet:
 
     def _paced(
         self, starts: Array, law: Feedback, share: float, effort: Effort
-    ) -> list[Trajectory | None]:
+    ) -> list[Trajectory | Unsolved]:
         began = time.monotonic()
         solved = paced(
             lambda rows: self._solve(starts[rows], law, effort),
@@ -187,7 +202,7 @@ class TrainingSet:
             self._seconds_a_start = (time.monotonic() - began + 1e-9) / max(1, len(solved))
         return solved
 
-    def _solve(self, starts: Array, law: Feedback, effort: Effort) -> list[Trajectory | None]:
+    def _solve(self, starts: Array, law: Feedback, effort: Effort) -> list[Trajectory | Unsolved]:
         """The law's own loops are both its score, and a guess for the solver."""
         outcome = effort.run(self.system, law, starts)
         loops, soft = outcome.loops(self.system), self.system.softened(self.margins)
@@ -199,9 +214,11 @@ class TrainingSet:
             known=known,
         )
         least = 1e-12 * (self.system.typical_cost or 1.0)
-        return [
-            Trajectory(rows, least, trials={law: Trial(loop.cost, peaks)})
-            if isinstance(rows, Rows)
-            else None
-            for rows, loop, peaks in zip(labels, loops, outcome.peaks)
-        ]
+        results: list[Trajectory | Unsolved] = []
+        for start, rows, loop, peaks in zip(starts, labels, loops, outcome.peaks):
+            trials = {law: Trial(loop.cost, peaks)}
+            if isinstance(rows, Rows):
+                results.append(Trajectory(rows, least, trials=trials, start=start))
+            else:
+                results.append(Unsolved(start, trials))
+        return results

@@ -25,6 +25,23 @@ class Trial(NamedTuple):
     cost: float
     peaks: Array
 
+    @property
+    def is_feasible(self) -> bool:
+        """Whether it converges and satisfies every constraint."""
+        return bool(np.isfinite(self.cost) and (self.peaks <= KEPT).all())
+
+
+@dataclass(eq=False)
+class Unsolved:
+    """An initial state from which the solver found nothing. A law's violations still count."""
+
+    start: Array
+    trials: dict[Feedback, Trial]
+
+    @property
+    def has_feasible_trajectory(self) -> bool:
+        return any(trial.is_feasible for trial in self.trials.values())
+
 
 @dataclass(eq=False)
 class Trajectory:
@@ -33,6 +50,13 @@ class Trajectory:
     least_cost: float
     weight: float = 1.0
     trials: dict[Feedback, Trial] = field(default_factory=dict)
+    #: The initial state as it was given. That of `rows` has its angles wrapped.
+    start: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def has_feasible_trajectory(self) -> bool:
+        is_simulated = any(trial.is_feasible for trial in self.trials.values())
+        return self.rows.keeps_constraints or is_simulated
 
     def excess(self, law: Feedback) -> float:
         """Return the law's cost over the optimum with no margins, less one."""

@@ -44,7 +44,7 @@ def test_it_is_never_worse_than_lqr(small_rounds, monkeypatch):
     problem = ControlProblem(1, 1, 1, 1, (-1.3, 1.3), control_bounds=(-1, 1))
     poor = FeedbackRegressor(architecture="mlp", width=1, epochs=1)
     result = learn_controller(problem, estimator=poor, tolerance=1e-9, random_state=0)
-    assert "(LQR)" in result.message and "had no optimum" in str(result)
+    assert "(LQR)" in result.message and "no feasible trajectory was found" in result.message
     assert_allclose(result.controller([0.2]), lqr_controller(problem)([0.2]))
 
 

@@ -1,11 +1,16 @@
 """What learning adds for constraints."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from _constrained import CASES
 from numpy.testing import assert_allclose
 
+from sdreml import ControlProblem, evaluate, learn_controller
 from sdreml._loops.feedback import LinearFeedback
+from sdreml._utils.deadline import OutOfTime
+from sdreml.learning import _learn, _rounds
 from sdreml.learning._limits import doubtful_starts, margins_for
 from sdreml.learning._training_set import QUICK, THOROUGH, TrainingSet
 from sdreml.learning._trajectory import Trajectory, Trial
@@ -40,3 +45,26 @@ def test_only_a_margin_that_is_slightly_overrun_grows():
     margins = np.array([0.02, 0.02, 0.02, 0.035])
     assert_allclose(margins_for("law", checked, margins), [0.03, 0.02, 0.02, 0.04])
     assert_allclose(margins_for("law", checked[:2], margins), margins)
+
+
+@pytest.fixture
+def lqr_alone(monkeypatch):
+    """End learning after LQR's check, as a short timeout does."""
+
+    def late(*args):
+        raise OutOfTime
+
+    monkeypatch.setattr(TrainingSet, "add_beside_limits", late)
+    monkeypatch.setattr(_rounds, "_N_RANDOM", 60)
+    quick_report = partial(evaluate, n_trajectories=2, n_samples=9, optimum=False)
+    monkeypatch.setattr(_learn, "evaluate", quick_report)
+
+
+def test_a_violation_from_an_unsolved_state_leads_the_verdict(lqr_alone):
+    # LQR is optimal in the domain. From 3 it crosses the wall, whose highest value is 0.2².
+    problem = ControlProblem(0, 1, 1, 1, (-1, 1), constraints=lambda x, u: 0.04 - (x - 2) ** 2)
+    result = learn_controller(problem, starts=[[3]], random_state=0)
+    assert not result.converged and result.evaluation.kept_fraction == 1
+    violation, cost = result.message.split("times the optimum")
+    assert "from which no feasible trajectory was found, such as x = [3.]" in violation
+    assert "by up to 0.04" in violation and "meets the tolerance" in cost
