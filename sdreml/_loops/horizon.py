@@ -66,6 +66,8 @@ class Horizon:
         #: far each state moved toward its set-point, in half-widths of the domain.
         self._peaks = np.zeros((count, 2))
         self._progress = np.zeros((count, 2, system.n_states))
+        #: The ratio of those peaks at the previous deadline.
+        self._last_ratio = np.full(count, np.inf)
         #: The saturated time before those quarters.
         self._saturated_before = np.zeros(count)
         self._previous = starts.copy()
@@ -128,9 +130,13 @@ class Horizon:
         # Without saturation to explain a slow pace, a state must be fast enough to arrive.
         quarters_left = 4 * self._last_free / deadline
         will_arrive = self._progress[loops, 1] * quarters_left[:, None] > furthest
+        # A slight fall must grow as the time doubles. Otherwise it ends in some other steady state.
+        ratio = late_peak / (earlier_peak + 1e-300)
+        needed = np.clip(self._last_ratio[loops], _CLEARLY_FALLING, self._falling_when_saturated)
+        self._last_ratio[loops] = ratio
         is_transient = np.where(
             is_saturated,
-            is_moving.any(axis=1) | (late_peak < self._falling_when_saturated * earlier_peak),
+            is_moving.any(axis=1) | (ratio < needed),
             (is_moving & will_arrive).any(axis=1),
         )
         is_falling = late_peak < self._falling * earlier_peak
