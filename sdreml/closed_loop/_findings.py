@@ -89,7 +89,7 @@ def about_search(result: Evaluation) -> Iterator[str]:
     if np.isnan(ratio):
         yield "The search found no feasible trajectory, and so has no cost to compare with."
     elif np.isinf(ratio):
-        yield f"The search found a start that the controller loses, with a way back: {start}."
+        yield f"The search found a feasible initial state that the controller loses: {start}."
     else:
         text = (
             f"The worst start that the search found costs {ratio:.4g} times the optimum: {start}."
@@ -104,8 +104,8 @@ def about_starts(result: Evaluation, outcome: Outcome) -> Iterator[str]:
     total, lost = len(result.starts), result.feasible & ~outcome.settled & ~outcome.cut_short
     if lost.any():
         yield (
-            f"The controller loses {lost.sum()} of {total} starts from which there is a way back, "
-            f"such as x = {brief(result.starts[lost][0])}."
+            f"The controller loses {lost.sum()} of {total} initial states with a feasible "
+            f"trajectory, such as x = {brief(result.starts[lost][0])}."
         )
     if unsolved := (result.feasible & np.isnan(result.optimal_cost_ratios)).sum():
         yield (
