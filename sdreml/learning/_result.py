@@ -23,7 +23,8 @@ class LearningResult:
         From starts that played no part in training or choosing.
     converged : bool
         Whether the law met the tolerance, and violated no constraint in its checks or its report.
-        That includes initial states from which no feasible trajectory was found.
+        Violations from states of the domain with no feasible trajectory found do not count
+        against it, but `message` gives them.
     message : str
         Any violation, and then which law this is and what it costs.
     history : list of dict

@@ -32,28 +32,25 @@ def verdict_on(rounds: Rounds, evaluation: Evaluation) -> Verdict:
     is_accurate, figures = best.score.meets(tolerance), _about_costs(rounds)
     if is_accurate and not violations:
         return Verdict(True, " ".join(["Converged.", *figures]))
+    if is_accurate and not is_avoidable and not _violates_from_given_states(rounds):
+        # A box often has corners from which no law is known to satisfy the constraints.
+        opening = ["Converged wherever a feasible trajectory was found.", *violations]
+        return Verdict(True, " ".join([*opening, *figures]))
     opening = ["Learning fell short.", *violations]
     if not violations:
         opening = [f"Learning fell short of tolerance={tolerance:g}."]
     advice = "Give a longer timeout or a larger estimator, or shrink the domain."
     if is_accurate and not is_avoidable:
         advice = (
-            "The law meets the tolerance wherever a feasible trajectory was found. Shrink the "
-            "domain to leave out the other initial states, or loosen the limits."
+            "The law meets the tolerance wherever a feasible trajectory was found. Leave the "
+            "other initial states out of starts, or loosen the limits."
         )
     return Verdict(False, " ".join([*opening, *figures, advice]))
 
 
 def _about_violations(rounds: Rounds, evaluation: Evaluation) -> tuple[list[str], bool]:
     """Return the sentences, and whether a feasible trajectory is known where the law violates."""
-    system, law = rounds.system, rounds.best.law
-    violating = [
-        item
-        for item in rounds.training_set.everything_tried
-        if law in item.trials
-        and (item.trials[law].peaks > KEPT).any()
-        and _is_asked_for(system, item.start, rounds.required)
-    ]
+    system, law, violating = rounds.system, rounds.best.law, _violating(rounds)
     solved = [item for item in violating if item.has_feasible_trajectory]
     unsolved = [item for item in violating if not item.has_feasible_trajectory]
 
@@ -76,12 +73,32 @@ def _about_violations(rounds: Rounds, evaluation: Evaluation) -> tuple[list[str]
     return sentences, bool(solved or (may_be_feasible & ~evaluation.kept).any())
 
 
+def _violates_from_given_states(rounds: Rounds) -> bool:
+    """Return whether it does so from one of the user's own `starts`."""
+    return any(_is_among(item.start, rounds.required) for item in _violating(rounds))
+
+
+def _violating(rounds: Rounds) -> list[Trajectory | Unsolved]:
+    law = rounds.best.law
+    return [
+        item
+        for item in rounds.training_set.everything_tried
+        if law in item.trials
+        and (item.trials[law].peaks > KEPT).any()
+        and _is_asked_for(rounds.system, item.start, rounds.required)
+    ]
+
+
+def _is_among(start: Array, rows: Array) -> bool:
+    return bool((rows == start).all(axis=1).any())
+
+
 def _is_asked_for(system: System, start: Array, required: Array) -> bool:
     """Tell the user's initial states from those that are only there to label beyond a limit."""
     row = start[None]
     if system.breaks_constraints(row)[0]:
         return False
-    return bool(system.row_box.holds(row)[0] or (required == start).all(axis=1).any())
+    return bool(system.row_box.holds(row)[0]) or _is_among(start, required)
 
 
 def _about_costs(rounds: Rounds) -> list[str]:

@@ -68,3 +68,11 @@ def test_a_violation_from_an_unsolved_state_leads_the_verdict(lqr_alone):
     violation, cost = result.message.split("times the optimum")
     assert "from which no feasible trajectory was found, such as x = [3.]" in violation
     assert "by up to 0.04" in violation and "meets the tolerance" in cost
+
+
+def test_unsolved_states_of_the_domain_are_reported_but_do_not_count(lqr_alone):
+    # No trajectory from x > 2.2 gets past the wall.
+    problem = ControlProblem(0, 1, 1, 1, (-9, 3), constraints=lambda x, u: 0.04 - (x - 2) ** 2)
+    result = learn_controller(problem, random_state=0)
+    assert result.converged and result.message.startswith("Converged wherever a feasible")
+    assert "no feasible trajectory was found, such as" in result.message
