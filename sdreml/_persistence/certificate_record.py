@@ -8,9 +8,9 @@ from .._graph.program import Program
 from .._system import Box, SetPoint, System
 from .._utils import Array
 from ..proof._certificate import Certificate, Evidence, evidence_of
-from ..proof._loop import Model
-from ..proof._lyapunov import Lyapunov
-from ..proof._reading import law_of
+from ..proof._trusted.loop import Model
+from ..proof._trusted.lyapunov import Lyapunov
+from ..proof._trusted.reading import law_of
 from ..runtime._controller import Controller
 from ..runtime._law import GRAPH_FIELDS, Law
 from .law_record import describe_law, read_box

@@ -8,8 +8,8 @@ from .._loops.feedback import HastyFeedback
 from .._system import Box, System
 from .._utils.validation import as_vector, check_integer
 from ..proof._certificate import Certificate, evidence_of
-from ..proof._loop import Loop
-from ..proof._reading import law_of
+from ..proof._trusted.loop import Loop
+from ..proof._trusted.reading import law_of
 from ._display import AxesLike, Display, panels
 
 # The picture reaches this much beyond the domain, and has so many points a side.

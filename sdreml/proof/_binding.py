@@ -7,8 +7,8 @@ import numpy as np
 from .._system import OtherProblemError, System
 from .._utils import Array, brief
 from ._certificate import Certificate, evidence_of
-from ._loop import Loop, Model
-from ._reading import law_of, read_model
+from ._trusted.loop import Loop, Model
+from ._trusted.reading import law_of, read_model
 
 # Two graphs of one model differ by rounding, and by no more than this fraction of their size.
 _TOLERANCE = 1e-7

@@ -14,13 +14,13 @@ from .._system import System
 from .._utils.parallel import check_n_jobs
 from .._utils.validation import Array, as_rows
 from ..runtime._controller import Controller
-from ._centre import prove_central_ball
-from ._loop import Loop, Model
-from ._lyapunov import Lyapunov
-from ._reading import law_of
-from ._search import Search
 from ._summary import SMALL_REGION, Summary, wrapped
-from ._turns import repeats
+from ._trusted.centre import prove_central_ball
+from ._trusted.loop import Loop, Model
+from ._trusted.lyapunov import Lyapunov
+from ._trusted.reading import law_of
+from ._trusted.search import Search
+from ._trusted.turns import repeats
 
 _N_SAMPLES = 20_000
 # A level is moved by this much of its logarithm, to cover the rounding of `lyapunov` and of exp.

@@ -17,14 +17,14 @@ from .._utils.validation import Seed, as_generator, check_positive
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
 from ..runtime._controller import Controller
-from ._centre import prove_central_ball
 from ._certificate import ROUNDING_OF_LEVEL, Certificate, Evidence
-from ._loop import Loop
-from ._lyapunov import Lyapunov
-from ._reading import law_of, read_controller, read_model
-from ._search import Search
-from ._survey import Survey
-from ._turns import with_repeating_angles
+from ._proposing.survey import Survey
+from ._trusted.centre import prove_central_ball
+from ._trusted.loop import Loop
+from ._trusted.lyapunov import Lyapunov
+from ._trusted.reading import law_of, read_controller, read_model
+from ._trusted.search import Search
+from ._trusted.turns import with_repeating_angles
 
 # The share of the quadratic's decay that is spread evenly over the states, beside the cost's own.
 _EVEN_SHARE, _LEAST_DECAY = 0.1, 0.1
@@ -157,7 +157,7 @@ class _Prover:
     def _learn(self, plain: Lyapunov, survey: Survey) -> None:
         if self.best.domain_fraction >= min(1.0, survey.share / _ENOUGH):
             return
-        from ._candidate import Candidate  # verifying needs no torch
+        from ._proposing.candidate import Candidate  # verifying needs no torch
 
         candidate, counterexamples, n_idle = Candidate(self.loop, plain, survey, self.rng), None, 0
         while seconds_left() > 0 and n_idle < _PATIENCE:

@@ -10,9 +10,9 @@ from sdreml._graph.functions import REPLACEMENTS
 from sdreml._graph.operations import OPERATIONS
 from sdreml._graph.program import Program
 from sdreml._graph.symbols import apply, where
-from sdreml.proof._functions import FUNCTIONS, SINC, SLOPES
-from sdreml.proof._laws import LawBounds
-from sdreml.proof._tape import Tape
+from sdreml.proof._trusted.functions import FUNCTIONS, SINC, SLOPES
+from sdreml.proof._trusted.laws import LawBounds
+from sdreml.proof._trusted.tape import Tape
 from sdreml.runtime._controller import deployment_of
 
 ctx.prec = 200

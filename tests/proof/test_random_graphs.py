@@ -11,8 +11,8 @@ from sdreml._graph.arithmetic import Scalars
 from sdreml._graph.operations import OPERATIONS
 from sdreml._graph.program import Program
 from sdreml._graph.symbols import apply, where
-from sdreml.proof._laws import LawBounds
-from sdreml.proof._tape import Tape
+from sdreml.proof._trusted.laws import LawBounds
+from sdreml.proof._trusted.tape import Tape
 
 N_GRAPHS, N_STEPS, N_BOXES, N_POINTS = 60, 7, 3, 6
 CONSTANTS = (0.0, 1.0, -1.0, 0.3, 2.5, -5.0)

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._system import Box
-from .._utils import Array
-from ._laws import LawBounds
-from ._tape import Slots
+from ..._system import Box
+from ..._utils import Array
+from .laws import LawBounds
+from .tape import Slots
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 from joblib import effective_n_jobs
 
-from .._utils import Array
-from .._utils.deadline import OutOfTime, tick
-from .._utils.parallel import Bar, map_in_order
-from ._boxes import Verdicts, judge
-from ._loop import Loop
-from ._lyapunov import Lyapunov
-from ._samples import failing_points
+from ..._utils import Array
+from ..._utils.deadline import OutOfTime, tick
+from ..._utils.parallel import Bar, map_in_order
+from .._proposing.samples import failing_points
+from .boxes import Verdicts, judge
+from .loop import Loop
+from .lyapunov import Lyapunov
 
 # Numbers of a box's sides that a worker takes at once, and that may wait in all.
 _JOB_SIZE, _MOST_WAITING = 2**17, 2**23

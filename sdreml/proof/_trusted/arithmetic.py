@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from .._utils import Array
-from ._functions import FUNCTIONS, RECIPROCAL, power, ramp, square, staircase
-from ._tape import UNDERFLOW, Edge, Slots, Tape
+from ..._utils import Array
+from .functions import FUNCTIONS, RECIPROCAL, power, ramp, square, staircase
+from .tape import UNDERFLOW, Edge, Slots, Tape
 
 # The product of two whole numbers below this is exact.
 _SMALL_WHOLE_NUMBER = 2**20

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils import Array
-from .._utils.deadline import seconds_left
-from ..estimators._training.criterion import GradientAugmentedLoss
-from ..estimators._training.soap import Soap
-from ..estimators._training.threads import suitable_threads
-from ._loop import Loop
-from ._lyapunov import Lyapunov
-from ._samples import Points, points_at
-from ._survey import Survey
+from ..._utils import Array
+from ..._utils.deadline import seconds_left
+from ...estimators._training.criterion import GradientAugmentedLoss
+from ...estimators._training.soap import Soap
+from ...estimators._training.threads import suitable_threads
+from .._trusted.loop import Loop
+from .._trusted.lyapunov import Lyapunov
+from .samples import Points, points_at
+from .survey import Survey
 
 _WIDTH, _BATCH = 24, 512
 _FIT_STEPS, _FIT_RATE, _SHAPING_RATE = 500, 2e-2, 6e-3

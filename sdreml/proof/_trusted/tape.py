@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._utils import Array
+from ..._utils import Array
 
 #: Numbers of quantities on a tape.
 Slots: TypeAlias = Array

@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from .._graph.program import Program
-from .._graph.symbols import Scalar, Untraceable, apply
-from .._loops.controllers import ControllerLike, ReferenceController, check_sample_time, deployed
-from .._system import System
-from .._system.constraints import finite_sides
-from .._utils import Array
-from ..runtime._context import (
+from ..._graph.program import Program
+from ..._graph.symbols import Scalar, Untraceable, apply
+from ..._loops.controllers import ControllerLike, ReferenceController, check_sample_time, deployed
+from ..._system import System
+from ..._system.constraints import finite_sides
+from ..._utils import Array
+from ...runtime._context import (
     add_holding_input,
     begin_law,
     end_law,
     with_own_coefficients,
     write_offset,
 )
-from ..runtime._controller import Controller, FittedModel, deployment_of
-from ..runtime._law import Law
-from ._loop import Model
+from ...runtime._controller import Controller, FittedModel, deployment_of
+from ...runtime._law import Law
+from .loop import Model
 
 
 def read_model(system: System) -> Model:

@@ -4,13 +4,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._graph.arithmetic import Group
-from .._graph.program import Program
-from .._utils import Array
-from ._arithmetic import Bounds
-from ._expressions import Expressions
-from ._forms import FORMS, Form
-from ._tape import Slots, Tape
+from ..._graph.arithmetic import Group
+from ..._graph.program import Program
+from ..._utils import Array
+from .arithmetic import Bounds
+from .expressions import Expressions
+from .forms import FORMS, Form
+from .tape import Slots, Tape
 
 # A search encloses one graph thousands of times.
 _KNOWN_FORMS = WeakKeyDictionary[Program, dict[int, Form]]()

@@ -4,13 +4,13 @@ from functools import cache
 
 import numpy as np
 
-from .._graph.functions import REPLACEMENTS
-from .._graph.program import Program
-from .._utils import Array
-from ._arithmetic import Bounds
-from ._functions import FUNCTIONS, SLOPES, ramp
-from ._graphs import enclose_graph
-from ._tape import HUGE, Edge, Slots, Tape
+from ..._graph.functions import REPLACEMENTS
+from ..._graph.program import Program
+from ..._utils import Array
+from .arithmetic import Bounds
+from .functions import FUNCTIONS, SLOPES, ramp
+from .graphs import enclose_graph
+from .tape import HUGE, Edge, Slots, Tape
 
 
 class LawBounds(Bounds):

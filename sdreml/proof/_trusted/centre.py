@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils import Array
-from ._laws import LawBounds
-from ._loop import Loop, Motion
-from ._lyapunov import Lyapunov
-from ._tape import Tape
+from ..._utils import Array
+from .laws import LawBounds
+from .loop import Loop, Motion
+from .lyapunov import Lyapunov
+from .tape import Tape
 
 # Covers the rounding of LAPACK's eigenvalues and norms, relative to the size of the matrix.
 _LAPACK_ROUNDING = 1e-9

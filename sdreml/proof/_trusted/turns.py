@@ -13,11 +13,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._graph.arithmetic import Group
-from .._graph.program import Program
-from .._utils import Array
-from ._expressions import Expressions
-from ._loop import Loop
+from ..._graph.arithmetic import Group
+from ..._graph.program import Program
+from ..._utils import Array
+from .expressions import Expressions
+from .loop import Loop
 
 _TURN = Fraction(2 * math.pi)
 _ODD_FUNCTIONS = {"negative", "sign", "sin", "tan", "sinh", "tanh", "erf"}

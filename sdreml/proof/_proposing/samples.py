@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils import Array
-from ._loop import Loop
-from ._lyapunov import Lyapunov
+from ..._utils import Array
+from .._trusted.loop import Loop
+from .._trusted.lyapunov import Lyapunov
 
 _CAUSES = (
     "a point at which the model is not finite",

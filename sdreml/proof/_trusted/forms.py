@@ -12,10 +12,10 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from ._arithmetic import Bounds
-from ._expressions import Expressions, Product
-from ._functions import SINC, odd_power, power_from_zero, staircase
-from ._tape import HUGE, ROUNDING, Edge, Slots
+from .arithmetic import Bounds
+from .expressions import Expressions, Product
+from .functions import SINC, odd_power, power_from_zero, staircase
+from .tape import HUGE, ROUNDING, Edge, Slots
 
 SlotOnTape = Callable[[int], Slots]
 _COMPARISONS = ("less", "less_equal")

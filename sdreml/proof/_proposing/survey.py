@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._loops.ensemble import run_ensemble
-from .._loops.feedback import Feedback
-from .._system import Box, System
-from .._utils import Array
-from ._lyapunov import Lyapunov
+from ..._loops.ensemble import run_ensemble
+from ..._loops.feedback import Feedback
+from ..._system import Box, System
+from ..._utils import Array
+from .._trusted.lyapunov import Lyapunov
 
 _N_LOOPS = 1200
 # Some starts lie beyond the domain, by up to this share of it.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils import Array
-from ._tape import ROUNDING, UNDERFLOW, Edge, Slots, Tape
+from ..._utils import Array
+from .tape import ROUNDING, UNDERFLOW, Edge, Slots, Tape
 
 
 @dataclass(frozen=True)

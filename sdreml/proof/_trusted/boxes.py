@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils import Array, row_slices
-from ._centre import whitened_motion
-from ._functions import FUNCTIONS
-from ._laws import LawBounds
-from ._loop import Loop
-from ._lyapunov import Lyapunov
-from ._tape import Tape
+from ..._utils import Array, row_slices
+from .centre import whitened_motion
+from .functions import FUNCTIONS
+from .laws import LawBounds
+from .loop import Loop
+from .lyapunov import Lyapunov
+from .tape import Tape
 
 # Boxes on one tape. More would leave the cache, and fewer cost more calls.
 _NUMBERS_A_TAPE, _MOST_BOXES = 2**12, 1024

@@ -3,8 +3,8 @@
 from functools import cache, cached_property
 from typing import NamedTuple
 
-from .._graph.operations import OPERATIONS
-from .._graph.program import Program
+from ..._graph.operations import OPERATIONS
+from ..._graph.program import Program
 
 # A longer product is not taken apart.
 _MAX_FACTORS = 16

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._graph.program import Program
-from .._system import Box, SetPoint
-from .._utils import Array
-from ..runtime._law import Law, LawArithmetic
-from ..runtime._numpy import NumPyLaw
+from ..._graph.program import Program
+from ..._system import Box, SetPoint
+from ..._utils import Array
+from ...runtime._law import Law, LawArithmetic
+from ...runtime._numpy import NumPyLaw
 
 
 @dataclass(frozen=True, eq=False)
