@@ -62,6 +62,12 @@ def test_imports_run_one_way():
             assert LAYERS.index(needed) <= rank, f"{path} imports {'.'.join(name)}"
 
 
+def test_the_trusted_part_of_the_proof_imports_no_other_part():
+    paths = list((ROOT / "proof" / "_trusted").glob("*.py"))
+    imported = {name[2] for path in paths for name in imports_of(path) if name[1:2] == ["proof"]}
+    assert imported == {"_trusted"}
+
+
 def test_heavy_libraries_wait_for_their_first_use():
     code = (
         "import sys, sdreml; sdreml.make_allen_cahn(5, n_nodes=3)\n"

@@ -14,6 +14,7 @@ from .._system import System
 from .._utils.parallel import check_n_jobs
 from .._utils.validation import Array, as_rows
 from ..runtime._controller import Controller
+from ._proposing.samples import find_counterexample
 from ._summary import SMALL_REGION, Summary, wrapped
 from ._trusted.centre import prove_central_ball
 from ._trusted.loop import Loop, Model
@@ -114,7 +115,7 @@ class Certificate:
         if not 0 < self.level < math.inf or self._steady_offset() is None:
             return False
         level = math.log(self.level) + ROUNDING_OF_LEVEL
-        search = Search(self._loop(), self._evidence.lyapunov, level, n_jobs)
+        search = Search(self._loop(), self._evidence.lyapunov, level, find_counterexample, n_jobs)
         while not search.is_finished and search.target == level:
             search.step()
         return search.target == level

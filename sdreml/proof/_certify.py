@@ -11,13 +11,14 @@ from .._loops.feedback import HastyFeedback
 from .._system import Box, System
 from .._utils import Array
 from .._utils.deadline import attempt, seconds_left, watch
-from .._utils.differences import central_jacobian
 from .._utils.parallel import Bar, check_n_jobs, progress_bar
 from .._utils.validation import Seed, as_generator, check_positive
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
 from ..runtime._controller import Controller
 from ._certificate import ROUNDING_OF_LEVEL, Certificate, Evidence
+from ._proposing.quadratic import find_whitening
+from ._proposing.samples import find_counterexample
 from ._proposing.survey import Survey
 from ._trusted.centre import prove_central_ball
 from ._trusted.loop import Loop
@@ -26,8 +27,6 @@ from ._trusted.reading import law_of, read_controller, read_model
 from ._trusted.search import Search
 from ._trusted.turns import with_repeating_angles
 
-# The share of the quadratic's decay that is spread evenly over the states, beside the cost's own.
-_EVEN_SHARE, _LEAST_DECAY = 0.1, 0.1
 # The ball is sought between these shares of the domain.
 _RADII = 0.7 ** np.arange(52)
 # With more states than these, no network could be searched, and no quadratic.
@@ -104,7 +103,7 @@ class _Prover:
         bar: Bar,
     ) -> None:
         self.system, self.loop, self.n_jobs, self.rng, self.bar = system, loop, n_jobs, rng, bar
-        whitening, self.slowest = _whitening(system, loop)
+        whitening, self.slowest = find_whitening(system, loop)
         #: How far the domain reaches along each whitened axis.
         self.reach = np.abs(whitening) @ system.domain.scale
         box = Box(-_WORKING_BOX * self.reach, _WORKING_BOX * self.reach)
@@ -181,7 +180,7 @@ class _Prover:
         whole = levels[np.isfinite(levels)].max(initial=-1e3) + _FOR_THE_CORNERS * len(
             lyapunov.whitening
         )
-        search = Search(self.loop, lyapunov, whole, self.n_jobs)
+        search = Search(self.loop, lyapunov, whole, find_counterexample, self.n_jobs)
         search.try_points(Z)
         if np.mean(levels <= search.target) >= self.best.domain_fraction:
             search.run(self.bar)
@@ -216,36 +215,3 @@ class _Prover:
 
     def _give_up(self, obstacle: str) -> None:
         self.best = replace(self.best, _evidence=replace(self.evidence, obstacle=obstacle))
-
-
-def _whitening(system: System, loop: Loop) -> tuple[Array, float]:
-    """Return W such that |z|² falls along the linearised loop, and that loop's slowest decay."""
-    from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
-
-    scale, n, lqr = system.domain.scale, system.n_states, system.lqr
-    jacobian = central_jacobian(
-        lambda X: loop.at(X).rate, system.set_point.state[None], 1e-6 * scale
-    )[0]
-    J = np.nan_to_num(jacobian * scale / scale[:, None])
-    poles = np.linalg.eigvals(J)
-    slowest = float(1 - np.abs(1 + poles).max() if loop.model.is_map else -poles.real.max())
-    if not slowest > 1e-9 * np.abs(poles).max():
-        return np.diag(1 / scale), 0.0
-    values, axes = np.linalg.eigh((lqr.Q + lqr.gain.T @ lqr.R @ lqr.gain) * np.outer(scale, scale))
-    decay = (
-        axes
-        * (
-            np.abs(values)
-            + _EVEN_SHARE * (np.median(np.abs(values)) or np.abs(values).mean() or 1.0)
-        )
-        @ axes.T
-    )
-    # Every direction then falls by at least this share of the slowest mode.
-    J = J + _LEAST_DECAY * slowest * (np.eye(n) + J * loop.model.is_map)
-    P = (
-        solve_discrete_lyapunov((np.eye(n) + J).T, decay)
-        if loop.model.is_map
-        else solve_continuous_lyapunov(J.T, -decay)
-    )
-    values, axes = np.linalg.eigh((P + P.T) / np.trace(2 * P))
-    return np.sqrt(np.maximum(values, 1e-14))[:, None] * axes.T / scale, slowest

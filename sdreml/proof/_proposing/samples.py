@@ -7,6 +7,7 @@ import numpy as np
 from ..._utils import Array
 from .._trusted.loop import Loop
 from .._trusted.lyapunov import Lyapunov
+from .._trusted.search import Counterexample
 
 _CAUSES = (
     "a point at which the model is not finite",
@@ -43,13 +44,22 @@ def points_at(loop: Loop, lyapunov: Lyapunov, Z: Array) -> Points:
 
 
 @np.errstate(all="ignore")
-def failing_points(loop: Loop, lyapunov: Lyapunov, Z: Array) -> tuple[float, Array, str] | None:
-    """Return the lowest log V at which one of the points fails, that point, and the cause."""
+def find_counterexample(loop: Loop, lyapunov: Lyapunov, Z: Array) -> Counterexample | None:
+    """Return the failing point with the lowest V, if any of the points fails."""
     points = points_at(loop, lyapunov, Z)
-    rises = ~(lyapunov.log_change(Z, points.rates, loop.model.is_map) < 0)
+    rises = ~(_log_change(lyapunov, Z, points.rates, loop.model.is_map) < 0)
     causes = np.vstack([points.faults, rises]) & (np.linalg.norm(Z, axis=1) > lyapunov.radius)
     if not causes.any():
         return None
     levels = np.where(causes.any(axis=0), lyapunov.log_value(Z), np.inf)
     lowest = levels.argmin()
-    return float(levels[lowest]), Z[lowest], _CAUSES[causes[:, lowest].argmax()]
+    return Counterexample(float(levels[lowest]), Z[lowest], _CAUSES[causes[:, lowest].argmax()])
+
+
+def _log_change(lyapunov: Lyapunov, Z: Array, rates: Array, is_map: bool) -> Array:
+    """Return the rate of log V, or its change in a step, by a difference."""
+    if is_map:
+        return lyapunov.log_value(Z + rates) - lyapunov.log_value(Z)
+    h = 1e-6 * np.linalg.norm(Z, axis=1) / (np.linalg.norm(rates, axis=1) + 1e-300)
+    step = h[:, None] * rates
+    return (lyapunov.log_value(Z + step) - lyapunov.log_value(Z - step)) / (2 * h)

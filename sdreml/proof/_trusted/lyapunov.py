@@ -45,14 +45,6 @@ class Lyapunov:
         with np.errstate(divide="ignore"):
             return np.log((Z * Z).sum(axis=1)) + N
 
-    def log_change(self, Z: Array, rates: Array, is_map: bool) -> Array:
-        """Return the rate of log V, or its change in a step, by a difference."""
-        if is_map:
-            return self.log_value(Z + rates) - self.log_value(Z)
-        h = 1e-6 * np.linalg.norm(Z, axis=1) / (np.linalg.norm(rates, axis=1) + 1e-300)
-        step = h[:, None] * rates
-        return (self.log_value(Z + step) - self.log_value(Z - step)) / (2 * h)
-
     def network(
         self, bounds: LawBounds, z: Slots, along: Slots | None = None
     ) -> tuple[Slots, Slots]:

@@ -1,8 +1,10 @@
 """Branch and bound, the lowest levels first, so that whenever it stops a level is proved."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -10,7 +12,6 @@ from joblib import effective_n_jobs
 from ..._utils import Array
 from ..._utils.deadline import OutOfTime, tick
 from ..._utils.parallel import Bar, map_in_order
-from .._proposing.samples import failing_points
 from .boxes import Verdicts, judge
 from .loop import Loop
 from .lyapunov import Lyapunov
@@ -25,13 +26,21 @@ _BACKING_OFF = 2e-3
 _MOST_SUSPECTS = 256
 
 
+class Counterexample(NamedTuple):
+    #: log V at the point z.
+    level: float
+    z: Array
+    cause: str
+
+
 @dataclass(eq=False)
 class Search:
-    """`target` is the level of log V that is still hoped for."""
-
     loop: Loop
     lyapunov: Lyapunov
+    #: The level of log V that is still hoped for. It never rises.
     target: float
+    #: Gives the lowest of some points z that seems to fail. It is not trusted, and need not be.
+    find_counterexample: Callable[[Loop, Lyapunov, Array], Counterexample | None]
     n_jobs: int | None
     #: Points z that lowered the target, the last of them the lowest, and why that one did.
     counterexamples: list[Array] = field(default_factory=list)
@@ -82,7 +91,7 @@ class Search:
         if (is_stuck := is_open & (sizes < _SMALLEST)).any():
             lowest = np.flatnonzero(is_stuck)[least[is_stuck].argmin()]
             reason = "a point at which no bound closes, as at a jump, a NaN or another equilibrium"
-            self._lower(least[lowest], boxes[lowest].mean(axis=0), reason)
+            self._lower(Counterexample(least[lowest], boxes[lowest].mean(axis=0), reason))
         self.n_boxes += count
         self._boxes = np.concatenate(
             [self._boxes[~is_taken], *_halves(boxes[is_open], verdicts.side[is_open])]
@@ -107,13 +116,13 @@ class Search:
 
     def try_points(self, Z: Array) -> None:
         """Lower the target to below any of these that fails."""
-        if found := failing_points(self.loop, self.lyapunov, Z):
-            self._lower(*found)
+        if found := self.find_counterexample(self.loop, self.lyapunov, Z):
+            self._lower(found)
 
-    def _lower(self, level: float, z: Array, reason: str) -> None:
-        if level <= self.target:
-            self.target, self.obstacle = level - _BACKING_OFF * len(z), reason
-            self.counterexamples.append(z)
+    def _lower(self, point: Counterexample) -> None:
+        if point.level <= self.target:
+            self.target, self.obstacle = point.level - _BACKING_OFF * len(point.z), point.cause
+            self.counterexamples.append(point.z)
 
 
 def _halves(boxes: Array, side: Array) -> tuple[Array, Array]:
