@@ -115,7 +115,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         weight = self.unit * np.sqrt(np.diag(system.lqr.R)) / row_size[:, None]
         low, high = system.limits_at(X) or (-np.inf, np.inf)
         at_low, at_high = (
-            np.isclose(U, side, rtol=1e-6, atol=1e-6 * system.input_scale) for side in (low, high)
+            np.abs(U - side) <= 1e-6 * (system.input_scale + np.abs(U)) for side in (low, high)
         )
         inputs = {
             "z": network_inputs(system, self.input_map, X),
