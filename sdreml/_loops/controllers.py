@@ -44,15 +44,13 @@ class ReferenceController:
 
     @property
     def reads_previous(self) -> bool:
-        sampling = self._feedback.system.sampling
-        return sampling is not None and sampling.reads_previous
+        return self._feedback.system.layout.n_previous > 0
 
     def __call__(
         self, x: ArrayLike, p: ArrayLike | None = None, previous: ArrayLike | None = None
     ) -> Array:
         system = self._feedback.system.verified()
-        n = system.unsampled.n_states
-        X, single = read_arguments(x, p, previous, n, system.n_states - n, system.parameters)
+        X, single = read_arguments(x, p, previous, system.layout, system.parameters)
         U = self._feedback.control(X)
         return U[0] if single else U
 

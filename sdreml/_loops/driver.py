@@ -97,7 +97,7 @@ class Driver:
         h = np.minimum(wanted, np.minimum(drive.longest_step, deadline - t))
         step = self.step(loops, drive, X, h)
 
-        after = system.shifted(X, step.change[:, :-1])
+        after = system.layout.shifted(X, step.change[:, :-1])
         distance = system.distance(after)
         size = np.maximum(system.distance(X), distance) + SETTLED
         state_error = np.abs(step.error[:, :-1] / system.domain.scale).max(axis=1) / size

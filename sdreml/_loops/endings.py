@@ -42,14 +42,14 @@ def _state_peaks(system: System, X: Array) -> Array:
 
 def _peaks_after_step(system: SampledSystem, X: Array, U: Array) -> Array:
     change = or_nan(lambda X, U: system.flow.sample(X, U).change, (system.n_states,), X, U)
-    after = _state_peaks(system, system.shifted(X, change))
+    after = _state_peaks(system, system.layout.shifted(X, change))
     return np.fmax(after, or_nan(system.flow.peaks, after.shape[1:], X, U))
 
 
 def _peaks_within_sample(system: SampledSystem, X: Array, U: Array) -> Array:
     """Integrate one sample with adaptive steps, since its fixed ones overflow as it diverges."""
-    model, sampling, starts = system.unsampled, system.sampling, system.plant_rows(X)
-    previous = system.split(X)[1] if sampling.delay else None
+    model, sampling, starts = system.unsampled, system.sampling, system.layout.plant_rows(X)
+    previous = system.layout.split(X)[1] if sampling.delay else None
     timing = Timing(sampling.period, sampling.delay, before=previous)
     outcome, loops = Outcome(model, starts), np.arange(len(X))
     # All loops read their one input at once, at the first step.

@@ -127,7 +127,7 @@ class CallableFeedback(Feedback):
 
     def _call(self, rows: Array) -> ArrayLike:
         tick()
-        x, previous, p = self.system.split(rows)
+        x, previous, p = self.system.layout.split(rows)
         law = self.law
         if self._reads_previous and previous.shape[-1]:
             law = partial(law, previous=previous)

@@ -44,7 +44,7 @@ def peaks_within(
     )
     change, slopes = (after - X)[:, :n], h[:, None] * rates.reshape(2, len(X), n)
     first, last = np.where(np.isfinite(slopes), slopes, change)
-    states = system.shifted(X, hermite_offsets(_ALONG, change, first, last))
+    states = system.layout.shifted(X, hermite_offsets(_ALONG, change, first, last))
     inputs = drive.U + _ALONG * (last_input - drive.U)
     if constraints.is_mixed.any():
         inputs[1:-1] = [
@@ -62,7 +62,7 @@ def peaks_within(
 
     def curve(steps: Array, along: Array) -> Array:
         offsets = hermite_offsets(along[..., None], change[steps], first[steps], last[steps])
-        return system.shifted(X[steps], offsets)
+        return system.layout.shifted(X[steps], offsets)
 
     return Peaks(np.maximum(highest, search_steps(system, curve, change, so_far)), coarseness)
 

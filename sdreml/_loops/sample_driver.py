@@ -32,10 +32,11 @@ class SampleDriver(Driver):
         n = system.n_states
         results = or_nan(self._sample, (n + 1 + outcome.peaks.shape[1],), X, U)
         is_sound &= np.isfinite(results[:, : n + 1]).all(axis=1)
-        after = system.shifted(X, results[:, :n])
+        after = system.layout.shifted(X, results[:, :n])
         is_sound &= system.distance(after) < _BLOWN_UP
         # Exactly, so that the bounds on the next move hold exactly too.
-        system.split(after)[1][:] = U[:, : n - system.unsampled.n_states]
+        layout = system.layout
+        after[:, layout.previous] = layout.next_previous(X[:, layout.previous], U)
         stride = Stride(
             loops, np.full(len(X), period), after, results[:, n], U, U, results[:, n + 1 :]
         )

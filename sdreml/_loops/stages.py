@@ -23,7 +23,7 @@ def rates_at(
     system: System, drive: Drive, X: Array, change: Array, elapsed: Array | None
 ) -> tuple[Array, Array]:
     """Return (ẋ, ℓ) and u at X + change. The step's first stage has no time `elapsed`."""
-    Y = system.shifted(X, change)
+    Y = system.layout.shifted(X, change)
     # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
     is_broken = None if np.isfinite(Y.sum()) else ~np.isfinite(Y).all(axis=1)
     if is_broken is not None:

@@ -52,7 +52,7 @@ def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
     record, problem = content["certificate"], content["problem"]
     if law is None:
         raise ValueError("the certificate has no law")
-    n, m = law.n_states + law.n_previous, law.n_controls
+    n, m = law.layout.n_states, law.n_controls
     kinds = {
         "is_map": bool,
         "radius": float,

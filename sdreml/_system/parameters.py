@@ -17,6 +17,7 @@ from .._graph.program import Program
 from .._utils.validation import Array, as_finite, as_rows, brief
 from .coefficient import Coefficient, Derived
 from .dynamics import Dynamics
+from .layout import RowLayout
 from .region import Box, SetPoint
 
 # Values of p that a table remembers. A run of loops or solves asks for the same ones many times.
@@ -134,14 +135,13 @@ def read_arguments(
     x: ArrayLike,
     p: ArrayLike | None,
     previous: ArrayLike | None,
-    n_states: int,
-    n_previous: int,
+    layout: RowLayout,
     box: Box | None,
 ) -> tuple[Array, bool]:
     """Check a controller's arguments; return rows (x, previous, p), and whether one alone came."""
-    X, single = as_rows(x, n_states, "x")
-    if n_previous:
-        X = with_parameters(X, _read_previous(previous, n_previous, len(X)))
+    X, single = as_rows(x, layout.n_plant_states, "x")
+    if layout.n_previous:
+        X = with_parameters(X, _read_previous(previous, layout.n_previous, len(X)))
     if box is None:
         if p is not None and np.size(p):
             raise ValueError(f"This controller has no parameters; got p={p!r}. Pass x alone.")

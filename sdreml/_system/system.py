@@ -23,6 +23,7 @@ from .constraints import Constraints
 from .cost import Cost, running_cost
 from .dynamics import Dynamics
 from .function_cost import FunctionCost
+from .layout import RowLayout
 from .linearization import Linearization, slowest_real_pole
 from .ode import input_box
 from .parameters import MemberDynamics, Table, check_inside, holding, with_parameters
@@ -144,14 +145,9 @@ class System:
                 'solve_optimal, labels="optimal" with architecture="optimal", or learn_controller.'
             )
 
-    def split(self, X: Array) -> tuple[Array, Array, Array]:
-        """Return the user's state, the previous input and p. The last two may have no columns."""
-        return X[..., : self.n_states], X[..., :0], X[..., self.n_states :]
-
-    def plant_rows(self, X: Array) -> Array:
-        """Return the rows without any previous input."""
-        x, _, p = self.split(X)
-        return np.concatenate([x, p], axis=-1)
+    @cached_property
+    def layout(self) -> RowLayout:
+        return RowLayout(self.n_states, self.n_controls, n_parameters=self.n_parameters)
 
     def as_starts(self, X: Array) -> Array:
         """Return the rows with uₑ as any previous input."""
@@ -188,13 +184,6 @@ class System:
     def row_box(self) -> Box:
         """The box of the rows X."""
         return self.domain.joined(self.parameters)
-
-    def shifted(self, X: Array, change: Array) -> Array:
-        """Return the rows X with `change` added to their states."""
-        if self.parameters is None:
-            return X + change
-        unchanged = np.zeros((*change.shape[:-1], self.n_parameters))
-        return X + np.concatenate([change, unchanged], axis=-1)
 
     def read_rows(self, value: ArrayLike, name: str) -> tuple[Array, bool]:
         """Check a user's states, each followed by its p; also say whether a single row came."""

@@ -138,7 +138,7 @@ def _read_starts(
     if starts is None:
         draw = partial(system.row_box.uniform, rng=rng)
         return system.as_starts(draw_allowed(system, draw, check_integer(count, "n_trajectories")))
-    n = system.unsampled.n_states
+    n = system.layout.n_plant_states
     if system.parameters is not None and as_finite(starts, "starts").shape[-1:] == (n,):
         states = as_rows(starts, n, "starts")[0]
         starts = with_parameters(states, system.parameters.uniform(len(states), rng))

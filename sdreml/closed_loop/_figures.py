@@ -48,7 +48,7 @@ def remainders(system: System, outcome: Outcome) -> tuple[Array, Array]:
     transient. A state that moves one way does not swing, and its offset is that at the end.
     """
     n, is_seen = (
-        system.unsampled.n_states,
+        system.layout.n_plant_states,
         outcome.finished & ~outcome.cut_short & np.isfinite(outcome.late_lowest).all(axis=1),
     )
     for side in (outcome.late_lowest, outcome.late_highest):
@@ -71,4 +71,4 @@ def overshoots(system: System, outcome: Outcome, starts: Array) -> Array:
     below = np.minimum(outcome.lowest - np.minimum(domain.low, starts), 0) / domain.scale
     furthest = np.where(above > -below, above, below)
     furthest[:, list(system.set_point.periodic)] = 0.0
-    return np.where(np.abs(furthest) > SETTLED, furthest, 0.0)[:, : system.unsampled.n_states]
+    return np.where(np.abs(furthest) > SETTLED, furthest, 0.0)[:, : system.layout.n_plant_states]

@@ -82,7 +82,7 @@ class SampledLoop(LinearLoop):
 def linearize_sampled(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
     assert system.sampling is not None
     model, (U, jacobian, limit_side) = system.unsampled, law_slopes(system, law, rest)
-    A, B, residue = model_slopes(model, system.plant_rows(rest), U)
+    A, B, residue = model_slopes(model, system.layout.plant_rows(rest), U)
     K, by_previous = np.split(jacobian, [model.n_states], axis=2)
     by_previous = by_previous if by_previous.size else np.zeros((*U.shape, U.shape[1]))
     members = zip(A, B, K * model.domain.scale, residue, limit_side, by_previous)

@@ -22,13 +22,14 @@ class Firmware(Feedback):
     def __init__(self, system: SampledSystem, law: Feedback, previous: Array) -> None:
         super().__init__(system.unsampled)
         self._law, self._sampling, self._previous = law, system.sampling, previous[None]
-        self.move_cost = 0.0
+        self._layout, self.move_cost = system.layout, 0.0
 
     def control(self, X: Array) -> Array:
-        n, previous = self.system.n_states, self._previous
-        U = self._law.control(np.hstack([X[:, :n], previous, X[:, n:]]))
-        self.move_cost += float(np.sum(self._sampling.move_cost(U, previous)))
-        self._previous = U[:, : previous.shape[1]]
+        layout = self._layout
+        Z = layout.with_previous(X, self._previous)
+        U = self._law.control(Z)
+        self.move_cost += float(np.sum(self._sampling.move_cost(layout, Z, U)))
+        self._previous = layout.next_previous(self._previous, U)
         return U
 
 
@@ -60,7 +61,7 @@ def run_map(
             status, message = "failed", f"At t = {k * period:.6g}, {error!r} was raised."
             break
         rows.append(Z[0])
-        inputs.append(system.split(Z)[1][0] if system.sampling.delay else U[0])
+        inputs.append(system.layout.input_of_age(Z, U, system.sampling.spans[0].input_age)[0])
         peaks, cost, z = (
             np.maximum(peaks, flow.peaks(Z, U)[0]),
             cost + paid * (k < n_samples),
@@ -79,7 +80,7 @@ def run_map(
         else t_eval[t_eval < len(rows) * period * (1 - TIME_TOLERANCE)]
     )
     chosen = (t / period + TIME_TOLERANCE).astype(int)
-    x, _, p = system.split(np.array(rows)[chosen])
+    x, _, p = system.layout.split(np.array(rows)[chosen])
     trajectory = Trajectory(t, x, np.array(inputs)[chosen], float(cost), status, message)
     trajectory = replace(
         trajectory, violations=in_own_units(system, peaks), state_bounds=system.state_bounds

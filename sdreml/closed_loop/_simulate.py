@@ -86,7 +86,7 @@ def simulate(
     system, feedback, sample_time, delay = conditions_for(
         system_of(problem), controller, sample_time, delay
     )
-    x0, n = as_finite(x0, "x0"), system.unsampled.n_states
+    x0, n = as_finite(x0, "x0"), system.layout.n_plant_states
     is_several_rows = np.squeeze(x0).ndim > 1 or (x0.shape[-1:] == (n,) and x0.size > n)
     if x0.size not in (n, system.n_states) or is_several_rows:
         raise ValueError(f"x0 must be one state, of shape ({n},); got {x0.shape}.")
@@ -101,7 +101,7 @@ def simulate(
             at_rest = system.as_starts(
                 np.concatenate([system.set_point.state, schedule(0.0)])[None]
             )
-            previous = system.split(at_rest)[1][0]
+            previous = system.layout.split(at_rest)[1][0]
         timing = Timing(
             system.sampling.period,
             system.sampling.delay,

@@ -118,7 +118,7 @@ class Trial:
         timing = read_timing(law, self.sample_time, self.delay)
         poles = np.array([loop.leading_pole(timing) for loop in loops])
         sides = None
-        for i, (loop, state) in enumerate(zip(loops, system.split(rests)[0])):
+        for i, (loop, state) in enumerate(zip(loops, system.layout.split(rests)[0])):
             if not np.isnan(held := loop.held_pole()):
                 box = system.unsampled.domain
                 reach = ((side - state) / box.scale for side in box.sides)
@@ -144,7 +144,7 @@ class Trial:
         self, outcome: Outcome, local: LocalFigures, *, sdre: Outcome | None, best: Array
     ) -> Evaluation:
         """`best` is the optimal cost from each start, or NaN."""
-        system, n, starts = self.system, self.system.unsampled.n_states, outcome.starts
+        system, n, starts = self.system, self.system.layout.n_plant_states, outcome.starts
         sdre_costs = np.nan * best if sdre is None else np.where(sdre.settled, sdre.cost, np.inf)
         over_sdre = cost_ratios(np.where(outcome.settled, outcome.cost, np.inf), sdre_costs)
         over_optimum = cost_ratios(total_costs(system, outcome), best)
@@ -170,7 +170,7 @@ class Trial:
             remaining_offset=late_offsets.max(axis=0, initial=0),
             remaining_chatter=swings.max(axis=0, initial=0),
             starts=starts[:, :n],
-            parameters=system.split(starts)[2],
+            parameters=system.layout.split(starts)[2],
             sample_time=None if system.sampling is None else system.sampling.period,
             t_final=max(self.t_final or default_horizon(system), longest_run),
         )

@@ -88,7 +88,9 @@ class StartSampler:
         directions = (deviations * rng.normal(size=(count, system.n_states))) @ axes.T
         directions /= np.abs(directions).max(axis=1, keepdims=True)
         room = np.where(directions > 0, domain.high - state, state - domain.low)
-        return system.shifted(rest, rng.uniform(_LEAST_REACH, 1, (count, 1)) * directions * room)
+        return system.layout.shifted(
+            rest, rng.uniform(_LEAST_REACH, 1, (count, 1)) * directions * room
+        )
 
 
 def label_starts(

@@ -38,9 +38,9 @@ def beside_limits(
     X, near = X[rows[chosen]], near[chosen]
     if not len(X):
         return X
-    X = system.shifted(X, _SCATTER * scale * rng.normal(size=(len(X), len(scale))))
+    X = system.layout.shifted(X, _SCATTER * scale * rng.normal(size=(len(X), len(scale))))
     wanted = rng.uniform(-margins[near] / 2, _OUTSIDE)
-    X = system.shifted(X, constraints.step_to(X, near, wanted, scale))
+    X = system.layout.shifted(X, constraints.step_to(X, near, wanted, scale))
     return X[np.isfinite(X).all(axis=1)]
 
 

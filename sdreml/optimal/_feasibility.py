@@ -60,5 +60,5 @@ def within_limits(system: System, X: Array) -> Array:
         if not shares.any():
             break
         step = constraints.step_to(X, shares.argmax(axis=1), 0.0, system.domain.scale)
-        X = system.shifted(X, step * shares.any(axis=1, keepdims=True))
+        X = system.layout.shifted(X, step * shares.any(axis=1, keepdims=True))
     return X

@@ -135,7 +135,7 @@ def decay(system: System, start: Array) -> Path:
 
 def gliding(system: System, start: Array, *, h: Array, left: Array) -> Path:
     """Return x = xₑ + left·(start − xₑ) under uₑ, for a share `left` at each node of the steps."""
-    x = system.shifted(start[None], (left[:, None] - 1) * system.set_point.offset(start))
+    x = system.layout.shifted(start[None], (left[:, None] - 1) * system.set_point.offset(start))
     return Path(h=h, x=x, u=system.set_point.control_rows(x[1:]))
 
 

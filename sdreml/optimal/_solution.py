@@ -118,7 +118,7 @@ def solve_optimal(
     check_choice(on_failure, "on_failure", ("raise", "nan"))
     check_n_jobs(n_jobs)
     laws, rng = read_guesses(system, guess), as_generator(random_state)
-    count, n, m = len(X), system.unsampled.n_states, system.n_controls
+    count, n, m = len(X), system.layout.n_plant_states, system.n_controls
     n_times = (
         N_TIMES
         if system.sampling is None

@@ -17,8 +17,8 @@ def begin_law(system: System | None, n_columns: int, n_controls: int) -> Law:
         return Law(n_columns, n_controls)
     timing = system.sampling
     hold = None if timing is None else Hold(timing.period, timing.delay, timing.reads_previous)
-    law = Law(system.unsampled.n_states, n_controls, system.parameters, hold)
-    if law.n_previous:
+    law = Law(system.layout.n_plant_states, n_controls, system.parameters, hold)
+    if law.layout.n_previous:
         law.state = law.row = law.add("concat", law.state, law.input("previous"))
     if system.set_point.periodic:
         law.row = _add_set_point(

@@ -61,7 +61,7 @@ class Controller:
         self._law, self._system = law, system
         self._run = self._compile(law)
         self._shape = (law.n_states,)
-        self._takes_x_alone = law.parameters is None and not law.n_previous
+        self._takes_x_alone = law.parameters is None and not law.layout.n_previous
         self._terms = {name: computed_input(system, name) for name in law.computed_inputs if system}
         self._witness = system.witness if system and self._terms else None
 
@@ -90,7 +90,7 @@ class Controller:
     @property
     def reads_previous(self) -> bool:
         """Whether it needs its own last output, as ``previous``."""
-        return bool(self._law.n_previous)
+        return bool(self._law.layout.n_previous)
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -112,9 +112,7 @@ class Controller:
             and _is_surely_finite(x)
         ):
             return self._evaluate(x)
-        X, single = read_arguments(
-            x, p, previous, self.n_states, self._law.n_previous, self._law.parameters
-        )
+        X, single = read_arguments(x, p, previous, self._law.layout, self._law.parameters)
         if single:
             return self._evaluate(X[0])
         U = np.empty((len(X), self.n_controls))
@@ -179,7 +177,11 @@ class Controller:
             (
                 "inputs",
                 inputs,
-                {"x": self.n_states, "p": self.n_parameters, "previous": self._law.n_previous},
+                {
+                    "x": self.n_states,
+                    "p": self.n_parameters,
+                    "previous": self._law.layout.n_previous,
+                },
             ),
             ("outputs", outputs, {"u": self.n_controls}),
         ):

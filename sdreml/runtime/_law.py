@@ -14,6 +14,7 @@ import numpy as np
 from .._graph.arithmetic import Vector
 from .._graph.program import Program
 from .._system import Box
+from .._system.layout import RowLayout
 from .._utils import Array
 
 ACTIVATIONS = ("relu", "tanh", "silu", "softplus")
@@ -71,15 +72,21 @@ class Law:
         parameters: Box | None = None,
         hold: Hold | None = None,
     ) -> None:
-        self.hold, self.n_previous = hold, n_controls if hold and hold.reads_previous else 0
-        self.n_states, self.n_controls, self.parameters = n_states, n_controls, parameters
+        self.n_states, self.n_controls = n_states, n_controls
+        self.parameters, self.hold = parameters, hold
+        self.layout = RowLayout(
+            n_states,
+            n_controls,
+            n_past_inputs=1 if hold and hold.reads_previous else 0,
+            n_parameters=0 if parameters is None else len(parameters.low),
+        )
         self.steps: list[Step] = []
         self._inputs: dict[str, int] = {}
         #: The steps that hold (x, previous), and the row (x, previous, p) with its angles wrapped.
         self.state = self.row = self.input("x")
         if parameters is not None:
             self.input("p")
-        if self.n_previous:
+        if self.layout.n_previous:
             self.input("previous")
 
     @property
@@ -94,8 +101,8 @@ class Law:
 
     def given_inputs(self, rows: Array) -> dict[str, Array]:
         """Split rows (x, previous, p) into what the caller gives, in the order of the arguments."""
-        n, end = self.n_states, self.n_states + self.n_previous
-        parts = {"x": rows[..., :n], "p": rows[..., end:], "previous": rows[..., n:end]}
+        x, previous, p = self.layout.split(rows)
+        parts = {"x": x, "p": p, "previous": previous}
         return {name: part for name, part in parts.items() if part.shape[-1]}
 
     def input(self, name: str) -> int:
@@ -153,8 +160,8 @@ class Law:
         n, m = self.n_states, self.n_controls
         given = {"x": (n,)} | ({"p": self.parameters.low.shape} if self.parameters else {})
         matrices = {"A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "N": (n, m)}
-        given |= {"previous": (m,)} if self.n_previous else {}
-        return {**given, **matrices, "xe": (n + self.n_previous,), "ue": (m,)}
+        given |= {"previous": (self.layout.n_previous,)} if self.layout.n_previous else {}
+        return {**given, **matrices, "xe": (self.layout.n_states,), "ue": (m,)}
 
 
 def _output_size(op: str, sizes: list[int], data: dict[str, Any]) -> int:

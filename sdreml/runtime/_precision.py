@@ -29,7 +29,7 @@ class _WithSingleGraphs(NumPyLaw):
 def check_single_precision(law: Law, system: System | None) -> None:
     if not any(step.op == "graph" for step in law.steps):
         return
-    n = law.n_states + law.n_previous
+    n = law.layout.n_states
     box = system.row_box if system else Box(-np.ones(n), np.ones(n)).joined(law.parameters)
     X = box.probes(_N_PROBES)
     inputs = law.given_inputs(X)

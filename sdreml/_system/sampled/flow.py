@@ -12,6 +12,7 @@ import numpy as np
 from ..._utils import Array, transpose
 from ..._utils.hermite import hermite_offsets
 from ..._utils.linalg import transposed_copy
+from ..layout import RowLayout
 from ..parameters import with_parameters
 from ..sampling import Sampling
 from ..system import System
@@ -52,10 +53,9 @@ class Flow:
     #: The last call, since its parts are asked for in turn.
     latest: list[tuple[Array, Array, Sample]] = field(default_factory=list)
 
-    def split(self, Z: Array) -> tuple[Array, Array, Array]:
-        """Return x, the previous input, which may have no columns, and p."""
-        n, m = self.plant.n_states, self.plant.n_controls * self.sampling.reads_previous
-        return Z[..., :n], Z[..., n : n + m], Z[..., n + m :]
+    @cached_property
+    def layout(self) -> RowLayout:
+        return self.sampling.layout(self.plant.layout)
 
     def sample(self, Z: Array, U: Array, *, with_derivatives: bool = False) -> Sample:
         for rows, inputs, known in self.latest[:1]:
@@ -69,7 +69,7 @@ class Flow:
     def cost(self, Z: Array, U: Array) -> Array:
         X, inputs, weights = self._stacked(self.sample(Z, U))
         running = weights @ self.plant.running_cost(X, inputs).reshape(len(weights), -1)
-        return running + self.sampling.move_cost(U, self.split(Z)[1])
+        return running + self.sampling.move_cost(self.layout, Z, U)
 
     def cost_gradient(self, Z: Array, U: Array) -> Array:
         sample = self.sample(Z, U, with_derivatives=True)
@@ -77,7 +77,7 @@ class Flow:
         count, _, width, size = sample.tangents.shape
         slopes = self.plant.running_cost.gradient(X, inputs).reshape(len(weights), count, width)
         slopes = (weights[:, None] * slopes.swapaxes(0, 1)).reshape(count, 1, -1)
-        of_moves = np.hstack([U, Z])[:, :size] @ self._move_hessian(U, size)
+        of_moves = np.hstack([U, Z])[:, :size] @ self._move_hessian
         return (slopes @ sample.tangents.reshape(count, -1, size))[:, 0] + of_moves
 
     def convex_hessian(self, Z: Array, U: Array) -> Array:
@@ -85,7 +85,7 @@ class Flow:
         sample = self.sample(Z, U, with_derivatives=True)
         X, inputs, weights = self._stacked(sample)
         hessians = self.plant.running_cost.convex_hessian(X, inputs)
-        return self._pulled_back(sample, weights.repeat(len(Z))[:, None, None] * hessians, U)
+        return self._pulled_back(sample, weights.repeat(len(Z))[:, None, None] * hessians)
 
     def hessian(self, Z: Array, U: Array, costate: Array) -> Array:
         """Return the Hessian of the cost plus λᵀz⁺, by the adjoint of the substeps."""
@@ -114,7 +114,7 @@ class Flow:
             adjoint = np.sum([own @ step.from_start[j] for j, own in of_points.items()], axis=0)
         hessians = weights.repeat(len(Z))[:, None, None] * plant.running_cost.hessian(X, inputs)
         hessians += plant.dynamics.curvature(X, inputs, multipliers.reshape(len(X), -1))
-        return self._pulled_back(sample, hessians, U)
+        return self._pulled_back(sample, hessians)
 
     def peaks(self, Z: Array, U: Array) -> Array:
         """Return the highest value of each constraint within the sample, in units of its range."""
@@ -125,14 +125,14 @@ class Flow:
             return constraints.shares(*sample.stages[0][:2])
         firsts, n = sample.stages[::4], plant.n_states
         ends = [stage.X for stage in firsts[1:]] + [
-            plant.shifted(firsts[0].X, sample.change[:, :n])
+            plant.layout.shifted(firsts[0].X, sample.change[:, :n])
         ]
         peaks = []
         for step, first, last, end in zip(self.substeps, firsts, sample.stages[3::4], ends):
             offsets = hermite_offsets(
                 _ALONG, (end - first.X)[:, :n], first=step.h * first.rate, last=step.h * last.rate
             )
-            X = plant.shifted(first.X, offsets)
+            X = plant.layout.shifted(first.X, offsets)
             shares = constraints.shares(np.concatenate(X), np.tile(first.U, (len(X), 1)))
             peaks.append(shares.reshape(len(X), len(Z), -1).max(axis=0))
         return np.max(peaks, axis=0)
@@ -146,16 +146,16 @@ class Flow:
 
     def _integrate(self, Z: Array, U: Array, with_derivatives: bool) -> Sample:
         """y holds each state in its first row, and its derivatives by w in any further ones."""
-        plant, (x, previous, p) = self.plant, self.split(Z)
-        n, m, size = plant.n_states, U.shape[1], U.shape[1] + x.shape[1] + previous.shape[1]
+        plant, layout = self.plant, self.layout
+        (x, previous, p), n = layout.split(Z), plant.n_states
         y = (x - plant.set_point.state)[:, None]
         if with_derivatives:
-            y = np.concatenate(
-                [y, np.broadcast_to(np.eye(size, n, k=-m), (len(Z), size, n))], axis=1
-            )
+            tangent = np.broadcast_to(self._first_tangent, (len(Z), layout.size_of_w, n))
+            y = np.concatenate([y, tangent], axis=1)
         first, stages = y, []
         for step, (_, *later) in zip(self.substeps, self._points):
-            inputs, column = (previous, m + n) if step.is_under_previous else (U, 0)
+            inputs = layout.input_of_age(Z, U, step.input_age)
+            column = layout.input_in_w(step.input_age).start
             # The substep's start, and then the rate at each of its stages.
             known = np.empty((*y.shape[:2], (len(later) + 1) * n))
             known[..., :n] = y
@@ -163,13 +163,12 @@ class Flow:
                 stage, known[..., len(point) - n : len(point)] = self._stage(y, inputs, column, p)
                 stages.append(stage)
                 y = (known.reshape(-1, known.shape[2])[:, : len(point)] @ point).reshape(y.shape)
-        change = np.hstack([(y - first)[:, 0], U[:, : previous.shape[1]] - previous])
+        change = np.hstack([(y - first)[:, 0], layout.next_previous(previous, U) - previous])
         if not with_derivatives:
             return Sample(change, None, stages)
-        move = (np.eye(m, size) - np.eye(m, size, k=m + n))[: previous.shape[1]]
-        moves = np.broadcast_to(move, (len(Z), *move.shape))
+        moves = np.broadcast_to(self._previous_jacobian, (len(Z), *self._previous_jacobian.shape))
         jacobian = np.concatenate([transpose((y - first)[:, 1:]), moves], axis=1)
-        return Sample(change, jacobian, stages, self._tangents(stages, size))
+        return Sample(change, jacobian, stages, self._tangents(stages))
 
     def _stage(self, Y: Array, inputs: Array, column: int, p: Array) -> tuple[Stage, Array]:
         """Call the plant at Y. `column` is where its input stands in w."""
@@ -193,13 +192,12 @@ class Flow:
     def _points(self) -> list[list[Array]]:
         return [step.by_rates(self.L) for step in self.substeps]
 
-    def _tangents(self, stages: list[Stage], size: int) -> Array:
-        n, m = self.plant.lqr.B.shape
-        tangents = np.zeros((len(stages[0].X), len(stages), m + n, size))
-        steps = (step for step in self.substeps for _ in step.weights)
-        for i, (stage, step) in enumerate(zip(stages, steps)):
+    def _tangents(self, stages: list[Stage]) -> Array:
+        n, m = self.layout.n_plant_states, self.layout.n_controls
+        tangents = np.empty((len(stages[0].X), len(stages), m + n, self.layout.size_of_w))
+        tangents[:, :, :m] = self._input_tangents
+        for i, stage in enumerate(stages):
             assert stage.tangent is not None
-            tangents[:, i, :m] = np.eye(m, size, k=(m + n) * step.is_under_previous)
             tangents[:, i, m:] = transpose(stage.tangent)
         return tangents
 
@@ -207,13 +205,30 @@ class Flow:
         X, U = (np.concatenate([stage[i] for stage in sample.stages]) for i in (0, 1))
         return X, U, np.concatenate([step.weights for step in self.substeps])
 
-    def _pulled_back(self, sample: Sample, hessians: Array, U: Array) -> Array:
+    def _pulled_back(self, sample: Sample, hessians: Array) -> Array:
         tangents = sample.tangents
         count, n_stages, width, size = tangents.shape
         products = hessians.reshape(n_stages, count, width, width).swapaxes(0, 1) @ tangents
         # One product sums over the stages.
         total = transpose(tangents.reshape(count, -1, size)) @ products.reshape(count, -1, size)
-        return total + self._move_hessian(U, total.shape[1])
+        return total + self._move_hessian
 
-    def _move_hessian(self, U: Array, size: int) -> Array:
-        return 2 * self.sampling.move_hessian(U.shape[1], size)
+    @cached_property
+    def _move_hessian(self) -> Array:
+        return 2 * self.sampling.move_hessian(self.layout)
+
+    @cached_property
+    def _previous_jacobian(self) -> Array:
+        """The derivative by w of the change of `previous`."""
+        return self.layout.pick_next_previous() - self.layout.pick_previous()
+
+    @cached_property
+    def _first_tangent(self) -> Array:
+        """(∂x/∂w)ᵀ at the sample itself."""
+        return np.ascontiguousarray(self.layout.pick_x().T)
+
+    @cached_property
+    def _input_tangents(self) -> Array:
+        """∂u/∂w for the input of each stage."""
+        ages = [step.input_age for step in self.substeps for _ in step.weights]
+        return np.array([self.layout.pick_input(age) for age in ages])

@@ -43,16 +43,16 @@ def discrete_lqr(plant: System, sampling: Sampling, rest: Array) -> DiscreteLine
     generator, weight = np.block([[np.zeros((m, m + n))], [B, A]]), np.block([[R, N.T], [N, Q]])
 
     # Each of these maps w = (u, x, previous).
-    size = m + n + m * sampling.reads_previous
-    state, cost = np.eye(n, size, k=m), sampling.move_hessian(m, size)
-    for length, is_previous in sampling.spans:
-        both = np.vstack([np.eye(m, size, k=(m + n) * is_previous), state])
+    layout = sampling.layout(plant.layout)
+    state, cost = layout.pick_x(), sampling.move_hessian(layout)
+    for length, input_age in sampling.spans:
+        both = np.vstack([layout.pick_input(input_age), state])
         if sampling.is_map:
             transition, integral = np.eye(m + n) + length * generator, weight
         else:
             transition, integral = _held(generator, weight, length)
         state, cost = transition[m:] @ both, cost + both.T @ integral @ both
-    step, cost = np.vstack([state, np.eye(m, size)])[: size - m], (cost + cost.T) / 2
+    step, cost = np.vstack([state, layout.pick_next_previous()]), (cost + cost.T) / 2
     F, G, period = step[:, m:], step[:, :m], sampling.period
     try:
         P = solve_discrete_are(F, G, cost[m:, m:], cost[:m, :m], s=cost[m:, :m])

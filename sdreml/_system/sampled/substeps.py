@@ -24,7 +24,8 @@ class Substep(NamedTuple):
     from_stage: list[dict[int, Array]]
     #: Of the running cost at each stage.
     weights: list[float]
-    is_under_previous: bool
+    #: How many samples ago its input was computed.
+    input_age: int
 
     def by_rates(self, L: Array) -> list[Array]:
         """Return matrices such that point i is (y, ẏ₀, …, ẏᵢ₋₁) times the i-th, in one product."""
@@ -43,21 +44,22 @@ def substeps(sampling: Sampling, L: Array, count: int) -> list[Substep]:
     identity, period = np.eye(len(L)), sampling.period
     if sampling.is_map:
         points = [identity, identity + period * L]
-        return [Substep(period, points, [{}, {0: period * identity}], [1.0], sampling.delay > 0)]
+        (span,) = sampling.spans
+        return [Substep(period, points, [{}, {0: period * identity}], [1.0], span.input_age)]
     fastest, steps = np.abs(np.linalg.eigvals(L)).max(), []
-    for length, is_previous in sampling.spans:
+    for length, input_age in sampling.spans:
         n_steps = max(1, math.ceil(count * length / period - 1e-9))
         h = length / n_steps
         n_splits = math.ceil(math.log2(max(fastest * h * count / _STIFF, 1))) * (
             fastest * h > _STIFF
         )
         first = [h / 2**n_splits] + [h / 2**k for k in range(n_splits, 0, -1)]
-        steps += [_krogstad(L, own, is_previous) for own in first]
-        steps += [_krogstad(L, h, is_previous)] * (n_steps - 1)
+        steps += [_krogstad(L, own, input_age) for own in first]
+        steps += [_krogstad(L, h, input_age)] * (n_steps - 1)
     return steps
 
 
-def _krogstad(L: Array, h: float, is_under_previous: bool) -> Substep:
+def _krogstad(L: Array, h: float, input_age: int) -> Substep:
     half, half1, half2, _ = _phi_functions(h / 2 * L)
     whole, phi1, phi2, phi3 = _phi_functions(h * L)
     middle = h * (2 * phi2 - 4 * phi3)
@@ -69,7 +71,7 @@ def _krogstad(L: Array, h: float, is_under_previous: bool) -> Substep:
         {0: h * (phi1 - 3 * phi2 + 4 * phi3), 1: middle, 2: middle, 3: h * (4 * phi3 - phi2)},
     ]
     from_start = [np.eye(len(L)), half, half, whole, whole]
-    return Substep(h, from_start, from_stage, [h / 6, h / 3, h / 3, h / 6], is_under_previous)
+    return Substep(h, from_start, from_stage, [h / 6, h / 3, h / 3, h / 6], input_age)
 
 
 def _phi_functions(M: Array) -> list[Array]:

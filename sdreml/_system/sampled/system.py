@@ -12,6 +12,7 @@ from ..._utils import Array, or_nan
 from ..._utils.validation import as_finite
 from ..coefficient import Constant, Derived
 from ..constraints import Constraints
+from ..layout import RowLayout
 from ..ode import input_box
 from ..parameters import MovingSetPoint, Table, with_parameters
 from ..penalty import Penalty
@@ -57,7 +58,7 @@ class SampledSystem(System):
             return self
         flow = replace(self.flow, plant=plant, latest=[])
         if plant.dynamics.may_jump:
-            flow = _accurate_flow(plant, self.sampling, self.set_point, self.row_box)
+            flow = _accurate_flow(plant, self.sampling, self.row_box)
         return self._on(flow)
 
     def _on(self, flow: Flow) -> SampledSystem:
@@ -71,8 +72,9 @@ class SampledSystem(System):
         flow = replace(self.flow, substeps=self.flow.rough_substeps, latest=[])
         return self._on(flow) if len(flow.substeps) < len(self.flow.substeps) else self
 
-    def split(self, X: Array) -> tuple[Array, Array, Array]:
-        return self.flow.split(X)
+    @property
+    def layout(self) -> RowLayout:
+        return self.flow.layout
 
     def read_rows(self, value: ArrayLike, name: str) -> tuple[Array, bool]:
         """Rows may leave the previous input out, which is then uₑ."""
@@ -83,17 +85,20 @@ class SampledSystem(System):
         if not self.sampling.reads_previous or is_full_row or is_full_column:
             return super().read_rows(value, name)
         X, single = self.unsampled.read_rows(value, name)
-        return _after_rest(self.unsampled, X), single
+        return self._after_rest(X), single
 
     def as_starts(self, X: Array) -> Array:
-        return (
-            _after_rest(self.unsampled, self.plant_rows(X)) if self.sampling.reads_previous else X
-        )
+        return self._after_rest(self.layout.plant_rows(X)) if self.layout.n_previous else X
+
+    def _after_rest(self, X: Array) -> Array:
+        """Return the plant's rows X, with uₑ as each earlier output."""
+        steady = self.unsampled.set_point.control_rows(X)
+        return self.layout.with_previous(X, np.tile(steady, self.layout.n_past_inputs))
 
     def limits_at(self, X: Array) -> tuple[Array, Array] | None:
         if (moves := self.sampling.move_bounds) is None:
             return self.control_bounds
-        previous = self.split(X)[1]
+        previous = X[..., self.layout.past_input(age=1)]
         return self.clip(previous + moves.low), self.clip(previous + moves.high)
 
     def hamiltonian_hessian(self, X: Array, U: Array, costate: Array) -> Array:
@@ -152,7 +157,7 @@ def sample(plant: System, sampling: Sampling) -> SampledSystem:
     set_point, domain = plant.set_point, plant.domain
     if sampling.reads_previous:
         set_point, domain = _with_previous(plant), domain.joined(_previous_box(plant, lqr.gain))
-    flow = _accurate_flow(plant, sampling, set_point, domain.joined(plant.parameters))
+    flow = _accurate_flow(plant, sampling, domain.joined(plant.parameters))
     terms = {name: Constant(name, getattr(lqr, name)) for name in "ABQR"}
     return SampledSystem(
         dynamics=SampledDynamics(plain_steps(domain.scale), flow),
@@ -168,19 +173,19 @@ def sample(plant: System, sampling: Sampling) -> SampledSystem:
         parameters=plant.parameters,
         witness=plant.witness,
         functions=plant.functions,
-        audit=plant.audit.of_form(partial(sample, sampling=sampling), partial(_plant_rows, flow)),
+        audit=plant.audit.of_form(partial(sample, sampling=sampling), flow.layout.plant_rows),
         flow=flow,
     )
 
 
-def _accurate_flow(plant: System, sampling: Sampling, set_point: SetPoint, box: Box) -> Flow:
+def _accurate_flow(plant: System, sampling: Sampling, box: Box) -> Flow:
     """Take the fewest substeps whose result stays when there are twice as many."""
     L, m = plant.lqr.A, plant.n_controls
     if sampling.is_map:
         steps = substeps(sampling, L, 1)
         return Flow(plant, sampling, L, steps, rough_substeps=steps)
     Z = box.probes(_N_PROBES)
-    X = np.hstack([Z[:, : plant.n_states], Z[:, len(set_point.state) :]])
+    X = sampling.layout(plant.layout).plant_rows(Z)
     U = plant.clip(plant.lqr_control(X))
 
     rough: list[Substep] = []
@@ -219,17 +224,6 @@ def _accurate_flow(plant: System, sampling: Sampling, set_point: SetPoint, box: 
             "your own step to from_map."
         )
     return flow
-
-
-def _after_rest(plant: System, X: Array) -> Array:
-    """Return the plant's rows X, with uₑ as the previous input."""
-    n = plant.n_states
-    return np.hstack([X[:, :n], plant.set_point.control_rows(X), X[:, n:]])
-
-
-def _plant_rows(flow: Flow, Z: Array) -> Array:
-    x, _, p = flow.split(Z)
-    return with_parameters(x, p)
 
 
 def _with_previous(plant: System) -> SetPoint:
@@ -271,7 +265,7 @@ def _constraints_on(flow: Flow, set_point: SetPoint, domain: Box) -> Constraints
 
 
 def _at_samples(function: SmoothFunction, flow: Flow, m: int, rows: Array) -> Array:
-    return function(_plant_rows(flow, rows[:, m:]), rows[:, :m])
+    return function(flow.layout.plant_rows(rows[:, m:]), rows[:, :m])
 
 
 def _stacked_lqr(plant: System, sampling: Sampling, p: Array) -> Array:

@@ -114,7 +114,10 @@ class Held(ThetaRule):
         sampling = self.system.sampling
         if (box := sampling.move_bounds) is None:
             return None
-        previous, n_moves = self.system.split(starts)[1], (h[..., None] / sampling.period + 1) / 2
+        previous, n_moves = (
+            self.system.layout.split(starts)[1],
+            (h[..., None] / sampling.period + 1) / 2,
+        )
         return previous + n_moves * box.low, previous + n_moves * box.high
 
     def _on_samples(self, path: Path, times: Array) -> Path:

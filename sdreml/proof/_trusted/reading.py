@@ -32,11 +32,13 @@ def read_model(system: System) -> Model:
             "problem is a sampled ODE, whose motion within a sample cannot be bounded here. "
             "Certify the continuous problem, or give your own discretisation to from_map."
         )
-    n, width = plant.n_states, m + system.n_states
+    layout = system.layout
+    n, width = layout.n_plant_states, layout.size_of_w
+    input_age = 0 if sampling is None else sampling.spans[0].input_age
 
     def on_plant(row: Array) -> tuple[Array, Array]:
-        applied = row[m + n :] if sampling is not None and sampling.delay else row[:m]
-        return row[None, m : m + n], applied[None]
+        U, Z = row[None, :m], row[None, m:]
+        return Z[:, layout.x], layout.input_of_age(Z, U, input_age)
 
     def rate(row: Array) -> list[Scalar]:
         X, U = on_plant(row)
@@ -45,9 +47,9 @@ def read_model(system: System) -> Model:
         rates = program.substitute([*U[0], *X[0]])
         if sampling is None:
             return rates
-        return [sampling.period * own for own in rates] + [
-            u - last for u, last in zip(row, row[m + n :])
-        ]
+        previous = row[m:][layout.previous]
+        later = layout.next_previous(previous, row[:m])
+        return [sampling.period * own for own in rates] + [a - b for a, b in zip(later, previous)]
 
     def constraints(row: Array) -> list[Scalar]:
         assert plant.constraints is not None
@@ -99,7 +101,7 @@ def law_of(controller: ControllerLike, model: Model) -> Law:
         raise ValueError(
             f"controller must read the state alone; it reads {', '.join(law.input_shapes)}."
         )
-    sizes = law.n_states, law.n_previous, law.n_controls
+    sizes = law.n_states, law.layout.n_previous, law.n_controls
     if sizes != (n, n_previous, m):
         raise ValueError(
             f"controller maps {sizes[0]} states and {sizes[1]} previous inputs to {sizes[2]} "

@@ -142,10 +142,12 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         slopes = self.unit[:, None] * as_array(by_z) @ self.input_map.T
         slopes -= scheduled(self.system, self.schedule, X)
         system, U = self.system, self.outputs(network, X)
-        is_free, m = system.is_free_at(X, U)[..., None], system.n_controls
-        # An input at the limit of its move follows the previous one.
-        following = np.eye(m, system.n_states, k=system.n_states - m) * system.is_free(U)[..., None]
-        return np.where(is_free, slopes, following)
+        # An input at its rate limit follows the previous one.
+        following = np.zeros((system.n_controls, system.n_states))
+        if system.layout.n_previous:
+            following[:, system.layout.past_input(age=1)] = np.eye(system.n_controls)
+        at_limit = following * system.is_free(U)[..., None]
+        return np.where(system.is_free_at(X, U)[..., None], slopes, at_limit)
 
     def write_readout(self, law: Law, network: CorrectionNetwork, mix: Array) -> int:
         system, offset = self.system, write_offset(law, self.system)

@@ -1,0 +1,108 @@
+"""Where the parts of a row stand.
+
+A row X is (x, previous, p): the plant's state, the controller's earlier outputs, oldest first, and
+the parameters. The first two make up the state z that the solver and LQR work with. Derivatives
+are taken by w = (u, z).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._utils import Array
+
+
+@dataclass(frozen=True)
+class RowLayout:
+    n_plant_states: int
+    n_controls: int
+    #: How many earlier outputs a row holds, each of `n_controls` numbers.
+    n_past_inputs: int = 0
+    n_parameters: int = 0
+
+    @cached_property
+    def n_previous(self) -> int:
+        return self.n_past_inputs * self.n_controls
+
+    @cached_property
+    def n_states(self) -> int:
+        """The size of z."""
+        return self.n_plant_states + self.n_previous
+
+    @cached_property
+    def n_columns(self) -> int:
+        return self.n_states + self.n_parameters
+
+    @cached_property
+    def x(self) -> slice:
+        return slice(0, self.n_plant_states)
+
+    @cached_property
+    def previous(self) -> slice:
+        return slice(self.n_plant_states, self.n_states)
+
+    @cached_property
+    def p(self) -> slice:
+        return slice(self.n_states, self.n_columns)
+
+    def past_input(self, age: int) -> slice:
+        """Return the columns of the output from `age` samples ago, with age ≥ 1."""
+        first = self.n_states - age * self.n_controls
+        return slice(first, first + self.n_controls)
+
+    @cached_property
+    def of_plant(self) -> "RowLayout":
+        """The layout of the rows (x, p)."""
+        return replace(self, n_past_inputs=0)
+
+    def split(self, X: Array) -> tuple[Array, Array, Array]:
+        """Return views of x, previous and p. The last two may have no columns."""
+        return X[..., self.x], X[..., self.previous], X[..., self.p]
+
+    def plant_rows(self, X: Array) -> Array:
+        """Return the rows (x, p)."""
+        return np.concatenate([X[..., self.x], X[..., self.p]], axis=-1)
+
+    def with_previous(self, plant_rows: Array, previous: Array) -> Array:
+        """Return the rows (x, previous, p), given the rows (x, p)."""
+        x, _, p = self.of_plant.split(plant_rows)
+        return np.concatenate([x, previous, p], axis=-1)
+
+    def shifted(self, X: Array, change: Array) -> Array:
+        """Return the rows X with `change` added to z."""
+        if not self.n_parameters:
+            return X + change
+        unchanged = np.zeros((*change.shape[:-1], self.n_parameters))
+        return X + np.concatenate([change, unchanged], axis=-1)
+
+    def input_of_age(self, X: Array, U: Array, age: int) -> Array:
+        """Return the output from `age` samples ago. That of age zero is U itself."""
+        return X[..., self.past_input(age)] if age else U
+
+    def next_previous(self, previous: Array, U: Array) -> Array:
+        """Return `previous` one sample later: the oldest output is dropped, and U is added."""
+        return np.concatenate([previous, U], axis=-1)[..., self.n_controls :]
+
+    # The same parts of w = (u, z), as matrices that pick them out of it.
+
+    @property
+    def size_of_w(self) -> int:
+        return self.n_controls + self.n_states
+
+    def input_in_w(self, age: int) -> slice:
+        """Return the entries of w that hold the output from `age` samples ago."""
+        first = self.n_controls + self.past_input(age).start if age else 0
+        return slice(first, first + self.n_controls)
+
+    def pick_input(self, age: int) -> Array:
+        return np.eye(self.size_of_w)[self.input_in_w(age)]
+
+    def pick_x(self) -> Array:
+        return np.eye(self.size_of_w)[self.n_controls :][self.x]
+
+    def pick_previous(self) -> Array:
+        return np.eye(self.size_of_w)[self.n_controls :][self.previous]
+
+    def pick_next_previous(self) -> Array:
+        return self.next_previous(self.pick_previous().T, self.pick_input(age=0).T).T
