@@ -8,7 +8,7 @@ from .._utils import Array, or_nan
 from .driver import ROUGH, Driver
 from .feedback import Feedback
 from .outcome import Outcome
-from .timing import HeldInputs, Timing
+from .timing import Clock, HeldInputs
 
 # The steps in which a sample that diverged is followed.
 _MAX_STEPS = 300
@@ -50,7 +50,7 @@ def _peaks_within_sample(system: SampledSystem, X: Array, U: Array) -> Array:
     """Integrate one sample with adaptive steps, since its fixed ones overflow as it diverges."""
     model, sampling, starts = system.unsampled, system.sampling, system.layout.plant_rows(X)
     previous = system.layout.split(X)[1] if sampling.delay else None
-    timing = Timing(sampling.period, sampling.delay, before=previous)
+    timing = Clock(sampling.period, sampling.delay, before=previous)
     outcome, loops = Outcome(model, starts), np.arange(len(X))
     # All loops read their one input at once, at the first step.
     driver = Driver(model, HeldInputs(model, lambda _: U, starts, timing), outcome, ROUGH)

@@ -12,7 +12,7 @@ from .horizon import Horizon
 from .outcome import Outcome
 from .sample_driver import driver_for
 from .switching import SwitchingDriver
-from .timing import ContinuousInputs, HeldInputs, Inputs, Timing
+from .timing import Clock, ContinuousInputs, HeldInputs, Inputs
 
 # A violation is plain from this share of its range on. A loop that takes so many steps is left too.
 _PLAIN_VIOLATION, _MOST_PLAIN_STEPS = 0.15, 150
@@ -26,7 +26,7 @@ def run_ensemble(
     tolerance: float = ROUGH,
     *,
     keep_paths: bool = False,
-    timing: Timing | None = None,
+    timing: Clock | None = None,
 ) -> Outcome:
     """Run to `t_final`; without one, for the default horizon and on while a loop progresses."""
     outcome = Outcome(system, starts, keep_paths)
@@ -50,7 +50,7 @@ def run_until_plain(
 
 
 def _driver(
-    system: System, feedback: Feedback, outcome: Outcome, tolerance: float, timing: Timing | None
+    system: System, feedback: Feedback, outcome: Outcome, tolerance: float, timing: Clock | None
 ) -> Driver:
     inputs: Inputs
     if timing is not None:
@@ -62,7 +62,7 @@ def _driver(
     return driver_for(system, inputs, outcome, tolerance)
 
 
-def _period(system: System, timing: Timing | None) -> float | None:
+def _period(system: System, timing: Clock | None) -> float | None:
     if timing is not None:
         return timing.period
     return None if system.sampling is None else system.sampling.period
@@ -76,7 +76,7 @@ class _UntilJudged:
         system: System,
         starts: Array,
         t_final: float | None,
-        timing: Timing | None,
+        timing: Clock | None,
         most_steps: int,
     ) -> None:
         self.system = system

@@ -22,7 +22,7 @@ _FINE_PHASE = 0.03
 
 
 @dataclass(frozen=True)
-class Timing:
+class Clock:
     """The state is read at j·period, and the input for it is applied at j·period + delay."""
 
     period: float
@@ -46,13 +46,11 @@ def read_delay(delay: float | None, time_scale: float) -> float:
     return check_positive(delay, "delay", or_zero=True)
 
 
-def read_timing(
-    feedback: Feedback, sample_time: float | None, delay: float | None
-) -> Timing | None:
+def read_timing(feedback: Feedback, sample_time: float | None, delay: float | None) -> Clock | None:
     """Check the user's arguments. None stands for a controller that acts continuously."""
     if sample_time is not None:
         period = check_positive(sample_time, "sample_time")
-        return Timing(period, read_delay(delay, period))
+        return Clock(period, read_delay(delay, period))
     delay = read_delay(delay, feedback.system.time_constant)
     if not delay:
         return None
@@ -63,7 +61,7 @@ def read_timing(
     # of each period, so that the first input arrives after exactly the delay.
     n_periods = max(0, math.ceil(delay / longest - 0.5))
     period = delay / (n_periods + 0.5)
-    return Timing(period, n_periods * period, since=period / 2)
+    return Clock(period, n_periods * period, since=period / 2)
 
 
 def _bandwidth(feedback: Feedback) -> float:
@@ -139,7 +137,7 @@ class HeldInputs(Inputs):
     """The inputs of loops under a sampled controller. Until the first arrives, the input is uₑ."""
 
     def __init__(
-        self, system: System, read: Callable[[Array], Array], starts: Array, timing: Timing
+        self, system: System, read: Callable[[Array], Array], starts: Array, timing: Clock
     ) -> None:
         self._read, self._timing = read, timing
         self._held = system.set_point.control_rows(starts)

@@ -31,7 +31,7 @@ from .penalty import MARGIN, PenalizedCost, Penalty
 from .region import Box, SetPoint
 from .riccati_terms import Coefficients, control_map
 from .rounded import Kinks
-from .sampling import Sampling
+from .timing.sampling import Sampling
 from .witness import Witness
 
 _N_PROBES = 64

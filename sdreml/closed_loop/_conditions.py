@@ -10,7 +10,7 @@ from .._loops.feedback import Feedback, reads_previous
 from .._loops.timing import read_delay
 from .._system import System
 from .._system.sampled import sample
-from .._system.sampling import Sampling
+from .._system.timing.sampling import Sampling
 from .._utils.times import is_same_time
 from .._utils.validation import check_positive
 from ..problems._reading.sampling import with_timing

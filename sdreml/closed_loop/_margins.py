@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from .._loops.feedback import STEP, Feedback, SDREFeedback
-from .._loops.timing import Timing
+from .._loops.timing import Clock
 from .._system import System
 from .._system.linearization import slowest_real_pole
 from .._system.plant import Plant
@@ -38,7 +38,7 @@ class LinearLoop:
     def is_known(self) -> bool:
         return all(np.isfinite(part).all() for part in (self.A, self.B, self.K))
 
-    def leading_pole(self, timing: Timing | None = None) -> float:
+    def leading_pole(self, timing: Clock | None = None) -> float:
         """Return the largest real part; for a sampled loop, that of the equivalent decay."""
         if not self.is_known:
             return np.nan
@@ -82,8 +82,8 @@ class LinearLoop:
         # No hold can do harm before the input has had time to act.
         stable, period = 0.0, min(0.1 * self.max_delay(), 0.01 / slowest)
         while period < 1e3 / slowest:
-            if self._growth(Timing(period, 0.0)) >= 0:
-                return bisect(lambda T: self._growth(Timing(T, 0.0)) < 0, stable, period)
+            if self._growth(Clock(period, 0.0)) >= 0:
+                return bisect(lambda T: self._growth(Clock(T, 0.0)) < 0, stable, period)
             stable, period = period, period * _SCAN_RATIO
         return math.inf
 
@@ -125,7 +125,7 @@ class LinearLoop:
     def _newest_input(self, size: int) -> Array:
         return self.K @ np.eye(len(self.A), size)
 
-    def _growth(self, timing: Timing) -> float:
+    def _growth(self, timing: Clock) -> float:
         """Return ln ρ / period, for the map of x and of the inputs on their way over one period."""
         (n, m), period, delay = self.B.shape, timing.period, timing.delay
         if delay > _MOST_PENDING * period / m:

@@ -11,7 +11,7 @@ from .._loops.driver import FINE, SLIDING_STEP, Driver
 from .._loops.feedback import Feedback, loop_jacobian
 from .._loops.outcome import Outcome
 from .._loops.peaks import search_steps
-from .._loops.timing import ContinuousInputs, HeldInputs, Inputs, Timing
+from .._loops.timing import Clock, ContinuousInputs, HeldInputs, Inputs
 from .._system import System
 from .._utils import Array
 from .._utils.times import TIME_TOLERANCE
@@ -73,7 +73,7 @@ class Run:
         self.searched = np.full((1, len(system.constraint_names)), -np.inf)
         self._record(0.0, x0, None)
 
-    def complete(self, t_final: float, timing: Timing | None) -> Trajectory:
+    def complete(self, t_final: float, timing: Clock | None) -> Trajectory:
         status, message, self.t_final = "finished", "", t_final
         try:
             # What goes wrong at the very first call is the caller's mistake, and is raised.
@@ -136,7 +136,7 @@ class Run:
     def _row(self, t: float, y: Array) -> Array:
         return np.concatenate([self.system.set_point.state + y[:-1], self.schedule(t)])[None]
 
-    def _run(self, timing: Timing | None) -> str:
+    def _run(self, timing: Clock | None) -> str:
         """Run to the end, and return what there is to say of the way."""
         message = ""
         try:
@@ -151,14 +151,14 @@ class Run:
                     f"The controller chatters, so from t = {self.t:.6g} it was sampled every "
                     f"{period:.3g}. Pass a sample_time to choose that yourself."
                 )
-                self._run_sampled(Timing(period, delay=0.0, since=self.t))
+                self._run_sampled(Clock(period, delay=0.0, since=self.t))
         except _Sliding:
             self._slide()
             step = SLIDING_STEP * self.t_final
             message = f"The plant slides along a jump, so it got steps of {step:.3g} or more."
         return message
 
-    def _run_sampled(self, timing: Timing) -> None:
+    def _run_sampled(self, timing: Clock) -> None:
         self.source = HeldInputs(self.system, self._read, self._row(self.t, self.y), timing)
         slack = TIME_TOLERANCE * timing.period
         while self.t < self.t_final - slack:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._loops.feedback import Feedback
-from .._loops.timing import Timing
+from .._loops.timing import Clock
 from .._system import System
 from .._system.linearization import slowest_real_pole
-from .._system.sampling import Sampling
+from .._system.timing.sampling import Sampling
 from .._utils import Array
 from ._margins import LinearLoop, bisect, law_slopes, model_slopes
 
@@ -25,8 +25,8 @@ class SampledLoop(LinearLoop):
     by_previous: Array
     sampling: Sampling = field(kw_only=True)
 
-    def leading_pole(self, timing: Timing | None = None) -> float:
-        return super().leading_pole(Timing(self.sampling.period, self.sampling.delay))
+    def leading_pole(self, timing: Clock | None = None) -> float:
+        return super().leading_pole(Clock(self.sampling.period, self.sampling.delay))
 
     def held_pole(self) -> float:
         is_free = self.limit_side == 0
@@ -42,15 +42,15 @@ class SampledLoop(LinearLoop):
         if self.sampling.is_map:
             return np.nan
         period, delay = self.sampling.period, self.sampling.delay
-        return self._last_stable(lambda T: self._growth(Timing(T, delay)) < 0, period)
+        return self._last_stable(lambda T: self._growth(Clock(T, delay)) < 0, period)
 
     def max_delay(self) -> float:
         """Return the longest delay at its own period; for a map, in whole samples."""
         period, delay = self.sampling.period, self.sampling.delay
         if not self.sampling.is_map:
-            return self._last_stable(lambda d: self._growth(Timing(period, d)) < 0, delay)
+            return self._last_stable(lambda d: self._growth(Clock(period, d)) < 0, delay)
         first_unstable = self._last_stable(
-            lambda d: self._growth(Timing(period, period * math.floor(d / period))) < 0, delay
+            lambda d: self._growth(Clock(period, period * math.floor(d / period))) < 0, delay
         )
         return period * max(np.round(first_unstable / period) - 1, 0)
 

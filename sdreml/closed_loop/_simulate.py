@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import ControllerLike
-from .._loops.timing import Timing, read_timing
+from .._loops.timing import Clock, read_timing
 from .._system import System, check_inside
 from .._system.sampled import SampledSystem
 from .._utils.memory import check_fits_in_memory
@@ -102,7 +102,7 @@ def simulate(
                 np.concatenate([system.set_point.state, schedule(0.0)])[None]
             )
             previous = system.layout.split(at_rest)[1][0]
-        timing = Timing(
+        timing = Clock(
             system.sampling.period,
             system.sampling.delay,
             before=previous if previous.size else None,

@@ -14,9 +14,9 @@ from ..._utils.hermite import hermite_offsets
 from ..._utils.linalg import transposed_copy
 from ..layout import RowLayout
 from ..parameters import with_parameters
-from ..sampling import Sampling
 from ..system import System
-from .substeps import Substep
+from ..timing.sampling import Sampling
+from ..timing.substeps import Substep
 
 # Where constraints are looked at within a substep.
 _ALONG = np.linspace(0, 1, 9)[:, None, None]

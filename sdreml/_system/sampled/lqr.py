@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._utils import Array
 from ..linearization import Linearization
-from ..sampling import Sampling
 from ..system import System
+from ..timing.sampling import Sampling
 
 # A mode that is gone after one sample counts as one that falls by this factor.
 _FASTEST_DECAY = 0.05

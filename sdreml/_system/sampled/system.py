@@ -18,14 +18,14 @@ from ..parameters import MovingSetPoint, Table, with_parameters
 from ..penalty import Penalty
 from ..region import Box, SetPoint
 from ..riccati_terms import Coefficients
-from ..sampling import Sampling
 from ..smooth import SmoothFunction
 from ..steps import plain_steps
 from ..system import System
+from ..timing.sampling import Sampling
+from ..timing.substeps import Substep, substeps
 from .flow import Flow
 from .lqr import discrete_lqr
 from .rates import SampledCost, SampledDynamics
-from .substeps import Substep, substeps
 
 # The error of a sample, relative to its change and its cost, at all but the worst of the probes.
 _ACCURACY, _N_PROBES, _N_LET_OFF = 1e-4, 60, 1

@@ -12,8 +12,8 @@ from ..._system.factorize import Drift
 from ..._system.ode import GeneralDynamics, input_box
 from ..._system.plant import Plant
 from ..._system.sampled import SampledSystem, sample
-from ..._system.sampling import Sampling
 from ..._system.steps import Steps, plain_steps
+from ..._system.timing.sampling import Sampling
 from ..._utils.times import is_same_time
 from .._problem import ControlProblem, system_of
 from .._reading.casadi import is_casadi

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..._system import System
 from ..._system.coefficient import conform
 from ..._system.sampled import SampledSystem, sample
-from ..._system.sampling import Sampling
+from ..._system.timing.sampling import Sampling
 from ..._utils.times import is_same_delay, is_same_time
 from ..._utils.validation import Array, as_finite, brief, check_number, check_positive
 from .box_forms import BoxLike

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils import Array
-from .layout import RowLayout
-from .region import Box
+from ..._utils import Array
+from ..layout import RowLayout
+from ..region import Box
 
 
 class Span(NamedTuple):

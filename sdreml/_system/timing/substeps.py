@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils import Array
-from ..sampling import Sampling
+from .sampling import Sampling
 
 # A first step that is this long for the fastest mode is split, to resolve what the new input stirs.
 _STIFF = 1.5
