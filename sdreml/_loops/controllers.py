@@ -39,8 +39,7 @@ class ReferenceController:
 
     @property
     def sample_time(self) -> float | None:
-        sampling = self._feedback.system.sampling
-        return None if sampling is None else sampling.period
+        return self._feedback.system.timing.sample_time
 
     @property
     def reads_previous(self) -> bool:
@@ -76,7 +75,7 @@ def sdre_controller(problem: ControlProblem) -> Callable[..., Array]:
     solve, and one that has no stabilising solution raises :class:`RiccatiError`.
     """
     system = system_of(problem)
-    system.require_continuous()
+    system.timing.require_sdre()
     system.warn_if_not_affine()
     return ReferenceController(SDREFeedback(system))
 
@@ -114,13 +113,9 @@ def deployed(system: System, controller: ControllerLike) -> Callable[..., ArrayL
 
 
 def check_sample_time(system: System, law: object) -> None:
-    own = getattr(law, "sample_time", None)
-    if own is not None and (
-        system.sampling is None or not is_same_time(own, system.sampling.period)
-    ):
-        theirs = (
-            "continuous" if system.sampling is None else f"sampled every {system.sampling.period:g}"
-        )
+    own, period = getattr(law, "sample_time", None), system.timing.sample_time
+    if own is not None and (period is None or not is_same_time(own, period)):
+        theirs = "continuous" if period is None else f"sampled every {period:g}"
         raise ValueError(
             f"controller was made for sample_time={own:g}, but problem is {theirs}. Pass the "
             "sampled problem that it was made for, or pass sample_time= to try it at another."

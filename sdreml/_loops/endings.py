@@ -4,6 +4,7 @@ import numpy as np
 
 from .._system import System
 from .._system.sampled import SampledSystem
+from .._system.timing import DiscreteTime
 from .._utils import Array, or_nan
 from .driver import ROUGH, Driver
 from .feedback import Feedback
@@ -27,7 +28,9 @@ def check_endings(system: System, feedback: Feedback, outcome: Outcome) -> None:
     U = system.clip_at(X, feedback.control_or_nan(X))
     has_input = np.isfinite(U).all(axis=1)
     if has_input.any():
-        follow = _peaks_after_step if system.sampling.is_map else _peaks_within_sample
+        follow = (
+            _peaks_after_step if isinstance(system.timing, DiscreteTime) else _peaks_within_sample
+        )
         peaks, loops = follow(system, X[has_input], U[has_input]), loops[has_input]
         outcome.peaks[loops] = np.maximum(outcome.peaks[loops], peaks)
 
@@ -48,7 +51,7 @@ def _peaks_after_step(system: SampledSystem, X: Array, U: Array) -> Array:
 
 def _peaks_within_sample(system: SampledSystem, X: Array, U: Array) -> Array:
     """Integrate one sample with adaptive steps, since its fixed ones overflow as it diverges."""
-    model, sampling, starts = system.unsampled, system.sampling, system.layout.plant_rows(X)
+    model, sampling, starts = system.unsampled, system.timing, system.layout.plant_rows(X)
     previous = system.layout.split(X)[1] if sampling.delay else None
     timing = Clock(sampling.period, sampling.delay, before=previous)
     outcome, loops = Outcome(model, starts), np.arange(len(X))

@@ -55,7 +55,9 @@ def _driver(
     inputs: Inputs
     if timing is not None:
         inputs = HeldInputs(system, feedback.control_or_nan, outcome.starts, timing)
-    elif system.sampling is None and not (system.dynamics.may_jump or feedback.has_free_jacobian):
+    elif not system.timing.is_sampled and not (
+        system.dynamics.may_jump or feedback.has_free_jacobian
+    ):
         return SwitchingDriver(system, feedback, outcome, tolerance)
     else:
         inputs = ContinuousInputs(feedback, len(outcome.starts))
@@ -65,7 +67,7 @@ def _driver(
 def _period(system: System, timing: Clock | None) -> float | None:
     if timing is not None:
         return timing.period
-    return None if system.sampling is None else system.sampling.period
+    return system.timing.sample_time
 
 
 class _UntilJudged:
@@ -85,7 +87,7 @@ class _UntilJudged:
         n_events = 0 if timing is None else 2 * self.horizon.first_deadline / timing.period
         steps = most_steps + n_events + system.dynamics.may_jump * 2 / SLIDING_STEP
         # The steps of a sampled problem are bounded by its deadline.
-        self.budget = Budget(len(starts), steps if system.sampling is None else np.inf)
+        self.budget = Budget(len(starts), steps if not system.timing.is_sampled else np.inf)
 
     def goes_on(self, loops: Array, outcome: Outcome, n_steps: Array) -> Array:
         has_time = self.horizon.has_time(loops, outcome)
@@ -104,7 +106,7 @@ class _UntilPlain:
         has_time = self.horizon.has_time(loops, outcome)
         outcome.settled[loops] = self.system.distance(outcome.ends[loops]) < self.near
         is_open = ~outcome.settled[loops] & (outcome.peaks[loops].max(axis=1) < _PLAIN_VIOLATION)
-        if self.system.sampling is not None:
+        if self.system.timing.is_sampled:
             return np.asarray(is_open & has_time)
         n_doublings = np.log2(self.deadline[loops] / self.horizon.first_deadline)
         return np.asarray(is_open & has_time & (n_steps < _MOST_PLAIN_STEPS * (1 + n_doublings)))

@@ -23,7 +23,7 @@ class SampleDriver(Driver):
 
     def advance(self, loops: Array, deadline: Array) -> Array:
         tick()
-        system, outcome, period = self.system, self.outcome, self.system.sampling.period
+        system, outcome, period = self.system, self.outcome, self.system.timing.period
         X, t = outcome.ends[loops], outcome.end_time[loops]
         U = system.clip_at(X, self.inputs.at(loops, X, t))
         self.note_visit(X, U)
@@ -56,4 +56,6 @@ class SampleDriver(Driver):
 
 
 def driver_for(system: System, inputs: Inputs, outcome: Outcome, tolerance: float) -> Driver:
-    return (Driver if system.sampling is None else SampleDriver)(system, inputs, outcome, tolerance)
+    return (Driver if not system.timing.is_sampled else SampleDriver)(
+        system, inputs, outcome, tolerance
+    )

@@ -62,7 +62,7 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
 
 
 def _apply_bounds(law: Law, system: System) -> None:
-    if system.sampling is not None:
+    if system.timing.hold is not None:
         raise ValueError(
             "problem is sampled, but the saved law knows no problem. Use "
             "load(path).to_controller(problem)."

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._system import Box
+from .._system.timing import Hold
 from .._utils import Array
-from ..runtime._law import Hold, Law
+from ..runtime._law import Law
 from .archive import count_numbers
 from .migrations import Record
 

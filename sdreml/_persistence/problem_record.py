@@ -32,7 +32,9 @@ def rebuild_problem(record: Record) -> ControlProblem | None:
     if (problem := _rebuild_model(record)) is None:
         return None
     if record["sampling"] is not None:
-        problem = problem_of(sampled(system_of(problem), **record["sampling"]))
+        options = dict(record["sampling"])
+        model_sample_time = options["sample_time"] if options.pop("is_map") else None
+        problem = problem_of(sampled(system_of(problem), model_sample_time, **options))
     if record["built_in"]:
         check_same_problem(record, problem)
     return problem

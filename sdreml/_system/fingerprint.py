@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._utils import Array, brief, or_nan
 from .._utils.linalg import distinct, matvec
-from .._utils.times import is_same_delay, is_same_time
 from .function_cost import FunctionCost
 from .ode import input_box
 from .system import System
@@ -36,7 +35,7 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> Fingerprint:
-        sampling, system = _sampling_of(system), system.unsampled
+        sampling, system = system.timing.describe(), system.unsampled
         states = np.vstack([system.rest_row, system.row_box.probes(_N_PROBES)])
         return cls(
             equilibrium=(system.set_point.state, system.set_point.control),
@@ -57,9 +56,9 @@ class Fingerprint(NamedTuple):
             )
 
     def _first_difference(self, system: System) -> str | None:
-        sampling, system = _sampling_of(system), system.unsampled
-        if not _is_same_sampling(self.sampling, sampling):
-            return f"its sampling is {sampling}, not {self.sampling}"
+        timing, system = system.timing, system.unsampled
+        if not timing.matches(self.sampling):
+            return f"its sampling is {timing.describe()}, not {self.sampling}"
         sizes = tuple(len(part) for part in self.equilibrium)
         if sizes != (system.n_states, system.n_controls):
             return f"it has {system.n_states} states and {system.n_controls} inputs, not {sizes}"
@@ -97,25 +96,6 @@ class Fingerprint(NamedTuple):
         """A factorisation depends on how its slopes were found, but A(x)·e does not."""
         offset = system.set_point.offset(self.states)
         return not _differs(matvec(old, offset), matvec(new, offset)).any()
-
-
-def _sampling_of(system: System) -> dict[str, object] | None:
-    return None if system.sampling is None else system.sampling.describe()
-
-
-def _is_same_sampling(old: dict[str, Any] | None, new: dict[str, Any] | None) -> bool:
-    """Allow for rounding in the times, and in the rules on input changes, which scale with them."""
-    if old is None or new is None:
-        return old is new
-    for rule in ("move_weight", "move_bounds"):
-        before, now = np.ravel(old[rule] or []), np.ravel(new[rule] or [])
-        if before.shape != now.shape or not np.allclose(now, before, rtol=1e-9, atol=0):
-            return False
-    return (
-        old["is_map"] == new["is_map"]
-        and is_same_time(old["sample_time"], new["sample_time"])
-        and is_same_delay(old["delay"], new["delay"], new["sample_time"])
-    )
 
 
 def _values(system: System, states: Array) -> dict[str, Array]:

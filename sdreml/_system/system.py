@@ -31,7 +31,7 @@ from .penalty import MARGIN, PenalizedCost, Penalty
 from .region import Box, SetPoint
 from .riccati_terms import Coefficients, control_map
 from .rounded import Kinks
-from .timing.sampling import Sampling
+from .timing import ContinuousTime, Timing
 from .witness import Witness
 
 _N_PROBES = 64
@@ -125,8 +125,8 @@ class System:
         return self
 
     @property
-    def sampling(self) -> Sampling | None:
-        return None
+    def timing(self) -> Timing:
+        return ContinuousTime()
 
     @property
     def unsampled(self) -> System:
@@ -137,13 +137,6 @@ class System:
     def rough(self) -> System:
         """The same problem at less accuracy, where that saves work. It will do for guesses."""
         return self
-
-    def require_continuous(self) -> None:
-        if self.sampling is not None:
-            raise ValueError(
-                "problem is sampled, and SDRE is for continuous time. Use lqr_controller, "
-                'solve_optimal, labels="optimal" with architecture="optimal", or learn_controller.'
-            )
 
     @cached_property
     def layout(self) -> RowLayout:

@@ -10,10 +10,9 @@ from .._loops.feedback import Feedback, reads_previous
 from .._loops.timing import read_delay
 from .._system import System
 from .._system.sampled import sample
-from .._system.timing.sampling import Sampling
+from .._system.timing import Sampling, ZeroOrderHold
 from .._utils.times import is_same_time
 from .._utils.validation import check_positive
-from ..problems._reading.sampling import with_timing
 
 
 class Conditions(NamedTuple):
@@ -32,7 +31,7 @@ def conditions_for(
     delay: float | None,
     vectorized: bool = False,
 ) -> Conditions:
-    law, own = deployed(system, controller), system.sampling
+    law, own = deployed(system, controller), _sampling_of(system)
     needs_previous = (
         callable(law) and reads_previous(law) and (own is not None or _requires_previous(law))
     )
@@ -42,16 +41,11 @@ def conditions_for(
     if own is None and not (needs_previous and sample_time is not None):
         return Conditions(system, as_feedback(system, law, vectorized), sample_time, delay)
 
-    base = own or Sampling(period=1.0, delay=0.0)
-    wanted = with_timing(
-        base,
+    base = own or ZeroOrderHold(period=1.0)
+    wanted = base.with_times(
         base.period if sample_time is None else sample_time,
         base.delay if delay is None else delay,
     )
-    if wanted.is_map and wanted.period != base.period:
-        raise ValueError(
-            f"sample_time must be the map's own, {base.period:.12g}; got {sample_time!r}."
-        )
     wanted = replace(wanted, keeps_previous=needs_previous or base.reads_previous)
     if own is None or (own.describe(), own.reads_previous) != (
         wanted.describe(),
@@ -65,7 +59,7 @@ def _without_rounding(
     system: System, sample_time: float | None, delay: float | None
 ) -> tuple[float | None, float | None]:
     """Check both times. One that differs from the problem's, or zero, by rounding becomes that."""
-    own = system.sampling
+    own = _sampling_of(system)
     if sample_time is not None:
         sample_time = check_positive(sample_time, "sample_time")
         if own is not None and is_same_time(sample_time, own.period):
@@ -76,6 +70,10 @@ def _without_rounding(
         if own is not None and is_same_time(delay, own.delay):
             delay = own.delay
     return sample_time, delay
+
+
+def _sampling_of(system: System) -> Sampling | None:
+    return system.timing if isinstance(system.timing, Sampling) else None
 
 
 def _requires_previous(law: Callable[..., object]) -> bool:

@@ -116,7 +116,7 @@ def evaluate(
     trial = Trial(on_plant(system, plant), t_final, sample_time, delay, is_precise=optimum)
     review = Review(system, trial, feedback, X, n_jobs=n_jobs, rng=for_solver)
     stages = [review.run_controller, review.run_lqr, *[review.solve] * optimum]
-    if system.sampling is None:
+    if system.timing.supports_sdre:
         stages += [
             partial(review.draw_sdre, n_samples, for_states),
             review.run_linear,

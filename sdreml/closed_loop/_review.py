@@ -87,7 +87,7 @@ class Review:
     def run_continuous_lqr(self) -> None:
         """Under the same hold, which shows what the timing costs a law that ignores it."""
         system, model = self.system, self.system.unsampled
-        if system.sampling is not None and not system.sampling.is_map and model.refusal is None:
+        if system.timing.model_sample_time is None and model.refusal is None:
             law = StackedFeedback(system, ReferenceController(LinearFeedback(model)))
             self._add_row("continuous_lqr", law, _SHARE_FOR_LOOPS)
 
@@ -265,7 +265,7 @@ class Review:
             yield f"Time ran short, so this report leaves out {', '.join(self.left_out)}."
 
     def _remarks(self, result: Evaluation) -> Iterator[str]:
-        if not self.system.dynamics.is_affine and self.system.sampling is None:
+        if not self.system.dynamics.is_affine and self.system.timing.supports_sdre:
             yield NOT_AFFINE
         if self.optima is not None and self.yardstick is None:
             yield "The optimum is the model's, not the plant's, so a cost can fall below it."

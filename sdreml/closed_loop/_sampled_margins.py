@@ -10,7 +10,7 @@ from .._loops.feedback import Feedback
 from .._loops.timing import Clock
 from .._system import System
 from .._system.linearization import slowest_real_pole
-from .._system.timing.sampling import Sampling
+from .._system.timing import DiscreteTime, Sampling
 from .._utils import Array
 from ._margins import LinearLoop, bisect, law_slopes, model_slopes
 
@@ -39,7 +39,7 @@ class SampledLoop(LinearLoop):
 
     def max_sample_time(self) -> float:
         """Return the longest period under the same gains and delay. A map has no other."""
-        if self.sampling.is_map:
+        if isinstance(self.sampling, DiscreteTime):
             return np.nan
         period, delay = self.sampling.period, self.sampling.delay
         return self._last_stable(lambda T: self._growth(Clock(T, delay)) < 0, period)
@@ -47,7 +47,7 @@ class SampledLoop(LinearLoop):
     def max_delay(self) -> float:
         """Return the longest delay at its own period; for a map, in whole samples."""
         period, delay = self.sampling.period, self.sampling.delay
-        if not self.sampling.is_map:
+        if not isinstance(self.sampling, DiscreteTime):
             return self._last_stable(lambda d: self._growth(Clock(period, d)) < 0, delay)
         first_unstable = self._last_stable(
             lambda d: self._growth(Clock(period, period * math.floor(d / period))) < 0, delay
@@ -70,7 +70,7 @@ class SampledLoop(LinearLoop):
         return np.linalg.lstsq(memory, self.K, rcond=None)[0] if self.is_known else self.K
 
     def _flow(self, time: float) -> tuple[Array, Array]:
-        if self.sampling.is_map:
+        if isinstance(self.sampling, DiscreteTime):
             return np.eye(len(self.A)) + time * self.A, time * self.B
         return super()._flow(time)
 
@@ -80,10 +80,10 @@ class SampledLoop(LinearLoop):
 
 
 def linearize_sampled(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
-    assert system.sampling is not None
+    assert isinstance(system.timing, Sampling)
     model, (U, jacobian, limit_side) = system.unsampled, law_slopes(system, law, rest)
     A, B, residue = model_slopes(model, system.layout.plant_rows(rest), U)
     K, by_previous = np.split(jacobian, [model.n_states], axis=2)
     by_previous = by_previous if by_previous.size else np.zeros((*U.shape, U.shape[1]))
     members = zip(A, B, K * model.domain.scale, residue, limit_side, by_previous)
-    return [SampledLoop(*parts, sampling=system.sampling) for parts in members]
+    return [SampledLoop(*parts, sampling=system.timing) for parts in members]

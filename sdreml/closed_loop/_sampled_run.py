@@ -21,7 +21,7 @@ class Firmware(Feedback):
 
     def __init__(self, system: SampledSystem, law: Feedback, previous: Array) -> None:
         super().__init__(system.unsampled)
-        self._law, self._sampling, self._previous = law, system.sampling, previous[None]
+        self._law, self._sampling, self._previous = law, system.timing, previous[None]
         self._layout, self.move_cost = system.layout, 0.0
 
     def control(self, X: Array) -> Array:
@@ -42,7 +42,7 @@ def run_map(
     t_eval: Array | None,
 ) -> Trajectory:
     """`start` is z. The result has the last sample at or before each time."""
-    flow, period, z = system.flow, system.sampling.period, start
+    flow, period, z = system.flow, system.timing.period, start
     n_samples, rows, inputs = int(t_final / period + TIME_TOLERANCE), [], []
     cost, peaks, status, message = (
         0.0,
@@ -61,7 +61,7 @@ def run_map(
             status, message = "failed", f"At t = {k * period:.6g}, {error!r} was raised."
             break
         rows.append(Z[0])
-        inputs.append(system.layout.input_of_age(Z, U, system.sampling.spans[0].input_age)[0])
+        inputs.append(system.layout.input_of_age(Z, U, system.timing.first_input_age)[0])
         peaks, cost, z = (
             np.maximum(peaks, flow.peaks(Z, U)[0]),
             cost + paid * (k < n_samples),

@@ -11,6 +11,7 @@ from .._loops.controllers import ControllerLike
 from .._loops.timing import Clock, read_timing
 from .._system import System, check_inside
 from .._system.sampled import SampledSystem
+from .._system.timing import DiscreteTime
 from .._utils.memory import check_fits_in_memory
 from .._utils.times import TIME_TOLERANCE
 from .._utils.validation import Array, as_finite, brief, check_integer, check_positive
@@ -103,8 +104,8 @@ def simulate(
             )
             previous = system.layout.split(at_rest)[1][0]
         timing = Clock(
-            system.sampling.period,
-            system.sampling.delay,
+            system.timing.period,
+            system.timing.delay,
             before=previous if previous.size else None,
         )
     if timing is not None:
@@ -112,7 +113,7 @@ def simulate(
         check_fits_in_memory(count * (len(x0) + 2), f"{count:,} samples", "Raise sample_time.")
     true = on_plant(system, plant)
     if isinstance(true, SampledSystem):
-        if true.sampling.is_map:
+        if isinstance(true.timing, DiscreteTime):
             with np.errstate(all="ignore"):
                 return run_map(true, feedback, np.append(x0, previous), schedule, t_final, times)
         feedback = Firmware(true, feedback, previous)

@@ -114,7 +114,9 @@ class Trial:
         system = self.system
         p = system.parameters.survey(_N_SURVEYED) if system.parameters else np.empty((1, 0))
         rests = system.set_point.rest_at(p)
-        loops = (linearize if system.sampling is None else linearize_sampled)(system, law, rests)
+        loops = (linearize if not system.timing.is_sampled else linearize_sampled)(
+            system, law, rests
+        )
         timing = read_timing(law, self.sample_time, self.delay)
         poles = np.array([loop.leading_pole(timing) for loop in loops])
         sides = None
@@ -171,7 +173,7 @@ class Trial:
             remaining_chatter=swings.max(axis=0, initial=0),
             starts=starts[:, :n],
             parameters=system.layout.split(starts)[2],
-            sample_time=None if system.sampling is None else system.sampling.period,
+            sample_time=system.timing.sample_time,
             t_final=max(self.t_final or default_horizon(system), longest_run),
         )
         if not len(starts):

@@ -122,7 +122,7 @@ def make_dataset(
     check_size(system, n_samples, names, "Lower n_samples.")
     rng = as_generator(random_state)
     if labels == "sdre":
-        system.require_continuous()
+        system.timing.require_sdre()
         if guess is not None:
             raise ValueError('guess serves labels="optimal" alone; got labels="sdre". Drop one.')
         system.warn_if_not_affine()

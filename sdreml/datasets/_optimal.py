@@ -73,7 +73,11 @@ class StartSampler:
         starts[~is_costly] = self._box.draw(int((~is_costly).sum()))
         starts[is_costly] = self._costly(int(is_costly.sum()))
         # Most loops begin at rest. The others show a law the previous inputs that upsets leave.
-        share = _UPSET * (self._rng.random((count, 1)) < _UPSET) if self._system.sampling else 1.0
+        share = (
+            _UPSET * (self._rng.random((count, 1)) < _UPSET)
+            if self._system.timing.is_sampled
+            else 1.0
+        )
         at_rest = self._system.as_starts(starts)
         return at_rest + share * (starts - at_rest)
 

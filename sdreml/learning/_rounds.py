@@ -155,7 +155,7 @@ class Rounds:
                 margins = margins_for(law, newest.checked, self.training_set.margins)
                 self.training_set.widen(margins, law)
             self.training_set.add_around_failures(law, allowed=self.allowed, count=self.batch)
-        suits_sdre = self.system.constraints is None and self.system.sampling is None
+        suits_sdre = self.system.constraints is None and self.system.timing.supports_sdre
         if suits_sdre and not self.best.score.meets(self.tolerance):
             self._try_sdre()
 

@@ -48,7 +48,7 @@ def equally_long(system: SampledSystem, solved: list[Nodes]) -> list[Nodes]:
         U = law.control(X)
         tails.append((X, U, 2 * small_matvec(system.lqr_at(X)[0], system.set_point.offset(X))))
         X = system.layout.shifted(X, system.flow.sample(X, U).change)
-    t, results = system.sampling.period * np.arange(lengths.max()), []
+    t, results = system.timing.period * np.arange(lengths.max()), []
     later = [np.array(part) for part in zip(*tails)]
     for i, nodes in enumerate(solved):
         parts = zip((nodes.x, nodes.u, nodes.costate), later)

@@ -21,7 +21,7 @@ def rough_excess(system: System, law: Feedback, starts: Array, margins: Array) -
         loops = follow(system, [Guess(start, law) for start in starts])
         settled = np.flatnonzero([loop.cost < np.inf for loop in loops])
         paths = [loops[i].path for i in settled]
-        if system.sampling is not None:
+        if system.timing.is_sampled:
             paths = transcription.remesh(paths, _SPACING)
         for members in similar_lengths(paths):
             batch = Batch.of([paths[i] for i in members])

@@ -116,7 +116,7 @@ def search(
         return _kicks(system, start, best_law, _N_KICKS, rng) + _swings(system, start, pump) + turns
 
     def last(start: Array) -> list[Guess]:
-        by_sdre = [Guess(start, sdre)] if system.sampling is None else []
+        by_sdre = [Guess(start, sdre)] if system.timing.supports_sdre else []
         return by_sdre + _kicks(system, start, best_law, 2 * _N_KICKS, rng)
 
     def decaying(i: int) -> Candidate:

@@ -119,11 +119,8 @@ def solve_optimal(
     check_n_jobs(n_jobs)
     laws, rng = read_guesses(system, guess), as_generator(random_state)
     count, n, m = len(X), system.layout.n_plant_states, system.n_controls
-    n_times = (
-        N_TIMES
-        if system.sampling is None
-        else int(10 * system.time_constant / system.sampling.period)
-    )
+    period = system.timing.sample_time
+    n_times = N_TIMES if period is None else int(10 * system.time_constant / period)
     check_fits_in_memory(count * n_times * (2 * n + m + 1), f"{count:,} starts", "Solve in parts.")
 
     solved, failures = dict[int, Nodes](), dict[int, NoAnswer]()

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from .._system import System, check_inside
 from .._system.coefficient import Term
 from .._utils import row_slices
-from .._utils.times import is_same_time
 from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer, check_positive
 from ._building.affine_forms import Function, affine_form
 from ._building.assembly import assemble
@@ -190,7 +189,15 @@ class ControlProblem:
         m = None if n_controls is None else check_integer(n_controls, "n_controls")
         period = check_positive(sample_time, "sample_time")
         model = assemble(setting, MapForm(step, setting.center, period, periodic, m=m))
-        return problem_of(sampled(model, period, delay, move_weight, move_bounds, is_map=True), cls)
+        system = sampled(
+            model,
+            period,
+            sample_time=period,
+            delay=delay,
+            move_weight=move_weight,
+            move_bounds=move_bounds,
+        )
+        return problem_of(system, cls)
 
     @classmethod
     def from_sympy(
@@ -338,7 +345,7 @@ class ControlProblem:
         probes, u = made.domain.probes(N_PROBES), made.clip(made.set_point.control + 1)
         _python_control.check_time_invariant(system, probes, u)
         return problem_of(
-            made if period is None else sampled(made, period, 0, None, None, is_map=True), cls
+            made if period is None else sampled(made, period, sample_time=period), cls
         )
 
     def sampled(
@@ -367,22 +374,21 @@ class ControlProblem:
         move_bounds : (low, high), optional
             Limits on Δu a sample, in the forms of `control_bounds`.
         """
-        own = self._system.sampling
-        is_map = own is not None and own.is_map
-        if own is not None and is_map:
-            if not is_same_time(check_positive(sample_time, "sample_time"), own.period):
-                raise ValueError(
-                    f"sample_time must be the map's own, {own.period:.12g}; got {sample_time!r}."
-                )
-            sample_time = own.period
         replace(self._model, refusal=None).verified()
-        system = sampled(self._model, sample_time, delay, move_weight, move_bounds, is_map=is_map)
+        system = sampled(
+            self._model,
+            self._system.timing.model_sample_time,
+            sample_time=sample_time,
+            delay=delay,
+            move_weight=move_weight,
+            move_bounds=move_bounds,
+        )
         return problem_of(system, type(self))
 
     @property
     def sample_time(self) -> float | None:
         """None for a problem in continuous time."""
-        return None if self._system.sampling is None else self._system.sampling.period
+        return self._system.timing.sample_time
 
     @property
     def _model(self) -> System:
@@ -472,7 +478,7 @@ class ControlProblem:
         Here and in the methods below, one state (n,) gives results without the first axis. For a
         model that is not affine in u, B is ∂ẋ/∂u at uₑ.
         """
-        self._system.require_continuous()
+        self._system.timing.require_sdre()
         states, single = self._system.read_rows(X, "X")
         return tuple(M[0] if single else M for M in self._system.verified().coefficients.at(states))
 
@@ -481,16 +487,12 @@ class ControlProblem:
 
         For a map it is the next state.
         """
-        rates, sampling = self._model.dynamics.rates, self._system.sampling
-        if sampling is None or not sampling.is_map:
-            return self._map(rates, X, U, self.n_controls, "U")
-        return self._map(
-            lambda X, U: X[:, : self.n_states] + sampling.period * rates(X, U),
-            X,
-            U,
-            self.n_controls,
-            "U",
-        )
+        model, timing = self._model, self._system.timing
+
+        def output(X: Array, U: Array) -> Array:
+            return timing.model_output(X[:, model.layout.x], model.dynamics.rates(X, U))
+
+        return self._map(output, X, U, self.n_controls, "U")
 
     def running_cost(self, X: ArrayLike, U: ArrayLike) -> Array:
         """Return the running cost, of shape (N,), at states (N, n) and inputs (N, m)."""

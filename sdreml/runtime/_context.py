@@ -9,14 +9,13 @@ from .._graph.program import Program
 from .._graph.symbols import Scalar, Untraceable, apply
 from .._system import Box, SetPoint, System, with_parameters
 from .._utils import Array
-from ._law import Hold, Law
+from ._law import Law
 
 
 def begin_law(system: System | None, n_columns: int, n_controls: int) -> Law:
     if system is None:
         return Law(n_columns, n_controls)
-    timing = system.sampling
-    hold = None if timing is None else Hold(timing.period, timing.delay, timing.reads_previous)
+    hold = system.timing.hold
     law = Law(system.layout.n_plant_states, n_controls, system.parameters, hold)
     if law.layout.n_previous:
         law.state = law.row = law.add("concat", law.state, law.input("previous"))
@@ -46,12 +45,8 @@ def add_holding_input(law: Law, system: System, step: int, mix: Array) -> int:
 
 def end_law(law: Law, system: System | None) -> None:
     """Apply the limits, and make u NaN for a p outside its box."""
-    if (
-        system is not None
-        and system.sampling is not None
-        and system.sampling.move_bounds is not None
-    ):
-        _limit_moves(law, system.sampling.move_bounds)
+    if system is not None and system.timing.rate_limits is not None:
+        _limit_moves(law, system.timing.rate_limits)
     step = law.limit(len(law.steps) - 1, system.control_bounds if system else None)
     if law.parameters is not None:
         low, high = law.parameters.with_margin().sides

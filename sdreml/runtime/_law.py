@@ -15,6 +15,7 @@ from .._graph.arithmetic import Vector
 from .._graph.program import Program
 from .._system import Box
 from .._system.layout import RowLayout
+from .._system.timing import Hold
 from .._utils import Array
 
 ACTIVATIONS = ("relu", "tanh", "silu", "softplus")
@@ -52,14 +53,6 @@ class Sized(NamedTuple):
 
     name: str
     size: int
-
-
-class Hold(NamedTuple):
-    """The timing that a law was made for."""
-
-    sample_time: float
-    delay: float
-    reads_previous: bool
 
 
 class Law:

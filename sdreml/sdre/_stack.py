@@ -60,7 +60,7 @@ def solve_states(
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> Solved:
-    system.require_continuous()
+    system.timing.require_sdre()
     results = {name: np.empty((len(X), *_shapes(system)[name])) for name in names}
     failures: dict[int, Cause] = {}
     # The runs depend on the problem alone, so every n_jobs does the same arithmetic.

@@ -25,7 +25,7 @@ def test_a_discrete_time_model_takes_its_own_time_rounded():
     assert late.sample_time == 0.3 and lqr_controller(late).reads_previous
     run = simulate(problem, lambda x: 0 * x, [1], 0.6, sample_time=0.1 * 3)
     assert run.x[-1] == pytest.approx(0.25)
-    with pytest.raises(ValueError, match="the map's own"):
+    with pytest.raises(ValueError, match="the discrete-time model's own"):
         problem.sampled(0.3001)
 
 

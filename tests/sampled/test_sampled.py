@@ -183,7 +183,7 @@ def test_on_another_plant():
         (lambda p: p.sampled(0.1, move_weight=-1), "move_weight"),
         (lambda p: p.sampled(0.1, move_bounds=(0, 1)), "each direction"),
         (lambda p: pendulum_map().sampled(0.05, delay=0.02), "0 or one sample_time"),
-        (lambda p: pendulum_map().sampled(0.1), "the map's own"),
+        (lambda p: pendulum_map().sampled(0.1), "the discrete-time model's own"),
         (lambda p: sdreml.make_dataset(p.sampled(0.1)), 'sampled.*labels="optimal"'),
         (lambda p: sdreml.sdre_controller(p.sampled(0.1)), "is sampled"),
         (lambda p: sdreml.solve_sdre(p.sampled(0.1), [0, 0]), "is sampled"),

@@ -15,7 +15,7 @@ from ..._utils.linalg import transposed_copy
 from ..layout import RowLayout
 from ..parameters import with_parameters
 from ..system import System
-from ..timing.sampling import Sampling
+from ..timing import Sampling
 from ..timing.substeps import Substep
 
 # Where constraints are looked at within a substep.
@@ -121,8 +121,6 @@ class Flow:
         if (constraints := self.plant.constraints) is None:
             return np.empty((len(Z), 0))
         sample, plant = self.sample(Z, U), self.plant
-        if self.sampling.is_map:
-            return constraints.shares(*sample.stages[0][:2])
         firsts, n = sample.stages[::4], plant.n_states
         ends = [stage.X for stage in firsts[1:]] + [
             plant.layout.shifted(firsts[0].X, sample.change[:, :n])
@@ -232,3 +230,13 @@ class Flow:
         """∂u/∂w for the input of each stage."""
         ages = [step.input_age for step in self.substeps for _ in step.weights]
         return np.array([self.layout.pick_input(age) for age in ages])
+
+
+class DiscreteFlow(Flow):
+    """That of a discrete-time model, whose constraints hold at the samples alone."""
+
+    def peaks(self, Z: Array, U: Array) -> Array:
+        if (constraints := self.plant.constraints) is None:
+            return np.empty((len(Z), 0))
+        (stage,) = self.sample(Z, U).stages
+        return constraints.shares(stage.X, stage.U)

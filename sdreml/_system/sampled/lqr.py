@@ -8,7 +8,7 @@ import numpy as np
 from ..._utils import Array
 from ..linearization import Linearization
 from ..system import System
-from ..timing.sampling import Sampling
+from ..timing import Sampling
 
 # A mode that is gone after one sample counts as one that falls by this factor.
 _FASTEST_DECAY = 0.05
@@ -47,10 +47,7 @@ def discrete_lqr(plant: System, sampling: Sampling, rest: Array) -> DiscreteLine
     state, cost = layout.pick_x(), sampling.move_hessian(layout)
     for length, input_age in sampling.spans:
         both = np.vstack([layout.pick_input(input_age), state])
-        if sampling.is_map:
-            transition, integral = np.eye(m + n) + length * generator, weight
-        else:
-            transition, integral = _held(generator, weight, length)
+        transition, integral = sampling.discretize(generator, weight, length)
         state, cost = transition[m:] @ both, cost + both.T @ integral @ both
     step, cost = np.vstack([state, layout.pick_next_previous()]), (cost + cost.T) / 2
     F, G, period = step[:, m:], step[:, :m], sampling.period
@@ -71,26 +68,3 @@ def discrete_lqr(plant: System, sampling: Sampling, rest: Array) -> DiscreteLine
     return DiscreteLinearization(
         A, G / period, cost[m:, m:] / period, by_input / period, P, gain, period
     )
-
-
-def _held(M: Array, W: Array, length: float) -> tuple[Array, Array]:
-    """Return Φ = exp(M·length) and ∫ΦᵀWΦ dt: by Van Loan's formula on a short step, then doubling.
-
-    On the whole length, the formula would overflow for a stiff M.
-    """
-    from scipy.linalg import expm
-
-    n_doublings, size = (
-        int(np.ceil(np.log2(max(1.0, np.abs(M).sum(axis=1).max() * length)))),
-        len(M),
-    )
-    unit = np.abs(W).max() or 1.0
-    both = expm(np.block([[-M.T, W / unit], [0 * M, M]]) * length / 2**n_doublings)
-    transition = both[size:, size:]
-    integral = unit * transition.T @ both[:size, size:]
-    for _ in range(n_doublings):
-        transition, integral = (
-            transition @ transition,
-            integral + transition.T @ integral @ transition,
-        )
-    return transition, integral

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, singledispatch
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,9 +21,9 @@ from ..riccati_terms import Coefficients
 from ..smooth import SmoothFunction
 from ..steps import plain_steps
 from ..system import System
-from ..timing.sampling import Sampling
-from ..timing.substeps import Substep, substeps
-from .flow import Flow
+from ..timing import DiscreteTime, Sampling, ZeroOrderHold
+from ..timing.substeps import Substep
+from .flow import DiscreteFlow, Flow
 from .lqr import discrete_lqr
 from .rates import SampledCost, SampledDynamics
 
@@ -45,7 +45,7 @@ class SampledSystem(System):
     flow: Flow = field(kw_only=True)
 
     @property
-    def sampling(self) -> Sampling:
+    def timing(self) -> Sampling:
         return self.flow.sampling
 
     @property
@@ -58,7 +58,7 @@ class SampledSystem(System):
             return self
         flow = replace(self.flow, plant=plant, latest=[])
         if plant.dynamics.may_jump:
-            flow = _accurate_flow(plant, self.sampling, self.row_box)
+            flow = _accurate_flow(self.timing, plant, self.row_box)
         return self._on(flow)
 
     def _on(self, flow: Flow) -> SampledSystem:
@@ -82,7 +82,7 @@ class SampledSystem(System):
         is_full_row = shape[-1:] == (self.n_columns,)
         # With one state, a column holds several states, however many there are.
         is_full_column = shape == (self.n_columns, 1) and self.unsampled.n_states > 1
-        if not self.sampling.reads_previous or is_full_row or is_full_column:
+        if not self.timing.reads_previous or is_full_row or is_full_column:
             return super().read_rows(value, name)
         X, single = self.unsampled.read_rows(value, name)
         return self._after_rest(X), single
@@ -96,13 +96,13 @@ class SampledSystem(System):
         return self.layout.with_previous(X, np.tile(steady, self.layout.n_past_inputs))
 
     def limits_at(self, X: Array) -> tuple[Array, Array] | None:
-        if (moves := self.sampling.move_bounds) is None:
+        if (moves := self.timing.move_bounds) is None:
             return self.control_bounds
         previous = X[..., self.layout.past_input(age=1)]
         return self.clip(previous + moves.low), self.clip(previous + moves.high)
 
     def hamiltonian_hessian(self, X: Array, U: Array, costate: Array) -> Array:
-        return self.flow.hessian(X, U, costate) / self.sampling.period
+        return self.flow.hessian(X, U, costate) / self.timing.period
 
     @property
     def why_no_gradient_control(self) -> str:
@@ -130,25 +130,25 @@ class SampledSystem(System):
         """The plant's, at the samples themselves."""
         if (penalty := self.unsampled.penalty) is None or self.constraints is None:
             return None
-        weight = penalty.weight / (self.sampling.period if self.sampling.is_map else 1.0)
+        weight = penalty.weight / self.timing.cost_interval
         return replace(penalty, constraints=self.constraints, weight=weight)
 
     @cached_property
     def time_constant(self) -> float:
         plant, box = self.unsampled, self.parameters
         rests = () if box is None else plant.set_point.rest_at(box.survey(0))
-        members = [self.lqr, *(discrete_lqr(plant, self.sampling, row[None]) for row in rests)]
-        return max(self.sampling.period, *(lqr.time_constant for lqr in members)) * self.slowdown
+        members = [self.lqr, *(discrete_lqr(plant, self.timing, row[None]) for row in rests)]
+        return max(self.timing.period, *(lqr.time_constant for lqr in members)) * self.slowdown
 
     @cached_property
     def _lqr_table(self) -> Table:
-        return Table(partial(_stacked_lqr, self.unsampled, self.sampling))
+        return Table(partial(_stacked_lqr, self.unsampled, self.timing))
 
     def member(self, p: Array) -> System:
-        return sample(self.unsampled.member(p), self.sampling)
+        return sample(self.unsampled.member(p), self.timing)
 
     def identity(self) -> object:
-        return self.unsampled.identity(), self.sampling.describe()
+        return self.unsampled.identity(), self.timing.describe()
 
 
 @np.errstate(all="ignore")
@@ -157,7 +157,7 @@ def sample(plant: System, sampling: Sampling) -> SampledSystem:
     set_point, domain = plant.set_point, plant.domain
     if sampling.reads_previous:
         set_point, domain = _with_previous(plant), domain.joined(_previous_box(plant, lqr.gain))
-    flow = _accurate_flow(plant, sampling, domain.joined(plant.parameters))
+    flow = _accurate_flow(sampling, plant, domain.joined(plant.parameters))
     terms = {name: Constant(name, getattr(lqr, name)) for name in "ABQR"}
     return SampledSystem(
         dynamics=SampledDynamics(plain_steps(domain.scale), flow),
@@ -178,12 +178,22 @@ def sample(plant: System, sampling: Sampling) -> SampledSystem:
     )
 
 
-def _accurate_flow(plant: System, sampling: Sampling, box: Box) -> Flow:
+@singledispatch
+def _accurate_flow(sampling: Sampling, plant: System, box: Box) -> Flow:
+    """Return the flow through one sample, accurate for the rows in the box."""
+    raise NotImplementedError
+
+
+@_accurate_flow.register
+def _discrete_flow(sampling: DiscreteTime, plant: System, box: Box) -> Flow:
+    steps = sampling.substeps(plant.lqr.A, count=1)
+    return DiscreteFlow(plant, sampling, plant.lqr.A, steps, rough_substeps=steps)
+
+
+@_accurate_flow.register
+def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
     """Take the fewest substeps whose result stays when there are twice as many."""
     L, m = plant.lqr.A, plant.n_controls
-    if sampling.is_map:
-        steps = substeps(sampling, L, 1)
-        return Flow(plant, sampling, L, steps, rough_substeps=steps)
     Z = box.probes(_N_PROBES)
     X = sampling.layout(plant.layout).plant_rows(Z)
     U = plant.clip(plant.lqr_control(X))
@@ -191,7 +201,7 @@ def _accurate_flow(plant: System, sampling: Sampling, box: Box) -> Flow:
     rough: list[Substep] = []
 
     def results(count: int) -> tuple[Flow, Array]:
-        steps = substeps(sampling, L, count)
+        steps = sampling.substeps(L, count)
         flow = Flow(plant, sampling, L, steps, rough_substeps=rough or steps)
 
         def both(Z: Array, U: Array) -> Array:

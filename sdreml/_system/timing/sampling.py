@@ -1,13 +1,18 @@
-"""When a computer reads the state and applies its input, and the rules on that input's moves."""
+"""What every sampled timing shares: a period, a delay, and the rules on input changes."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..._utils import Array
+from ..._utils.times import is_same_delay, is_same_time
+from ..._utils.validation import check_number, check_positive
 from ..layout import RowLayout
 from ..region import Box
+from .base import Hold, Timing
+from .substeps import Substep
 
 
 class Span(NamedTuple):
@@ -19,33 +24,63 @@ class Span(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sampling:
+class Sampling(Timing):
     """The input that is computed at kT is applied from kT + delay, for one period T."""
 
+    is_sampled, supports_sdre = True, False
+
     period: float
-    delay: float
+    delay: float = 0.0
     #: S in ΔuᵀSΔu, and the limits of Δu.
     move_weight: Array | None = None
     move_bounds: Box | None = None
-    #: Whether the model is x⁺ = x + T·rate(x, u), whose cost is a plain sum.
-    is_map: bool = False
     #: For a law that needs the previous input, on a problem that does not.
     keeps_previous: bool = False
+
+    @property
+    def sample_time(self) -> float:
+        return self.period
+
+    @property
+    def hold(self) -> Hold:
+        return Hold(self.period, self.delay, self.reads_previous)
+
+    @property
+    def rate_limits(self) -> Box | None:
+        return self.move_bounds
 
     @property
     def reads_previous(self) -> bool:
         has_rule = self.move_weight is not None or self.move_bounds is not None
         return bool(self.delay) or has_rule or self.keeps_previous
 
-    def layout(self, of_plant: RowLayout) -> RowLayout:
-        """Return the layout of the rows that a law reads, given that of the plant's rows."""
-        return replace(of_plant, n_past_inputs=1 if self.reads_previous else 0)
-
     @property
     def spans(self) -> list[Span]:
         """The parts of one sample, in order."""
         parts = Span(self.delay, input_age=1), Span(self.period - self.delay, input_age=0)
         return [span for span in parts if span.length > 0]
+
+    @property
+    def first_input_age(self) -> int:
+        return self.spans[0].input_age
+
+    def layout(self, of_plant: RowLayout) -> RowLayout:
+        return replace(of_plant, n_past_inputs=1 if self.reads_previous else 0)
+
+    def with_times(self, sample_time: float, delay: float) -> Self:
+        """Check a user's times. One that differs from ours only by rounding is taken as ours."""
+        period, delay = check_positive(sample_time, "sample_time"), check_number(delay, "delay")
+        if is_same_time(period, self.period):
+            period = self.period
+        self.check_sample_time(period)
+        for exact in (0.0, period, self.delay):
+            if is_same_delay(delay, exact, period):
+                delay = exact
+                break
+        check_positive(delay, "delay", or_zero=True)
+        timing = replace(self, period=period, delay=delay)
+        timing.check_delay(delay)
+        return timing
 
     def move_cost(self, layout: RowLayout, X: Array, U: Array) -> Array | float:
         """Return ΔuᵀSΔu, where Δu is the change from the last output."""
@@ -61,13 +96,57 @@ class Sampling:
         change = layout.pick_input(age=0) - layout.pick_input(age=1)
         return change.T @ self.move_weight @ change
 
-    def describe(self) -> dict[str, object]:
-        """Return plain values, which are equal for the same sampling."""
+    def describe(self) -> dict[str, Any]:
         weight, bounds = self.move_weight, self.move_bounds
         return {
             "sample_time": self.period,
             "delay": self.delay,
             "move_weight": None if weight is None else weight.tolist(),
             "move_bounds": None if bounds is None else np.array(bounds.sides).tolist(),
-            "is_map": self.is_map,
+            "is_map": self.model_sample_time is not None,
         }
+
+    def matches(self, description: dict[str, Any] | None) -> bool:
+        if description is None:
+            return False
+        ours = self.describe()
+        # The rules on input changes scale with the times, and so share their rounding.
+        for rule in ("move_weight", "move_bounds"):
+            before, now = np.ravel(description[rule] or []), np.ravel(ours[rule] or [])
+            if before.shape != now.shape or not np.allclose(now, before, rtol=1e-9, atol=0):
+                return False
+        return (
+            description["is_map"] == ours["is_map"]
+            and is_same_time(description["sample_time"], self.period)
+            and is_same_delay(description["delay"], self.delay, self.period)
+        )
+
+    # What differs between an ODE and a discrete-time model.
+
+    @property
+    @abstractmethod
+    def cost_interval(self) -> float:
+        """The time for which the user's running cost ℓ is paid once."""
+
+    def check_sample_time(self, sample_time: float) -> None:
+        """Raise if the model cannot be run at that sample time. An ODE can at any."""
+
+    @abstractmethod
+    def check_delay(self, delay: float) -> None: ...
+
+    @abstractmethod
+    def discretize(self, generator: Array, weight: Array, length: float) -> tuple[Array, Array]:
+        """Return the transition of ẏ = generator·y over a span, and the matrix of its cost.
+
+        The running cost is yᵀ·weight·y.
+        """
+
+    @abstractmethod
+    def substeps(self, L: Array, count: int) -> list[Substep]:
+        """Return about `count` steps that cover one sample. L is the plant's linearisation."""
+
+    def _bad_delay(self, delay: float, *, allowed: str) -> ValueError:
+        return ValueError(
+            f"delay must be {allowed}, {self.period:.12g}; got {delay:.12g}. For a longer one, "
+            "make the inputs on their way into states."
+        )

@@ -4,16 +4,11 @@ With y = x − xₑ and the plant's linearisation L, write ẏ = Ly + N(y, u). K
 Runge–Kutta method, of fourth order, is exact in L, so a stiff linear part costs no further steps.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._utils import Array
-from .sampling import Sampling
-
-# A first step that is this long for the fastest mode is split, to resolve what the new input stirs.
-_STIFF = 1.5
 
 
 class Substep(NamedTuple):
@@ -39,27 +34,7 @@ class Substep(NamedTuple):
         return points
 
 
-def substeps(sampling: Sampling, L: Array, count: int) -> list[Substep]:
-    """Return about `count` a sample."""
-    identity, period = np.eye(len(L)), sampling.period
-    if sampling.is_map:
-        points = [identity, identity + period * L]
-        (span,) = sampling.spans
-        return [Substep(period, points, [{}, {0: period * identity}], [1.0], span.input_age)]
-    fastest, steps = np.abs(np.linalg.eigvals(L)).max(), []
-    for length, input_age in sampling.spans:
-        n_steps = max(1, math.ceil(count * length / period - 1e-9))
-        h = length / n_steps
-        n_splits = math.ceil(math.log2(max(fastest * h * count / _STIFF, 1))) * (
-            fastest * h > _STIFF
-        )
-        first = [h / 2**n_splits] + [h / 2**k for k in range(n_splits, 0, -1)]
-        steps += [_krogstad(L, own, input_age) for own in first]
-        steps += [_krogstad(L, h, input_age)] * (n_steps - 1)
-    return steps
-
-
-def _krogstad(L: Array, h: float, input_age: int) -> Substep:
+def krogstad_step(L: Array, h: float, input_age: int) -> Substep:
     half, half1, half2, _ = _phi_functions(h / 2 * L)
     whole, phi1, phi2, phi3 = _phi_functions(h * L)
     middle = h * (2 * phi2 - 4 * phi3)

@@ -43,7 +43,7 @@ def _grows_with(y: Array, reference: Array) -> bool:
 
 def are_sdre_labels(samples: Samples, system: System, target: Target) -> bool:
     """Test by solving the SDRE at some of the states, allowing for noise."""
-    if system.sampling is not None:
+    if not system.timing.supports_sdre:
         return False
     if (samples.X.shape[1], samples.y.shape[1]) != (
         system.n_columns,

@@ -8,7 +8,7 @@ from .midpoint import Midpoint
 
 
 def transcribe(system: System) -> Transcription:
-    if system.sampling is not None:
+    if system.timing.is_sampled:
         return (HardHeld if system.has_hard_constraints else Held)(system)
     if system.constraints is None:
         return Midpoint(system)

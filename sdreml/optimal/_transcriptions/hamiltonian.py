@@ -27,7 +27,7 @@ def model_hessian(system: System, X: Array, U: Array, curvature: Curvature) -> A
     if (rows := is_newton & curvature.is_projected).any():
         H[rows] = projected(system, H[rows], convex[rows])
     # Under a delay, an input costs nothing in its own sample.
-    price = convex[:, :m, :m] if system.sampling is None else 2 * system.lqr.R
+    price = convex[:, :m, :m] if not system.timing.is_sampled else 2 * system.lqr.R
     H[:, :m, :m] += curvature.damping[:, None, None] * price
     return H
 

@@ -34,7 +34,7 @@ class Held(ThetaRule):
         return 1e-6 if self.system.constraints is None else super().tolerance
 
     def shares(self, h: Array) -> Array:
-        period = self.system.sampling.period
+        period = self.system.timing.period
         return (0.5 - 0.5 * period / np.maximum(h, period))[..., None]
 
     def moves(self, batch: Batch) -> Moves | None:
@@ -80,7 +80,7 @@ class Held(ThetaRule):
         return results
 
     def solved_of(self, nodes: Nodes) -> Solved:
-        h = np.full(len(nodes.t) - 1, self.system.sampling.period)
+        h = np.full(len(nodes.t) - 1, self.system.timing.period)
         return nodes.source or Solved(Path(h, nodes.x, nodes.u[:-1]), nodes.value, nodes.costate)
 
     def input_jacobian(
@@ -111,7 +111,7 @@ class Held(ThetaRule):
 
     def _move_limits(self, h: Array, starts: Array) -> tuple[Array, Array] | None:
         """A step's input is the mean over its k samples, and so (k + 1)/2 moves from the last."""
-        sampling = self.system.sampling
+        sampling = self.system.timing
         if (box := sampling.move_bounds) is None:
             return None
         previous, n_moves = (
@@ -122,7 +122,7 @@ class Held(ThetaRule):
 
     def _on_samples(self, path: Path, times: Array) -> Path:
         """The first step is a single sample, so that the start's own input is exact."""
-        period = self.system.sampling.period
+        period = self.system.timing.period
         numbers = np.unique(np.append(np.round(times / period), 1))
         path = mesh.resample(path, period * numbers)._replace(h=period * np.diff(numbers))
         sides = self._move_limits(path.h, path.x[:-1])

@@ -13,7 +13,7 @@ from ..._system.ode import GeneralDynamics, input_box
 from ..._system.plant import Plant
 from ..._system.sampled import SampledSystem, sample
 from ..._system.steps import Steps, plain_steps
-from ..._system.timing.sampling import Sampling
+from ..._system.timing import Timing
 from ..._utils.times import is_same_time
 from .._problem import ControlProblem, system_of
 from .._reading.casadi import is_casadi
@@ -37,14 +37,14 @@ def on_plant(system: System, plant: ControlProblem | Rate | None) -> System:
     if plant is None:
         return system
     if isinstance(system, SampledSystem):
-        return system.around(_on_model(system.unsampled, plant, system.sampling))
-    return _on_model(system, plant, None)
+        return system.around(_on_model(system.unsampled, plant, system.timing))
+    return _on_model(system, plant, system.timing)
 
 
-def _on_model(system: System, plant: ControlProblem | Rate, sampling: Sampling | None) -> System:
-    period = _step_period(sampling)
+def _on_model(system: System, plant: ControlProblem | Rate, timing: Timing) -> System:
+    period = timing.model_sample_time
     if isinstance(plant, ControlProblem):
-        _check_same_time(period, _step_period(system_of(plant).sampling))
+        _check_same_time(period, system_of(plant).timing.model_sample_time)
         true, width = _read_problem(system, plant)
     else:
         true, width = _read_rate(system, plant, period)
@@ -56,11 +56,6 @@ def _on_model(system: System, plant: ControlProblem | Rate, sampling: Sampling |
     first[jumps] = _BAND / 10 * system.domain.scale[jumps]
     steps = replace(true.steps, first=first)
     return replace(system, dynamics=replace(smooth, bands=bands, steps=steps))
-
-
-def _step_period(sampling: Sampling | None) -> float | None:
-    """Return the sample time of a discrete-time model, and None for an ODE."""
-    return sampling.period if sampling is not None and sampling.is_map else None
 
 
 def _check_same_time(of_problem: float | None, of_plant: float | None) -> None:
@@ -81,7 +76,7 @@ def for_optimum(on: System) -> System | None:
     if isinstance(on, SampledSystem):
         with suppress(ValueError):
             model = for_optimum(on.unsampled)
-            return None if model is None else sample(model, on.sampling)
+            return None if model is None else sample(model, on.timing)
         return None
     plant, probes = on.dynamics, on.domain.probes(8)
     if not isinstance(plant, Plant) or plant.bands or on.parameters is not None:

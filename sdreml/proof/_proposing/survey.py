@@ -47,7 +47,7 @@ class Survey:
         rng: np.random.Generator,
     ) -> "Survey | None":
         """Return None if hardly any loop comes home."""
-        domain, unit = system.row_box, 1.0 if system.sampling is None else system.sampling.period
+        domain, unit = system.row_box, system.timing.sample_time or 1.0
         reach = 1 + _BEYOND * (np.arange(_N_LOOPS) % 3 == 0)[:, None]
         starts = system.as_starts(
             domain.center + reach * (domain.uniform(_N_LOOPS, rng) - domain.center)

@@ -21,35 +21,35 @@ from .loop import Model
 
 
 def read_model(system: System) -> Model:
-    plant, sampling, m = system.unsampled, system.sampling, system.n_controls
+    plant, timing, m = system.unsampled, system.timing, system.n_controls
+    period = timing.model_sample_time
     if system.parameters is not None:
         raise ValueError(
             "problem is a family, and a proof is about one loop. Certify problem.at(p) with a law "
             "for that problem, or check the family with evaluate."
         )
-    if sampling is not None and not sampling.is_map:
+    if timing.sample_time != period:
         raise ValueError(
             "problem is a sampled ODE, whose motion within a sample cannot be bounded here. "
             "Certify the continuous problem, or give your own discretisation to from_map."
         )
     layout = system.layout
     n, width = layout.n_plant_states, layout.size_of_w
-    input_age = 0 if sampling is None else sampling.spans[0].input_age
 
     def on_plant(row: Array) -> tuple[Array, Array]:
         U, Z = row[None, :m], row[None, m:]
-        return Z[:, layout.x], layout.input_of_age(Z, U, input_age)
+        return Z[:, layout.x], layout.input_of_age(Z, U, timing.first_input_age)
 
     def rate(row: Array) -> list[Scalar]:
         X, U = on_plant(row)
         if (program := plant.dynamics.program) is None:
             raise Untraceable("its model has no graph.")
         rates = program.substitute([*U[0], *X[0]])
-        if sampling is None:
+        if period is None:
             return rates
         previous = row[m:][layout.previous]
         later = layout.next_previous(previous, row[:m])
-        return [sampling.period * own for own in rates] + [a - b for a, b in zip(later, previous)]
+        return [period * own for own in rates] + [a - b for a, b in zip(later, previous)]
 
     def constraints(row: Array) -> list[Scalar]:
         assert plant.constraints is not None
@@ -62,7 +62,7 @@ def read_model(system: System) -> Model:
         return excesses + ([] if own.function is None else list(own.function(X, U)[0]))
 
     def limited(row: Array) -> list[Scalar]:
-        inputs, moves = list(row[:m]), None if sampling is None else sampling.move_bounds
+        inputs, moves = list(row[:m]), timing.rate_limits
         for box, base in ((moves, row[m + n :]), (system.limits, np.zeros(m))):
             for i, sign, limit in zip(*finite_sides(box)):
                 inputs[i] = apply("minimum" if sign > 0 else "maximum", inputs[i], base[i] + limit)
@@ -72,7 +72,7 @@ def read_model(system: System) -> Model:
         return Model(
             rate=Program.record(rate, width),
             constraints=None if plant.constraints is None else Program.record(constraints, width),
-            is_map=sampling is not None,
+            is_map=period is not None,
             set_point=system.set_point,
             domain=plant.domain,
             limits=Program.record(limited, width),

@@ -1,0 +1,51 @@
+"""A discrete-time model, held as x⁺ = x + T·rate(x, u)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._utils import Array
+from .sampling import Sampling
+from .substeps import Substep
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteTime(Sampling):
+    """The cost is a plain sum, and nothing is known between the samples."""
+
+    @property
+    def model_sample_time(self) -> float:
+        return self.period
+
+    @property
+    def cost_interval(self) -> float:
+        return self.period
+
+    def model_output(self, x: Array, rates: Array) -> Array:
+        return x + self.period * rates
+
+    def check_sample_time(self, sample_time: float) -> None:
+        if sample_time != self.period:
+            raise ValueError(
+                f"sample_time must be the discrete-time model's own, {self.period:.12g}; got "
+                f"{sample_time!r}."
+            )
+
+    def check_delay(self, delay: float) -> None:
+        if delay not in (0, self.period):
+            raise self._bad_delay(delay, allowed="0 or one sample_time")
+
+    def discretize(self, generator: Array, weight: Array, length: float) -> tuple[Array, Array]:
+        return np.eye(len(generator)) + length * generator, weight
+
+    def substeps(self, L: Array, count: int) -> list[Substep]:
+        """The model is one step of Euler's method, whatever the count."""
+        identity = np.eye(len(L))
+        step = Substep(
+            h=self.period,
+            from_start=[identity, identity + self.period * L],
+            from_stage=[{}, {0: self.period * identity}],
+            weights=[1.0],
+            input_age=self.first_input_age,
+        )
+        return [step]

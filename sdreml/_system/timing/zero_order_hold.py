@@ -1,0 +1,56 @@
+"""An ODE whose input is held between samples."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._utils import Array
+from .sampling import Sampling
+from .substeps import Substep, krogstad_step
+
+# A first step that is this long for the fastest mode is split, to resolve an input's transient.
+_STIFF = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class ZeroOrderHold(Sampling):
+    """The cost is still the integral, and the constraints hold between the samples too."""
+
+    @property
+    def cost_interval(self) -> float:
+        return 1.0
+
+    def check_delay(self, delay: float) -> None:
+        if delay > self.period:
+            raise self._bad_delay(delay, allowed="between 0 and sample_time")
+
+    def discretize(self, generator: Array, weight: Array, length: float) -> tuple[Array, Array]:
+        """Return Φ = exp(M·length) and ∫ΦᵀWΦ dt: by Van Loan's formula on a short step, doubled.
+
+        On the whole length, the formula would overflow for a stiff M.
+        """
+        from scipy.linalg import expm
+
+        M, size = generator, len(generator)
+        n_doublings = int(np.ceil(np.log2(max(1.0, np.abs(M).sum(axis=1).max() * length))))
+        unit = np.abs(weight).max() or 1.0
+        both = expm(np.block([[-M.T, weight / unit], [0 * M, M]]) * length / 2**n_doublings)
+        transition = both[size:, size:]
+        integral = unit * transition.T @ both[:size, size:]
+        for _ in range(n_doublings):
+            integral = integral + transition.T @ integral @ transition
+            transition = transition @ transition
+        return transition, integral
+
+    def substeps(self, L: Array, count: int) -> list[Substep]:
+        fastest, steps = np.abs(np.linalg.eigvals(L)).max(), []
+        for length, input_age in self.spans:
+            n_steps = max(1, math.ceil(count * length / self.period - 1e-9))
+            h, n_splits = length / n_steps, 0
+            if fastest * h > _STIFF:
+                n_splits = math.ceil(math.log2(max(fastest * h * count / _STIFF, 1)))
+            graded = [h / 2**n_splits] + [h / 2**k for k in range(n_splits, 0, -1)]
+            steps += [krogstad_step(L, short, input_age) for short in graded]
+            steps += [krogstad_step(L, h, input_age)] * (n_steps - 1)
+        return steps
