@@ -28,7 +28,7 @@ class Budget:
         is_spent, window = n_steps >= self.most_steps, self.most_steps / _N_REVIEWS
         if n_steps.max(initial=0) < window / 2:
             return is_spent
-        to_go = np.abs(system.lqr_cost(outcome.ends[loops]))
+        to_go = np.abs(system.lqr.cost(outcome.ends[loops]))
         self.least[loops] = np.minimum(self.least[loops], to_go)
         is_due = n_steps - self.reviewed_steps[loops] >= window
         if is_due.any():

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._system import OtherProblemError, System, read_arguments
+from .._system.gradient_control import warn_if_not_affine
 from .._utils import Array
 from .._utils.times import is_same_time
 from .._utils.wrappers import best_of
@@ -48,7 +49,8 @@ class ReferenceController:
     def __call__(
         self, x: ArrayLike, p: ArrayLike | None = None, previous: ArrayLike | None = None
     ) -> Array:
-        system = self._feedback.system.verified()
+        system = self._feedback.system
+        system.source.check_usable()
         X, single = read_arguments(x, p, previous, system.layout, system.parameters)
         U = self._feedback.control(X)
         return U[0] if single else U
@@ -76,7 +78,7 @@ def sdre_controller(problem: ControlProblem) -> Callable[..., Array]:
     """
     system = system_of(problem)
     system.timing.require_sdre()
-    system.warn_if_not_affine()
+    warn_if_not_affine(system)
     return ReferenceController(SDREFeedback(system))
 
 

@@ -59,7 +59,7 @@ class Driver:
         #: States and inputs from ever fewer of the steps, at which to audit the model's graph.
         self.visited: list[tuple[Array, Array]] = []
         self._n_calls = 0
-        self._first_to_go = np.abs(system.lqr_cost(outcome.starts)) + 1e-300
+        self._first_to_go = np.abs(system.lqr.cost(outcome.starts)) + 1e-300
 
     def run(self, ending: Ending) -> None:
         count, n = len(self.h), self.system.n_states
@@ -98,12 +98,12 @@ class Driver:
         step = self.step(loops, drive, X, h)
 
         after = system.layout.shifted(X, step.change[:, :-1])
-        distance = system.distance(after)
-        size = np.maximum(system.distance(X), distance) + SETTLED
+        distance = system.scales.distance(after)
+        size = np.maximum(system.scales.distance(X), distance) + SETTLED
         state_error = np.abs(step.error[:, :-1] / system.domain.scale).max(axis=1) / size
         state_error *= self._importance(loops, X)
         cost_size = np.abs(outcome.cost[loops] + step.change[:, -1])
-        cost_size += _LEAST_COST * (system.typical_cost or 1.0)
+        cost_size += _LEAST_COST * (system.scales.typical_cost or 1.0)
         ratio = np.maximum(state_error, np.abs(step.error[:, -1]) / cost_size) / self.tolerance
         peaks = peaks_within(system, drive, X, after, h, outcome.peaks[loops], self.tolerance)
         ratio = np.maximum(ratio, peaks.coarseness)
@@ -137,7 +137,7 @@ class Driver:
         """
         if self.system.constraints is not None:
             return 1.0
-        to_go = np.abs(self.system.lqr_cost(X)) + 1e-300
+        to_go = np.abs(self.system.lqr.cost(X)) + 1e-300
         # A wasteful law spends far more than LQR would, before and after.
         whole = np.minimum(to_go + np.abs(self.outcome.cost[loops]), self._first_to_go[loops])
         share = _CAUTION * to_go / whole
@@ -149,5 +149,5 @@ def has_escaped(system: System, starts: Array, X: Array, reach: float) -> Array:
 
     A weak input takes even a linear loop far out, so LQR's cost-to-go must have risen too.
     """
-    is_far = system.distance(X) > reach + system.distance(starts)
-    return is_far & (system.lqr_cost(X) >= system.lqr_cost(starts)) if is_far.any() else is_far
+    is_far = system.scales.distance(X) > reach + system.scales.distance(starts)
+    return is_far & (system.lqr.cost(X) >= system.lqr.cost(starts)) if is_far.any() else is_far

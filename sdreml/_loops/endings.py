@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._system import System
-from .._system.sampled import SampledSystem
 from .._system.timing import DiscreteTime
 from .._utils import Array, or_nan
 from .driver import ROUGH, Driver
@@ -22,10 +21,10 @@ def check_endings(system: System, feedback: Feedback, outcome: Outcome) -> None:
         return
     outcome.peaks[:] = np.maximum(outcome.peaks, _state_peaks(system, outcome.ends))
     loops = np.flatnonzero(~outcome.finished & outcome.kept)
-    if not isinstance(system, SampledSystem) or not loops.size:
+    if not system.timing.is_sampled or not loops.size:
         return
     X = outcome.ends[loops]
-    U = system.clip_at(X, feedback.control_or_nan(X))
+    U = system.actuator.clip_at(X, feedback.control_or_nan(X))
     has_input = np.isfinite(U).all(axis=1)
     if has_input.any():
         follow = (
@@ -43,15 +42,15 @@ def _state_peaks(system: System, X: Array) -> Array:
     return np.where(is_unknown, -np.inf, values)
 
 
-def _peaks_after_step(system: SampledSystem, X: Array, U: Array) -> Array:
+def _peaks_after_step(system: System, X: Array, U: Array) -> Array:
     change = or_nan(lambda X, U: system.flow.sample(X, U).change, (system.n_states,), X, U)
     after = _state_peaks(system, system.layout.shifted(X, change))
     return np.fmax(after, or_nan(system.flow.peaks, after.shape[1:], X, U))
 
 
-def _peaks_within_sample(system: SampledSystem, X: Array, U: Array) -> Array:
+def _peaks_within_sample(system: System, X: Array, U: Array) -> Array:
     """Integrate one sample with adaptive steps, since its fixed ones overflow as it diverges."""
-    model, sampling, starts = system.unsampled, system.timing, system.layout.plant_rows(X)
+    model, sampling, starts = system.unsampled, system.flow.sampling, system.layout.plant_rows(X)
     previous = system.layout.split(X)[1] if sampling.delay else None
     timing = Clock(sampling.period, sampling.delay, before=previous)
     outcome, loops = Outcome(model, starts), np.arange(len(X))

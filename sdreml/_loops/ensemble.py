@@ -35,7 +35,7 @@ def run_ensemble(
     driver.run(ending)
     check_endings(system, feedback, outcome)
     if driver.visited:
-        system.audit.check(*(np.vstack(part) for part in zip(*driver.visited)))
+        system.source.audit.check(*(np.vstack(part) for part in zip(*driver.visited)))
     return outcome
 
 
@@ -104,7 +104,7 @@ class _UntilPlain:
 
     def goes_on(self, loops: Array, outcome: Outcome, n_steps: Array) -> Array:
         has_time = self.horizon.has_time(loops, outcome)
-        outcome.settled[loops] = self.system.distance(outcome.ends[loops]) < self.near
+        outcome.settled[loops] = self.system.scales.distance(outcome.ends[loops]) < self.near
         is_open = ~outcome.settled[loops] & (outcome.peaks[loops].max(axis=1) < _PLAIN_VIOLATION)
         if self.system.timing.is_sampled:
             return np.asarray(is_open & has_time)

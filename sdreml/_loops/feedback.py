@@ -71,13 +71,13 @@ class LinearFeedback(Feedback):
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
         U, gain = self._with_gain(X)
-        return U, -gain * self.system.is_free_at(X, U)[..., None]
+        return U, -gain * self.system.actuator.is_free_at(X, U)[..., None]
 
     def _with_gain(self, X: Array) -> tuple[Array, Array]:
         set_point = self.system.set_point
-        gain = self.system.lqr_at(X)[1] if self._gain is None else self._gain
+        gain = self.system.lqr.at(X)[1] if self._gain is None else self._gain
         feedback = small_matvec(gain, set_point.offset(X))
-        return self.system.clip_at(X, set_point.control_at(X) - feedback), gain
+        return self.system.actuator.clip_at(X, set_point.control_at(X) - feedback), gain
 
 
 class SDREFeedback(Feedback):
@@ -95,7 +95,7 @@ class SDREFeedback(Feedback):
         parts, failures = solve_states(self.system, X, ["control"], n_jobs=1)
         if failures:
             raise state_report(self.system, failures, X, "keep the loop away from them")
-        return self.system.clip(parts["control"])
+        return self.system.actuator.clip(parts["control"])
 
     def control_or_nan(self, X: Array) -> Array:
         return self.linearize(X)[0]
@@ -103,10 +103,10 @@ class SDREFeedback(Feedback):
     def linearize(self, X: Array) -> tuple[Array, Array]:
         # The frozen derivative comes free, where differences would cost 2n solves.
         U, jacobian = LinearFeedback(self.system).linearize(X)
-        if (away := np.flatnonzero(~(self.system.distance(X) < _AS_LQR))).size:
+        if (away := np.flatnonzero(~(self.system.scales.distance(X) < _AS_LQR))).size:
             names = ["control", "frozen_jacobian"]
             parts = solve_states(self.system, X[away], names, n_jobs=1).parts
-            U[away] = self.system.clip(parts["control"])
+            U[away] = self.system.actuator.clip(parts["control"])
             jacobian[away] = parts["frozen_jacobian"] * (parts["control"] == U[away])[..., None]
         return U, jacobian
 
@@ -123,7 +123,7 @@ class CallableFeedback(Feedback):
     def control(self, X: Array) -> Array:
         m = self.system.n_controls
         rows = [_shaped(self._call(x), (m,)) for x in X.copy()]
-        return self.system.clip_at(X, np.reshape(rows, (len(X), m)))
+        return self.system.actuator.clip_at(X, np.reshape(rows, (len(X), m)))
 
     def _call(self, rows: Array) -> ArrayLike:
         tick()
@@ -160,7 +160,7 @@ class StackedFeedback(CallableFeedback):
     def control(self, X: Array) -> Array:
         shape = (len(X), self.system.n_controls)
         return (
-            self.system.clip_at(X, _shaped(self._call(X.copy()), shape))
+            self.system.actuator.clip_at(X, _shaped(self._call(X.copy()), shape))
             if len(X)
             else np.empty(shape)
         )

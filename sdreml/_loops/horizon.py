@@ -31,7 +31,7 @@ _MAX_TRANSIENT, _MAX_SATURATED_SAMPLES, _MAX_FREE_SAMPLES = 2.0**20, 100_000, 5_
 
 def default_horizon(system: System) -> float:
     """Return 25 time constants of LQR's slowest pole."""
-    return 25 * system.time_constant
+    return 25 * system.scales.time_constant
 
 
 class Horizon:
@@ -76,12 +76,12 @@ class Horizon:
     def has_time(self, loops: Array, outcome: Outcome) -> Array:
         """Note the step that these loops took, and mark those that are to take another."""
         system, X, t = self._system, outcome.ends[loops], outcome.end_time[loops]
-        elapsed, distance = t / self.deadline[loops], system.distance(X)
+        elapsed, distance = t / self.deadline[loops], system.scales.distance(X)
         self._observe(loops, outcome, elapsed)
         is_due = elapsed >= 1 - TIME_TOLERANCE
         if self._is_sampled:
             self._last_stirred[loops[distance > _CALM]] = t[distance > _CALM]
-            is_calm = t - self._last_stirred[loops] > system.time_constant
+            is_calm = t - self._last_stirred[loops] > system.scales.time_constant
             # What it did late in its time was the end of a transient.
             outcome.forget_late(loops[is_calm])
             is_due |= is_calm
@@ -107,10 +107,10 @@ class Horizon:
             watched, is_late = loops[is_watched], elapsed[is_watched] > 0.75
             before, X = self._previous[watched], outcome.ends[watched]
             quarter = watched, is_late.astype(int)
-            self._peaks[quarter] = np.maximum(self._peaks[quarter], np.abs(system.lqr_cost(X)))
+            self._peaks[quarter] = np.maximum(self._peaks[quarter], np.abs(system.lqr.cost(X)))
             nearer = self._distances(before) - self._distances(X)
             # Nearby, a state that moves away counts too: its offset is not yet known.
-            is_nearby = system.distance(X)[:, None] <= NEARBY
+            is_nearby = system.scales.distance(X)[:, None] <= NEARBY
             self._progress[quarter] += np.where(is_nearby, np.abs(nearer), np.maximum(nearer, 0))
             outcome.record_late(watched[is_late])
         self._previous[loops] = outcome.ends[loops]

@@ -114,10 +114,10 @@ class Outcome:
         loops, h, X = stride.loops, stride.h, stride.end
         if self.log is not None:
             self.log.append(stride)
-        moving = system.distance(self.ends[loops]) > SETTLED
+        moving = system.scales.distance(self.ends[loops]) > SETTLED
         self.moving_time[loops] += h * moving
         self.saturated_time[loops] += h * (
-            moving & ~system.is_free_at(self.ends[loops], stride.first_input).all(axis=1)
+            moving & ~system.actuator.is_free_at(self.ends[loops], stride.first_input).all(axis=1)
         )
         self.cost[loops] += stride.cost
         self.ends[loops] = X
@@ -167,4 +167,4 @@ class Outcome:
 
 def total_costs(system: System, outcome: Outcome) -> Array:
     """Return the costs over the infinite horizon; infinite for a loop that has not settled."""
-    return np.where(outcome.settled, outcome.cost + system.lqr_cost(outcome.ends), np.inf)
+    return np.where(outcome.settled, outcome.cost + system.lqr.cost(outcome.ends), np.inf)

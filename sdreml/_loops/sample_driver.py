@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._system import System
-from .._system.sampled import SampledSystem
 from .._utils import Array, or_nan
 from .._utils.deadline import tick
 from .driver import LOST, Driver, has_escaped
@@ -19,13 +18,11 @@ _BLOWN_UP = 1e9
 
 
 class SampleDriver(Driver):
-    system: SampledSystem
-
     def advance(self, loops: Array, deadline: Array) -> Array:
         tick()
-        system, outcome, period = self.system, self.outcome, self.system.timing.period
+        system, outcome, period = self.system, self.outcome, self.system.flow.sampling.period
         X, t = outcome.ends[loops], outcome.end_time[loops]
-        U = system.clip_at(X, self.inputs.at(loops, X, t))
+        U = system.actuator.clip_at(X, self.inputs.at(loops, X, t))
         self.note_visit(X, U)
         is_sound = np.isfinite(U.sum(axis=1))
         U = np.where(is_sound[:, None], U, system.set_point.control_at(X))
@@ -33,7 +30,7 @@ class SampleDriver(Driver):
         results = or_nan(self._sample, (n + 1 + outcome.peaks.shape[1],), X, U)
         is_sound &= np.isfinite(results[:, : n + 1]).all(axis=1)
         after = system.layout.shifted(X, results[:, :n])
-        is_sound &= system.distance(after) < _BLOWN_UP
+        is_sound &= system.scales.distance(after) < _BLOWN_UP
         # Exactly, so that the bounds on the next move hold exactly too.
         layout = system.layout
         after[:, layout.previous] = layout.next_previous(X[:, layout.previous], U)
@@ -44,7 +41,7 @@ class SampleDriver(Driver):
             system, stride if is_sound.all() else Stride._make(part[is_sound] for part in stride)
         )
 
-        elapsed = (t + period) / system.time_constant
+        elapsed = (t + period) / system.scales.time_constant
         self.n_steps[loops] = (
             _STEPS_A_TIME_CONSTANT * elapsed * np.maximum(1, elapsed / _GROWTH_FROM)
         )

@@ -38,7 +38,7 @@ class SwitchingDriver(Driver):
 
     def finish(self, loops: Array, ending: Ending) -> None:
         explicit, system, stiff = self._explicit, self.system, loops[:0]
-        if np.abs(system.lqr.poles).max() * system.time_constant > _STIFF_POLES:
+        if np.abs(system.lqr.nominal.poles).max() * system.scales.time_constant > _STIFF_POLES:
             super().finish(loops, ending)
             return
         while loops.size:
@@ -61,14 +61,18 @@ class _ExplicitDriver(Driver):
     def step(self, loops: Array, drive: Drive, X: Array, h: Array) -> Step:
         step = dormand_prince.step(self.system, drive, X, h)
         self.n_stiff_steps[loops] += step.stiffness > _STIFF
-        is_rough = _meets_kink(self.system, drive, X, step) | self.system.has_kinks
+        is_rough = _meets_kink(self.system, drive, X, step) | (
+            self.system.unsampled.kinks is not None
+        )
         caution = np.where(is_rough, _CAUTION_AT_KINKS, _CAUTION)
         return step._replace(error=caution[:, None] * step.error)
 
 
 def _meets_kink(system: System, drive: Drive, X: Array, step: Step) -> Array:
     """Mark the steps in which an input meets or leaves a limit, or an angle is wrapped."""
-    meets = (system.is_free(drive.U) != system.is_free(step.last_input)).any(axis=1)
+    meets = (system.actuator.is_free(drive.U) != system.actuator.is_free(step.last_input)).any(
+        axis=1
+    )
     if angles := list(system.set_point.periodic):
         unwrapped = system.set_point.offset(X) + step.change[:, :-1]
         meets |= (np.abs(unwrapped[:, angles]) > np.pi).any(axis=1)

@@ -51,7 +51,7 @@ def read_timing(feedback: Feedback, sample_time: float | None, delay: float | No
     if sample_time is not None:
         period = check_positive(sample_time, "sample_time")
         return Clock(period, read_delay(delay, period))
-    delay = read_delay(delay, feedback.system.time_constant)
+    delay = read_delay(delay, feedback.system.scales.time_constant)
     if not delay:
         return None
     longest = _FINE_PHASE / _bandwidth(feedback)
@@ -68,9 +68,9 @@ def _bandwidth(feedback: Feedback) -> float:
     """Return how fast the input can change, from the loop's first two Markov parameters."""
     system = feedback.system
     gain = np.nan_to_num(feedback.linearize(system.rest_row[None])[1][0])
-    A, B = system.lqr.A, system.lqr.B
+    A, B = system.lqr.nominal.A, system.lqr.nominal.B
     first, second = (np.abs(np.linalg.eigvals(gain @ M)).max() for M in (B, A @ B))
-    return max(first, math.sqrt(second), 1 / system.time_constant)
+    return max(first, math.sqrt(second), 1 / system.scales.time_constant)
 
 
 class Drive(NamedTuple):

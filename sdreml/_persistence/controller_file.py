@@ -72,7 +72,7 @@ def _apply_bounds(law: Law, system: System) -> None:
             f"problem has {system.n_states} states and {system.n_controls} inputs, but the saved "
             f"law has {law.n_states} and {law.n_controls}. Pass the problem it was made for."
         )
-    law.limit(len(law.steps) - 1, system.control_bounds)
+    law.limit(len(law.steps) - 1, system.actuator.sides)
 
 
 def problem_from(

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._system.gradient_control import why_no_gradient_control
 from .._utils import warn
 from .._utils.wrappers import final_estimator
 from ..estimators._base import GradientRegressor, model_of
@@ -20,7 +21,7 @@ def describe_fitted(model: Learner | Controller) -> Record:
     has_law, system = True, None
     if isinstance(regressor, GradientRegressor):
         learned = model_of(regressor)
-        has_formula = learned.system is not None and not learned.system.why_no_gradient_control
+        has_formula = learned.system is not None and not why_no_gradient_control(learned.system)
         has_law = has_formula or not learned.target.control_needs_gradient
         system = learned.system
         content["estimator"] = describe_estimator(model)

@@ -10,6 +10,7 @@ from sklearn.decomposition import PCA
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
 
+from .._system.identity import is_same_problem
 from ..estimators import FeedbackRegressor, ValueFunctionRegressor
 from ..estimators._base import GradientRegressor, model_of, restore, target_of
 from ..pipeline import GradientPipeline
@@ -89,7 +90,7 @@ def _rebuild_pipeline(record: Record, problem: ControlProblem | None) -> Pipelin
 
 def _describe_regressor(regressor: GradientRegressor) -> Record:
     model = model_of(regressor)
-    if optional_system_of(regressor.problem) != model.system:
+    if not is_same_problem(optional_system_of(regressor.problem), model.system):
         raise ValueError("problem was set after the last fit. Fit again, or set it back.")
     params = {name: getattr(regressor, name) for name in _PARAMETERS}
     seed = _describe_seed(regressor.random_state)

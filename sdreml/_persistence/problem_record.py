@@ -1,6 +1,7 @@
 """A problem as data: enough to make it again, or else to recognise it."""
 
 from .._system import Fingerprint, System
+from .._system.identity import is_constant
 from ..problems._catalogue.built_in import BUILT_IN
 from ..problems._problem import ControlProblem, problem_of, system_of
 from ..problems._reading.sampling import sampled
@@ -10,11 +11,11 @@ from .migrations import Record
 
 def describe_problem(system: System) -> Record:
     fingerprint, system = Fingerprint.of(system), system.unsampled
-    recipe = system.recipe
+    recipe = system.source.recipe
     return {
-        "name": system.name,
+        "name": system.source.name,
         "built_in": recipe and {"name": recipe.name, "arguments": recipe.arguments},
-        "constant": system.is_constant,
+        "constant": is_constant(system),
         "domain": system.domain.sides,
         "equilibrium": fingerprint.equilibrium,
         "control_bounds": fingerprint.control_bounds,

@@ -5,7 +5,7 @@ from .fingerprint import Fingerprint, OtherProblemError
 from .parameters import check_inside, read_arguments, with_parameters
 from .region import Box, SetPoint
 from .riccati_terms import control_map
-from .system import NOT_AFFINE, System
+from .system import System
 
-__all__ = ["NOT_AFFINE", "Box", "Coefficient", "Fingerprint", "OtherProblemError", "SetPoint"]
+__all__ = ["Box", "Coefficient", "Fingerprint", "OtherProblemError", "SetPoint"]
 __all__ += ["System", "check_inside", "control_map", "read_arguments", "with_parameters"]

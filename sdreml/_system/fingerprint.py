@@ -39,7 +39,7 @@ class Fingerprint(NamedTuple):
         states = np.vstack([system.rest_row, system.row_box.probes(_N_PROBES)])
         return cls(
             equilibrium=(system.set_point.state, system.set_point.control),
-            control_bounds=system.control_bounds,
+            control_bounds=system.actuator.sides,
             periodic=system.set_point.periodic,
             parameters=system.parameters.sides if system.parameters else None,
             state_bounds=system.state_bounds,
@@ -71,7 +71,7 @@ class Fingerprint(NamedTuple):
         unlimited = np.outer([-np.inf, np.inf], np.ones(sizes[1]))
         pairs = {
             "equilibrium": (self.equilibrium, (system.set_point.state, system.set_point.control)),
-            "control_bounds": (self.control_bounds, system.control_bounds),
+            "control_bounds": (self.control_bounds, system.actuator.sides),
         }
         for name, both in pairs.items():
             old, new = (np.concatenate(sides or unlimited) for sides in both)
@@ -85,7 +85,11 @@ class Fingerprint(NamedTuple):
             return "it has other constraints"
         for name in sorted({*values, *self.values}):
             old, new = np.broadcast_arrays(self.values.get(name, 0.0), values.get(name, 0.0))
-            if name == "A" and system.is_factorized and self._has_same_rates(old, new, system):
+            if (
+                name == "A"
+                and system.coefficients.is_factorized
+                and self._has_same_rates(old, new, system)
+            ):
                 continue
             for state, i, j in np.argwhere(_differs(old, new))[:1]:
                 where = f"{name}[{i}, {j}] at x = {brief(self.states[state])}"

@@ -20,6 +20,8 @@ class Coefficients:
     Q: Coefficient
     R: Coefficient
     N: Coefficient | None = None
+    #: Whether A(x) comes from quadrature of f, which leaves noise in its entries.
+    is_factorized: bool = False
 
     def __iter__(self) -> Iterator[Coefficient]:
         return (term for term in (self.A, self.B, self.Q, self.R, self.N) if term is not None)

@@ -4,7 +4,7 @@ Within a band |d| < ε, the |d| in abs, min and max becomes (d² + ε²)/2ε. Th
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -17,26 +17,47 @@ from .._utils import Array
 from .coefficient import Derived
 from .dynamics import Dynamics
 from .exact import ExactDynamics
-from .ode import GeneralDynamics
+from .ode import GeneralDynamics, input_box
+from .region import Box, SetPoint
 from .steps import plain_steps
 
+_N_PROBES = 64
 # What each kink adds for a rise of |d|.
 _WEIGHTS = {"absolute": 1.0, "maximum": 0.5, "minimum": -0.5}
 
 
 @dataclass(frozen=True, eq=False)
 class Kinks:
+    dynamics: Dynamics
     program: Program
+    n_controls: int
     #: For each kink, the spread of its d over the domain, and how near to zero that is at rest.
     spread: Array
     clearance: Array
+    #: The rounded dynamics so far, by fraction, since their graphs are slow to make.
+    known: dict[float, Dynamics] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, program: Program, rows: Array, rests: Array) -> "Kinks | None":
-        """Return those that lie among the `rows` (u, x, p), and clear of the set-points `rests`."""
+    def of(
+        cls,
+        dynamics: Dynamics,
+        set_point: SetPoint,
+        limits: Box | None,
+        domain: Box,
+        parameters: Box | None,
+    ) -> "Kinks | None":
+        """Return the kinks of a traced model, unless all of them lie on its set-points."""
+        if (program := dynamics.program) is None:
+            return None
         is_kink = np.isin(program.ops, list(_WEIGHTS))
         if not is_kink.any():
             return None
+        rows = (
+            input_box(limits, set_point.control).joined(domain.joined(parameters)).probes(_N_PROBES)
+        )
+        p = np.empty((1, 0)) if parameters is None else parameters.survey(_N_PROBES)
+        rests = set_point.rest_at(p)
+        rests = np.hstack([set_point.control_rows(rests), rests])
 
         def arguments(points: Array) -> Array:
             with np.errstate(all="ignore"):
@@ -47,11 +68,19 @@ class Kinks:
 
         low, high = np.quantile(arguments(rows), [0.1, 0.9], axis=1)
         clearance = np.abs(arguments(rests)).min(axis=1)
-        return cls(program, spread=high - low, clearance=clearance) if clearance.any() else None
+        if not clearance.any():
+            return None
+        return cls(dynamics, program, len(set_point.control), high - low, clearance)
 
-    def rounded(self, dynamics: Dynamics, share: float, *, m: int) -> Dynamics:
-        """Return the dynamics with bands of that share of each spread. The set-point stays."""
-        bands = iter(np.minimum(share * self.spread, self.clearance).tolist())
+    def rounded(self, fraction: float) -> Dynamics:
+        """Return the dynamics with bands of that fraction of each spread. The set-point stays."""
+        if fraction not in self.known:
+            self.known[fraction] = self._make_rounded(fraction)
+        return self.known[fraction]
+
+    def _make_rounded(self, fraction: float) -> Dynamics:
+        dynamics, m = self.dynamics, self.n_controls
+        bands = iter(np.minimum(fraction * self.spread, self.clearance).tolist())
         functions = {op: partial(apply, op) for op in OPERATIONS}
         functions |= {op: partial(_round_off, op, bands) for op in _WEIGHTS}
         program = Program.record(

@@ -9,7 +9,7 @@ from .._loops.controllers import ControllerLike, as_feedback, check_sample_time,
 from .._loops.feedback import Feedback, reads_previous
 from .._loops.timing import read_delay
 from .._system import System
-from .._system.sampled import sample
+from .._system.sampled.system import sample
 from .._system.timing import Sampling, ZeroOrderHold
 from .._utils.times import is_same_time
 from .._utils.validation import check_positive
@@ -65,7 +65,7 @@ def _without_rounding(
         if own is not None and is_same_time(sample_time, own.period):
             sample_time = own.period
     if delay is not None:
-        own_scale = system.time_constant if own is None else own.period
+        own_scale = system.scales.time_constant if own is None else own.period
         delay = read_delay(delay, time_scale=sample_time or own_scale)
         if own is not None and is_same_time(delay, own.delay):
             delay = own.delay

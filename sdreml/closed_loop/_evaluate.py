@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._loops.controllers import ControllerLike
 from .._loops.timing import read_timing
 from .._system import System, with_parameters
+from .._system.rows import read_rows, with_steady_previous
 from .._utils.deadline import watch
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import (
@@ -137,11 +138,13 @@ def _read_starts(
 ) -> Array:
     if starts is None:
         draw = partial(system.row_box.uniform, rng=rng)
-        return system.as_starts(draw_allowed(system, draw, check_integer(count, "n_trajectories")))
+        return with_steady_previous(
+            system, draw_allowed(system, draw, check_integer(count, "n_trajectories"))
+        )
     n = system.layout.n_plant_states
     if system.parameters is not None and as_finite(starts, "starts").shape[-1:] == (n,):
         states = as_rows(starts, n, "starts")[0]
         starts = with_parameters(states, system.parameters.uniform(len(states), rng))
-    rows = system.read_rows(starts, "starts")[0].copy()
+    rows = read_rows(system, starts, "starts")[0].copy()
     check_integer(len(rows), "The number of starts")
     return rows

@@ -52,7 +52,7 @@ def remainders(system: System, outcome: Outcome) -> tuple[Array, Array]:
         outcome.finished & ~outcome.cut_short & np.isfinite(outcome.late_lowest).all(axis=1),
     )
     for side in (outcome.late_lowest, outcome.late_highest):
-        is_seen[is_seen] = system.distance(side[is_seen]) <= NEARBY
+        is_seen[is_seen] = system.scales.distance(side[is_seen]) <= NEARBY
     width = outcome.late_highest - outcome.late_lowest
     swings = is_seen[:, None] & (outcome.late_travel > _TURNED_BACK * width)
     low = np.where(swings, outcome.late_lowest, outcome.ends)

@@ -35,7 +35,9 @@ def about_equilibrium(
         )
     elif not result.spectral_abscissa < -margin:
         yield "The linearised loop does not show that the equilibrium attracts."
-    typical = np.abs(system.lqr.gain) @ system.domain.scale + np.abs(system.set_point.control)
+    typical = np.abs(system.lqr.nominal.gain) @ system.domain.scale + np.abs(
+        system.set_point.control
+    )
     miss = np.abs(at_rest - system.set_point.control)
     if (miss > 1e-5 * typical).any():
         yield (
@@ -79,7 +81,7 @@ def about_transients(system: System, outcome: Outcome) -> Iterator[str]:
         yield (
             f"From {is_cut.sum()} of {len(is_cut)} initial states the closed loop was still in a "
             f"transient at t = {outcome.end_time[is_cut].max():.3g}, up to "
-            f"{system.distance(outcome.ends[is_cut]).max():.1%} of a half-width from the "
+            f"{system.scales.distance(outcome.ends[is_cut]).max():.1%} of a half-width from the "
             "set-point. These count as not stabilised. Pass a longer t_final."
         )
 

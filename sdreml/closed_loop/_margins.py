@@ -186,7 +186,7 @@ def model_slopes(system: System, rest: Array, U: Array) -> tuple[Array, Array, A
 def _limit_sides(system: System, rest: Array, U: Array) -> Array:
     if system.limits is None:
         return np.zeros(U.shape)
-    at_rest, nearby = system.set_point.control_rows(rest), 1e-6 * system.input_scale
+    at_rest, nearby = system.set_point.control_rows(rest), 1e-6 * system.scales.input_scale
     on_low, on_high = (
         np.abs([U - side, at_rest - side]).max(axis=0) <= nearby for side in system.limits.sides
     )

@@ -11,8 +11,11 @@ from .._loops.controllers import ReferenceController
 from .._loops.driver import FINE, ROUGH
 from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback, StackedFeedback
 from .._loops.outcome import Loop, Outcome, total_costs
-from .._system import NOT_AFFINE, System
+from .._system import System
 from .._system.constraints import KEPT
+from .._system.gradient_control import NOT_AFFINE
+from .._system.rows import violates_constraints
+from .._system.stopwatch import seconds_per_row
 from .._utils import Array
 from .._utils.deadline import attempt, paced, seconds_left
 from ..optimal._stack import ROWS_A_SOLVE, Solver, Summary
@@ -49,7 +52,7 @@ class Review:
         self.system, self.trial, self.starts, self.n_wanted = system, trial, starts, len(starts)
         self.yardstick = system if trial.system is system else for_optimum(trial.system)
         self.solver = Solver(self.yardstick or system, [controller], rng, n_jobs)
-        self.pace = trial.system.seconds_a_row()
+        self.pace = seconds_per_row(trial.system)
         self.laws = {"controller": controller}
         self.local = {"controller": trial.local_figures(controller)}
         self.outcomes: dict[str, Outcome] = {}
@@ -87,7 +90,7 @@ class Review:
     def run_continuous_lqr(self) -> None:
         """Under the same hold, which shows what the timing costs a law that ignores it."""
         system, model = self.system, self.system.unsampled
-        if system.timing.model_sample_time is None and model.refusal is None:
+        if system.timing.model_sample_time is None and model.source.refusal is None:
             law = StackedFeedback(system, ReferenceController(LinearFeedback(model)))
             self._add_row("continuous_lqr", law, _SHARE_FOR_LOOPS)
 
@@ -148,7 +151,7 @@ class Review:
 
         def peaks_of(starts: Array) -> Array:
             peaks = self._run_unlisted(starts).peak
-            return np.where(self.system.breaks_constraints(starts), np.nan, peaks)
+            return np.where(violates_constraints(self.system, starts), np.nan, peaks)
 
         def avoidable_peaks_of(starts: Array) -> Array:
             """Only a violation needs a solve, to look for a feasible trajectory."""
@@ -163,7 +166,7 @@ class Review:
             return start[None], peak
 
         def search() -> bool:
-            start, peak = climb(peaks_of, ~self.system.breaks_constraints(self.starts))
+            start, peak = climb(peaks_of, ~violates_constraints(self.system, self.starts))
             if peak > KEPT and np.isnan(avoidable_peaks_of(start)[0]):
                 start, peak = climb(avoidable_peaks_of, np.isfinite(self._best))
                 self.worst_avoidable = self._run_unlisted(start) if peak > KEPT else None

@@ -59,7 +59,7 @@ class Run:
         self.source: Inputs = ContinuousInputs(feedback, 1)
         self.t, self.y = 0.0, np.append(x0 - system.set_point.state, 0.0)
         self.reach = max(1.0, np.abs(self.y[:-1] / system.domain.scale).max()) * system.domain.scale
-        typical_cost = system.typical_cost or 1.0
+        typical_cost = system.scales.typical_cost or 1.0
         self.rtol, self.max_steps = rtol, max_steps
         self.atol = atol * np.append(system.domain.scale, 1e-3 * typical_cost)
         self.held: Array | None = None
@@ -144,7 +144,7 @@ class Run:
                 self._advance(self.t_final) if timing is None else self._run_sampled(timing)
             except _Chatter:
                 # A fine zero-order hold approaches the sliding motion.
-                lqr, span = self.system.lqr, self.t_final - self.t
+                lqr, span = self.system.lqr.nominal, self.t_final - self.t
                 speed = np.abs(np.linalg.eigvals(lqr.gain @ lqr.B)).max()
                 period = span / int(np.clip(20 * speed * span, 1000, 10_000))
                 message = (
@@ -195,7 +195,9 @@ class Run:
     def _is_chattering(self, recent: list[Array]) -> bool:
         """Tell a bounded control that jumps to and fro from one that meets a pole."""
         U = self.feedback.control_or_nan(np.vstack([self._row(self.t, y) for y in recent]))
-        typical = np.abs(self.system.lqr.gain) @ self.reach + np.abs(self.system.set_point.control)
+        typical = np.abs(self.system.lqr.nominal.gain) @ self.reach + np.abs(
+            self.system.set_point.control
+        )
         is_bounded = (np.abs(U) <= 100 * typical.max()).all()
         return bool(is_bounded and np.abs(np.diff(U, axis=0)).sum() > 4 * np.ptp(U, axis=0).sum())
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._loops.feedback import Feedback
-from .._system.sampled import SampledSystem
+from .._system import System
 from .._utils import Array
 from .._utils.times import TIME_TOLERANCE
 from ._trajectory import Trajectory
@@ -19,9 +19,9 @@ _DIVERGED = 1e6
 class Firmware(Feedback):
     """A sampled law as the plant sees it. Each call is a sample, whose output it keeps."""
 
-    def __init__(self, system: SampledSystem, law: Feedback, previous: Array) -> None:
+    def __init__(self, system: System, law: Feedback, previous: Array) -> None:
         super().__init__(system.unsampled)
-        self._law, self._sampling, self._previous = law, system.timing, previous[None]
+        self._law, self._sampling, self._previous = law, system.flow.sampling, previous[None]
         self._layout, self.move_cost = system.layout, 0.0
 
     def control(self, X: Array) -> Array:
@@ -34,7 +34,7 @@ class Firmware(Feedback):
 
 
 def run_map(
-    system: SampledSystem,
+    system: System,
     law: Feedback,
     start: Array,
     schedule: Callable[[float], Array],
@@ -42,7 +42,7 @@ def run_map(
     t_eval: Array | None,
 ) -> Trajectory:
     """`start` is z. The result has the last sample at or before each time."""
-    flow, period, z = system.flow, system.timing.period, start
+    flow, period, z = system.flow, system.flow.sampling.period, start
     n_samples, rows, inputs = int(t_final / period + TIME_TOLERANCE), [], []
     cost, peaks, status, message = (
         0.0,
@@ -67,8 +67,8 @@ def run_map(
             cost + paid * (k < n_samples),
             z + change,
         )
-        if not system.distance(Z)[0] < _DIVERGED or not np.isfinite(z).all():
-            status = "diverged" if system.distance(Z)[0] > 10 else "failed"
+        if not system.scales.distance(Z)[0] < _DIVERGED or not np.isfinite(z).all():
+            status = "diverged" if system.scales.distance(Z)[0] > 10 else "failed"
             message = (
                 f"At t = {k * period:.6g}, the next state is not finite, or is far beyond the "
                 "domain."

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._loops.controllers import ControllerLike
 from .._loops.timing import Clock, read_timing
 from .._system import System, check_inside
-from .._system.sampled import SampledSystem
+from .._system.rows import with_steady_previous
 from .._system.timing import DiscreteTime
 from .._utils.memory import check_fits_in_memory
 from .._utils.times import TIME_TOLERANCE
@@ -97,22 +97,22 @@ def simulate(
     times, max_steps = _read_times(t_eval, t_final), check_integer(max_steps, "max_steps")
     timing = read_timing(feedback, sample_time, delay)
     schedule = _read_schedule(system, parameters, t_final)
-    if isinstance(system, SampledSystem):
+    if system.timing.is_sampled:
         if not previous.size:
-            at_rest = system.as_starts(
-                np.concatenate([system.set_point.state, schedule(0.0)])[None]
+            at_rest = with_steady_previous(
+                system, np.concatenate([system.set_point.state, schedule(0.0)])[None]
             )
             previous = system.layout.split(at_rest)[1][0]
         timing = Clock(
-            system.timing.period,
-            system.timing.delay,
+            system.flow.sampling.period,
+            system.flow.sampling.delay,
             before=previous if previous.size else None,
         )
     if timing is not None:
         count = int(t_final / timing.period)
         check_fits_in_memory(count * (len(x0) + 2), f"{count:,} samples", "Raise sample_time.")
     true = on_plant(system, plant)
-    if isinstance(true, SampledSystem):
+    if true.timing.is_sampled:
         if isinstance(true.timing, DiscreteTime):
             with np.errstate(all="ignore"):
                 return run_map(true, feedback, np.append(x0, previous), schedule, t_final, times)
@@ -125,7 +125,7 @@ def simulate(
         warnings.filterwarnings("ignore", "lsoda")  # its complaints come back as a status
         trajectory = run.complete(t_final, timing)
     p = trajectory.parameters
-    system.unsampled.audit.check(
+    system.unsampled.source.audit.check(
         trajectory.x if p is None else np.hstack([trajectory.x, p]), trajectory.u
     )
     return (

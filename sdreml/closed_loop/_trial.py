@@ -46,7 +46,7 @@ class SDRESample(NamedTuple):
         feedback = system.set_point.control_at(states[train]) - parts["control"][train]
         return cls(
             states=states[test],
-            controls=system.clip(parts["control"][test]),
+            controls=system.actuator.clip(parts["control"][test]),
             linear_gain=np.linalg.lstsq(offsets, feedback, rcond=None)[0].T / system.domain.scale,
             n_drawn=len(states),
             n_failed=len(failures),

@@ -12,6 +12,7 @@ import numpy as np
 from .._loops.outcome import Outcome
 from .._system import System
 from .._system.constraints import KEPT
+from .._system.rows import violates_constraints
 from .._utils import Array, brief
 from ._figures import lower_bound, share
 from ._report import Evaluation
@@ -36,10 +37,10 @@ def with_violations(
     row: Evaluation, system: System, outcome: Outcome, others: Sequence[Outcome] = ()
 ) -> Evaluation:
     """Add the figures of the constraints. `others` count toward the worst violations alone."""
-    kept = outcome.kept[~system.breaks_constraints(outcome.starts)]
+    kept = outcome.kept[~violates_constraints(system, outcome.starts)]
     starts = np.vstack([part.starts for part in (outcome, *others)])
     peaks = np.vstack([part.peaks for part in (outcome, *others)])
-    counts = ~system.breaks_constraints(starts)
+    counts = ~violates_constraints(system, starts)
     starts, peaks = starts[counts], peaks[counts]
     is_violated = (peaks > KEPT).any()
     return replace(
@@ -58,7 +59,7 @@ def about_constraints(system: System, result: Evaluation, outcome: Outcome) -> I
     """Say from how many initial states the law violates a constraint, and by how much."""
     if system.constraints is None:
         return
-    counts = ~system.breaks_constraints(outcome.starts)
+    counts = ~violates_constraints(system, outcome.starts)
     total, n_violating = int(counts.sum()), int((counts & ~outcome.kept).sum())
     if result.worst_violations.any():
         where = f"{n_violating} of {total} initial states"
@@ -107,7 +108,7 @@ def about_unsolved(system: System, result: Evaluation, outcome: Outcome) -> Iter
     """Report the initial states with no feasible trajectory found, and the law's violations."""
     if result.feasible is None:
         return
-    is_unsolved = ~result.feasible & ~system.breaks_constraints(outcome.starts)
+    is_unsolved = ~result.feasible & ~violates_constraints(system, outcome.starts)
     if not is_unsolved.any():
         return
     is_violating = is_unsolved & ~outcome.kept

@@ -9,13 +9,16 @@ from numpy.typing import ArrayLike
 
 from .._loops.controllers import Guesses
 from .._system import System
+from .._system.gradient_control import warn_if_not_affine
 from .._system.penalty import MARGIN
+from .._system.rows import read_initial_states, violates_constraints
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, as_vector, check_choice, check_integer
 from .._utils.warnings import ApproximationWarning, warn
 from ..optimal._feasibility import NoAnswer
 from ..optimal._solution import no_optimum, read_guesses
 from ..optimal._stack import Solver
+from ..optimal._variants import softened
 from ..problems import allen_cahn, cucker_smale
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
@@ -116,7 +119,7 @@ def make_dataset(
     check_choice(on_failure, "on_failure", ("raise", "resample"))
     check_n_jobs(n_jobs)
     check_choice(labels, "labels", ("sdre", "optimal"))
-    required = system.read_starts(starts)
+    required = read_initial_states(system, starts)
     count, n_rows = count_trajectories(n_samples, len(required))
     names = ["state", target, f"frozen_{DERIVATIVES[target]}", "size"]
     check_size(system, n_samples, names, "Lower n_samples.")
@@ -125,7 +128,7 @@ def make_dataset(
         system.timing.require_sdre()
         if guess is not None:
             raise ValueError('guess serves labels="optimal" alone; got labels="sdre". Drop one.')
-        system.warn_if_not_affine()
+        warn_if_not_affine(system)
         if system.constraints is not None:
             warn('SDRE ignores the constraints. labels="optimal" keeps them.', ApproximationWarning)
         return sdre_dataset(
@@ -142,13 +145,13 @@ def make_dataset(
         )
 
     if (
-        broken := np.flatnonzero(system.breaks_constraints(required))
+        broken := np.flatnonzero(violates_constraints(system, required))
     ).size and on_failure == "raise":
         raise no_optimum(
             required, dict.fromkeys(broken.tolist(), NoAnswer.BREAKS_AT_ONCE), "leave them out"
         )
     solver = Solver(
-        system.softened(_read_margin(margin, system)), read_guesses(system, guess), rng, n_jobs
+        softened(system, _read_margin(margin, system)), read_guesses(system, guess), rng, n_jobs
     )
     sampler = StartSampler(system, sampling, rng)
     with progress_bar(count, "Solving", "start", verbose) as bar:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._loops.outcome import Loop
 from .._system import System
+from .._system.rows import with_steady_previous
 from .._utils import Array, brief
 from .._utils.parallel import Bar
 from .._utils.validation import mask_rows
@@ -18,6 +19,7 @@ from ..optimal._path import Nodes
 from ..optimal._solution import no_optimum, warn_if_unconverged
 from ..optimal._stack import Solver
 from ..optimal._transcriptions import Transcription
+from ..optimal._variants import penalty_of
 from ._resampling import resample
 from ._sampling import BoxSampler, draw_allowed
 
@@ -69,7 +71,7 @@ class StartSampler:
 
     def _draw_any(self, count: int) -> Array:
         is_costly = self._rng.random(count) < self._costly_share
-        starts = np.empty((count, self._system.n_columns))
+        starts = np.empty((count, self._system.layout.n_columns))
         starts[~is_costly] = self._box.draw(int((~is_costly).sum()))
         starts[is_costly] = self._costly(int(is_costly.sum()))
         # Most loops begin at rest. The others show a law the previous inputs that upsets leave.
@@ -78,7 +80,7 @@ class StartSampler:
             if self._system.timing.is_sampled
             else 1.0
         )
-        at_rest = self._system.as_starts(starts)
+        at_rest = with_steady_previous(self._system, starts)
         return at_rest + share * (starts - at_rest)
 
     def _costly(self, count: int) -> Array:
@@ -86,7 +88,7 @@ class StartSampler:
         system, domain, rng = self._system, self._system.domain, self._rng
         rest = system.set_point.rest(system.row_box.uniform(count, rng))
         state = rest[:, : system.n_states]
-        values, axes = np.linalg.eigh(system.lqr.P * np.outer(domain.scale, domain.scale))
+        values, axes = np.linalg.eigh(system.lqr.nominal.P * np.outer(domain.scale, domain.scale))
         variances = np.abs(values) / (np.abs(values).max() or 1.0) + 1e-12
         deviations = variances ** rng.uniform(0.25, 1.0, (count, 1))
         directions = (deviations * rng.normal(size=(count, system.n_states))) @ axes.T
@@ -228,7 +230,7 @@ def _pick_rows(
 
 def _at_limits(system: System, nodes: Nodes) -> tuple[float, float, Array]:
     """Return the integrals of the penalty and of the margins' price, and each constraint's peak."""
-    if (penalty := system.penalty) is None:
+    if (penalty := penalty_of(system)) is None:
         return 0.0, 0.0, np.empty(0)
     X, U, h = nodes.x, nodes.u, np.diff(nodes.t)
 

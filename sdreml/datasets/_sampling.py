@@ -9,6 +9,7 @@ from .._loops.ensemble import run_ensemble
 from .._loops.feedback import SDREFeedback
 from .._loops.outcome import SETTLED
 from .._system import System
+from .._system.rows import violates_constraints
 from .._utils import Array, warn
 from .._utils.parallel import Bar, map_in_order
 
@@ -23,10 +24,10 @@ def draw_allowed(system: System, draw: Callable[[int], Array], count: int) -> Ar
     """Return `count` rows from `draw`, leaving out those that break a constraint."""
     X = draw(count)
     for _ in range(_MOST_REDRAWS):
-        if not (is_broken := system.breaks_constraints(X)).any():
+        if not (is_broken := violates_constraints(system, X)).any():
             return X
         more = draw(max(count, _BLOCK))
-        more = more[~system.breaks_constraints(more)][: is_broken.sum()]
+        more = more[~violates_constraints(system, more)][: is_broken.sum()]
         X[np.flatnonzero(is_broken)[: len(more)]] = more
     raise ValueError(
         "Hardly any state of domain keeps the constraints. Shrink it to those that do."
@@ -36,7 +37,7 @@ def draw_allowed(system: System, draw: Callable[[int], Array], count: int) -> Ar
 class BoxSampler:
     def __init__(self, system: System, sampling: str, rng: np.random.Generator) -> None:
         self._blocks = _blocks(system, sampling, rng)
-        self._left = np.empty((0, system.n_columns))
+        self._left = np.empty((0, system.layout.n_columns))
 
     def draw(self, count: int) -> Array:
         X = np.empty((count, self._left.shape[1]))
@@ -76,7 +77,7 @@ class TrajectorySampler:
         self._starts = BoxSampler(system, "halton", for_starts)
 
     def draw(self, count: int, bar: Bar | None = None) -> Array:
-        X = np.empty((count, self._system.n_columns))
+        X = np.empty((count, self._system.layout.n_columns))
         filled = lost = total = 0
         while filled < count:
             starts = self._starts.draw(-((filled - count) // _STATES_PER_LOOP))
@@ -104,7 +105,7 @@ def _follow(system: System, job: tuple[Array, np.random.Generator]) -> tuple[Arr
     picked = []
     for (path, *_), settled in zip(outcome.loops(system), outcome.settled):
         # The integrator's steps crowd where the state moves, which is where samples are wanted.
-        moving = path.x[system.distance(path.x) > SETTLED]
+        moving = path.x[system.scales.distance(path.x) > SETTLED]
         states = moving if settled and len(moving) else path.x[:1]
         picked.append(rng.permutation(states)[:_STATES_PER_LOOP])
     return np.concatenate(picked), int((~outcome.settled).sum())

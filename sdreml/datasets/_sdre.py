@@ -36,7 +36,7 @@ def sdre_dataset(
         sampler = BoxSampler(system, sampling, rng)
         X = sampler.draw(n_samples)
     X[: len(starts)] = starts
-    system.audit.check(X[:1000], system.set_point.control_rows(X[:1000]))
+    system.source.audit.check(X[:1000], system.set_point.control_rows(X[:1000]))
     labels, unsolved = solve_states(system, X, names, n_jobs=n_jobs, verbose=verbose)
     watch = SpikeWatch(system, X, labels["size"])
     failures = unsolved | watch.failures(labels["size"])

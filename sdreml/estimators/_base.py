@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skorch.history import History
 
 from .._system import Fingerprint, System
+from .._system.identity import is_same_problem
 from .._utils import warn
 from .._utils.scores import pooled_r2
 from .._utils.validation import Array, Seed, as_finite, as_generator, check_flag
@@ -173,7 +174,11 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
             if system.parameters is not None:
                 raise ValueError("problem has parameters, so the model must be fitted with it.")
             self._check_sizes(system, self.n_features_in_, self._model.shapes.n_outputs)
-        elif system is not None and problem is not None and system_of(problem) != system:
+        elif (
+            system is not None
+            and problem is not None
+            and not is_same_problem(system_of(problem), system)
+        ):
             Fingerprint.of(system).check(system_of(problem))
         law = self._model.write_law(self.n_features_in_, system)
         if check_flag(self_contained, "self_contained") and system is not None:
@@ -288,7 +293,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         return samples
 
     def _check_sizes(self, system: System, n_columns: int, n_outputs: int) -> None:
-        if n_columns != system.n_columns:
+        if n_columns != system.layout.n_columns:
             further = f" and then {system.n_parameters} parameters" * bool(system.parameters)
             raise ValueError(
                 f"X has {n_columns} features, but problem has {system.n_states} states{further}. "
@@ -301,7 +306,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         states = validate_data(self, X, reset=False, dtype=np.float64, order="C")
         self._model.warn_if_far_outside(states)
         if self._model.system is not None:
-            self._model.system.verified()
+            self._model.system.source.check_usable()
         return states
 
     def __sdreml_model__(self) -> Model:
@@ -370,7 +375,7 @@ def _check_warm_start(
     changed = [name for name in now if now[name] != before[name]]
     if n_outputs != previous.shapes.n_outputs:
         changed.append("the number of columns of y")
-    if settings.kind.needs_problem and system != previous.system:
+    if settings.kind.needs_problem and not is_same_problem(system, previous.system):
         changed.append("problem")
     if changed:
         raise ValueError(

@@ -7,6 +7,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from .._system import System, control_map
+from .._system.gradient_control import control_from_gradient, require_gradient_control
 from .._utils import Array
 from ..runtime._context import add_holding_input, begin_law, write_offset
 from ..runtime._law import Law
@@ -77,7 +78,7 @@ class ValueTarget(Target):
     )
 
     def lqr_labels(self, system: System, X: Array) -> Array:
-        return system.lqr_cost(X)[:, None]
+        return system.lqr.cost(X)[:, None]
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) == 2 and shape[1] > 1:
@@ -96,7 +97,7 @@ class ValueTarget(Target):
         self, system: System | None, X: Array, y: Callable[[], Array], grad: Callable[[], Array]
     ) -> Array:
         system = _required(system)
-        return system.clip(system.control_from_gradient(X, grad()[:, 0]))
+        return system.actuator.clip(control_from_gradient(system, X, grad()[:, 0]))
 
     def write_law(
         self, model: Predictor, system: System | None, n_columns: int, n_outputs: int
@@ -140,7 +141,7 @@ class ControlTarget(Target):
     )
 
     def lqr_labels(self, system: System, X: Array) -> Array:
-        return system.lqr_control(X) - system.set_point.control_at(X)
+        return system.lqr.control(X) - system.set_point.control_at(X)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Any number of columns can be a control."""
@@ -158,7 +159,7 @@ class ControlTarget(Target):
     def control(
         self, system: System | None, X: Array, y: Callable[[], Array], grad: Callable[[], Array]
     ) -> Array:
-        return y() if system is None else system.clip_at(X, y())
+        return y() if system is None else system.actuator.clip_at(X, y())
 
     def write_law(
         self, model: Predictor, system: System | None, n_columns: int, n_outputs: int
@@ -177,5 +178,5 @@ def _required(system: System | None) -> System:
             "A value model needs B and R to give a control, and this one has problem=None. "
             "Fit ValueFunctionRegressor(problem=problem), or use to_controller(problem)."
         )
-    system.require_gradient_control()
+    require_gradient_control(system)
     return system

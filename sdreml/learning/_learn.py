@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
+from .._system.rows import read_initial_states
 from .._utils.deadline import OutOfTime, watch
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Seed, as_generator, check_positive
@@ -80,7 +81,7 @@ def learn_controller(
     tolerance = check_positive(tolerance, "tolerance")
     seconds = math.inf if timeout is None else check_positive(timeout, "timeout")
     check_n_jobs(n_jobs)
-    required = system.read_starts(starts)
+    required = read_initial_states(system, starts)
     for_learning, for_report = as_generator(random_state).spawn(2)
 
     ends = time.monotonic() + seconds
@@ -97,7 +98,7 @@ def learn_controller(
                 f"No feasible trajectory was found from any of {n_tried} initial states. Shrink "
                 "the domain, or widen control_bounds or the constraints."
             )
-        controller = best.model.to_controller(self_contained=system.why_untraced is None)
+        controller = best.model.to_controller(self_contained=system.source.why_untraced is None)
         left = None if timeout is None else max(ends - time.monotonic(), _LEAST_REPORT_SECONDS)
         evaluation = evaluate(
             problem, controller, timeout=left, n_jobs=n_jobs, random_state=for_report

@@ -6,6 +6,7 @@ from .._loops.feedback import Feedback
 from .._loops.outcome import Loop
 from .._system import System
 from .._utils import Array
+from ..optimal._variants import penalty_of
 from ._trajectory import Trajectory
 
 # In units of each range: how far beyond a limit a law learns to steer back, and the widest margin.
@@ -74,8 +75,8 @@ def margins_for(law: Feedback, checked: list[Trajectory], margins: Array) -> Arr
 
 def with_penalty(system: System, loop: Loop) -> Loop:
     """Return the loop with the cost that it has in a softened system."""
-    if system.penalty is None or not len(loop.path.h):
+    if (penalty := penalty_of(system)) is None or not len(loop.path.h):
         return loop
-    rates = np.nan_to_num(system.penalty(loop.path.x, loop.inputs), nan=np.inf)
+    rates = np.nan_to_num(penalty(loop.path.x, loop.inputs), nan=np.inf)
     paid = _CAUTION * loop.path.h * (rates[:-1] + rates[1:]) / 2
     return loop._replace(to_go=loop.to_go + np.append(np.cumsum(paid[::-1])[::-1], 0.0))

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import clone
 from skorch.callbacks import Callback
 
+from .._system.gradient_control import require_gradient_control
 from .._utils import Array
 from .._utils.deadline import tick
 from .._utils.warnings import ApproximationWarning, ResampledWarning
@@ -75,7 +76,7 @@ def own_learner(problem: ControlProblem, estimator: Learner, seed: int) -> Learn
             "problem, or none."
         )
     if target_of(regressor).control_needs_gradient:
-        system_of(problem).require_gradient_control()
+        require_gradient_control(system_of(problem))
     regressor.problem = problem
     if regressor.random_state is None:
         regressor.random_state = seed
@@ -119,7 +120,9 @@ def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
     )
     settings = resolve_settings(parameters_of(regressor), kind, n_samples=1)
     X = system.row_box.probes(8)
-    samples = Samples(X=X, y=system.clip_at(X, system.lqr_control(X)), grad=None, weight=None)
+    samples = Samples(
+        X=X, y=system.actuator.clip_at(X, system.lqr.control(X)), grad=None, weight=None
+    )
     architecture, network = kind.design(
         samples, system, CONTROL, settings.blueprint, np.random.default_rng(0)
     )
@@ -132,7 +135,7 @@ def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
         structure=settings.structure,
         split_seed=0,
     )
-    regressor.n_features_in_ = system.n_columns
+    regressor.n_features_in_ = system.layout.n_columns
     restore(regressor, model, history=[])
     return regressor
 

@@ -106,7 +106,7 @@ class Rounds:
         self.allowed = _POOR * tolerance
         self.history: list[dict[str, str | float]] = []
         #: The user's initial states; those with a feasible optimum; and all that were tried.
-        self.required = np.empty((0, system.n_columns))
+        self.required = np.empty((0, system.layout.n_columns))
         self.wanted: list[Trajectory] = []
         self._all_wanted: list[Trajectory | Unsolved] = []
         self.lqr = self.best = Entry("LQR", lqr_model(problem), LinearFeedback(system), checked=[])

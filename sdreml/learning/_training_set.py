@@ -14,6 +14,7 @@ from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED, Outcome, total_costs
 from .._system import System
 from .._system.penalty import MARGIN
+from .._system.stopwatch import seconds_per_row
 from .._utils import Array
 from .._utils.deadline import paced
 from ..datasets._optimal import Rows, join, label_starts
@@ -21,6 +22,7 @@ from ..optimal._answers import answer
 from ..optimal._nearby import answer_nearby
 from ..optimal._screen import rough_excess
 from ..optimal._stack import ROWS_A_SOLVE, Method, Solver
+from ..optimal._variants import softened
 from ._limits import beside_limits, doubtful_starts, with_penalty
 from ._score import Score
 from ._trajectory import Trajectory, Trial, Unsolved, score_of
@@ -54,7 +56,7 @@ class TrainingSet:
         self.system, self.rng, self.solver, self.target = solver.system, solver.rng, solver, target
         self.trajectories: list[Trajectory] = []
         self.unsolved: list[Unsolved] = []
-        self.n_tried, self._seconds_a_start = 0, ROWS_A_SOLVE * self.system.seconds_a_row()
+        self.n_tried, self._seconds_a_start = 0, ROWS_A_SOLVE * seconds_per_row(self.system)
         is_flat = self.system.constraints is not None and self.system.constraints.is_linear
         #: For labels at the limits. There is no other way round a flat one to look for.
         self._at_limits = QUICK if is_flat else THOROUGH
@@ -177,7 +179,9 @@ class TrainingSet:
             self.add(self.rng.permutation(self._around(starts, count)), law, _SHARE_OF_TIME)
 
     def starts_of(self, trajectories: list[Trajectory]) -> Array:
-        return np.reshape([item.rows.X[0] for item in trajectories], (-1, self.system.n_columns))
+        return np.reshape(
+            [item.rows.X[0] for item in trajectories], (-1, self.system.layout.n_columns)
+        )
 
     def _around(self, starts: Array, count: int) -> Array:
         """Return neighbours of the starts, no further outside the domain than those are."""
@@ -205,7 +209,7 @@ class TrainingSet:
     def _solve(self, starts: Array, law: Feedback, effort: Effort) -> list[Trajectory | Unsolved]:
         """The law's own loops are both its score, and a guess for the solver."""
         outcome = effort.run(self.system, law, starts)
-        loops, soft = outcome.loops(self.system), self.system.softened(self.margins)
+        loops, soft = outcome.loops(self.system), softened(self.system, self.margins)
         known = [[with_penalty(soft, loop)] for loop in loops]
         labels = label_starts(
             replace(self.solver, system=soft, laws=[law], method=effort.method),
@@ -213,7 +217,7 @@ class TrainingSet:
             self.target,
             known=known,
         )
-        least = 1e-12 * (self.system.typical_cost or 1.0)
+        least = 1e-12 * (self.system.scales.typical_cost or 1.0)
         results: list[Trajectory | Unsolved] = []
         for start, rows, loop, peaks in zip(starts, labels, loops, outcome.peaks):
             trials = {law: Trial(loop.cost, peaks)}

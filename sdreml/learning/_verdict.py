@@ -6,6 +6,7 @@ import numpy as np
 
 from .._system import System
 from .._system.constraints import KEPT
+from .._system.rows import violates_constraints
 from .._utils import Array, brief
 from ..closed_loop import Evaluation
 from ..closed_loop._table import list_violations
@@ -96,7 +97,7 @@ def _is_among(start: Array, rows: Array) -> bool:
 def _is_asked_for(system: System, start: Array, required: Array) -> bool:
     """Tell the user's initial states from those that are only there to label beyond a limit."""
     row = start[None]
-    if system.breaks_constraints(row)[0]:
+    if violates_constraints(system, row)[0]:
         return False
     return bool(system.row_box.holds(row)[0]) or _is_among(start, required)
 

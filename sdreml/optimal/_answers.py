@@ -16,6 +16,7 @@ from ._refine import Refined, refine
 from ._search import Findings, search
 from ._tracking import track
 from ._transcriptions import Transcription
+from ._variants import has_hard_constraints
 
 # Costs closer than this share are the same, to the accuracy of the solver and of a simulation.
 _SAME_COST = 2e-4
@@ -56,7 +57,7 @@ class _Best:
 
 
 def _counts(system: System, loop: Loop) -> bool:
-    return loop.peak <= (TOLERATED if system.has_hard_constraints else HOPELESS)
+    return loop.peak <= (TOLERATED if has_hard_constraints(system) else HOPELESS)
 
 
 def answer(
@@ -103,7 +104,7 @@ def answer(
 def _improve(transcription: Transcription, paths: dict[int, Path], best: list[_Best]) -> None:
     """Refine a path of some starts. One that fails the checks counts as what it really costs."""
     results = dict(zip(paths, refine(transcription, list(paths.values()))))
-    is_rounded = transcription.system.has_kinks
+    is_rounded = transcription.system.unsampled.kinks is not None
     unsure = [
         i
         for i, own in results.items()

@@ -31,8 +31,8 @@ def on_nearest_branch(system: System, path: Path) -> Path:
 def on_better_branches(transcription: Transcription, paths: list[Path]) -> list[Path | None]:
     """Return each path with the inputs that lower its steps' Hamiltonians; None if none do."""
     system, results = transcription.system, dict[int, Path | None]()
-    reach = _REACH * system.input_scale
-    sides = system.clip(system.set_point.control + np.array([-reach, reach]))
+    reach = _REACH * system.scales.input_scale
+    sides = system.actuator.clip(system.set_point.control + np.array([-reach, reach]))
     if system.limits is not None:
         sides = np.where(np.isfinite(system.limits.sides), system.limits.sides, sides)
     for members in similar_lengths(paths):

@@ -5,10 +5,10 @@ from enum import Enum
 import numpy as np
 
 from .._system import System
-from .._system.sampled import SampledSystem
 from .._system.sampled.system import UNSEEN_BULGE
 from .._utils import Array, or_nan
 from ._path import Path
+from ._variants import penalty_of
 
 #: In units of each range. An answer may exceed a limit by the first, and a coarse path that exceeds
 #: one by the second, in spite of the penalty, is given up.
@@ -28,8 +28,9 @@ def peak_at_nodes(system: System, path: Path) -> float:
     """Return the highest value of any constraint beyond any slack, in units of its range."""
     if system.constraints is None:
         return -np.inf
-    slack = 0.0 if system.penalty is None else system.penalty.slack
-    if isinstance(system, SampledSystem):
+    penalty = penalty_of(system)
+    slack = 0.0 if penalty is None else penalty.slack
+    if system.timing.is_sampled:
         peaks = or_nan(system.flow.peaks, (len(system.constraints),), path.x[:-1], path.u)
         return float(np.nan_to_num(peaks, nan=1.0).max()) - slack - UNSEEN_BULGE
     X = np.vstack([path.x[1:], (path.x[:-1] + path.x[1:]) / 2])

@@ -12,6 +12,7 @@ from .._loops.sample_driver import driver_for
 from .._loops.timing import ContinuousInputs, Drive, Inputs
 from .._system import System
 from .._utils import Array, small_matvec
+from ._variants import less_accurate, unsoftened
 
 # A path has settled when LQR's cost-to-go at its end is this share of its cost.
 FINAL_SHARE = 1e-4
@@ -58,9 +59,9 @@ class Pump(Feedback):
         held = system.set_point.control_rows(X)
         turning = system.dynamics.rates(X, held)[:, angles]
         # How each input changes the rate of each angle, through the other states.
-        leverage = system.lqr.A[angles] @ system.dynamics.input_jacobian(X, held)
+        leverage = system.lqr.nominal.A[angles] @ system.dynamics.input_jacobian(X, held)
         direction = np.sign(np.einsum("ka,kam->km", turning, leverage))
-        return system.clip(held + self.strength * direction)
+        return system.actuator.clip(held + self.strength * direction)
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
         shape = len(X), self.system.n_controls, self.system.n_states
@@ -79,26 +80,26 @@ class OneWayRound(Feedback):
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
         system, angles = self.system, list(self.system.set_point.periodic)
-        offset, gain = system.set_point.offset(X), system.lqr_at(X)[1]
+        offset, gain = system.set_point.offset(X), system.lqr.at(X)[1]
         is_past = self.direction * offset[:, angles] > FAR_ANGLE
         offset[:, angles] -= 2 * np.pi * self.direction * is_past
-        U = system.clip(system.set_point.control_at(X) - small_matvec(gain, offset))
-        return U, -gain * system.is_free(U)[..., None]
+        U = system.actuator.clip(system.set_point.control_at(X) - small_matvec(gain, offset))
+        return U, -gain * system.actuator.is_free(U)[..., None]
 
 
 def has_settled(system: System, X: Array, cost: Array, margin: float = 1.0) -> Array:
     """Test whether paths that end at X, at a total `cost`, need no more time."""
-    is_cheap = system.slowdown * np.abs(system.lqr_cost(X)) <= FINAL_SHARE / margin**2 * np.abs(
-        cost
-    )
-    distance = system.distance(X)
+    is_cheap = system.scales.slowdown * np.abs(
+        system.lqr.cost(X)
+    ) <= FINAL_SHARE / margin**2 * np.abs(cost)
+    distance = system.scales.distance(X)
     return (distance <= SETTLED / 2 / margin) & (is_cheap | (distance <= 1e-9))
 
 
 def follow(system: System, guesses: list[Guess], spent: Array | float = 0.0) -> list[Loop]:
     """Return each loop roughly. `spent` is the cost of what came before each start."""
     # A penalty's steep walls would use up the steps.
-    system = system.unsoftened.rough
+    system = less_accurate(unsoftened(system))
     outcome = Outcome(system, np.array([guess.start for guess in guesses]), keep_paths=True)
     outcome.cost[:] = spent
     loops = _run(system, _GuessedInputs(system, guesses), outcome, _TOLERANCE, _MOST_STEPS)
@@ -119,7 +120,7 @@ def _run(
     system: System, inputs: Inputs, outcome: Outcome, tolerance: float, most_steps: int
 ) -> list[Loop]:
     driver = driver_for(system, inputs, outcome, tolerance)
-    driver.h[:] = 0.5 / np.abs(system.lqr.poles).max()
+    driver.h[:] = 0.5 / np.abs(system.lqr.nominal.poles).max()
     driver.run(_Arrival(system, len(outcome.starts), most_steps))
     return outcome.loops(system)
 
@@ -129,8 +130,8 @@ def decay(system: System, start: Array) -> Path:
 
     A descent can mend that where every loop blows up.
     """
-    t = _DECAY_TIME * system.time_constant * np.linspace(0, 1, _N_DECAY_STEPS + 1) ** 2
-    return gliding(system, start, h=np.diff(t), left=np.exp(-t / system.time_constant))
+    t = _DECAY_TIME * system.scales.time_constant * np.linspace(0, 1, _N_DECAY_STEPS + 1) ** 2
+    return gliding(system, start, h=np.diff(t), left=np.exp(-t / system.scales.time_constant))
 
 
 def gliding(system: System, start: Array, *, h: Array, left: Array) -> Path:
@@ -147,7 +148,7 @@ def shortened(system: System, loop: Loop) -> Loop:
         return loop.until(np.flatnonzero(is_away).max(initial=0) + 1)
     if len(x) <= _LEAST_STEPS:
         return loop
-    return loop.until(_LEAST_STEPS + int(system.lqr_cost(x[_LEAST_STEPS:]).argmin()))
+    return loop.until(_LEAST_STEPS + int(system.lqr.cost(x[_LEAST_STEPS:]).argmin()))
 
 
 class _GuessedInputs(Inputs):

@@ -7,6 +7,7 @@ from ._path import Batch
 from ._riccati_pass import Policy
 from ._transcriptions import Transcription
 from ._transcriptions.interface import Curvature
+from ._variants import penalty_of
 
 # Newton's method takes over when the predicted reduction is below this share of the cost. It
 # saves a third of the work.
@@ -38,7 +39,7 @@ class HessianChoice:
         system, self._multipliers_of = transcription.system, transcription.multipliers
         self._has_curvature = system.n_states <= _MOST_STATES_FOR_NEWTON or system.dynamics.is_exact
         self.curvature = Curvature.plain(np.zeros((*batch.h.shape, system.n_states)))
-        self._has_walls = system.penalty is not None
+        self._has_walls = penalty_of(system) is not None
         self._barrier_ratio: Array = np.full(len(batch), _FIRST_BARRIER_RATIO)
         self._newton_from: Array = np.full(len(batch), _NEWTON_FROM)
 

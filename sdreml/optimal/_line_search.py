@@ -8,6 +8,7 @@ from .._utils import Array
 from ._path import Batch
 from ._riccati_pass import Policy, forward_pass
 from ._transcriptions import Transcription
+from ._variants import penalty_of
 
 # Step lengths to try, in two rounds; the second only where the first fails.
 _STEP_LENGTHS = ((1.0,), (0.5, 0.25, 0.08))
@@ -60,7 +61,7 @@ def line_search(
     A step must lower the defects, or else lower the cost while they stay within the funnel.
     """
     taken = Taken(np.zeros(len(batch)), now.lagrangian.copy(), now.violation.copy())
-    for lengths in _STEP_LENGTHS if transcription.system.penalty is None else _LENGTHS_AT_WALLS:
+    for lengths in _STEP_LENGTHS if penalty_of(transcription.system) is None else _LENGTHS_AT_WALLS:
         if not members.size:
             break
         tried, length = np.tile(members, len(lengths)), np.repeat(lengths, len(members))
@@ -91,7 +92,7 @@ def _trial(
     transcription: Transcription, batch: Batch, policy: Policy, members: Array, length: Array
 ) -> Batch:
     system, trial = transcription.system, batch.take(members)
-    change, trial.u[:] = forward_pass(policy, members, length, trial.u, system.control_bounds)
+    change, trial.u[:] = forward_pass(policy, members, length, trial.u, system.actuator.sides)
     is_wild = ~(np.abs(change) < _WILD * system.domain.scale).all(axis=(0, 2))
     change[:, is_wild], trial.u[:, is_wild] = 0.0, system.set_point.control
     trial.x[..., : system.n_states] += change

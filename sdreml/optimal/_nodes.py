@@ -58,7 +58,7 @@ def input_jacobians(
         if not is_trusted.all():
             gains = (
                 transcription.tracking_law(batch)[1][at]
-                * transcription.system.is_free(U)[..., None]
+                * transcription.system.actuator.is_free(U)[..., None]
             )
             jacobians[~is_trusted] = gains[~is_trusted]
         cuts = np.cumsum(counts)[:-1]

@@ -3,8 +3,7 @@
 import numpy as np
 
 from .._loops.feedback import LinearFeedback
-from .._system import with_parameters
-from .._system.sampled import SampledSystem
+from .._system import System, with_parameters
 from .._utils import small_matvec
 from ._feasibility import NoAnswer, within_limits
 from ._path import Nodes, interpolate
@@ -40,15 +39,15 @@ def _sample_by_sample(transcription: Transcription, optima: list[Nodes]) -> list
     return results
 
 
-def equally_long(system: SampledSystem, solved: list[Nodes]) -> list[Nodes]:
+def equally_long(system: System, solved: list[Nodes]) -> list[Nodes]:
     """Let LQR go on from the end of each, until it has as many samples as the longest."""
     lengths, law = np.array([len(nodes.t) for nodes in solved]), LinearFeedback(system)
     X, tails = np.array([nodes.x[-1] for nodes in solved]), []
     for _ in range(lengths.max() - lengths.min() + 1):
         U = law.control(X)
-        tails.append((X, U, 2 * small_matvec(system.lqr_at(X)[0], system.set_point.offset(X))))
+        tails.append((X, U, 2 * small_matvec(system.lqr.at(X)[0], system.set_point.offset(X))))
         X = system.layout.shifted(X, system.flow.sample(X, U).change)
-    t, results = system.timing.period * np.arange(lengths.max()), []
+    t, results = system.flow.sampling.period * np.arange(lengths.max()), []
     later = [np.array(part) for part in zip(*tails)]
     for i, nodes in enumerate(solved):
         parts = zip((nodes.x, nodes.u, nodes.costate), later)

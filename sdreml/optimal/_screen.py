@@ -8,6 +8,7 @@ from .._utils import Array, one_blas_thread
 from ._guesses import Guess, follow
 from ._path import Batch, similar_lengths
 from ._transcriptions import transcribe
+from ._variants import softened
 
 # A loop of many samples is looked at on a grid with this much of the mesh monitor a step.
 _SPACING = 0.6
@@ -15,7 +16,7 @@ _SPACING = 0.6
 
 def rough_excess(system: System, law: Feedback, starts: Array, margins: Array) -> Array:
     """Return the share of each loop's cost that one step of SQP would save; infinite if lost."""
-    excess, transcription = np.full(len(starts), np.inf), transcribe(system.softened(margins))
+    excess, transcription = np.full(len(starts), np.inf), transcribe(softened(system, margins))
     rough = transcription.for_search()
     with np.errstate(all="ignore"), one_blas_thread():
         loops = follow(system, [Guess(start, law) for start in starts])

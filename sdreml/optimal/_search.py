@@ -16,6 +16,7 @@ from ._guesses import FAR_ANGLE, Guess, OneWayRound, Pump, decay, follow, has_se
 from ._path import Path, interpolate
 from ._sqp import descend
 from ._transcriptions import Transcription
+from ._variants import may_swing
 
 # What one step of a coarse grid holds of the mesh monitor. Costs are then good to about 1 %.
 _COARSE_SPACING = 0.45
@@ -220,7 +221,7 @@ def _distinct(system: System, candidates: list[Candidate]) -> list[Candidate]:
 
 def _is_near(system: System, path: Path, other: Path) -> bool:
     apart = (path.x - interpolate(path.t, other.t, other.x))[:, : system.n_states]
-    return np.abs(apart / system.domain.scale).max() < _NEAR * system.distance(other.x).max()
+    return np.abs(apart / system.domain.scale).max() < _NEAR * system.scales.distance(other.x).max()
 
 
 def _candidate(start: int, loop: Loop) -> Candidate:
@@ -231,24 +232,27 @@ def _kicks(
     system: System, start: Array, law: Feedback, count: int, rng: np.random.Generator
 ) -> list[Guess]:
     """Return pairs of opposite pushes, which send the state round either side of an obstacle."""
-    lqr, scale = system.lqr, system.domain.scale
-    size = np.linalg.norm(lqr.gain * scale, axis=1) * min(1.0, system.distance(start))
+    lqr, scale = system.lqr.nominal, system.domain.scale
+    size = np.linalg.norm(lqr.gain * scale, axis=1) * min(1.0, system.scales.distance(start))
     period = 1 / np.median(np.abs(lqr.poles))
     guesses = []
     for _ in range(count // 2):
         push, delay = size * rng.normal(size=len(size)), period * rng.uniform(0.5, 3)
         for signed in (push, -push):
-            kick = system.clip(system.set_point.control_at(start) + signed)
+            kick = system.actuator.clip(system.set_point.control_at(start) + signed)
             guesses.append(Guess(start, law, kick=kick, delay=delay))
     return guesses
 
 
 def _swings(system: System, start: Array, pump: Pump) -> list[Guess]:
     """Return swings that set out either way, for angles under limited inputs."""
-    if not system.may_swing:
+    if not may_swing(system):
         return []
-    delay, rest = 1 / np.median(np.abs(system.lqr.poles)), system.set_point.control_at(start)
-    kicks = [system.clip(rest + sign * pump.strength) for sign in (1, -1)]
+    delay, rest = (
+        1 / np.median(np.abs(system.lqr.nominal.poles)),
+        system.set_point.control_at(start),
+    )
+    kicks = [system.actuator.clip(rest + sign * pump.strength) for sign in (1, -1)]
     return [
         Guess(start, pump, kick=kick, delay=share * delay) for kick in kicks for share in (0.5, 2)
     ]
@@ -271,7 +275,7 @@ def _descend_from(
             most_iterations=_ITERATIONS_A_ROUND,
         )
         ends = np.array([iterate.path.x[-1] for iterate in iterates])
-        costs, final_costs = np.array([iterate.cost for iterate in iterates]), system.lqr_cost(ends)
+        costs, final_costs = np.array([iterate.cost for iterate in iterates]), system.lqr.cost(ends)
         is_settled, too_short = has_settled(system, ends, costs), []
         for i, (candidate, iterate) in enumerate(zip(candidates, iterates)):
             before, candidate.path = candidate.cost, iterate.path

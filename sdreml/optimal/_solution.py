@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._loops.controllers import Guesses, as_feedback, check_sample_time, deployed
 from .._loops.feedback import Feedback
 from .._system import System
-from .._system.sampled import SampledSystem
+from .._system.rows import read_rows
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice
@@ -114,13 +114,13 @@ def solve_optimal(
         At once, if the result cannot fit in memory.
     """
     system = system_of(problem)
-    X, single = system.read_rows(starts, "starts")
+    X, single = read_rows(system, starts, "starts")
     check_choice(on_failure, "on_failure", ("raise", "nan"))
     check_n_jobs(n_jobs)
     laws, rng = read_guesses(system, guess), as_generator(random_state)
     count, n, m = len(X), system.layout.n_plant_states, system.n_controls
     period = system.timing.sample_time
-    n_times = N_TIMES if period is None else int(10 * system.time_constant / period)
+    n_times = N_TIMES if period is None else int(10 * system.scales.time_constant / period)
     check_fits_in_memory(count * n_times * (2 * n + m + 1), f"{count:,} starts", "Solve in parts.")
 
     solved, failures = dict[int, Nodes](), dict[int, NoAnswer]()
@@ -131,7 +131,7 @@ def solve_optimal(
             else:
                 solved[i] = answer
             bar.update()
-    if isinstance(system, SampledSystem) and solved:
+    if system.timing.is_sampled and solved:
         solved = dict(zip(solved, equally_long(system, list(solved.values()))))
         n_times = max(len(nodes.t) for nodes in solved.values())
 

@@ -13,6 +13,7 @@ from ._hessian_choice import MOST_DAMPING, HessianChoice
 from ._line_search import Taken, line_search, merit
 from ._path import Batch, Iterate, Path, similar_lengths
 from ._transcriptions import Transcription
+from ._variants import penalty_of
 
 # Steps can cycle across a kink. A nearly feasible path is left after so many without a lower cost.
 _MOST_IDLE, _IDLE_VIOLATION = 7, 1e-2
@@ -45,7 +46,7 @@ def descend(
         batch = Batch.of([paths[i] for i in members], terminal_weight[members])
         choice = HessianChoice(transcription, batch)
         # Against walls that have just moved, that is no better.
-        if costates is not None and transcription.system.penalty is None:
+        if costates is not None and penalty_of(transcription.system) is None:
             choice.begin_with_newton(batch, batch.stacked([costates[i] for i in members]))
         ended = _descend_batch(transcription, batch, choice, tolerance, most_iterations)
         results |= {int(members[column]): iterate for column, iterate in ended}
@@ -61,7 +62,7 @@ def _descend_batch(
 ) -> Iterator[tuple[int, Iterate]]:
     labels: Array = np.arange(len(batch))
     has_moved = np.zeros(len(batch), bool)
-    at_a_stall = _STALL_TOLERANCE if transcription.system.penalty is None else _STALL_AT_WALLS
+    at_a_stall = _STALL_TOLERANCE if penalty_of(transcription.system) is None else _STALL_AT_WALLS
     lowest, n_idle = np.full(len(batch), np.inf), np.zeros(len(batch), int)
 
     for count in range(1, most_iterations + 1):

@@ -10,6 +10,7 @@ import numpy as np
 from .._loops.feedback import Feedback
 from .._loops.outcome import Loop
 from .._system import System
+from .._system.rows import violates_constraints
 from .._utils import Array, row_slices
 from .._utils.parallel import map_in_order
 from ._answers import answer
@@ -17,6 +18,7 @@ from ._feasibility import NoAnswer
 from ._guesses import Guess, follow_exactly
 from ._path import Nodes
 from ._transcriptions import Transcription, transcribe
+from ._variants import has_hard_constraints
 
 T = TypeVar("T")
 Digest = Callable[[Transcription, list[Nodes | NoAnswer]], list[T]]
@@ -77,9 +79,9 @@ class Solver:
 def _solve_run(
     system: System, laws: list[Feedback], method: Method, digest: Digest[T], job: _Job
 ) -> list[T]:
-    is_refused = system.breaks_constraints(job.starts) & system.has_hard_constraints
+    is_refused = violates_constraints(system, job.starts) & has_hard_constraints(system)
     transcription = transcribe(system)
-    moving = np.flatnonzero((system.distance(job.starts) > 0) & ~is_refused)
+    moving = np.flatnonzero((system.scales.distance(job.starts) > 0) & ~is_refused)
     starts = job.starts[moving]
     if job.known is None:
         loops = follow_exactly(system, [Guess(start, law) for start in starts for law in laws])
@@ -92,13 +94,13 @@ def _solve_run(
     answers |= dict.fromkeys(np.flatnonzero(is_refused).tolist(), NoAnswer.BREAKS_AT_ONCE)
     solved = [answers[i] if i in answers else _at_rest(system, x) for i, x in enumerate(job.starts)]
     if found := [nodes for nodes in solved if isinstance(nodes, Nodes)]:
-        system.audit.check(np.vstack([s.x for s in found]), np.vstack([s.u for s in found]))
+        system.source.audit.check(np.vstack([s.x for s in found]), np.vstack([s.u for s in found]))
     return digest(transcription, solved)
 
 
 def _at_rest(system: System, start: Array) -> Nodes:
     return Nodes(
-        t=np.array([0.0, system.lqr.time_constant]),
+        t=np.array([0.0, system.lqr.nominal.time_constant]),
         x=np.tile(start, (2, 1)),
         u=np.tile(system.set_point.control_at(start), (2, 1)),
         value=np.zeros(2),

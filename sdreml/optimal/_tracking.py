@@ -11,6 +11,7 @@ from ._guesses import simulate_home
 from ._path import Batch, Path, similar_lengths
 from ._sqp import descend
 from ._transcriptions import Transcription, transcribe
+from ._variants import has_hard_constraints, softened
 
 # In units of each constraint's range.
 _MARGIN = 1.2e-3
@@ -18,9 +19,9 @@ _MARGIN = 1.2e-3
 
 def track(transcription: Transcription, paths: list[Path]) -> list[Loop]:
     system, loops = transcription.system, dict[int, Loop]()
-    if system.has_hard_constraints:
+    if has_hard_constraints(system):
         # A path that rides its limits would be followed across them.
-        transcription = transcribe(system.softened(_MARGIN))
+        transcription = transcribe(softened(system, _MARGIN))
         weights = np.ones(len(paths))
         paths = [
             own.path
@@ -51,8 +52,8 @@ class _TrackingInputs(Inputs):
         def with_gain(Y: Array, elapsed: Array | float) -> tuple[Array, Array]:
             along = (t + elapsed - begins) / (ends - begins)
             u, K, x = (((1 - along) * left.T + along * right.T).T for left, right in sides)
-            U = system.clip(u + small_matvec(K, Y[:, : system.n_states] - x))
-            K = K * system.is_free(U)[..., None]
+            U = system.actuator.clip(u + small_matvec(K, Y[:, : system.n_states] - x))
+            K = K * system.actuator.is_free(U)[..., None]
             if is_after.any():
                 U[is_after], K[is_after] = self._lqr.linearize(Y[is_after])
             return U, K

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from .._loops.ensemble import run_ensemble
 from .._loops.feedback import HastyFeedback
 from .._system import Box, System
+from .._system.rows import violates_constraints
 from .._utils.validation import as_vector, check_integer
 from ..proof._certificate import Certificate, evidence_of
 from ..proof._trusted.loop import Loop
@@ -92,7 +93,7 @@ def plot_certificate(
     lost = np.empty((0, len(base)))
     if isinstance(system := evidence.problem, System):
         starts = grid(1.0, count)[1]
-        starts = starts[~system.breaks_constraints(starts)]
+        starts = starts[~violates_constraints(system, starts)]
         outcome = run_ensemble(system, HastyFeedback(system, certificate.controller), starts)
         lost = starts[~(outcome.settled & outcome.kept)]
     artists.append(ax.scatter(*lost[:, chosen].T, s=16, marker="x", color="C3"))

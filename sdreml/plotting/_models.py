@@ -99,7 +99,7 @@ def plot_slice(
     if quantity == "value":
         symbol, predicted, colors = "V", _predict_value(model, X), {"cmap": "viridis"}
     else:
-        symbol, true = f"u[{control}]", system.clip(true)[:, control]
+        symbol, true = f"u[{control}]", system.actuator.clip(true)[:, control]
         predicted = as_feedback(system, model).control(X)[:, control]
         colors = signed_colors(predicted)
     error, axes, meshes = predicted - true, panels(ax, 1, 2)[0], []
@@ -120,7 +120,7 @@ def slice_of(
     system: System, states: tuple[int, int], through: ArrayLike | None, resolution: int
 ) -> tuple[list[Array], Array]:
     """Return the two axes of a grid over the box, and its points as rows."""
-    n, size = system.n_columns, check_integer(resolution, "resolution", 2)
+    n, size = system.layout.n_columns, check_integer(resolution, "resolution", 2)
     if len(states) != 2 or len(set(states) & set(range(n))) != 2:
         raise ValueError(f"states must be two different indices below {n}; got {states!r}.")
     base = system.rest_row if through is None else as_vector(through, n, "through")

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import ControllerLike
+from .._system.rows import violates_constraints
 from ..closed_loop import evaluate
 from ..problems._problem import ControlProblem, system_of
 from ._display import AxesLike, Display, panels
@@ -65,7 +66,7 @@ def plot_cost_slice(
     }
     if report.constraint_names:
         style = {"marker": "s", "facecolors": "none", "edgecolors": "C3"}
-        is_allowed = ~system_of(problem).breaks_constraints(X)
+        is_allowed = ~violates_constraints(system_of(problem), X)
         marks["violates a constraint"] = (is_allowed & ~report.kept, style)
     for label, (rows, style) in marks.items():
         points = X[rows][:, list(states)].T

@@ -22,7 +22,7 @@ def audited(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
                 return function(*arguments, **options)
             except GraphMismatch as error:
                 problem = cast(ControlProblem, arguments[0] if arguments else options["problem"])
-                remake = system_of(problem).audit.without_graph
+                remake = system_of(problem).source.audit.without_graph
                 assert remake is not None
                 problem.__sdreml_set_system__(remake(*error.args))
                 warn(f"{problem.why_untraced} From now on this problem calls the function itself.")

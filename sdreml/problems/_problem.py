@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -12,6 +11,10 @@ from numpy.typing import ArrayLike
 
 from .._system import System, check_inside
 from .._system.coefficient import Term
+from .._system.gradient_control import control_from_gradient, require_gradient_control
+from .._system.identity import is_same_problem
+from .._system.member import member
+from .._system.rows import read_rows
 from .._utils import row_slices
 from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer, check_positive
 from ._building.affine_forms import Function, affine_form
@@ -342,7 +345,7 @@ class ControlProblem:
                 _python_control.rate_of(system), setting.center, period, periodic, *sizes
             )
         made = assemble(setting, form)
-        probes, u = made.domain.probes(N_PROBES), made.clip(made.set_point.control + 1)
+        probes, u = made.domain.probes(N_PROBES), made.actuator.clip(made.set_point.control + 1)
         _python_control.check_time_invariant(system, probes, u)
         return problem_of(
             made if period is None else sampled(made, period, sample_time=period), cls
@@ -374,7 +377,7 @@ class ControlProblem:
         move_bounds : (low, high), optional
             Limits on Δu a sample, in the forms of `control_bounds`.
         """
-        replace(self._model, refusal=None).verified()
+        self._model.source.check_unchanged()
         system = sampled(
             self._model,
             self._system.timing.model_sample_time,
@@ -417,12 +420,12 @@ class ControlProblem:
 
     def at(self, p: ArrayLike) -> ControlProblem:
         """Return the ordinary problem for one p, of shape (k,), within the box."""
-        system = self._system.verified()
+        system = system_of(self)
         values = as_vector(np.ravel(p), system.n_parameters, "p")
         if system.parameters is None:
             return self
         check_inside(system.parameters, values, "at")
-        return problem_of(system.member(values), type(self))
+        return problem_of(member(system, values), type(self))
 
     @property
     def domain(self) -> tuple[Array, Array]:
@@ -437,7 +440,7 @@ class ControlProblem:
     @property
     def control_bounds(self) -> tuple[Array, Array] | None:
         """(low, high), each of shape (m,) and infinite where there is no limit; or None."""
-        return self._system.control_bounds
+        return self._system.actuator.sides
 
     @property
     def state_bounds(self) -> tuple[Array, Array] | None:
@@ -452,7 +455,7 @@ class ControlProblem:
     @property
     def name(self) -> str | None:
         """The name given, if any."""
-        return self._system.name
+        return self._system.source.name
 
     @property
     def periodic(self) -> tuple[int, ...]:
@@ -470,7 +473,8 @@ class ControlProblem:
     @property
     def why_untraced(self) -> str | None:
         """Which function has no graph, why, and what to change; None if all have one."""
-        return replace(self._system, refusal=None).verified().why_untraced
+        self._system.source.check_unchanged()
+        return self._system.source.why_untraced
 
     def coefficients(self, X: ArrayLike) -> tuple[Array, ...]:
         """Return (A, B, Q, R) at states (N, n), each (N, ·, ·); a constant is a read-only view.
@@ -479,8 +483,8 @@ class ControlProblem:
         model that is not affine in u, B is ∂ẋ/∂u at uₑ.
         """
         self._system.timing.require_sdre()
-        states, single = self._system.read_rows(X, "X")
-        return tuple(M[0] if single else M for M in self._system.verified().coefficients.at(states))
+        states, single = read_rows(self._system, X, "X")
+        return tuple(M[0] if single else M for M in system_of(self).coefficients.at(states))
 
     def dynamics(self, X: ArrayLike, U: ArrayLike) -> Array:
         """Return ẋ, of shape (N, n), at states (N, n) and inputs (N, m), which are not clipped.
@@ -500,19 +504,23 @@ class ControlProblem:
 
     def constraint_values(self, X: ArrayLike, U: ArrayLike) -> Array:
         """Return g, of shape (N, c), which is ≤ 0 where each of `constraint_names` is kept."""
-        return self._map(self._model.constraint_values, X, U, self.n_controls, "U")
+        constraints = self._model.constraints
+        values = (lambda X, U: X[:, :0].copy()) if constraints is None else constraints.values
+        return self._map(values, X, U, self.n_controls, "U")
 
     def control_from_gradient(self, X: ArrayLike, grad_y: ArrayLike) -> Array:
         """Return ``u = uₑ − R⁻¹(½Bᵀg + Nᵀe)``, (N, m) and not clipped, for gradients g (N, n)."""
-        self._system.require_gradient_control()
-        return self._map(self._system.control_from_gradient, X, grad_y, self.n_states, "grad_y")
+        require_gradient_control(self._system)
+        return self._map(
+            partial(control_from_gradient, self._system), X, grad_y, self.n_states, "grad_y"
+        )
 
     def _map(
         self, function: Callable[..., Array], X: ArrayLike, other: ArrayLike, width: int, name: str
     ) -> Array:
         """Check a pair of arguments and apply `function` to a bounded number of rows at a time."""
-        self._system.verified()
-        states, single = self._model.read_rows(X, "X")
+        self._system.source.check_usable()
+        states, single = read_rows(self._model, X, "X")
         rows = as_finite(other, name)
         if width == 1 and rows.ndim == 1:
             rows = rows[:, None]
@@ -532,10 +540,12 @@ class ControlProblem:
 
     def __eq__(self, other: object) -> bool:
         """Built-in and constant problems are equal by value; functions cannot be compared."""
-        return isinstance(other, ControlProblem) and self._system == other.__sdreml_system__()
+        return isinstance(other, ControlProblem) and is_same_problem(
+            self._system, other.__sdreml_system__()
+        )
 
     def __hash__(self) -> int:
-        return hash(self._system)
+        return hash((self._system.n_states, self.n_controls))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ControlProblem:
         return self
@@ -550,7 +560,9 @@ def system_of(problem: ControlProblem) -> System:
     if not isinstance(problem, ControlProblem):
         hint = " Call the function to make one." if callable(problem) else ""
         raise TypeError(f"problem must be a ControlProblem; got {type(problem).__name__}.{hint}")
-    return problem.__sdreml_system__().verified()
+    system = problem.__sdreml_system__()
+    system.source.check_usable()
+    return system
 
 
 def optional_system_of(problem: ControlProblem | None) -> System | None:

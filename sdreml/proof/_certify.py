@@ -109,7 +109,7 @@ class _Prover:
         box = Box(-_WORKING_BOX * self.reach, _WORKING_BOX * self.reach)
         lyapunov = Lyapunov(whitening, layers=(), box=box, radius=0.0)
         evidence = Evidence(
-            loop.model, lyapunov, system, system.name, "", simulated_share=np.nan, n_boxes=0
+            loop.model, lyapunov, system, system.source.name, "", simulated_share=np.nan, n_boxes=0
         )
         self.best = Certificate(0.0, controller, None, _evidence=evidence)
         self.evidence = evidence

@@ -35,7 +35,7 @@ def export_c(
     check_c_name(name)
     law, system = deployment_of(model)
     check_single_precision(law, system)
-    title = system.name if system else None
+    title = system.source.name if system else None
     writer = CWriter(law, name)
     header, source = Path(directory) / f"{name}.h", Path(directory) / f"{name}.c"
     header.parent.mkdir(parents=True, exist_ok=True)

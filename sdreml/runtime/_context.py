@@ -47,7 +47,7 @@ def end_law(law: Law, system: System | None) -> None:
     """Apply the limits, and make u NaN for a p outside its box."""
     if system is not None and system.timing.rate_limits is not None:
         _limit_moves(law, system.timing.rate_limits)
-    step = law.limit(len(law.steps) - 1, system.control_bounds if system else None)
+    step = law.limit(len(law.steps) - 1, system.actuator.sides if system else None)
     if law.parameters is not None:
         low, high = law.parameters.with_margin().sides
 
@@ -119,10 +119,10 @@ def _add_set_point(law: Law, system: System, name: str, step: int, mix: Array) -
 def _graph_of(name: str, system: System) -> Program:
     function = computed_input(system, name)
     try:
-        return Program.record(lambda row: function(row[None]), system.n_columns)
+        return Program.record(lambda row: function(row[None]), system.layout.n_columns)
     except Untraceable as reason:
         raise ValueError(
             f"self_contained=True needs a graph of {name}(x), and there is none: "
-            f'{system.why_untraced or reason} A feedback model with features="state" reads no '
-            "coefficient."
+            f'{system.source.why_untraced or reason} A feedback model with features="state" reads '
+            "no coefficient."
         ) from None

@@ -63,7 +63,7 @@ class Controller:
         self._shape = (law.n_states,)
         self._takes_x_alone = law.parameters is None and not law.layout.n_previous
         self._terms = {name: computed_input(system, name) for name in law.computed_inputs if system}
-        self._witness = system.witness if system and self._terms else None
+        self._witness = system.source.witness if system and self._terms else None
 
     _compile = staticmethod(NumPyLaw)
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._system.gradient_control import warn_if_not_affine
+from .._system.rows import read_rows
 from .._utils.parallel import check_n_jobs
 from .._utils.validation import Array, check_choice
 from ..problems._audited import audited
@@ -83,9 +85,9 @@ def solve_sdre(
     names = ["P", "gain", "value", f"{gradient}_gradient", "control"]
     if isinstance(X, np.ndarray) and X.ndim == 2:
         check_size(system, len(X), names, "Solve in parts, or use make_dataset, which drops Π.")
-    system.warn_if_not_affine()
-    states, single = system.read_rows(X, "X")
-    system.audit.check(states, system.set_point.control_rows(states))
+    warn_if_not_affine(system)
+    states, single = read_rows(system, X, "X")
+    system.source.audit.check(states, system.set_point.control_rows(states))
     parts, failures = solve_states(system, states, names, n_jobs=n_jobs, verbose=verbose)
     if failures and on_failure == "raise":
         raise state_report(system, failures, states, 'pass on_failure="nan" to mark such states')

@@ -31,7 +31,7 @@ def _shapes(system: System) -> dict[str, tuple[int, ...]]:
     """Return the shape of one row of each quantity. A frozen derivative holds Π still."""
     n, m = system.n_states, system.n_controls
     return {
-        "state": (system.n_columns,),
+        "state": (system.layout.n_columns,),
         "P": (n, n),
         "gain": (m, n),
         "value": (),
@@ -84,7 +84,7 @@ def _solve_run(system: System, X: Array, names: Sequence[str]) -> Solved:
     P, failures = solve_stack(A, B, Q, R, *N)
     # A Π this far beyond LQR's rests on a rounding error, such as cos(π/2) = 6e-17.
     size = np.abs(diagonal(P)) @ system.domain.scale**2
-    typical = system.typical_cost
+    typical = system.scales.typical_cost
     if typical > 0:
         outsized = np.flatnonzero(size * EPS > 1e3 * typical).tolist()
         failures |= dict.fromkeys(outsized, Cause.NOT_STABILIZABLE)

@@ -95,6 +95,6 @@ def test_a_built_in_problem_is_made_again_with_its_box():
     limits = [-1, None], [0, None]
     with pytest.warns(UserWarning, match="rests on its limit"):
         problem = problems.cucker_smale(2, control_bounds=limits)
-        again = problems.cucker_smale(**system_of(problem).recipe.arguments)
+        again = problems.cucker_smale(**system_of(problem).source.recipe.arguments)
     assert_array_equal(again.control_bounds, [[-1, -INF], [0, INF]])
     assert problems.van_der_pol(domain=iter(PAIRS)) == problems.van_der_pol(domain=PAIRS)

@@ -14,6 +14,7 @@ from systems import differences, fitted, linear, states
 
 import sdreml
 from sdreml import ControlProblem, load, lqr_controller, problems, save, solve_optimal
+from sdreml.optimal._variants import penalty_of, softened
 from sdreml.problems._problem import system_of
 
 X, U = np.array([[0.5, -2.0], [3.0, 1.0]]), np.array([[1.0], [-4.0]])
@@ -169,7 +170,7 @@ def test_a_family_with_its_own_cost_and_constraint():
 
 def test_the_penalty_has_the_derivatives_that_it_claims():
     problem = make(state_bounds=(-0.8, 0.8), constraints=lambda x, u: x[0] ** 2 + x[1] * u[0] - 0.5)
-    penalty = system_of(problem).softened(0.1).penalty
+    penalty = penalty_of(softened(system_of(problem), 0.1))
     w = np.random.default_rng(0).uniform(-1, 1, (200, 3))
 
     def of(function):

@@ -1,5 +1,1 @@
 """A problem under a sampled controller, in the same form as any other."""
-
-from .system import SampledSystem, sample
-
-__all__ = ["SampledSystem", "sample"]

@@ -12,14 +12,34 @@ import numpy as np
 from ..._utils import Array, transpose
 from ..._utils.hermite import hermite_offsets
 from ..._utils.linalg import transposed_copy
+from ..constraints import Constraints
+from ..cost import Cost
+from ..dynamics import Dynamics
 from ..layout import RowLayout
 from ..parameters import with_parameters
-from ..system import System
 from ..timing import Sampling
 from ..timing.substeps import Substep
 
 # Where constraints are looked at within a substep.
 _ALONG = np.linspace(0, 1, 9)[:, None, None]
+
+
+class PlantParts(NamedTuple):
+    """What a flow needs of the plant's system. All of it is on the plant's own rows (x, p)."""
+
+    dynamics: Dynamics
+    running_cost: Cost
+    constraints: Constraints | None
+    layout: RowLayout
+    rest_row: Array
+
+    @property
+    def n_states(self) -> int:
+        return self.layout.n_states
+
+    @property
+    def steady_state(self) -> Array:
+        return self.rest_row[self.layout.x]
 
 
 class Stage(NamedTuple):
@@ -44,7 +64,7 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    plant: System
+    plant: PlantParts
     sampling: Sampling
     L: Array
     substeps: list[Substep]
@@ -146,7 +166,7 @@ class Flow:
         """y holds each state in its first row, and its derivatives by w in any further ones."""
         plant, layout = self.plant, self.layout
         (x, previous, p), n = layout.split(Z), plant.n_states
-        y = (x - plant.set_point.state)[:, None]
+        y = (x - plant.steady_state)[:, None]
         if with_derivatives:
             tangent = np.broadcast_to(self._first_tangent, (len(Z), layout.size_of_w, n))
             y = np.concatenate([y, tangent], axis=1)
@@ -170,7 +190,7 @@ class Flow:
 
     def _stage(self, Y: Array, inputs: Array, column: int, p: Array) -> tuple[Stage, Array]:
         """Call the plant at Y. `column` is where its input stands in w."""
-        dynamics, X = self.plant.dynamics, with_parameters(Y[:, 0] + self.plant.set_point.state, p)
+        dynamics, X = self.plant.dynamics, with_parameters(Y[:, 0] + self.plant.steady_state, p)
         # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
         is_broken = ~np.isfinite(X @ np.ones(X.shape[1]))
         if has_broken := is_broken.any():

@@ -31,6 +31,10 @@ class SampledDynamics(Dynamics):
     def state_jacobian(self, X: Array, U: Array) -> Array:
         return self._jacobian(X, U)[..., U.shape[1] :]
 
+    def hamiltonian_hessian(self, cost: Cost, X: Array, U: Array, costate: Array) -> Array:
+        """`cost` is that of the same flow, so one pass gives the curvature of both."""
+        return self.flow.hessian(X, U, costate) / self.flow.sampling.period
+
     def _jacobian(self, X: Array, U: Array) -> Array:
         jacobian = self.flow.sample(X, U, with_derivatives=True).jacobian
         assert jacobian is not None

@@ -1,21 +1,18 @@
 """The System of a sampled problem. Its state z is x, and then any previous input."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, singledispatch
+from dataclasses import replace
+from functools import partial, singledispatch
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._utils import Array, or_nan
-from ..._utils.validation import as_finite
 from ..coefficient import Constant, Derived
 from ..constraints import Constraints
 from ..layout import RowLayout
+from ..linearization import Linearization
+from ..lqr import Lqr, ScheduledLqr
 from ..ode import input_box
 from ..parameters import MovingSetPoint, Table, with_parameters
-from ..penalty import Penalty
 from ..region import Box, SetPoint
 from ..riccati_terms import Coefficients
 from ..smooth import SmoothFunction
@@ -23,7 +20,7 @@ from ..steps import plain_steps
 from ..system import System
 from ..timing import DiscreteTime, Sampling, ZeroOrderHold
 from ..timing.substeps import Substep
-from .flow import DiscreteFlow, Flow
+from .flow import DiscreteFlow, Flow, PlantParts
 from .lqr import discrete_lqr
 from .rates import SampledCost, SampledDynamics
 
@@ -40,141 +37,60 @@ _ROUGH_ACCURACY, _COUNTS = 3e-3, (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
 _MOST_FOR_A_PLANT = 16
 
 
-@dataclass(frozen=True, eq=False)
-class SampledSystem(System):
-    flow: Flow = field(kw_only=True)
-
-    @property
-    def timing(self) -> Sampling:
-        return self.flow.sampling
-
-    @property
-    def unsampled(self) -> System:
-        return self.flow.plant
-
-    def around(self, plant: System) -> SampledSystem:
-        """Return the same problem, with the dynamics and the cost of another form of the plant."""
-        if plant is self.unsampled:
-            return self
-        flow = replace(self.flow, plant=plant, latest=[])
-        if plant.dynamics.may_jump:
-            flow = _accurate_flow(self.timing, plant, self.row_box)
-        return self._on(flow)
-
-    def _on(self, flow: Flow) -> SampledSystem:
-        dynamics = SampledDynamics(self.dynamics.steps, flow)
-        other = replace(self, flow=flow, dynamics=dynamics, running_cost=SampledCost(flow))
-        vars(other).update(time_constant=self.time_constant, _lqr_table=self._lqr_table)
-        return other
-
-    @cached_property
-    def rough(self) -> SampledSystem:
-        flow = replace(self.flow, substeps=self.flow.rough_substeps, latest=[])
-        return self._on(flow) if len(flow.substeps) < len(self.flow.substeps) else self
-
-    @property
-    def layout(self) -> RowLayout:
-        return self.flow.layout
-
-    def read_rows(self, value: ArrayLike, name: str) -> tuple[Array, bool]:
-        """Rows may leave the previous input out, which is then uₑ."""
-        shape = as_finite(value, name).shape
-        is_full_row = shape[-1:] == (self.n_columns,)
-        # With one state, a column holds several states, however many there are.
-        is_full_column = shape == (self.n_columns, 1) and self.unsampled.n_states > 1
-        if not self.timing.reads_previous or is_full_row or is_full_column:
-            return super().read_rows(value, name)
-        X, single = self.unsampled.read_rows(value, name)
-        return self._after_rest(X), single
-
-    def as_starts(self, X: Array) -> Array:
-        return self._after_rest(self.layout.plant_rows(X)) if self.layout.n_previous else X
-
-    def _after_rest(self, X: Array) -> Array:
-        """Return the plant's rows X, with uₑ as each earlier output."""
-        steady = self.unsampled.set_point.control_rows(X)
-        return self.layout.with_previous(X, np.tile(steady, self.layout.n_past_inputs))
-
-    def limits_at(self, X: Array) -> tuple[Array, Array] | None:
-        if (moves := self.timing.move_bounds) is None:
-            return self.control_bounds
-        previous = X[..., self.layout.past_input(age=1)]
-        return self.clip(previous + moves.low), self.clip(previous + moves.high)
-
-    def hamiltonian_hessian(self, X: Array, U: Array, costate: Array) -> Array:
-        return self.flow.hessian(X, U, costate) / self.timing.period
-
-    @property
-    def why_no_gradient_control(self) -> str:
-        return "is sampled"
-
-    @property
-    def has_kinks(self) -> bool:
-        return self.unsampled.has_kinks
-
-    def rounded(self, share: float) -> System:
-        return self.around(self.unsampled.rounded(share))
-
-    def softened(self, margins: Array | float) -> System:
-        return self.around(self.unsampled.softened(margins))
-
-    def relaxed(self, slack: float) -> System:
-        return self.around(self.unsampled.relaxed(slack))
-
-    @cached_property
-    def unsoftened(self) -> System:
-        return self.around(self.unsampled.unsoftened)
-
-    @cached_property
-    def penalty(self) -> Penalty | None:
-        """The plant's, at the samples themselves."""
-        if (penalty := self.unsampled.penalty) is None or self.constraints is None:
-            return None
-        weight = penalty.weight / self.timing.cost_interval
-        return replace(penalty, constraints=self.constraints, weight=weight)
-
-    @cached_property
-    def time_constant(self) -> float:
-        plant, box = self.unsampled, self.parameters
-        rests = () if box is None else plant.set_point.rest_at(box.survey(0))
-        members = [self.lqr, *(discrete_lqr(plant, self.timing, row[None]) for row in rests)]
-        return max(self.timing.period, *(lqr.time_constant for lqr in members)) * self.slowdown
-
-    @cached_property
-    def _lqr_table(self) -> Table:
-        return Table(partial(_stacked_lqr, self.unsampled, self.timing))
-
-    def member(self, p: Array) -> System:
-        return sample(self.unsampled.member(p), self.timing)
-
-    def identity(self) -> object:
-        return self.unsampled.identity(), self.timing.describe()
-
-
 @np.errstate(all="ignore")
-def sample(plant: System, sampling: Sampling) -> SampledSystem:
-    lqr = discrete_lqr(plant, sampling, plant.rest_row[None])
+def sample(plant: System, sampling: Sampling) -> System:
+    """Return the system whose rate and running cost are a sample's change and cost, over T."""
+    nominal = discrete_lqr(plant, sampling, plant.rest_row[None])
     set_point, domain = plant.set_point, plant.domain
     if sampling.reads_previous:
-        set_point, domain = _with_previous(plant), domain.joined(_previous_box(plant, lqr.gain))
+        set_point, domain = _with_previous(plant), domain.joined(_previous_box(plant, nominal.gain))
+    lqr = Lqr(nominal, set_point)
+    if plant.parameters is not None:
+        solve = partial(_lqr_at, plant, sampling)
+        table = Table(partial(_stacked_lqr, plant, sampling))
+        lqr = ScheduledLqr(nominal, set_point, plant.parameters, table=table, solve=solve)
     flow = _accurate_flow(sampling, plant, domain.joined(plant.parameters))
-    terms = {name: Constant(name, getattr(lqr, name)) for name in "ABQR"}
-    return SampledSystem(
+    terms = {name: Constant(name, getattr(nominal, name)) for name in "ABQR"}
+    audit = plant.source.audit.of_form(partial(sample, sampling=sampling), flow.layout.plant_rows)
+    return System(
         dynamics=SampledDynamics(plain_steps(domain.scale), flow),
         running_cost=SampledCost(flow),
-        coefficients=Coefficients(**terms),
+        constraints=_constraints_on(plant, flow.layout, set_point, domain),
+        coefficients=Coefficients(A=terms["A"], B=terms["B"], Q=terms["Q"], R=terms["R"]),
         set_point=set_point,
         domain=domain,
-        limits=plant.limits,
-        lqr=lqr,
-        is_factorized=False,
-        constraints=_constraints_on(flow, set_point, domain),
-        name=plant.name,
         parameters=plant.parameters,
-        witness=plant.witness,
-        functions=plant.functions,
-        audit=plant.audit.of_form(partial(sample, sampling=sampling), flow.layout.plant_rows),
-        flow=flow,
+        limits=plant.limits,
+        timing=sampling,
+        lqr=lqr,
+        source=replace(plant.source, recipe=None, refusal=None, audit=audit),
+        plant=plant,
+    )
+
+
+def with_plant(system: System, plant: System) -> System:
+    """Return a sampled system with the dynamics and the cost of another form of its plant."""
+    if plant is system.plant:
+        return system
+    if plant.dynamics.may_jump:
+        flow = _accurate_flow(system.flow.sampling, plant, system.row_box)
+    else:
+        flow = replace(system.flow, plant=_parts_of(plant), latest=[])
+    return replace(with_flow(system, flow), plant=plant)
+
+
+def with_flow(system: System, flow: Flow) -> System:
+    dynamics = SampledDynamics(system.dynamics.steps, flow)
+    return replace(system, dynamics=dynamics, running_cost=SampledCost(flow))
+
+
+def _parts_of(plant: System) -> PlantParts:
+    return PlantParts(
+        dynamics=plant.dynamics,
+        running_cost=plant.running_cost,
+        constraints=plant.constraints,
+        layout=plant.layout,
+        rest_row=plant.rest_row,
     )
 
 
@@ -186,23 +102,25 @@ def _accurate_flow(sampling: Sampling, plant: System, box: Box) -> Flow:
 
 @_accurate_flow.register
 def _discrete_flow(sampling: DiscreteTime, plant: System, box: Box) -> Flow:
-    steps = sampling.substeps(plant.lqr.A, count=1)
-    return DiscreteFlow(plant, sampling, plant.lqr.A, steps, rough_substeps=steps)
+    steps = sampling.substeps(plant.lqr.nominal.A, count=1)
+    return DiscreteFlow(
+        _parts_of(plant), sampling, plant.lqr.nominal.A, steps, rough_substeps=steps
+    )
 
 
 @_accurate_flow.register
 def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
     """Take the fewest substeps whose result stays when there are twice as many."""
-    L, m = plant.lqr.A, plant.n_controls
+    L, m = plant.lqr.nominal.A, plant.n_controls
     Z = box.probes(_N_PROBES)
     X = sampling.layout(plant.layout).plant_rows(Z)
-    U = plant.clip(plant.lqr_control(X))
+    U = plant.actuator.clip(plant.lqr.control(X))
 
     rough: list[Substep] = []
 
     def results(count: int) -> tuple[Flow, Array]:
         steps = sampling.substeps(L, count)
-        flow = Flow(plant, sampling, L, steps, rough_substeps=rough or steps)
+        flow = Flow(_parts_of(plant), sampling, L, steps, rough_substeps=rough or steps)
 
         def both(Z: Array, U: Array) -> Array:
             change = flow.sample(Z, U).change[:, : plant.n_states] / plant.domain.scale
@@ -254,17 +172,23 @@ def _previous_box(plant: System, gain: Array) -> Box:
     held = plant.set_point.control_rows(plant.set_point.rest_at(p))
     reach = np.abs(gain[:, : plant.n_states]) @ plant.domain.scale
     reach = np.maximum(reach, 1e-3 * input_box(plant.limits, plant.set_point.control).scale)
-    return Box(plant.clip(held.min(axis=0) - reach), plant.clip(held.max(axis=0) + reach))
+    return Box(
+        plant.actuator.clip(held.min(axis=0) - reach), plant.actuator.clip(held.max(axis=0) + reach)
+    )
 
 
-def _constraints_on(flow: Flow, set_point: SetPoint, domain: Box) -> Constraints | None:
+def _constraints_on(
+    plant: System, layout: RowLayout, set_point: SetPoint, domain: Box
+) -> Constraints | None:
     """Return the plant's constraints as they are at the samples, on rows Z."""
-    plant = flow.plant
     if (own := plant.constraints) is None or own.function is None:
         return None if own is None else replace(own, set_point=set_point)
-    m, steps = plant.n_controls, plain_steps(np.concatenate([plant.input_scale, domain.scale]))
+    m, steps = (
+        plant.n_controls,
+        plain_steps(np.concatenate([plant.scales.input_scale, domain.scale])),
+    )
     of_rows, width = (
-        partial(_at_samples, own.function, flow, m),
+        partial(_at_samples, own.function, layout, m),
         len(domain.low) + plant.n_parameters,
     )
     return replace(
@@ -274,8 +198,12 @@ def _constraints_on(flow: Flow, set_point: SetPoint, domain: Box) -> Constraints
     )
 
 
-def _at_samples(function: SmoothFunction, flow: Flow, m: int, rows: Array) -> Array:
-    return function(flow.layout.plant_rows(rows[:, m:]), rows[:, :m])
+def _at_samples(function: SmoothFunction, layout: RowLayout, m: int, rows: Array) -> Array:
+    return function(layout.plant_rows(rows[:, m:]), rows[:, :m])
+
+
+def _lqr_at(plant: System, sampling: Sampling, p: Array) -> Linearization:
+    return discrete_lqr(plant, sampling, plant.set_point.rest_at(p[None]))
 
 
 def _stacked_lqr(plant: System, sampling: Sampling, p: Array) -> Array:

@@ -32,7 +32,7 @@ def other_target(samples: Samples, system: System | None, target: Target) -> lis
         return []
     as_control = CONTROL.change_from_rest(system, samples.X, samples.y)[:, 0]
     is_control = np.mean((as_control > 0) == (linear > 0)) > 0.85
-    is_value = not is_control and (y >= 0).all() and _grows_with(y, system.lqr_cost(samples.X))
+    is_value = not is_control and (y >= 0).all() and _grows_with(y, system.lqr.cost(samples.X))
     return [target.wrong_labels] if {"control": is_control, "value": is_value}[other.name] else []
 
 
@@ -46,7 +46,7 @@ def are_sdre_labels(samples: Samples, system: System, target: Target) -> bool:
     if not system.timing.supports_sdre:
         return False
     if (samples.X.shape[1], samples.y.shape[1]) != (
-        system.n_columns,
+        system.layout.n_columns,
         target.lqr_labels(system, system.rest_row[None]).shape[1],
     ):
         return True  # the fit will say what is wrong

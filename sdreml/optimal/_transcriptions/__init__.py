@@ -1,6 +1,7 @@
 """Ways to turn the control problem into one with finitely many unknowns."""
 
 from ..._system import System
+from .._variants import has_hard_constraints, penalty_of
 from .constrained import HardMidpoint, SoftMidpoint
 from .held import HardHeld, Held
 from .interface import Transcription
@@ -9,7 +10,7 @@ from .midpoint import Midpoint
 
 def transcribe(system: System) -> Transcription:
     if system.timing.is_sampled:
-        return (HardHeld if system.has_hard_constraints else Held)(system)
+        return (HardHeld if has_hard_constraints(system) else Held)(system)
     if system.constraints is None:
         return Midpoint(system)
-    return (HardMidpoint if system.penalty is None else SoftMidpoint)(system)
+    return (HardMidpoint if penalty_of(system) is None else SoftMidpoint)(system)

@@ -16,6 +16,7 @@ from ..._system import System
 from ..._utils import Array, transpose
 from ..._utils.linalg import diagonal
 from .._riccati_pass import Stages
+from .._variants import penalty_of
 
 # No distance counts as less than these shares of the penalty's width, and of an input's unit.
 _LEAST_TO_A_WALL, _LEAST_TO_A_LIMIT = 0.5, 0.05
@@ -24,7 +25,7 @@ _LEAST_TO_A_WALL, _LEAST_TO_A_LIMIT = 0.5, 0.05
 def add_barrier(system: System, stages: Stages, ends: Array, U: Array, weight: Array) -> None:
     """Add it to the cost of steps under the inputs U, whose `ends` are rows X. `weight` is κ."""
     (cost, transition), m, weight = stages, U.shape[1], weight[:, None]
-    if (penalty := system.penalty) is not None:
+    if (penalty := penalty_of(system)) is not None:
         g, widths = penalty.excess(ends, U), penalty.cushions
         distances = np.maximum(-g - widths, 0) + _LEAST_TO_A_WALL * widths
         # ∂g/∂w at the step's end.
@@ -35,5 +36,5 @@ def add_barrier(system: System, stages: Stages, ends: Array, U: Array, weight: A
         cost += transpose(slopes) @ (curvatures[..., None] * slopes) / 2
     if (limits := system.limits) is not None:
         distances = np.minimum(U - limits.low, limits.high - U)
-        distances += _LEAST_TO_A_LIMIT * system.input_scale
+        distances += _LEAST_TO_A_LIMIT * system.scales.input_scale
         diagonal(cost)[:, :m] += weight / distances**2 / 2

@@ -16,6 +16,7 @@ from ..._utils import Array, or_nan, transpose
 from .._feasibility import peak_of_states
 from .._path import Path
 from .._riccati_pass import Stages
+from .._variants import penalty_of, unsoftened
 from .hard import HardLimits
 from .interface import Curvature, Steps
 from .midpoint import Midpoint
@@ -53,15 +54,16 @@ class SoftMidpoint(Midpoint):
 
     @property
     def _penalty(self) -> Penalty:
-        assert self.system.penalty is not None
-        return self.system.penalty
+        penalty = penalty_of(self.system)
+        assert penalty is not None
+        return penalty
 
     @cached_property
     def _middle(self) -> Midpoint:
         half = replace(self._penalty, weight=self._penalty.weight / 2)
         return Midpoint(
             replace(
-                self.system, running_cost=PenalizedCost(self.system.unsoftened.running_cost, half)
+                self.system, running_cost=PenalizedCost(unsoftened(self.system).running_cost, half)
             )
         )
 

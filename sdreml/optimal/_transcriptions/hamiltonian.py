@@ -1,11 +1,15 @@
 """The Hamiltonian H = ℓ + λᵀF of a problem in continuous time, and the input that minimises it."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ..._system import System
 from ..._utils import Array, or_nan
 from ..._utils.linalg import invert_in_place, is_positive_definite, small_matvec, transpose
 from .._box_qp import minimize_affine
+from .._variants import penalty_of
 from .interface import Curvature
 
 # For a model that is not affine in u: Newton's steps on an input that is already near.
@@ -23,18 +27,18 @@ def model_hessian(system: System, X: Array, U: Array, curvature: Curvature) -> A
     H, multipliers = convex.copy(), curvature.multipliers
     if (is_newton := multipliers.any(axis=1)).any():
         stacks = X[is_newton], U[is_newton], multipliers[is_newton]
-        H[is_newton] = or_nan(system.hamiltonian_hessian, shape, *stacks)
+        H[is_newton] = or_nan(_hessian_of(system), shape, *stacks)
     if (rows := is_newton & curvature.is_projected).any():
         H[rows] = projected(system, H[rows], convex[rows])
     # Under a delay, an input costs nothing in its own sample.
-    price = convex[:, :m, :m] if not system.timing.is_sampled else 2 * system.lqr.R
+    price = convex[:, :m, :m] if not system.timing.is_sampled else 2 * system.lqr.nominal.R
     H[:, :m, :m] += curvature.damping[:, None, None] * price
     return H
 
 
 def projected(system: System, H: Array, convex: Array) -> Array:
     """Return the nearest Hessians that are no flatter than a share of `convex`, in LQR's units."""
-    units = np.concatenate([system.input_scale, system.domain.scale])
+    units = np.concatenate([system.scales.input_scale, system.domain.scale])
     units = np.outer(units, units)
     values, axes = np.linalg.eigh(np.nan_to_num(H - _LEAST_CONVEXITY * convex) * units)
     return (
@@ -55,7 +59,7 @@ def best_input_jacobian(
     H_uu, H_ux = by_input[:, :, :m], by_input[:, :, m:]
     B = or_nan(system.dynamics.input_jacobian, (system.n_states, m), X, U)
     right = H_ux + transpose(B) @ value_hessian
-    is_free = system.is_free(U)[..., None]
+    is_free = system.actuator.is_free(U)[..., None]
     return -invert_in_place(np.where(is_free, H_uu, np.eye(m))) @ (right * is_free) * is_free
 
 
@@ -64,11 +68,9 @@ def best_inputs(system: System, X: Array, costate: Array, U: Array) -> Array:
     if system.dynamics.is_affine and system.running_cost.is_quadratic_in_u:
         return _snapped(system, U + convex_step(system, X, U, costate))
     m = system.n_controls
-    for _ in range(_N_ITERATIONS if system.penalty is None else _N_ITERATIONS_AT_WALLS):
+    for _ in range(_N_ITERATIONS if penalty_of(system) is None else _N_ITERATIONS_AT_WALLS):
         convex = _input_weight(system, X, U)
-        H_uu = or_nan(system.hamiltonian_hessian, (m + system.n_states,) * 2, X, U, costate)[
-            :, :m, :m
-        ]
+        H_uu = or_nan(_hessian_of(system), (m + system.n_states,) * 2, X, U, costate)[:, :m, :m]
         # Where that has no minimum, as at a switch between limits, the path's own input stays.
         is_convex = is_positive_definite(H_uu - _LEAST_CONVEXITY * convex)[:, None]
         step = _step(system, X, U, costate, np.where(is_convex[..., None], H_uu, convex))
@@ -96,6 +98,10 @@ def _step(system: System, X: Array, U: Array, costate: Array, H_uu: Array) -> Ar
 
 def _snapped(system: System, U: Array) -> Array:
     """Put an input that rounding has left beside its limit exactly on it."""
-    for side in system.control_bounds or ():
+    for side in system.actuator.sides or ():
         U = np.where(np.isclose(U, side, rtol=1e-12, atol=1e-14 * np.abs(U).max()), side, U)
-    return system.clip(U)
+    return system.actuator.clip(U)
+
+
+def _hessian_of(system: System) -> Callable[[Array, Array, Array], Array]:
+    return partial(system.dynamics.hamiltonian_hessian, system.running_cost)

@@ -10,6 +10,7 @@ from abc import abstractmethod
 from ..._system import System
 from .._feasibility import peak_at_nodes
 from .._path import Iterate, Path, Solved
+from .._variants import relaxed
 from .interface import Transcription
 
 # The width of the penalty on the coarsest grids, in units of each range.
@@ -35,7 +36,7 @@ class HardLimits(Transcription):
         """Return the highest value of any constraint along an optimum, in units of its range."""
 
     def relaxed(self, level: int) -> System:
-        return self.rounded(level).relaxed(_FIRST_SLACK / 4**level)
+        return relaxed(self.rounded(level), _FIRST_SLACK / 4**level)
 
     def at_level(self, level: int) -> Transcription:
         return self.softened_by(self.relaxed(level))

@@ -8,7 +8,6 @@ follows the path, and a short sample time takes no more steps than continuous ti
 import numpy as np
 
 from ..._system import System
-from ..._system.sampled import SampledSystem
 from ..._utils import Array
 from ..._utils.linalg import invert_in_place, small_matvec
 from .._feasibility import peak_at_nodes
@@ -26,15 +25,13 @@ _COST_ERROR = 3e-4
 
 
 class Held(ThetaRule):
-    system: SampledSystem
-
     @property
     def tolerance(self) -> float:
         """A path's own inputs are the labels, and so must be nearer than a costate need be."""
         return 1e-6 if self.system.constraints is None else super().tolerance
 
     def shares(self, h: Array) -> Array:
-        period = self.system.timing.period
+        period = self.system.flow.sampling.period
         return (0.5 - 0.5 * period / np.maximum(h, period))[..., None]
 
     def moves(self, batch: Batch) -> Moves | None:
@@ -56,7 +53,7 @@ class Held(ThetaRule):
     def extrapolated(self, coarse: Iterate, fine: Iterate) -> Solved | None:
         """Some steps are single samples and stay so, and the error then follows no one power."""
         error = (coarse.cost - fine.cost) / 3
-        if abs(error) > _COST_ERROR * abs(fine.cost) + 1e-18 * self.system.typical_cost:
+        if abs(error) > _COST_ERROR * abs(fine.cost) + 1e-18 * self.system.scales.typical_cost:
             return None
         return Solved(fine.path, fine.to_go * (1 - error / (fine.cost or 1.0)), fine.costate)
 
@@ -70,7 +67,7 @@ class Held(ThetaRule):
             nodes = Nodes(
                 t=path.t[:-1] + shares[:, 0] * path.h,
                 x=Z,
-                u=self.system.clip_at(Z, path.u),
+                u=self.system.actuator.clip_at(Z, path.u),
                 value=value[:-1] + ((costate[:-1] + at_means) * way[:, :n]).sum(axis=1) / 2,
                 costate=at_means,
                 is_trusted=np.ones(len(Z), bool),
@@ -80,7 +77,7 @@ class Held(ThetaRule):
         return results
 
     def solved_of(self, nodes: Nodes) -> Solved:
-        h = np.full(len(nodes.t) - 1, self.system.timing.period)
+        h = np.full(len(nodes.t) - 1, self.system.flow.sampling.period)
         return nodes.source or Solved(Path(h, nodes.x, nodes.u[:-1]), nodes.value, nodes.costate)
 
     def input_jacobian(
@@ -91,7 +88,7 @@ class Held(ThetaRule):
     def _gains(self, policy: Policy, batch: Batch, at: tuple[Array, ...]) -> Array:
         """The policy's gain is by z, and ∂ζ/∂z = I + θ(Φ − I) for the loop's transition Φ."""
         steps, members = np.minimum(at[0], np.count_nonzero(batch.h, axis=0)[at[1]] - 1), at[1]
-        (n, m), transition = self.system.lqr.B.shape, policy.transition[steps, members]
+        (n, m), transition = self.system.lqr.nominal.B.shape, policy.transition[steps, members]
         gain = policy.law[steps, members][..., :n]
         loop = transition[..., m:-1] + transition[..., :m] @ gain
         by_start = np.eye(n) + self.shares(batch.h[steps, members])[..., None] * (loop - np.eye(n))
@@ -106,12 +103,12 @@ class Held(ThetaRule):
         inputs = np.concatenate([batch.u - small_matvec(gains, way), batch.u[-1:]])
         # LQR takes over from each path's last node.
         is_over = np.pad(batch.h, ((0, 1), (0, 0))) == 0
-        inputs[is_over] = system.lqr_control(batch.x[is_over])
+        inputs[is_over] = system.lqr.control(batch.x[is_over])
         return inputs, np.concatenate([gains, gains[-1:]])
 
     def _move_limits(self, h: Array, starts: Array) -> tuple[Array, Array] | None:
         """A step's input is the mean over its k samples, and so (k + 1)/2 moves from the last."""
-        sampling = self.system.timing
+        sampling = self.system.flow.sampling
         if (box := sampling.move_bounds) is None:
             return None
         previous, n_moves = (
@@ -122,16 +119,18 @@ class Held(ThetaRule):
 
     def _on_samples(self, path: Path, times: Array) -> Path:
         """The first step is a single sample, so that the start's own input is exact."""
-        period = self.system.timing.period
+        period = self.system.flow.sampling.period
         numbers = np.unique(np.append(np.round(times / period), 1))
         path = mesh.resample(path, period * numbers)._replace(h=period * np.diff(numbers))
         sides = self._move_limits(path.h, path.x[:-1])
-        return path if sides is None else path._replace(u=self.system.clip(np.clip(path.u, *sides)))
+        return (
+            path
+            if sides is None
+            else path._replace(u=self.system.actuator.clip(np.clip(path.u, *sides)))
+        )
 
 
 class HardHeld(HardLimits, Held):
-    system: SampledSystem
-
     def softened_by(self, system: System) -> Held:
         return Held(system)
 

@@ -11,6 +11,7 @@ from ..._utils import Array, row_slices, small_matvec
 from ..._utils.deadline import tick
 from .._path import Batch, Iterate, Nodes, Path, Solved
 from .._riccati_pass import Moves, Policy, Stages, backward_pass
+from .._variants import less_accurate, with_rounded_kinks
 from .barrier import add_barrier
 
 # Numbers in the stages that are made at once. More would leave the cache; fewer cost more calls.
@@ -114,7 +115,7 @@ class Transcription(ABC):
 
     def for_search(self) -> "Transcription":
         """Return the transcription for the coarse grids of the search."""
-        return replace(self, system=self.system.rough).at_level(0)
+        return replace(self, system=less_accurate(self.system)).at_level(0)
 
     def rounded(self, level: int) -> System:
         """Return the system with its model's kinks rounded off.
@@ -122,7 +123,7 @@ class Transcription(ABC):
         That error falls as the grid's does, so the same check bounds it, and the same
         extrapolation removes it.
         """
-        return self.system.rounded(_FIRST_BAND / 4**level)
+        return with_rounded_kinks(self.system, _FIRST_BAND / 4**level)
 
     def overshoot(self, path: Path, level: int) -> float:
         """Return how far a path is beyond the hard limits of a level, in units of their ranges."""
@@ -132,7 +133,7 @@ class Transcription(ABC):
         return None
 
     def final_cost(self, batch: Batch) -> Array:
-        return batch.terminal_weight * self.system.lqr_cost(batch.x[-1])
+        return batch.terminal_weight * self.system.lqr.cost(batch.x[-1])
 
     def subproblem(self, batch: Batch, curvature: Curvature | None = None) -> Policy:
         """Solve the quadratic model around each path; by default Gauss–Newton's."""
@@ -152,10 +153,10 @@ class Transcription(ABC):
                 add_barrier(system, stages, steps.end, steps.u, own.barrier)
             cost[block][real], transition[block][real] = stages
         final = np.zeros((count, n + 1, n + 1))
-        final[:, :n, :n] = P = system.lqr_at(batch.x[-1])[0]
+        final[:, :n, :n] = P = system.lqr.at(batch.x[-1])[0]
         final[:, :n, n] = final[:, n, :n] = small_matvec(P, system.set_point.offset(batch.x[-1]))
         final *= batch.terminal_weight[:, None, None]
-        stages, limits = Stages(cost, transition), system.control_bounds
+        stages, limits = Stages(cost, transition), system.actuator.sides
         return backward_pass(stages, final, batch.u, limits, self.moves(batch))
 
     def evaluate(self, batch: Batch) -> tuple[Array, Array]:

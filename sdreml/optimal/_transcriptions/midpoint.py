@@ -11,6 +11,7 @@ import numpy as np
 from ..._utils import Array
 from .._path import Batch, Iterate, Nodes, Path, Solved, flat, interpolate
 from .._riccati_pass import Policy
+from .._variants import may_swing
 from . import hamiltonian, mesh
 from .interface import Steps
 from .theta import ThetaRule
@@ -29,7 +30,7 @@ class Midpoint(ThetaRule):
 
     def _transition(self, steps: Steps, G: Array, linearization: tuple[Array, ...]) -> Array:
         """The next state is 2z − x, which saves a product."""
-        n, m = self.system.lqr.B.shape
+        n, m = self.system.lqr.nominal.B.shape
         return 2 * G[:, m:] - np.eye(n + 1, m + n + 1, k=m)
 
     def remesh(self, paths: list[Path], spacing: float) -> list[Path]:
@@ -44,8 +45,8 @@ class Midpoint(ThetaRule):
         cost_error = (coarse.cost - fine.cost) / 3
         costate_error = (coarse.costate[0] - fine.costate[0]) * scale / 3
         costate_size = np.linalg.norm(fine.costate * scale, axis=1).max()
-        allowed = _COST_ERROR_OF_SWINGS if system.may_swing else _COST_ERROR
-        if abs(cost_error) > allowed * abs(fine.cost) + 1e-18 * system.typical_cost:
+        allowed = _COST_ERROR_OF_SWINGS if may_swing(system) else _COST_ERROR
+        if abs(cost_error) > allowed * abs(fine.cost) + 1e-18 * system.scales.typical_cost:
             return None
         if np.linalg.norm(costate_error) > _COSTATE_ERROR * costate_size:
             return None
@@ -100,7 +101,9 @@ class Midpoint(ThetaRule):
         X, U, costate = flat(batch.x), flat(inputs), flat(policy.costate)
         # Beside a limit the law aims beyond it, so that it leaves the limit at the right time.
         unlimited = replace(self.system, limits=None)
-        is_held = flat(~(self.system.is_free(u[:-1]) & self.system.is_free(u[1:])))
+        is_held = flat(
+            ~(self.system.actuator.is_free(u[:-1]) & self.system.actuator.is_free(u[1:]))
+        )
         gains = hamiltonian.best_input_jacobian(unlimited, X, U, 0 * costate, 2 * flat(policy.P))
         U = U + is_held * hamiltonian.convex_step(unlimited, X, U, costate)
         return U.reshape(inputs.shape), np.nan_to_num(gains).reshape(*inputs.shape, -1)

@@ -29,7 +29,11 @@ class ThetaRule(Transcription):
         return costate[1:] + self.shares(h) * (costate[:-1] - costate[1:])
 
     def stages(self, steps: Steps, curvature: Curvature) -> Stages:
-        system, dynamics, (n, m) = self.system, self.system.dynamics, self.system.lqr.B.shape
+        system, dynamics, (n, m) = (
+            self.system,
+            self.system.dynamics,
+            self.system.lqr.nominal.B.shape,
+        )
         size, Z, U, h = m + n + 1, self._points(steps), steps.u, steps.h[:, None]
         by_state = or_nan(dynamics.state_jacobian, (n, n), Z, U)
         by_input = or_nan(dynamics.input_jacobian, (n, m), Z, U)
@@ -58,7 +62,7 @@ class ThetaRule(Transcription):
 
     def _transition(self, steps: Steps, G: Array, linearization: tuple[Array, ...]) -> Array:
         """The next state is x + h·F(z, u). `linearization` is (F_u, F_x, F) there."""
-        n, m = self.system.lqr.B.shape
+        n, m = self.system.lqr.nominal.B.shape
         transition = np.tile(np.eye(n + 1, m + n + 1, k=m), (len(G), 1, 1))
         transition[:, :n] += steps.h[:, None, None] * np.dstack(linearization) @ G
         transition[:, :n, -1] -= (steps.end - steps.start)[:, :n]

@@ -16,10 +16,14 @@ from ..._system.dynamics import Dynamics
 from ..._system.exact import ExactDynamics
 from ..._system.factorize import Drift
 from ..._system.linearization import NotStabilizableError
+from ..._system.lqr import Lqr
+from ..._system.member import scheduled_lqr
 from ..._system.ode import input_box
 from ..._system.parameters import MemberDynamics, ignoring_parameters, with_parameters
 from ..._system.riccati_terms import Coefficients
+from ..._system.source import Source
 from ..._system.system import System
+from ..._system.timing import ContinuousTime
 from ..._system.witness import Witness
 from ..._utils import or_nan
 from ..._utils.validation import Array, brief
@@ -93,7 +97,7 @@ def _assembled(setting: Setting, form: Form, n: int) -> System:
         replace(
             system, coefficients=_with_input_cost(system.coefficients, parts, system.rest_row[None])
         )
-        if system.refusal
+        if system.source.refusal
         else system
     )
     return system
@@ -127,7 +131,14 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
     setting, set_point = parts.setting, drift.set_point
     cost, weights = _cost(parts, set_point)
     A, B = form.coefficients(parts, drift)
-    coefficients = Coefficients(A=A, B=B, **weights)
+    coefficients = Coefficients(
+        A=A,
+        B=B,
+        Q=weights["Q"],
+        R=weights["R"],
+        N=weights.get("N"),
+        is_factorized=form.is_factorized,
+    )
     for term in coefficients.varying:
         if term is not A:
             values = partial(or_nan, term, term.shape)
@@ -139,11 +150,21 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
     with _naming_center(setting):
         limits = read_bounds(setting.control_bounds, len(set_point.control), set_point.control)
         try:
-            lqr = solvable.lqr(rest, parts.box.scale)
+            nominal = solvable.lqr(rest, parts.box.scale)
         except NotStabilizableError as error:
             raise form.explain(error, drift, rest) from None
     constraints = build_constraints(parts, set_point)
-    check_rest_on_limit(lqr, set_point.control, limits)
+    check_rest_on_limit(nominal, set_point.control, limits)
+    lqr = Lqr(nominal, set_point)
+    if setting.parameters is not None and refusal is None:
+        lqr = scheduled_lqr(lqr, coefficients, parts.box, setting.parameters)
+    source = Source(
+        name=setting.name,
+        functions=tuple(function for function, _ in parts.witnessed),
+        witness=Witness.of(parts.witnessed, parts.steps.noise),
+        audit=Audit(parts.audited, without_graph=partial(_without_graph, setting, form)),
+        refusal=refusal,
+    )
     return System(
         dynamics=drift.dynamics,
         running_cost=cost,
@@ -151,15 +172,11 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
         coefficients=coefficients,
         set_point=set_point,
         domain=parts.box,
-        limits=limits,
-        lqr=lqr,
-        refusal=refusal,
-        is_factorized=form.is_factorized,
-        name=setting.name,
         parameters=setting.parameters,
-        witness=Witness.of(parts.witnessed, parts.steps.noise),
-        functions=tuple(function for function, _ in parts.witnessed),
-        audit=Audit(parts.audited, without_graph=partial(_without_graph, setting, form)),
+        limits=limits,
+        timing=ContinuousTime(),
+        lqr=lqr,
+        source=source,
     )
 
 

@@ -9,9 +9,10 @@ from ..._system import System
 from ..._system.dynamics import Dynamics
 from ..._system.exact import ExactDynamics
 from ..._system.factorize import Drift
+from ..._system.lqr import Lqr
 from ..._system.ode import GeneralDynamics, input_box
 from ..._system.plant import Plant
-from ..._system.sampled import SampledSystem, sample
+from ..._system.sampled.system import sample, with_plant
 from ..._system.steps import Steps, plain_steps
 from ..._system.timing import Timing
 from ..._utils.times import is_same_time
@@ -36,9 +37,8 @@ def on_plant(system: System, plant: ControlProblem | Rate | None) -> System:
     """Return `system` with the plant's dynamics. Its cost, limits and set-point stay."""
     if plant is None:
         return system
-    if isinstance(system, SampledSystem):
-        return system.around(_on_model(system.unsampled, plant, system.timing))
-    return _on_model(system, plant, system.timing)
+    model = _on_model(system.unsampled, plant, system.timing)
+    return model if system.plant is None else with_plant(system, model)
 
 
 def _on_model(system: System, plant: ControlProblem | Rate, timing: Timing) -> System:
@@ -73,10 +73,10 @@ def _check_same_time(of_problem: float | None, of_plant: float | None) -> None:
 
 def for_optimum(on: System) -> System | None:
     """Return the plant as a problem to solve, if it is smooth and rests at the set-point."""
-    if isinstance(on, SampledSystem):
+    if on.plant is not None:
         with suppress(ValueError):
             model = for_optimum(on.unsampled)
-            return None if model is None else sample(model, on.timing)
+            return None if model is None else sample(model, on.flow.sampling)
         return None
     plant, probes = on.dynamics, on.domain.probes(8)
     if not isinstance(plant, Plant) or plant.bands or on.parameters is not None:
@@ -87,7 +87,7 @@ def for_optimum(on: System) -> System | None:
     terms = replace(on.coefficients, A=drift.factorized(probes), B=drift.B)
     with suppress(ValueError):
         lqr = terms.lqr(on.rest_row[None], on.domain.scale)
-        return replace(on, dynamics=plant.true, coefficients=terms, lqr=lqr)
+        return replace(on, dynamics=plant.true, coefficients=terms, lqr=Lqr(lqr, on.set_point))
     return None
 
 
@@ -100,14 +100,14 @@ def _read_problem(system: System, plant: ControlProblem) -> tuple[Dynamics, int]
             f"problem has {system.n_states}, {system.n_controls} and {system.n_parameters}. "
             "They must agree."
         )
-    return true.dynamics, true.n_columns
+    return true.dynamics, true.layout.n_columns
 
 
 def _read_rate(system: System, rate: Rate, period: float | None) -> tuple[Dynamics, int]:
     n, m, set_point = system.n_states, system.n_controls, system.set_point
     # A CasADi function is checked against the size of p, so it gets one only if it has a place.
     has_place_for_p = not is_casadi(rate) or rate.n_in() == 3  # type: ignore[attr-defined]
-    width = system.n_columns if has_place_for_p else n
+    width = system.layout.n_columns if has_place_for_p else n
     p, inputs = system.rest_row[n:width], input_box(system.limits, set_point.control)
     reach = np.repeat([1.0, 3.0], 16)[:, None]
     states = system.rest_row + reach * (system.row_box.probes(32) - system.rest_row)

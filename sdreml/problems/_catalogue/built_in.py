@@ -9,7 +9,7 @@ from typing import Any, ParamSpec
 import numpy as np
 
 from ..._system.audit import Audit
-from ..._system.system import Recipe
+from ..._system.source import Recipe
 from ..._utils.validation import Array, as_vector, check_number
 from .._problem import ControlProblem, problem_of, system_of
 from .._reading.box_forms import BOX_ARGUMENTS
@@ -37,9 +37,11 @@ def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Argumen
             for name, value in call.arguments.items()
         }
         recipe = Recipe(name=factory.__name__, arguments=arguments)
-        system = replace(
-            system_of(problem), name=recipe.name, recipe=recipe, witness=None, audit=Audit()
+        system = system_of(problem)
+        source = replace(
+            system.source, name=recipe.name, recipe=recipe, witness=None, audit=Audit()
         )
+        system = replace(system, source=source)
         return problem_of(system)
 
     BUILT_IN[factory.__name__] = make

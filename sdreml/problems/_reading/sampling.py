@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..._system import System
 from ..._system.coefficient import conform
-from ..._system.sampled import SampledSystem, sample
+from ..._system.sampled.system import sample
 from ..._system.timing import DiscreteTime, ZeroOrderHold
 from ..._utils.validation import Array, as_finite, brief, check_positive
 from .box_forms import BoxLike
@@ -20,17 +20,17 @@ def sampled(
     delay: float = 0.0,
     move_weight: ArrayLike | None = None,
     move_bounds: BoxLike | None = None,
-) -> SampledSystem:
+) -> System:
     """`model_sample_time` is that of a discrete-time model, and None for an ODE."""
     m = plant.n_controls
     weight = None if move_weight is None else _read_weight(move_weight, m)
     period, bounds = check_positive(sample_time, "sample_time"), read_move_bounds(move_bounds, m)
     kind = ZeroOrderHold if model_sample_time is None else DiscreteTime
     timing = kind(model_sample_time or period, move_weight=weight, move_bounds=bounds)
-    if plant.refusal is not None:
+    if plant.source.refusal is not None:
         R = plant.coefficients.R(plant.rest_row[None])[0]
         if weight is None or np.linalg.eigvalsh(R + weight)[0] <= 0:
-            raise ValueError(plant.refusal)
+            raise ValueError(plant.source.refusal)
     return sample(plant, timing.with_times(period, delay))
 
 

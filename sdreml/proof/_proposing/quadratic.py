@@ -15,7 +15,7 @@ def find_whitening(system: System, loop: Loop) -> tuple[Array, float]:
     """Return W such that |z|² falls along the linearised loop, and that loop's slowest decay."""
     from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 
-    scale, n, lqr = system.domain.scale, system.n_states, system.lqr
+    scale, n, lqr = system.domain.scale, system.n_states, system.lqr.nominal
     jacobian = central_jacobian(
         lambda X: loop.at(X).rate, system.set_point.state[None], 1e-6 * scale
     )[0]

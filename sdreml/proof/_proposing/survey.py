@@ -7,6 +7,7 @@ import numpy as np
 from ..._loops.ensemble import run_ensemble
 from ..._loops.feedback import Feedback
 from ..._system import Box, System
+from ..._system.rows import with_steady_previous
 from ..._utils import Array
 from .._trusted.lyapunov import Lyapunov
 
@@ -49,8 +50,8 @@ class Survey:
         """Return None if hardly any loop comes home."""
         domain, unit = system.row_box, system.timing.sample_time or 1.0
         reach = 1 + _BEYOND * (np.arange(_N_LOOPS) % 3 == 0)[:, None]
-        starts = system.as_starts(
-            domain.center + reach * (domain.uniform(_N_LOOPS, rng) - domain.center)
+        starts = with_steady_previous(
+            system, domain.center + reach * (domain.uniform(_N_LOOPS, rng) - domain.center)
         )
         # A rough loop would seem to cross the limits that it rides along.
         tolerance = 3e-3 if system.constraints is None else 2e-4

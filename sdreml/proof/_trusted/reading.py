@@ -80,8 +80,8 @@ def read_model(system: System) -> Model:
     except Untraceable as reason:
         raise ValueError(
             "problem must be traced, since a proof bounds its graph: "
-            f"{system.why_untraced or reason} evaluate gives evidence from simulation for any "
-            "model."
+            f"{system.source.why_untraced or reason} evaluate gives evidence from simulation for "
+            "any model."
         ) from None
 
 
@@ -90,7 +90,7 @@ def read_controller(system: System, controller: ControllerLike) -> Controller:
     given = deployed(system, controller)
     check_sample_time(system, given)
     return Controller(
-        _linear_law(system, 0 * system.lqr.gain) if given is None else _stored(given), None
+        _linear_law(system, 0 * system.lqr.nominal.gain) if given is None else _stored(given), None
     )
 
 
@@ -114,7 +114,7 @@ def _stored(controller: ControllerLike) -> Law:
     is_reference = isinstance(controller, ReferenceController)
     feedback = controller.__sdreml_feedback__() if is_reference else None  # type: ignore[union-attr]
     if feedback is not None and feedback.is_lqr:
-        return _linear_law(feedback.system, feedback.system.lqr.gain)
+        return _linear_law(feedback.system, feedback.system.lqr.nominal.gain)
     if not isinstance(controller, Controller | FittedModel):
         raise TypeError(
             "controller must be a fitted model, a Controller, lqr_controller(problem) or "
@@ -126,7 +126,7 @@ def _stored(controller: ControllerLike) -> Law:
 
 
 def _linear_law(system: System, gain: Array) -> Law:
-    law = begin_law(system, system.n_columns, system.n_controls)
+    law = begin_law(system, system.layout.n_columns, system.n_controls)
     add_holding_input(law, system, law.linear(write_offset(law, system), -gain), np.eye(len(gain)))
     end_law(law, system)
     return law.pruned()

@@ -85,14 +85,16 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         schedule = fit_schedule(system, lambda both: both[1])
         linear = _linear_control(system, schedule, samples.X)
         whole = root_mean_square(samples.y - system.set_point.control_at(samples.X), 0)
-        misfit = np.sqrt(np.mean((samples.y - system.clip_at(samples.X, linear)) ** 2, axis=0))
+        misfit = np.sqrt(
+            np.mean((samples.y - system.actuator.clip_at(samples.X, linear)) ** 2, axis=0)
+        )
         unit = np.hypot(misfit, 1e-3 * whole)
         unscaled = cls(
             system=system,
             input_map=input_map(system, samples.X),
             schedule=schedule,
             unit=_OUTPUT_SHARE * unit,
-            cost_floor=cost_floor(system.lqr_cost(samples.X)),
+            cost_floor=cost_floor(system.lqr.cost(samples.X)),
             gains=np.ones(2),
         )
         inputs, y, grad = unscaled.encode(samples)
@@ -101,7 +103,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         grad_size = y_size if grad is None else max(typical_size(grad, grad), y_size)
         grad_size /= min(1.0, n / _FULL_SLOPE_WEIGHT_FROM)
         network = CorrectionNetwork(
-            layers=sharp_layers(system.n_columns, blueprint.widths, rng),
+            layers=sharp_layers(system.layout.n_columns, blueprint.widths, rng),
             head=np.zeros((m, blueprint.widths[-1], n)),
             activation=blueprint.activation,
         )
@@ -111,11 +113,12 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         """An error δu costs δuᵀRδu a second, which is weighed against the row's cost-to-go."""
         system, (X, U, slopes, *_) = self.system, samples
         correction = (U - _linear_control(system, self.schedule, X)) / self.unit
-        row_size = np.sqrt(np.abs(system.lqr_cost(X)) + self.cost_floor)
-        weight = self.unit * np.sqrt(np.diag(system.lqr.R)) / row_size[:, None]
-        low, high = system.limits_at(X) or (-np.inf, np.inf)
+        row_size = np.sqrt(np.abs(system.lqr.cost(X)) + self.cost_floor)
+        weight = self.unit * np.sqrt(np.diag(system.lqr.nominal.R)) / row_size[:, None]
+        low, high = system.actuator.sides_at(X) or (-np.inf, np.inf)
         at_low, at_high = (
-            np.abs(U - side) <= 1e-6 * (system.input_scale + np.abs(U)) for side in (low, high)
+            np.abs(U - side) <= 1e-6 * (system.scales.input_scale + np.abs(U))
+            for side in (low, high)
         )
         inputs = {
             "z": network_inputs(system, self.input_map, X),
@@ -134,7 +137,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
     def outputs(self, network: CorrectionNetwork, X: Array) -> Array:
         correction, _ = network.correction(self._inputs(X), with_gradient=False)
         linear = _linear_control(self.system, self.schedule, X)
-        return self.system.clip_at(X, linear + self.unit * as_array(correction))
+        return self.system.actuator.clip_at(X, linear + self.unit * as_array(correction))
 
     def gradients(self, network: CorrectionNetwork, X: Array) -> Array:
         _, by_z = network.correction(self._inputs(X), with_gradient=True)
@@ -146,8 +149,8 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         following = np.zeros((system.n_controls, system.n_states))
         if system.layout.n_previous:
             following[:, system.layout.past_input(age=1)] = np.eye(system.n_controls)
-        at_limit = following * system.is_free(U)[..., None]
-        return np.where(system.is_free_at(X, U)[..., None], slopes, at_limit)
+        at_limit = following * system.actuator.is_free(U)[..., None]
+        return np.where(system.actuator.is_free_at(X, U)[..., None], slopes, at_limit)
 
     def write_readout(self, law: Law, network: CorrectionNetwork, mix: Array) -> int:
         system, offset = self.system, write_offset(law, self.system)

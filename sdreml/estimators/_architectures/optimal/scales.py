@@ -28,7 +28,7 @@ def input_map(system: System, X: Array) -> Array:
     spread = np.maximum(root_mean_square(offset, 0), _LEAST_SPREAD * system.domain.scale)
     W = np.diag(1 / spread)
     if n > _MOST_STATES_UNROTATED:
-        values, axes = np.linalg.eigh(system.lqr.P * np.outer(spread, spread))
+        values, axes = np.linalg.eigh(system.lqr.nominal.P * np.outer(spread, spread))
         shares = np.abs(values) / (np.abs(values).sum() or 1.0)
         W = W @ axes * np.sqrt(shares + _EVEN_SHARE / n)
     return W / (root_mean_square(offset @ W) * np.sqrt(n))
@@ -78,4 +78,4 @@ def write_network(
 
 def _parameter_rates(system: System) -> Array:
     assert system.parameters is not None
-    return np.sqrt(3 / system.n_columns) / system.parameters.scale
+    return np.sqrt(3 / system.layout.n_columns) / system.parameters.scale

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...._system import System
+from ...._system.gradient_control import control_from_gradient
 from ...._utils import Array, small_matvec
 from ....runtime._context import write_offset
 from ....runtime._law import Law
@@ -103,7 +104,7 @@ class OptimalValue(Architecture[FactorNetwork]):
             sizes[1] = typical_size(left_by_lqr, grad[:, :n]) / _GRADIENT_SHARE
             sizes[2] = typical_size(grad[:, n:] - control, grad[:, n:])
         network = FactorNetwork(
-            layers=sharp_layers(system.n_columns, blueprint.widths, rng),
+            layers=sharp_layers(system.layout.n_columns, blueprint.widths, rng),
             head=np.zeros((1, blueprint.widths[-1])),
             activation=blueprint.activation,
             unit=np.array([_OUTPUT_SHARE * min(1.0, 3 * value_size)]),
@@ -117,10 +118,10 @@ class OptimalValue(Architecture[FactorNetwork]):
         quadratic, quadratic_slope = self._quadratic(X)
         row_cost = np.abs(V) + self.cost_floor
         # u − uₑ = −½R⁻¹Bᵀ∇V, with ∇V = W·∂V/∂z.
-        weight = self.gains[2] * np.sqrt(np.diag(system.lqr.R) / row_cost)
+        weight = self.gains[2] * np.sqrt(np.diag(system.lqr.nominal.R) / row_cost)
         to_control = weight[..., None] * system.coefficients.control_map(X) @ self.input_map
-        low, high = system.control_bounds or (-np.inf, np.inf)
-        without_gradient = system.control_from_gradient(X, 0 * offset)
+        low, high = system.actuator.sides or (-np.inf, np.inf)
+        without_gradient = control_from_gradient(system, X, 0 * offset)
         low, high = (weight * (side - without_gradient) for side in (low, high))
         inputs = {
             "z": network_inputs(system, self.input_map, X),

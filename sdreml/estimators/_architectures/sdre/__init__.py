@@ -26,7 +26,7 @@ class SDREKind(ArchitectureKind):
         system.timing.require_sdre()
         if asked != "auto":
             return asked
-        is_cheaper = system.n_states <= FEW_STATES or system.is_factorized
+        is_cheaper = system.n_states <= FEW_STATES or system.coefficients.is_factorized
         return "state" if is_cheaper else "coefficients"
 
     def label_faults(self, samples: Samples, system: System | None, target: Target) -> list[str]:

@@ -52,7 +52,11 @@ def varying_entries(system: System, X: Array) -> Features:
                 change = np.maximum(change, np.abs(values - rest).max(axis=0))
             units = system.domain.scale if name == "A" else 1.0
             floor = ((np.abs(rest) + change) * units).max(axis=1, keepdims=True) / units
-            noise = _NOISE * floor if name == "A" and system.is_factorized else 1e-13 * np.abs(rest)
+            noise = (
+                _NOISE * floor
+                if name == "A" and system.coefficients.is_factorized
+                else 1e-13 * np.abs(rest)
+            )
             index[name] = np.flatnonzero(change > noise)
     return _select(system, index)
 
@@ -83,7 +87,7 @@ def influential_states(system: System, entries: Features, X: Array, values: Arra
         except (ValueError, ArithmeticError):
             return True
 
-    every = np.arange(system.n_columns)
+    every = np.arange(system.layout.n_columns)
     used = np.array([matters(every == j, slice(4)) for j in every])
     if not used.all() and matters(~used, slice(None)):
         used = np.array([used[j] or matters(every == j, slice(None)) for j in every])

@@ -35,7 +35,7 @@ class AnchoredGain(Anchored):
     def _sides(system: System, samples: Samples, spread: Array) -> tuple[Array, Array]:
         # An input that the law does not use takes its unit from the others, at equal cost.
         effort = samples.y - system.set_point.control_at(samples.X)
-        price = np.sqrt(np.diag(system.lqr.R))
+        price = np.sqrt(np.diag(system.lqr.nominal.R))
         is_used = [unless_rounding(column, effort * price).any() for column in (effort * price).T]
         input_size = np.where(
             is_used, root_mean_square(effort, 0), root_mean_square(effort * price) / price
@@ -44,7 +44,7 @@ class AnchoredGain(Anchored):
 
     @property
     def _at_rest(self) -> Array:
-        return self.system.lqr.gain
+        return self.system.lqr.nominal.gain
 
     def _labels(self, M: Array, X: Array) -> Labels:
         set_point = self.system.set_point

@@ -56,10 +56,12 @@ class LinearStart:
 
 def fit_linear_start(system: System, X: Array, reads: str, matrix_from: MatrixRule) -> LinearStart:
     n = system.n_states
-    shape = matrix_from(system.lqr.P, system.lqr.gain).shape
+    shape = matrix_from(system.lqr.nominal.P, system.lqr.nominal.gain).shape
     # Bound the matrix of entries, and the calls to a factorisation that may be slow.
-    count = max(600, 4 * n) if system.is_factorized else max(400, min(2000, 2**23 // n**2))
-    entries = varying_entries(system, X[:count] if system.is_factorized else X)
+    count = (
+        max(600, 4 * n) if system.coefficients.is_factorized else max(400, min(2000, 2**23 // n**2))
+    )
+    entries = varying_entries(system, X[:count] if system.coefficients.is_factorized else X)
     if not entries.index:
         empty = np.zeros(0)
         return LinearStart(entries, np.zeros((0, 0)), np.zeros((0, *shape)), empty, empty, 0.0)

@@ -63,12 +63,12 @@ class AnchoredValue(Anchored):
     @staticmethod
     def _sides(system: System, samples: Samples, spread: Array) -> tuple[Array, Array]:
         # Π changes mostly along its own leading axes, and Adam takes each entry separately.
-        _, axes = np.linalg.eigh(system.lqr.P * np.outer(spread, spread))
+        _, axes = np.linalg.eigh(system.lqr.nominal.P * np.outer(spread, spread))
         return axes.T / spread, axes.T / spread
 
     @property
     def _at_rest(self) -> Array:
-        return self.system.lqr.P
+        return self.system.lqr.nominal.P
 
     def _labels(self, M: Array, X: Array) -> Labels:
         offset = self.system.set_point.offset(X)
@@ -87,7 +87,7 @@ class AnchoredValue(Anchored):
         sizes = np.sqrt(np.outer(rows, rows) * (rows**2).sum()) / (rows.sum() or 1.0)
         # The control can be a small difference of large components, so it is measured too, and
         # weighs as much as they do together.
-        reach = self.left @ self.system.lqr.B
+        reach = self.left @ self.system.lqr.nominal.B
         controls = grad[:, 0] @ reach
         expected = np.linalg.norm(rows) * np.linalg.norm(reach, axis=0)
         # One that the start explains has no size of its own to be measured by.

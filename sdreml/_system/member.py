@@ -1,0 +1,88 @@
+"""The member of a family for one p, and the LQR of every member."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._utils import Array
+from ..riccati._care import solve_stack
+from ..riccati._cross import gain_of
+from .coefficient import as_constant
+from .cost import Cost, running_cost
+from .function_cost import FunctionCost
+from .linearization import Linearization
+from .lqr import Lqr, ScheduledLqr
+from .parameters import MemberDynamics, Table, holding, with_parameters
+from .region import Box, SetPoint
+from .riccati_terms import Coefficients
+from .sampled.system import sample
+from .system import System
+
+
+def member(family: System, p: Array) -> System:
+    """Return the ordinary problem for one p."""
+    if family.plant is not None:
+        return sample(member(family.plant, p), family.flow.sampling)
+    n, source = family.n_states, family.source
+    rest = family.set_point.rest(np.concatenate([family.set_point.state, p])[None])
+    set_point = SetPoint(
+        state=rest[0, :n].copy(),
+        control=family.set_point.control_at(rest)[0].copy(),
+        periodic=family.set_point.periodic,
+    )
+    whole = family.coefficients
+    terms = replace(
+        whole,
+        A=holding(whole.A, p),
+        B=as_constant(holding(whole.B, p), n),
+        Q=holding(whole.Q, p),
+        R=holding(whole.R, p),
+        N=None if whole.N is None else holding(whole.N, p),
+    )
+    if isinstance(family.running_cost, FunctionCost):
+        cost: Cost = family.running_cost.holding(p, set_point)
+    else:
+        cost = running_cost(terms.Q, terms.R, terms.N, set_point, family.dynamics.steps, n)
+    nominal = family.lqr.nominal
+    if source.refusal is None:
+        nominal = family.coefficients.lqr(rest, family.domain.scale)
+    return replace(
+        family,
+        dynamics=MemberDynamics(family.dynamics.steps, family.dynamics, p),
+        running_cost=cost,
+        constraints=family.constraints and family.constraints.holding(p, set_point),
+        coefficients=terms,
+        set_point=set_point,
+        parameters=None,
+        lqr=Lqr(nominal, set_point),
+        source=replace(
+            source,
+            audit=source.audit.of_form(
+                lambda other: member(other, p), partial(with_parameters, p=p)
+            ),
+        ),
+    )
+
+
+def scheduled_lqr(lqr: Lqr, coefficients: Coefficients, domain: Box, parameters: Box) -> Lqr:
+    """Return the LQR that follows p, given that at the centre of the box."""
+    return ScheduledLqr(
+        nominal=lqr.nominal,
+        set_point=lqr.set_point,
+        parameters=parameters,
+        table=Table(partial(_stacked_lqr, coefficients, lqr.set_point)),
+        solve=partial(_lqr_at, coefficients, lqr.set_point, domain.scale),
+    )
+
+
+def _lqr_at(terms: Coefficients, set_point: SetPoint, scale: Array, p: Array) -> Linearization:
+    return terms.lqr(set_point.rest_at(p[None]), scale)
+
+
+def _stacked_lqr(coefficients: Coefficients, set_point: SetPoint, p: Array) -> Array:
+    """Return P above the gain, for each p."""
+    rest = set_point.rest_at(p)
+    A, B, Q, R, *N = (term(rest) for term in coefficients)
+    P, _ = solve_stack(A, B, Q, R, *N)
+    return np.concatenate([P, gain_of(P, B, R, *N)], axis=1)

@@ -1,0 +1,64 @@
+"""Read a user's rows of states, complete them, and test them against the constraints."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._utils.validation import Array, as_finite, as_rows, brief
+from .parameters import check_inside
+from .system import System
+
+
+def read_rows(system: System, value: ArrayLike, name: str) -> tuple[Array, bool]:
+    """Check rows (x, previous, p), and say whether a single one came.
+
+    They may leave out the previous input, which is then uₑ.
+    """
+    layout = system.layout
+    if layout.n_previous:
+        shape = as_finite(value, name).shape
+        is_full_row = shape[-1:] == (layout.n_columns,)
+        # With one state, a column holds several states, however many there are.
+        is_full_column = shape == (layout.n_columns, 1) and layout.n_plant_states > 1
+        if not (is_full_row or is_full_column):
+            X, single = _read_full_rows(system.unsampled, value, name)
+            return _after_steady_state(system, X), single
+    return _read_full_rows(system, value, name)
+
+
+def read_initial_states(system: System, starts: ArrayLike | None) -> Array:
+    rows = np.empty((0, system.layout.n_columns)) if starts is None else starts
+    return read_rows(system, rows, "starts")[0]
+
+
+def with_steady_previous(system: System, X: Array) -> Array:
+    """Return the rows with uₑ as any previous input."""
+    layout = system.layout
+    return _after_steady_state(system, layout.plant_rows(X)) if layout.n_previous else X
+
+
+def violates_constraints(system: System, X: Array) -> Array:
+    """Mark the states that violate a constraint whatever the input is."""
+    if system.constraints is None:
+        return np.zeros(len(X), bool)
+    return np.asarray(system.constraints.broken_at(X).any(axis=1))
+
+
+def _after_steady_state(system: System, plant_rows: Array) -> Array:
+    steady = system.unsampled.set_point.control_rows(plant_rows)
+    return system.layout.with_previous(plant_rows, np.tile(steady, system.layout.n_past_inputs))
+
+
+def _read_full_rows(system: System, value: ArrayLike, name: str) -> tuple[Array, bool]:
+    layout = system.layout
+    if system.parameters is None:
+        return as_rows(value, layout.n_states, name)
+    given = as_finite(value, name)
+    if layout.n_states == 1 and given.shape == (layout.n_columns, 1):
+        raise ValueError(
+            f"{name} has two readings: one state followed by p, or {len(given)} states without "
+            f"their p. For the first, write {brief(given.ravel())}. For the second, write "
+            f"[[{given[0, 0]:g}, *p], [{given[1, 0]:g}, *p], ...]."
+        )
+    rows, single = as_rows(given, layout.n_columns, f"{name}, with the states and then p,")
+    check_inside(system.parameters, rows[:, layout.p], name)
+    return rows, single

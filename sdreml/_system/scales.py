@@ -1,0 +1,67 @@
+"""The natural units of a problem: of distance, time, input and cost."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._utils import Array, or_nan
+from .actuator import Actuator
+from .cost import Cost
+from .linearization import slowest_real_pole
+from .lqr import Lqr
+from .region import Box
+
+_N_PROBES = 64
+# A mode that is this many times slower than LQR's closed loop is taken for an integrator.
+_MAX_SLOWDOWN = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    lqr: Lqr
+    actuator: Actuator
+    running_cost: Cost
+    domain: Box
+    parameters: Box | None
+    sample_time: float | None
+
+    def distance(self, X: Array) -> Array:
+        """Return how far each state is from xₑ, in half-widths of the domain: (N,)."""
+        return np.abs(self.lqr.set_point.offset(X) / self.domain.scale).max(axis=-1)
+
+    @cached_property
+    def time_constant(self) -> float:
+        """That of the closed loop's slowest mode under LQR, and at least one sample."""
+        return max(self.sample_time or 0.0, self.lqr.time_constant) * self.slowdown
+
+    @cached_property
+    def slowdown(self) -> float:
+        """How many times slower the closed loop is on the side where uₑ is held at a limit."""
+        lqr, is_free = self.lqr.nominal, self.actuator.is_free(self.lqr.set_point.control)
+        if is_free.all():
+            return 1.0
+        pole = slowest_real_pole(lqr.A - lqr.B[:, is_free] @ lqr.gain[is_free])
+        ratio = -1 / (pole * lqr.time_constant) if pole < 0 else 1.0
+        return max(1.0, ratio) if ratio < _MAX_SLOWDOWN else 1.0
+
+    @cached_property
+    def input_scale(self) -> Array:
+        """For each input, the size that costs as much as LQR's input across the domain."""
+        weights, limits = np.diag(self.lqr.nominal.R), self.actuator.limits
+        across = np.linalg.norm(self.lqr.nominal.gain * self.domain.scale, axis=1)
+        sizes = np.sqrt((weights @ across**2 / len(weights) or 1.0) / weights)
+        return sizes if limits is None else np.minimum(sizes, limits.scale)
+
+    @cached_property
+    def typical_cost(self) -> float:
+        """LQR's cost-to-go from the edge of the domain, summed over the axes."""
+        return np.abs(np.diag(self.lqr.nominal.P)) @ self.domain.scale**2
+
+    @cached_property
+    def typical_running_cost(self) -> float:
+        """The mean running cost over the domain, under LQR's clipped input."""
+        X = self.domain.joined(self.parameters).probes(_N_PROBES)
+        U = self.actuator.clip(self.lqr.control(X))
+        mean = np.nanmean(or_nan(self.running_cost, (), X, U))
+        return float(np.fmax(mean, 0.1 * self.typical_cost / self.time_constant)) or 1.0
