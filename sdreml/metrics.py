@@ -86,8 +86,7 @@ def _controls(
 ) -> tuple[Array, Array]:
     predicted = estimator.predict_control(X)
     model, states = model_of(regressor_of(estimator)), as_real(X, "X")
-    true = model.target.control(
-        model.system,
+    true = model.controls_from(
         states,
         y=lambda: as_finite(y, "y").reshape(len(states), -1),
         grad=lambda: np.asarray(_labels(grad_y, len(states), 1, count_states(estimator, X))),

@@ -24,7 +24,7 @@ def check_endings(system: System, feedback: Feedback, outcome: Outcome) -> None:
     if not system.timing.is_sampled or not loops.size:
         return
     X = outcome.ends[loops]
-    U = system.actuator.clip_at(X, feedback.control_or_nan(X))
+    U = feedback.control_or_nan(X)
     has_input = np.isfinite(U).all(axis=1)
     if has_input.any():
         follow = (

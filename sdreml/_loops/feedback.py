@@ -13,6 +13,7 @@ from .._utils import Array, as_real, small_matvec
 from .._utils.deadline import tick
 from .._utils.differences import central_jacobian, forward_jacobian
 from ..problems._reading.signatures import Call, Role, read_signature, signature_of
+from ..runtime._output_stage import OutputStage
 from ..sdre._stack import solve_states, state_report
 
 # In half-widths of the domain: wide enough for a controller that rounds to float32.
@@ -38,11 +39,15 @@ class Feedback(ABC):
     most_steps = 4000
 
     def __init__(self, system: System) -> None:
-        self.system = system
+        self.system, self.output = system, OutputStage.of(system)
 
     @abstractmethod
+    def request(self, X: Array) -> Array:
+        """Return the inputs before the output stage; raise if the law fails at any state."""
+
     def control(self, X: Array) -> Array:
-        """Return the inputs, within the limits; raise if the law fails at any state."""
+        """Return the inputs that are applied."""
+        return self.output(X, self.request(X))
 
     def control_or_nan(self, X: Array) -> Array:
         """Return the inputs, with NaN in the rows where the law fails."""
@@ -66,18 +71,19 @@ class LinearFeedback(Feedback):
         super().__init__(system)
         self._gain, self.is_lqr = gain, gain is None
 
-    def control(self, X: Array) -> Array:
+    def request(self, X: Array) -> Array:
         return self._with_gain(X)[0]
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
-        U, gain = self._with_gain(X)
+        requested, gain = self._with_gain(X)
+        U = self.output(X, requested)
         return U, -gain * self.system.actuator.is_free_at(X, U)[..., None]
 
     def _with_gain(self, X: Array) -> tuple[Array, Array]:
         set_point = self.system.set_point
         gain = self.system.lqr.at(X)[1] if self._gain is None else self._gain
         feedback = small_matvec(gain, set_point.offset(X))
-        return self.system.actuator.clip_at(X, set_point.control_at(X) - feedback), gain
+        return set_point.control_at(X) - feedback, gain
 
 
 class SDREFeedback(Feedback):
@@ -91,11 +97,11 @@ class SDREFeedback(Feedback):
         super().__init__(system)
         self.is_slow = system.n_states > _MOST_STATES_TO_SOLVE_OFTEN
 
-    def control(self, X: Array) -> Array:
+    def request(self, X: Array) -> Array:
         parts, failures = solve_states(self.system, X, ["control"], n_jobs=1)
         if failures:
             raise state_report(self.system, failures, X, "keep the loop away from them")
-        return self.system.actuator.clip(parts["control"])
+        return parts["control"]
 
     def control_or_nan(self, X: Array) -> Array:
         return self.linearize(X)[0]
@@ -106,7 +112,7 @@ class SDREFeedback(Feedback):
         if (away := np.flatnonzero(~(self.system.scales.distance(X) < _AS_LQR))).size:
             names = ["control", "frozen_jacobian"]
             parts = solve_states(self.system, X[away], names, n_jobs=1).parts
-            U[away] = self.system.actuator.clip(parts["control"])
+            U[away] = self.output(X[away], parts["control"])
             jacobian[away] = parts["frozen_jacobian"] * (parts["control"] == U[away])[..., None]
         return U, jacobian
 
@@ -120,10 +126,10 @@ class CallableFeedback(Feedback):
         self._how_to_call = _how_to_call(system, law)
         self.is_cheap_to_linearize = system.n_states <= _MOST_STATES_TO_LINEARIZE_OFTEN
 
-    def control(self, X: Array) -> Array:
+    def request(self, X: Array) -> Array:
         m = self.system.n_controls
         rows = [_shaped(self._call(x), (m,)) for x in X.copy()]
-        return self.system.actuator.clip_at(X, np.reshape(rows, (len(X), m)))
+        return np.reshape(rows, (len(X), m))
 
     def _call(self, rows: Array) -> ArrayLike:
         tick()
@@ -157,20 +163,16 @@ def reads_previous(law: Callable[..., ArrayLike]) -> bool:
 class StackedFeedback(CallableFeedback):
     """A function of a stack of states."""
 
-    def control(self, X: Array) -> Array:
+    def request(self, X: Array) -> Array:
         shape = (len(X), self.system.n_controls)
-        return (
-            self.system.actuator.clip_at(X, _shaped(self._call(X.copy()), shape))
-            if len(X)
-            else np.empty(shape)
-        )
+        return _shaped(self._call(X.copy()), shape) if len(X) else np.empty(shape)
 
 
 class DeployedFeedback(StackedFeedback):
     """A Controller, which takes a stack and is quickest on a single state."""
 
-    def control(self, X: Array) -> Array:
-        return CallableFeedback.control(self, X) if len(X) == 1 else super().control(X)
+    def request(self, X: Array) -> Array:
+        return CallableFeedback.request(self, X) if len(X) == 1 else super().request(X)
 
 
 class HastyFeedback(DeployedFeedback):

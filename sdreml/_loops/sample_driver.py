@@ -22,7 +22,7 @@ class SampleDriver(Driver):
         tick()
         system, outcome, period = self.system, self.outcome, self.system.flow.sampling.period
         X, t = outcome.ends[loops], outcome.end_time[loops]
-        U = system.actuator.clip_at(X, self.inputs.at(loops, X, t))
+        U = self.inputs.at(loops, X, t)
         self.note_visit(X, U)
         is_sound = np.isfinite(U.sum(axis=1))
         U = np.where(is_sound[:, None], U, system.set_point.control_at(X))

@@ -7,6 +7,7 @@ from .._utils.files import PathLike
 from ..problems._problem import ControlProblem, optional_system_of, system_of
 from ..runtime._controller import Controller
 from ..runtime._law import Law
+from ..runtime._output_stage import OutputStage
 from .archive import read_archive, reading
 from .law_record import rebuild_law
 from .migrations import Record
@@ -72,7 +73,7 @@ def _apply_bounds(law: Law, system: System) -> None:
             f"problem has {system.n_states} states and {system.n_controls} inputs, but the saved "
             f"law has {law.n_states} and {law.n_controls}. Pass the problem it was made for."
         )
-    law.limit(len(law.steps) - 1, system.actuator.sides)
+    OutputStage.of(system).write(law)
 
 
 def problem_from(

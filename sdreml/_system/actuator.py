@@ -33,10 +33,6 @@ class Actuator:
         box = self.limits
         return U if box is None else np.minimum(np.maximum(U, box.low), box.high)
 
-    def clip_at(self, X: Array, U: Array) -> Array:
-        sides = self.sides_at(X)
-        return U if sides is None else np.minimum(np.maximum(U, sides[0]), sides[1])
-
     def is_free(self, U: Array) -> Array:
         """Mark the inputs that are not at one of `limits`."""
         return _is_between(U, self.sides)

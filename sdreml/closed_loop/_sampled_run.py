@@ -24,7 +24,7 @@ class Firmware(Feedback):
         self._law, self._sampling, self._previous = law, system.flow.sampling, previous[None]
         self._layout, self.move_cost = system.layout, 0.0
 
-    def control(self, X: Array) -> Array:
+    def request(self, X: Array) -> Array:
         layout = self._layout
         Z = layout.with_previous(X, self._previous)
         U = self._law.control(Z)

@@ -13,6 +13,7 @@ from .._system import System
 from .._utils import Array, row_slices
 from ..runtime._context import end_law
 from ..runtime._law import Law
+from ..runtime._output_stage import OutputStage
 from ._architectures._interface import Architecture
 from ._architectures._network import Network
 from ._labels.consistency import warn_if_far_outside
@@ -66,9 +67,12 @@ class Model:
 
     def controls(self, X: Array) -> Array:
         """Return u within its limits, of shape (N, m)."""
-        return self.target.control(
-            self.system, X, y=lambda: self.outputs(X), grad=lambda: self.gradients(X)
-        )
+        return self.controls_from(X, y=lambda: self.outputs(X), grad=lambda: self.gradients(X))
+
+    def controls_from(self, X: Array, y: Callable[[], Array], grad: Callable[[], Array]) -> Array:
+        """Return the u that follows from these values or gradients, within its limits."""
+        requested = self.target.control(self.system, X, y=y, grad=grad)
+        return requested if self.system is None else OutputStage.of(self.system)(X, requested)
 
     def warn_if_far_outside(self, X: Array) -> None:
         if self.system is not None:

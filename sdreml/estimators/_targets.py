@@ -55,7 +55,7 @@ class Target(ABC):
     def control(
         self, system: System | None, X: Array, y: Callable[[], Array], grad: Callable[[], Array]
     ) -> Array:
-        """Return the control within its limits, (N, m), from whichever of y and grad it needs."""
+        """Return the control before its limits, (N, m), from whichever of y and grad it needs."""
 
     @abstractmethod
     def write_law(
@@ -96,8 +96,7 @@ class ValueTarget(Target):
     def control(
         self, system: System | None, X: Array, y: Callable[[], Array], grad: Callable[[], Array]
     ) -> Array:
-        system = _required(system)
-        return system.actuator.clip(control_from_gradient(system, X, grad()[:, 0]))
+        return control_from_gradient(_required(system), X, grad()[:, 0])
 
     def write_law(
         self, model: Predictor, system: System | None, n_columns: int, n_outputs: int
@@ -159,7 +158,7 @@ class ControlTarget(Target):
     def control(
         self, system: System | None, X: Array, y: Callable[[], Array], grad: Callable[[], Array]
     ) -> Array:
-        return y() if system is None else system.actuator.clip_at(X, y())
+        return y()
 
     def write_law(
         self, model: Predictor, system: System | None, n_columns: int, n_outputs: int

@@ -25,6 +25,7 @@ from ..estimators._training.net import GradientNet, StopTraining
 from ..pipeline._pipeline import Learner, check_learner
 from ..problems._problem import ControlProblem, system_of
 from ..riccati import RiccatiError
+from ..runtime._output_stage import OutputStage
 
 _N_SDRE_SAMPLES = 2000
 _LEARNING_RATE, _MOST_EPOCHS = 3e-2, 150
@@ -121,7 +122,7 @@ def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
     settings = resolve_settings(parameters_of(regressor), kind, n_samples=1)
     X = system.row_box.probes(8)
     samples = Samples(
-        X=X, y=system.actuator.clip_at(X, system.lqr.control(X)), grad=None, weight=None
+        X=X, y=OutputStage.of(system)(X, system.lqr.control(X)), grad=None, weight=None
     )
     architecture, network = kind.design(
         samples, system, CONTROL, settings.blueprint, np.random.default_rng(0)

@@ -12,6 +12,7 @@ from .._loops.sample_driver import driver_for
 from .._loops.timing import ContinuousInputs, Drive, Inputs
 from .._system import System
 from .._utils import Array, small_matvec
+from ..runtime._output_stage import OutputStage
 from ._variants import less_accurate, unsoftened
 
 # A path has settled when LQR's cost-to-go at its end is this share of its cost.
@@ -54,14 +55,14 @@ class Pump(Feedback):
         super().__init__(system)
         self.strength = strength
 
-    def control(self, X: Array) -> Array:
+    def request(self, X: Array) -> Array:
         system, angles = self.system, list(self.system.set_point.periodic)
         held = system.set_point.control_rows(X)
         turning = system.dynamics.rates(X, held)[:, angles]
         # How each input changes the rate of each angle, through the other states.
         leverage = system.lqr.nominal.A[angles] @ system.dynamics.input_jacobian(X, held)
         direction = np.sign(np.einsum("ka,kam->km", turning, leverage))
-        return system.actuator.clip(held + self.strength * direction)
+        return held + self.strength * direction
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
         shape = len(X), self.system.n_controls, self.system.n_states
@@ -75,16 +76,20 @@ class OneWayRound(Feedback):
         super().__init__(system)
         self.direction = direction
 
-    def control(self, X: Array) -> Array:
-        return self.linearize(X)[0]
+    def request(self, X: Array) -> Array:
+        return self._with_gain(X)[0]
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
+        requested, gain = self._with_gain(X)
+        U = self.output(X, requested)
+        return U, -gain * self.system.actuator.is_free(U)[..., None]
+
+    def _with_gain(self, X: Array) -> tuple[Array, Array]:
         system, angles = self.system, list(self.system.set_point.periodic)
         offset, gain = system.set_point.offset(X), system.lqr.at(X)[1]
         is_past = self.direction * offset[:, angles] > FAR_ANGLE
         offset[:, angles] -= 2 * np.pi * self.direction * is_past
-        U = system.actuator.clip(system.set_point.control_at(X) - small_matvec(gain, offset))
-        return U, -gain * system.actuator.is_free(U)[..., None]
+        return system.set_point.control_at(X) - small_matvec(gain, offset), gain
 
 
 def has_settled(system: System, X: Array, cost: Array, margin: float = 1.0) -> Array:
@@ -158,6 +163,7 @@ class _GuessedInputs(Inputs):
         laws = list({id(guess.law): guess.law for guess in guesses}.values())
         self._sources = [ContinuousInputs(law, len(guesses)) for law in laws]
         self._which = np.array([laws.index(guess.law) for guess in guesses])
+        self._output = OutputStage.of(system)
         no_kick = np.zeros(system.n_controls)
         self._kick = np.array([no_kick if guess.kick is None else guess.kick for guess in guesses])
         self._delay, self._n = np.array([guess.delay for guess in guesses]), system.n_states
@@ -180,7 +186,8 @@ class _GuessedInputs(Inputs):
         return Drive(U, jacobian, at_stage, np.where(kick_left > 0, self._delay[loops] - t, np.inf))
 
     def at(self, loops: Array, X: Array, t: Array) -> Array:
-        U, is_over = self._kick[loops], t >= self._delay[loops] * (1 - 1e-9)
+        U = self._output(X, self._kick[loops])
+        is_over = t >= self._delay[loops] * (1 - 1e-9)
         for number, source in enumerate(self._sources):
             if (rows := np.flatnonzero((self._which[loops] == number) & is_over)).size:
                 U[rows] = source.at(loops[rows], X[rows], t[rows])

@@ -52,7 +52,7 @@ class _TrackingInputs(Inputs):
         def with_gain(Y: Array, elapsed: Array | float) -> tuple[Array, Array]:
             along = (t + elapsed - begins) / (ends - begins)
             u, K, x = (((1 - along) * left.T + along * right.T).T for left, right in sides)
-            U = system.actuator.clip(u + small_matvec(K, Y[:, : system.n_states] - x))
+            U = self._lqr.output(Y, u + small_matvec(K, Y[:, : system.n_states] - x))
             K = K * system.actuator.is_free(U)[..., None]
             if is_after.any():
                 U[is_after], K[is_after] = self._lqr.linearize(Y[is_after])

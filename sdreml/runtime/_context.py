@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._graph.program import Program
-from .._graph.symbols import Scalar, Untraceable, apply
-from .._system import Box, SetPoint, System, with_parameters
+from .._graph.symbols import Untraceable
+from .._system import SetPoint, System, with_parameters
 from .._utils import Array
 from ._law import Law
+from ._output_stage import OutputStage
 
 
 def begin_law(system: System | None, n_columns: int, n_controls: int) -> Law:
@@ -44,10 +45,10 @@ def add_holding_input(law: Law, system: System, step: int, mix: Array) -> int:
 
 
 def end_law(law: Law, system: System | None) -> None:
-    """Apply the limits, and make u NaN for a p outside its box."""
-    if system is not None and system.timing.rate_limits is not None:
-        _limit_moves(law, system.timing.rate_limits)
-    step = law.limit(len(law.steps) - 1, system.actuator.sides if system else None)
+    """Add the output stage, and make u NaN for a p outside its box."""
+    if system is not None:
+        OutputStage.of(system).write(law)
+    step = len(law.steps) - 1
     if law.parameters is not None:
         low, high = law.parameters.with_margin().sides
 
@@ -55,18 +56,6 @@ def end_law(law: Law, system: System | None) -> None:
             return [np.sqrt(((low <= p) * (p <= high)).prod() - 1)] * law.n_controls
 
         law.add("add", step, law.graph(law.input("p"), Program.record(zero_or_nan, len(low))))
-
-
-def _limit_moves(law: Law, moves: Box) -> None:
-    def limited(both: Array) -> list[Scalar]:
-        inputs = []
-        for u, previous, low, high in zip(both, both[law.n_controls :], *moves.sides):
-            u = apply("maximum", u, previous + low) if np.isfinite(low) else u
-            inputs.append(apply("minimum", u, previous + high) if np.isfinite(high) else u)
-        return inputs
-
-    both = law.add("concat", len(law.steps) - 1, law.input("previous"))
-    law.graph(both, Program.record(limited, 2 * law.n_controls))
 
 
 def with_own_coefficients(law: Law, system: System) -> Law:

@@ -123,9 +123,6 @@ class Law:
     def graph(self, source: int, program: Program) -> int:
         return self.add("graph", source, **{name: getattr(program, name) for name in GRAPH_FIELDS})
 
-    def limit(self, step: int, bounds: tuple[Array, Array] | None) -> int:
-        return step if bounds is None else self.add("clip", step, low=bounds[0], high=bounds[1])
-
     def run(self, arithmetic: LawArithmetic[Vector]) -> Vector:
         """Walk through the steps, and return u."""
         vectors: list[Vector] = []

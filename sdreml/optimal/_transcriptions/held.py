@@ -10,6 +10,7 @@ import numpy as np
 from ..._system import System
 from ..._utils import Array
 from ..._utils.linalg import invert_in_place, small_matvec
+from ...runtime._output_stage import OutputStage
 from .._feasibility import peak_at_nodes
 from .._path import Batch, Iterate, Nodes, Path, Solved
 from .._riccati_pass import Moves, Policy
@@ -67,7 +68,7 @@ class Held(ThetaRule):
             nodes = Nodes(
                 t=path.t[:-1] + shares[:, 0] * path.h,
                 x=Z,
-                u=self.system.actuator.clip_at(Z, path.u),
+                u=OutputStage.of(self.system)(Z, path.u),
                 value=value[:-1] + ((costate[:-1] + at_means) * way[:, :n]).sum(axis=1) / 2,
                 costate=at_means,
                 is_trusted=np.ones(len(Z), bool),

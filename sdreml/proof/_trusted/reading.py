@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._graph.program import Program
-from ..._graph.symbols import Scalar, Untraceable, apply
+from ..._graph.symbols import Scalar, Untraceable
 from ..._loops.controllers import ControllerLike, ReferenceController, check_sample_time, deployed
 from ..._system import System
 from ..._system.constraints import finite_sides
@@ -17,6 +17,7 @@ from ...runtime._context import (
 )
 from ...runtime._controller import Controller, FittedModel, deployment_of
 from ...runtime._law import Law
+from ...runtime._output_stage import OutputStage
 from .loop import Model
 
 
@@ -61,13 +62,6 @@ def read_model(system: System) -> Model:
         ]
         return excesses + ([] if own.function is None else list(own.function(X, U)[0]))
 
-    def limited(row: Array) -> list[Scalar]:
-        inputs, moves = list(row[:m]), timing.rate_limits
-        for box, base in ((moves, row[m + n :]), (system.limits, np.zeros(m))):
-            for i, sign, limit in zip(*finite_sides(box)):
-                inputs[i] = apply("minimum" if sign > 0 else "maximum", inputs[i], base[i] + limit)
-        return inputs
-
     try:
         return Model(
             rate=Program.record(rate, width),
@@ -75,7 +69,7 @@ def read_model(system: System) -> Model:
             is_map=period is not None,
             set_point=system.set_point,
             domain=plant.domain,
-            limits=Program.record(limited, width),
+            limits=OutputStage.of(system).as_graph(),
         )
     except Untraceable as reason:
         raise ValueError(

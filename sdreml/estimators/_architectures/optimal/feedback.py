@@ -17,6 +17,7 @@ from ...._system import System
 from ...._utils import Array, small_matvec
 from ....runtime._context import add_holding_input, write_offset
 from ....runtime._law import Law
+from ....runtime._output_stage import OutputStage
 from ..._labels.samples import Samples, root_mean_square
 from .._interface import Architecture, Blueprint, Encoded
 from .._network import Layer, Network, as_array, as_tensor
@@ -86,7 +87,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         linear = _linear_control(system, schedule, samples.X)
         whole = root_mean_square(samples.y - system.set_point.control_at(samples.X), 0)
         misfit = np.sqrt(
-            np.mean((samples.y - system.actuator.clip_at(samples.X, linear)) ** 2, axis=0)
+            np.mean((samples.y - OutputStage.of(system)(samples.X, linear)) ** 2, axis=0)
         )
         unit = np.hypot(misfit, 1e-3 * whole)
         unscaled = cls(
@@ -135,22 +136,14 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         return Encoded(inputs=inputs, y=inputs["y_weight"] * correction, grad=grad)
 
     def outputs(self, network: CorrectionNetwork, X: Array) -> Array:
-        correction, _ = network.correction(self._inputs(X), with_gradient=False)
-        linear = _linear_control(self.system, self.schedule, X)
-        return self.system.actuator.clip_at(X, linear + self.unit * as_array(correction))
+        return OutputStage.of(self.system)(X, self._requested(network, X))
 
     def gradients(self, network: CorrectionNetwork, X: Array) -> Array:
         _, by_z = network.correction(self._inputs(X), with_gradient=True)
         assert by_z is not None
         slopes = self.unit[:, None] * as_array(by_z) @ self.input_map.T
         slopes -= scheduled(self.system, self.schedule, X)
-        system, U = self.system, self.outputs(network, X)
-        # An input at its rate limit follows the previous one.
-        following = np.zeros((system.n_controls, system.n_states))
-        if system.layout.n_previous:
-            following[:, system.layout.past_input(age=1)] = np.eye(system.n_controls)
-        at_limit = following * system.actuator.is_free(U)[..., None]
-        return np.where(system.actuator.is_free_at(X, U)[..., None], slopes, at_limit)
+        return OutputStage.of(self.system).jacobian(X, self._requested(network, X), slopes)
 
     def write_readout(self, law: Law, network: CorrectionNetwork, mix: Array) -> int:
         system, offset = self.system, write_offset(law, self.system)
@@ -161,6 +154,10 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         correction = law.add("matvec", law.linear(change, head.reshape(-1, head.shape[2])), offset)
         linear = write_product(law, system, -mix @ self.schedule, offset)
         return add_holding_input(law, system, law.add("add", linear, correction), mix)
+
+    def _requested(self, network: CorrectionNetwork, X: Array) -> Array:
+        correction, _ = network.correction(self._inputs(X), with_gradient=False)
+        return _linear_control(self.system, self.schedule, X) + self.unit * as_array(correction)
 
     def _inputs(self, X: Array) -> Tensor:
         return as_tensor(network_inputs(self.system, self.input_map, X), torch.float64)
