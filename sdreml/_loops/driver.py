@@ -43,26 +43,41 @@ class Ending(Protocol):
         """Mark the loops that are to take another step."""
 
 
+class StepProgress:
+    """How far the integration of each closed loop has come. Two drivers may share one."""
+
+    def __init__(self, count: int) -> None:
+        #: The next step's length, or NaN before the first.
+        self.h = np.full(count, np.nan)
+        #: Steps that no event has forced.
+        self.n_steps = np.zeros(count, int)
+        #: States and inputs from ever fewer of the steps, at which to audit the model's graph.
+        self.visited: list[tuple[Array, Array]] = []
+
+
 class Driver:
     """Chooses the steps of all loops of an outcome. `loops` are the numbers of some of them."""
 
     #: The power of the step's length that its estimated error goes with.
     error_order = 3
 
-    def __init__(self, system: System, inputs: Inputs, outcome: Outcome, tolerance: float) -> None:
+    def __init__(
+        self,
+        system: System,
+        inputs: Inputs,
+        outcome: Outcome,
+        tolerance: float,
+        progress: StepProgress | None = None,
+    ) -> None:
         self.system, self.inputs, self.outcome, self.tolerance = system, inputs, outcome, tolerance
         count = len(outcome.starts)
-        self.h = np.full(count, np.nan)
-        #: Steps that no event has forced.
-        self.n_steps = np.zeros(count, int)
+        self.progress = progress or StepProgress(count)
         self.is_sliding = np.zeros(count, bool)
-        #: States and inputs from ever fewer of the steps, at which to audit the model's graph.
-        self.visited: list[tuple[Array, Array]] = []
         self._n_calls = 0
         self._first_to_go = np.abs(system.lqr.cost(outcome.starts)) + 1e-300
 
     def run(self, ending: Ending) -> None:
-        count, n = len(self.h), self.system.n_states
+        count, n = len(self.progress.h), self.system.n_states
         with np.errstate(all="ignore"), one_blas_thread():
             for rows in row_slices(count, 8 * n**2, 2**22):
                 self.finish(np.arange(count)[rows], ending)
@@ -74,15 +89,15 @@ class Driver:
     def going_on(self, loops: Array, ending: Ending) -> Array:
         """Advance the loops by one step, and return those that are to take another."""
         loops = loops[self.advance(loops, ending.deadline[loops])]
-        return loops[ending.goes_on(loops, self.outcome, self.n_steps[loops])]
+        return loops[ending.goes_on(loops, self.outcome, self.progress.n_steps[loops])]
 
     def step(self, loops: Array, drive: Drive, X: Array, h: Array) -> Step:
         return rosenbrock.step(self.system, drive, X, h)
 
     def note_visit(self, X: Array, U: Array) -> None:
         self._n_calls += 1
-        if self._n_calls > len(self.visited) ** 2 / 4:
-            self.visited.append((X, U))
+        if self._n_calls > len(self.progress.visited) ** 2 / 4:
+            self.progress.visited.append((X, U))
 
     def advance(self, loops: Array, deadline: Array) -> Array:
         """Try one step of each loop, and return which of them are not lost."""
@@ -92,7 +107,9 @@ class Driver:
         drive = self.inputs.drive(loops, X, t)
         self.note_visit(X, drive.U)
         least = SLIDING_STEP * deadline * self.is_sliding[loops]
-        wanted = np.where(np.isnan(self.h[loops]), _FIRST_STEP * deadline, self.h[loops])
+        wanted = np.where(
+            np.isnan(self.progress.h[loops]), _FIRST_STEP * deadline, self.progress.h[loops]
+        )
         wanted = np.clip(wanted, least, _LONGEST_STEP * deadline)
         h = np.minimum(wanted, np.minimum(drive.longest_step, deadline - t))
         step = self.step(loops, drive, X, h)
@@ -116,16 +133,16 @@ class Driver:
         self.inputs.stepped(loops, good)
 
         was_cut = good & (h < wanted)
-        self.n_steps[loops] += ~was_cut
+        self.progress.n_steps[loops] += ~was_cut
         proposed = h * np.clip(
             _SAFETY * ratio ** (-1 / self.error_order), _LEAST_FACTOR, _MOST_FACTOR
         )
-        self.h[loops] = np.where(was_cut, np.maximum(proposed, wanted), proposed)
+        self.progress.h[loops] = np.where(was_cut, np.maximum(proposed, wanted), proposed)
         shortest = np.maximum(_STUCK * t, _STUCK_AT_FIRST * deadline)
-        is_stuck = np.maximum(self.h[loops], least * good) < shortest
+        is_stuck = np.maximum(self.progress.h[loops], least * good) < shortest
         if system.dynamics.may_jump:
             # On a plant that may jump, that is no sign of a blow-up.
-            self.is_sliding[loops] |= is_stuck | (self.n_steps[loops] > _SLIDING_FROM)
+            self.is_sliding[loops] |= is_stuck | (self.progress.n_steps[loops] > _SLIDING_FROM)
             is_stuck &= ratio == np.inf
         is_far = good & has_escaped(system, outcome.starts[loops], after, LOST)
         return ~(is_stuck | is_far | np.isnan(drive.U).any(axis=1))

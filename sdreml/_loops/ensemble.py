@@ -34,8 +34,8 @@ def run_ensemble(
     driver = _driver(system, feedback, outcome, tolerance, timing)
     driver.run(ending)
     check_endings(system, feedback, outcome)
-    if driver.visited:
-        system.source.audit.check(*(np.vstack(part) for part in zip(*driver.visited)))
+    if driver.progress.visited:
+        system.source.audit.check(*(np.vstack(part) for part in zip(*driver.progress.visited)))
     return outcome
 
 

@@ -42,7 +42,7 @@ class SampleDriver(Driver):
         )
 
         elapsed = (t + period) / system.scales.time_constant
-        self.n_steps[loops] = (
+        self.progress.n_steps[loops] = (
             _STEPS_A_TIME_CONSTANT * elapsed * np.maximum(1, elapsed / _GROWTH_FROM)
         )
         return is_sound & ~has_escaped(system, outcome.starts[loops], after, LOST)

@@ -9,7 +9,7 @@ import numpy as np
 from .._system import System
 from .._utils import Array
 from . import dormand_prince
-from .driver import Driver, Ending
+from .driver import Driver, Ending, StepProgress
 from .feedback import Feedback
 from .outcome import Outcome
 from .stages import Step
@@ -31,10 +31,8 @@ class SwitchingDriver(Driver):
     ) -> None:
         count = len(outcome.starts)
         super().__init__(system, ContinuousInputs(feedback, count), outcome, tolerance)
-        self._explicit = _ExplicitDriver(system, feedback, outcome, tolerance)
-        # The two take turns at the same loops.
-        for name in ("h", "n_steps", "visited"):
-            setattr(self._explicit, name, getattr(self, name))
+        # The two take turns at the same closed loops.
+        self._explicit = _ExplicitDriver(system, feedback, outcome, tolerance, self.progress)
 
     def finish(self, loops: Array, ending: Ending) -> None:
         explicit, system, stiff = self._explicit, self.system, loops[:0]
@@ -44,7 +42,7 @@ class SwitchingDriver(Driver):
         while loops.size:
             loops = explicit.going_on(loops, ending)
             is_stiff = explicit.n_stiff_steps[loops] >= _MOST_STIFF_STEPS
-            is_stiff |= self.n_steps[loops] >= _MOST_EXPLICIT_STEPS
+            is_stiff |= self.progress.n_steps[loops] >= _MOST_EXPLICIT_STEPS
             loops, stiff = loops[~is_stiff], np.append(stiff, loops[is_stiff])
         super().finish(np.sort(stiff), ending)
 
@@ -53,9 +51,14 @@ class _ExplicitDriver(Driver):
     error_order = 5
 
     def __init__(
-        self, system: System, feedback: Feedback, outcome: Outcome, tolerance: float
+        self,
+        system: System,
+        feedback: Feedback,
+        outcome: Outcome,
+        tolerance: float,
+        progress: StepProgress,
     ) -> None:
-        super().__init__(system, PlainInputs(feedback), outcome, tolerance)
+        super().__init__(system, PlainInputs(feedback), outcome, tolerance, progress)
         self.n_stiff_steps = np.zeros(len(outcome.starts), int)
 
     def step(self, loops: Array, drive: Drive, X: Array, h: Array) -> Step:

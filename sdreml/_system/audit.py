@@ -4,15 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._utils import Array
 from .coefficient import UserFunction
-
-if TYPE_CHECKING:
-    from .system import System
 
 # Each row costs a call of the user's function.
 _MOST_ROWS = 48
@@ -26,8 +22,6 @@ class GraphMismatch(Exception):
 class Audit:
     #: Each function, with the columns of (u, x, p) that it takes.
     functions: list[tuple[UserFunction, slice]] = field(default_factory=list)
-    #: Makes the system again, without the graph of a function, for a reason.
-    without_graph: Callable[[str, str], System] | None = None
     #: Turns the rows X of this system into those of the one whose functions they are.
     own_rows: Callable[[Array], Array] = np.asarray
 
@@ -40,14 +34,9 @@ class Audit:
             if reason := function.contradiction(rows[:_MOST_ROWS, columns]):
                 raise GraphMismatch(function.name, reason)
 
-    def of_form(self, derive: Callable[[System], System], rows: Callable[[Array], Array]) -> Audit:
-        """Return the audit of a system that `derive` makes from this one, given its `rows` back."""
-        remake, own_rows = self.without_graph, self.own_rows
-        return Audit(
-            self.functions,
-            remake and (lambda *why: derive(remake(*why))),
-            lambda X: own_rows(rows(X)),
-        )
+    def on_rows(self, to_our_rows: Callable[[Array], Array]) -> Audit:
+        """Return the audit of a derived system, given the way from its rows to ours."""
+        return Audit(self.functions, lambda X: self.own_rows(to_our_rows(X)))
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A traced problem travels without the user's functions, which may not be able to."""

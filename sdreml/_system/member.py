@@ -56,12 +56,7 @@ def member(family: System, p: Array) -> System:
         set_point=set_point,
         parameters=None,
         lqr=Lqr(nominal, set_point),
-        source=replace(
-            source,
-            audit=source.audit.of_form(
-                lambda other: member(other, p), partial(with_parameters, p=p)
-            ),
-        ),
+        source=replace(source, audit=source.audit.on_rows(partial(with_parameters, p=p))),
     )
 
 

@@ -15,7 +15,7 @@ from .._loops.timing import Clock, ContinuousInputs, HeldInputs, Inputs
 from .._system import System
 from .._utils import Array
 from .._utils.times import TIME_TOLERANCE
-from ..riccati import RiccatiError
+from ..exceptions import RiccatiError
 from ._trajectory import Trajectory
 from ._violations import in_own_units
 
@@ -178,7 +178,7 @@ class Run:
         driver.is_sliding[:] = True
         while self.t < self.t_final * (1 - 1e-12):
             outcome.ends[:] = self._row(self.t, self.y)
-            driver.h[:] = np.fmin(driver.h, self.longest_step)
+            driver.progress.h[:] = np.fmin(driver.progress.h, self.longest_step)
             if self.held is not None:
                 self._hold(self.source.drive(_ONLY, outcome.ends, outcome.end_time).U)
             if not driver.advance(_ONLY, deadline)[0]:

@@ -1,8 +1,6 @@
 """Sample a problem and label the states."""
 
-import inspect
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -182,9 +180,19 @@ def make_cucker_smale(
     verbose: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Return :func:`make_dataset` of ``cucker_smale(n_agents, control_weight=control_weight)``."""
-    options = _options_among(locals())
     problem = cucker_smale(n_agents, control_weight=control_weight)
-    return make_dataset(problem, n_samples, **options)
+    return make_dataset(
+        problem,
+        n_samples,
+        labels=labels,
+        target=target,
+        sampling=sampling,
+        gradient=gradient,
+        on_failure=on_failure,
+        random_state=random_state,
+        n_jobs=n_jobs,
+        verbose=verbose,
+    )
 
 
 def make_allen_cahn(
@@ -201,9 +209,15 @@ def make_allen_cahn(
     verbose: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Return :func:`make_dataset` of ``allen_cahn(n_nodes)``."""
-    return make_dataset(allen_cahn(n_nodes), n_samples, **_options_among(locals()))
-
-
-def _options_among(arguments: dict[str, Any]) -> dict[str, Any]:
-    keywords = list(inspect.signature(make_dataset).parameters)[2:]
-    return {name: arguments[name] for name in keywords if name in arguments}
+    return make_dataset(
+        allen_cahn(n_nodes),
+        n_samples,
+        labels=labels,
+        target=target,
+        sampling=sampling,
+        gradient=gradient,
+        on_failure=on_failure,
+        random_state=random_state,
+        n_jobs=n_jobs,
+        verbose=verbose,
+    )

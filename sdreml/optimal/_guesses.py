@@ -125,7 +125,7 @@ def _run(
     system: System, inputs: Inputs, outcome: Outcome, tolerance: float, most_steps: int
 ) -> list[Loop]:
     driver = driver_for(system, inputs, outcome, tolerance)
-    driver.h[:] = 0.5 / np.abs(system.lqr.nominal.poles).max()
+    driver.progress.h[:] = 0.5 / np.abs(system.lqr.nominal.poles).max()
     driver.run(_Arrival(system, len(outcome.starts), most_steps))
     return outcome.loops(system)
 

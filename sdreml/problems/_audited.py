@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar, cast
 
 from .._system.audit import GraphMismatch
 from .._utils import warn
-from ._problem import ControlProblem, system_of
+from ._problem import ControlProblem, definition_of
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -22,9 +22,7 @@ def audited(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
                 return function(*arguments, **options)
             except GraphMismatch as error:
                 problem = cast(ControlProblem, arguments[0] if arguments else options["problem"])
-                remake = system_of(problem).source.audit.without_graph
-                assert remake is not None
-                problem.__sdreml_set_system__(remake(*error.args))
+                definition_of(problem).drop_graph(*error.args)
                 warn(f"{problem.why_untraced} From now on this problem calls the function itself.")
 
     return call

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -18,13 +19,14 @@ from .._system.rows import read_rows
 from .._utils import row_slices
 from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer, check_positive
 from ._building.affine_forms import Function, affine_form
-from ._building.assembly import assemble
+from ._building.assembly import define
 from ._building.map_form import MapForm
 from ._building.parts import N_PROBES
 from ._building.rate_form import RateForm
+from ._definition import Definition
 from ._reading import python_control as _python_control
 from ._reading import sympy as _sympy
-from ._reading.box_forms import BoxLike
+from ._reading.box_forms import BoxLike, plain_box
 from ._reading.boxes import read_parameters
 from ._reading.casadi import is_casadi
 from ._reading.rate_function import Rate
@@ -38,8 +40,9 @@ class ControlProblem:
     """A nonlinear system, its cost and constraints, and the box of states that matters.
 
     With ``e = x − xₑ`` and ``v = u − uₑ``, minimise ``∫ eᵀQ(x)e + vᵀR(x)v + 2eᵀN(x)v dt``
-    (no ½) subject to ``ẋ = A(x)e + B(x)v``. A problem is checked when it is made and never
-    changes. Most models are easiest to give through :meth:`from_ode`.
+    (no ½) subject to ``ẋ = A(x)e + B(x)v``. A problem is checked when it is made, and its
+    definition never changes; see :attr:`is_traced`. Most models are easiest to give through
+    :meth:`from_ode`.
 
     Parameters
     ----------
@@ -102,8 +105,21 @@ class ControlProblem:
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
     ) -> None:
-        setting = Setting.among(locals())
-        self._system = assemble(setting, affine_form(A, B, f, jacobian))
+        setting = Setting(
+            Q=Q,
+            R=R,
+            N=N,
+            cost=cost,
+            domain=domain,
+            equilibrium=equilibrium,
+            periodic=periodic,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
+            constraints=constraints,
+            name=name,
+            vectorized=vectorized,
+        )
+        self._definition = define(setting, affine_form(A, B, f, jacobian))
 
     @classmethod
     def from_ode(
@@ -147,9 +163,23 @@ class ControlProblem:
             As for :class:`ControlProblem`.
         """
         vectorized = vectorized and not is_casadi(rate)
-        setting = Setting.among(locals(), parameters=read_parameters(parameters))
+        setting = Setting(
+            Q=Q,
+            R=R,
+            N=N,
+            cost=cost,
+            domain=domain,
+            equilibrium=equilibrium,
+            periodic=periodic,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
+            constraints=constraints,
+            name=name,
+            vectorized=vectorized,
+            parameters=read_parameters(parameters),
+        )
         m = None if n_controls is None else check_integer(n_controls, "n_controls")
-        return problem_of(assemble(setting, RateForm(rate, setting.center, m=m)), cls)
+        return _defined_by(define(setting, RateForm(rate, setting.center, m=m)), cls)
 
     @classmethod
     def from_map(
@@ -188,19 +218,33 @@ class ControlProblem:
             As for :meth:`sampled`.
         """
         vectorized = vectorized and not is_casadi(step)
-        setting = Setting.among(locals(), parameters=read_parameters(parameters))
+        setting = Setting(
+            Q=Q,
+            R=R,
+            N=N,
+            cost=cost,
+            domain=domain,
+            equilibrium=equilibrium,
+            periodic=periodic,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
+            constraints=constraints,
+            name=name,
+            vectorized=vectorized,
+            parameters=read_parameters(parameters),
+        )
         m = None if n_controls is None else check_integer(n_controls, "n_controls")
         period = check_positive(sample_time, "sample_time")
-        model = assemble(setting, MapForm(step, setting.center, period, periodic, m=m))
-        system = sampled(
-            model,
-            period,
+        model = define(setting, MapForm(step, setting.center, period, periodic, m=m))
+        discrete = partial(
+            sampled,
+            model_sample_time=period,
             sample_time=period,
             delay=delay,
             move_weight=move_weight,
             move_bounds=move_bounds,
         )
-        return problem_of(system, cls)
+        return _defined_by(model.derived(discrete), cls)
 
     @classmethod
     def from_sympy(
@@ -256,9 +300,22 @@ class ControlProblem:
         rate = _sympy.as_function("rates", rates, *groups)
         constraints, cost = _sympy.as_constraints(constraints, groups), _sympy.as_cost(cost, groups)
         equilibrium = _sympy.as_equilibrium(equilibrium, symbols, len(states))
-        setting = Setting.among(locals(), parameters=box)
+        setting = Setting(
+            Q=Q,
+            R=R,
+            N=N,
+            cost=cost,
+            domain=domain,
+            equilibrium=equilibrium,
+            periodic=periodic,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
+            constraints=constraints,
+            name=name,
+            parameters=box,
+        )
         form = RateForm(rate, setting.center, n=len(states), m=len(inputs))
-        return problem_of(assemble(setting, form), cls)
+        return _defined_by(define(setting, form), cls)
 
     @classmethod
     def from_dynamics(
@@ -300,7 +357,21 @@ class ControlProblem:
         B, Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
         """
-        return problem_of(assemble(Setting.among(locals()), affine_form(A, B, f, jacobian)), cls)
+        setting = Setting(
+            Q=Q,
+            R=R,
+            N=N,
+            cost=cost,
+            domain=domain,
+            equilibrium=equilibrium,
+            periodic=periodic,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
+            constraints=constraints,
+            name=name,
+            vectorized=vectorized,
+        )
+        return _defined_by(define(setting, affine_form(A, B, f, jacobian)), cls)
 
     @classmethod
     def from_control(
@@ -331,7 +402,19 @@ class ControlProblem:
             As for :class:`ControlProblem`.
         """
         _python_control.check_system(system)
-        setting = Setting.among(locals())
+        setting = Setting(
+            Q=Q,
+            R=R,
+            N=N,
+            cost=cost,
+            domain=domain,
+            equilibrium=equilibrium,
+            periodic=periodic,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
+            constraints=constraints,
+            name=name,
+        )
         period, sizes = _python_control.sample_time_of(system), (system.nstates, system.ninputs)
         if _python_control.is_linear(system) and periodic is None:
             A, B = system.A.copy(), system.B
@@ -344,12 +427,14 @@ class ControlProblem:
             form = MapForm(
                 _python_control.rate_of(system), setting.center, period, periodic, *sizes
             )
-        made = assemble(setting, form)
+        definition = define(setting, form)
+        made = definition.system
         probes, u = made.domain.probes(N_PROBES), made.actuator.clip(made.set_point.control + 1)
         _python_control.check_time_invariant(system, probes, u)
-        return problem_of(
-            made if period is None else sampled(made, period, sample_time=period), cls
-        )
+        if period is not None:
+            discrete = partial(sampled, model_sample_time=period, sample_time=period)
+            definition = definition.derived(discrete)
+        return _defined_by(definition, cls)
 
     def sampled(
         self,
@@ -378,20 +463,30 @@ class ControlProblem:
             Limits on Δu a sample, in the forms of `control_bounds`.
         """
         self._model.source.check_unchanged()
-        system = sampled(
-            self._model,
-            self._system.timing.model_sample_time,
-            sample_time=sample_time,
-            delay=delay,
-            move_weight=move_weight,
-            move_bounds=move_bounds,
-        )
-        return problem_of(system, type(self))
+
+        def derive(system: System) -> System:
+            return sampled(
+                system.unsampled,
+                system.timing.model_sample_time,
+                sample_time=sample_time,
+                delay=delay,
+                move_weight=weight,
+                move_bounds=bounds,
+            )
+
+        # The problem may be built again later, from these as they are now.
+        weight = copy.deepcopy(move_weight)
+        bounds = None if move_bounds is None else plain_box(move_bounds, "move_bounds")
+        return _defined_by(self._definition.derived(derive), type(self))
 
     @property
     def sample_time(self) -> float | None:
         """None for a problem in continuous time."""
         return self._system.timing.sample_time
+
+    @property
+    def _system(self) -> System:
+        return self._definition.system
 
     @property
     def _model(self) -> System:
@@ -425,7 +520,7 @@ class ControlProblem:
         if system.parameters is None:
             return self
         check_inside(system.parameters, values, "at")
-        return problem_of(member(system, values), type(self))
+        return _defined_by(self._definition.derived(partial(member, p=values)), type(self))
 
     @property
     def domain(self) -> tuple[Array, Array]:
@@ -466,7 +561,8 @@ class ControlProblem:
     def is_traced(self) -> bool:
         """Whether the model is an expression graph, with exact derivatives, that can be exported.
 
-        If not, everything works through calls of the functions, far more slowly.
+        If not, everything works through calls of the functions, far more slowly. It turns False,
+        with a warning, if a later call finds a state at which a graph and its function differ.
         """
         return self.why_untraced is None
 
@@ -532,16 +628,16 @@ class ControlProblem:
         result = np.concatenate([function(states[part], rows[part]) for part in parts])
         return result[0] if single else result
 
-    def __sdreml_system__(self) -> System:
-        return self._system
+    def __sdreml_definition__(self) -> Definition:
+        return self._definition
 
-    def __sdreml_set_system__(self, system: System) -> None:
-        self._system = system
+    def __sdreml_set_definition__(self, definition: Definition) -> None:
+        self._definition = definition
 
     def __eq__(self, other: object) -> bool:
         """Built-in and constant problems are equal by value; functions cannot be compared."""
         return isinstance(other, ControlProblem) and is_same_problem(
-            self._system, other.__sdreml_system__()
+            self._system, definition_of(other).system
         )
 
     def __hash__(self) -> int:
@@ -560,7 +656,7 @@ def system_of(problem: ControlProblem) -> System:
     if not isinstance(problem, ControlProblem):
         hint = " Call the function to make one." if callable(problem) else ""
         raise TypeError(f"problem must be a ControlProblem; got {type(problem).__name__}.{hint}")
-    system = problem.__sdreml_system__()
+    system = definition_of(problem).system
     system.source.check_usable()
     return system
 
@@ -569,8 +665,16 @@ def optional_system_of(problem: ControlProblem | None) -> System | None:
     return None if problem is None else system_of(problem)
 
 
-def problem_of(system: System, kind: type[Problem] = ControlProblem) -> Problem:  # type: ignore[assignment]
-    """Return the public face of `system`."""
+def definition_of(problem: ControlProblem) -> Definition:
+    return problem.__sdreml_definition__()
+
+
+def problem_of(system: System) -> ControlProblem:
+    """Return a ControlProblem that stands for `system`."""
+    return _defined_by(Definition(system), ControlProblem)
+
+
+def _defined_by(definition: Definition, kind: type[Problem]) -> Problem:
     problem = kind.__new__(kind)
-    problem.__sdreml_set_system__(system)
+    problem.__sdreml_set_definition__(definition)
     return problem

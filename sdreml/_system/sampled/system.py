@@ -51,7 +51,7 @@ def sample(plant: System, sampling: Sampling) -> System:
         lqr = ScheduledLqr(nominal, set_point, plant.parameters, table=table, solve=solve)
     flow = _accurate_flow(sampling, plant, domain.joined(plant.parameters))
     terms = {name: Constant(name, getattr(nominal, name)) for name in "ABQR"}
-    audit = plant.source.audit.of_form(partial(sample, sampling=sampling), flow.layout.plant_rows)
+    audit = plant.source.audit.on_rows(flow.layout.plant_rows)
     return System(
         dynamics=SampledDynamics(plain_steps(domain.scale), flow),
         running_cost=SampledCost(flow),

@@ -27,6 +27,7 @@ from ..._system.timing import ContinuousTime
 from ..._system.witness import Witness
 from ..._utils import or_nan
 from ..._utils.validation import Array, brief
+from .._definition import Definition, Untraced
 from .._reading.box_forms import Sides
 from .._reading.boxes import AmbiguousBoxError, read_bounds, read_domain
 from .._reading.setting import Setting, read_entries
@@ -41,8 +42,17 @@ from .set_point import find_set_point
 from .smoothness import check_finite_slope
 
 
+def define(given: Setting, form: Form) -> Definition:
+    setting = given.copied()
+
+    def build(untraced: Untraced) -> System:
+        return _assemble(replace(setting, untraced=untraced), form)
+
+    return Definition(build({}), build)
+
+
 @np.errstate(all="ignore")
-def assemble(setting: Setting, form: Form) -> System:
+def _assemble(setting: Setting, form: Form) -> System:
     """A family is checked as one problem at the center of its box, and then over the box."""
     n = form.count_states(setting)
     try:
@@ -162,7 +172,7 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
         name=setting.name,
         functions=tuple(function for function, _ in parts.witnessed),
         witness=Witness.of(parts.witnessed, parts.steps.noise),
-        audit=Audit(parts.audited, without_graph=partial(_without_graph, setting, form)),
+        audit=Audit(parts.audited),
         refusal=refusal,
     )
     return System(
@@ -208,10 +218,6 @@ def _cost(parts: Parts, set_point: SetPoint) -> tuple[Cost, dict[str, Coefficien
         weights = {name: ignoring_parameters(term, n) for name, term in weights.items()}
     Q, R, N, n_columns = weights["Q"], weights["R"], weights.get("N"), n + len(parts.setting.center)
     return running_cost(Q, R, N, set_point, parts.steps, n_columns=n_columns), weights
-
-
-def _without_graph(setting: Setting, form: Form, name: str, reason: str) -> System:
-    return assemble(replace(setting, untraced={**setting.untraced, name: reason}), form)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from ..._utils.validation import Array, as_real, as_vector
 from .box_forms import BOX_ARGUMENTS, BoxLike, plain_box, readings
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Setting:
     """As the user gave them, but for the box of `parameters`."""
 
@@ -35,13 +35,10 @@ class Setting:
     #: The functions whose graphs have proved wrong, and how.
     untraced: Mapping[str, str] = field(default_factory=dict)
 
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any], **read: Any) -> Setting:
-        """Pick them from a constructor's `arguments`, with those that it has `read` itself."""
-        given = {item.name: arguments[item.name] for item in fields(cls) if item.name in arguments}
-        # A problem may be made again later, from these as they are now.
-        copies = {name: _copied(name, value) for name, value in given.items() if name not in read}
-        return cls(**copies | read)
+    def copied(self) -> Setting:
+        """Return it with copies of the user's containers, since a problem may be built again."""
+        given = {item.name: getattr(self, item.name) for item in fields(self)}
+        return Setting(**{name: _copied(name, value) for name, value in given.items()})
 
     def __post_init__(self) -> None:
         if self.domain is None:
