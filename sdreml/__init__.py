@@ -3,15 +3,17 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from . import exceptions as exceptions
 from . import problems
 from ._persistence.any_file import load, save
 from ._persistence.controller_file import load_controller
 from .closed_loop import Evaluation, Trajectory, evaluate, lqr_controller, sdre_controller, simulate
 from .datasets import make_allen_cahn, make_cucker_smale, make_dataset
+from .exceptions import RiccatiError
 from .optimal import OptimalSolution, solve_optimal
 from .problems import ControlProblem
 from .proof import Certificate, certify
-from .riccati import RiccatiError, solve_care
+from .riccati import solve_care
 from .runtime import Controller, export_c, export_onnx
 from .sdre import SDRESolution, solve_sdre
 
@@ -50,7 +52,7 @@ else:
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *_LAZY_MODULES, "__version__"})
+    return sorted({*__all__, *_LAZY_MODULES, "exceptions", "__version__"})
 
 
 __all__ = [

@@ -3,6 +3,8 @@
 import ast
 import importlib
 import inspect
+import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +15,17 @@ from systems import fitted, linear
 import sdreml
 
 ROOT = Path(sdreml.__file__).parent
-LAYERS = ["_utils", "_graph", "riccati", "_system", "problems", "sdre", "runtime", "_loops"]
+LAYERS = [
+    "exceptions",
+    "_utils",
+    "_graph",
+    "riccati",
+    "_system",
+    "problems",
+    "sdre",
+    "runtime",
+    "_loops",
+]
 LAYERS += [
     "optimal",
     "datasets",
@@ -37,6 +49,8 @@ PUBLIC = {
     "sdreml.problems": """ControlProblem allen_cahn burgers cart_pole cubic_oscillator cucker_smale
         pendulum rigid_body van_der_pol""",
     "sdreml.estimators": "FeedbackRegressor GradientAugmentedLoss ValueFunctionRegressor",
+    "sdreml.exceptions": """ApproximationWarning LabelWarning LooksDiscreteWarning NoOptimumError
+        NotConvergedWarning ResampledWarning RiccatiError""",
     "sdreml.metrics": "control_r2_scorer gradient_r2_scorer",
     "sdreml.plotting": """Display plot_cost_ratios plot_cost_slice plot_history plot_predictions
         plot_certificate plot_slice plot_space_time plot_trajectories""",
@@ -66,6 +80,22 @@ def test_the_trusted_part_of_the_proof_imports_no_other_part():
     paths = list((ROOT / "proof" / "_trusted").glob("*.py"))
     imported = {name[2] for path in paths for name in imports_of(path) if name[1:2] == ["proof"]}
     assert imported == {"_trusted"}
+
+
+def test_every_warning_class_is_public():
+    pattern = re.compile(r"^class (\w+)\(.*Warning", re.MULTILINE)
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "exceptions.py"}:
+        assert not pattern.findall(path.read_text(encoding="utf-8")), path
+
+
+def test_public_exceptions_catch_what_is_raised():
+    problem = sdreml.ControlProblem(0, 1, 1, 1, (-1, 1), state_bounds=(-0.5, 0.5))
+    with pytest.raises(sdreml.exceptions.NoOptimumError) as raised:
+        sdreml.solve_optimal(problem, [[0.9]])
+    assert pickle.loads(pickle.dumps(raised.value)).indices == [0]
+    with pytest.warns(sdreml.exceptions.ApproximationWarning):
+        sdreml.make_dataset(problem, 5)
+    assert sdreml.RiccatiError is sdreml.exceptions.RiccatiError
 
 
 def test_heavy_libraries_wait_for_their_first_use():

@@ -1,7 +1,8 @@
 """The control that minimises the Hamiltonian, given ∇V, and the problems for which it holds."""
 
 from .._utils import Array, matvec
-from .._utils.warnings import ApproximationWarning, warn
+from .._utils.warnings import warn
+from ..exceptions import ApproximationWarning
 from .riccati_terms import control_map
 from .system import System
 

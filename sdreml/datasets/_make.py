@@ -12,7 +12,8 @@ from .._system.penalty import MARGIN
 from .._system.rows import read_initial_states, violates_constraints
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, as_vector, check_choice, check_integer
-from .._utils.warnings import ApproximationWarning, warn
+from .._utils.warnings import warn
+from ..exceptions import ApproximationWarning
 from ..optimal._feasibility import NoAnswer
 from ..optimal._solution import no_optimum, read_guesses
 from ..optimal._stack import Solver

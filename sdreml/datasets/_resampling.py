@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from .._utils.warnings import ResampledWarning, warn
+from .._utils.warnings import warn
+from ..exceptions import ResampledWarning
 
 # Fewer failures than this say little about the share that fails.
 _HANDFUL = 20

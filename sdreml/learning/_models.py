@@ -12,7 +12,6 @@ from skorch.callbacks import Callback
 from .._system.gradient_control import require_gradient_control
 from .._utils import Array
 from .._utils.deadline import tick
-from .._utils.warnings import ApproximationWarning, ResampledWarning
 from ..datasets import make_dataset
 from ..estimators import FeedbackRegressor
 from ..estimators._architectures import KINDS
@@ -22,9 +21,9 @@ from ..estimators._model import Model, Shapes
 from ..estimators._settings import resolve_settings
 from ..estimators._targets import CONTROL
 from ..estimators._training.net import GradientNet, StopTraining
+from ..exceptions import ApproximationWarning, ResampledWarning, RiccatiError
 from ..pipeline._pipeline import Learner, check_learner
 from ..problems._problem import ControlProblem, system_of
-from ..riccati import RiccatiError
 from ..runtime._output_stage import OutputStage
 
 _N_SDRE_SAMPLES = 2000

@@ -13,19 +13,14 @@ from .._system.rows import read_rows
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, brief, check_choice
-from .._utils.warnings import NotConvergedWarning, warn
+from .._utils.warnings import warn
+from ..exceptions import NoOptimumError, NotConvergedWarning
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
 from ._feasibility import NoAnswer
 from ._path import Nodes
 from ._reported import N_TIMES, equally_long, reported
 from ._stack import Solver
-
-
-class NoOptimumError(ValueError, RuntimeError):
-    """No trajectory was found from some starts. `indices` holds their rows."""
-
-    indices: list[int]
 
 
 @dataclass(frozen=True, eq=False)

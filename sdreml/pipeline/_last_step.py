@@ -10,10 +10,11 @@ import numpy as np
 from .._utils import Array, as_real
 from ..estimators._architectures import KINDS
 from ..estimators._base import GradientRegressor, count_states, model_of, parameters_of, set_model
-from ..estimators._labels.consistency import LabelWarning, warn_of
+from ..estimators._labels.consistency import warn_of
 from ..estimators._labels.origin import other_target
 from ..estimators._labels.samples import Samples, masked_like, read_gradient, read_weights
 from ..estimators._settings import candidate_kinds
+from ..exceptions import LabelWarning
 from ._composition import as_last_step, in_original_coordinates
 from ._frame import Frame
 

@@ -1,6 +1,6 @@
 """Stacks of Riccati and Lyapunov equations."""
 
+from ..exceptions import RiccatiError
 from ._care import solve_care
-from ._errors import RiccatiError
 
 __all__ = ["RiccatiError", "solve_care"]

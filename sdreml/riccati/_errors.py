@@ -1,11 +1,11 @@
 """Why a Riccati equation has no answer, and how that is reported."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from enum import StrEnum
 from typing import Any
 
-import numpy as np
+from ..exceptions import RiccatiError
 
 
 class Cause(StrEnum):
@@ -26,25 +26,6 @@ class Cause(StrEnum):
     @property
     def is_for_lack_of_input(self) -> bool:
         return self in (Cause.NOT_STABILIZABLE, Cause.ILL_CONDITIONED)
-
-
-class RiccatiError(np.linalg.LinAlgError):
-    """Some members of a stack have no stabilising solution.
-
-    Attributes
-    ----------
-    indices : list
-        Every failing member: an integer each, or a tuple where there are several leading axes.
-    causes : list of str
-        The cause for each entry of `indices`.
-    """
-
-    def __init__(
-        self, message: str, indices: Sequence[Any] = (), causes: Sequence[str] = ()
-    ) -> None:
-        super().__init__(message)
-        self.indices = list(indices)
-        self.causes = [str(cause) for cause in causes]
 
 
 def failure_report(failures: Mapping[Any, str], total: int, noun: str, advice: str) -> RiccatiError:

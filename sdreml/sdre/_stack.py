@@ -13,10 +13,11 @@ from .._utils.deadline import tick
 from .._utils.linalg import EPS, diagonal, matvec
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import map_in_order, progress_bar
+from ..exceptions import RiccatiError
 from ..riccati._care import solve_stack
 from ..riccati._cross import gain_of
 from ..riccati._diagnosis import unreachable
-from ..riccati._errors import Cause, RiccatiError, failure_report
+from ..riccati._errors import Cause, failure_report
 from ._sensitivity import control_jacobian, value_gradient
 
 

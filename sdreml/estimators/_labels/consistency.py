@@ -9,15 +9,12 @@ import numpy as np
 
 from ..._system import System, check_inside
 from ..._utils import Array, brief, warn
+from ...exceptions import LabelWarning
 from .._targets import Target
 from .samples import Samples, root_mean_square
 
 _MOST_ROWS = 1500
 _REMEDY = "Use sdreml.make_gradient_pipeline, which applies the chain rule, or drop the scaler."
-
-
-class LabelWarning(UserWarning):
-    """States and labels do not seem to belong together, or to the problem."""
 
 
 def mismatches(samples: Samples, system: System | None, target: Target) -> list[str]:

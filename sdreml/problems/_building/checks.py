@@ -11,7 +11,7 @@ from ..._system.factorize import Drift
 from ..._system.linearization import Linearization, slowest_real_pole
 from ..._utils import Array, brief, matvec, or_nan, warn
 from ..._utils.differences import central_jacobian
-from ..._utils.warnings import LooksDiscreteWarning
+from ...exceptions import LooksDiscreteWarning
 
 
 def check_stacking(term: Coefficient, X: Array) -> None:

@@ -1,0 +1,73 @@
+"""The errors and warnings that sdreml raises, for ``except`` clauses and warning filters.
+
+Bad input raises ValueError or TypeError. Training that ends worse than it began warns with
+scikit-learn's ``ConvergenceWarning``, and any other warning is a plain UserWarning.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+__all__ = [
+    "ApproximationWarning",
+    "LabelWarning",
+    "LooksDiscreteWarning",
+    "NoOptimumError",
+    "NotConvergedWarning",
+    "ResampledWarning",
+    "RiccatiError",
+]
+
+
+class NoOptimumError(ValueError, RuntimeError):
+    """No optimal trajectory was found from some initial states.
+
+    The search is local, so a feasible trajectory may still exist.
+
+    Attributes
+    ----------
+    indices : list of int
+        The rows of those initial states.
+    """
+
+    indices: list[int]
+
+
+class RiccatiError(np.linalg.LinAlgError):
+    """Some members of a stack have no stabilising solution.
+
+    Attributes
+    ----------
+    indices : list
+        Every failing member: an integer each, or a tuple where there are several leading axes.
+    causes : list of str
+        The cause for each entry of `indices`.
+    """
+
+    def __init__(
+        self, message: str, indices: Sequence[Any] = (), causes: Sequence[str] = ()
+    ) -> None:
+        super().__init__(message)
+        self.indices = list(indices)
+        self.causes = [str(cause) for cause in causes]
+
+
+class NotConvergedWarning(UserWarning):
+    """Some trajectories reach the set-point, but are not shown to be optimal."""
+
+
+class ResampledWarning(UserWarning):
+    """Some states could not be labelled, and others were drawn in their place."""
+
+
+class ApproximationWarning(UserWarning):
+    """SDRE solves a simpler problem than the one that was given."""
+
+
+class LabelWarning(UserWarning):
+    """States and labels do not seem to belong together, or to the problem."""
+
+
+class LooksDiscreteWarning(UserWarning):
+    """A function that was given as ẋ may be the step of a discrete-time model."""
