@@ -7,6 +7,7 @@ import pickle
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -80,6 +81,12 @@ def test_the_trusted_part_of_the_proof_imports_no_other_part():
     paths = list((ROOT / "proof" / "_trusted").glob("*.py"))
     imported = {name[2] for path in paths for name in imports_of(path) if name[1:2] == ["proof"]}
     assert imported == {"_trusted"}
+
+
+def test_each_class_name_means_one_thing():
+    sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.rglob("*.py"))
+    counts = Counter(re.findall(r"^class (\w+)", sources, re.MULTILINE))
+    assert len(counts) > 100 and [name for name, count in counts.items() if count > 1] == []
 
 
 def test_every_warning_class_is_public():

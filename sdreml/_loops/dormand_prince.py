@@ -4,11 +4,11 @@ import numpy as np
 
 from .._system import System
 from .._utils import Array
-from .stages import Step, rates_at
+from .stages import IntegrationStep, rates_at
 from .timing import Drive
 
 
-def step(system: System, drive: Drive, X: Array, h: Array) -> Step:
+def step(system: System, drive: Drive, X: Array, h: Array) -> IntegrationStep:
     from scipy.integrate import RK45 as tableau
 
     # The last stage is the step's end.
@@ -25,4 +25,4 @@ def step(system: System, drive: Drive, X: Array, h: Array) -> Step:
 
     # The last two stages are at the same time, so they differ by h·J times their distance.
     stiffness = length(stages[-1] - stages[-2]) / (length(changes[-1] - changes[-2]) + 1e-300)
-    return Step(change, (tableau.E @ stages).reshape(count, n + 1), U, stiffness)
+    return IntegrationStep(change, (tableau.E @ stages).reshape(count, n + 1), U, stiffness)

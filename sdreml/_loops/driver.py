@@ -10,7 +10,7 @@ from .._utils.deadline import tick
 from . import rosenbrock
 from .outcome import SETTLED, Outcome, Stride
 from .peaks import peaks_within
-from .stages import Step
+from .stages import IntegrationStep
 from .timing import Drive, Inputs
 
 #: Tolerances. The relative error of a cost is up to twice that, and the time goes as its −⅓ power.
@@ -91,7 +91,7 @@ class Driver:
         loops = loops[self.advance(loops, ending.deadline[loops])]
         return loops[ending.goes_on(loops, self.outcome, self.progress.n_steps[loops])]
 
-    def step(self, loops: Array, drive: Drive, X: Array, h: Array) -> Step:
+    def step(self, loops: Array, drive: Drive, X: Array, h: Array) -> IntegrationStep:
         return rosenbrock.step(self.system, drive, X, h)
 
     def note_visit(self, X: Array, U: Array) -> None:

@@ -12,7 +12,7 @@ from .._system import System
 from .._utils import Array, or_nan
 from .._utils.linalg import invert_implicit, matvec
 from .feedback import loop_jacobian
-from .stages import Step, rates_at
+from .stages import IntegrationStep, rates_at
 from .timing import Drive
 
 _GAMMA = 0.435866521508459
@@ -27,7 +27,7 @@ _SOLUTION = (0.24212380706095346, -1.2232505839045147, 1.5452602553351020, _GAMM
 _EMBEDDED = (0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295)
 
 
-def step(system: System, drive: Drive, X: Array, h: Array) -> Step:
+def step(system: System, drive: Drive, X: Array, h: Array) -> IntegrationStep:
     count, n = len(X), system.n_states
     J = np.nan_to_num(
         or_nan(partial(loop_jacobian, system), (n, n), X, drive.U, np.nan_to_num(drive.jacobian))
@@ -45,4 +45,4 @@ def step(system: System, drive: Drive, X: Array, h: Array) -> Step:
         rate[:, :-1] = matvec(inverse, rate[:, :-1] + matvec(J, combine(slope)[:, :-1]))
         stages[i] = h[:, None] * rate
     change = combine(_SOLUTION)
-    return Step(change, error=change - combine(_EMBEDDED), last_input=U)
+    return IntegrationStep(change, error=change - combine(_EMBEDDED), last_input=U)

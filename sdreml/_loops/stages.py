@@ -10,7 +10,7 @@ from .._utils import Array, or_nan
 from .timing import Drive
 
 
-class Step(NamedTuple):
+class IntegrationStep(NamedTuple):
     #: Of (x, cost).
     change: Array
     error: Array

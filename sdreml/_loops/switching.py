@@ -12,7 +12,7 @@ from . import dormand_prince
 from .driver import Driver, Ending, StepProgress
 from .feedback import Feedback
 from .outcome import Outcome
-from .stages import Step
+from .stages import IntegrationStep
 from .timing import ContinuousInputs, Drive, PlainInputs
 
 # Explicit steps are stable up to a stiffness of 3.3. A loop is handed over after so many near that.
@@ -61,7 +61,7 @@ class _ExplicitDriver(Driver):
         super().__init__(system, PlainInputs(feedback), outcome, tolerance, progress)
         self.n_stiff_steps = np.zeros(len(outcome.starts), int)
 
-    def step(self, loops: Array, drive: Drive, X: Array, h: Array) -> Step:
+    def step(self, loops: Array, drive: Drive, X: Array, h: Array) -> IntegrationStep:
         step = dormand_prince.step(self.system, drive, X, h)
         self.n_stiff_steps[loops] += step.stiffness > _STIFF
         is_rough = _meets_kink(self.system, drive, X, step) | (
@@ -71,7 +71,7 @@ class _ExplicitDriver(Driver):
         return step._replace(error=caution[:, None] * step.error)
 
 
-def _meets_kink(system: System, drive: Drive, X: Array, step: Step) -> Array:
+def _meets_kink(system: System, drive: Drive, X: Array, step: IntegrationStep) -> Array:
     """Mark the steps in which an input meets or leaves a limit, or an angle is wrapped."""
     meets = (system.actuator.is_free(drive.U) != system.actuator.is_free(step.last_input)).any(
         axis=1

@@ -8,7 +8,7 @@ from .._graph.program import Program
 from .._system import Box, SetPoint, System
 from .._utils import Array
 from ..proof._certificate import Certificate, Evidence, evidence_of
-from ..proof._trusted.loop import Model
+from ..proof._trusted.loop import TracedModel
 from ..proof._trusted.lyapunov import Lyapunov
 from ..proof._trusted.reading import law_of
 from ..runtime._controller import Controller
@@ -68,7 +68,7 @@ def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
         raise ValueError("the certificate has a field of the wrong type")
     if not all(type(angle) is int and 0 <= angle < law.n_states for angle in record["angles"]):
         raise ValueError("the certificate's angles are malformed")
-    model = Model(
+    model = TracedModel(
         rate=_graph(record["rate"], m + n, n),
         constraints=None if record["constraints"] is None else _graph(record["constraints"], m + n),
         is_map=record["is_map"],

@@ -12,7 +12,7 @@ from .._utils.differences import central_jacobian, forward_hessian
 from .coefficient import Coefficient
 from .graphs import Graphs, run_graph
 from .region import SetPoint
-from .steps import Steps
+from .steps import DifferenceSteps
 
 
 class Cost(ABC):
@@ -87,7 +87,7 @@ class VaryingCost(QuadraticCost):
 
     is_quadratic = False
 
-    steps: Steps
+    steps: DifferenceSteps
     n_columns: int
 
     def gradient(self, X: Array, U: Array) -> Array:
@@ -136,7 +136,7 @@ def running_cost(
     R: Coefficient,
     N: Coefficient | None,
     set_point: SetPoint,
-    steps: Steps,
+    steps: DifferenceSteps,
     n_columns: int,
 ) -> Cost:
     if all(term is None or term.constant is not None for term in (Q, R, N)):

@@ -12,14 +12,14 @@ from .._utils.differences import central_jacobian, forward_hessian
 from .coefficient import Coefficient
 from .cost import Cost
 from .region import SetPoint
-from .steps import Steps
+from .steps import DifferenceSteps
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics(ABC):
     """A model on stacks: states X of shape (N, n), and inputs U of shape (N, m)."""
 
-    steps: Steps
+    steps: DifferenceSteps
     #: Whether ẋ = f(x) + B(x)u, within the limits of u.
     is_affine: ClassVar[bool] = True
     #: Whether it is a plant, which unlike a model to design on has not been checked for jumps.

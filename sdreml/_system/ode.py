@@ -10,7 +10,7 @@ from .._utils.differences import central_jacobian
 from .coefficient import Coefficient
 from .dynamics import Dynamics
 from .region import Box
-from .steps import Steps, plain_steps
+from .steps import DifferenceSteps, plain_steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class GeneralDynamics(Dynamics):
 
     is_affine: ClassVar[bool] = False
     rate: Coefficient
-    input_steps: Steps
+    input_steps: DifferenceSteps
     limits: Box | None
 
     def rates(self, X: Array, U: Array) -> Array:
@@ -76,7 +76,7 @@ def input_box(limits: Box | None, control: Array) -> Box:
 
 
 def ode_dynamics(
-    rate: Coefficient, steps: Steps, limits: Box | None, control: Array, X: Array
+    rate: Coefficient, steps: DifferenceSteps, limits: Box | None, control: Array, X: Array
 ) -> GeneralDynamics:
     """Return the affine form if `rate` keeps to it at the states X, for small and large inputs."""
     box = input_box(limits, control)

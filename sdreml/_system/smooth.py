@@ -11,7 +11,7 @@ from .._utils import Array
 from .._utils.differences import central_jacobian
 from .graphs import Graphs, run_graph
 from .parameters import with_parameters
-from .steps import Steps
+from .steps import DifferenceSteps
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +22,19 @@ class SmoothFunction:
     of_rows: Callable[[Array], Array]
     size: int
     #: For each entry of w.
-    steps: Steps
+    steps: DifferenceSteps
     graphs: Graphs
     #: For a member of a family, whose rows X are states alone.
     p: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(
-        cls, of_rows: Callable[[Array], Array], size: int, steps: Steps, m: int, n_columns: int
+        cls,
+        of_rows: Callable[[Array], Array],
+        size: int,
+        steps: DifferenceSteps,
+        m: int,
+        n_columns: int,
     ) -> Self:
         graphs = Graphs(partial(_of_pair, of_rows), steps.scale[m:], m=m, n_columns=n_columns)
         return cls(of_rows, size, steps, graphs)

@@ -20,7 +20,7 @@ _WORST_AGREEMENT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
+class DifferenceSteps:
     """The steps for first and second differences along each state, in its own units."""
 
     first: Array
@@ -34,11 +34,13 @@ class Steps:
         return self.first / _FIRST
 
 
-def plain_steps(scale: Array) -> Steps:
-    return Steps(first=_FIRST * scale, second=_SECOND * scale)
+def plain_steps(scale: Array) -> DifferenceSteps:
+    return DifferenceSteps(first=_FIRST * scale, second=_SECOND * scale)
 
 
-def choose_steps(name: str, function: Callable[[Array], Array], X: Array, scale: Array) -> Steps:
+def choose_steps(
+    name: str, function: Callable[[Array], Array], X: Array, scale: Array
+) -> DifferenceSteps:
     """Widen the steps where `function`, a map of rows, rounds coarsely at the states X."""
 
     def slopes(share: float) -> Array:
@@ -74,7 +76,7 @@ def choose_steps(name: str, function: Callable[[Array], Array], X: Array, scale:
             "float64, without rounding or noise, or widen the domain."
         )
     shares = _WIDER[best]
-    return Steps(
+    return DifferenceSteps(
         first=shares * scale,
         second=np.where(is_precise, _SECOND, np.minimum(np.sqrt(shares), 0.1)) * scale,
         noise=0.0 if is_precise.all() else float(max((error * shares).max(), 1e-7)),

@@ -30,7 +30,7 @@ from ..problems._reading.rate_function import Rate
 from ._conditions import conditions_for
 from ._report import Evaluation
 from ._review import Review
-from ._trial import Trial
+from ._trial import Experiment
 
 
 @audited
@@ -114,7 +114,7 @@ def evaluate(
     seconds = math.inf if timeout is None else check_positive(timeout, "timeout")
     # A controller that cannot answer here is a mistake to raise, not a loop to count as lost.
     at_rest = feedback.control(system.rest_row[None])[0]
-    trial = Trial(on_plant(system, plant), t_final, sample_time, delay, is_precise=optimum)
+    trial = Experiment(on_plant(system, plant), t_final, sample_time, delay, is_precise=optimum)
     review = Review(system, trial, feedback, X, n_jobs=n_jobs, rng=for_solver)
     stages = [review.run_controller, review.run_lqr, *[review.solve] * optimum]
     if system.timing.supports_sdre:

@@ -11,7 +11,7 @@ from .._utils import Array, brief
 from ._figures import overshoots
 from ._report import Evaluation
 from ._table import LABELS, Remark
-from ._trial import Sides, Trial
+from ._trial import Experiment, PolesAtLimit
 
 # Costs that differ by less than this are the same to the integrator's rough accuracy.
 _SAME_COST = 1.003
@@ -21,7 +21,7 @@ _NOTICEABLE = 1e-3
 
 
 def about_equilibrium(
-    system: System, result: Evaluation, at_rest: Array, trial: Trial
+    system: System, result: Evaluation, at_rest: Array, trial: Experiment
 ) -> Iterator[str]:
     margin = 1e-7 / default_horizon(system)
     where = f" at p = {brief(result.worst_pole_parameters)}" * bool(system.parameters)
@@ -46,7 +46,7 @@ def about_equilibrium(
         )
 
 
-def about_set_point(system: System, sides: Sides | None) -> Iterator[str]:
+def about_set_point(system: System, sides: PolesAtLimit | None) -> Iterator[str]:
     state, control = system.unsampled.set_point.state, system.set_point.control
     if control.any() and system.parameters is None:
         yield Remark(f"The set-point is x = {brief(state)}, held by uₑ = {brief(control)}.")

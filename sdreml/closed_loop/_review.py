@@ -24,7 +24,7 @@ from . import _findings
 from ._figures import cost_ratios
 from ._report import Evaluation
 from ._table import LABELS, Remark
-from ._trial import LocalFigures, SDRESample, Trial
+from ._trial import Experiment, LocalFigures, SDRESample
 from ._violations import about_avoidable, about_constraints, about_unsolved, with_violations
 from ._worst import search_worst
 
@@ -42,7 +42,7 @@ class Review:
     def __init__(
         self,
         system: System,
-        trial: Trial,
+        trial: Experiment,
         controller: Feedback,
         starts: Array,
         *,

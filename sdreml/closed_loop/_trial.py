@@ -62,7 +62,7 @@ class SDRESample(NamedTuple):
         return pooled_r2(self.controls, predicted), np.array(by_input)
 
 
-class Sides(NamedTuple):
+class PolesAtLimit(NamedTuple):
     """The leading poles on each side of a limit on which an input rests."""
 
     input: int
@@ -82,11 +82,11 @@ class LocalFigures(NamedTuple):
     max_sample_time: float
     max_delay: float
     #: None unless an input rests on a limit.
-    sides: Sides | None
+    sides: PolesAtLimit | None
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Experiment:
     #: The problem, with the plant's dynamics.
     system: System
     t_final: float | None
@@ -124,7 +124,7 @@ class Trial:
             if not np.isnan(held := loop.held_pole()):
                 box = system.unsampled.domain
                 reach = ((side - state) / box.scale for side in box.sides)
-                own = Sides(
+                own = PolesAtLimit(
                     int(np.abs(loop.limit_side).argmax()), poles[i], held, loop.can_be_held(*reach)
                 )
                 poles[i] = max(poles[i], held) if own.is_reached else poles[i]

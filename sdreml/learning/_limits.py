@@ -7,7 +7,7 @@ from .._loops.outcome import Loop
 from .._system import System
 from .._utils import Array
 from ..optimal._variants import penalty_of
-from ._trajectory import Trajectory
+from ._trajectory import LabelledTrajectory
 
 # In units of each range: how far beyond a limit a law learns to steer back, and the widest margin.
 _OUTSIDE, _MOST_MARGIN = 0.01, 0.04
@@ -61,13 +61,13 @@ def doubtful_starts(peaks: Array, count: int) -> Array:
     return np.concatenate([slight[: count - len(large)], large, inside])[:count]
 
 
-def is_breaking(law: Feedback, suspects: list[Trajectory], n_screened: int) -> bool:
+def is_breaking(law: Feedback, suspects: list[LabelledTrajectory], n_screened: int) -> bool:
     """Whether a screen found more violations, or a larger one, than marginal starts explain."""
     peaks = [item.trials[law].peaks.max() for item in suspects if item.breaks(law)]
     return len(peaks) > _MARGINAL_SHARE * n_screened or max(peaks, default=0) > _MARGINAL_VIOLATION
 
 
-def margins_for(law: Feedback, checked: list[Trajectory], margins: Array) -> Array:
+def margins_for(law: Feedback, checked: list[LabelledTrajectory], margins: Array) -> Array:
     peaks = np.reshape([item.trials[law].peaks for item in checked], (len(checked), len(margins)))
     is_too_narrow = ((peaks > 0) & (peaks < margins)).sum(axis=0) >= _ENOUGH_VIOLATIONS
     return np.minimum(np.where(is_too_narrow, _GROWTH * margins, margins), _MOST_MARGIN)

@@ -22,7 +22,7 @@ from ._models import lqr_model, sdre_model
 from ._score import LEAST_CHECKED, Score
 from ._trainer import GivenTrainer, GrowingTrainer, Trainer
 from ._training_set import TrainingSet
-from ._trajectory import Trajectory, Unsolved, score_of
+from ._trajectory import LabelledTrajectory, Unsolved, score_of
 
 # Rounds of the largest network without a timeout; later ones gain little. A law that falls short
 # gets one more, if the last one cut its mean excess cost to this share.
@@ -67,7 +67,7 @@ class Entry(NamedTuple):
     name: str
     model: Learner
     law: Feedback
-    checked: list[Trajectory]
+    checked: list[LabelledTrajectory]
 
     @property
     def score(self) -> Score:
@@ -107,8 +107,8 @@ class Rounds:
         self.history: list[dict[str, str | float]] = []
         #: The user's initial states; those with a feasible optimum; and all that were tried.
         self.required = np.empty((0, system.layout.n_columns))
-        self.wanted: list[Trajectory] = []
-        self._all_wanted: list[Trajectory | Unsolved] = []
+        self.wanted: list[LabelledTrajectory] = []
+        self._all_wanted: list[LabelledTrajectory | Unsolved] = []
         self.lqr = self.best = Entry("LQR", lqr_model(problem), LinearFeedback(system), checked=[])
 
     def run(self, required: Array) -> None:
@@ -170,7 +170,7 @@ class Rounds:
         """Check a law on the user's starts and on fresh ones, which then join the labels."""
         training_set, n_trained = self.training_set, len(self.training_set.trajectories)
         training_set.try_law(law, self._all_wanted, FINE)
-        fresh: list[Trajectory] = []
+        fresh: list[LabelledTrajectory] = []
         for _ in range(_MOST_DRAWS):
             n_tried = training_set.n_tried
             fresh += training_set.add(self.sampler.draw(_N_RANDOM), law, share)
@@ -180,7 +180,7 @@ class Rounds:
         self._record(entry, n_trained=0 if law.is_lqr else n_trained)
         return entry
 
-    def _suspects(self, entry: Entry) -> list[Trajectory]:
+    def _suspects(self, entry: Entry) -> list[LabelledTrajectory]:
         """A hundred starts miss a small bad region, so many more are screened."""
         law, constraints = entry.law, self.system.constraints
         if constraints is not None:

@@ -25,7 +25,7 @@ from ..optimal._stack import ROWS_A_SOLVE, Method, Solver
 from ..optimal._variants import softened
 from ._limits import beside_limits, doubtful_starts, with_penalty
 from ._score import Score
-from ._trajectory import Trajectory, Trial, Unsolved, score_of
+from ._trajectory import LabelledTrajectory, Trial, Unsolved, score_of
 
 # A start gets neighbours at about these distances, in half-widths of the domain.
 _NEAR, _LESS_NEAR = 0.02, 0.2
@@ -54,7 +54,7 @@ QUICK = Effort(partial(run_until_plain, near=SETTLED / 5, keep_paths=True), answ
 class TrainingSet:
     def __init__(self, solver: Solver, target: str) -> None:
         self.system, self.rng, self.solver, self.target = solver.system, solver.rng, solver, target
-        self.trajectories: list[Trajectory] = []
+        self.trajectories: list[LabelledTrajectory] = []
         self.unsolved: list[Unsolved] = []
         self.n_tried, self._seconds_a_start = 0, ROWS_A_SOLVE * seconds_per_row(self.system)
         is_flat = self.system.constraints is not None and self.system.constraints.is_linear
@@ -65,10 +65,10 @@ class TrainingSet:
 
     def add(
         self, starts: Array, law: Feedback, share: float, effort: Effort = THOROUGH
-    ) -> list[Trajectory]:
+    ) -> list[LabelledTrajectory]:
         """Run the law and solve, from as many starts as fit in a share of the time left."""
         solved = self._paced(starts, law, share, effort)
-        added = [item for item in solved if isinstance(item, Trajectory)]
+        added = [item for item in solved if isinstance(item, LabelledTrajectory)]
         self.unsolved += [item for item in solved if isinstance(item, Unsolved)]
         self.n_tried += len(solved)
         self.trajectories += added
@@ -76,7 +76,7 @@ class TrainingSet:
         return [item for item in added if item.rows.keeps_constraints]
 
     @property
-    def everything_tried(self) -> list[Trajectory | Unsolved]:
+    def everything_tried(self) -> list[LabelledTrajectory | Unsolved]:
         return [*self.trajectories, *self.unsolved]
 
     @property
@@ -106,12 +106,14 @@ class TrainingSet:
         weights = [np.full(len(item.rows.X), item.weight) for item in self.trajectories]
         return *join([item.rows for item in self.trajectories]), np.concatenate(weights)
 
-    def score(self, law: Feedback, trajectories: list[Trajectory], accuracy: float) -> Score:
+    def score(
+        self, law: Feedback, trajectories: list[LabelledTrajectory], accuracy: float
+    ) -> Score:
         self.try_law(law, trajectories, accuracy)
         return score_of(law, trajectories)
 
     def try_law(
-        self, law: Feedback, items: Sequence[Trajectory | Unsolved], accuracy: float
+        self, law: Feedback, items: Sequence[LabelledTrajectory | Unsolved], accuracy: float
     ) -> None:
         """Simulate the law from each initial state that it has not been tried from."""
         if new := [item for item in items if law not in item.trials]:
@@ -122,7 +124,7 @@ class TrainingSet:
 
     def add_suspects(
         self, law: Feedback, unseen: Array, *, allowed: float, count: int, n_first: int
-    ) -> list[Trajectory]:
+    ) -> list[LabelledTrajectory]:
         """Add up to `count` of the `unseen` starts, from which the law looks worse than allowed.
 
         If it is good from the first `n_first` of them, the others are not solved.
@@ -144,7 +146,9 @@ class TrainingSet:
             return first
         return first + self.add(ranked[n_first:], law, _SHARE_OF_TIME)
 
-    def add_violating(self, law: Feedback, unseen: Array, *, count: int) -> list[Trajectory]:
+    def add_violating(
+        self, law: Feedback, unseen: Array, *, count: int
+    ) -> list[LabelledTrajectory]:
         """Add up to `count` of the `unseen` starts, from which the law breaks a limit or nearly."""
         assert self.system.constraints is not None
         safe = min(self.system.constraints.clearance.min() / 2, _SAFE)
@@ -157,10 +161,10 @@ class TrainingSet:
         chosen = doubtful_starts(np.reshape(peaks, (-1, len(self.margins))), count)
         return self.add(unseen[chosen], law, _SHARE_OF_TIME, self._at_limits)
 
-    def telling(self, allowed: float) -> list[Trajectory]:
+    def telling(self, allowed: float) -> list[LabelledTrajectory]:
         """Return those from whose starts some learned law has been poor, or none has been run."""
 
-        def is_telling(item: Trajectory) -> bool:
+        def is_telling(item: LabelledTrajectory) -> bool:
             learned = [item.fault(law) for law in item.trials if not law.is_lqr]
             return item.rows.keeps_constraints and max(learned, default=np.inf) > allowed
 
@@ -178,7 +182,7 @@ class TrainingSet:
         else:
             self.add(self.rng.permutation(self._around(starts, count)), law, _SHARE_OF_TIME)
 
-    def starts_of(self, trajectories: list[Trajectory]) -> Array:
+    def starts_of(self, trajectories: list[LabelledTrajectory]) -> Array:
         return np.reshape(
             [item.rows.X[0] for item in trajectories], (-1, self.system.layout.n_columns)
         )
@@ -194,7 +198,7 @@ class TrainingSet:
 
     def _paced(
         self, starts: Array, law: Feedback, share: float, effort: Effort
-    ) -> list[Trajectory | Unsolved]:
+    ) -> list[LabelledTrajectory | Unsolved]:
         began = time.monotonic()
         solved = paced(
             lambda rows: self._solve(starts[rows], law, effort),
@@ -206,7 +210,9 @@ class TrainingSet:
             self._seconds_a_start = (time.monotonic() - began + 1e-9) / max(1, len(solved))
         return solved
 
-    def _solve(self, starts: Array, law: Feedback, effort: Effort) -> list[Trajectory | Unsolved]:
+    def _solve(
+        self, starts: Array, law: Feedback, effort: Effort
+    ) -> list[LabelledTrajectory | Unsolved]:
         """The law's own loops are both its score, and a guess for the solver."""
         outcome = effort.run(self.system, law, starts)
         loops, soft = outcome.loops(self.system), softened(self.system, self.margins)
@@ -218,11 +224,11 @@ class TrainingSet:
             known=known,
         )
         least = 1e-12 * (self.system.scales.typical_cost or 1.0)
-        results: list[Trajectory | Unsolved] = []
+        results: list[LabelledTrajectory | Unsolved] = []
         for start, rows, loop, peaks in zip(starts, labels, loops, outcome.peaks):
             trials = {law: Trial(loop.cost, peaks)}
             if isinstance(rows, Rows):
-                results.append(Trajectory(rows, least, trials=trials, start=start))
+                results.append(LabelledTrajectory(rows, least, trials=trials, start=start))
             else:
                 results.append(Unsolved(start, trials))
         return results

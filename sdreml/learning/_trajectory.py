@@ -44,7 +44,7 @@ class Unsolved:
 
 
 @dataclass(eq=False)
-class Trajectory:
+class LabelledTrajectory:
     rows: Rows
     #: A cost that is as good as zero.
     least_cost: float
@@ -79,6 +79,6 @@ class Trajectory:
         return (self.trials[law].cost - cost) / (abs(cost) + self.least_cost)
 
 
-def score_of(law: Feedback, trajectories: list[Trajectory]) -> Score:
+def score_of(law: Feedback, trajectories: list[LabelledTrajectory]) -> Score:
     excess = np.array([item.excess(law) for item in trajectories])
     return Score(excess, breaks=np.array([item.breaks(law) for item in trajectories], bool))

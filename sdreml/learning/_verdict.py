@@ -13,7 +13,7 @@ from ..closed_loop._table import list_violations
 from ..closed_loop._violations import describe_violations
 from ._rounds import Rounds
 from ._score import LEAST_CHECKED
-from ._trajectory import Trajectory, Unsolved
+from ._trajectory import LabelledTrajectory, Unsolved
 
 
 class Verdict(NamedTuple):
@@ -55,7 +55,7 @@ def _about_violations(rounds: Rounds, evaluation: Evaluation) -> tuple[list[str]
     solved = [item for item in violating if item.has_feasible_trajectory]
     unsolved = [item for item in violating if not item.has_feasible_trajectory]
 
-    def sentence(items: list[Trajectory | Unsolved], which: str) -> str:
+    def sentence(items: list[LabelledTrajectory | Unsolved], which: str) -> str:
         peaks = np.array([item.trials[law].peaks for item in items])
         worst = items[peaks.max(axis=1).argmax()].start
         return (
@@ -79,7 +79,7 @@ def _violates_from_given_states(rounds: Rounds) -> bool:
     return any(_is_among(item.start, rounds.required) for item in _violating(rounds))
 
 
-def _violating(rounds: Rounds) -> list[Trajectory | Unsolved]:
+def _violating(rounds: Rounds) -> list[LabelledTrajectory | Unsolved]:
     law = rounds.best.law
     return [
         item

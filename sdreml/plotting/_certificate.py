@@ -9,7 +9,7 @@ from .._system import Box, System
 from .._system.rows import violates_constraints
 from .._utils.validation import as_vector, check_integer
 from ..proof._certificate import Certificate, evidence_of
-from ..proof._trusted.loop import Loop
+from ..proof._trusted.loop import ClosedLoop
 from ..proof._trusted.reading import law_of
 from ._display import AxesLike, Display, panels
 
@@ -85,7 +85,7 @@ def plot_certificate(
         ]
     )
     artists += ax.plot(*corners.T, "--", color="0.3", linewidth=1)
-    excesses = Loop(model, law_of(certificate.controller, model)).at(X).constraints
+    excesses = ClosedLoop(model, law_of(certificate.controller, model)).at(X).constraints
     is_broken = (excesses > 0).any(axis=1).reshape(_FINE, _FINE)
     artists.append(
         ax.contourf(*sides, 1.0 * is_broken, [0.5, 1.5], colors="none", hatches=["////"])

@@ -7,7 +7,7 @@ import numpy as np
 from .._system import OtherProblemError, System
 from .._utils import Array, brief
 from ._certificate import Certificate, evidence_of
-from ._trusted.loop import Loop, Model
+from ._trusted.loop import ClosedLoop, TracedModel
 from ._trusted.reading import law_of, read_model
 
 # Two graphs of one model differ by rounding, and by no more than this fraction of their size.
@@ -39,10 +39,10 @@ def bound_to(certificate: Certificate, system: System) -> Certificate:
     return rebound
 
 
-def _first_difference(certificate: Certificate, model: Model, X: Array) -> str | None:
+def _first_difference(certificate: Certificate, model: TracedModel, X: Array) -> str | None:
     saved = evidence_of(certificate).model
     law = law_of(certificate.controller, saved)
-    before, now = Loop(saved, law).at(X), Loop(model, law).at(X)
+    before, now = ClosedLoop(saved, law).at(X), ClosedLoop(model, law).at(X)
     if now.constraints.shape != before.constraints.shape:
         return f"it has {now.constraints.shape[1]} constraints, not {before.constraints.shape[1]}"
     pairs = ("rate", before.rate, now.rate), ("constraint", before.constraints, now.constraints)

@@ -15,9 +15,9 @@ from .._utils.parallel import check_n_jobs
 from .._utils.validation import Array, as_rows
 from ..runtime._controller import Controller
 from ._proposing.samples import find_counterexample
-from ._summary import SMALL_REGION, Summary, wrapped
+from ._summary import SMALL_REGION, CertificateSummary, wrapped
 from ._trusted.centre import prove_central_ball
-from ._trusted.loop import Loop, Model
+from ._trusted.loop import ClosedLoop, TracedModel
 from ._trusted.lyapunov import Lyapunov
 from ._trusted.reading import law_of
 from ._trusted.search import Search
@@ -32,7 +32,7 @@ ROUNDING_OF_LEVEL = 1e-9
 class Evidence:
     """What stands behind a Certificate."""
 
-    model: Model
+    model: TracedModel
     lyapunov: Lyapunov
     #: The problem: a System, or after loading the record that the file held.
     problem: System | dict[str, Any]
@@ -134,7 +134,7 @@ class Certificate:
         # x − xₑ = W⁻¹z, so a bound on |z| gives one on the states.
         inverse, n = evidence.lyapunov.inverse[0], len(model.domain.low)
         in_half_widths = inverse[:n] / model.domain.scale[:, None]
-        summary = Summary(
+        summary = CertificateSummary(
             fraction=self.domain_fraction,
             has_corners=bool(self.contains(model.domain.survey(0)).all()),
             reach=self._reach() if self.domain_fraction < SMALL_REGION else None,
@@ -150,8 +150,8 @@ class Certificate:
         )
         return str(summary)
 
-    def _loop(self) -> Loop:
-        return Loop(self._evidence.model, law_of(self.controller, self._evidence.model))
+    def _loop(self) -> ClosedLoop:
+        return ClosedLoop(self._evidence.model, law_of(self.controller, self._evidence.model))
 
     def _steady_offset(self) -> float | None:
         """Check all but the boxes. Return the bound on |z| at the steady state, or else None."""

@@ -21,7 +21,7 @@ from ._proposing.quadratic import find_whitening
 from ._proposing.samples import find_counterexample
 from ._proposing.survey import Survey
 from ._trusted.centre import prove_central_ball
-from ._trusted.loop import Loop
+from ._trusted.loop import ClosedLoop
 from ._trusted.lyapunov import Lyapunov
 from ._trusted.reading import law_of, read_controller, read_model
 from ._trusted.search import Search
@@ -83,7 +83,7 @@ def certify(
     seconds = check_positive(timeout, "timeout")
     check_n_jobs(n_jobs)
     model, stored = read_model(system), read_controller(system, controller)
-    loop = with_repeating_angles(Loop(model, law_of(stored, model)))
+    loop = with_repeating_angles(ClosedLoop(model, law_of(stored, model)))
     with progress_bar(None, "Proving", "box", verbose) as bar, watch(seconds):
         prover = _Prover(system, loop, stored, n_jobs, rng, bar)
         prover.run()
@@ -96,7 +96,7 @@ class _Prover:
     def __init__(
         self,
         system: System,
-        loop: Loop,
+        loop: ClosedLoop,
         controller: Controller,
         n_jobs: int | None,
         rng: np.random.Generator,
@@ -156,9 +156,13 @@ class _Prover:
     def _learn(self, plain: Lyapunov, survey: Survey) -> None:
         if self.best.domain_fraction >= min(1.0, survey.share / _ENOUGH):
             return
-        from ._proposing.candidate import Candidate  # verifying needs no torch
+        from ._proposing.candidate import LyapunovTrainer  # verifying needs no torch
 
-        candidate, counterexamples, n_idle = Candidate(self.loop, plain, survey, self.rng), None, 0
+        candidate, counterexamples, n_idle = (
+            LyapunovTrainer(self.loop, plain, survey, self.rng),
+            None,
+            0,
+        )
         while seconds_left() > 0 and n_idle < _PATIENCE:
             before = self.best.domain_fraction
             with watch(_SHARE_FOR_TRAINING * seconds_left()):

@@ -14,7 +14,7 @@ _NEGLIGIBLE_OFFSET = 1e-6
 SMALL_REGION = 0.01
 
 
-class Summary(NamedTuple):
+class CertificateSummary(NamedTuple):
     fraction: float
     #: Whether the region holds the corners of the domain, which random states miss.
     has_corners: bool

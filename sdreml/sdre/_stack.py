@@ -21,7 +21,7 @@ from ..riccati._errors import Cause, failure_report
 from ._sensitivity import control_jacobian, value_gradient
 
 
-class Solved(NamedTuple):
+class SolvedStates(NamedTuple):
     """The named quantities, NaN where a solve failed, and the cause for each such row."""
 
     parts: dict[str, Array]
@@ -60,7 +60,7 @@ def solve_states(
     *,
     n_jobs: int | None = None,
     verbose: bool = False,
-) -> Solved:
+) -> SolvedStates:
     system.timing.require_sdre()
     results = {name: np.empty((len(X), *_shapes(system)[name])) for name in names}
     failures: dict[int, Cause] = {}
@@ -75,10 +75,10 @@ def solve_states(
                 results[name][run] = parts[name]
             failures |= {run.start + i: cause for i, cause in failed.items()}
             bar.update(run.stop - run.start)
-    return Solved(results, failures)
+    return SolvedStates(results, failures)
 
 
-def _solve_run(system: System, X: Array, names: Sequence[str]) -> Solved:
+def _solve_run(system: System, X: Array, names: Sequence[str]) -> SolvedStates:
     tick()
     X = system.set_point.canonical(X)
     A, B, Q, R, *N = (or_nan(term, term.shape, X) for term in system.coefficients)
@@ -113,7 +113,7 @@ def _solve_run(system: System, X: Array, names: Sequence[str]) -> Solved:
     parts = {name: np.full((len(solved), *_shapes(system)[name]), np.nan) for name in names}
     for name in names if len(X) else ():
         parts[name][solved] = found[name]
-    return Solved(parts, failures)
+    return SolvedStates(parts, failures)
 
 
 def state_report(

@@ -13,7 +13,7 @@ from sdreml._utils.deadline import OutOfTime
 from sdreml.learning import _learn, _rounds
 from sdreml.learning._limits import doubtful_starts, margins_for
 from sdreml.learning._training_set import QUICK, THOROUGH, TrainingSet
-from sdreml.learning._trajectory import Trajectory, Trial
+from sdreml.learning._trajectory import LabelledTrajectory, Trial
 from sdreml.optimal._stack import Solver
 from sdreml.problems._problem import system_of
 
@@ -41,7 +41,7 @@ def test_a_crowded_constraint_leaves_room_for_the_others():
 
 def test_only_a_margin_that_is_slightly_overrun_grows():
     trial = Trial(cost=1.0, peaks=np.array([0.005, 0.3, -0.005, 0.005]))
-    checked = [Trajectory(rows=None, least_cost=0, trials={"law": trial})] * 3
+    checked = [LabelledTrajectory(rows=None, least_cost=0, trials={"law": trial})] * 3
     margins = np.array([0.02, 0.02, 0.02, 0.035])
     assert_allclose(margins_for("law", checked, margins), [0.03, 0.02, 0.02, 0.04])
     assert_allclose(margins_for("law", checked[:2], margins), margins)

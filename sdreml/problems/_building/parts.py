@@ -10,7 +10,7 @@ from ..._system import Box, SetPoint, with_parameters
 from ..._system.coefficient import Coefficient, Term, UserFunction, as_coefficient, at_equilibrium
 from ..._system.ode import input_box
 from ..._system.smooth import SmoothFunction
-from ..._system.steps import Steps, choose_steps, plain_steps
+from ..._system.steps import DifferenceSteps, choose_steps, plain_steps
 from ..._utils import or_nan
 from ..._utils.validation import Array, as_real, brief
 from .._reading.boxes import read_bounds, read_domain
@@ -137,7 +137,7 @@ class Parts:
 
     def measure(
         self, name: str, function: Callable[[Array], Array], shape: tuple[int, ...]
-    ) -> Steps:
+    ) -> DifferenceSteps:
         """Return the steps that a function of the state needs, and widen the problem's to them."""
         size = int(np.prod(shape))
         # One mixture of a matrix's entries shows its rounding as well as all of them would.
@@ -147,7 +147,7 @@ class Parts:
             return or_nan(function, shape, X).reshape(len(X), -1) @ mix
 
         steps = choose_steps(name, flat, self.box.probes(5), self.box.scale)
-        self.steps = Steps(
+        self.steps = DifferenceSteps(
             first=np.maximum(steps.first, self.steps.first),
             second=np.maximum(steps.second, self.steps.second),
             noise=max(steps.noise, self.steps.noise),
@@ -155,7 +155,11 @@ class Parts:
         return steps
 
     def adopt(
-        self, function: UserFunction, test_rows: Array, steps: Steps, columns: slice | None = None
+        self,
+        function: UserFunction,
+        test_rows: Array,
+        steps: DifferenceSteps,
+        columns: slice | None = None,
     ) -> Coefficient:
         """Return the function's graph; or else the function, which is then watched for changes.
 

@@ -13,7 +13,7 @@ from ..._system.lqr import Lqr
 from ..._system.ode import GeneralDynamics, input_box
 from ..._system.plant import Plant
 from ..._system.sampled.system import sample, with_plant
-from ..._system.steps import Steps, plain_steps
+from ..._system.steps import DifferenceSteps, plain_steps
 from ..._system.timing import Timing
 from ..._utils.times import is_same_time
 from .._problem import ControlProblem, system_of
@@ -123,6 +123,6 @@ def _read_rate(system: System, rate: Rate, period: float | None) -> tuple[Dynami
         raise type(error)(f"plant must be a ControlProblem or a rate: {error}") from error
     check_stacking(function, rows[: 5 if 3 in (n, m, m + width) else 3])
     traced = function.traced(rows)
-    steps: Steps = plain_steps(system.domain.scale)
+    steps: DifferenceSteps = plain_steps(system.domain.scale)
     plain = GeneralDynamics(steps, traced, plain_steps(inputs.scale), system.limits)
     return ExactDynamics(steps, plain, widths=(width, m)), width

@@ -8,7 +8,7 @@ import numpy as np
 from ..._system import Box, Coefficient, SetPoint
 from ..._system.dynamics import Dynamics
 from ..._system.factorize import Drift
-from ..._system.steps import Steps
+from ..._system.steps import DifferenceSteps
 from ..._utils import Array, brief, or_nan
 
 # Distances from the equilibrium, in half-widths of the domain. Each is _RATIO times the next.
@@ -55,7 +55,7 @@ def check_finite_slope(name: str, drift: Drift, box: Box) -> None:
             )
 
 
-def check_continuous(term: Coefficient, state: Array, box: Box, steps: Steps) -> None:
+def check_continuous(term: Coefficient, state: Array, box: Box, steps: DifferenceSteps) -> None:
     for approach in _approaches(lambda X: term(X).reshape(len(X), -1), state, box, steps):
         if approach.is_jump:
             i, j = np.unravel_index(approach.entry, term.shape)
@@ -99,7 +99,7 @@ def _approaches(
     function: Callable[[Array], Array],
     point: Array,
     box: Box,
-    steps: Steps,
+    steps: DifferenceSteps,
     directions: dict[str, Array] | None = None,
 ) -> Iterator[_Approach]:
     """Close in on the point from both sides; by default along each axis, and a diagonal."""

@@ -10,13 +10,13 @@ import numpy as np
 from ..._utils.validation import Array
 
 
-class Bounds(Protocol):
+class ScipyBounds(Protocol):
     lb: Array
     ub: Array
 
 
 #: (low, high), a (min, max) pair for each entry, or scipy.optimize.Bounds.
-BoxLike: TypeAlias = Iterable[Any] | Bounds
+BoxLike: TypeAlias = Iterable[Any] | ScipyBounds
 #: The arguments of a problem that are boxes of its states or inputs.
 BOX_ARGUMENTS = ("domain", "control_bounds", "state_bounds")
 # The labels by which a DataFrame or a Series may name the two sides.

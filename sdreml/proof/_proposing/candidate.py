@@ -15,7 +15,7 @@ from ..._utils.deadline import seconds_left
 from ...estimators._training.criterion import GradientAugmentedLoss
 from ...estimators._training.soap import Soap
 from ...estimators._training.threads import suitable_threads
-from .._trusted.loop import Loop
+from .._trusted.loop import ClosedLoop
 from .._trusted.lyapunov import Lyapunov
 from .samples import Points, points_at
 from .survey import Survey
@@ -34,7 +34,7 @@ _PULL, _DECAY = 0.3, 6e-5
 _WALL_WIDTH, _WALL_LEAD, _WALL_HEIGHT = 2e-4, 2.0, 2.0
 
 
-class Network(torch.nn.Module):
+class LyapunovNetwork(torch.nn.Module):
     """Each of the `walls` is a steep first unit that is not trained, and that raises L."""
 
     def __init__(self, unit: Array, walls: tuple[Array, Array], rng: np.random.Generator) -> None:
@@ -82,7 +82,7 @@ class Network(torch.nn.Module):
         ]
 
 
-def _walls(loop: Loop, plain: Lyapunov, Z: Array) -> tuple[Array, Array]:
+def _walls(loop: ClosedLoop, plain: Lyapunov, Z: Array) -> tuple[Array, Array]:
     """Return a unit for each flat constraint that the loops come near.
 
     A law rides just inside a limit, and the level set must end between the two.
@@ -97,12 +97,12 @@ def _walls(loop: Loop, plain: Lyapunov, Z: Array) -> tuple[Array, Array]:
     return planes[:-1].T, planes[-1] + _WALL_LEAD
 
 
-class Candidate:
+class LyapunovTrainer:
     def __init__(
-        self, loop: Loop, plain: Lyapunov, survey: Survey, rng: np.random.Generator
+        self, loop: ClosedLoop, plain: Lyapunov, survey: Survey, rng: np.random.Generator
     ) -> None:
         self.loop, self.plain, self.survey, self.rng = loop, plain, survey, rng
-        self.network = Network(
+        self.network = LyapunovNetwork(
             np.sqrt(np.mean(survey.wanted**2, axis=0)), _walls(loop, plain, survey.Z), rng
         )
         self.hard = survey.wanted[:1]

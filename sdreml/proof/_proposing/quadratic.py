@@ -5,13 +5,13 @@ import numpy as np
 from ..._system import System
 from ..._utils import Array
 from ..._utils.differences import central_jacobian
-from .._trusted.loop import Loop
+from .._trusted.loop import ClosedLoop
 
 # The share of the quadratic's decay that is spread evenly over the states, beside the cost's own.
 _EVEN_SHARE, _LEAST_DECAY = 0.1, 0.1
 
 
-def find_whitening(system: System, loop: Loop) -> tuple[Array, float]:
+def find_whitening(system: System, loop: ClosedLoop) -> tuple[Array, float]:
     """Return W such that |z|² falls along the linearised loop, and that loop's slowest decay."""
     from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils import Array
-from .._trusted.loop import Loop
+from .._trusted.loop import ClosedLoop
 from .._trusted.lyapunov import Lyapunov
 from .._trusted.search import Counterexample
 
@@ -29,7 +29,7 @@ class Points(NamedTuple):
         return np.asarray(self.faults.any(axis=0))
 
 
-def points_at(loop: Loop, lyapunov: Lyapunov, Z: Array) -> Points:
+def points_at(loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Points:
     rates, constraints = loop.at(loop.model.set_point.state + Z @ lyapunov.inverse[0].T)
     with np.errstate(all="ignore"):
         rates, (low, high) = rates @ lyapunov.whitening.T, lyapunov.box.sides
@@ -44,7 +44,7 @@ def points_at(loop: Loop, lyapunov: Lyapunov, Z: Array) -> Points:
 
 
 @np.errstate(all="ignore")
-def find_counterexample(loop: Loop, lyapunov: Lyapunov, Z: Array) -> Counterexample | None:
+def find_counterexample(loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Counterexample | None:
     """Return the failing point with the lowest V, if any of the points fails."""
     points = points_at(loop, lyapunov, Z)
     rises = ~(_log_change(lyapunov, Z, points.rates, loop.model.is_map) < 0)

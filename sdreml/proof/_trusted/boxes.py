@@ -8,7 +8,7 @@ from ..._utils import Array, row_slices
 from .centre import whitened_motion
 from .functions import FUNCTIONS
 from .laws import LawBounds
-from .loop import Loop
+from .loop import ClosedLoop
 from .lyapunov import Lyapunov
 from .tape import Tape
 
@@ -31,7 +31,7 @@ class Verdicts(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def judge(loop: Loop, lyapunov: Lyapunov, boxes: Array) -> Verdicts:
+def judge(loop: ClosedLoop, lyapunov: Lyapunov, boxes: Array) -> Verdicts:
     """`boxes` has shape (N, 2, n)."""
     tape, parts = None, []
     for rows in row_slices(
@@ -42,7 +42,7 @@ def judge(loop: Loop, lyapunov: Lyapunov, boxes: Array) -> Verdicts:
     return Verdicts._make(np.concatenate(part) for part in zip(*parts))
 
 
-def _judge(loop: Loop, lyapunov: Lyapunov, tape: Tape, low: Array, high: Array) -> Verdicts:
+def _judge(loop: ClosedLoop, lyapunov: Lyapunov, tape: Tape, low: Array, high: Array) -> Verdicts:
     bounds, z, box = LawBounds(tape), tape.inputs, lyapunov.box
     rate, constraints = whitened_motion(loop, lyapunov, tape)
     squared = bounds.matvec(z, z)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._utils import Array
 from .laws import LawBounds
-from .loop import Loop, Motion
+from .loop import ClosedLoop, Motion
 from .lyapunov import Lyapunov
 from .tape import Tape
 
@@ -20,7 +20,7 @@ from .tape import Tape
 _LAPACK_ROUNDING = 1e-9
 
 
-def whitened_motion(loop: Loop, lyapunov: Lyapunov, tape: Tape) -> Motion:
+def whitened_motion(loop: ClosedLoop, lyapunov: Lyapunov, tape: Tape) -> Motion:
     """Enclose ż, or a map's change of z, and the constraints, on the tape's boxes of z."""
     inverse, spread = lyapunov.inverse
     x = tape.linear(tape.inputs, inverse, loop.model.set_point.state, spread)
@@ -36,7 +36,7 @@ class CentralBall(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def prove_central_ball(loop: Loop, lyapunov: Lyapunov) -> CentralBall:
+def prove_central_ball(loop: ClosedLoop, lyapunov: Lyapunov) -> CentralBall:
     """Try to show that the ball contracts, and satisfies the constraints."""
     # The first box holds the ball, and the second is its centre alone.
     corner = np.array([[lyapunov.radius], [0.0]]) * np.ones(len(lyapunov.whitening))

@@ -23,7 +23,7 @@ _COMPARISONS = ("less", "less_equal")
 _MAX_TERMS = 64
 
 
-class Form(Protocol):
+class SpecialForm(Protocol):
     @classmethod
     def match(cls, graph: Expressions, slot: int) -> Self | None: ...
 
@@ -228,7 +228,7 @@ class PowerFromZero:
 
 
 #: The first that matches a slot is taken.
-FORMS: tuple[type[Form], ...] = (
+FORMS: tuple[type[SpecialForm], ...] = (
     InactiveLimit,
     KnownComparison,
     Choice,

@@ -9,11 +9,11 @@ from ..._graph.program import Program
 from ..._utils import Array
 from .arithmetic import Bounds
 from .expressions import Expressions
-from .forms import FORMS, Form
+from .forms import FORMS, SpecialForm
 from .tape import Slots, Tape
 
 # A search encloses one graph thousands of times.
-_KNOWN_FORMS = WeakKeyDictionary[Program, dict[int, Form]]()
+_KNOWN_FORMS = WeakKeyDictionary[Program, dict[int, SpecialForm]]()
 
 
 def enclose_graph(tape: Tape, program: Program, inputs: Slots) -> Slots:
@@ -23,7 +23,7 @@ def enclose_graph(tape: Tape, program: Program, inputs: Slots) -> Slots:
     return program.run(arithmetic, inputs, program.outputs)
 
 
-def _find_forms(graph: Expressions) -> dict[int, Form]:
+def _find_forms(graph: Expressions) -> dict[int, SpecialForm]:
     forms = {}
     for slot in graph.operations:
         for kind in FORMS:
@@ -36,7 +36,7 @@ def _find_forms(graph: Expressions) -> dict[int, Form]:
 class _GraphArithmetic:
     """Its vector holds the slot on the tape for each slot of the graph."""
 
-    def __init__(self, bounds: Bounds, forms: dict[int, Form]) -> None:
+    def __init__(self, bounds: Bounds, forms: dict[int, SpecialForm]) -> None:
         self._bounds, self._forms = bounds, forms
 
     def load(self, inputs: Slots, constants: Array, n_slots: int) -> Slots:

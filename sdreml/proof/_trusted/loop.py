@@ -15,7 +15,7 @@ from ...runtime._numpy import NumPyLaw
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class TracedModel:
     """Its graphs map rows (u, x). A map's state may end in the previous input."""
 
     #: ẋ; for a map, x⁺ − x.
@@ -29,7 +29,7 @@ class Model:
     #: The limits that any law's output is clipped to.
     limits: Program
 
-    def has_graphs_of(self, other: "Model") -> bool:
+    def has_graphs_of(self, other: "TracedModel") -> bool:
         if self.constraints is None or other.constraints is None:
             has_same_constraints = self.constraints is other.constraints
         else:
@@ -44,8 +44,8 @@ class Motion(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
-    model: Model
+class ClosedLoop:
+    model: TracedModel
     law: Law
 
     def at(self, X: Array) -> Motion:
@@ -73,5 +73,5 @@ class Loop:
     def _in_numpy(self) -> NumPyLaw:
         return NumPyLaw(self.law, single_from=np.inf)
 
-    def __reduce__(self) -> tuple[type, tuple[Model, Law]]:
-        return Loop, (self.model, self.law)
+    def __reduce__(self) -> tuple[type, tuple[TracedModel, Law]]:
+        return ClosedLoop, (self.model, self.law)

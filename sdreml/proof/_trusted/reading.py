@@ -18,10 +18,10 @@ from ...runtime._context import (
 from ...runtime._controller import Controller, FittedModel, deployment_of
 from ...runtime._law import Law
 from ...runtime._output_stage import OutputStage
-from .loop import Model
+from .loop import TracedModel
 
 
-def read_model(system: System) -> Model:
+def read_model(system: System) -> TracedModel:
     plant, timing, m = system.unsampled, system.timing, system.n_controls
     period = timing.model_sample_time
     if system.parameters is not None:
@@ -63,7 +63,7 @@ def read_model(system: System) -> Model:
         return excesses + ([] if own.function is None else list(own.function(X, U)[0]))
 
     try:
-        return Model(
+        return TracedModel(
             rate=Program.record(rate, width),
             constraints=None if plant.constraints is None else Program.record(constraints, width),
             is_map=period is not None,
@@ -88,7 +88,7 @@ def read_controller(system: System, controller: ControllerLike) -> Controller:
     )
 
 
-def law_of(controller: ControllerLike, model: Model) -> Law:
+def law_of(controller: ControllerLike, model: TracedModel) -> Law:
     law, n, m = _stored(controller), len(model.domain.low), len(model.set_point.control)
     n_previous = len(model.set_point.state) - n
     if law.parameters is not None or law.computed_inputs:

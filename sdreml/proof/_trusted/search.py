@@ -13,7 +13,7 @@ from ..._utils import Array
 from ..._utils.deadline import OutOfTime, tick
 from ..._utils.parallel import Bar, map_in_order
 from .boxes import Verdicts, judge
-from .loop import Loop
+from .loop import ClosedLoop
 from .lyapunov import Lyapunov
 
 # Numbers of a box's sides that a worker takes at once, and that may wait in all.
@@ -35,12 +35,12 @@ class Counterexample(NamedTuple):
 
 @dataclass(eq=False)
 class Search:
-    loop: Loop
+    loop: ClosedLoop
     lyapunov: Lyapunov
     #: The level of log V that is still hoped for. It never rises.
     target: float
     #: Gives the lowest of some points z that seems to fail. It is not trusted, and need not be.
-    find_counterexample: Callable[[Loop, Lyapunov, Array], Counterexample | None]
+    find_counterexample: Callable[[ClosedLoop, Lyapunov, Array], Counterexample | None]
     n_jobs: int | None
     #: Points z that lowered the target, the last of them the lowest, and why that one did.
     counterexamples: list[Array] = field(default_factory=list)

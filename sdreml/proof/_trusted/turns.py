@@ -17,7 +17,7 @@ from ..._graph.arithmetic import Group
 from ..._graph.program import Program
 from ..._utils import Array
 from .expressions import Expressions
-from .loop import Loop
+from .loop import ClosedLoop
 
 _TURN = Fraction(2 * math.pi)
 _ODD_FUNCTIONS = {"negative", "sign", "sin", "tan", "sinh", "tanh", "erf"}
@@ -41,15 +41,15 @@ class _Quantity(NamedTuple):
     constant: Fraction | None = None
 
 
-def with_repeating_angles(loop: Loop) -> Loop:
+def with_repeating_angles(loop: ClosedLoop) -> ClosedLoop:
     """Return the closed loop with only those of its angles in which it is shown to repeat."""
     set_point = loop.model.set_point
     angles = tuple(angle for angle in set_point.periodic if repeats(loop, angle))
     model = replace(loop.model, set_point=replace(set_point, periodic=angles))
-    return Loop(model, loop.law)
+    return ClosedLoop(model, loop.law)
 
 
-def repeats(loop: Loop, angle: int) -> bool:
+def repeats(loop: ClosedLoop, angle: int) -> bool:
     """Return whether a full turn of that state changes neither the rate nor any constraint."""
     x = np.full(len(loop.model.set_point.state), _NONE, object)
     x[angle] = _TURN
