@@ -25,7 +25,7 @@ from .symbols import Symbol, Truth, Untraceable, apply, as_number
 
 # A constant of this size serves as a pivot. Any other gives way to one so many times as large.
 _SAFE_PIVOT, _PIVOT_RATIO = 1e-3, 10.0
-_MOST_EXPANDED = 4
+_MAX_EXPANDED = 4
 
 
 def _new_array(value: Any, dtype: Any = None, *, ndmin: int = 0, copy: Any = True, **_: Any) -> Any:
@@ -140,7 +140,7 @@ def _determinant(matrix: Any, **_: Any) -> Any:
     matrix = plain(matrix)
     if matrix.ndim > 2:
         return np.array([_determinant(member) for member in matrix], object)
-    if len(matrix) > _MOST_EXPANDED:
+    if len(matrix) > _MAX_EXPANDED:
         return _eliminate(matrix, np.empty((len(matrix), 0)))[1]
     minors = (_determinant(np.delete(matrix[1:], j, axis=1)) for j in range(len(matrix)))
     return (

@@ -55,7 +55,7 @@ class Derivative:
 
     @cached_property
     def _careful(self) -> Program:
-        return Program.record(self._limit, len(self._scale), most_nodes=10**8)
+        return Program.record(self._limit, len(self._scale), max_nodes=10**8)
 
     def _limit(self, row: Array) -> list[Scalar]:
         *here, ties = self._absorbing(row)

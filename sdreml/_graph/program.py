@@ -17,9 +17,9 @@ from .operations import OPERATIONS
 from .symbols import Graph, Scalar, Symbol
 
 # Nodes that a derived graph may have. Making one takes about five microseconds.
-MOST_NODES = 10**6
+MAX_NODES = 10**6
 # Values that a run of rows may hold, to stay in the cache; and the fewest rows worth a call.
-_RUN_SIZE, _LEAST_ROWS = 2**17, 64
+_RUN_SIZE, _MIN_ROWS = 2**17, 64
 # A NumPy call on a group costs about as much as this many operations on Python floats.
 _SCALARS_A_CALL = 15
 
@@ -40,10 +40,10 @@ class Program:
 
     @classmethod
     def record(
-        cls, function: Callable[[Any], Any], n_inputs: int, most_nodes: int = MOST_NODES
+        cls, function: Callable[[Any], Any], n_inputs: int, max_nodes: int = MAX_NODES
     ) -> Program:
         """Call `function` on an array of `n_inputs` symbols, and keep what its result needs."""
-        graph = Graph(most_nodes)
+        graph = Graph(max_nodes)
         inputs = [graph.input(position) for position in range(n_inputs)]
         return _schedule(graph, n_inputs, plain(function(promote(plain(inputs)))).ravel().tolist())
 
@@ -95,7 +95,7 @@ class Program:
                 pass  # NumPy gives NaN or infinity instead
         n_slots = self._first_result + len(self.ops)
         with np.errstate(all="ignore"):
-            for run in row_slices(len(rows), min(n_slots, _RUN_SIZE // _LEAST_ROWS), _RUN_SIZE):
+            for run in row_slices(len(rows), min(n_slots, _RUN_SIZE // _MIN_ROWS), _RUN_SIZE):
                 result[run, self._varying] = self.run(
                     STACKED, np.asarray(rows[run].T, float), wanted
                 ).T

@@ -31,7 +31,7 @@ from .stand_ins import Library, Sink, Sparse, is_instance, is_library
 from .symbols import Symbol
 
 # Larger arrays and containers are data, whose entries are left as they are.
-_MOST_ENTRIES = 10**5
+_MAX_ENTRIES = 10**5
 _CONTAINERS = (dict, list, tuple, set, collections.deque, array.array, bytearray)
 _SINKS = (logging.Logger, logging.LoggerAdapter, queue.Queue, queue.SimpleQueue, io.IOBase)
 
@@ -61,7 +61,7 @@ class Sandbox:
         if getattr(type(value), "accepts_symbols", False) or isinstance(value, enum.Enum):
             return value
         if isinstance(value, np.ndarray):
-            return promote(value.copy()) if value.size <= _MOST_ENTRIES else value
+            return promote(value.copy()) if value.size <= _MAX_ENTRIES else value
         if isinstance(value, Symbol):
             return value
         if scipy.sparse.issparse(value):
@@ -105,7 +105,7 @@ class Sandbox:
 
     def _container(self, value: Any) -> Any:
         """Even one that is too large to look through is copied, since it may be written to."""
-        translate = self.translate if len(value) <= _MOST_ENTRIES else lambda item: item
+        translate = self.translate if len(value) <= _MAX_ENTRIES else lambda item: item
         kind = self.translate(type(value))
         if isinstance(value, tuple):
             items = [translate(item) for item in value]

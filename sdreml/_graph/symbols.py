@@ -27,10 +27,10 @@ class Untraceable(Exception):
 class Graph:
     """Makes each distinct expression once."""
 
-    def __init__(self, most_nodes: int) -> None:
+    def __init__(self, max_nodes: int) -> None:
         self.nodes: list[Symbol] = []
         self._known: dict[tuple[Any, ...], Symbol] = {}
-        self._most_nodes = most_nodes
+        self._max_nodes = max_nodes
         #: Whether the function has made Python's own floats, whose truth values add up as numbers.
         self.has_python_floats = False
 
@@ -43,9 +43,9 @@ class Graph:
         ]
         key = (op, frozenset(keys)) if op in _COMMUTATIVE else (op, *keys)
         if key not in self._known:
-            if len(self.nodes) >= self._most_nodes:
+            if len(self.nodes) >= self._max_nodes:
                 raise Untraceable(
-                    f"it takes more than {self._most_nodes:,} operations. Write it for a stack of "
+                    f"it takes more than {self._max_nodes:,} operations. Write it for a stack of "
                     "states, and pass vectorized=True"
                 )
             self._known[key] = Symbol(self, len(self.nodes), op, arguments)

@@ -19,7 +19,7 @@ from .sandbox import Sandbox
 from .symbols import Untraceable
 
 # Beyond this, tracing takes seconds, and a function written for stacks is the better way.
-_MOST_TRACED_NODES = 100_000
+_MAX_TRACED_NODES = 100_000
 # The graph may differ by this share of a value, as the order of its sums does.
 _TOLERANCE = 1e-9
 # Differences over these steps, on both sides, leave no doubt if they agree to this share.
@@ -59,7 +59,7 @@ def record(
         try:
             on_row = partial(call, Sandbox().translate(function))
             program = Program.record(
-                lambda row: watch.run(partial(on_row, row)), n_inputs, _MOST_TRACED_NODES
+                lambda row: watch.run(partial(on_row, row)), n_inputs, _MAX_TRACED_NODES
             )
         except Exception as error:  # the user's code may fail in any way on symbols
             raise Untraceable(_explain(error)) from None

@@ -37,7 +37,7 @@ def check_endings(system: System, feedback: Feedback, outcome: Outcome) -> None:
 def _state_peaks(system: System, X: Array) -> Array:
     """Return the constraints on the state alone. Others, and unknown states, give −∞."""
     assert system.constraints is not None
-    values = system.constraints.shares(X, system.set_point.control_rows(X))
+    values = system.constraints.normalized(X, system.set_point.control_rows(X))
     is_unknown = system.constraints.is_mixed | np.isnan(X).any(axis=1, keepdims=True)
     return np.where(is_unknown, -np.inf, values)
 
@@ -45,7 +45,7 @@ def _state_peaks(system: System, X: Array) -> Array:
 def _peaks_after_step(system: System, X: Array, U: Array) -> Array:
     change = or_nan(lambda X, U: system.flow.sample(X, U).change, (system.n_states,), X, U)
     after = _state_peaks(system, system.layout.shifted(X, change))
-    return np.fmax(after, or_nan(system.flow.peaks, after.shape[1:], X, U))
+    return np.fmax(after, or_nan(system.flow.largest_constraints, after.shape[1:], X, U))
 
 
 def _peaks_within_sample(system: System, X: Array, U: Array) -> Array:

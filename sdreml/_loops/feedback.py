@@ -175,7 +175,7 @@ class DeployedFeedback(StackedFeedback):
         return CallableFeedback.request(self, X) if len(X) == 1 else super().request(X)
 
 
-class HastyFeedback(DeployedFeedback):
+class BulkFeedback(DeployedFeedback):
     """A Controller for thousands of loops at once, where its Jacobian would take the time."""
 
     # The few loops that it loses would take longer than all the others.

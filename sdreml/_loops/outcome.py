@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._system import System
-from .._system.constraints import KEPT
+from .._system.constraints import CONSTRAINT_TOLERANCE
 from .._utils import Array
 
 #: A loop that ends within so many half-widths of the domain from the set-point has settled.
@@ -99,7 +99,7 @@ class Outcome:
     @property
     def kept(self) -> Array:
         """Marks the loops that broke no constraint."""
-        return self.peak <= KEPT
+        return self.peak <= CONSTRAINT_TOLERANCE
 
     def first(self, count: int) -> Self:
         """Return the outcome of the first loops, without their steps."""

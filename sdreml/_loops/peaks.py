@@ -50,7 +50,7 @@ def peaks_within(
         inputs[1:-1] = [
             drive.control(Y, share * h) for Y, share in zip(states[1:-1], _ALONG.flat[1:-1])
         ]
-    shares = constraints.shares(np.concatenate(states), np.concatenate(inputs))
+    shares = constraints.normalized(np.concatenate(states), np.concatenate(inputs))
     shares = shares.reshape(len(_ALONG), len(X), -1)
 
     highest = shares.max(axis=0)
@@ -80,7 +80,7 @@ def search_steps(
 
     def values_at(steps: Array, along: Array) -> Array:
         X = np.concatenate(curve(steps, along))
-        values = constraints.shares(X, system.set_point.control_rows(X))
+        values = constraints.normalized(X, system.set_point.control_rows(X))
         return values.reshape(*along.shape, -1)
 
     longest = np.abs(change / system.domain.scale).max(initial=0.0)

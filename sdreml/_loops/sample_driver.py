@@ -49,7 +49,9 @@ class SampleDriver(Driver):
 
     def _sample(self, X: Array, U: Array) -> Array:
         flow = self.system.flow
-        return np.column_stack([flow.sample(X, U).change, flow.cost(X, U), flow.peaks(X, U)])
+        return np.column_stack(
+            [flow.sample(X, U).change, flow.cost(X, U), flow.largest_constraints(X, U)]
+        )
 
 
 def driver_for(system: System, inputs: Inputs, outcome: Outcome, tolerance: float) -> Driver:

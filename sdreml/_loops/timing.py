@@ -67,7 +67,7 @@ def read_timing(feedback: Feedback, sample_time: float | None, delay: float | No
 def _bandwidth(feedback: Feedback) -> float:
     """Return how fast the input can change, from the loop's first two Markov parameters."""
     system = feedback.system
-    gain = np.nan_to_num(feedback.linearize(system.rest_row[None])[1][0])
+    gain = np.nan_to_num(feedback.linearize(system.equilibrium_row[None])[1][0])
     A, B = system.lqr.nominal.A, system.lqr.nominal.B
     first, second = (np.abs(np.linalg.eigvals(gain @ M)).max() for M in (B, A @ B))
     return max(first, math.sqrt(second), 1 / system.scales.time_constant)

@@ -21,9 +21,9 @@ from .migrations import VERSION, Record, migrate
 FORMAT = "sdreml"
 _MANIFEST = "sdreml.json"
 # We store members uncompressed. This leaves room for a file that another tool has repacked.
-_MOST_EXPANSION = 50
+_MAX_EXPANSION = 50
 # Of all members unpacked, and of the manifest, which takes many times its size once parsed.
-_MOST_BYTES, _MOST_MANIFEST_BYTES = 2**31, 2**26
+_MAX_BYTES, _MAX_MANIFEST_BYTES = 2**31, 2**26
 _SYMPTOMS = (
     *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError),
     *(EOFError, MemoryError, OSError, SyntaxError, tokenize.TokenError),
@@ -78,12 +78,9 @@ def read_archive(path: PathLike) -> Record:
             declared = sum(max(info.file_size, info.compress_size) for info in archive.infolist())
             if _MANIFEST not in archive.namelist() and not start.endswith(_MANIFEST.encode()):
                 raise foreign
-            if declared > _MOST_EXPANSION * size:
+            if declared > _MAX_EXPANSION * size:
                 raise ValueError(f"it declares the absurd size of {declared:,} bytes in {size:,}")
-            if (
-                declared > _MOST_BYTES
-                or archive.getinfo(_MANIFEST).file_size > _MOST_MANIFEST_BYTES
-            ):
+            if declared > _MAX_BYTES or archive.getinfo(_MANIFEST).file_size > _MAX_MANIFEST_BYTES:
                 raise Refusal(f"unpacks to {declared:,} bytes, beyond the limits of a model file.")
             manifest = json.loads(_read_member(archive, _MANIFEST))
             if manifest["format"] != FORMAT:

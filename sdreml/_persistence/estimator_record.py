@@ -83,7 +83,7 @@ def _rebuild_pipeline(record: Record, problem: ControlProblem | None) -> Pipelin
             pipeline.predict(
                 np.zeros((1, len(model.frame.offset)))
                 if model.system is None
-                else model.system.rest_row[None]
+                else model.system.equilibrium_row[None]
             )
     return pipeline
 

@@ -11,9 +11,9 @@ from ..runtime._law import Law
 from .archive import count_numbers
 from .migrations import Record
 
-_MOST_STEPS = 10_000
+_MAX_STEPS = 10_000
 # The entries that all steps read and write may be so many, and so many more for each stored number.
-_LEAST_WORK, _WORK_A_NUMBER = 2**21, 16
+_MIN_WORK, _WORK_A_NUMBER = 2**21, 16
 
 
 def describe_law(law: Law) -> Record:
@@ -34,8 +34,8 @@ def rebuild_law(content: Record) -> Law | None:
     sizes = record["n_states"], record["n_controls"]
     if not all(type(size) is int and 0 < size < 2**24 for size in sizes):
         raise ValueError(f"the law declares the absurd sizes {sizes}")
-    if not 0 < len(record["steps"]) <= _MOST_STEPS:
-        raise ValueError(f"the law has {len(record['steps']):,} steps, not 1 to {_MOST_STEPS:,}")
+    if not 0 < len(record["steps"]) <= _MAX_STEPS:
+        raise ValueError(f"the law has {len(record['steps']):,} steps, not 1 to {_MAX_STEPS:,}")
     box = None if record["parameters"] is None else Box(*read_box(record["parameters"], "p"))
     hold = None if record["hold"] is None else Hold(**record["hold"])
     if hold and (
@@ -43,7 +43,7 @@ def rebuild_law(content: Record) -> Law | None:
     ):
         raise ValueError("the law's timing is malformed")
     law = Law(sizes[0], sizes[1], box, hold)
-    work_left = _LEAST_WORK + _WORK_A_NUMBER * count_numbers(content)
+    work_left = _MIN_WORK + _WORK_A_NUMBER * count_numbers(content)
     for position, step in enumerate(record["steps"]):
         data = dict(step)
         op, sources = data.pop("op"), data.pop("sources")

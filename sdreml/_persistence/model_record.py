@@ -139,7 +139,7 @@ def _check_runs(model: Model, n_states: int) -> None:
     """Raise if arrays that came from a file do not fit together."""
     if n_states > max(weight.size for weight, _ in model.network.layers()) and not model.system:
         raise ValueError(f"the model declares the absurd size of {n_states} states")
-    x = np.zeros(n_states) if model.system is None else model.system.rest_row
+    x = np.zeros(n_states) if model.system is None else model.system.equilibrium_row
     if x.shape != (n_states,):
         raise ValueError(f"the model has {len(x)} states, not {n_states}")
     model.outputs(x[None]).reshape(model.shapes.y)

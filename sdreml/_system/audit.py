@@ -11,7 +11,7 @@ from .._utils import Array
 from .coefficient import UserFunction
 
 # Each row costs a call of the user's function.
-_MOST_ROWS = 48
+_MAX_ROWS = 48
 
 
 class GraphMismatch(Exception):
@@ -31,7 +31,7 @@ class Audit:
         rows = np.hstack([U, self.own_rows(X)])
         rows = np.random.default_rng(0).permutation(rows[np.isfinite(rows).all(axis=1)])
         for function, columns in self.functions:
-            if reason := function.contradiction(rows[:_MOST_ROWS, columns]):
+            if reason := function.contradiction(rows[:_MAX_ROWS, columns]):
                 raise GraphMismatch(function.name, reason)
 
     def on_rows(self, to_our_rows: Callable[[Array], Array]) -> Audit:

@@ -11,7 +11,7 @@ from .region import Box, SetPoint
 from .smooth import SmoothFunction
 
 #: A constraint is kept if it is exceeded by no more than this share of its range.
-KEPT = 1e-6
+CONSTRAINT_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +47,15 @@ class Constraints:
             parts.append(or_nan(self.function, (self.function.size,), X, U))
         return np.concatenate(parts, axis=1)
 
-    def shares(self, X: Array, U: Array) -> Array:
+    def normalized(self, X: Array, U: Array) -> Array:
         """Return g in units of each range. Where it is not defined, it is taken to be broken."""
         return np.nan_to_num(self.values(X, U) / self.ranges, nan=1.0)
 
-    def broken_at(self, X: Array) -> Array:
+    def violated_at(self, X: Array) -> Array:
         """Mark, (N, c), the constraints that a state breaks whatever the input is."""
-        return (self.shares(X, self.set_point.control_rows(X)) > KEPT) & ~self.is_mixed
+        return (
+            self.normalized(X, self.set_point.control_rows(X)) > CONSTRAINT_TOLERANCE
+        ) & ~self.is_mixed
 
     def jacobian(self, X: Array, U: Array) -> Array:
         """Return ∂g/∂(u, x), of shape (N, c, m + n)."""
@@ -71,7 +73,7 @@ class Constraints:
         """
         U, each = self.set_point.control_rows(X), (np.arange(len(X)), chosen)
         slopes = np.nan_to_num(self.jacobian(X, U)[each][:, U.shape[1] :]) * scale
-        gap = (shares - self.shares(X, U)[each]) * self.ranges[chosen]
+        gap = (shares - self.normalized(X, U)[each]) * self.ranges[chosen]
         return (gap / ((slopes**2).sum(axis=1) + 1e-300))[:, None] * slopes * scale
 
     def curvature(self, X: Array, U: Array, weights: Array) -> Array | float:

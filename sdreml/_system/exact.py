@@ -12,7 +12,7 @@ from .dynamics import AffineDynamics, Dynamics
 from .graphs import Graphs, run_graph
 
 # A larger graph is slower on ẋ itself than the matrix products that it came from.
-_MOST_OPERATIONS_FOR_RATES, _MOST_STATES_FOR_RATES = 300, 12
+_MAX_OPERATIONS_FOR_RATES, _MAX_STATES_FOR_RATES = 300, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +45,8 @@ class ExactDynamics(Dynamics):
         return self.plain.inside_limits(U)
 
     def rates(self, X: Array, U: Array) -> Array:
-        program = self.graphs.values if self._n <= _MOST_STATES_FOR_RATES else None
-        if program is None or len(program.ops) > _MOST_OPERATIONS_FOR_RATES:
+        program = self.graphs.values if self._n <= _MAX_STATES_FOR_RATES else None
+        if program is None or len(program.ops) > _MAX_OPERATIONS_FOR_RATES:
             return self.plain.rates(X, U)
         return program(np.concatenate([U, X], axis=1))
 

@@ -8,7 +8,7 @@ from .coefficient import Coefficient, Derived
 from .dynamics import Dynamics
 from .region import SetPoint
 
-_MOST_NODES = 8
+_MAX_NODES = 8
 
 
 class Drift:
@@ -34,7 +34,7 @@ class Drift:
     def B(self) -> Coefficient:
         return Derived("B", self.input_jacobian, (len(self.scale), len(self.set_point.control)))
 
-    def jacobian_at_rest(self, rest: Array) -> Array:
+    def jacobian_at_equilibrium(self, rest: Array) -> Array:
         """Return the linearisation at equilibria, where a kink or a steep flank is likeliest."""
         if not self.dynamics.is_exact:
             return self._differenced_at_rest(rest)
@@ -90,7 +90,7 @@ class DriftWithJacobian(Drift):
         forcing = central_jacobian(lambda Y: self._B(Y) @ control, X, self.dynamics.steps.first)
         return self._jacobian(X) + forcing
 
-    def jacobian_at_rest(self, rest: Array) -> Array:
+    def jacobian_at_equilibrium(self, rest: Array) -> Array:
         return self.jacobian(rest)
 
 
@@ -99,14 +99,14 @@ class Factorization:
 
     def __init__(self, drift: Drift, probes: Array) -> None:
         self._drift = drift
-        rest = drift.set_point.rest(probes)
+        rest = drift.set_point.equilibria(probes)
         # One equilibrium for all rows is worked out once.
         self._shared = self._at_rest(rest) if len(rest) == 1 else None
-        self._rule = np.polynomial.legendre.leggauss(_MOST_NODES)
+        self._rule = np.polynomial.legendre.leggauss(_MAX_NODES)
         self._choose_rule(probes)
 
     def __call__(self, X: Array) -> Array:
-        runs = row_slices(len(X), 2 * _MOST_NODES * len(self._drift.scale) ** 2)
+        runs = row_slices(len(X), 2 * _MAX_NODES * len(self._drift.scale) ** 2)
         parts = [self._factorize(X[run]) for run in runs]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
@@ -119,18 +119,18 @@ class Factorization:
             return
         share = max(1e-9, self._drift.dynamics.steps.noise)
         allowed = share * np.abs(reference).max(axis=(0, 2))[:, None]
-        for count in (1, 2, 4, _MOST_NODES):
+        for count in (1, 2, 4, _MAX_NODES):
             self._rule = np.polynomial.legendre.leggauss(count)
-            if count == _MOST_NODES or (np.abs(self(X) * scale - reference) <= allowed).all():
+            if count == _MAX_NODES or (np.abs(self(X) * scale - reference) <= allowed).all():
                 break
 
     def _at_rest(self, rest: Array) -> tuple[Array, Array]:
-        return self._drift(rest).copy(), self._drift.jacobian_at_rest(rest)
+        return self._drift(rest).copy(), self._drift.jacobian_at_equilibrium(rest)
 
     def _factorize(self, X: Array) -> Array:
         """Written in operations that symbols have too, so that a law can take it along."""
         drift, scale = self._drift, self._drift.scale
-        offset, rest, n = drift.set_point.offset(X), drift.set_point.rest(X), len(scale)
+        offset, rest, n = drift.set_point.offset(X), drift.set_point.equilibria(X), len(scale)
         residue, linear = self._shared or self._at_rest(rest)
         nodes, weights = (self._rule[0] + 1) / 2, self._rule[1] / 2
         points = rest + nodes[:, None, None] * (offset @ np.eye(n, X.shape[1]))

@@ -36,7 +36,7 @@ class Fingerprint(NamedTuple):
     @classmethod
     def of(cls, system: System) -> Fingerprint:
         sampling, system = system.timing.describe(), system.unsampled
-        states = np.vstack([system.rest_row, system.row_box.probes(_N_PROBES)])
+        states = np.vstack([system.equilibrium_row, system.row_box.probes(_N_PROBES)])
         return cls(
             equilibrium=(system.set_point.state, system.set_point.control),
             control_bounds=system.actuator.sides,

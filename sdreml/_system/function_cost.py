@@ -11,7 +11,7 @@ from .region import SetPoint
 from .smooth import SmoothFunction
 
 # The stand-in for the Hessian keeps this share of the curvature at rest, where the cost flattens.
-_LEAST_CURVATURE = 0.02
+_MIN_CURVATURE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class FunctionCost(Cost):
     def __call__(self, X: Array, U: Array) -> Array:
         if self.at_rest is not None:
             return self.function(X, U)[:, 0] - self.at_rest
-        rest = self.set_point.rest(X)
+        rest = self.set_point.equilibria(X)
         return (self.function(X, U) - self.function(rest, self.set_point.control_rows(rest)))[:, 0]
 
     def gradient(self, X: Array, U: Array) -> Array:
@@ -44,6 +44,6 @@ class FunctionCost(Cost):
         return self.function.curvature(X, U, np.ones((len(X), 1)))
 
     def convex_hessian(self, X: Array, U: Array) -> Array:
-        floor, units = _LEAST_CURVATURE * self.rest_hessian, np.outer(self.units, self.units)
+        floor, units = _MIN_CURVATURE * self.rest_hessian, np.outer(self.units, self.units)
         values, axes = np.linalg.eigh(np.nan_to_num(self.hessian(X, U) - floor) * units)
         return floor + (axes * np.maximum(values, 0)[:, None]) @ transpose(axes) / units

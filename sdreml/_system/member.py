@@ -25,7 +25,7 @@ def member(family: System, p: Array) -> System:
     if family.plant is not None:
         return sample(member(family.plant, p), family.flow.sampling)
     n, source = family.n_states, family.source
-    rest = family.set_point.rest(np.concatenate([family.set_point.state, p])[None])
+    rest = family.set_point.equilibria(np.concatenate([family.set_point.state, p])[None])
     set_point = SetPoint(
         state=rest[0, :n].copy(),
         control=family.set_point.control_at(rest)[0].copy(),
@@ -72,12 +72,12 @@ def scheduled_lqr(lqr: Lqr, coefficients: Coefficients, domain: Box, parameters:
 
 
 def _lqr_at(terms: Coefficients, set_point: SetPoint, scale: Array, p: Array) -> Linearization:
-    return terms.lqr(set_point.rest_at(p[None]), scale)
+    return terms.lqr(set_point.equilibria_at(p[None]), scale)
 
 
 def _stacked_lqr(coefficients: Coefficients, set_point: SetPoint, p: Array) -> Array:
     """Return P above the gain, for each p."""
-    rest = set_point.rest_at(p)
+    rest = set_point.equilibria_at(p)
     A, B, Q, R, *N = (term(rest) for term in coefficients)
     P, _ = solve_stack(A, B, Q, R, *N)
     return np.concatenate([P, gain_of(P, B, R, *N)], axis=1)

@@ -21,7 +21,7 @@ from .layout import RowLayout
 from .region import Box, SetPoint
 
 # Values of p that a table remembers. A run of loops or solves asks for the same ones many times.
-_MOST_REMEMBERED = 20_000
+_MAX_REMEMBERED = 20_000
 
 
 class Table:
@@ -35,7 +35,7 @@ class Table:
         if rows.dtype == object or not len(rows):
             return self._function(rows)
         # Another thread may clear the memory meanwhile, so this call keeps its own hold on it.
-        known = self._known = self._known if len(self._known) < _MOST_REMEMBERED else {}
+        known = self._known = self._known if len(self._known) < _MAX_REMEMBERED else {}
         keys = [row.tobytes() for row in rows]
         missing = {key: i for i, key in enumerate(keys) if key not in known}
         if missing:
@@ -60,7 +60,7 @@ class MovingSetPoint(SetPoint):
     def control_at(self, X: Array) -> Array:
         return self._look_up(self.controls, X)
 
-    def rest(self, X: Array) -> Array:
+    def equilibria(self, X: Array) -> Array:
         return _side_by_side(self.state_at(X), X[:, len(self.state) :])
 
     def _look_up(self, table: Coefficient, X: Array) -> Array:

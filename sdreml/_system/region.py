@@ -36,20 +36,20 @@ class SetPoint:
         """Return uₑ for each of the rows X, as a new array of shape (len(X), m)."""
         return self.control_at(X) + np.zeros((len(X), 1))
 
-    def rest(self, X: Array) -> Array:
+    def equilibria(self, X: Array) -> Array:
         """Return the equilibrium that each row belongs to, as rows, or as one row for all."""
         return self.state[None]
 
-    def rest_at(self, p: Array) -> Array:
+    def equilibria_at(self, p: Array) -> Array:
         """Return the equilibrium for each of the parameter vectors p, as `rest` gives it."""
-        return self.rest(np.hstack([np.zeros((len(p), len(self.state))), p]))
+        return self.equilibria(np.hstack([np.zeros((len(p), len(self.state))), p]))
 
     def canonical(self, X: Array) -> Array:
         """Return the same states, with their angles within π of the equilibrium's."""
         if not self.periodic:
             return X
         X, angles = X.copy(), list(self.periodic)
-        X[:, angles] = self.rest(X)[:, angles] + self.offset(X)[:, angles]
+        X[:, angles] = self.equilibria(X)[:, angles] + self.offset(X)[:, angles]
         return X
 
     def _wrapped(self, offset: Array) -> Array:

@@ -56,7 +56,7 @@ class Kinks:
             input_box(limits, set_point.control).joined(domain.joined(parameters)).probes(_N_PROBES)
         )
         p = np.empty((1, 0)) if parameters is None else parameters.survey(_N_PROBES)
-        rests = set_point.rest_at(p)
+        rests = set_point.equilibria_at(p)
         rests = np.hstack([set_point.control_rows(rests), rests])
 
         def arguments(points: Array) -> Array:

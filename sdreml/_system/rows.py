@@ -40,7 +40,7 @@ def violates_constraints(system: System, X: Array) -> Array:
     """Mark the states that violate a constraint whatever the input is."""
     if system.constraints is None:
         return np.zeros(len(X), bool)
-    return np.asarray(system.constraints.broken_at(X).any(axis=1))
+    return np.asarray(system.constraints.violated_at(X).any(axis=1))
 
 
 def _after_steady_state(system: System, plant_rows: Array) -> Array:

@@ -105,7 +105,7 @@ class System:
         return 0 if self.parameters is None else len(self.parameters.low)
 
     @property
-    def rest_row(self) -> Array:
+    def equilibrium_row(self) -> Array:
         """The equilibrium, as a row of X."""
         state = self.set_point.state
         return state if self.parameters is None else np.concatenate([state, self.parameters.center])

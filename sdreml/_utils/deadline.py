@@ -12,7 +12,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 Result = TypeVar("Result")
-# A part of the work is sized to take this share of the time that is left, since its pace varies.
+# A part of the work is sized to take this fraction of the time that is left, since its pace varies.
 _CAUTION, _TRIAL_SHARE = 0.7, 0.4
 
 
@@ -53,33 +53,36 @@ def watch(seconds: float = math.inf, on_tick: Callable[[], object] | None = None
         _watch.reset(token)
 
 
-def attempt(work: Callable[[], Result], share: float = 1.0) -> Result | None:
-    """Return the result of `work`, or None if it takes more than that share of the time left."""
+def attempt(work: Callable[[], Result], fraction: float = 1.0) -> Result | None:
+    """Return the result of `work`, or None if it takes more than that fraction of the time left."""
     try:
-        with watch(share * seconds_left()):
+        with watch(fraction * seconds_left()):
             return work()
     except OutOfTime:
         return None
 
 
 def paced(
-    work: Callable[[slice], list[Result]], count: int, *, share: float, seconds_each: float
+    work: Callable[[slice], list[Result]], count: int, *, fraction: float, seconds_each: float
 ) -> list[Result]:
-    """Return the results for as many of `count` rows as fit in a share of the time left.
+    """Return the results for as many of `count` rows as fit in a fraction of the time left.
 
     `seconds_each` is a first guess at the pace. Without a limit, all rows go at once.
     """
     results: list[Result] = []
-    with watch(share * seconds_left()):
+    with watch(fraction * seconds_left()):
         while len(results) < count:
             # The first part is a trial, which leaves time for a smaller one if the guess was off.
-            own_share = 1.0 if results or count == 1 else _TRIAL_SHARE
-            began, fitting = time.monotonic(), _CAUTION * own_share * seconds_left() / seconds_each
+            own_fraction = 1.0 if results or count == 1 else _TRIAL_SHARE
+            began, fitting = (
+                time.monotonic(),
+                _CAUTION * own_fraction * seconds_left() / seconds_each,
+            )
             if results and fitting < max(1.0, len(results) / 4):
                 break
             size = int(min(max(fitting, 1), count))
             rows = slice(len(results), len(results) + size)
-            part = attempt(partial(work, rows), own_share if size > 1 else 1.0)
+            part = attempt(partial(work, rows), own_fraction if size > 1 else 1.0)
             if part is None and (results or size == 1):
                 break
             results += part or []

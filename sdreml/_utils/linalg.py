@@ -9,7 +9,7 @@ EPS = float(np.finfo(np.float64).eps)
 # From this size on, a Python loop over LAPACK beats NumPy's stacked routines.
 _LOOP_FROM = 24
 # Elimination pays up to this size and from this count. A smaller pivot could lose it digits.
-_MOST_ELIMINATED, _LEAST_ELIMINATED, _LEAST_PIVOT = 12, 64, 0.1
+_MAX_ELIMINATED, _MIN_ELIMINATED, _MIN_PIVOT = 12, 64, 0.1
 
 
 def transpose(M: Array) -> Array:
@@ -81,13 +81,13 @@ def invert_implicit(M: Array) -> Array:
     one NumPy call for all members. LAPACK takes three to ten times as long.
     """
     count, n, _ = M.shape
-    if n > _MOST_ELIMINATED or count < _LEAST_ELIMINATED:
+    if n > _MAX_ELIMINATED or count < _MIN_ELIMINATED:
         return invert_in_place(M)
     A, is_safe = M.transpose(1, 2, 0).copy(), np.ones(count, bool)
     with np.errstate(all="ignore"):
         for k in range(n):
             column = A[:, k].copy()
-            is_safe &= np.abs(column[k]) > _LEAST_PIVOT
+            is_safe &= np.abs(column[k]) > _MIN_PIVOT
             A[:, k], A[k, k] = 0.0, 1.0
             A[k] /= column[k]
             column[k] = 0.0

@@ -113,7 +113,7 @@ def evaluate(
     X = _read_starts(system, starts, n_trajectories, for_starts)
     seconds = math.inf if timeout is None else check_positive(timeout, "timeout")
     # A controller that cannot answer here is a mistake to raise, not a loop to count as lost.
-    at_rest = feedback.control(system.rest_row[None])[0]
+    at_rest = feedback.control(system.equilibrium_row[None])[0]
     trial = Experiment(on_plant(system, plant), t_final, sample_time, delay, is_precise=optimum)
     review = Review(system, trial, feedback, X, n_jobs=n_jobs, rng=for_solver)
     stages = [review.run_controller, review.run_lqr, *[review.solve] * optimum]

@@ -19,7 +19,7 @@ from .._utils.differences import central_jacobian
 _SCAN_RATIO = 1.08
 _N_FREQUENCIES = 400
 # More inputs on their way than this are merged, since each adds to the size of the loop's matrix.
-_MOST_PENDING = 100
+_MAX_PENDING = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,9 +128,9 @@ class LinearLoop:
     def _growth(self, timing: Clock) -> float:
         """Return ln ρ / period, for the map of x and of the inputs on their way over one period."""
         (n, m), period, delay = self.B.shape, timing.period, timing.delay
-        if delay > _MOST_PENDING * period / m:
+        if delay > _MAX_PENDING * period / m:
             # A longer hold, with the same mean lateness.
-            longer = max(period, delay * m / _MOST_PENDING / 2)
+            longer = max(period, delay * m / _MAX_PENDING / 2)
             period, delay = longer, max(0.0, delay - (longer - period) / 2)
         whole = int(delay / period + 1e-9)
         rest = max(0.0, delay - whole * period)

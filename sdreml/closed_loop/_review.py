@@ -12,7 +12,7 @@ from .._loops.driver import FINE, ROUGH
 from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback, StackedFeedback
 from .._loops.outcome import Loop, Outcome, total_costs
 from .._system import System
-from .._system.constraints import KEPT
+from .._system.constraints import CONSTRAINT_TOLERANCE
 from .._system.gradient_control import NOT_AFFINE
 from .._system.rows import violates_constraints
 from .._system.stopwatch import seconds_per_row
@@ -33,7 +33,7 @@ _ROWS_A_LOOP = 300
 # The shares of the time left that a row of loops, and the optimum, may take.
 _SHARE_FOR_LOOPS, _SHARE_FOR_OPTIMUM = 0.4, 0.6
 # An optimum from fewer starts than this is not worth dropping the other starts for.
-_LEAST_SOLVED = 10
+_MIN_SOLVED = 10
 # A loop beats the solver if it is cheaper by so many times its own tolerance.
 _CLEARLY = {FINE: 10, ROUGH: 3}
 
@@ -98,10 +98,10 @@ class Review:
         optima = paced(
             lambda rows: self.solver.summaries(self.starts[rows], self.known and self.known[rows]),
             len(self.starts),
-            share=_SHARE_FOR_OPTIMUM,
+            fraction=_SHARE_FOR_OPTIMUM,
             seconds_each=ROWS_A_SOLVE * self.pace,
         )
-        if not optima or len(optima) < min(_LEAST_SOLVED, len(self.starts)):
+        if not optima or len(optima) < min(_MIN_SOLVED, len(self.starts)):
             self.left_out.append("the optimum")
             return
         self.optima = optima
@@ -156,7 +156,7 @@ class Review:
         def avoidable_peaks_of(starts: Array) -> Array:
             """Only a violation needs a solve, to look for a feasible trajectory."""
             peaks = peaks_of(starts)
-            violating = np.flatnonzero(peaks > KEPT)
+            violating = np.flatnonzero(peaks > CONSTRAINT_TOLERANCE)
             peaks[violating[np.isnan(_costs(self.solver.summaries(starts[violating])))]] = np.nan
             return peaks
 
@@ -167,9 +167,11 @@ class Review:
 
         def search() -> bool:
             start, peak = climb(peaks_of, ~violates_constraints(self.system, self.starts))
-            if peak > KEPT and np.isnan(avoidable_peaks_of(start)[0]):
+            if peak > CONSTRAINT_TOLERANCE and np.isnan(avoidable_peaks_of(start)[0]):
                 start, peak = climb(avoidable_peaks_of, np.isfinite(self._best))
-                self.worst_avoidable = self._run_unlisted(start) if peak > KEPT else None
+                self.worst_avoidable = (
+                    self._run_unlisted(start) if peak > CONSTRAINT_TOLERANCE else None
+                )
             return True
 
         if not attempt(search, 0.5):

@@ -109,7 +109,7 @@ class Run:
         U[is_unknown] = self.system.set_point.control_rows(X[is_unknown])
         if constraints.is_mixed.any() and self.held is None:
             U = self.feedback.control_or_nan(X)
-        peaks = np.vstack([constraints.shares(X, U), self.searched])
+        peaks = np.vstack([constraints.normalized(X, U), self.searched])
         return in_own_units(self.system, peaks.max(axis=0))
 
     def _look(self, t: float, interpolant: Callable[[], Any] | None) -> None:

@@ -22,13 +22,13 @@ class Firmware(Feedback):
     def __init__(self, system: System, law: Feedback, previous: Array) -> None:
         super().__init__(system.unsampled)
         self._law, self._sampling, self._previous = law, system.flow.sampling, previous[None]
-        self._layout, self.move_cost = system.layout, 0.0
+        self._layout, self.input_change_cost = system.layout, 0.0
 
     def request(self, X: Array) -> Array:
         layout = self._layout
         Z = layout.with_previous(X, self._previous)
         U = self._law.control(Z)
-        self.move_cost += float(np.sum(self._sampling.move_cost(layout, Z, U)))
+        self.input_change_cost += float(np.sum(self._sampling.input_change_cost(layout, Z, U)))
         self._previous = layout.next_previous(self._previous, U)
         return U
 
@@ -63,7 +63,7 @@ def run_map(
         rows.append(Z[0])
         inputs.append(system.layout.input_of_age(Z, U, system.timing.first_input_age)[0])
         peaks, cost, z = (
-            np.maximum(peaks, flow.peaks(Z, U)[0]),
+            np.maximum(peaks, flow.largest_constraints(Z, U)[0]),
             cost + paid * (k < n_samples),
             z + change,
         )

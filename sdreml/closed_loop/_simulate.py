@@ -129,7 +129,7 @@ def simulate(
         trajectory.x if p is None else np.hstack([trajectory.x, p]), trajectory.u
     )
     return (
-        replace(trajectory, cost=trajectory.cost + feedback.move_cost)
+        replace(trajectory, cost=trajectory.cost + feedback.input_change_cost)
         if isinstance(feedback, Firmware)
         else trajectory
     )

@@ -113,7 +113,7 @@ class Experiment:
     def local_figures(self, law: Feedback) -> LocalFigures:
         system = self.system
         p = system.parameters.survey(_N_SURVEYED) if system.parameters else np.empty((1, 0))
-        rests = system.set_point.rest_at(p)
+        rests = system.set_point.equilibria_at(p)
         loops = (linearize if not system.timing.is_sampled else linearize_sampled)(
             system, law, rests
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._loops.outcome import Outcome
 from .._system import System
-from .._system.constraints import KEPT
+from .._system.constraints import CONSTRAINT_TOLERANCE
 from .._system.rows import violates_constraints
 from .._utils import Array, brief
 from ._figures import lower_bound, share
@@ -24,7 +24,7 @@ def in_own_units(system: System, peaks: Array) -> Array:
     if system.constraints is None:
         return peaks
     with np.errstate(over="ignore"):  # a trajectory may have diverged
-        return np.where(peaks > KEPT, peaks, 0.0) * system.constraints.ranges
+        return np.where(peaks > CONSTRAINT_TOLERANCE, peaks, 0.0) * system.constraints.ranges
 
 
 def describe_violations(system: System, peaks: Array) -> str:
@@ -42,7 +42,7 @@ def with_violations(
     peaks = np.vstack([part.peaks for part in (outcome, *others)])
     counts = ~violates_constraints(system, starts)
     starts, peaks = starts[counts], peaks[counts]
-    is_violated = (peaks > KEPT).any()
+    is_violated = (peaks > CONSTRAINT_TOLERANCE).any()
     return replace(
         row,
         constraint_names=system.constraint_names,

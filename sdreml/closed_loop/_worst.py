@@ -36,7 +36,7 @@ def search_worst(
         if np.isinf(ratios[ranked[0]]):
             break
         parents = starts[np.resize(ranked[:_N_PARENTS], _N_CHILDREN)]
-        outward, others = parents - system.set_point.rest(parents), sampler.draw(_N_CHILDREN)
+        outward, others = parents - system.set_point.equilibria(parents), sampler.draw(_N_CHILDREN)
         moves = rng.normal(0.3, 0.5, (_N_CHILDREN, 1)) * outward
         moves += rng.normal(size=(_N_CHILDREN, 1)) * (others - box.center)
         children = np.clip(parents + _FIRST_RADIUS * _SHRINKAGE**generation * moves, *box.sides)

@@ -27,13 +27,13 @@ from ._sampling import BoxSampler, draw_allowed
 ROWS_A_TRAJECTORY = 20
 # The share of starts along costly directions is n/(n + this), up to the most. A box start in
 # many dimensions has hardly any component along them.
-_EVEN_SHARE_AT, _MOST_COSTLY_SHARE = 16, 0.6
+_EVEN_SHARE_AT, _MAX_COSTLY_SHARE = 16, 0.6
 # The nearest that such a start is to the equilibrium, as a share of the way to the edge.
-_LEAST_REACH = 0.3
+_MIN_REACH = 0.3
 # The share of starts whose previous input is not uₑ, and of its range that it is drawn from.
 _UPSET = 0.3
 # Drawing is given up after so many states with no feasible trajectory found, for each one wanted.
-_MOST_INFEASIBLE = 20
+_MAX_INFEASIBLE = 20
 
 
 class Rows(NamedTuple):
@@ -63,7 +63,7 @@ class StartSampler:
         is_mixed, n = sampling in ("radial", "trajectory"), system.n_states
         for_box, self._rng = rng.spawn(2)
         self._box = BoxSampler(system, "halton" if is_mixed else sampling, for_box)
-        self._costly_share = min(n / (n + _EVEN_SHARE_AT), _MOST_COSTLY_SHARE) * is_mixed
+        self._costly_share = min(n / (n + _EVEN_SHARE_AT), _MAX_COSTLY_SHARE) * is_mixed
         self._system = system
 
     def draw(self, count: int) -> Array:
@@ -86,7 +86,7 @@ class StartSampler:
     def _costly(self, count: int) -> Array:
         """Draw directions with a covariance from Π^½ to Π², and stretch them toward the edge."""
         system, domain, rng = self._system, self._system.domain, self._rng
-        rest = system.set_point.rest(system.row_box.uniform(count, rng))
+        rest = system.set_point.equilibria(system.row_box.uniform(count, rng))
         state = rest[:, : system.n_states]
         values, axes = np.linalg.eigh(system.lqr.nominal.P * np.outer(domain.scale, domain.scale))
         variances = np.abs(values) / (np.abs(values).max() or 1.0) + 1e-12
@@ -95,7 +95,7 @@ class StartSampler:
         directions /= np.abs(directions).max(axis=1, keepdims=True)
         room = np.where(directions > 0, domain.high - state, state - domain.low)
         return system.layout.shifted(
-            rest, rng.uniform(_LEAST_REACH, 1, (count, 1)) * directions * room
+            rest, rng.uniform(_MIN_REACH, 1, (count, 1)) * directions * room
         )
 
 
@@ -160,7 +160,7 @@ def fill_trajectories(
         if cause is NoAnswer.NONE_FEASIBLE and i >= len(required)
     ]:
         n_infeasible += len(beyond)
-        if n_infeasible > _MOST_INFEASIBLE * max(count, 5):
+        if n_infeasible > _MAX_INFEASIBLE * max(count, 5):
             raise no_optimum(starts, failures(), "check the signs of the constraints")
         redraw(beyond)
     if (failed := failures()) and on_failure == "raise":
@@ -239,7 +239,7 @@ def _at_limits(system: System, nodes: Nodes) -> tuple[float, float, Array]:
         at_nodes, between = rate(X, U), rate((X[:-1] + X[1:]) / 2, (U[:-1] + U[1:]) / 2)
         return float((at_nodes[:-1] + 2 * between + at_nodes[1:]) @ h / 4)
 
-    peaks = penalty.constraints.shares(X, U).max(axis=0)
+    peaks = penalty.constraints.normalized(X, U).max(axis=0)
     return integral(penalty), integral(penalty.price_of_margins), peaks
 
 

@@ -16,14 +16,14 @@ from .._utils.parallel import Bar, map_in_order
 SAMPLINGS = ("radial", "halton", "sobol", "uniform", "trajectory")
 # A power of two, as Sobol points need.
 _BLOCK = 1024
-_MOST_REDRAWS = 200
+_MAX_REDRAWS = 200
 _STATES_PER_LOOP, _LOOPS_PER_JOB = 8, 64
 
 
 def draw_allowed(system: System, draw: Callable[[int], Array], count: int) -> Array:
     """Return `count` rows from `draw`, leaving out those that break a constraint."""
     X = draw(count)
-    for _ in range(_MOST_REDRAWS):
+    for _ in range(_MAX_REDRAWS):
         if not (is_broken := violates_constraints(system, X)).any():
             return X
         more = draw(max(count, _BLOCK))
@@ -63,7 +63,7 @@ def _blocks(system: System, sampling: str, rng: np.random.Generator) -> Iterator
         if sampling == "radial":
             # One of each pair, by lot: every second Halton point lies in the same half of the box.
             rows = np.arange(0, _BLOCK, 2) + rng.integers(2, size=_BLOCK // 2)
-            rest = system.set_point.rest(X[rows])
+            rest = system.set_point.equilibria(X[rows])
             X[rows] = rest + rng.random((len(rows), 1)) * (X[rows] - rest)
         yield X
 

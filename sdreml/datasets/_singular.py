@@ -38,7 +38,7 @@ class SpikeWatch:
 
 def _climb(system: System, x: Array) -> Array | None:
     """Zoom in on the largest Π along the ray from the equilibrium through x."""
-    low, high, rest = 0.75, 1.25, system.set_point.rest(x[None])
+    low, high, rest = 0.75, 1.25, system.set_point.equilibria(x[None])
     for _ in range(16):
         along = np.linspace(low, high, 17)
         X = np.clip(rest + along[:, None] * (x - rest), *system.row_box.sides)

@@ -20,7 +20,7 @@ from ._labels.consistency import warn_if_far_outside
 from ._targets import Target
 
 # Numbers that one block of predictions may hold, and the least that a row is taken to need.
-_BLOCK_SIZE, _LEAST_ROW_SIZE = 2**19, 512
+_BLOCK_SIZE, _MIN_ROW_SIZE = 2**19, 512
 
 
 class Structure(NamedTuple):
@@ -89,7 +89,7 @@ class Model:
             return self.architecture.write_readout(law, network, mix)
 
     def _in_blocks(self, predict: Callable[[Network, Array], Array], X: Array) -> Array:
-        blocks = row_slices(len(X), max(X.shape[1] ** 2, _LEAST_ROW_SIZE), _BLOCK_SIZE)
+        blocks = row_slices(len(X), max(X.shape[1] ** 2, _MIN_ROW_SIZE), _BLOCK_SIZE)
         X = X if self.system is None else self.system.set_point.canonical(X)
         with self._precise_network() as network:
             return np.concatenate([predict(network, X[rows]) for rows in blocks])

@@ -20,13 +20,13 @@ from ._targets import Target
 #: skorch's batch size for all rows at once.
 FULL_BATCH = -1
 # Adam's batches: small ones give a small data set enough steps.
-_BATCHES_AN_EPOCH, _LEAST_BATCH = 7, 32
+_BATCHES_AN_EPOCH, _MIN_BATCH = 7, 32
 # More samples deserve more steps, but far from in proportion.
 _STEP_GROWTH = 0.4
 _LBFGS_STEPS = 100
 # SOAP takes steps so many times as long as Adam's, and so many times fewer.
 _SOAP_PACE = 3
-_LEAST_EPOCHS, _MOST_EPOCHS = 10, 400
+_MIN_EPOCHS, _MAX_EPOCHS = 10, 400
 # Beyond this width, the rate falls in proportion, since more units move each output.
 _WIDEST_AT_FULL_RATE = 128
 # A warm start at the full rate would first undo what was learned.
@@ -57,7 +57,7 @@ class Settings:
             widths=[self.structure.width] * self.structure.n_layers,
             activation=self.structure.activation,
             features=self.structure.features,
-            gradient_share=self.mu_gradient / (self.mu_value + self.mu_gradient),
+            gradient_fraction=self.mu_gradient / (self.mu_value + self.mu_gradient),
         )
 
 
@@ -106,7 +106,7 @@ def resolve_settings(
     if params["optimizer"] != "lbfgs":
         growth = max(1.0, n_samples / 1000) ** _STEP_GROWTH
         n_steps = kind.n_steps * growth
-        auto_batch = int(np.clip(n_train // _BATCHES_AN_EPOCH, _LEAST_BATCH, kind.largest_batch))
+        auto_batch = int(np.clip(n_train // _BATCHES_AN_EPOCH, _MIN_BATCH, kind.largest_batch))
         auto_rate = kind.peak_rate * min(1, _WIDEST_AT_FULL_RATE / structure.width)
         auto_rate /= _WARM_SLOWDOWN if is_warm else 1
         if params["optimizer"] == "soap":
@@ -119,9 +119,9 @@ def resolve_settings(
     else:
         batch_size = chosen("batch_size", check_integer, auto=auto_batch)
     n_batches = math.ceil(n_train / batch_size)
-    auto_epochs = int(np.clip(n_steps / n_batches, _LEAST_EPOCHS, _MOST_EPOCHS))
+    auto_epochs = int(np.clip(n_steps / n_batches, _MIN_EPOCHS, _MAX_EPOCHS))
     epochs = chosen("epochs", check_integer, auto=auto_epochs)
-    patience = chosen("patience", check_integer, auto=max(_LEAST_EPOCHS, epochs // 4))
+    patience = chosen("patience", check_integer, auto=max(_MIN_EPOCHS, epochs // 4))
     return Settings(
         kind=kind,
         structure=structure,

@@ -48,7 +48,7 @@ class Target(ABC):
         """Refuse a number of columns of y that does not suit the system."""
 
     @abstractmethod
-    def change_from_rest(self, system: System, X: Array, y: Array) -> Array:
+    def change_from_equilibrium(self, system: System, X: Array, y: Array) -> Array:
         """Return y less its value at the equilibrium."""
 
     @abstractmethod
@@ -90,7 +90,7 @@ class ValueTarget(Target):
     def check_outputs(self, system: System, n_outputs: int) -> None:
         """One column suits every system."""
 
-    def change_from_rest(self, system: System, X: Array, y: Array) -> Array:
+    def change_from_equilibrium(self, system: System, X: Array, y: Array) -> Array:
         return y
 
     def control(
@@ -152,7 +152,7 @@ class ControlTarget(Target):
                 'FeedbackRegressor needs labels from make_dataset(problem, target="control").'
             )
 
-    def change_from_rest(self, system: System, X: Array, y: Array) -> Array:
+    def change_from_equilibrium(self, system: System, X: Array, y: Array) -> Array:
         return y - system.set_point.control_at(X)
 
     def control(

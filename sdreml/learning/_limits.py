@@ -34,7 +34,7 @@ def beside_limits(
     if (constraints := system.constraints) is None:
         return X[:0]
     U, scale = system.set_point.control_rows(X), system.domain.scale
-    rows, near = np.nonzero((constraints.shares(X, U) > -2 * margins) & ~constraints.is_mixed)
+    rows, near = np.nonzero((constraints.normalized(X, U) > -2 * margins) & ~constraints.is_mixed)
     chosen = rng.permutation(len(rows))[:count]
     X, near = X[rows[chosen]], near[chosen]
     if not len(X):

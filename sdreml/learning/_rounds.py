@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.driver import FINE, ROUGH
-from .._loops.feedback import Feedback, HastyFeedback, LinearFeedback, SDREFeedback
+from .._loops.feedback import BulkFeedback, Feedback, LinearFeedback, SDREFeedback
 from .._utils import Array
 from .._utils.deadline import seconds_left
 from .._utils.parallel import Bar
@@ -125,7 +125,7 @@ class Rounds:
         for number in itertools.count(1):
             self.training_set.add_beside_limits(law, self.batch // 2)
             model = self.trainer.fit(self.training_set.training_data())
-            law = HastyFeedback(self.system, model.to_controller())
+            law = BulkFeedback(self.system, model.to_controller())
             newest = self._enter(f"round {number}", model, law, _SHARE_FOR_CHECK)
             if not newest.checked:
                 break
@@ -226,7 +226,7 @@ class Rounds:
             return
         if (model := sdre_model(self.problem, self.seed)) is None:
             return
-        law = HastyFeedback(self.system, model.to_controller())
+        law = BulkFeedback(self.system, model.to_controller())
         is_better = score(law, best.checked, FINE).loss < best.score.loss
         rival = Entry("the SDRE model", model, law, best.checked)
         self._record(rival, n_trained=0)

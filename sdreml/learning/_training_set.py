@@ -133,7 +133,7 @@ class TrainingSet:
             paced(
                 lambda rows: list(rough_excess(self.system, law, unseen[rows], self.margins)),
                 len(unseen),
-                share=_SHARE_OF_TIME / 2,
+                fraction=_SHARE_OF_TIME / 2,
                 seconds_each=self._seconds_a_start / 10,
             )
         )
@@ -155,7 +155,7 @@ class TrainingSet:
         peaks = paced(
             lambda rows: list(run_until_plain(self.system, law, unseen[rows], near=safe).peaks),
             len(unseen),
-            share=_SHARE_OF_TIME / 2,
+            fraction=_SHARE_OF_TIME / 2,
             seconds_each=self._seconds_a_start / 20,
         )
         chosen = doubtful_starts(np.reshape(peaks, (-1, len(self.margins))), count)
@@ -203,7 +203,7 @@ class TrainingSet:
         solved = paced(
             lambda rows: self._solve(starts[rows], law, effort),
             len(starts),
-            share=share,
+            fraction=share,
             seconds_each=self._seconds_a_start,
         )
         if len(starts):

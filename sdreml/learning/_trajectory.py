@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._loops.feedback import Feedback
-from .._system.constraints import KEPT
+from .._system.constraints import CONSTRAINT_TOLERANCE
 from .._utils import Array
 from ..datasets._optimal import Rows
 from ._score import Score
@@ -28,7 +28,7 @@ class Trial(NamedTuple):
     @property
     def is_feasible(self) -> bool:
         """Whether it converges and satisfies every constraint."""
-        return bool(np.isfinite(self.cost) and (self.peaks <= KEPT).all())
+        return bool(np.isfinite(self.cost) and (self.peaks <= CONSTRAINT_TOLERANCE).all())
 
 
 @dataclass(eq=False)
@@ -63,7 +63,7 @@ class LabelledTrajectory:
         return self._over(law, self.rows.cost - self.rows.price_of_margins)
 
     def breaks(self, law: Feedback) -> bool:
-        return bool((self.trials[law].peaks > KEPT).any())
+        return bool((self.trials[law].peaks > CONSTRAINT_TOLERANCE).any())
 
     def fault(self, law: Feedback) -> float:
         """Return how much the law has to learn here, as an excess of cost."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._system import System
-from .._system.constraints import KEPT
+from .._system.constraints import CONSTRAINT_TOLERANCE
 from .._system.rows import violates_constraints
 from .._utils import Array, brief
 from ..closed_loop import Evaluation
@@ -85,7 +85,7 @@ def _violating(rounds: Rounds) -> list[LabelledTrajectory | Unsolved]:
         item
         for item in rounds.training_set.everything_tried
         if law in item.trials
-        and (item.trials[law].peaks > KEPT).any()
+        and (item.trials[law].peaks > CONSTRAINT_TOLERANCE).any()
         and _is_asked_for(rounds.system, item.start, rounds.required)
     ]
 

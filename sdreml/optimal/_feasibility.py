@@ -31,10 +31,12 @@ def peak_at_nodes(system: System, path: Path) -> float:
     penalty = penalty_of(system)
     slack = 0.0 if penalty is None else penalty.slack
     if system.timing.is_sampled:
-        peaks = or_nan(system.flow.peaks, (len(system.constraints),), path.x[:-1], path.u)
+        peaks = or_nan(
+            system.flow.largest_constraints, (len(system.constraints),), path.x[:-1], path.u
+        )
         return float(np.nan_to_num(peaks, nan=1.0).max()) - slack - UNSEEN_BULGE
     X = np.vstack([path.x[1:], (path.x[:-1] + path.x[1:]) / 2])
-    return float(system.constraints.shares(X, np.vstack([path.u, path.u])).max()) - slack
+    return float(system.constraints.normalized(X, np.vstack([path.u, path.u])).max()) - slack
 
 
 def peak_of_states(system: System, path: Path) -> float:
@@ -47,7 +49,7 @@ def peak_of_states(system: System, path: Path) -> float:
     X: Array = make_interp_spline(t, path.x, k=min(3, len(path.h)))(
         np.interp(numbers, np.arange(len(t)), t)
     )
-    shares = system.constraints.shares(X, system.set_point.control_rows(X))
+    shares = system.constraints.normalized(X, system.set_point.control_rows(X))
     return float(shares[:, ~system.constraints.is_mixed].max(initial=-np.inf))
 
 
@@ -57,7 +59,7 @@ def within_limits(system: System, X: Array) -> Array:
         return X
     U = system.set_point.control_rows(X)
     for _ in range(len(constraints) + 2):
-        shares = np.maximum(constraints.shares(X, U), 0) * ~constraints.is_mixed
+        shares = np.maximum(constraints.normalized(X, U), 0) * ~constraints.is_mixed
         if not shares.any():
             break
         step = constraints.step_to(X, shares.argmax(axis=1), 0.0, system.domain.scale)

@@ -168,7 +168,7 @@ def read_guesses(system: System, guess: Guesses) -> list[Feedback]:
             check_sample_time(system, controller)
         for law in laws:
             # A guess that cannot answer here is a mistake, not a loop that failed.
-            law.control(system.rest_row[None])
+            law.control(system.equilibrium_row[None])
     except (TypeError, ValueError) as error:
         raise type(error)(f"guess must be a controller, or a list of them: {error}") from error
     return laws

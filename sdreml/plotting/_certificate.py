@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.ensemble import run_ensemble
-from .._loops.feedback import HastyFeedback
+from .._loops.feedback import BulkFeedback
 from .._system import Box, System
 from .._system.rows import violates_constraints
 from .._utils.validation import as_vector, check_integer
@@ -94,7 +94,7 @@ def plot_certificate(
     if isinstance(system := evidence.problem, System):
         starts = grid(1.0, count)[1]
         starts = starts[~violates_constraints(system, starts)]
-        outcome = run_ensemble(system, HastyFeedback(system, certificate.controller), starts)
+        outcome = run_ensemble(system, BulkFeedback(system, certificate.controller), starts)
         lost = starts[~(outcome.settled & outcome.kept)]
     artists.append(ax.scatter(*lost[:, chosen].T, s=16, marker="x", color="C3"))
     ax.set(ylabel=f"x[{chosen[1]}]")

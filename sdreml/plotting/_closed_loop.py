@@ -10,7 +10,7 @@ from ..closed_loop import Evaluation, Trajectory
 from ..closed_loop._table import LABELS
 from ._display import AxesLike, Display, panels, signed_colors
 
-_MOST_IN_LEGEND = 6
+_MAX_IN_LEGEND = 6
 _DIVISORS = {"sdre": ("SDRE", "cost_ratios"), "optimum": ("the optimum", "optimal_cost_ratios")}
 
 
@@ -46,7 +46,7 @@ def plot_trajectories(
         chosen = range(run.x.shape[1]) if states is None else states
         signals = ("x", run.x, chosen), ("u", run.u, range(run.u.shape[1]))
         for panel, (letter, values, indices) in zip(column, signals):
-            is_few = len(indices) <= _MOST_IN_LEGEND
+            is_few = len(indices) <= _MAX_IN_LEGEND
             for i in indices:
                 style = {} if is_few else {"color": "C0", "alpha": 0.5, "linewidth": 0.8}
                 lines += panel.plot(run.t, values[:, i], label=f"{letter}[{i}]", **style)

@@ -16,7 +16,7 @@ def draw_limits(ax: Any, system: System, states: tuple[int, int], through: Any) 
     if system.constraints is None:
         return []
     sides, X = slice_of(system, states, through, _RESOLUTION)
-    shares = system.constraints.shares(X, system.set_point.control_rows(X))
+    shares = system.constraints.normalized(X, system.set_point.control_rows(X))
     worst: Array = shares[:, ~system.constraints.is_mixed].max(axis=1, initial=-1.0)
     worst = worst.reshape(len(sides[1]), -1)
     if not worst.min() < 0 < worst.max():

@@ -13,7 +13,7 @@ from ..problems._problem import ControlProblem, system_of
 from ..sdre._stack import solve_states
 from ._display import AxesLike, Display, panels, signed_colors
 
-_MOST_POINTS = 5000
+_MAX_POINTS = 5000
 
 
 def plot_predictions(true: ArrayLike, predicted: ArrayLike, *, ax: AxesLike = None) -> Display:
@@ -29,7 +29,7 @@ def plot_predictions(true: ArrayLike, predicted: ArrayLike, *, ax: AxesLike = No
     if not true.ndim or true.size != predicted.size or true.shape[:1] != predicted.shape[:1]:
         raise ValueError(f"true and predicted must match; got {true.shape} and {predicted.shape}.")
     ax = panels(ax)[0, 0]
-    shown = np.random.default_rng(0).permutation(true.size)[:_MOST_POINTS]
+    shown = np.random.default_rng(0).permutation(true.size)[:_MAX_POINTS]
     points = ax.scatter(true.ravel()[shown], predicted.ravel()[shown], s=6, alpha=0.5)
     ax.axline((true.mean(), true.mean()), slope=1, color="0.3", linewidth=0.8, linestyle="--")
     ax.set(xlabel="true", ylabel="predicted", title=f"r² = {pooled_r2(true, predicted):.6f}")
@@ -123,7 +123,7 @@ def slice_of(
     n, size = system.layout.n_columns, check_integer(resolution, "resolution", 2)
     if len(states) != 2 or len(set(states) & set(range(n))) != 2:
         raise ValueError(f"states must be two different indices below {n}; got {states!r}.")
-    base = system.rest_row if through is None else as_vector(through, n, "through")
+    base = system.equilibrium_row if through is None else as_vector(through, n, "through")
     sides = [np.linspace(system.row_box.low[i], system.row_box.high[i], size) for i in states]
     X = np.tile(base, (size * size, 1))
     X[:, list(states)] = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2)

@@ -20,7 +20,7 @@ from .._utils import row_slices
 from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer, check_positive
 from ._building.affine_forms import Function, affine_form
 from ._building.assembly import define
-from ._building.map_form import MapForm
+from ._building.discrete_form import DiscreteForm
 from ._building.parts import N_PROBES
 from ._building.rate_form import RateForm
 from ._definition import Definition
@@ -235,7 +235,7 @@ class ControlProblem:
         )
         m = None if n_controls is None else check_integer(n_controls, "n_controls")
         period = check_positive(sample_time, "sample_time")
-        model = define(setting, MapForm(step, setting.center, period, periodic, m=m))
+        model = define(setting, DiscreteForm(step, setting.center, period, periodic, m=m))
         discrete = partial(
             sampled,
             model_sample_time=period,
@@ -424,7 +424,7 @@ class ControlProblem:
         elif period is None:
             form = RateForm(_python_control.rate_of(system), setting.center, *sizes)
         else:
-            form = MapForm(
+            form = DiscreteForm(
                 _python_control.rate_of(system), setting.center, period, periodic, *sizes
             )
         definition = define(setting, form)

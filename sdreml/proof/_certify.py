@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._loops.controllers import ControllerLike
-from .._loops.feedback import HastyFeedback
+from .._loops.feedback import BulkFeedback
 from .._system import Box, System
 from .._utils import Array
 from .._utils.deadline import attempt, seconds_left, watch
@@ -30,7 +30,7 @@ from ._trusted.turns import with_repeating_angles
 # The ball is sought between these shares of the domain.
 _RADII = 0.7 ** np.arange(52)
 # With more states than these, no network could be searched, and no quadratic.
-_MOST_STATES_TO_LEARN, _MOST_STATES_TO_SEARCH = 5, 10
+_MAX_STATES_TO_LEARN, _MAX_STATES_TO_SEARCH = 5, 10
 # Shares of the time left.
 _SHARE_FOR_SURVEY, _SHARE_FOR_QUADRATIC, _SHARE_FOR_TRAINING = 0.25, 0.1, 0.35
 _FIRST_STEPS, _LATER_STEPS = 1200, 600
@@ -126,7 +126,7 @@ class _Prover:
         else:
             return self._give_up(centre.obstacle)
         self.evidence = replace(self.evidence, lyapunov=ball)
-        can_search = system.n_states <= _MOST_STATES_TO_SEARCH
+        can_search = system.n_states <= _MAX_STATES_TO_SEARCH
         too_many = (
             f"with {system.n_states} states, only the ellipsoid at the centre is within reach"
         )
@@ -137,12 +137,12 @@ class _Prover:
         if not can_search:
             return None
 
-        law = HastyFeedback(system, self.best.controller)
+        law = BulkFeedback(system, self.best.controller)
         survey = attempt(
             partial(Survey.of, system, law, ball.whitening, self.slowest, self.rng),
             _SHARE_FOR_SURVEY,
         )
-        can_learn = survey is not None and system.n_states <= _MOST_STATES_TO_LEARN
+        can_learn = survey is not None and system.n_states <= _MAX_STATES_TO_LEARN
         self.evidence = replace(
             self.evidence, simulated_share=np.nan if survey is None else survey.share
         )

@@ -7,7 +7,7 @@ from .._utils.linalg import EPS
 from ._equation import Equations
 from ._errors import Cause
 
-_MOST_FREQUENCIES = 8
+_MAX_FREQUENCIES = 8
 
 
 def has_pole_on_axis(A: Array, B: Array, Q: Array, gain: Array) -> bool:
@@ -35,7 +35,7 @@ def _lightly_damped(M: Array) -> Array:
     """Return the frequencies of the oscillating modes nearest to the axis."""
     poles = np.linalg.eigvals(M)
     poles = poles[np.abs(poles.real) < 0.01 * poles.imag]
-    return poles.imag[np.argsort(np.abs(poles.real))][:_MOST_FREQUENCIES]
+    return poles.imag[np.argsort(np.abs(poles.real))][:_MAX_FREQUENCIES]
 
 
 def _is_singular(M: Array, size: Array) -> bool:

@@ -91,7 +91,7 @@ def _add_set_point(law: Law, system: System, name: str, step: int, mix: Array) -
     """Add mix·xₑ or mix·uₑ: a constant, a graph of p, or else an input of the law."""
     function = computed_input(system, name)
     if system.parameters is None:
-        return law.shift(step, mix @ function(system.rest_row))
+        return law.shift(step, mix @ function(system.equilibrium_row))
 
     def mixed(p: Array) -> Array:
         return function(with_parameters(system.set_point.state[None], p[None]))[0] @ mix.T

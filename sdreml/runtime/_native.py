@@ -20,7 +20,7 @@ _OPTIONS = (["-O3", "-march=native"], ["-O2"])
 # These let a compiler assume that there is no NaN, and the first can change the whole process.
 _UNSAFE = ("-ffast-math", "-Ofast", "-ffinite-math-only", "-funsafe-math-optimizations")
 # The most that a law may put on the stack, of which a thread may have only a few times as much.
-_MOST_STACK_BYTES = 2**21
+_MAX_STACK_BYTES = 2**21
 _ENTRY = """
 #ifdef __GNUC__
 #define VISIBLE __attribute__((visibility("default")))
@@ -69,10 +69,10 @@ class NativeLaw:
             width=sum(sizes), m=law.n_controls, n_checked=sizes[0], arguments=arguments
         )
         writer = CWriter(law, "law")
-        if writer.code.stack_bytes > _MOST_STACK_BYTES:
+        if writer.code.stack_bytes > _MAX_STACK_BYTES:
             raise ValueError(
                 f"The law needs {writer.code.stack_bytes:,} bytes of stack, and compile() allows "
-                f"{_MOST_STACK_BYTES:,}. Use the controller as it is."
+                f"{_MAX_STACK_BYTES:,}. Use the controller as it is."
             )
         #: ``run(rows as bytes, address of the results, count)``
         self.run = _build(writer.header(None), writer.source() + entry).run

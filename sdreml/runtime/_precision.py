@@ -14,7 +14,7 @@ from ._numpy import NumPyLaw
 
 _N_PROBES = 64
 # A probe is wrong if u errs by this share of its size. A few may be, beside a jump.
-_WRONG, _MOST_WRONG = 1e-2, 2
+_WRONG, _MAX_WRONG = 1e-2, 2
 
 
 class _WithSingleGraphs(NumPyLaw):
@@ -40,7 +40,7 @@ def check_single_precision(law: Law, system: System | None) -> None:
     exact, rounded = (kind(law, math.inf)(inputs) for kind in (NumPyLaw, _WithSingleGraphs))
     size = np.abs(np.nan_to_num(exact, posinf=0, neginf=0)).max(axis=0)
     is_wrong = (np.isfinite(exact) & ~(np.abs(rounded - exact) <= _WRONG * size)).any(axis=1)
-    if is_wrong.sum() > _MOST_WRONG:
+    if is_wrong.sum() > _MAX_WRONG:
         row = is_wrong.argmax()
         raise ValueError(
             f"In float32 the law gives u = {brief(rounded[row])} at {brief(X[row])}, in place of "

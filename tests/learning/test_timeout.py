@@ -98,7 +98,7 @@ def test_work_that_is_slower_than_guessed_still_gives_some_rows(monkeypatch):
         return list(range(100))[rows]
 
     with deadline.watch(50):
-        rows = deadline.paced(work, 100, share=1.0, seconds_each=0.01)
+        rows = deadline.paced(work, 100, fraction=1.0, seconds_each=0.01)
     assert 10 < len(rows) < 50 and rows == list(range(len(rows)))
 
 

@@ -22,7 +22,7 @@ REVERSED = ControlProblem.from_ode(
 
 @pytest.fixture
 def quadratic_alone(monkeypatch):
-    monkeypatch.setattr(_certify, "_MOST_STATES_TO_LEARN", 0)
+    monkeypatch.setattr(_certify, "_MAX_STATES_TO_LEARN", 0)
 
 
 @pytest.fixture(scope="module")

@@ -29,7 +29,7 @@ TERMS = {
 
 @pytest.fixture(autouse=True)
 def quadratic_alone(monkeypatch):
-    monkeypatch.setattr(_certify, "_MOST_STATES_TO_LEARN", 0)
+    monkeypatch.setattr(_certify, "_MAX_STATES_TO_LEARN", 0)
     monkeypatch.setattr(_certify.Survey, "of", lambda *arguments: None)
 
 

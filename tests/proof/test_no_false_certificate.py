@@ -14,7 +14,7 @@ TURN = 2 * np.pi
 
 @pytest.fixture(autouse=True)
 def quadratic_alone(monkeypatch):
-    monkeypatch.setattr(_certify, "_MOST_STATES_TO_LEARN", 0)
+    monkeypatch.setattr(_certify, "_MAX_STATES_TO_LEARN", 0)
 
 
 @pytest.mark.parametrize(

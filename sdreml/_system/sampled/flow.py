@@ -31,7 +31,7 @@ class PlantParts(NamedTuple):
     running_cost: Cost
     constraints: Constraints | None
     layout: RowLayout
-    rest_row: Array
+    equilibrium_row: Array
 
     @property
     def n_states(self) -> int:
@@ -39,7 +39,7 @@ class PlantParts(NamedTuple):
 
     @property
     def steady_state(self) -> Array:
-        return self.rest_row[self.layout.x]
+        return self.equilibrium_row[self.layout.x]
 
 
 class Stage(NamedTuple):
@@ -89,7 +89,7 @@ class Flow:
     def cost(self, Z: Array, U: Array) -> Array:
         X, inputs, weights = self._stacked(self.sample(Z, U))
         running = weights @ self.plant.running_cost(X, inputs).reshape(len(weights), -1)
-        return running + self.sampling.move_cost(self.layout, Z, U)
+        return running + self.sampling.input_change_cost(self.layout, Z, U)
 
     def cost_gradient(self, Z: Array, U: Array) -> Array:
         sample = self.sample(Z, U, with_derivatives=True)
@@ -97,7 +97,7 @@ class Flow:
         count, _, width, size = sample.tangents.shape
         slopes = self.plant.running_cost.gradient(X, inputs).reshape(len(weights), count, width)
         slopes = (weights[:, None] * slopes.swapaxes(0, 1)).reshape(count, 1, -1)
-        of_moves = np.hstack([U, Z])[:, :size] @ self._move_hessian
+        of_moves = np.hstack([U, Z])[:, :size] @ self._input_change_hessian
         return (slopes @ sample.tangents.reshape(count, -1, size))[:, 0] + of_moves
 
     def convex_hessian(self, Z: Array, U: Array) -> Array:
@@ -136,7 +136,7 @@ class Flow:
         hessians += plant.dynamics.curvature(X, inputs, multipliers.reshape(len(X), -1))
         return self._pulled_back(sample, hessians)
 
-    def peaks(self, Z: Array, U: Array) -> Array:
+    def largest_constraints(self, Z: Array, U: Array) -> Array:
         """Return the highest value of each constraint within the sample, in units of its range."""
         if (constraints := self.plant.constraints) is None:
             return np.empty((len(Z), 0))
@@ -151,7 +151,7 @@ class Flow:
                 _ALONG, (end - first.X)[:, :n], first=step.h * first.rate, last=step.h * last.rate
             )
             X = plant.layout.shifted(first.X, offsets)
-            shares = constraints.shares(np.concatenate(X), np.tile(first.U, (len(X), 1)))
+            shares = constraints.normalized(np.concatenate(X), np.tile(first.U, (len(X), 1)))
             peaks.append(shares.reshape(len(X), len(Z), -1).max(axis=0))
         return np.max(peaks, axis=0)
 
@@ -159,7 +159,9 @@ class Flow:
         """Return how far a constraint can rise between the stages, where no penalty sees it."""
         if (constraints := self.plant.constraints) is None:
             return np.zeros(len(Z))
-        shares = np.array([constraints.shares(*stage[:2]) for stage in self.sample(Z, U).stages])
+        shares = np.array(
+            [constraints.normalized(*stage[:2]) for stage in self.sample(Z, U).stages]
+        )
         return np.abs(shares[::4] - 2 * shares[2::4] + shares[3::4]).max(axis=(0, 2)) / 8
 
     def _integrate(self, Z: Array, U: Array, with_derivatives: bool) -> Sample:
@@ -194,7 +196,7 @@ class Flow:
         # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
         is_broken = ~np.isfinite(X @ np.ones(X.shape[1]))
         if has_broken := is_broken.any():
-            X[is_broken] = self.plant.rest_row
+            X[is_broken] = self.plant.equilibrium_row
         rate = dynamics.rates(X, inputs)
         if has_broken:
             rate = np.where(is_broken[:, None], np.nan, rate)
@@ -229,11 +231,11 @@ class Flow:
         products = hessians.reshape(n_stages, count, width, width).swapaxes(0, 1) @ tangents
         # One product sums over the stages.
         total = transpose(tangents.reshape(count, -1, size)) @ products.reshape(count, -1, size)
-        return total + self._move_hessian
+        return total + self._input_change_hessian
 
     @cached_property
-    def _move_hessian(self) -> Array:
-        return 2 * self.sampling.move_hessian(self.layout)
+    def _input_change_hessian(self) -> Array:
+        return 2 * self.sampling.input_change_hessian(self.layout)
 
     @cached_property
     def _previous_jacobian(self) -> Array:
@@ -255,8 +257,8 @@ class Flow:
 class DiscreteFlow(Flow):
     """That of a discrete-time model, whose constraints hold at the samples alone."""
 
-    def peaks(self, Z: Array, U: Array) -> Array:
+    def largest_constraints(self, Z: Array, U: Array) -> Array:
         if (constraints := self.plant.constraints) is None:
             return np.empty((len(Z), 0))
         (stage,) = self.sample(Z, U).stages
-        return constraints.shares(stage.X, stage.U)
+        return constraints.normalized(stage.X, stage.U)

@@ -44,7 +44,7 @@ def discrete_lqr(plant: System, sampling: Sampling, rest: Array) -> DiscreteLine
 
     # Each of these maps w = (u, x, previous).
     layout = sampling.layout(plant.layout)
-    state, cost = layout.pick_x(), sampling.move_hessian(layout)
+    state, cost = layout.pick_x(), sampling.input_change_hessian(layout)
     for length, input_age in sampling.spans:
         both = np.vstack([layout.pick_input(input_age), state])
         transition, integral = sampling.discretize(generator, weight, length)

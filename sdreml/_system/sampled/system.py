@@ -34,13 +34,13 @@ UNSEEN_BULGE = 3e-4
 _ROUGH_ACCURACY, _COUNTS = 3e-3, (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
 # A plant may have jumps, which no count resolves, and gets no more than this many. Nor does a
 # bulge.
-_MOST_FOR_A_PLANT = 16
+_MAX_FOR_A_PLANT = 16
 
 
 @np.errstate(all="ignore")
 def sample(plant: System, sampling: Sampling) -> System:
     """Return the system whose rate and running cost are a sample's change and cost, over T."""
-    nominal = discrete_lqr(plant, sampling, plant.rest_row[None])
+    nominal = discrete_lqr(plant, sampling, plant.equilibrium_row[None])
     set_point, domain = plant.set_point, plant.domain
     if sampling.reads_previous:
         set_point, domain = _with_previous(plant), domain.joined(_previous_box(plant, nominal.gain))
@@ -90,7 +90,7 @@ def _parts_of(plant: System) -> PlantParts:
         running_cost=plant.running_cost,
         constraints=plant.constraints,
         layout=plant.layout,
-        rest_row=plant.rest_row,
+        equilibrium_row=plant.equilibrium_row,
     )
 
 
@@ -141,8 +141,8 @@ def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
         error = errors[-1 - _N_LET_OFF] if is_known.mean() > 0.5 else np.inf
         rough = rough or (flow.substeps if error <= _COARSE_ACCURACY else [])
         bulge = np.nanmedian(or_nan(flow.unseen_bulge, (), Z, U))
-        is_enough = error <= _ACCURACY and (bulge <= UNSEEN_BULGE / 2 or count >= _MOST_FOR_A_PLANT)
-        if is_enough or (plant.dynamics.may_jump and count >= _MOST_FOR_A_PLANT):
+        is_enough = error <= _ACCURACY and (bulge <= UNSEEN_BULGE / 2 or count >= _MAX_FOR_A_PLANT)
+        if is_enough or (plant.dynamics.may_jump and count >= _MAX_FOR_A_PLANT):
             return flow
     if error > _ROUGH_ACCURACY:
         raise ValueError(
@@ -169,7 +169,7 @@ def _both_at(set_point: MovingSetPoint, p: Array) -> Array:
 def _previous_box(plant: System, gain: Array) -> Box:
     """Return the inputs that LQR asks for across the domain, within the limits."""
     p = np.empty((1, 0)) if plant.parameters is None else plant.parameters.survey(_N_PROBES)
-    held = plant.set_point.control_rows(plant.set_point.rest_at(p))
+    held = plant.set_point.control_rows(plant.set_point.equilibria_at(p))
     reach = np.abs(gain[:, : plant.n_states]) @ plant.domain.scale
     reach = np.maximum(reach, 1e-3 * input_box(plant.limits, plant.set_point.control).scale)
     return Box(
@@ -203,9 +203,9 @@ def _at_samples(function: SmoothFunction, layout: RowLayout, m: int, rows: Array
 
 
 def _lqr_at(plant: System, sampling: Sampling, p: Array) -> Linearization:
-    return discrete_lqr(plant, sampling, plant.set_point.rest_at(p[None]))
+    return discrete_lqr(plant, sampling, plant.set_point.equilibria_at(p[None]))
 
 
 def _stacked_lqr(plant: System, sampling: Sampling, p: Array) -> Array:
-    members = [discrete_lqr(plant, sampling, row[None]) for row in plant.set_point.rest_at(p)]
+    members = [discrete_lqr(plant, sampling, row[None]) for row in plant.set_point.equilibria_at(p)]
     return np.array([np.vstack([lqr.P, lqr.gain]) for lqr in members])

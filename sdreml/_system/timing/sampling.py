@@ -82,14 +82,14 @@ class Sampling(Timing):
         timing.check_delay(delay)
         return timing
 
-    def move_cost(self, layout: RowLayout, X: Array, U: Array) -> Array | float:
+    def input_change_cost(self, layout: RowLayout, X: Array, U: Array) -> Array | float:
         """Return ΔuᵀSΔu, where Δu is the change from the last output."""
         if self.move_weight is None:
             return 0.0
         change = U - X[..., layout.past_input(age=1)]
         return np.einsum("ki,ij,kj->k", change, self.move_weight, change)
 
-    def move_hessian(self, layout: RowLayout) -> Array:
+    def input_change_hessian(self, layout: RowLayout) -> Array:
         """Return the matrix of that cost in w = (u, z)."""
         if self.move_weight is None:
             return np.zeros((layout.size_of_w, layout.size_of_w))

@@ -26,7 +26,7 @@ class Blueprint(NamedTuple):
     activation: str
     features: str
     #: mu_gradient / (mu_value + mu_gradient)
-    gradient_share: float
+    gradient_fraction: float
 
 
 class Encoded(NamedTuple):

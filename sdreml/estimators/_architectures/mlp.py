@@ -167,7 +167,7 @@ class MLPKind(ArchitectureKind):
         # The loss of a constant prediction, which the scale brings to one.
         size = np.mean(((y - label_center) ** 2).sum(axis=1))
         if grad is not None:
-            size += blueprint.gradient_share * (np.mean((grad**2).sum(axis=(1, 2))) - size)
+            size += blueprint.gradient_fraction * (np.mean((grad**2).sum(axis=(1, 2))) - size)
         label_scale = float(np.sqrt(size)) or 1.0
 
         def uniform(*shape: int, fan_in: int) -> Array:

@@ -13,7 +13,7 @@ from ...exceptions import LabelWarning
 from .._targets import Target
 from .samples import Samples, root_mean_square
 
-_MOST_ROWS = 1500
+_MAX_ROWS = 1500
 _REMEDY = "Use sdreml.make_gradient_pipeline, which applies the chain rule, or drop the scaler."
 
 
@@ -72,12 +72,12 @@ def warn_if_far_outside(X: Array, system: System) -> None:
 def _some_rows(samples: Samples) -> Samples:
     if samples.has_grad is not None and samples.has_grad.any():
         samples = samples.take(samples.has_grad)
-    return samples.take(np.random.default_rng(0).permutation(len(samples.X))[:_MOST_ROWS])
+    return samples.take(np.random.default_rng(0).permutation(len(samples.X))[:_MAX_ROWS])
 
 
 def _frozen_defect(samples: Samples, system: System, target: Target) -> tuple[Array, Array]:
     """Return e·grad_y − d·y, and d·y, with y measured from its value at rest."""
-    claimed = target.degree * target.change_from_rest(system, samples.X, samples.y)
+    claimed = target.degree * target.change_from_equilibrium(system, samples.X, samples.y)
     offset = system.set_point.offset(samples.X)
     return (samples.grad * offset[:, None]).sum(axis=2) - claimed, claimed
 

@@ -10,7 +10,7 @@ from .consistency import is_exactly_frozen
 from .samples import Samples, root_mean_square
 
 # Rows for a first look, and for the test against noise. Each costs a Riccati solve or two.
-_FEW_ROWS, _MOST_ROWS = 16, 100
+_FEW_ROWS, _MAX_ROWS = 16, 100
 # Labels that agree this well are the same, rounded.
 _ROUNDING = 1e-5
 # Standard deviations by which neighbours' misfits must agree for a misfit not to be noise.
@@ -30,7 +30,7 @@ def other_target(samples: Samples, system: System | None, target: Target) -> lis
     y, linear = samples.y[:, 0], CONTROL.lqr_labels(system, samples.X)[:, 0]
     if len(y) < 30 or not 0.15 < np.mean(linear > 0) < 0.85:
         return []
-    as_control = CONTROL.change_from_rest(system, samples.X, samples.y)[:, 0]
+    as_control = CONTROL.change_from_equilibrium(system, samples.X, samples.y)[:, 0]
     is_control = np.mean((as_control > 0) == (linear > 0)) > 0.85
     is_value = not is_control and (y >= 0).all() and _grows_with(y, system.lqr.cost(samples.X))
     return [target.wrong_labels] if {"control": is_control, "value": is_value}[other.name] else []
@@ -47,14 +47,14 @@ def are_sdre_labels(samples: Samples, system: System, target: Target) -> bool:
         return False
     if (samples.X.shape[1], samples.y.shape[1]) != (
         system.layout.n_columns,
-        target.lqr_labels(system, system.rest_row[None]).shape[1],
+        target.lqr_labels(system, system.equilibrium_row[None]).shape[1],
     ):
         return True  # the fit will say what is wrong
     if samples.grad is not None and is_exactly_frozen(samples, system, target):
         return True
-    rows = np.random.default_rng(0).permutation(len(samples.X))[:_MOST_ROWS]
+    rows = np.random.default_rng(0).permutation(len(samples.X))[:_MAX_ROWS]
     few = samples.take(rows[:_FEW_ROWS])
-    size = np.abs(target.change_from_rest(system, few.X, few.y)).max()
+    size = np.abs(target.change_from_equilibrium(system, few.X, few.y)).max()
     if np.abs(_misfit(few, system, target)).max() <= _ROUNDING * size:
         return True
 

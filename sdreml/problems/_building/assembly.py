@@ -105,7 +105,8 @@ def _assembled(setting: Setting, form: Form, n: int) -> System:
     system = _completed(form, parts, Drift(dynamics, set_point, parts.box.scale))
     check_box(
         replace(
-            system, coefficients=_with_input_cost(system.coefficients, parts, system.rest_row[None])
+            system,
+            coefficients=_with_input_cost(system.coefficients, parts, system.equilibrium_row[None]),
         )
         if system.source.refusal
         else system

@@ -114,9 +114,9 @@ def _clearance(
 ) -> Array:
     set_point = constraints.set_point
     p = np.empty((1, 0)) if parameters is None else parameters.survey(_N_SURVEYED)
-    rests = set_point.rest_at(p)
+    rests = set_point.equilibria_at(p)
     controls = set_point.control_rows(rests)
-    shares = constraints.shares(rests, controls)
+    shares = constraints.normalized(rests, controls)
     for row, i in np.argwhere(shares > -_TOUCHING)[:1]:
         where = f" for p = {brief(p[row])}" * (parameters is not None)
         is_violated = shares[row, i] > _TOUCHING

@@ -182,7 +182,7 @@ def check_box(system: System) -> None:
 
 
 def _checked_sizes(system: System, p: Array) -> Array:
-    rest = system.set_point.rest_at(p)
+    rest = system.set_point.equilibria_at(p)
     controls = system.set_point.control_at(rest)
     excess = np.abs(controls - system.actuator.clip(controls)).max(axis=1)
     if excess.max() > 1e-9 * np.abs(controls).max():

@@ -34,7 +34,7 @@ def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[st
         input_box(parts.limits, set_point.control).joined(parts.box),
     )
     p = np.empty((1, 0)) if setting.parameters is None else setting.parameters.survey(_N_SURVEYED)
-    rests = set_point.rest_at(p)
+    rests = set_point.equilibria_at(p)
     controls = set_point.control_rows(rests)
     at_rest, hessians = (
         smooth(rests, controls)[:, 0],
@@ -52,7 +52,7 @@ def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[st
     rows = box.joined(setting.parameters).probes(_N_ROWS)
     X, U = rows[:, m:], rows[:, :m]
     near = np.geomspace(1e-2, 1, len(X))[:, None]
-    own_rests, own_controls = set_point.rest(X), set_point.control_rows(X)
+    own_rests, own_controls = set_point.equilibria(X), set_point.control_rows(X)
     X, U = (
         np.vstack([X, own_rests + near * (X - own_rests)]),
         np.vstack([U, own_controls + near * (U - own_controls)]),
@@ -81,7 +81,7 @@ def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[st
 
 
 def _half_hessian(cost: FunctionCost, rows: slice, columns: slice, X: Array) -> Array:
-    rest = cost.set_point.rest(X)
+    rest = cost.set_point.equilibria(X)
     return cost.hessian(rest, cost.set_point.control_rows(rest))[:, rows, columns] / 2
 
 

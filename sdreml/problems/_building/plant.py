@@ -21,7 +21,7 @@ from .._reading.casadi import is_casadi
 from .._reading.rate_function import Rate
 from .._reading.signatures import Role
 from .checks import check_stacking
-from .map_form import MapForm
+from .discrete_form import DiscreteForm
 from .parts import with_inputs
 from .rate_form import RateForm
 from .smoothness import steep_axes
@@ -86,7 +86,7 @@ def for_optimum(on: System) -> System | None:
     drift = Drift(plant.true, on.set_point, on.domain.scale)
     terms = replace(on.coefficients, A=drift.factorized(probes), B=drift.B)
     with suppress(ValueError):
-        lqr = terms.lqr(on.rest_row[None], on.domain.scale)
+        lqr = terms.lqr(on.equilibrium_row[None], on.domain.scale)
         return replace(on, dynamics=plant.true, coefficients=terms, lqr=Lqr(lqr, on.set_point))
     return None
 
@@ -108,12 +108,16 @@ def _read_rate(system: System, rate: Rate, period: float | None) -> tuple[Dynami
     # A CasADi function is checked against the size of p, so it gets one only if it has a place.
     has_place_for_p = not is_casadi(rate) or rate.n_in() == 3  # type: ignore[attr-defined]
     width = system.layout.n_columns if has_place_for_p else n
-    p, inputs = system.rest_row[n:width], input_box(system.limits, set_point.control)
+    p, inputs = system.equilibrium_row[n:width], input_box(system.limits, set_point.control)
     reach = np.repeat([1.0, 3.0], 16)[:, None]
-    states = system.rest_row + reach * (system.row_box.probes(32) - system.rest_row)
+    states = system.equilibrium_row + reach * (system.row_box.probes(32) - system.equilibrium_row)
     rows = with_inputs(states[:, :width], inputs)
     try:
-        form = RateForm(rate, p) if period is None else MapForm(rate, p, period, set_point.periodic)
+        form = (
+            RateForm(rate, p)
+            if period is None
+            else DiscreteForm(rate, p, period, set_point.periodic)
+        )
         calls = form.calls(Role("plant"), system.parameters)
         chosen = form.choose_rate("plant", calls, rows, m, vectorized=False)
         function = form.function(

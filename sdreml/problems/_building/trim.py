@@ -17,7 +17,7 @@ _AT_REST = 1e-8
 _AT_REST_NEARBY = 1e-5
 # Shares of the largest rate. One below the first has no size of its own; the second is rounding.
 _UNSEEN, _ROUNDING = 1e-10, 1e-14
-_MOST_ITERATIONS = 40
+_MAX_ITERATIONS = 40
 
 
 class Rest:
@@ -114,7 +114,7 @@ class _Search:
         """Take shortest steps, in the given units, toward ẋ = 0, while they bring it nearer."""
         n, units = len(point.state), np.concatenate([state_unit * self.box.scale, input_unit])
         residual = self.defect(point) / self.rest.units
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(_MAX_ITERATIONS):
             at = point.state[None], point.control[None]
             by_state = np.zeros((n, n))
             if state_unit:

@@ -48,7 +48,7 @@ def read_bounds(bounds: BoxLike | None, size: int, control: Array | None) -> Box
     return box
 
 
-def read_move_bounds(bounds: BoxLike | None, size: int) -> Box | None:
+def read_rate_limits(bounds: BoxLike | None, size: int) -> Box | None:
     if bounds is None:
         return None
     box = _read_box(bounds, "move_bounds", np.zeros(size), strictly=True)

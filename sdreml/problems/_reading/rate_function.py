@@ -11,7 +11,7 @@ from ..._utils import Array, as_real, brief
 
 Rate = Callable[..., Any]
 # The most states and inputs that are tried, where no argument shows their number.
-_MOST_STATES_TO_TRY, _MOST_INPUTS_TO_TRY = 64, 8
+_MAX_STATES_TO_TRY, _MAX_INPUTS_TO_TRY = 64, 8
 
 
 def joined(rate: Rate, cuts: list[int]) -> Callable[[Array], Any]:
@@ -33,11 +33,11 @@ def joined(rate: Rate, cuts: list[int]) -> Callable[[Array], Any]:
 
 def count_by_calling(rate: Rate, m: int, vectorized: bool) -> int:
     """Return the length of x that `rate` keeps."""
-    sizes = range(1, _MOST_STATES_TO_TRY + 1)
+    sizes = range(1, _MAX_STATES_TO_TRY + 1)
     for n in sizes:
         if _size_of_result(rate, np.full(n, 0.1), np.zeros(m), vectorized) == n:
             return n
-    for more, n in itertools.product(range(m + 1, _MOST_INPUTS_TO_TRY + 1), sizes):
+    for more, n in itertools.product(range(m + 1, _MAX_INPUTS_TO_TRY + 1), sizes):
         if _size_of_result(rate, np.full(n, 0.1), np.zeros(more), vectorized) == n:
             raise ValueError(
                 f"rate(x, u) fails with {m} input, but works with {more} inputs and {n} states. "

@@ -9,7 +9,7 @@ from ..._system.sampled.system import sample
 from ..._system.timing import DiscreteTime, ZeroOrderHold
 from ..._utils.validation import Array, as_finite, brief, check_positive
 from .box_forms import BoxLike
-from .boxes import read_move_bounds
+from .boxes import read_rate_limits
 
 
 def sampled(
@@ -24,11 +24,11 @@ def sampled(
     """`model_sample_time` is that of a discrete-time model, and None for an ODE."""
     m = plant.n_controls
     weight = None if move_weight is None else _read_weight(move_weight, m)
-    period, bounds = check_positive(sample_time, "sample_time"), read_move_bounds(move_bounds, m)
+    period, bounds = check_positive(sample_time, "sample_time"), read_rate_limits(move_bounds, m)
     kind = ZeroOrderHold if model_sample_time is None else DiscreteTime
     timing = kind(model_sample_time or period, move_weight=weight, move_bounds=bounds)
     if plant.source.refusal is not None:
-        R = plant.coefficients.R(plant.rest_row[None])[0]
+        R = plant.coefficients.R(plant.equilibrium_row[None])[0]
         if weight is None or np.linalg.eigvalsh(R + weight)[0] <= 0:
             raise ValueError(plant.source.refusal)
     return sample(plant, timing.with_times(period, delay))

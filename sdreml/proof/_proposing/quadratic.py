@@ -8,7 +8,7 @@ from ..._utils.differences import central_jacobian
 from .._trusted.loop import ClosedLoop
 
 # The share of the quadratic's decay that is spread evenly over the states, beside the cost's own.
-_EVEN_SHARE, _LEAST_DECAY = 0.1, 0.1
+_EVEN_SHARE, _MIN_DECAY = 0.1, 0.1
 
 
 def find_whitening(system: System, loop: ClosedLoop) -> tuple[Array, float]:
@@ -34,7 +34,7 @@ def find_whitening(system: System, loop: ClosedLoop) -> tuple[Array, float]:
         @ axes.T
     )
     # Every direction then falls by at least this share of the slowest mode.
-    J = J + _LEAST_DECAY * slowest * (np.eye(n) + J * loop.model.is_map)
+    J = J + _MIN_DECAY * slowest * (np.eye(n) + J * loop.model.is_map)
     P = (
         solve_discrete_lyapunov((np.eye(n) + J).T, decay)
         if loop.model.is_map

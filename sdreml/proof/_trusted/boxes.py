@@ -13,7 +13,7 @@ from .lyapunov import Lyapunov
 from .tape import Tape
 
 # Boxes on one tape. More would leave the cache, and fewer cost more calls.
-_NUMBERS_A_TAPE, _MOST_BOXES = 2**12, 1024
+_NUMBERS_A_TAPE, _MAX_BOXES = 2**12, 1024
 # Covers the rounding of a sum of squares and of its logarithm.
 _SLACK = 1e-10
 
@@ -35,7 +35,7 @@ def judge(loop: ClosedLoop, lyapunov: Lyapunov, boxes: Array) -> Verdicts:
     """`boxes` has shape (N, 2, n)."""
     tape, parts = None, []
     for rows in row_slices(
-        len(boxes), max(boxes.shape[2], _NUMBERS_A_TAPE // _MOST_BOXES), _NUMBERS_A_TAPE
+        len(boxes), max(boxes.shape[2], _NUMBERS_A_TAPE // _MAX_BOXES), _NUMBERS_A_TAPE
     ):
         tape = Tape(boxes[rows, 0], boxes[rows, 1], spent=tape)
         parts.append(_judge(loop, lyapunov, tape, boxes[rows, 0], boxes[rows, 1]))

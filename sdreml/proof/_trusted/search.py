@@ -17,13 +17,13 @@ from .loop import ClosedLoop
 from .lyapunov import Lyapunov
 
 # Numbers of a box's sides that a worker takes at once, and that may wait in all.
-_JOB_SIZE, _MOST_WAITING = 2**17, 2**23
+_JOB_SIZE, _MAX_WAITING = 2**17, 2**23
 # A box is given up once its longest side is this share of the working box's.
 _SMALLEST = 2.0**-30
 # Beside a point that fails, no bound would close. So the level backs off by this much of log V,
 # for each state.
 _BACKING_OFF = 2e-3
-_MOST_SUSPECTS = 256
+_MAX_SUSPECTS = 256
 
 
 class Counterexample(NamedTuple):
@@ -97,7 +97,7 @@ class Search:
             [self._boxes[~is_taken], *_halves(boxes[is_open], verdicts.side[is_open])]
         )
         self._least = np.concatenate([self._least[~is_taken], least[is_open], least[is_open]])
-        if len(self._least) * n > _MOST_WAITING:
+        if len(self._least) * n > _MAX_WAITING:
             self.target = min(self.target, np.nextafter(np.median(self._least), -np.inf))
             self.obstacle = "the limit on memory"
         is_needed = self._least <= self.target
@@ -105,7 +105,7 @@ class Search:
 
     def _try_centres(self, boxes: Array, least: Array) -> None:
         """Look at the centre of each box, or at the point of it on a face of the working box."""
-        boxes, (low, high) = boxes[np.argsort(least)[:_MOST_SUSPECTS]], self.lyapunov.box.sides
+        boxes, (low, high) = boxes[np.argsort(least)[:_MAX_SUSPECTS]], self.lyapunov.box.sides
         if not len(boxes):
             return
         Z = np.where(

@@ -10,11 +10,11 @@ from ..._labels.samples import root_mean_square
 from .._network import Layer, Network, as_array, initial_layers, write_hidden
 
 # With more states than this, the network reads them along Π's axes, each as large as it matters.
-_MOST_STATES_UNROTATED = 10
+_MAX_STATES_UNROTATED = 10
 # The share of the inputs' variance that is spread evenly, since Π shows the first order alone.
 _EVEN_SHARE = 0.1
 # The least spread of a state, in half-widths of the domain, so that a constant one has a unit.
-_LEAST_SPREAD = 1e-3
+_MIN_SPREAD = 1e-3
 # Errors count relative to a row's cost-to-go, but not to less than this share of the mean one.
 _FLOOR = 0.05
 # Steeper first units learn a jump of the law sooner, and generalise less. This takes a third off
@@ -25,9 +25,9 @@ _SHARPNESS = 2.0
 def input_map(system: System, X: Array) -> Array:
     """Return W such that the network's inputs z = e·W have variances that sum to one."""
     offset, n = system.set_point.offset(X), system.n_states
-    spread = np.maximum(root_mean_square(offset, 0), _LEAST_SPREAD * system.domain.scale)
+    spread = np.maximum(root_mean_square(offset, 0), _MIN_SPREAD * system.domain.scale)
     W = np.diag(1 / spread)
-    if n > _MOST_STATES_UNROTATED:
+    if n > _MAX_STATES_UNROTATED:
         values, axes = np.linalg.eigh(system.lqr.nominal.P * np.outer(spread, spread))
         shares = np.abs(values) / (np.abs(values).sum() or 1.0)
         W = W @ axes * np.sqrt(shares + _EVEN_SHARE / n)

@@ -22,7 +22,7 @@ _N_FITTED = 300
 def fit_schedule(system: System, pick: Callable[[tuple[Array, Array]], Array]) -> Array:
     """`pick` takes one of the pair (P, gain)."""
     if system.parameters is None:
-        return pick(system.lqr.at(system.rest_row))[None]
+        return pick(system.lqr.at(system.equilibrium_row))[None]
     p = system.parameters.survey(_N_FITTED)
     matrices = pick(system.lqr.at(with_parameters(np.zeros((len(p), system.n_states)), p)))
     # In relative terms, since P can vary by orders of magnitude.

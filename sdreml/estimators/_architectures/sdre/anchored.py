@@ -26,14 +26,14 @@ from .features import Features
 from .linear_start import fit_linear_start
 
 # Rows that the scales are estimated from. More would only cost time.
-_MOST_DESIGN_ROWS = 4000
+_MAX_DESIGN_ROWS = 4000
 # The least spread of a state, in half-widths of the domain, so that a constant one has a unit.
-_LEAST_SPREAD = 1e-3
+_MIN_SPREAD = 1e-3
 # A unit output of the network changes an entry by this share of its expected size. More learns
 # faster, and ends noisier.
 _OUTPUT_SHARE = 0.3
 # An entry that seems constant may still move by this share of the typical one.
-_LEAST_ENTRY_SIZE = 0.05
+_MIN_ENTRY_SIZE = 0.05
 # Labels may have passed through float32.
 _ROUNDING = 3e-7
 # Whitening gets a step of its own where it shrinks the features by more than this factor.
@@ -141,9 +141,9 @@ class Anchored(Architecture[MatrixNetwork]):
         samples = samples.take(rng.permutation(len(samples.X)))
         start = fit_linear_start(system, samples.X, blueprint.features, cls.matrix_from)
 
-        samples = samples.take(np.arange(min(len(samples.X), _MOST_DESIGN_ROWS)))
+        samples = samples.take(np.arange(min(len(samples.X), _MAX_DESIGN_ROWS)))
         spread = root_mean_square(system.set_point.offset(samples.X), 0)
-        spread = np.maximum(spread, _LEAST_SPREAD * system.domain.scale)
+        spread = np.maximum(spread, _MIN_SPREAD * system.domain.scale)
         left, right = cls._sides(system, samples, spread)
         scaled_slopes = np.linalg.inv(left).T @ start.slopes @ np.linalg.inv(right)
         input_weights = start.input_weights(scaled_slopes)
@@ -187,7 +187,7 @@ class Anchored(Architecture[MatrixNetwork]):
         # Where the start explains one kind of label, its errors are held to the other's scale.
         parts = (y if y.any() else grad), (grad if grad.any() else y)
         gains = [1 / root_mean_square(part) / np.sqrt(part[0].size) for part in parts]
-        sizes = np.hypot(sizes, _LEAST_ENTRY_SIZE * np.sqrt(np.mean(sizes**2)))
+        sizes = np.hypot(sizes, _MIN_ENTRY_SIZE * np.sqrt(np.mean(sizes**2)))
         architecture = replace(architecture, gains=np.array(gains))
         network = architecture.new_network(layers, activation, anchor, _OUTPUT_SHARE * sizes)
         return architecture, network

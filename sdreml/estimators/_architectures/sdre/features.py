@@ -44,7 +44,7 @@ def varying_entries(system: System, X: Array) -> Features:
     for term in system.coefficients:
         name = term.name
         if term.constant is None:
-            rest = term(system.rest_row[None])[0].copy()
+            rest = term(system.equilibrium_row[None])[0].copy()
             change = np.zeros_like(rest)
             for rows in row_slices(len(X), rest.size):
                 values = term(X[rows])
@@ -81,7 +81,7 @@ def influential_states(system: System, entries: Features, X: Array, values: Arra
 
     def matters(columns: Array, rows: slice) -> bool:
         moved = X[rows].copy()
-        moved[:, columns] = (moved[:, columns] + system.rest_row[columns]) / 2
+        moved[:, columns] = (moved[:, columns] + system.equilibrium_row[columns]) / 2
         try:
             return bool((np.abs(entries(system, moved) - values[rows]) > tolerance).any())
         except (ValueError, ArithmeticError):
@@ -92,12 +92,15 @@ def influential_states(system: System, entries: Features, X: Array, values: Arra
     if not used.all() and matters(~used, slice(None)):
         used = np.array([used[j] or matters(every == j, slice(None)) for j in every])
     index = np.flatnonzero(used) if used.any() else every
-    return Features({"x": index}, system.rest_row[index], len(index) > FEW_STATES)
+    return Features({"x": index}, system.equilibrium_row[index], len(index) > FEW_STATES)
 
 
 def _select(system: System, index: dict[str, Array]) -> Features:
     index = {name: chosen for name, chosen in index.items() if chosen.size}
-    rest = [_flat(system, name, system.rest_row[None])[0, chosen] for name, chosen in index.items()]
+    rest = [
+        _flat(system, name, system.equilibrium_row[None])[0, chosen]
+        for name, chosen in index.items()
+    ]
     return Features(index, np.concatenate([[], *rest]))
 
 

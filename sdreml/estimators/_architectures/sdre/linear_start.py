@@ -17,7 +17,7 @@ from ....riccati._cross import gain_of
 from ..._labels.samples import root_mean_square
 from .features import FEW_STATES, Features, distinct_entries, influential_states, varying_entries
 
-_MOST_COMPONENTS = 256
+_MAX_COMPONENTS = 256
 # The step of the difference quotients, in standard deviations.
 _STEP = 1e-2
 
@@ -100,13 +100,13 @@ def _principal_components(raw: Array) -> tuple[Array, Array]:
     spread = root_mean_square(centered, 0)
     _, sizes, axes = np.linalg.svd(centered / spread / np.sqrt(len(raw)), full_matrices=False)
     # Whitening a fainter direction would magnify the rounding of a float32 export.
-    r = min(_MOST_COMPONENTS, int((sizes > 1e-4 * sizes[0]).sum()))
+    r = min(_MAX_COMPONENTS, int((sizes > 1e-4 * sizes[0]).sum()))
     return (axes[:r] / spread).T / sizes[:r], sizes[:r] ** 2
 
 
 def _solve_at(system: System, entries: Features, points: Array, matrix_from: MatrixRule) -> Array:
     """Return Π or K where the varying entries take the values in each row of `points`."""
-    at_rest = {term.name: term(system.rest_row[None]) for term in system.coefficients}
+    at_rest = {term.name: term(system.equilibrium_row[None]) for term in system.coefficients}
     splits = np.cumsum([len(index) for index in entries.index.values()])
     solutions = []
     for rows in row_slices(len(points), system.n_states**2):

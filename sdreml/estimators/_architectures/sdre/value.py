@@ -15,7 +15,7 @@ from .._network import Layer, as_tensor
 from .anchored import Anchored, Labels, MatrixNetwork
 
 # Π has many more entries than K, so only the leading inputs skip the hidden layers.
-_MOST_SKIPPED = 32
+_MAX_SKIPPED = 32
 # A residual control below this share of the residual gradient is rounding.
 _EXPLAINED = 1e-5
 
@@ -103,7 +103,7 @@ class AnchoredValue(Anchored):
         n, last_width = len(entry_scale), len(layers[-1][1])
         return SymmetricNetwork(
             layers=layers,
-            head=np.zeros((n * (n + 1) // 2, last_width + min(len(anchor), _MOST_SKIPPED))),
+            head=np.zeros((n * (n + 1) // 2, last_width + min(len(anchor), _MAX_SKIPPED))),
             activation=activation,
             anchor=anchor,
             entry_scale=entry_scale,

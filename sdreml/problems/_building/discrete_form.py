@@ -13,7 +13,7 @@ from .._reading.torch_module import ModuleRate
 from .rate_form import RateForm
 
 
-class MapForm(RateForm):
+class DiscreteForm(RateForm):
     def __init__(
         self,
         step: Rate,
