@@ -132,7 +132,8 @@ def show_sdre(problem):
     X, V, grad_V = sdreml.make_dataset(problem, 100, random_state=0)
     model = ValueFunctionRegressor(problem, width=8, epochs=3, random_state=0).fit(X, V, grad_V)
     show("SDRE, labels and fit", (X, V, grad_V, model.predict(X), model.predict_control(X)))
-    show_exports("SDRE", model)
+    # A regressor's file holds the duration of each epoch, and a controller's does not.
+    show_exports("SDRE", model.to_controller())
 
 
 def show_certificate(name, problem):
