@@ -14,12 +14,12 @@ def make_map(**timing):
 
 
 @pytest.mark.parametrize("delay", [0.1 * 3 - 0.3, 0.3 - 0.1 * 3])
-def test_a_delay_of_rounding_is_none(delay):
+def test_a_delay_of_rounding_size_is_zero(delay):
     assert LAG.sampled(0.1, delay=delay) == LAG.sampled(0.1)
     assert not lqr_controller(make_map(sample_time=0.1, delay=delay)).reads_previous
 
 
-def test_a_discrete_time_model_takes_its_own_time_rounded():
+def test_a_discrete_time_model_accepts_its_rounded_sample_time():
     problem = make_map(sample_time=0.3)
     late = problem.sampled(0.1 * 3, delay=0.1 * 3)
     assert late.sample_time == 0.3 and lqr_controller(late).reads_previous

@@ -1,4 +1,4 @@
-"""Rows of states stay rows, whatever else a row may hold."""
+"""A stack of states is never read as one state with a previous input or parameters."""
 
 import pytest
 from numpy.testing import assert_allclose

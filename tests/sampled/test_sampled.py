@@ -1,4 +1,4 @@
-"""Sampled problems and maps, against SciPy, python-control and IPOPT."""
+"""Sampled problems and discrete-time models, against SciPy, python-control and IPOPT."""
 
 import pickle
 
@@ -35,7 +35,7 @@ class Step(torch.nn.Module):
         control.nlsys(lambda t, x, u, params: F @ x + G @ u, states=2, inputs=1, dt=0.1),
     ],
 )
-def test_a_linear_map_has_dlqr(step):
+def test_a_linear_discrete_time_model_has_dlqr(step):
     if isinstance(step, control.NonlinearIOSystem):
         problem = ControlProblem.from_control(step, [1, 2], 0.5, (-1, 1))
     else:
@@ -113,17 +113,17 @@ def test_a_sample_and_its_derivatives(stiffness):
 
 @pytest.mark.parametrize("name", list(CASES)[2:])
 def test_against_ipopt(name):
-    case, start = CASES[name], np.array([1.2, -0.5])
-    solution = solve_optimal(pickle.loads(pickle.dumps(case.problem())), start, random_state=0)
-    assert solution.cost == pytest.approx(SampledReference(case).solve(start), rel=5e-4)
+    case, x0 = CASES[name], np.array([1.2, -0.5])
+    solution = solve_optimal(pickle.loads(pickle.dumps(case.problem())), x0, random_state=0)
+    assert solution.cost == pytest.approx(SampledReference(case).solve(x0), rel=5e-4)
     assert_allclose(np.diff(solution.t), case.sample_time)
     assert np.abs(np.diff(solution.u[:, 0], prepend=0)).max() <= case.move + 1e-12
 
 
 def test_a_short_sample_time_is_nearly_continuous():
-    problem, start = problems.cubic_oscillator(), [1.5, 1]
+    problem, x0 = problems.cubic_oscillator(), [1.5, 1]
     continuous, sampled = (
-        solve_optimal(p, start, random_state=0) for p in (problem, problem.sampled(0.005))
+        solve_optimal(p, x0, random_state=0) for p in (problem, problem.sampled(0.005))
     )
     assert sampled.cost == pytest.approx(continuous.cost, rel=1e-3) and len(sampled.t) > 1000
 
@@ -132,17 +132,17 @@ def test_constraints_hold_between_samples():
     model = ControlProblem(
         [[0, 1], [0, 0]], [0, 1], 1, 10, (-1, 1), state_bounds=(None, [0.6, None])
     )
-    problem, start = model.sampled(0.5), [0.4, 0.6]
-    solution = solve_optimal(problem, start, random_state=0)
+    problem, x0 = model.sampled(0.5), [0.4, 0.6]
+    solution = solve_optimal(problem, x0, random_state=0)
     inputs = iter(solution.u)
-    run = simulate(problem, lambda x: next(inputs), start, 3, t_eval=np.linspace(0, 3, 601))
+    run = simulate(problem, lambda x: next(inputs), x0, 3, t_eval=np.linspace(0, 3, 601))
     assert 0.59 < run.x[:, 0].max() < 0.6002 and solution.x[:, 0].max() < 0.597
-    report = evaluate(problem, lqr_controller(problem), starts=[start])
-    expected = simulate(problem, lqr_controller(problem), start, 9).violations
+    report = evaluate(problem, lqr_controller(problem), starts=[x0])
+    expected = simulate(problem, lqr_controller(problem), x0, 9).violations
     assert_allclose(report.worst_violations, expected, atol=5e-4)
 
 
-def test_the_report_and_its_margins():
+def test_the_report_and_its_stability_margins():
     """Under u = −kx, a held integrator is stable up to a period of 2/k."""
     problem = ControlProblem(0, 1, 1, 1, (-1, 1)).sampled(0.5)
     report = evaluate(problem, lambda x: -x, **QUICK)
@@ -152,27 +152,25 @@ def test_the_report_and_its_margins():
         report.optimal_cost_ratios, report.baselines["continuous_lqr"].optimal_cost_ratios
     )
     assert report.optimal_cost_ratio > 1.01 and "continuous LQR, held" in str(report)
-    for share, is_stable in ((0.97, True), (1.03, False)):
+    for fraction, is_stable in ((0.97, True), (1.03, False)):
         run = simulate(
             ControlProblem(0, 1, 1, 1, (-1, 1)),
             lambda x: -x,
             [1],
             200,
             sample_time=0.5,
-            delay=share * report.max_delay,
+            delay=fraction * report.max_delay,
         )
         assert (np.abs(run.x[-200:]).max() < 1) == is_stable
 
 
 def test_on_another_plant():
-    problem, start = linear().sampled(0.2, delay=0.2), [1, 0]
+    problem, x0 = linear().sampled(0.2, delay=0.2), [1, 0]
     options = {"plant": lambda x, u: [x[1], 2 * x[0] - x[1] + 0.9 * u[0]]}
-    report = evaluate(problem, lqr_controller(problem), starts=[start], **options)
+    report = evaluate(problem, lqr_controller(problem), starts=[x0], **options)
     true = ControlProblem([[0, 1], [2, -1]], [0, 0.9], 1, 0.5, (-1, 1)).sampled(0.2, delay=0.2)
-    cost = simulate(problem, lqr_controller(problem), start, 20, **options).cost
-    assert report.optimal_cost_ratio == pytest.approx(
-        cost / solve_optimal(true, start).cost, rel=5e-4
-    )
+    cost = simulate(problem, lqr_controller(problem), x0, 20, **options).cost
+    assert report.optimal_cost_ratio == pytest.approx(cost / solve_optimal(true, x0).cost, rel=5e-4)
 
 
 @pytest.mark.parametrize(
@@ -211,7 +209,7 @@ def test_a_law_is_tried_at_another_timing_on_request():
     assert costs[0] == pytest.approx(costs[1]) and costs[0] > simulate(problem, law, [1, 0], 9).cost
 
 
-def test_on_a_continuous_problem_an_optional_previous_is_the_functions_own():
+def test_on_a_continuous_problem_an_optional_previous_keeps_its_default():
     seen = []
     simulate(
         linear(),
@@ -223,10 +221,10 @@ def test_on_a_continuous_problem_an_optional_previous_is_the_functions_own():
     assert set(seen) == {"own"}
 
 
-def test_a_start_from_which_every_loop_blows_up_has_its_optimum():
+def test_the_optimum_is_found_where_every_simulated_guess_diverges():
     problem = problems.cubic_oscillator().sampled(0.2, delay=0.2)
-    starts = np.array([[0.1745, 1.7403], [1.9278, 0.2856], [1.7752, -1.4927]])
-    solution = solve_optimal(problem, starts, random_state=0)
+    initial_states = np.array([[0.1745, 1.7403], [1.9278, 0.2856], [1.7752, -1.4927]])
+    solution = solve_optimal(problem, initial_states, random_state=0)
     assert solution.converged.all()
     # IPOPT's, by multiple shooting.
     np.testing.assert_allclose(solution.cost, [5.8632, 87.6826, 4.7538], rtol=5e-4)

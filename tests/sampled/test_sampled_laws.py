@@ -44,8 +44,8 @@ def test_labels_are_optimal_with_true_derivatives(data):
     assert X.shape == (200, 3) and slopes.shape == (200, 1, 3) and X[0].tolist() == [0.5, 0.5, 0]
     rows = [0, 3, 8, 20, 26]
 
-    def first_input(starts):
-        return solve_optimal(PROBLEM, starts, random_state=0).u[:, 0]
+    def first_input(initial_states):
+        return solve_optimal(PROBLEM, initial_states, random_state=0).u[:, 0]
 
     assert_allclose(U[rows], first_input(X[rows]), atol=3e-3)
     assert_allclose(slopes[rows], differences(first_input, X[rows], 1e-2), atol=0.1)
@@ -58,7 +58,7 @@ def test_the_law_linearises_to_the_discrete_lqr(model):
     assert_allclose(model.predict_gradient(ROWS), differences(model.predict, ROWS), atol=1e-5)
 
 
-def test_every_form_of_the_law_keeps_the_moves(model, data, tmp_path):
+def test_every_form_of_the_law_satisfies_the_rate_limit(model, data, tmp_path):
     x, previous, expected = ROWS[:, :2], ROWS[:, 2:], model.predict_control(ROWS)
     assert_allclose([(expected - previous).min(), (expected - previous).max()], [-0.8, 0.6])
     sdreml.save(model, tmp_path / "model")
@@ -83,9 +83,9 @@ def test_every_form_of_the_law_keeps_the_moves(model, data, tmp_path):
 
     plain = FeedbackRegressor(PROBLEM, architecture="mlp", width=8, epochs=2)
     pipeline = sdreml.make_gradient_pipeline(StandardScaler(), plain).fit(*data)
-    moves = pipeline.to_controller()(x, previous=previous) - previous
-    assert_allclose(moves + previous, pipeline.predict_control(ROWS), atol=1e-9)
-    assert moves.min() >= -0.8 - 1e-12 and moves.max() <= 0.6 + 1e-12
+    changes = pipeline.to_controller()(x, previous=previous) - previous
+    assert_allclose(changes + previous, pipeline.predict_control(ROWS), atol=1e-9)
+    assert changes.min() >= -0.8 - 1e-12 and changes.max() <= 0.6 + 1e-12
 
 
 @pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="needs the compiler for ARM")
