@@ -1,7 +1,7 @@
 """The errors and warnings that sdreml raises, for ``except`` clauses and warning filters.
 
-Bad input raises ValueError or TypeError. Training that ends worse than it began warns with
-scikit-learn's ``ConvergenceWarning``, and any other warning is a plain UserWarning.
+Bad input raises ValueError or TypeError. Training that increases the loss warns with scikit-learn's
+``ConvergenceWarning``. Any warning that has no class here is a plain UserWarning.
 """
 
 from collections.abc import Sequence
@@ -35,12 +35,13 @@ class NoOptimumError(ValueError, RuntimeError):
 
 
 class RiccatiError(np.linalg.LinAlgError):
-    """Some members of a stack have no stabilising solution.
+    """Some Riccati equations of a stack have no stabilising solution.
 
     Attributes
     ----------
     indices : list
-        Every failing member: an integer each, or a tuple where there are several leading axes.
+        The index of every failed equation: an integer, or a tuple if there are several leading
+        axes.
     causes : list of str
         The cause for each entry of `indices`.
     """
@@ -58,16 +59,16 @@ class NotConvergedWarning(UserWarning):
 
 
 class ResampledWarning(UserWarning):
-    """Some states could not be labelled, and others were drawn in their place."""
+    """Some states could not be labelled, and were replaced by newly sampled states."""
 
 
 class ApproximationWarning(UserWarning):
-    """SDRE solves a simpler problem than the one that was given."""
+    """SDRE solves an approximation of the given problem, such as one without its constraints."""
 
 
 class LabelWarning(UserWarning):
-    """States and labels do not seem to belong together, or to the problem."""
+    """The labels seem inconsistent with the states, or with the problem."""
 
 
 class LooksDiscreteWarning(UserWarning):
-    """A function that was given as ẋ may be the step of a discrete-time model."""
+    """A function that was given as ẋ may be the state update of a discrete-time model."""

@@ -58,7 +58,7 @@ class Watch:
             return function()
         finally:
             if sys.gettrace() is not hook:
-                self.doubts.append("a debugger took over while it was traced. Run it without one")
+                self.doubts.append("a debugger interrupted the tracing. Run it without a debugger")
             sys.settrace(outer_hook)
             _running.watch = outer_watch
 

@@ -14,8 +14,8 @@ from .operations import OPERATIONS, PARTIAL
 
 Scalar: TypeAlias = "Symbol | float"
 _GUARDED = (
-    "it catches an exception that some states may raise, and a graph would give NaN there. Guard "
-    "the argument with np.where, np.clip or max in place of the `try`"
+    "it catches an exception that some states may raise, and a graph would give NaN there. "
+    "Replace the `try` by limiting the argument with np.where, np.clip or max"
 )
 _COMMUTATIVE = ("add", "multiply", "minimum", "maximum", "equal")
 
@@ -131,7 +131,7 @@ def closed(op: str, a: Any, b: Any) -> Scalar:
         return apply(op, a, b)
     if op == "add" and any(isinstance(i, Truth) and i.graph.has_python_floats for i in (a, b)):
         raise Untraceable(
-            "it adds two truth values, which is 1 in NumPy and 2 in Python. Write a | b, or "
+            "it adds two booleans, and True + True is 1 in NumPy but 2 in Python. Write a | b, or "
             "1.0 * a + b"
         )
     return _as_truth(apply("maximum" if op == "add" else op, a, b))
@@ -246,7 +246,7 @@ class Symbol:
 
     def __float__(self) -> NoReturn:
         raise Untraceable(
-            "it hands the state to code that needs a plain number. Write that step with NumPy or "
+            "it passes the state to code that needs a plain number. Write that step with NumPy or "
             "math functions; for a lookup table, use np.interp"
         )
 

@@ -90,9 +90,9 @@ def _explain_caught(raised: Raised) -> str:
     if issubclass(raised.kind, Untraceable):
         return f"{where}, {raised.message}"
     return (
-        f"{where}, symbols raise {raised.kind.__name__}({raised.message!r}), which it catches, so "
-        "a graph would hold the wrong branch. Write that step with NumPy or math functions; for a "
-        "lookup table, use np.interp"
+        f"{where}, tracing raises {raised.kind.__name__}({raised.message!r}), which the function "
+        "catches, so a graph would record the wrong branch. Write that step with NumPy or math "
+        "functions; for a lookup table, use np.interp"
     )
 
 
@@ -107,9 +107,10 @@ def differs(found: Array, expected: Array, tolerance: float) -> Array:
 
 def mismatch(found: Array, expected: Array, point: Array, entry: int) -> str:
     return (
-        f"its graph gives {found[entry]:.9g} in entry {entry} at {brief(point)}, and the function "
-        f"{expected[entry]:.9g}. Either it treats symbols otherwise than numbers, as by a test of "
-        "their type, or it is not a pure function of its arguments"
+        f"its graph gives {found[entry]:.9g} in entry {entry} at {brief(point)}, but the function "
+        f"gives {expected[entry]:.9g}. Either it treats symbolic and numerical arguments "
+        "differently, for example by testing their type, or it is not a pure function of its "
+        "arguments"
     )
 
 
@@ -133,9 +134,9 @@ def check_slopes(program: Program, function: Callable[[Array], Array], points: A
         :1
     ]:
         raise Untraceable(
-            f"its graph has the slope {claimed[row, entry]:.6g} in entry {entry} at "
-            f"{brief(points[row])}, and the function {slopes[0, row, entry]:.6g}. Write that entry "
-            "without steps that cancel each other's jumps or poles"
+            f"its graph has the derivative {claimed[row, entry]:.6g} in entry {entry} at "
+            f"{brief(points[row])}, but finite differences give {slopes[0, row, entry]:.6g}. "
+            "Write that entry without terms whose jumps or poles cancel each other"
         )
 
 
@@ -144,7 +145,7 @@ def _explain(error: BaseException) -> str:
     reason = (
         str(cause)
         if isinstance(cause, Untraceable)
-        else f"it raised {error!r} on symbols. Write that step with plain NumPy or math functions"
+        else f"it raised {error!r} during tracing. Write that step with NumPy or math functions"
     )
     frames = [
         frame

@@ -77,7 +77,7 @@ class UserFunction(Coefficient):
         self._is_diagonal = self._is_refused = False
         self._test_points: Array | None = None
         self._traced: Program | str = (
-            "it rounds coarsely, so its exact slopes would mislead. Stay in float64"
+            "it has large rounding errors, so its exact derivatives would mislead. Stay in float64"
         )
 
     def __call__(self, X: Array) -> Array:
@@ -167,8 +167,8 @@ class UserFunction(Coefficient):
                 f"at {brief(x)}" if x.ndim == 1 else f"on {len(x)} rows, the first {brief(x[0])}"
             )
             raise ValueError(
-                f"{self.name} raised {error!r} {where}. It must be defined wherever the loop "
-                "goes: guard it there, or shrink the domain."
+                f"{self.name} raised {error!r} {where}. It must be defined along every closed-loop "
+                "trajectory: handle that case in the function, or shrink the domain."
             ) from error
 
     def _read(self, value: Any, lead: tuple[int, ...]) -> Array:
@@ -231,7 +231,7 @@ def conform(
     if array.shape in (wanted, shape):
         return np.broadcast_to(array, wanted)
     hint = " A vector is taken as the diagonal." * is_weight
-    hint += " With vectorized=True it takes (N, n) and puts N first." if lead else ""
+    hint += " With vectorized=True, it takes (N, n) and returns N as axis 0." if lead else ""
     raise ValueError(
         f"{label or name} must have shape {wanted}{' or be a scalar' * is_weight}; "
         f"got {array.shape}.{hint}"

@@ -61,8 +61,9 @@ def solve_linearization(
             advice = "Check that Q − NR⁻¹Nᵀ is positive semidefinite, so that no cost is negative."
         if failures[0] is Cause.NOT_STABILIZABLE:
             advice = (
-                f"{unreachable(A[0], B[0], scale)} If a constraint ties those states, as in a "
-                "quaternion, leave one out; otherwise add an input, or choose another equilibrium."
+                f"{unreachable(A[0], B[0], scale)} If an algebraic constraint links those states, "
+                "as in a quaternion, leave one out; otherwise add an input, or choose another "
+                "equilibrium."
             )
         kind = NotStabilizableError if failures[0].is_for_lack_of_input else ValueError
         raise kind(f"The linearisation at the equilibrium has no LQR law: {failures[0]}. {advice}")

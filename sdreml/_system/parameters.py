@@ -160,8 +160,8 @@ def read_arguments(
 def _read_previous(previous: ArrayLike | None, m: int, count: int) -> Array:
     if previous is None:
         raise ValueError(
-            "This controller needs its own last output, or uₑ at the start: controller(x, "
-            "previous=u)."
+            "This controller needs its own last output, or uₑ at the first sample: "
+            "controller(x, previous=u)."
         )
     given = as_finite(previous, "previous")
     rows, _ = as_rows(given[:, None] if m == 1 and given.ndim == 1 else given, m, "previous")

@@ -71,9 +71,9 @@ def choose_steps(
     error = np.where(is_precise, 0.0, errors.min(axis=0))
     if error.max() > _WORST_AGREEMENT:
         raise ValueError(
-            f"{name} is too coarse or too noisy in x[{error.argmax()}] to have a slope: "
-            f"differences over the best step still disagree by {error.max():.0%}. Compute it in "
-            "float64, without rounding or noise, or widen the domain."
+            f"{name} is too coarse or too noisy in x[{error.argmax()}] to be differentiated: "
+            f"finite differences with the best step size still disagree by {error.max():.0%}. "
+            "Compute it in float64, without rounding or noise, or widen the domain."
         )
     shares = _WIDER[best]
     return DifferenceSteps(

@@ -10,7 +10,7 @@ def pooled_r2(true: Array, predicted: Array, weights: Array | None = None) -> fl
     true, predicted = true.reshape(len(true), -1), predicted.reshape(len(true), -1)
     if true.shape != predicted.shape:
         raise ValueError(
-            f"The labels have {true.shape[1]} numbers a sample, but the model predicts "
+            f"The labels have {true.shape[1]} numbers per sample, but the model predicts "
             f"{predicted.shape[1]}. Score a model on the kind of label that it was fitted to."
         )
     error = np.average(((true - predicted) ** 2).sum(axis=1), weights=weights)

@@ -31,7 +31,7 @@ def as_finite(value: Any, name: str) -> Array:
     finite = np.isfinite(array)
     if not finite.all():
         where = f", first at index {np.argwhere(~finite)[0].tolist()}" if array.ndim else ""
-        raise ValueError(f"{name} contains NaN or infinity{where}. Remove or mend those values.")
+        raise ValueError(f"{name} contains NaN or infinity{where}. Remove or correct them.")
     return array
 
 
@@ -43,7 +43,7 @@ def as_rows(value: Any, width: int, name: str) -> tuple[Array, bool]:
     rows = array.reshape(1, -1) if single else array
     if rows.ndim != 2 or rows.shape[1] != width:
         raise ValueError(
-            f"{name} must have shape ({width},) or (N, {width}), one sample a row; "
+            f"{name} must have shape ({width},) or (N, {width}), one sample per row; "
             f"got {array.shape}."
         )
     return rows, single

@@ -30,8 +30,8 @@ def solve_care(
 ) -> Array:
     """Solve a stack of continuous-time algebraic Riccati equations.
 
-    Finds the stabilising solution of ``AᵀP + PA − PBR⁻¹BᵀP + Q = 0``. Every P returned is
-    symmetric, has a checked residual, and makes ``A − BR⁻¹BᵀP`` stable.
+    Finds the stabilising solution of ``AᵀP + PA − PBR⁻¹BᵀP + Q = 0``. Every returned P is
+    symmetric, has passed a check of its residual, and makes ``A − BR⁻¹BᵀP`` stable.
 
     Parameters
     ----------
@@ -47,7 +47,7 @@ def solve_care(
     N : array_like of shape (..., n, m) or (n,), optional
         The cross weight, SciPy's ``s``. ``PB`` in the equation is then ``PB + N``.
     on_failure : {"raise", "nan"}
-        With ``"nan"``, a member that has no stabilising solution is filled with NaN.
+        With ``"nan"``, P is filled with NaN for an equation that has no stabilising solution.
 
     Returns
     -------
@@ -56,9 +56,9 @@ def solve_care(
     Raises
     ------
     RiccatiError
-        With every failing index and its cause.
+        If an equation has no stabilising solution. It gives every failed index and its cause.
     MemoryError
-        At once, if the result cannot fit in memory.
+        Before any equation is solved, if the result cannot fit in memory.
     """
     check_choice(on_failure, "on_failure", ("raise", "nan"))
     matrices, batch = _as_stacks(A, B, Q, R, N)
@@ -73,7 +73,7 @@ def solve_care(
             index = tuple(map(int, np.unravel_index(rows.start + i, batch or (1,))))
             failures[index if len(index) > 1 else index[0]] = cause
     if failures and on_failure == "raise":
-        advice = 'Mend the coefficients, or pass on_failure="nan" to mark those members and go on.'
+        advice = 'Correct the coefficients, or pass on_failure="nan" to get NaN for those members.'
         first = min(failures)
         if failures[first] is Cause.NOT_STABILIZABLE:
             row = int(np.ravel_multi_index(np.atleast_1d(first), batch or (1,)))

@@ -74,7 +74,7 @@ def unreachable(A: Array, B: Array, scale: Array | None = None) -> str:
     scale = np.ones(len(A)) if scale is None else scale
     weights = _unreachable_weights(A * scale / scale[:, None], B / scale[:, None])
     if not weights.any():
-        return "The input barely reaches some mode."
+        return "Some mode is nearly uncontrollable."
     states = ", ".join(f"x[{i}]" for i in np.flatnonzero(weights > 1e-4 * weights.max()))
     return f"The mode that the input cannot reach is made of {states}."
 

@@ -16,7 +16,7 @@ class Cause(StrEnum):
     )
     ON_AXIS = (
         "there is no stabilising solution: a pole stays on the imaginary axis, "
-        "because Q does not see that mode or is too indefinite"
+        "because Q does not penalise that mode or is too indefinite"
     )
     ILL_CONDITIONED = (
         "no stabilising solution can be verified in double precision: "

@@ -16,18 +16,18 @@ from ._stack import check_size, solve_states, state_report
 
 @dataclass(frozen=True, eq=False)
 class SDRESolution:
-    """The SDRE law at N states, with ``e = x − xₑ``.
+    """The solution of the state-dependent Riccati equation at N states, with ``e = x − xₑ``.
 
     Attributes
     ----------
     P : ndarray of shape (N, n, n)
-        Π(x).
+        The Riccati solution Π(x).
     gain : ndarray of shape (N, m, n)
-        ``K = R⁻¹(BᵀΠ + Nᵀ)``.
+        The feedback gain ``K = R⁻¹(BᵀΠ + Nᵀ)``.
     value : ndarray of shape (N,)
-        ``V = eᵀΠe``.
+        SDRE's estimate of the cost-to-go, ``V = eᵀΠe``.
     gradient : ndarray of shape (N, n)
-        ``2Πe``, or the true gradient of V if that was asked for.
+        ``2Πe``, or the true gradient of V with ``gradient="exact"``.
     control : ndarray of shape (N, m)
         ``u = uₑ − Ke``, not clipped to the control bounds.
     """
@@ -49,21 +49,23 @@ def solve_sdre(
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> SDRESolution:
-    """Solve ``AᵀΠ + ΠA − ΠBR⁻¹BᵀΠ + Q = 0`` with the coefficients frozen at each state.
+    """Solve the state-dependent Riccati equation (SDRE) at each given state.
+
+    The equation is ``AᵀΠ + ΠA − ΠBR⁻¹BᵀΠ + Q = 0``, with the coefficients frozen at the state.
 
     Parameters
     ----------
     problem : ControlProblem
     X : array_like of shape (N, n)
-        One state (n,) gives results without the first axis. For a family, each state is followed
-        by its p.
+        The states. A single state of shape (n,) gives results without the first axis. For a family
+        of problems, each state is followed by its parameters p.
     gradient : {"frozen", "exact"}
         ``"frozen"`` is ``2Πe``, which gives the SDRE control. ``"exact"`` is the true gradient
-        of ``eᵀΠ(x)e``, at one Lyapunov solve a state.
+        of ``eᵀΠ(x)e``, and costs one Lyapunov equation per state.
     on_failure : {"raise", "nan"}
         With ``"nan"``, every result is NaN at a state that has no stabilising solution.
     n_jobs : int, optional
-        Workers, as in joblib. The result does not depend on it.
+        The number of workers, as in joblib. The result does not depend on it.
     verbose : bool
         Show a progress bar.
 
@@ -74,9 +76,10 @@ def solve_sdre(
     Raises
     ------
     RiccatiError
-        With every failing index, the cause, and a failing state.
+        If a state has no stabilising solution. It gives every failed index and its cause, and shows
+        the first such state.
     MemoryError
-        At once, if the result cannot fit in memory.
+        Before any equation is solved, if the result cannot fit in memory.
     """
     system = system_of(problem)
     check_choice(gradient, "gradient", ("frozen", "exact"))
@@ -84,7 +87,7 @@ def solve_sdre(
     check_n_jobs(n_jobs)
     names = ["P", "gain", "value", f"{gradient}_gradient", "control"]
     if isinstance(X, np.ndarray) and X.ndim == 2:
-        check_size(system, len(X), names, "Solve in parts, or use make_dataset, which drops Π.")
+        check_size(system, len(X), names, "Solve in parts, or use make_dataset, which omits Π.")
     warn_if_not_affine(system)
     states, single = read_rows(system, X, "X")
     system.source.audit.check(states, system.set_point.control_rows(states))

@@ -61,8 +61,8 @@ def discrete_lqr(plant: System, sampling: Sampling, rest: Array) -> DiscreteLine
     if not is_stable:
         raise ValueError(
             f"At sample_time={period:g} the linearisation has no discrete LQR law: the inputs "
-            "cannot reach some mode, or the cost does not see one that neither grows nor "
-            "decays. Choose another sample_time, or check the model and Q."
+            "cannot reach some mode, or the cost does not penalise a mode on the unit circle. "
+            "Choose another sample_time, or check the model and Q."
         )
     A = (F - np.eye(len(F))) / period
     return DiscreteLinearization(

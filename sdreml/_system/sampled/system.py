@@ -146,10 +146,10 @@ def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
             return flow
     if error > _ROUGH_ACCURACY:
         raise ValueError(
-            f"sample_time={sampling.period:g} is too long for this model: {count} steps a "
-            f"sample still err by {error:.1%} somewhere in the domain, where it blows up or "
-            "is far stiffer than at the set-point. Shorten it, shrink the domain, or give "
-            "your own step to from_map."
+            f"sample_time={sampling.period:g} is too long for this model: with {count} integration "
+            f"steps per sample, the error is still {error:.1%} somewhere in the domain. The model "
+            "may diverge there, or be far stiffer than at the set-point. Shorten sample_time, "
+            "shrink the domain, or pass a discrete-time model to from_map."
         )
     return flow
 

@@ -27,8 +27,8 @@ class DiscreteTime(Sampling):
     def check_sample_time(self, sample_time: float) -> None:
         if sample_time != self.period:
             raise ValueError(
-                f"sample_time must be the discrete-time model's own, {self.period:.12g}; got "
-                f"{sample_time!r}."
+                "sample_time must be the discrete-time model's own sample time, "
+                f"{self.period:.12g}; got {sample_time!r}."
             )
 
     def check_delay(self, delay: float) -> None:

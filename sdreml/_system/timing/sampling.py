@@ -147,6 +147,6 @@ class Sampling(Timing):
 
     def _bad_delay(self, delay: float, *, allowed: str) -> ValueError:
         return ValueError(
-            f"delay must be {allowed}, {self.period:.12g}; got {delay:.12g}. For a longer one, "
-            "make the inputs on their way into states."
+            f"delay must be {allowed}, {self.period:.12g}; got {delay:.12g}. For a longer delay, "
+            "add the delayed inputs to the model as states."
         )
