@@ -1,4 +1,4 @@
-"""A control problem as the other layers see it: a `System`, and the parts that they meet in it."""
+"""The internal form of a control problem: the `System`, and the parts that other layers use."""
 
 from .coefficient import Coefficient
 from .fingerprint import Fingerprint, OtherProblemError

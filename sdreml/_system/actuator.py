@@ -1,4 +1,4 @@
-"""The limits of the inputs, as facts about the problem. A law's output stage applies them."""
+"""The input limits and rate limits of a problem. The output stage of a law applies them."""
 
 from dataclasses import dataclass
 
@@ -11,9 +11,9 @@ from .region import Box
 
 @dataclass(frozen=True, eq=False)
 class Actuator:
-    #: The limits of u, infinite where there is none; None if there are none at all.
+    #: The limits of u, infinite on an unbounded side; None if no input is bounded.
     limits: Box | None
-    #: Likewise, of the change of u from one sample to the next.
+    #: The limits of the input change from one sample to the next, in the same form.
     rate_limits: Box | None
     layout: RowLayout
 
@@ -22,7 +22,7 @@ class Actuator:
         return None if self.limits is None else self.limits.sides
 
     def sides_at(self, X: Array) -> tuple[Array, Array] | None:
-        """Return the limits of u at these rows. Under a rate limit they follow the last output."""
+        """Return the limits of u at these rows. A rate limit ties them to the previous input."""
         if self.rate_limits is None:
             return self.sides
         last = X[..., self.layout.past_input(age=1)]
@@ -34,11 +34,11 @@ class Actuator:
         return U if box is None else np.minimum(np.maximum(U, box.low), box.high)
 
     def is_free(self, U: Array) -> Array:
-        """Mark the inputs that are not at one of `limits`."""
+        """Mark the inputs that are strictly inside `limits`."""
         return _is_between(U, self.sides)
 
     def is_free_at(self, X: Array, U: Array) -> Array:
-        """Mark the inputs that are at no rate limit either."""
+        """Mark the inputs that are strictly inside both `limits` and the rate limits."""
         return _is_between(U, self.sides_at(X))
 
 

@@ -1,4 +1,7 @@
-"""Check a model's graphs again where its loops really go, which no test point could foresee."""
+"""Check a model's graphs against the user's functions along actual trajectories.
+
+The test points that are used for tracing cannot cover every state that the closed loop visits.
+"""
 
 from __future__ import annotations
 
@@ -15,14 +18,14 @@ _MAX_ROWS = 48
 
 
 class GraphMismatch(Exception):
-    """Holds the name of a function, and how its graph is wrong."""
+    """A graph disagrees with its function. The arguments are the function's name and the reason."""
 
 
 @dataclass(frozen=True, eq=False)
 class Audit:
     #: Each function, with the columns of (u, x, p) that it takes.
     functions: list[tuple[UserFunction, slice]] = field(default_factory=list)
-    #: Turns the rows X of this system into those of the one whose functions they are.
+    #: Converts the rows X of this system to rows of the system that defines the functions.
     own_rows: Callable[[Array], Array] = np.asarray
 
     def check(self, X: Array, U: Array) -> None:
@@ -35,9 +38,9 @@ class Audit:
                 raise GraphMismatch(function.name, reason)
 
     def on_rows(self, to_our_rows: Callable[[Array], Array]) -> Audit:
-        """Return the audit of a derived system, given the way from its rows to ours."""
+        """Return the audit of a derived system, given the conversion of its rows to ours."""
         return Audit(self.functions, lambda X: self.own_rows(to_our_rows(X)))
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        """A traced problem travels without the user's functions, which may not be able to."""
+        """Pickle as an empty audit, since the user's functions may not be picklable."""
         return Audit, ()

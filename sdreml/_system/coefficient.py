@@ -18,12 +18,16 @@ from .._utils.deadline import tick
 from .._utils.validation import Array, as_finite, as_real, brief
 
 Term: TypeAlias = ArrayLike | Callable[[Array], Any]
-# Test points at which slopes are checked too, and how far a graph may be off where loops go.
+# The number of test points at which derivatives are checked too, and the relative error that a
+# graph may have along trajectories.
 _N_SLOPES, _AUDIT_TOLERANCE = 8, 1e-6
 
 
 class Coefficient(ABC):
-    """Map rows (N, ·) to values (N, *shape). Rows of symbols give symbols, or raise Untraceable."""
+    """A term that maps rows (N, ·) to values (N, *shape).
+
+    Rows of symbols give symbols, or raise Untraceable.
+    """
 
     constant: Array | None = None
 
@@ -53,7 +57,7 @@ class Constant(Coefficient):
 
 
 class Derived(Coefficient):
-    """A function of ours on stacks: a traced one, or one that is built from other terms."""
+    """An internal function on stacks: a traced graph, or a function built from other terms."""
 
     def __init__(
         self, name: str, function: Callable[[Array], Array], shape: tuple[int, ...]
@@ -67,7 +71,7 @@ class Derived(Coefficient):
 
 
 class UserFunction(Coefficient):
-    """A function of the user's, of one row or of a stack, whatever form its result has."""
+    """A user's function of one row or of a stack. Its result is converted to `shape`."""
 
     def __init__(
         self, name: str, function: Callable[..., Any], shape: tuple[int, ...], vectorized: bool
@@ -93,9 +97,9 @@ class UserFunction(Coefficient):
         return values
 
     def traced(self, test_points: Array) -> Coefficient:
-        """Return what is to stand for this function: its graph, if it has one.
+        """Return the graph of this function as a coefficient, or the function if it has no graph.
 
-        A function of stacks is fast already. It stays, and is traced when its graph is needed.
+        A vectorised function is already fast. It is kept, and traced when its graph is needed.
         """
         if self._is_refused:
             return self
@@ -126,16 +130,20 @@ class UserFunction(Coefficient):
         self._traced, self._test_points, self._is_refused = reason, None, True
 
     def values(self, points: Array) -> Array:
-        """Return the function's own values as rows, with NaN where it has none."""
+        """Return the values of the user's function as rows, with NaN where it is undefined."""
         return np.array([self._value_or_nan(point).ravel() for point in points])
 
     def contradiction(self, points: Array) -> str | None:
-        """Say how the graph is wrong at these points. A function that has changed shows nothing."""
+        """Describe how the graph disagrees with the function at these points, or return None.
+
+        A disagreement is not reported if the function itself has changed since it was traced.
+        """
         if not isinstance(program := self._traced, Program) or not len(points):
             return None
         found, expected = program(points), self.values(points)
         for row, entry in np.argwhere(differs(found, expected, _AUDIT_TOLERANCE))[:1]:
-            # On a jump, rounding alone can put the two on different sides.
+            # At a discontinuity, rounding alone can put the graph and the function on different
+            # sides.
             beside = points[row] * (1 + _AUDIT_TOLERANCE * np.array([[1], [-1]]))
             if differs(program(beside), self.values(beside), _AUDIT_TOLERANCE)[:, entry].all():
                 with suppress(Untraceable):
@@ -148,7 +156,7 @@ class UserFunction(Coefficient):
         try:
             with np.errstate(all="ignore"):
                 return np.array(self(point[None]))
-        except Exception:  # outside the box, a model may object in any way
+        except Exception:  # outside the box, a model may raise any exception
             return np.full(self.shape, np.nan)
 
     def _on_symbols(self, function: Callable[..., Any], row: Array) -> Array:
@@ -162,7 +170,7 @@ class UserFunction(Coefficient):
             return self._function(x)
         except (ArithmeticError, LookupError, TypeError):
             raise
-        except Exception as error:  # a model may object in any way, also by assert
+        except Exception as error:  # a model may raise any exception, even AssertionError
             where = (
                 f"at {brief(x)}" if x.ndim == 1 else f"on {len(x)} rows, the first {brief(x[0])}"
             )
@@ -186,7 +194,7 @@ class UserFunction(Coefficient):
         return conform(self.name, array, lead, self.shape, is_diagonal=is_diagonal, label=label)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Plain pickle cannot carry lambdas, and problems are full of them.
+        # Plain pickle cannot serialise lambdas, which are common in problems.
         return {**vars(self), "_function": cloudpickle.dumps(self._function)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -200,7 +208,7 @@ def as_coefficient(name: str, term: Term, shape: tuple[int, ...], vectorized: bo
 
 
 def as_constant(term: Coefficient, n_columns: int) -> Coefficient:
-    """Return the term as a constant if its graph shows that it is one, so that no law reads it."""
+    """Return the term as a Constant if its graph is constant, so that no law has to evaluate it."""
     if term.constant is not None:
         return term
     try:
@@ -219,14 +227,14 @@ def conform(
     is_diagonal: bool,
     label: str = "",
 ) -> Array:
-    """Bring a term into its shape. A weight may be a scalar or, if `is_diagonal`, a vector."""
+    """Convert a term to its shape. A weight may be a scalar or, if `is_diagonal`, a vector."""
     wanted, is_weight, size = lead + shape, name in ("Q", "R"), shape[0]
     if is_weight and is_diagonal and array.shape == (*lead, size):
         array = array[..., None] * np.eye(size)
     elif is_weight and array.shape in (lead, (), (*lead, 1)):
         array = array.reshape(*array.shape[: len(lead)], 1, 1) * np.eye(size)
     elif array.ndim != len(wanted) and _without_ones(array.shape) == _without_ones(wanted):
-        # A column may come flat, but a row in place of a column is a mistake.
+        # A 1-D array is accepted as a column, but a row in place of a column is an error.
         array = array.reshape(wanted)
     if array.shape in (wanted, shape):
         return np.broadcast_to(array, wanted)
@@ -243,7 +251,7 @@ def _without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def at_equilibrium(name: str, function: Callable[[Array], Any], x: Array) -> Array:
-    """Evaluate a term at the equilibrium x, given as one row or one state, and say what broke."""
+    """Evaluate a term at the equilibrium x, given as a row or a state, and explain any failure."""
     where = f"at the equilibrium x = {brief(x.ravel())}"
     remedy = "Write out its limit there: for sin(x)/x, use np.sinc(x / np.pi)."
     try:

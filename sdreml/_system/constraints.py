@@ -10,24 +10,24 @@ from .._utils import Array, or_nan
 from .region import Box, SetPoint
 from .smooth import SmoothFunction
 
-#: A constraint is kept if it is exceeded by no more than this share of its range.
+#: A constraint is satisfied if it is exceeded by no more than this fraction of its range.
 CONSTRAINT_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """The finite sides of `state_bounds`, state by state, and then the entries of `function`."""
+    """The finite limits in `state_bounds`, state by state, and then the entries of `function`."""
 
     names: tuple[str, ...]
     state_bounds: Box | None
     function: SmoothFunction | None
-    #: Angles are wrapped around it before they meet their bounds.
+    #: Angles are wrapped to within π of the set-point before they are compared with their bounds.
     set_point: SetPoint
-    #: The natural unit of each constraint.
+    #: The range of each constraint. The normalised constraint is g divided by its range.
     ranges: Array
-    #: How far the set-point is inside each, in those units.
+    #: How far the set-point is inside each constraint, as a fraction of its range.
     clearance: Array
-    #: Marks those that depend on the input.
+    #: Marks the mixed constraints, which depend on the input.
     is_mixed: Array
     is_linear: bool
 
@@ -40,7 +40,7 @@ class Constraints:
         )
 
     def values(self, X: Array, U: Array) -> Array:
-        """Return g, of shape (N, c), in each constraint's own units."""
+        """Return g, of shape (N, c), not normalised."""
         states, signs, limits = self._sides
         parts = [signs * (self.set_point.canonical(X)[:, states] - limits)]
         if self.function is not None:
@@ -48,11 +48,11 @@ class Constraints:
         return np.concatenate(parts, axis=1)
 
     def normalized(self, X: Array, U: Array) -> Array:
-        """Return g in units of each range. Where it is not defined, it is taken to be broken."""
+        """Return g divided by its range. Where g is undefined, it counts as violated."""
         return np.nan_to_num(self.values(X, U) / self.ranges, nan=1.0)
 
     def violated_at(self, X: Array) -> Array:
-        """Mark, (N, c), the constraints that a state breaks whatever the input is."""
+        """Mark the pure state constraints that each state violates, in an array of shape (N, c)."""
         return (
             self.normalized(X, self.set_point.control_rows(X)) > CONSTRAINT_TOLERANCE
         ) & ~self.is_mixed
@@ -67,9 +67,10 @@ class Constraints:
         return jacobian
 
     def step_to(self, X: Array, chosen: Array, shares: Array | float, scale: Array) -> Array:
-        """Return Newton's change of each state that brings its chosen constraint to that share.
+        """Return the Newton step in each state that takes its chosen constraint to a target value.
 
-        It is the shortest such change, in units of `scale`.
+        The target is a normalised constraint value. The step is the shortest one, in units of
+        `scale`.
         """
         U, each = self.set_point.control_rows(X), (np.arange(len(X)), chosen)
         slopes = np.nan_to_num(self.jacobian(X, U)[each][:, U.shape[1] :]) * scale
@@ -87,7 +88,7 @@ class Constraints:
 
 
 def finite_sides(box: Box | None) -> tuple[Array, Array, Array]:
-    """Return for each finite side its entry, its sign (−1 below, +1 above) and its value."""
+    """Return the index, the sign (−1 lower, +1 upper) and the value of each finite limit."""
     sides = np.empty((0, 2)) if box is None else np.column_stack(box.sides)
     entries, is_upper = np.nonzero(np.isfinite(sides))
     return entries, 2.0 * is_upper - 1, sides[entries, is_upper]

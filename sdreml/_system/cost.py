@@ -1,4 +1,4 @@
-"""The running cost ℓ(x, u), and its derivatives by w = (u, x), on stacks X and U."""
+"""The running cost ℓ(x, u) and its derivatives with respect to w = (u, x), on stacks X and U."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ from .steps import DifferenceSteps
 
 
 class Cost(ABC):
-    """A Hessian has shape (N, m + n, m + n), or (1, ·, ·) if it is constant."""
+    """A running cost. A Hessian has shape (N, m + n, m + n), or (1, ·, ·) if it is constant."""
 
-    #: Whether it is quadratic in (x, u), and so as smooth as a path is.
+    #: Whether it is quadratic in (x, u), and therefore as smooth as the trajectory.
     is_quadratic: ClassVar[bool] = False
     is_quadratic_in_u: ClassVar[bool] = False
 
@@ -35,7 +35,7 @@ class Cost(ABC):
 
     @abstractmethod
     def convex_hessian(self, X: Array, U: Array) -> Array:
-        """Return a stand-in for the Hessian that is positive semidefinite, and definite in u."""
+        """Return a Hessian approximation that is positive semidefinite, and definite in u."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class QuadraticCost(Cost):
 
 @dataclass(frozen=True, eq=False)
 class VaryingCost(QuadraticCost):
-    """The same, with weights that depend on the state. Its stand-in holds them still."""
+    """A quadratic cost with state-dependent weights. `convex_hessian` freezes the weights."""
 
     is_quadratic = False
 
@@ -101,7 +101,7 @@ class VaryingCost(QuadraticCost):
         m = U.shape[1]
         if (program := self._graphs.curvature) is not None:
             return run_graph(program, m + self.Q.shape[0], X, U, np.ones((len(X), 1)))
-        # ℓ is quadratic in u, so differences are needed by x alone.
+        # ℓ is quadratic in u, so finite differences are needed only in x.
         hessian, frozen_gradient = self.convex_hessian(X, U), super().gradient
         mixed = central_jacobian(frozen_gradient, X, self.steps.first, U)[:, :m]
         hessian[:, :m, m:], hessian[:, m:, :m] = mixed, transpose(mixed)

@@ -1,4 +1,4 @@
-"""The right-hand side ẋ = F(x, u), with a class for each form that a model comes in."""
+"""The right-hand side ẋ = F(x, u), with one class for each form of model."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class Dynamics(ABC):
     steps: DifferenceSteps
     #: Whether ẋ = f(x) + B(x)u, within the limits of u.
     is_affine: ClassVar[bool] = True
-    #: Whether it is a plant, which unlike a model to design on has not been checked for jumps.
+    #: Whether it may be discontinuous. Only design models are checked for jumps, not plants.
     may_jump: ClassVar[bool] = False
 
     @property
@@ -36,7 +36,7 @@ class Dynamics(ABC):
         return None
 
     def inside_limits(self, U: Array) -> Array:
-        """Return inputs at which derivatives by u are those of the allowed side of a limit."""
+        """Move inputs just inside their limits, so that ∂ẋ/∂u is that of the feasible side."""
         return U
 
     @abstractmethod
@@ -48,7 +48,7 @@ class Dynamics(ABC):
         """Return ∂ẋ/∂u, of shape (N, n, m)."""
 
     def state_jacobian(self, X: Array, U: Array) -> Array:
-        """Return ∂ẋ/∂x with the input held, of shape (N, n, n)."""
+        """Return ∂ẋ/∂x at constant input, of shape (N, n, n)."""
         return central_jacobian(self.rates, X, self.steps.first, U)
 
     def curvature(self, X: Array, U: Array, costate: Array) -> Array:
@@ -62,11 +62,11 @@ class Dynamics(ABC):
         return np.block([[by_input], [transpose(by_input[:, :, m:]), by_state]])
 
     def hamiltonian_hessian(self, cost: Cost, X: Array, U: Array, costate: Array) -> Array:
-        """Return the second derivative of ℓ + λᵀẋ by (u, x), of shape (N, m + n, m + n)."""
+        """Return the Hessian of ℓ + λᵀẋ in (u, x), of shape (N, m + n, m + n)."""
         return self.curvature(X, U, costate) + cost.hessian(X, U)
 
     def _input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        """Return the first m rows of that. This default is for a model that is affine in u."""
+        """Return the first m rows of `curvature`. This default assumes a control-affine model."""
         by_state = central_jacobian(self._input_gradient, X, self.steps.first, U, costate)
         return np.concatenate([np.zeros((*U.shape, U.shape[1])), by_state], axis=2)
 

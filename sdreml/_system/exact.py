@@ -11,16 +11,16 @@ from .._utils import Array
 from .dynamics import AffineDynamics, Dynamics
 from .graphs import Graphs, run_graph
 
-# A larger graph is slower on ẋ itself than the matrix products that it came from.
+# Above these sizes, the graph evaluates ẋ more slowly than the original matrix products.
 _MAX_OPERATIONS_FOR_RATES, _MAX_STATES_FOR_RATES = 300, 12
 
 
 @dataclass(frozen=True, eq=False)
 class ExactDynamics(Dynamics):
-    """Where there is no graph, `plain` answers."""
+    """Dynamics that use their graph where there is one, and fall back on `plain` otherwise."""
 
     plain: Dynamics
-    #: Of the rows X, and of U.
+    #: The numbers of columns of X and of U.
     widths: tuple[int, int]
 
     @cached_property

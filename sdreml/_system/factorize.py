@@ -1,4 +1,4 @@
-"""Write g(x), the rate of change under the equilibrium's input, as A(x)(x − xₑ)."""
+"""Factorise the drift g(x) = F(x, uₑ) as A(x)(x − xₑ), the state-dependent coefficient form."""
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Drift:
         return self.dynamics.input_jacobian(X, self.set_point.control_rows(X))
 
     def factorized(self, probes: Array) -> Coefficient:
-        """Return A(x), with a quadrature that suits the rows `probes`."""
+        """Return A(x), with a quadrature rule that is chosen by testing it at the rows `probes`."""
         return Derived("A", Factorization(self, probes), (len(self.scale),) * 2)
 
     @property
@@ -35,13 +35,14 @@ class Drift:
         return Derived("B", self.input_jacobian, (len(self.scale), len(self.set_point.control)))
 
     def jacobian_at_equilibrium(self, rest: Array) -> Array:
-        """Return the linearisation at equilibria, where a kink or a steep flank is likeliest."""
+        """Return the Jacobian at equilibria, where kinks and steep slopes are most likely."""
         if not self.dynamics.is_exact:
             return self._differenced_at_rest(rest)
         jacobian = self.jacobian(rest)
         if rest.dtype == object:
             return jacobian
-        # On a kink written with np.where, the graph takes one side. Take the mean of both.
+        # At a kink written with np.where, the graph gives a one-sided derivative. Average both
+        # sides.
         n, mean = len(self.scale), np.empty_like(jacobian)
         for j in range(n):
             size = 1e-12 * (self.scale[j] + np.abs(rest[:, j : j + 1]))
@@ -60,12 +61,12 @@ class Drift:
             return central_jacobian(self, rest, share * steps.first)
 
         jacobian = at(1)
-        # A slope that shrinks with the step, as that of x³ or x|x| does, is zero.
+        # A difference quotient that shrinks with the step, as for x³ or x|x|, has the limit zero.
         if steps.noise:
             return np.where(np.abs(jacobian) < 0.3 * np.abs(at(4)), 0.0, jacobian)
         finer = at(1 / 8)
         is_zero = np.abs(finer) < 0.3 * np.abs(jacobian)
-        # One that grows is steeper than the step resolves, as a sharp tanh is.
+        # If it grows instead, as for a steep tanh, the step is too long. Shorten it.
         for share in 8.0 ** -np.arange(2, 7):
             row_size = np.abs(jacobian * self.scale).max(axis=2, keepdims=True)
             is_growing = (np.abs(finer) - np.abs(jacobian)) * self.scale > 1e-3 * row_size
@@ -77,7 +78,7 @@ class Drift:
 
 
 class DriftWithJacobian(Drift):
-    """For an f that is not traced, and whose Jacobian the user has written."""
+    """The drift of an untraced f whose Jacobian the user supplies."""
 
     def __init__(self, drift: Drift, jacobian: Coefficient, B: Coefficient) -> None:
         super().__init__(drift.dynamics, drift.set_point, drift.scale)
@@ -100,7 +101,7 @@ class Factorization:
     def __init__(self, drift: Drift, probes: Array) -> None:
         self._drift = drift
         rest = drift.set_point.equilibria(probes)
-        # One equilibrium for all rows is worked out once.
+        # An equilibrium that is common to all rows is linearised only once.
         self._shared = self._at_rest(rest) if len(rest) == 1 else None
         self._rule = np.polynomial.legendre.leggauss(_MAX_NODES)
         self._choose_rule(probes)
@@ -128,7 +129,7 @@ class Factorization:
         return self._drift(rest).copy(), self._drift.jacobian_at_equilibrium(rest)
 
     def _factorize(self, X: Array) -> Array:
-        """Written in operations that symbols have too, so that a law can take it along."""
+        """Return A(x). It uses only operations that work on symbols, so a law can include it."""
         drift, scale = self._drift, self._drift.scale
         offset, rest, n = drift.set_point.offset(X), drift.set_point.equilibria(X), len(scale)
         residue, linear = self._shared or self._at_rest(rest)
@@ -138,15 +139,15 @@ class Factorization:
         change = change * (np.abs(offset).max(axis=1) > 0)[:, None, None]
         A = linear + (weights[:, None, None, None] * change).sum(axis=0)
 
-        # Quadrature errs where slopes vary, at a kink above all, so those entries take the
-        # correction and the constant ones stay as they are.
+        # The quadrature error comes from Jacobian entries that vary, especially at a kink. So the
+        # correction goes to those entries, and constant entries stay unchanged.
         relative = (offset / scale)[:, None, :]
         share = (np.abs(change).max(axis=0) * scale) ** 2
         floor = 1e-16 * ((np.abs(A) * scale) ** 2).max(axis=2, keepdims=True)
         share = share + floor + 1e-35
         share = share / share.max(axis=2, keepdims=True)
         defect = drift(X) - residue - matvec(A, offset)
-        # Next to the equilibrium the defect is rounding, which must not be divided by nothing.
+        # Near the equilibrium the defect is rounding error, so avoid dividing it by almost zero.
         shortest = max(1e-9, 1e3 * drift.dynamics.steps.noise)
         length = (share * relative**2).sum(axis=2) + shortest**2
         return A + (defect / length)[..., None] * share * relative / scale

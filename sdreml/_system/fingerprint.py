@@ -12,7 +12,7 @@ from .function_cost import FunctionCost
 from .ode import input_box
 from .system import System
 
-# States besides the equilibrium at which the coefficients are kept.
+# The number of states, besides the equilibrium, at which the coefficients are stored.
 _N_PROBES = 7
 
 
@@ -28,9 +28,9 @@ class Fingerprint(NamedTuple):
     state_bounds: tuple[Array, Array] | None
     sampling: dict[str, object] | None
     states: Array
-    #: Each coefficient at the states; a constant one only once. Where A and B do not describe
-    #: the model, also its "rate" under some inputs; for a family, also "xe" and "ue". Likewise any
-    #: "cost" and "constraints" that are functions.
+    #: Each coefficient at `states`; a constant one is stored once. If the model is not affine in u,
+    #: there is also "rate" under some inputs. A family adds "xe" and "ue". A cost or constraints
+    #: that are given as functions add "cost" or "constraints".
     values: dict[str, Array]
 
     @classmethod
@@ -97,7 +97,7 @@ class Fingerprint(NamedTuple):
         return None
 
     def _has_same_rates(self, old: Array, new: Array, system: System) -> bool:
-        """A factorisation depends on how its slopes were found, but A(x)·e does not."""
+        """Compare A(x)·e, which unlike A(x) does not depend on the method of differentiation."""
         offset = system.set_point.offset(self.states)
         return not _differs(matvec(old, offset), matvec(new, offset)).any()
 
@@ -121,6 +121,9 @@ def _values(system: System, states: Array) -> dict[str, Array]:
 
 
 def _differs(old: Array, new: Array) -> Array:
-    """Allow for another machine's rounding, which finite differences magnify."""
+    """Mark the entries that differ by more than rounding on another machine could explain.
+
+    The tolerance is loose because finite differences magnify rounding errors.
+    """
     size = np.abs(old[np.isfinite(old)]).max(initial=0)
     return ~np.isclose(new, old, rtol=1e-7, atol=1e-9 * size, equal_nan=True)

@@ -1,4 +1,4 @@
-"""A running cost that is any smooth function of the user's."""
+"""A running cost that the user gives as a general smooth function."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,7 +10,8 @@ from .cost import Cost
 from .region import SetPoint
 from .smooth import SmoothFunction
 
-# The stand-in for the Hessian keeps this share of the curvature at rest, where the cost flattens.
+# Where the cost has little curvature, the convex Hessian keeps at least this fraction of the
+# Hessian at the equilibrium.
 _MIN_CURVATURE = 0.02
 
 
@@ -22,10 +23,10 @@ class FunctionCost(Cost):
     set_point: SetPoint
     #: ℓ(xₑ, uₑ), or None if that depends on p.
     at_rest: float | None
-    #: The Hessian there, and the natural size of each entry of (u, x).
+    #: The Hessian at the equilibrium, and the scale of each entry of (u, x).
     rest_hessian: Array
     units: Array
-    #: Whether its terms in u are those of its Hessian at rest.
+    #: Whether its terms in u are everywhere those given by the Hessian at the equilibrium.
     is_quadratic_in_u: bool  # type: ignore[misc]
 
     def holding(self, p: Array, set_point: SetPoint) -> Self:

@@ -1,4 +1,4 @@
-"""The control that minimises the Hamiltonian, given ∇V, and the problems for which it holds."""
+"""The control that minimises the Hamiltonian for a given ∇V, and when that formula applies."""
 
 from .._utils import Array, matvec
 from .._utils.warnings import warn
@@ -22,7 +22,7 @@ def control_from_gradient(system: System, X: Array, gradient: Array) -> Array:
 
 
 def why_no_gradient_control(system: System) -> str | None:
-    """Return the end of a sentence about the problem, or None if the formula holds."""
+    """Return why the formula does not apply, as a phrase to follow "problem", or else None."""
     if not system.timing.supports_sdre:
         return "is sampled"
     if not system.dynamics.is_affine:

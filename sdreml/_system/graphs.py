@@ -15,15 +15,15 @@ from .._utils import Array
 
 
 class Graphs:
-    """Each is made on first use, and is None if there is none.
+    """The graphs of a function and its derivatives. Each is built on first use, or is None.
 
-    They map rows (u, x, p), followed for a curvature by a weight λ for each output.
+    They take rows (u, x, p). For `curvature`, one weight λ per output is appended to the row.
     """
 
     def __init__(
         self, function: Callable[[Array, Array], Array], scale: Array, *, m: int, n_columns: int
     ) -> None:
-        """`scale` is the size of each state."""
+        """Store the function. `scale` is the typical size of each state."""
         self._function, self._m, self._width, n = function, m, m + n_columns, len(scale)
         self._scale = np.concatenate([np.ones(m), scale])
         self._u, self._x, self._both = slice(m), slice(m, m + n), slice(m + n)
@@ -74,6 +74,6 @@ def _jacobian(by: slice, values: list[Scalar], row: Array) -> Array:
 
 
 def run_graph(derivative: Derivative, n_rows: int, X: Array, U: Array, *weights: Array) -> Array:
-    """Return one of these derivatives as matrices, of shape (N, n_rows, ·)."""
+    """Evaluate a derivative from `Graphs` as matrices, of shape (N, n_rows, ·)."""
     values = derivative(np.concatenate([U, X, *weights], axis=1))
     return values.reshape(len(X), n_rows, values.shape[1] // n_rows)

@@ -1,4 +1,7 @@
-"""Compare systems. Built-in and constant ones are equal by value; functions cannot be compared."""
+"""Compare systems: built-in and constant ones by value, and all others by identity.
+
+Functions cannot be compared by value.
+"""
 
 import numpy as np
 

@@ -1,8 +1,8 @@
-"""Where the parts of a row stand.
+"""The layout of the columns in a row X.
 
 A row X is (x, previous, p): the plant's state, the controller's earlier outputs, oldest first, and
-the parameters. The first two make up the state z that the solver and LQR work with. Derivatives
-are taken by w = (u, z).
+the parameters. The first two make up the augmented state z that the solver and LQR work with.
+Derivatives are taken with respect to w = (u, z).
 """
 
 from dataclasses import dataclass, replace
@@ -77,14 +77,14 @@ class RowLayout:
         return X + np.concatenate([change, unchanged], axis=-1)
 
     def input_of_age(self, X: Array, U: Array, age: int) -> Array:
-        """Return the output from `age` samples ago. That of age zero is U itself."""
+        """Return the output from `age` samples ago. For age zero, that is U."""
         return X[..., self.past_input(age)] if age else U
 
     def next_previous(self, previous: Array, U: Array) -> Array:
         """Return `previous` one sample later: the oldest output is dropped, and U is added."""
         return np.concatenate([previous, U], axis=-1)[..., self.n_controls :]
 
-    # The same parts of w = (u, z), as matrices that pick them out of it.
+    # The same parts within w = (u, z), and the selection matrices that extract them.
 
     @property
     def size_of_w(self) -> int:

@@ -31,7 +31,7 @@ class Linearization:
 
     @property
     def time_constant(self) -> float:
-        """That of the slowest pole."""
+        """The time constant of the slowest closed-loop pole."""
         return float(-1 / self.poles.real.max())
 
 
@@ -48,7 +48,7 @@ class NotStabilizableError(ValueError):
 def solve_linearization(
     A: Array, B: Array, Q: Array, R: Array, N: Array | None, scale: Array
 ) -> Linearization:
-    """Solve for LQR from the coefficients at the equilibrium, each a stack of one."""
+    """Solve the LQR problem for the coefficients at the equilibrium, each a stack of one."""
     if is_symmetric(R).all() and not is_positive_definite(R).all():
         raise ValueError(
             f"R must be positive definite, but its eigenvalues are "

@@ -1,4 +1,4 @@
-"""A problem's LQR law, at its one set-point or at that of each p."""
+"""A problem's LQR law: at a fixed set-point, or gain-scheduled on the parameters p."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from .region import Box, SetPoint
 
 @dataclass(frozen=True, eq=False)
 class Lqr:
-    """u = uₑ − gain·e, with the cost-to-go eᵀPe and e = x − xₑ. One gain serves every row."""
+    """The law u = uₑ − gain·e and its cost-to-go eᵀPe, with e = x − xₑ and a constant gain."""
 
-    #: At the set-point; for a family, at the centre of its box.
+    #: The linearisation at the set-point; for a family, at the centre of the parameter box.
     nominal: Linearization
     set_point: SetPoint
 
@@ -24,7 +24,7 @@ class Lqr:
 
     @cached_property
     def time_constant(self) -> float:
-        """That of the slowest closed-loop pole."""
+        """The time constant of the slowest closed-loop pole."""
         return self.nominal.time_constant
 
     def control(self, X: Array) -> Array:
@@ -40,12 +40,12 @@ class Lqr:
 
 @dataclass(frozen=True, eq=False)
 class ScheduledLqr(Lqr):
-    """A family's: each row has the gain for its own p."""
+    """The gain-scheduled LQR of a family: each row uses the gain for its parameters p."""
 
     parameters: Box
     #: Maps rows p to P stacked above the gain, of shape (N, n + m, n).
     table: Table
-    #: Solves for LQR at one p.
+    #: Solves the LQR problem for one p.
     solve: Callable[[Array], Linearization]
 
     def at(self, X: Array) -> tuple[Array, Array]:
@@ -56,5 +56,5 @@ class ScheduledLqr(Lqr):
 
     @cached_property
     def time_constant(self) -> float:
-        """That of the slowest pole at the centre or at any corner of the box."""
+        """The largest time constant at the centre and the corners of the parameter box."""
         return max(self.solve(p).time_constant for p in self.parameters.survey(0))

@@ -1,4 +1,4 @@
-"""The member of a family for one p, and the LQR of every member."""
+"""The member of a family of problems for a fixed p, and the family's gain-scheduled LQR."""
 
 from dataclasses import replace
 from functools import partial
@@ -21,7 +21,7 @@ from .system import System
 
 
 def member(family: System, p: Array) -> System:
-    """Return the ordinary problem for one p."""
+    """Return the problem with its parameters fixed at p."""
     if family.plant is not None:
         return sample(member(family.plant, p), family.flow.sampling)
     n, source = family.n_states, family.source
@@ -61,7 +61,7 @@ def member(family: System, p: Array) -> System:
 
 
 def scheduled_lqr(lqr: Lqr, coefficients: Coefficients, domain: Box, parameters: Box) -> Lqr:
-    """Return the LQR that follows p, given that at the centre of the box."""
+    """Return the gain-scheduled LQR, given the LQR at the centre of the parameter box."""
     return ScheduledLqr(
         nominal=lqr.nominal,
         set_point=lqr.set_point,
@@ -76,7 +76,7 @@ def _lqr_at(terms: Coefficients, set_point: SetPoint, scale: Array, p: Array) ->
 
 
 def _stacked_lqr(coefficients: Coefficients, set_point: SetPoint, p: Array) -> Array:
-    """Return P above the gain, for each p."""
+    """Return P stacked above the gain, for each p."""
     rest = set_point.equilibria_at(p)
     A, B, Q, R, *N = (term(rest) for term in coefficients)
     P, _ = solve_stack(A, B, Q, R, *N)

@@ -1,4 +1,4 @@
-"""A model that comes as one function, ẋ = rate(x, u), affine in u or not."""
+"""A model that is given as one function, ẋ = rate(x, u), whether affine in u or not."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -15,7 +15,7 @@ from .steps import DifferenceSteps, plain_steps
 
 @dataclass(frozen=True, eq=False)
 class GeneralDynamics(Dynamics):
-    """`rate` maps rows (u, x) to ẋ."""
+    """General nonlinear dynamics, in which `rate` maps rows (u, x) to ẋ."""
 
     is_affine: ClassVar[bool] = False
     rate: Coefficient
@@ -26,7 +26,10 @@ class GeneralDynamics(Dynamics):
         return self.rate(np.concatenate([U, X], axis=1))
 
     def inside_limits(self, U: Array) -> Array:
-        """The model may clip its input, and would then show half of its slope at a limit."""
+        """Move inputs inside their limits by slightly more than one finite-difference step.
+
+        If the model clips its input, a central difference at a limit gives half the derivative.
+        """
         return self._inside(U, 1.01 * self.input_steps.first)
 
     def _inside(self, U: Array, margin: Array) -> Array:
@@ -54,7 +57,10 @@ class GeneralDynamics(Dynamics):
 
 @dataclass(frozen=True, eq=False)
 class AffineRate(GeneralDynamics):
-    """Here one long step from `base` along each input gives B(x), with no error but rounding."""
+    """A `rate` that is affine in u.
+
+    One long step from `base` along each input gives B(x), exactly up to rounding.
+    """
 
     is_affine: ClassVar[bool] = True
     base: Array
@@ -68,7 +74,7 @@ class AffineRate(GeneralDynamics):
 
 
 def input_box(limits: Box | None, control: Array) -> Box:
-    """Return a finite range for each input: its limits, or else a unit around `control`."""
+    """Return a finite range for each input, from its limits or else around `control`."""
     reach = np.maximum(1.0, np.abs(control))
     low, high = limits.sides if limits else (control - reach, control + reach)
     low = np.where(np.isfinite(low), low, np.minimum(control, high) - reach)
@@ -78,7 +84,10 @@ def input_box(limits: Box | None, control: Array) -> Box:
 def ode_dynamics(
     rate: Coefficient, steps: DifferenceSteps, limits: Box | None, control: Array, X: Array
 ) -> GeneralDynamics:
-    """Return the affine form if `rate` keeps to it at the states X, for small and large inputs."""
+    """Return the dynamics of `rate`, in the affine form if that fits.
+
+    The fit is tested at the states X, with small and large inputs.
+    """
     box = input_box(limits, control)
     input_steps = plain_steps(box.scale * (1e3 if steps.noise else 1.0))
     base = np.clip(control, *box.sides)

@@ -1,7 +1,7 @@
 """Rows X = (x, p) of a family of problems, and the member for one p.
 
-Parameters ride along as further columns that never change, so every layer takes a family as it
-takes one problem. What depends on p alone, the set-point and LQR, is looked up row by row.
+The parameters are extra columns that stay constant, so every layer treats a family like a single
+problem. The set-point and LQR depend on p alone, and are looked up row by row.
 """
 
 from collections.abc import Callable
@@ -20,12 +20,12 @@ from .dynamics import Dynamics
 from .layout import RowLayout
 from .region import Box, SetPoint
 
-# Values of p that a table remembers. A run of loops or solves asks for the same ones many times.
+# The number of values of p that a table caches. Simulations and solves repeat the same values.
 _MAX_REMEMBERED = 20_000
 
 
 class Table:
-    """A slow map of rows p, with a memory."""
+    """A cache around a slow function of parameter rows p."""
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self._function = function
@@ -34,7 +34,7 @@ class Table:
     def __call__(self, rows: Array) -> Array:
         if rows.dtype == object or not len(rows):
             return self._function(rows)
-        # Another thread may clear the memory meanwhile, so this call keeps its own hold on it.
+        # Another thread may replace the cache during this call, so keep a local reference to it.
         known = self._known = self._known if len(self._known) < _MAX_REMEMBERED else {}
         keys = [row.tobytes() for row in rows]
         missing = {key: i for i, key in enumerate(keys) if key not in known}
@@ -48,9 +48,9 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class MovingSetPoint(SetPoint):
-    """xₑ(p) and uₑ(p). The fields of the base class hold them at the center of the box."""
+    """A set-point xₑ(p), uₑ(p). The inherited fields hold it at the centre of the parameter box."""
 
-    #: Each maps rows p.
+    #: xₑ and uₑ as functions of rows p.
     states: Coefficient = field(kw_only=True)
     controls: Coefficient = field(kw_only=True)
 
@@ -72,7 +72,7 @@ class MovingSetPoint(SetPoint):
 
 @dataclass(frozen=True, eq=False)
 class MemberDynamics(Dynamics):
-    """A family's dynamics with `p` held, on rows that are states alone."""
+    """A family's dynamics with `p` fixed, on rows that hold only the state."""
 
     family: Dynamics
     p: Array
@@ -112,12 +112,12 @@ def with_parameters(X: Array, p: Array) -> Array:
 
 
 def holding(term: Coefficient, p: Array) -> Coefficient:
-    """Return a family's term as a function of the state alone."""
+    """Return a family's term as a function of the state alone, with p fixed."""
     return _composed(term, partial(with_parameters, p=p))
 
 
 def ignoring_parameters(term: Coefficient, n_states: int) -> Coefficient:
-    """Return a function of the state as a family's term."""
+    """Extend a function of the state to rows (x, p), so that a family can use it."""
     return _composed(term, itemgetter(np.s_[:, :n_states]))
 
 
@@ -138,7 +138,7 @@ def read_arguments(
     layout: RowLayout,
     box: Box | None,
 ) -> tuple[Array, bool]:
-    """Check a controller's arguments; return rows (x, previous, p), and whether one alone came."""
+    """Check a controller's arguments. Return rows (x, previous, p), and whether x was one state."""
     X, single = as_rows(x, layout.n_plant_states, "x")
     if layout.n_previous:
         X = with_parameters(X, _read_previous(previous, layout.n_previous, len(X)))

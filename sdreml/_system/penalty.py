@@ -1,12 +1,15 @@
-"""Constraints made soft. With a margin δ for each, and g in units of its range,
+"""A smooth penalty that replaces the constraints by a term in the running cost.
+
+With a constraint tightening δ for each normalised constraint g, the penalty is
 
     p = w·Σ 2δ·φ(1 + g/δ) + 0.1·φ(1 + 2g/δ) + 3·φ(1 + 4g/δ),
 
-where φ(s) is 0 below s = 0, s³ up to s = 1, which is the limit, and 1 + 3(s − 1)s beyond.
+where φ(s) is 0 below s = 0, s³ up to s = 1, at which g = 0, and 1 + 3(s − 1)s beyond.
 
-The first term is a cushion, in which a path rides along a limit. The others are walls, for one that
-must brake hard. Against a wall alone, SQP takes ten times as long. p is zero near the set-point,
-so LQR stands, and it has two derivatives, so ∇V and ∂u/∂x exist.
+The first term is wide and gentle, and acts on a trajectory that follows a constraint boundary. The
+others are narrow and steep, and act on one that must brake hard. With a steep term alone, SQP takes
+ten times as long. p is zero near the set-point, so the LQR law is unchanged. It is twice
+differentiable, so ∇V and ∂u/∂x exist.
 """
 
 from dataclasses import dataclass
@@ -18,7 +21,7 @@ from .._utils import Array, transpose
 from .constraints import Constraints
 from .cost import Cost
 
-#: The default δ.
+#: The default constraint tightening δ.
 MARGIN = 2e-2
 _CUSHION, _WALLS, _WIDTHS = 2.0, (0.1, 3.0), (1, 1 / 2, 1 / 4)
 
@@ -27,9 +30,9 @@ _CUSHION, _WALLS, _WIDTHS = 2.0, (0.1, 3.0), (1, 1 / 2, 1 / 4)
 class Penalty(Cost):
     constraints: Constraints
     margins: Array
-    #: w, for all constraints or for each.
+    #: The weight w: one for all constraints, or one for each.
     weight: Array | float
-    #: How far every limit is moved outward, in units of its range.
+    #: How far every constraint is relaxed, as a fraction of its range.
     slack: float = 0.0
 
     def __call__(self, X: Array, U: Array) -> Array:
@@ -56,29 +59,29 @@ class Penalty(Cost):
         return hessian
 
     def price_of_margins(self, X: Array, U: Array) -> Array:
-        """Return −Σ μ·g for the multipliers μ = ∂p/∂g: the rate at which staying inside costs."""
+        """Return the running cost of the constraint tightening, −Σ μ·g with μ = ∂p/∂g."""
         g = self.excess(X, U)
         return -(self._derivatives(g)[0] * np.minimum(g, 0)).sum(axis=1)
 
     @property
     def cushions(self) -> Array:
-        """How far inside each limit it begins, in the constraint's own units."""
+        """The distance inside each constraint at which the penalty begins, not normalised."""
         return self._widths[0]
 
     @cached_property
     def _widths(self) -> Array:
-        """Of the cushion and the walls, in each constraint's own units: (3, 1, c)."""
+        """The widths of the three terms, not normalised, of shape (3, 1, c)."""
         return np.outer(_WIDTHS, self.margins * self.constraints.ranges)[:, None]
 
     @cached_property
     def _weights(self) -> Array:
-        # As a slack shrinks, a path that touches a limit keeps its depth in walls that go as its
-        # root.
+        # The weights of the steep terms scale with √slack. A trajectory that touches a constraint
+        # then reaches the same relative depth in them as the slack shrinks.
         walls = np.outer(_WALLS, np.ones(len(self.margins))) * np.sqrt(self.slack / MARGIN or 1.0)
         return (self.weight * np.vstack([_CUSHION * self.margins, walls]))[:, None]
 
     def excess(self, X: Array, U: Array) -> Array:
-        """Return g beyond any slack, in each constraint's own units."""
+        """Return g minus the slack, not normalised."""
         return self.constraints.values(X, U) - self.slack * self.constraints.ranges
 
     def _depths(self, g: Array) -> Array:
@@ -92,7 +95,7 @@ class Penalty(Cost):
         return first.sum(axis=0), second.sum(axis=0)
 
     def _slopes(self, X: Array, U: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the rows inside some margin, and there ∂g/∂w, ∂p/∂g and ∂²p/∂g²."""
+        """Return the rows at which the penalty is active, and there ∂g/∂w, ∂p/∂g and ∂²p/∂g²."""
         g = self.excess(X, U)
         rows = np.flatnonzero((g > -self.cushions).any(axis=1))
         first, second = self._derivatives(g[rows])
@@ -107,7 +110,7 @@ class Penalty(Cost):
 
 @dataclass(frozen=True, eq=False)
 class PenalizedCost(Cost):
-    """The user's cost, and the penalty."""
+    """The sum of the user's running cost and the constraint penalty."""
 
     own: Cost
     penalty: Penalty

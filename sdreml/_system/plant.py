@@ -1,4 +1,4 @@
-"""The true system that a controller is tried on, which may have what a design model may not."""
+"""The plant on which a controller is tested. Unlike a design model, it may be discontinuous."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -12,17 +12,17 @@ from .region import SetPoint
 
 @dataclass(frozen=True, eq=False)
 class Plant(Dynamics):
-    """`true` dynamics, with any jump at the set-point of a state made a steep ramp.
+    """The `true` dynamics, with each jump at a state's set-point replaced by a steep ramp.
 
-    That is Filippov's solution for Coulomb friction, in a form that a stiff method can follow.
+    This gives Filippov's solution for Coulomb friction, in a form that a stiff solver can follow.
     """
 
     may_jump: ClassVar[bool] = True
     true: Dynamics
-    #: The columns of X that `true` takes.
+    #: The number of columns of X that `true` takes.
     width: int
     set_point: SetPoint
-    #: The half-width of the band for each state that has a jump.
+    #: The half-width of the ramp for each state that has a jump.
     bands: dict[int, float]
 
     @property
@@ -41,7 +41,7 @@ class Plant(Dynamics):
         return self.true.input_jacobian(X[:, : self.width], U)
 
     def beside_jumps(self, X: Array) -> Array:
-        """Return rows just outside the bands, where the slopes are those without the friction."""
+        """Return rows just outside the ramps, where the friction does not affect the Jacobians."""
         X = X.copy()
         X[:, list(self.bands)] += 3 * np.array(list(self.bands.values()))
         return X

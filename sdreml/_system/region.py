@@ -1,4 +1,4 @@
-"""Where a system is to rest, and the boxes that its states and inputs live in."""
+"""The set-point of a system, and the boxes that bound its states and inputs."""
 
 from __future__ import annotations
 
@@ -37,11 +37,11 @@ class SetPoint:
         return self.control_at(X) + np.zeros((len(X), 1))
 
     def equilibria(self, X: Array) -> Array:
-        """Return the equilibrium that each row belongs to, as rows, or as one row for all."""
+        """Return the equilibrium of each row, or a single row if all have the same one."""
         return self.state[None]
 
     def equilibria_at(self, p: Array) -> Array:
-        """Return the equilibrium for each of the parameter vectors p, as `rest` gives it."""
+        """Return the equilibrium for each parameter vector p, in the form of `equilibria`."""
         return self.equilibria(np.hstack([np.zeros((len(p), len(self.state))), p]))
 
     def canonical(self, X: Array) -> Array:
@@ -75,11 +75,11 @@ class Box:
         return (self.low + self.high) / 2
 
     def joined(self, other: Box | None) -> Box:
-        """Return the box of vectors that go on with the entries of `other`."""
+        """Return the Cartesian product of this box and `other`."""
         return self if other is None else Box(*map(np.concatenate, zip(self.sides, other.sides)))
 
     def holds(self, rows: Array) -> Array:
-        """Test each row, allowing for rounding to float32."""
+        """Mark the rows that are inside the box, allowing for rounding to float32."""
         low, high = self.with_margin().sides
         return np.asarray(((low <= rows) & (rows <= high)).all(axis=-1))
 
@@ -88,7 +88,7 @@ class Box:
         return Box(self.low - margin, self.high + margin)
 
     def survey(self, count: int) -> Array:
-        """Return the center, up to 64 corners, and `count` scattered rows."""
+        """Return the centre, up to 64 corners, and `count` scattered rows."""
         corners = itertools.islice(itertools.product(*zip(*self.sides)), 64)
         return np.vstack([self.center, *corners, self.probes(count)])
 

@@ -1,4 +1,4 @@
-"""The matrices of a problem's Riccati equation, and the control that a gradient gives."""
+"""The coefficient matrices of a problem's Riccati equation, and the map from ∇V to u."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class Coefficients:
         return self.A(X), self.B(X), self.Q(X), self.R(X)
 
     def lqr(self, rest: Array, scale: Array) -> Linearization:
-        """Solve for LQR at one equilibrium, given as a row."""
+        """Solve the LQR problem at one equilibrium, given as a row."""
         return solve_linearization(*self.at(rest), self.N(rest) if self.N else None, scale)
 
     def control_map(self, X: Array) -> Array:

@@ -1,6 +1,6 @@
-"""A traced model with its kinks rounded off, on which Newton's method can ride along one.
+"""Smooth the kinks of a traced model, so that Newton's method converges along a kink.
 
-Within a band |d| < ε, the |d| in abs, min and max becomes (d² + ε²)/2ε. That errs by ε/2 at most.
+Within a band |d| < ε, the |d| in abs, min and max becomes (d² + ε²)/2ε. The error is at most ε/2.
 """
 
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ from .region import Box, SetPoint
 from .steps import plain_steps
 
 _N_PROBES = 64
-# What each kink adds for a rise of |d|.
+# The coefficient of |d| in each operation that has a kink.
 _WEIGHTS = {"absolute": 1.0, "maximum": 0.5, "minimum": -0.5}
 
 
@@ -31,10 +31,11 @@ class Kinks:
     dynamics: Dynamics
     program: Program
     n_controls: int
-    #: For each kink, the spread of its d over the domain, and how near to zero that is at rest.
+    #: For each kink, the spread of its argument d over the domain, and the least |d| at a
+    #: set-point.
     spread: Array
     clearance: Array
-    #: The rounded dynamics so far, by fraction, since their graphs are slow to make.
+    #: The smoothed dynamics, cached by fraction because their graphs are slow to build.
     known: dict[float, Dynamics] = field(default_factory=dict)
 
     @classmethod
@@ -73,7 +74,10 @@ class Kinks:
         return cls(dynamics, program, len(set_point.control), high - low, clearance)
 
     def rounded(self, fraction: float) -> Dynamics:
-        """Return the dynamics with bands of that fraction of each spread. The set-point stays."""
+        """Return the dynamics smoothed over that fraction of each spread.
+
+        No band includes a set-point, so the equilibrium is unchanged.
+        """
         if fraction not in self.known:
             self.known[fraction] = self._make_rounded(fraction)
         return self.known[fraction]

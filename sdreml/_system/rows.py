@@ -9,15 +9,15 @@ from .system import System
 
 
 def read_rows(system: System, value: ArrayLike, name: str) -> tuple[Array, bool]:
-    """Check rows (x, previous, p), and say whether a single one came.
+    """Check rows (x, previous, p). Return them, and whether a single row was given.
 
-    They may leave out the previous input, which is then uₑ.
+    The previous input may be left out, and is then uₑ.
     """
     layout = system.layout
     if layout.n_previous:
         shape = as_finite(value, name).shape
         is_full_row = shape[-1:] == (layout.n_columns,)
-        # With one state, a column holds several states, however many there are.
+        # If the plant has one state, a column of any length is read as several samples.
         is_full_column = shape == (layout.n_columns, 1) and layout.n_plant_states > 1
         if not (is_full_row or is_full_column):
             X, single = _read_full_rows(system.unsampled, value, name)
@@ -31,7 +31,7 @@ def read_initial_states(system: System, starts: ArrayLike | None) -> Array:
 
 
 def with_steady_previous(system: System, X: Array) -> Array:
-    """Return the rows with uₑ as any previous input."""
+    """Return the rows with the previous input, if they have one, set to uₑ."""
     layout = system.layout
     return _after_steady_state(system, layout.plant_rows(X)) if layout.n_previous else X
 

@@ -1,4 +1,4 @@
-"""The natural units of a problem: of distance, time, input and cost."""
+"""The characteristic scales of a problem: of distance, time, input and cost."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ from .lqr import Lqr
 from .region import Box
 
 _N_PROBES = 64
-# A mode that is this many times slower than LQR's closed loop is taken for an integrator.
+# A mode that is this many times slower than LQR's closed loop is treated as an integrator.
 _MAX_SLOWDOWN = 1e4
 
 
@@ -32,12 +32,12 @@ class Scales:
 
     @cached_property
     def time_constant(self) -> float:
-        """That of the closed loop's slowest mode under LQR, and at least one sample."""
+        """The time constant of the slowest mode under LQR, and at least one sample time."""
         return max(self.sample_time or 0.0, self.lqr.time_constant) * self.slowdown
 
     @cached_property
     def slowdown(self) -> float:
-        """How many times slower the closed loop is on the side where uₑ is held at a limit."""
+        """The factor by which the closed loop slows when inputs with uₑ at a limit saturate."""
         lqr, is_free = self.lqr.nominal, self.actuator.is_free(self.lqr.set_point.control)
         if is_free.all():
             return 1.0
@@ -47,7 +47,7 @@ class Scales:
 
     @cached_property
     def input_scale(self) -> Array:
-        """For each input, the size that costs as much as LQR's input across the domain."""
+        """The scale of each input: the size that costs as much as LQR's input over the domain."""
         weights, limits = np.diag(self.lqr.nominal.R), self.actuator.limits
         across = np.linalg.norm(self.lqr.nominal.gain * self.domain.scale, axis=1)
         sizes = np.sqrt((weights @ across**2 / len(weights) or 1.0) / weights)

@@ -1,4 +1,4 @@
-"""A function of the state and the input, with its derivatives by w = (u, x)."""
+"""A function of the state and the input, with its derivatives with respect to w = (u, x)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -16,15 +16,15 @@ from .steps import DifferenceSteps
 
 @dataclass(frozen=True, eq=False)
 class SmoothFunction:
-    """Its derivatives come from its graph, or else from differences."""
+    """A function whose derivatives come from its graph, or else from finite differences."""
 
     #: Maps rows (u, x, p) to (N, size).
     of_rows: Callable[[Array], Array]
     size: int
-    #: For each entry of w.
+    #: The finite-difference steps for each entry of w.
     steps: DifferenceSteps
     graphs: Graphs
-    #: For a member of a family, whose rows X are states alone.
+    #: The fixed parameters of a member of a family, whose rows X hold only the state.
     p: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
@@ -46,7 +46,7 @@ class SmoothFunction:
         return _of_pair(self.of_rows, with_parameters(X, self.p), U)
 
     def jacobian(self, X: Array, U: Array) -> Array:
-        """Return shape (N, size, m + n)."""
+        """Return the Jacobian with respect to w, of shape (N, size, m + n)."""
         X = with_parameters(X, self.p)
         if (graph := self.graphs.jacobian) is not None:
             return run_graph(graph, self.size, X, U)

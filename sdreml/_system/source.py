@@ -1,4 +1,4 @@
-"""Where a system came from, and the checks that it still stands for the user's problem."""
+"""The origin of a system, and the checks that it still represents the user's problem."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from .witness import Witness
 
 
 class Recipe(NamedTuple):
-    """The call that makes a built-in problem again."""
+    """The name and arguments that rebuild a built-in problem."""
 
     name: str
     arguments: dict[str, Any]
@@ -19,12 +19,12 @@ class Recipe(NamedTuple):
 class Source:
     name: str | None = None
     recipe: Recipe | None = None
-    #: The user's functions that are called as they are, and have no graph or none yet.
+    #: The user's functions that are called directly, because they have no graph or none yet.
     functions: tuple[UserFunction, ...] = ()
     witness: Witness | None = None
     audit: Audit = field(default_factory=Audit)
-    #: The error to raise until the problem is sampled with a weight on its input changes. Until
-    #: then its LQR is that of another R, and only gives the scales.
+    #: An error message, raised on any use until the problem is sampled with a weight on its input
+    #: changes. Until then, its LQR is computed with a substitute R and only provides the scales.
     refusal: str | None = None
 
     @property

@@ -1,4 +1,4 @@
-"""Steps for finite differences that suit the precision which a model shows."""
+"""Choose finite-difference step sizes that suit the numerical precision of a model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,24 +8,24 @@ import numpy as np
 from .._utils import Array
 from .._utils.differences import central_jacobian
 
-# In half-widths of the domain. In float64, central differences balance truncation against
-# rounding near ∛ε, and second differences divide the rounding by the square of their step.
+# Steps in half-widths of the domain. In float64, central differences balance truncation against
+# rounding near ∛ε. Second differences divide the rounding error by the square of their step.
 _FIRST, _SECOND = 2.0**-17, 2.0**-14
-# An odd ratio keeps the steps from being multiples of a binary rounding.
+# Longer steps to try. The ratio 3.3 keeps them from being multiples of a binary rounding unit.
 _WIDER = _FIRST * 3.3 ** np.arange(9)
-# Slopes at two steps that agree this well, relative to their row, show full precision.
+# A model has full precision if its derivatives at two steps agree to this, relative to their row.
 _AGREEMENT = 1e-5
-# Where no two neighbouring steps agree to this, the model has no usable slope.
+# If no two neighbouring steps agree to this, the model has no usable derivative.
 _WORST_AGREEMENT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class DifferenceSteps:
-    """The steps for first and second differences along each state, in its own units."""
+    """The steps for first and second differences along each state, in that state's units."""
 
     first: Array
     second: Array
-    #: The model's rounding, relative to its change over the domain; zero for float64.
+    #: The model's rounding error, relative to its change over the domain; zero for float64.
     noise: float = 0.0
 
     @property
@@ -41,13 +41,13 @@ def plain_steps(scale: Array) -> DifferenceSteps:
 def choose_steps(
     name: str, function: Callable[[Array], Array], X: Array, scale: Array
 ) -> DifferenceSteps:
-    """Widen the steps where `function`, a map of rows, rounds coarsely at the states X."""
+    """Choose the steps for `function`, longer where its rounding error at the states X is large."""
 
     def slopes(share: float) -> Array:
         return np.nan_to_num(central_jacobian(function, X, share * scale) * scale)
 
     fine, wide = slopes(_FIRST), slopes(_WIDER[3])
-    # A row that is constant but for float64's rounding has no slopes of its own to be judged by.
+    # An output that is constant up to rounding has no derivatives to set a scale, so use a floor.
     values = np.abs(np.nan_to_num(function(X), posinf=0, neginf=0)).max(axis=0)
     floor = 1e-5 * (np.abs(wide).max() + values)[:, None] + 1e-300
 
@@ -58,7 +58,7 @@ def choose_steps(
 
     if (disagreement(fine, wide) <= _AGREEMENT).all() and fine.any():
         return plain_steps(scale)
-    # A model that bends sharply fails that test too, but passes with a still finer step.
+    # A model with high curvature fails that test too, but passes with a still shorter step.
     ladder = [fine, *(slopes(share) for share in _WIDER[1:])]
     is_seen = (np.median(np.abs(ladder), axis=1) > 1e-3 * floor).sum(axis=1)
     is_blind = is_seen < is_seen[:-1].max(axis=0)

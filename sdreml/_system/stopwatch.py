@@ -10,7 +10,7 @@ from .system import System
 
 
 def seconds_per_row(system: System) -> float:
-    """Return the time that the rates and both of their Jacobians take for one row."""
+    """Return the time per row to evaluate the dynamics and both of their Jacobians."""
     dynamics = system.dynamics
     X = system.row_box.probes(32 if dynamics.is_exact else 1)
     U = system.set_point.control_rows(X)

@@ -1,4 +1,4 @@
-"""A control problem as the other layers see it. Users see it through ``ControlProblem``."""
+"""The internal form of a control problem. Users see it through ``ControlProblem``."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from .timing import Timing
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class System:
-    """A record of checked parts. Their methods take float64 stacks, and check nothing."""
+    """A record of validated parts. Their methods take float64 stacks, and check nothing."""
 
     dynamics: Dynamics
     running_cost: Cost
@@ -37,12 +37,12 @@ class System:
     domain: Box
     #: The box of p, for a family.
     parameters: Box | None
-    #: The limits of the inputs, infinite where there is none; None if there are none at all.
+    #: The input limits, infinite on an unbounded side; None if no input is bounded.
     limits: Box | None
     timing: Timing
     lqr: Lqr
     source: Source
-    #: For a sampled problem, the system of the user's own model.
+    #: For a sampled problem, the system of the user's model before sampling.
     plant: System | None = None
 
     def __post_init__(self) -> None:
@@ -51,7 +51,7 @@ class System:
         for array in (self.set_point.state, self.set_point.control, *sides):
             array.flags.writeable = False
 
-    # Parts that follow from the others.
+    # Parts that are derived from the fields.
 
     @cached_property
     def layout(self) -> RowLayout:
@@ -80,12 +80,12 @@ class System:
 
     @property
     def unsampled(self) -> System:
-        """The system of the user's own model, whether this one is sampled or not."""
+        """The system of the user's model before sampling, or this system if it is not sampled."""
         return self.plant or self
 
     @property
     def flow(self) -> Flow:
-        """The motion through one sample. Only a sampled system has one."""
+        """The integrator over one sample period. Only a sampled system has one."""
         assert isinstance(self.dynamics, SampledDynamics)
         return self.dynamics.flow
 
@@ -93,7 +93,7 @@ class System:
 
     @property
     def n_states(self) -> int:
-        """The size of the state, with any previous input."""
+        """The size of the state, including any previous input."""
         return len(self.set_point.state)
 
     @property

@@ -1,4 +1,4 @@
-"""Notice that a user's function has changed since its problem was made."""
+"""Detect that a user's function has changed since its problem was made."""
 
 from __future__ import annotations
 
@@ -13,10 +13,13 @@ from .coefficient import Coefficient
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """What each function gave at a few states. A problem keeps what it derived from them."""
+    """The recorded values of each function at a few states.
+
+    A problem stores results derived from its functions, which are wrong if a function changes.
+    """
 
     records: list[tuple[Coefficient, Array, Array]]
-    #: Another machine may round otherwise.
+    #: Allows for different rounding on another machine.
     tolerance: float
 
     @classmethod

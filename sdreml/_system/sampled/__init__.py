@@ -1,1 +1,1 @@
-"""A problem under a sampled controller, in the same form as any other."""
+"""A sampled-data problem, represented in the same form as a continuous-time one."""

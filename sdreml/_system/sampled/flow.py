@@ -1,6 +1,7 @@
-"""One sample of the plant: the next state, the cost, and their derivatives by w = (u, z).
+"""Integrate the plant over one sample: the next state, the cost, and their derivatives.
 
-z is the state, followed by the previous input if the law reads that. Rows Z are z and then any p.
+z is the state, followed by the previous input if the law reads it. A row Z is z followed by any
+parameters p. Derivatives are with respect to w = (u, z).
 """
 
 from dataclasses import dataclass, field
@@ -20,12 +21,12 @@ from ..parameters import with_parameters
 from ..timing import Sampling
 from ..timing.substeps import Substep
 
-# Where constraints are looked at within a substep.
+# The fractions of a substep at which constraints are evaluated.
 _ALONG = np.linspace(0, 1, 9)[:, None, None]
 
 
 class PlantParts(NamedTuple):
-    """What a flow needs of the plant's system. All of it is on the plant's own rows (x, p)."""
+    """The parts of the plant's system that a flow needs. All take the plant's rows (x, p)."""
 
     dynamics: Dynamics
     running_cost: Cost
@@ -43,7 +44,7 @@ class PlantParts(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """A point at which the plant was called, on its own rows."""
+    """A Runge–Kutta stage: a point at which the plant was evaluated, as rows (x, p)."""
 
     X: Array
     U: Array
@@ -54,7 +55,7 @@ class Stage(NamedTuple):
 
 
 class Sample(NamedTuple):
-    #: Of z, and its Jacobian.
+    #: The change of z over the sample, and its Jacobian.
     change: Array
     jacobian: Array | None
     stages: list[Stage]
@@ -68,9 +69,10 @@ class Flow:
     sampling: Sampling
     L: Array
     substeps: list[Substep]
-    #: As many or fewer, for work that need not be accurate.
+    #: At most as many substeps, for work that needs less accuracy.
     rough_substeps: list[Substep]
-    #: The last call, since its parts are asked for in turn.
+    #: A cache of the last call, since the change, the cost and the derivatives are requested in
+    #: turn.
     latest: list[tuple[Array, Array, Sample]] = field(default_factory=list)
 
     @cached_property
@@ -101,14 +103,14 @@ class Flow:
         return (slopes @ sample.tangents.reshape(count, -1, size))[:, 0] + of_moves
 
     def convex_hessian(self, Z: Array, U: Array) -> Array:
-        """Return Gauss–Newton's stand-in for the cost's Hessian."""
+        """Return the Gauss–Newton approximation of the cost's Hessian."""
         sample = self.sample(Z, U, with_derivatives=True)
         X, inputs, weights = self._stacked(sample)
         hessians = self.plant.running_cost.convex_hessian(X, inputs)
         return self._pulled_back(sample, weights.repeat(len(Z))[:, None, None] * hessians)
 
     def hessian(self, Z: Array, U: Array, costate: Array) -> Array:
-        """Return the Hessian of the cost plus λᵀz⁺, by the adjoint of the substeps."""
+        """Return the Hessian of the cost plus λᵀz⁺, by an adjoint pass over the substeps."""
         sample, plant = self.sample(Z, U, with_derivatives=True), self.plant
         X, inputs, weights = self._stacked(sample)
         slopes = plant.running_cost.gradient(X, inputs)[:, U.shape[1] :].reshape(
@@ -137,7 +139,7 @@ class Flow:
         return self._pulled_back(sample, hessians)
 
     def largest_constraints(self, Z: Array, U: Array) -> Array:
-        """Return the highest value of each constraint within the sample, in units of its range."""
+        """Return the largest value of each normalised constraint within the sample."""
         if (constraints := self.plant.constraints) is None:
             return np.empty((len(Z), 0))
         sample, plant = self.sample(Z, U), self.plant
@@ -156,7 +158,10 @@ class Flow:
         return np.max(peaks, axis=0)
 
     def unseen_bulge(self, Z: Array, U: Array) -> Array:
-        """Return how far a constraint can rise between the stages, where no penalty sees it."""
+        """Estimate how far a normalised constraint can rise between the Runge–Kutta stages.
+
+        The penalty is evaluated only at the stages, so it misses this overshoot.
+        """
         if (constraints := self.plant.constraints) is None:
             return np.zeros(len(Z))
         shares = np.array(
@@ -165,7 +170,11 @@ class Flow:
         return np.abs(shares[::4] - 2 * shares[2::4] + shares[3::4]).max(axis=(0, 2)) / 8
 
     def _integrate(self, Z: Array, U: Array, with_derivatives: bool) -> Sample:
-        """y holds each state in its first row, and its derivatives by w in any further ones."""
+        """Integrate over one sample.
+
+        For each row of Z, y holds the state in its first row, and any derivatives with respect to w
+        in the others.
+        """
         plant, layout = self.plant, self.layout
         (x, previous, p), n = layout.split(Z), plant.n_states
         y = (x - plant.steady_state)[:, None]
@@ -176,7 +185,7 @@ class Flow:
         for step, (_, *later) in zip(self.substeps, self._points):
             inputs = layout.input_of_age(Z, U, step.input_age)
             column = layout.input_in_w(step.input_age).start
-            # The substep's start, and then the rate at each of its stages.
+            # The state at the beginning of the substep, and then the rate at each of its stages.
             known = np.empty((*y.shape[:2], (len(later) + 1) * n))
             known[..., :n] = y
             for point in later:
@@ -191,9 +200,9 @@ class Flow:
         return Sample(change, jacobian, stages, self._tangents(stages))
 
     def _stage(self, Y: Array, inputs: Array, column: int, p: Array) -> tuple[Stage, Array]:
-        """Call the plant at Y. `column` is where its input stands in w."""
+        """Evaluate the plant at Y. `column` is the index in w at which its input begins."""
         dynamics, X = self.plant.dynamics, with_parameters(Y[:, 0] + self.plant.steady_state, p)
-        # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
+        # A non-finite stage gets a NaN rate, but the user's functions receive only finite states.
         is_broken = ~np.isfinite(X @ np.ones(X.shape[1]))
         if has_broken := is_broken.any():
             X[is_broken] = self.plant.equilibrium_row
@@ -239,12 +248,12 @@ class Flow:
 
     @cached_property
     def _previous_jacobian(self) -> Array:
-        """The derivative by w of the change of `previous`."""
+        """The derivative of the change of `previous` with respect to w."""
         return self.layout.pick_next_previous() - self.layout.pick_previous()
 
     @cached_property
     def _first_tangent(self) -> Array:
-        """(∂x/∂w)ᵀ at the sample itself."""
+        """(∂x/∂w)ᵀ at the sampling instant."""
         return np.ascontiguousarray(self.layout.pick_x().T)
 
     @cached_property
@@ -255,7 +264,7 @@ class Flow:
 
 
 class DiscreteFlow(Flow):
-    """That of a discrete-time model, whose constraints hold at the samples alone."""
+    """The flow of a discrete-time model, whose constraints apply only at the samples."""
 
     def largest_constraints(self, Z: Array, U: Array) -> Array:
         if (constraints := self.plant.constraints) is None:

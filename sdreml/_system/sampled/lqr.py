@@ -1,4 +1,4 @@
-"""The discrete LQR of the state and the previous input, with the cost integrated over a sample."""
+"""Discrete-time LQR on the state and previous input, with the cost integrated over a sample."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,19 +10,22 @@ from ..linearization import Linearization
 from ..system import System
 from ..timing import Sampling
 
-# A mode that is gone after one sample counts as one that falls by this factor.
+# A faster mode, such as a deadbeat one, is treated as decaying by this factor per sample.
 _FASTEST_DECAY = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class DiscreteLinearization(Linearization):
-    """z⁺ = z + T(Az + Bu). R is such that an error δu costs T·δuᵀRδu, what follows included."""
+    """The linear model z⁺ = z + T(Az + Bu), with its LQR law.
+
+    R is such that an input error δu costs T·δuᵀRδu, including its effect on the cost-to-go.
+    """
 
     period: float
 
     @cached_property
     def poles(self) -> Array:
-        """The continuous poles that decay as the discrete ones do."""
+        """The continuous-time poles that are equivalent to the discrete-time ones."""
         factors = 1 + self.period * np.linalg.eigvals(self.A - self.B @ self.gain).astype(complex)
         return (
             np.log(np.where(np.abs(factors) > _FASTEST_DECAY, factors, _FASTEST_DECAY))
@@ -31,7 +34,7 @@ class DiscreteLinearization(Linearization):
 
 
 def discrete_lqr(plant: System, sampling: Sampling, rest: Array) -> DiscreteLinearization:
-    """`rest` is the plant's equilibrium, as one row."""
+    """Solve the discrete-time LQR problem at an equilibrium of the plant, given as one row."""
     from scipy.linalg import solve_discrete_are
 
     (A, B, Q, R), m, n = (
@@ -42,7 +45,7 @@ def discrete_lqr(plant: System, sampling: Sampling, rest: Array) -> DiscreteLine
     N = np.zeros((n, m)) if plant.coefficients.N is None else plant.coefficients.N(rest)[0]
     generator, weight = np.block([[np.zeros((m, m + n))], [B, A]]), np.block([[R, N.T], [N, Q]])
 
-    # Each of these maps w = (u, x, previous).
+    # `state` and `cost` are matrices that act on w = (u, x, previous).
     layout = sampling.layout(plant.layout)
     state, cost = layout.pick_x(), sampling.input_change_hessian(layout)
     for length, input_age in sampling.spans:

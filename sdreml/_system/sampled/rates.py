@@ -1,4 +1,4 @@
-"""A sample as a rate and a running cost: its change and its cost, each over the period."""
+"""Sampled dynamics and cost as rates: the change and cost of a sample, divided by its period."""
 
 from dataclasses import dataclass
 
@@ -32,7 +32,7 @@ class SampledDynamics(Dynamics):
         return self._jacobian(X, U)[..., U.shape[1] :]
 
     def hamiltonian_hessian(self, cost: Cost, X: Array, U: Array, costate: Array) -> Array:
-        """`cost` is that of the same flow, so one pass gives the curvature of both."""
+        """Return the Hessian in one adjoint pass. `cost` must belong to the same flow."""
         return self.flow.hessian(X, U, costate) / self.flow.sampling.period
 
     def _jacobian(self, X: Array, U: Array) -> Array:
@@ -47,7 +47,7 @@ class SampledCost(Cost):
 
     @property
     def is_quadratic(self) -> bool:  # type: ignore[override]
-        """As far as a grid is concerned: it has no walls of its own."""
+        """Whether the plant's cost is quadratic. Sampling adds no steep terms."""
         return self.flow.plant.running_cost.is_quadratic
 
     def __call__(self, X: Array, U: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The System of a sampled problem. Its state z is x, and then any previous input."""
+"""The System of a sampled problem. Its state z is x, followed by any previous input."""
 
 from dataclasses import replace
 from functools import partial, singledispatch
@@ -24,22 +24,24 @@ from .flow import DiscreteFlow, Flow, PlantParts
 from .lqr import discrete_lqr
 from .rates import SampledCost, SampledDynamics
 
-# The error of a sample, relative to its change and its cost, at all but the worst of the probes.
+# The allowed integration error of a sample, relative to its state change and its cost; the number
+# of test points; and how many of the worst points are ignored.
 _ACCURACY, _N_PROBES, _N_LET_OFF = 1e-4, 60, 1
-# And that which will do for the solver's search.
+# The allowed error for the solver's coarse search.
 _COARSE_ACCURACY = 1e-2
-#: The share of its range by which a constraint may rise between the points that a penalty sees.
+#: The fraction of its range by which a constraint may rise between the points at which the penalty
+#: is evaluated.
 UNSEEN_BULGE = 3e-4
-# Kinks take away the method's order, so with the most substeps this much is accepted.
+# Kinks reduce the order of the method, so this error is accepted at the largest substep count.
 _ROUGH_ACCURACY, _COUNTS = 3e-3, (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
-# A plant may have jumps, which no count resolves, and gets no more than this many. Nor does a
-# bulge.
+# Refinement stops at this count for a plant that may have jumps, which no count resolves. It also
+# stops here if only the overshoot of a constraint is too large.
 _MAX_FOR_A_PLANT = 16
 
 
 @np.errstate(all="ignore")
 def sample(plant: System, sampling: Sampling) -> System:
-    """Return the system whose rate and running cost are a sample's change and cost, over T."""
+    """Return the sampled system. Its rate and running cost are those of a sample, divided by T."""
     nominal = discrete_lqr(plant, sampling, plant.equilibrium_row[None])
     set_point, domain = plant.set_point, plant.domain
     if sampling.reads_previous:
@@ -69,7 +71,7 @@ def sample(plant: System, sampling: Sampling) -> System:
 
 
 def with_plant(system: System, plant: System) -> System:
-    """Return a sampled system with the dynamics and the cost of another form of its plant."""
+    """Return the sampled system with the dynamics and the cost of a variant of its plant."""
     if plant is system.plant:
         return system
     if plant.dynamics.may_jump:
@@ -110,7 +112,7 @@ def _discrete_flow(sampling: DiscreteTime, plant: System, box: Box) -> Flow:
 
 @_accurate_flow.register
 def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
-    """Take the fewest substeps whose result stays when there are twice as many."""
+    """Return the flow with the fewest substeps whose result agrees with that of twice as many."""
     L, m = plant.lqr.nominal.A, plant.n_controls
     Z = box.probes(_N_PROBES)
     X = sampling.layout(plant.layout).plant_rows(Z)
@@ -135,7 +137,8 @@ def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
             misses[:, :-1].max(axis=1) / np.abs(fine[:, :-1]).max(axis=1),
             misses[:, -1] / np.abs(fine[:, -1]),
         )
-        # A model may be undefined at some probes, but an unstable method is so at most of them.
+        # A model may be undefined at some test points, but an unstable integration fails at most of
+        # them.
         is_known = np.isfinite(fine).all(axis=1)
         errors = np.sort(np.nan_to_num(errors[is_known], nan=np.inf))
         error = errors[-1 - _N_LET_OFF] if is_known.mean() > 0.5 else np.inf
@@ -167,7 +170,7 @@ def _both_at(set_point: MovingSetPoint, p: Array) -> Array:
 
 
 def _previous_box(plant: System, gain: Array) -> Box:
-    """Return the inputs that LQR asks for across the domain, within the limits."""
+    """Return the range of LQR's inputs over the domain, clipped to the input limits."""
     p = np.empty((1, 0)) if plant.parameters is None else plant.parameters.survey(_N_PROBES)
     held = plant.set_point.control_rows(plant.set_point.equilibria_at(p))
     reach = np.abs(gain[:, : plant.n_states]) @ plant.domain.scale
@@ -180,7 +183,7 @@ def _previous_box(plant: System, gain: Array) -> Box:
 def _constraints_on(
     plant: System, layout: RowLayout, set_point: SetPoint, domain: Box
 ) -> Constraints | None:
-    """Return the plant's constraints as they are at the samples, on rows Z."""
+    """Return the plant's constraints at the sampling instants, as functions of rows Z."""
     if (own := plant.constraints) is None or own.function is None:
         return None if own is None else replace(own, set_point=set_point)
     m, steps = (

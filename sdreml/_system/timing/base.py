@@ -1,4 +1,4 @@
-"""What the layers ask of a problem's timing, and the answers in continuous time."""
+"""The interface of a problem's timing, and its continuous-time implementation."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from ..region import Box
 
 
 class Hold(NamedTuple):
-    """The timing that a law was made for."""
+    """The sample time and delay that a law was designed for."""
 
     sample_time: float
     delay: float
@@ -18,10 +18,14 @@ class Hold(NamedTuple):
 
 
 class Timing(ABC):
-    """Callers ask it, and do not test its class. A few factories pick a variant by that class."""
+    """The timing of a problem.
+
+    Callers use its methods instead of testing its class. Only a few factories dispatch on the
+    class.
+    """
 
     is_sampled: ClassVar[bool]
-    #: Whether the SDRE, and the formula u = uₑ − ½R⁻¹Bᵀ∇V, hold. Both are for continuous time.
+    #: Whether the SDRE and the formula u = uₑ − ½R⁻¹Bᵀ∇V apply. Both need continuous time.
     supports_sdre: ClassVar[bool]
 
     @property
@@ -30,7 +34,7 @@ class Timing(ABC):
 
     @property
     def model_sample_time(self) -> float | None:
-        """That of a discrete-time model, and None for an ODE, whether it is sampled or not."""
+        """The sample time of a discrete-time model. It is None for an ODE, even a sampled one."""
         return None
 
     @property
@@ -44,7 +48,7 @@ class Timing(ABC):
 
     @property
     def first_input_age(self) -> int:
-        """How many samples old the input is that drives the plant just after a sample."""
+        """The age, in samples, of the input that drives the plant just after a sampling instant."""
         return 0
 
     def layout(self, of_plant: RowLayout) -> RowLayout:
@@ -52,7 +56,7 @@ class Timing(ABC):
         return of_plant
 
     def model_output(self, x: Array, rates: Array) -> Array:
-        """Return what the user's model gives, from the rates that stand for it: ẋ, or x⁺."""
+        """Convert internal rates to the output of the user's model: ẋ, or x⁺ in discrete time."""
         return rates
 
     def require_sdre(self) -> None:
@@ -68,7 +72,7 @@ class Timing(ABC):
 
     @abstractmethod
     def matches(self, description: dict[str, Any] | None) -> bool:
-        """Return whether `describe` gives that, but for rounding."""
+        """Return whether `describe` gives this description, up to rounding."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A discrete-time model, held as x⁺ = x + T·rate(x, u)."""
+"""A discrete-time model, stored as x⁺ = x + T·rate(x, u)."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from .substeps import Substep
 
 @dataclass(frozen=True, eq=False)
 class DiscreteTime(Sampling):
-    """The cost is a plain sum, and nothing is known between the samples."""
+    """The timing of a discrete-time model. The cost is a sum, and only the samples are defined."""
 
     @property
     def model_sample_time(self) -> float:
@@ -39,7 +39,7 @@ class DiscreteTime(Sampling):
         return np.eye(len(generator)) + length * generator, weight
 
     def substeps(self, L: Array, count: int) -> list[Substep]:
-        """The model is one step of Euler's method, whatever the count."""
+        """Return one Euler step, which reproduces the model exactly. `count` is ignored."""
         identity = np.eye(len(L))
         step = Substep(
             h=self.period,

@@ -1,4 +1,4 @@
-"""What every sampled timing shares: a period, a delay, and the rules on input changes."""
+"""What all sampled timings have: a period, a delay, and a weight and limits on input changes."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -31,10 +31,10 @@ class Sampling(Timing):
 
     period: float
     delay: float = 0.0
-    #: S in ΔuᵀSΔu, and the limits of Δu.
+    #: The weight S in ΔuᵀSΔu, and the rate limits on the input change Δu.
     move_weight: Array | None = None
     move_bounds: Box | None = None
-    #: For a law that needs the previous input, on a problem that does not.
+    #: Keeps the previous input in the state for a law that needs it, though the problem does not.
     keeps_previous: bool = False
 
     @property
@@ -68,7 +68,10 @@ class Sampling(Timing):
         return replace(of_plant, n_past_inputs=1 if self.reads_previous else 0)
 
     def with_times(self, sample_time: float, delay: float) -> Self:
-        """Check a user's times. One that differs from ours only by rounding is taken as ours."""
+        """Return this timing with a user's sample time and delay, after checking them.
+
+        A time that differs from the current one only by rounding is replaced by the current one.
+        """
         period, delay = check_positive(sample_time, "sample_time"), check_number(delay, "delay")
         if is_same_time(period, self.period):
             period = self.period
@@ -90,7 +93,7 @@ class Sampling(Timing):
         return np.einsum("ki,ij,kj->k", change, self.move_weight, change)
 
     def input_change_hessian(self, layout: RowLayout) -> Array:
-        """Return the matrix of that cost in w = (u, z)."""
+        """Return the matrix of ΔuᵀSΔu as a quadratic form in w = (u, z)."""
         if self.move_weight is None:
             return np.zeros((layout.size_of_w, layout.size_of_w))
         change = layout.pick_input(age=0) - layout.pick_input(age=1)
@@ -110,7 +113,7 @@ class Sampling(Timing):
         if description is None:
             return False
         ours = self.describe()
-        # The rules on input changes scale with the times, and so share their rounding.
+        # The weight and limits on input changes scale with the times, so allow for rounding too.
         for rule in ("move_weight", "move_bounds"):
             before, now = np.ravel(description[rule] or []), np.ravel(ours[rule] or [])
             if before.shape != now.shape or not np.allclose(now, before, rtol=1e-9, atol=0):
@@ -126,17 +129,17 @@ class Sampling(Timing):
     @property
     @abstractmethod
     def cost_interval(self) -> float:
-        """The time for which the user's running cost ℓ is paid once."""
+        """The time over which the user's running cost ℓ accrues once."""
 
     def check_sample_time(self, sample_time: float) -> None:
-        """Raise if the model cannot be run at that sample time. An ODE can at any."""
+        """Raise if the model cannot run at this sample time. An ODE can run at any."""
 
     @abstractmethod
     def check_delay(self, delay: float) -> None: ...
 
     @abstractmethod
     def discretize(self, generator: Array, weight: Array, length: float) -> tuple[Array, Array]:
-        """Return the transition of ẏ = generator·y over a span, and the matrix of its cost.
+        """Return the transition matrix of ẏ = generator·y over a span, and its cost matrix.
 
         The running cost is yᵀ·weight·y.
         """

@@ -1,7 +1,7 @@
-"""The explicit steps that carry the plant through one sample.
+"""The explicit integration steps that advance the plant by one sample.
 
 With y = x − xₑ and the plant's linearisation L, write ẏ = Ly + N(y, u). Krogstad's exponential
-Runge–Kutta method, of fourth order, is exact in L, so a stiff linear part costs no further steps.
+Runge–Kutta method, of fourth order, is exact in L, so a stiff linear part needs no extra steps.
 """
 
 from typing import NamedTuple
@@ -12,12 +12,15 @@ from ..._utils import Array
 
 
 class Substep(NamedTuple):
-    """Point i is from_start[i]·y + Σ from_stage[i][j]·Nⱼ. The last point is the step's end."""
+    """One step of an exponential Runge–Kutta method.
+
+    Point i is from_start[i]·y + Σ from_stage[i][j]·Nⱼ. The last point is the end of the step.
+    """
 
     h: float
     from_start: list[Array]
     from_stage: list[dict[int, Array]]
-    #: Of the running cost at each stage.
+    #: The quadrature weight of the running cost at each stage.
     weights: list[float]
     #: How many samples ago its input was computed.
     input_age: int

@@ -1,4 +1,4 @@
-"""An ODE whose input is held between samples."""
+"""An ODE under a zero-order hold: its input is constant between samples."""
 
 import math
 from dataclasses import dataclass
@@ -9,13 +9,14 @@ from ..._utils import Array
 from .sampling import Sampling
 from .substeps import Substep, krogstad_step
 
-# A first step that is this long for the fastest mode is split, to resolve an input's transient.
+# The first step is split if h·|λ| exceeds this for the fastest mode, to resolve the transient after
+# an input change.
 _STIFF = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class ZeroOrderHold(Sampling):
-    """The cost is still the integral, and the constraints hold between the samples too."""
+    """The timing of a sampled ODE. The cost and the constraints also apply between samples."""
 
     @property
     def cost_interval(self) -> float:
@@ -26,9 +27,10 @@ class ZeroOrderHold(Sampling):
             raise self._bad_delay(delay, allowed="between 0 and sample_time")
 
     def discretize(self, generator: Array, weight: Array, length: float) -> tuple[Array, Array]:
-        """Return Φ = exp(M·length) and ∫ΦᵀWΦ dt: by Van Loan's formula on a short step, doubled.
+        """Return Φ = exp(M·length) and ∫ΦᵀWΦ dt, by Van Loan's method and repeated doubling.
 
-        On the whole length, the formula would overflow for a stiff M.
+        Van Loan's method is applied to a short step, since over the whole length it would overflow
+        for a stiff M.
         """
         from scipy.linalg import expm
 
