@@ -1,6 +1,6 @@
 """A user's function as an expression graph: stacked evaluation, exact derivatives, and export.
 
-`tracing` calls a copy of the function, made by `sandbox`, on arrays (`arrays`) of `symbols`. What
-that records becomes a `program`, which `derivatives` can differentiate, and which runs in any
-`arithmetic`.
+`sandbox` makes a copy of the function, and `tracing` calls that copy on `arrays` of `symbols`. The
+recorded operations become a `program`, which `derivatives` can differentiate and any `arithmetic`
+can evaluate.
 """

@@ -1,4 +1,4 @@
-"""What a Program can be run in. `Program.run` is the one walk, and these supply the numbers."""
+"""The number types in which a Program can be evaluated. `Program.run` drives all of them."""
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
@@ -24,7 +24,7 @@ class Group:
 
     @cached_property
     def views(self) -> list[Array | slice | int]:
-        """The slots of the arguments and then of the results, as NumPy reads them quickest."""
+        """The slots of the arguments and then of the results, as the fastest NumPy indices."""
         results = np.arange(self.results.start, self.results.stop)
         return [_as_view(slots) for slots in (*self.arguments, results)]
 
@@ -35,7 +35,7 @@ class Group:
 
 
 class Arithmetic(Protocol[Vector]):
-    """Keeps the slots of a program as a vector of its own kind."""
+    """An implementation of the operations. It stores a program's slots in a type of its choice."""
 
     def load(self, inputs: Vector, constants: Array, n_slots: int) -> Vector:
         """Return the slots, with the inputs and then the constants in place."""
@@ -44,11 +44,11 @@ class Arithmetic(Protocol[Vector]):
         """Return the slots with the results of `group` in place."""
 
     def read(self, slots: Vector, chosen: Array) -> Vector:
-        """Return some slots."""
+        """Return the values in the chosen slots."""
 
 
 class Stacked:
-    """NumPy's, on arrays with a row for each slot and a column for each sample."""
+    """NumPy arithmetic, on arrays with one row per slot and one column per sample."""
 
     def load(self, inputs: Array, constants: Array, n_slots: int) -> Array:
         slots, n_inputs = np.empty((n_slots, inputs.shape[1]), inputs.dtype), len(inputs)
@@ -68,7 +68,7 @@ class Stacked:
 
 
 class Scalars(Generic[Number]):
-    """One number at a time, by a function for each operation."""
+    """Arithmetic on one number at a time, with a function for each operation."""
 
     def __init__(
         self,
@@ -100,7 +100,7 @@ SYMBOLS = Scalars({op: partial(apply, op) for op in OPERATIONS})
 
 
 def _as_view(slots: Array) -> Array | slice | int:
-    """A slice takes no copy. One slot that is repeated is left to broadcast."""
+    """Return an index that avoids a copy if possible: a slice, or one slot to broadcast."""
     gaps = np.diff(slots)
     if not gaps.any():
         return int(slots[0])

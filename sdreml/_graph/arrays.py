@@ -54,12 +54,12 @@ def _copysign(x: Any, y: Any) -> Scalar:
 
 
 def ieee_remainder(a: Any, b: Any) -> Scalar:
-    """The one nearest to zero, as `math` and CasADi have it."""
+    """Return the remainder nearest to zero, as `math.remainder` and CasADi define it."""
     rest = apply("fmod", a, 2 * b)
     return rest - b * nearest_integer(apply("divide", rest, b))
 
 
-#: By the name of NumPy's or SciPy's ufunc.
+#: The symbolic version of each elementwise function, by the name of NumPy's or SciPy's ufunc.
 ELEMENTWISE: dict[str, Callable[..., Any]] = {name: partial(apply, name) for name in OPERATIONS}
 ELEMENTWISE |= {name: partial(closed, name) for name in ("add", "multiply", "minimum", "maximum")}
 ELEMENTWISE |= {name: partial(compare, name) for name in ("less", "less_equal", "equal")}
@@ -127,7 +127,7 @@ class SymbolArray(np.ndarray):
         return plain(self).tolist()
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        """It stands for an array of floats, which turns truth values into numbers."""
+        """Assign entries, and convert booleans to numbers as a float array would."""
         super().__setitem__(key, as_numbers(value) if has_symbols(value) else value)
 
 
@@ -167,7 +167,7 @@ def demote(value: Any) -> Any:
 
 
 class StandIn:
-    """Takes the place of `unwrapped` in a traced function."""
+    """A proxy that replaces the object `unwrapped` in a traced function."""
 
     unwrapped: Any
 
@@ -214,7 +214,7 @@ def _reduce(name: str, array: np.ndarray, axis: Any = 0, keepdims: bool = False,
     kept = [size for i, size in enumerate(array.shape) if i not in axes]
     rows = np.moveaxis(array, axes.tolist(), list(range(len(axes)))).reshape(-1, *kept)
     rows = plain(as_numbers(rows)) if name == "add" else rows
-    # In pairs, which keeps the graph shallow.
+    # Reduce pairwise, which keeps the graph shallow.
     while (half := len(rows) // 2) > 0:
         sums = plain(each(name, rows[:half], rows[half : 2 * half]))
         rows = np.concatenate([sums, rows[2 * half :]])

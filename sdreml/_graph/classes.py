@@ -1,12 +1,14 @@
-"""Copies of the user's classes and objects, so that methods, ``super()`` and class attributes all
-lead to what stands for them in the sandbox."""
+"""Copy the user's classes and objects for the sandbox.
+
+In a copy, methods, ``super()`` and class attributes all resolve to their sandbox versions.
+"""
 
 import abc
 import types
 from collections.abc import Callable
 from typing import Any
 
-# What makes a class what it is, and so goes into its copy at once; and what is made anew with it.
+# The attributes that are needed to create the copy of a class, and those that Python recreates.
 _FOUNDATION = ("__module__", "__qualname__", "__slots__", "__orig_bases__")
 _MADE_ANEW = ("__dict__", "__weakref__", "_abc_impl", "__abstractmethods__")
 
@@ -18,7 +20,7 @@ def can_be_copied(kind: type) -> bool:
 class Classes:
     def __init__(self, translate: Callable[[Any], Any]) -> None:
         self._translate = translate
-        #: For each copied object, the attributes that have not been read yet, and so translated.
+        #: For each copied object, the attributes that have not yet been read and translated.
         self._unread: dict[int, dict[str, Any]] = {}
 
     def empty_copy(self, original: type) -> type:
@@ -27,7 +29,7 @@ class Classes:
         return type(original)(original.__name__, bases, foundation)
 
     def fill(self, copied: type, original: type, keep: Callable[[Any], bool]) -> None:
-        """`keep` marks a library's own members, such as a named tuple's methods."""
+        """Copy a class's members. `keep` marks library members, such as a named tuple's methods."""
         for name, member in vars(original).items():
             is_new = name in _FOUNDATION + _MADE_ANEW or isinstance(
                 member, types.MemberDescriptorType
@@ -38,7 +40,7 @@ class Classes:
         copied.__getattribute__ = self._translating(copied.__getattribute__)  # type: ignore[method-assign,assignment]
 
     def with_attributes(self, copied: Any, original: Any) -> Any:
-        """An object may lead to a great many others, so each waits until it is read."""
+        """Copy an object's attributes. They may refer to many objects, so translate them lazily."""
         if hasattr(copied, "__dict__"):
             vars(copied).update(vars(original))
             self._unread[id(copied)] = dict(vars(original))

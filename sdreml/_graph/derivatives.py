@@ -29,7 +29,8 @@ def _power_slope(y: Scalar, a: Scalar, b: Scalar) -> Scalar:
 
 _IF_LESS = _times(lambda y, a, b: _share_if_less(a, b))
 _IF_GREATER = _times(lambda y, a, b: _share_if_less(b, a))
-# Those with a kink or a jump where their argument is zero, or their two arguments are equal.
+# The operations with a kink or a jump where their argument is zero, or their two arguments are
+# equal.
 _KINKED = ("absolute", "sign", "sqrt", "minimum", "maximum", "less", "less_equal", "equal")
 # A rule for each argument; None where the result does not change with it.
 _RULES: dict[str, tuple[Rule | None, ...]] = {
@@ -49,7 +50,7 @@ _RULES: dict[str, tuple[Rule | None, ...]] = {
     **dict.fromkeys(("sign", "floor"), (None,)),
     "negative": (lambda d, *_: -d,),
     "absolute": (_times(lambda y, a: apply("sign", a)),),
-    # Zero at zero, so that a speed, as in drag, has a slope at rest.
+    # Defined as zero at zero, so that a speed, as in a drag term, is differentiable at standstill.
     "sqrt": (_times(lambda y, a: apply("gate", y, 0.5 / y)),),
     "exp": (_times(lambda y, a: y),),
     "expm1": (_times(lambda y, a: y + 1),),
@@ -87,7 +88,7 @@ def jacobian(results: Sequence[Scalar], variables: Sequence[Symbol]) -> np.ndarr
 
 
 def on_a_kink(results: Sequence[Scalar], variables: Sequence[Symbol]) -> Scalar:
-    """Return an expression that is not zero where the variables can tip a choice in the results."""
+    """Return an expression that is non-zero on a kink or a jump that depends on the variables."""
     slopes, ties = _forward(results, variables), 0.0
     for node in _ancestors(results):
         moves = any(isinstance(a, Symbol) and slopes.get(a.number) for a in node.arguments)

@@ -1,4 +1,4 @@
-"""Library functions whose own code would branch on a symbol, or need a float."""
+"""Symbolic versions of library functions that would branch on a symbol or need a float."""
 
 import builtins
 import functools
@@ -23,7 +23,8 @@ from .arrays import (
 )
 from .symbols import Symbol, Truth, Untraceable, apply, as_number
 
-# A constant of this size serves as a pivot. Any other gives way to one so many times as large.
+# A constant of at least this size is accepted as a pivot. Any other pivot is exchanged for an entry
+# that is larger by this ratio.
 _SAFE_PIVOT, _PIVOT_RATIO = 1e-3, 10.0
 _MAX_EXPANDED = 4
 
@@ -115,10 +116,10 @@ def _eliminate(matrix: Any, right: np.ndarray) -> tuple[np.ndarray, Any]:
 
 
 def _bring_up_pivot(rows: np.ndarray) -> Any:
-    """Exchange rows in place so that the first entry is no small one, and return the sign."""
+    """Exchange rows in place to avoid a small pivot, and return the sign of the permutation."""
     sizes = [0.0 if isinstance(entry, Symbol) else abs(entry) for entry in rows[:, 0]]
     unknown = [i for i, entry in enumerate(rows[:, 0]) if isinstance(entry, Symbol)]
-    # A constant that is not tiny will do, and keeps the graph small.
+    # Prefer a constant pivot that is not tiny, since it keeps the graph small.
     is_settled = not unknown or max(sizes) >= _SAFE_PIVOT
     first = int(np.argmax(sizes)) if is_settled else unknown[0]
     rows[[0, first]] = rows[[first, 0]]
@@ -136,7 +137,10 @@ def _bring_up_pivot(rows: np.ndarray) -> Any:
 
 
 def _determinant(matrix: Any, **_: Any) -> Any:
-    """Small ones are expanded, so that a singular one has its slopes too."""
+    """Return the determinant.
+
+    A small matrix is expanded in cofactors, so that it has derivatives even where it is singular.
+    """
     matrix = plain(matrix)
     if matrix.ndim > 2:
         return np.array([_determinant(member) for member in matrix], object)
@@ -163,7 +167,7 @@ def _inverse(matrix: Any, **_: Any) -> np.ndarray:
 
 
 def _extreme(name: str) -> Callable[..., Any]:
-    """Python's min and max keep the earlier item where the later is NaN."""
+    """Return a symbolic min or max that, like Python's, ignores a NaN after the first item."""
 
     def builtin(*items: Any) -> Any:
         pair = np.frompyfunc(functools.partial(ignoring_nan, name), 2, 1)
@@ -182,7 +186,7 @@ _MATH_NAMES = {name: name for name in ELEMENTWISE if hasattr(math, name) and nam
 _MATH_NAMES |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2")}
 _MATH_NAMES |= {f"a{name}": f"arc{name}" for name in ("sinh", "cosh", "tanh")} | {"pow": "power"}
 
-#: What stands for each function when an argument holds a symbol.
+#: The replacement for each function, used when an argument holds a symbol.
 REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     **{getattr(math, name): _from_math(ELEMENTWISE[ufunc]) for name, ufunc in _MATH_NAMES.items()},
     math.log: _from_math(lambda x, base=math.e: apply("log", x) / apply("log", base)),

@@ -1,4 +1,4 @@
-"""Notice that the user's code catches exceptions, which a graph knows nothing of.
+"""Detect that the user's code catches exceptions, which a graph cannot represent.
 
 There are two dangers. Symbols may raise where numbers do not, and the graph is then that of the
 ``except`` branch. Or some numbers may raise where symbols do not, and the graph lacks that branch.
@@ -34,10 +34,10 @@ class Raised(NamedTuple):
 
 
 class Watch:
-    """Runs a call under Python's trace hook, which alone sees an exception that is caught."""
+    """Runs a call under Python's trace hook, the only way to see exceptions that are caught."""
 
     def __init__(self, fatal: type[BaseException]) -> None:
-        """An exception of the kind `fatal` counts in a library's code too."""
+        """Start with no records. An exception of type `fatal` is recorded even in library code."""
         self.raised: list[Raised] = []
         #: Why the graph may lack a branch that numbers take.
         self.doubts: list[str] = []
@@ -94,14 +94,14 @@ class Watch:
 
 
 def note_if_guarded(reason: str) -> None:
-    """Keep the reason if the user's code that is being traced would now catch an exception."""
+    """Record the reason if the traced user code would catch an exception at this point."""
     if (watch := getattr(_running, "watch", None)) is not None:
         watch.note_if_guarded(reason)
 
 
 @contextlib.contextmanager
 def unwatched() -> Iterator[None]:
-    """Ignore exceptions while our own code looks at the user's objects, as ``hasattr`` does."""
+    """Ignore exceptions while sdreml inspects the user's objects, for example with ``hasattr``."""
     watch = getattr(_running, "watch", None)
     if watch is None or watch.is_paused:
         yield
@@ -122,7 +122,7 @@ def _is_users(frame: FrameType) -> bool:
 
 
 def _may_suppress(manager: Any) -> bool:
-    """Return whether a ``with`` on this context manager can end an exception."""
+    """Return whether a ``with`` on this context manager can suppress an exception."""
     if isinstance(manager, contextlib.ExitStack):
         return True
     if type(manager).__module__ == "contextlib" and hasattr(manager, "gen"):

@@ -1,8 +1,8 @@
-"""Derivatives at the points where the chain rule fails, as limits from around them.
+"""Derivatives at the points where the chain rule fails, as limits from nearby points.
 
-On a kink it takes each part's slope alone, so sign(u)·min(|u|, 5) would have none at zero. In a
-saturated branch, or after an overflow, it multiplies zero by infinity. Both are rare, so a second
-graph serves those rows alone.
+At a kink, the chain rule differentiates each factor separately, so sign(u)·min(|u|, 5) would get a
+zero derivative at zero. In a saturated branch, or after an overflow, it multiplies zero by
+infinity. Both cases are rare, so a second graph is evaluated only for the affected rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,17 +18,18 @@ from .operations import OPERATIONS, PARTIAL
 from .program import Program
 from .symbols import Scalar, apply, is_tame, where
 
-# The distances from a kink at which its slopes are taken, relative to each variable's size.
+# The two distances from a kink at which derivatives are taken, relative to each variable's size.
 _NEAR, _LESS_NEAR = 1e-14, 8e-14
-# Slopes at the two that agree this well have a limit. One that is this near to it is kept as it is.
+# The limit exists if the derivatives at the two distances agree to the first tolerance. The chain
+# rule's value is kept if it agrees with the limit to the second.
 _AGREEMENT, _SAME = 1e-3, 1e-6
 
 
 class Derivative:
     """Maps rows (N, ·), of floats or symbols, to a derivative of `values`: (N, outputs).
 
-    `rule` takes the values' expressions and the row of symbols. The row may go on with further
-    arguments. `scale` is the size of each variable that it differentiates by, and else zero.
+    `rule` takes the expressions of the values and the row of symbols. The row may end with extra
+    arguments. `scale` is the size of each variable of differentiation, and zero for the others.
     """
 
     def __init__(
@@ -80,7 +81,7 @@ def _chosen(ties: Scalar, here: Scalar, near: Scalar, less_near: Scalar) -> Scal
         return here
     has_limit = apply("less_equal", abs(near - less_near), _AGREEMENT * abs(near))
     is_kept = apply("less_equal", abs(here - near), _SAME * abs(near))
-    # One that shrinks with the distance, as that of x·|x| does, is zero.
+    # A derivative that shrinks with the distance, as that of x·|x| does, has the limit zero.
     otherwise = apply("gate", 1 - apply("less", abs(near), abs(less_near)), here)
     return where(ties, where(has_limit, where(is_kept, here, near), otherwise), here)
 
@@ -96,7 +97,7 @@ def _divide(a: Scalar, b: Scalar) -> Scalar:
     return quotient if isinstance(b, float) else apply("gate", a, quotient)
 
 
-#: Here zero times anything is zero.
+#: An arithmetic in which zero times anything, even infinity or NaN, is zero.
 _ABSORBING = Scalars(
     {op: partial(apply, op) for op in OPERATIONS} | {"multiply": _multiply, "divide": _divide}
 )

@@ -1,6 +1,6 @@
 """The operations that a graph is made of. Each takes one or two numbers.
 
-A model file names them, so an entry may be added but never changed.
+Model files refer to them by name, so entries may be added but never changed.
 """
 
 import math
@@ -18,7 +18,7 @@ class Operation(NamedTuple):
     arity: int
     #: On arrays, with ``out=``.
     stacked: Callable[..., Any]
-    #: On Python floats. It may raise where the other gives NaN.
+    #: On Python floats. It may raise where `stacked` gives NaN.
     scalar: Callable[..., float]
 
 
@@ -41,7 +41,7 @@ OPERATIONS = {
     "arctan2": Operation(2, np.arctan2, math.atan2),
     "minimum": Operation(2, np.minimum, lambda a, b: a if a < b or a != a else b),
     "maximum": Operation(2, np.maximum, lambda a, b: a if a > b or a != a else b),
-    # Truth is 1, and falsehood 0.
+    # Comparisons give 1 for true and 0 for false.
     "less": Operation(2, np.less, lambda a, b: float(a < b)),
     "less_equal": Operation(2, np.less_equal, lambda a, b: float(a <= b)),
     "equal": Operation(2, np.equal, lambda a, b: float(a == b)),
@@ -74,6 +74,6 @@ OPERATIONS = {
 }
 
 
-#: Those that can be NaN or infinite for moderate arguments, and on which `math` then raises.
+#: The operations that can be NaN or infinite for moderate arguments, where `math` raises.
 PARTIAL = {"divide", "power", "fmod", "sqrt", "exp", "expm1", "log", "log1p", "sinh", "cosh"}
 PARTIAL |= {"arcsin", "arccos", "arccosh", "arctanh"}

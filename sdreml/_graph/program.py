@@ -16,9 +16,9 @@ from .arrays import plain, promote
 from .operations import OPERATIONS
 from .symbols import Graph, Scalar, Symbol
 
-# Nodes that a derived graph may have. Making one takes about five microseconds.
+# The maximum number of nodes in a derived graph. Making one node takes about five microseconds.
 MAX_NODES = 10**6
-# Values that a run of rows may hold, to stay in the cache; and the fewest rows worth a call.
+# The number of values per batch of rows that fits in the cache, and the fewest rows per batch.
 _RUN_SIZE, _MIN_ROWS = 2**17, 64
 # A NumPy call on a group costs about as much as this many operations on Python floats.
 _SCALARS_A_CALL = 15
@@ -26,13 +26,14 @@ _SCALARS_A_CALL = 15
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Numbered slots: the inputs, the constants, and then the result of each operation."""
+    """A graph on numbered slots: the inputs, the constants, and the result of each operation."""
 
     accepts_symbols = True
 
     n_inputs: int
     constants: Array
-    #: For each operation, its name and the slots of its arguments; `right` repeats a lone `left`.
+    #: For each operation, its name and its arguments' slots. If it is unary, `right` repeats
+    #: `left`.
     ops: Array
     left: Array
     right: Array
@@ -48,7 +49,7 @@ class Program:
         return _schedule(graph, n_inputs, plain(function(promote(plain(inputs)))).ravel().tolist())
 
     def check(self) -> None:
-        """Raise unless the arrays, which came from a file, make a program."""
+        """Raise unless the arrays, which were read from a file, form a valid program."""
         slots = self._first_result + np.arange(len(self.ops))
         indices = (self.left, self.right, self.outputs)
         is_sound = (
@@ -75,7 +76,7 @@ class Program:
         return None if len(self._varying) else self._template
 
     def run(self, arithmetic: Arithmetic[Vector], inputs: Vector, outputs: Array) -> Vector:
-        """Walk through the operations, and return the slots `outputs`."""
+        """Evaluate the operations in order, and return the slots `outputs`."""
         slots = arithmetic.load(inputs, self.constants, self._first_result + len(self.ops))
         for group in self.groups:
             slots = arithmetic.apply(slots, group)
@@ -154,7 +155,7 @@ def _schedule(graph: Graph, n_inputs: int, results: list[Any]) -> Program:
     nodes.sort(key=lambda node: (depth[node.number], node.op))
 
     used = itertools.chain(results, *(node.arguments for node in nodes))
-    # By their text, since NaN is not equal to itself.
+    # Key the constants by their text, since NaN is not equal to itself.
     constants = dict.fromkeys(repr(float(item)) for item in used if not isinstance(item, Symbol))
     keys = [*range(n_inputs), *constants, *(node.number for node in nodes)]
     slots = {key: slot for slot, key in enumerate(keys)}

@@ -1,8 +1,8 @@
 """A copy of a user's function that can run on symbols.
 
-``math.sin`` needs a float, and so does an entry of ``np.zeros(n)``. Patching them would change
-NumPy for every thread. So the function's code is given other surroundings instead, in which each
-global name, closure and attribute leads to a stand-in. The originals are only read.
+``math.sin`` needs a float, and so does an entry of ``np.zeros(n)``. Patching them would affect
+every thread. So the function's code is run in another namespace instead, in which each global name,
+closure variable and attribute resolves to a proxy. The originals are never modified.
 """
 
 import array
@@ -49,7 +49,7 @@ class Sandbox:
         }
 
     def translate(self, value: Any) -> Any:
-        """Return what stands for `value` inside the copy."""
+        """Return the object that replaces `value` inside the sandbox."""
         if id(value) not in self._copies:
             # The original is kept, so that its id is not used again.
             self._copies[id(value)] = value, value
@@ -91,7 +91,7 @@ class Sandbox:
         if is_library(original) or not can_be_copied(original):
             return original
         copied = self._classes.empty_copy(original)
-        # Before its members, which may lead back to it.
+        # Register the copy first, since its members may refer back to it.
         self._copies[id(original)] = original, copied
         self._classes.fill(copied, original, keep=is_library)
         return copied
@@ -99,12 +99,12 @@ class Sandbox:
     def _instance(self, original: Any) -> Any:
         kind = self.translate(type(original))
         if kind is not type(original):
-            with contextlib.suppress(TypeError):  # it is built on a library's own structure
+            with contextlib.suppress(TypeError):  # it derives from a built-in or extension type
                 return self._classes.with_attributes(object.__new__(kind), original)
         return _Object(original, self)
 
     def _container(self, value: Any) -> Any:
-        """Even one that is too large to look through is copied, since it may be written to."""
+        """Copy a container, since it may be modified. A large one keeps its original items."""
         translate = self.translate if len(value) <= _MAX_ENTRIES else lambda item: item
         kind = self.translate(type(value))
         if isinstance(value, tuple):
@@ -114,7 +114,7 @@ class Sandbox:
             new = copy.copy(value)
         else:
             new = self._classes.with_attributes(kind.__new__(kind), value)
-        # Before its items, which may lead back to it.
+        # Register the copy first, since its items may refer back to it.
         self._copies[id(value)] = value, new
         if isinstance(value, dict):
             for key, item in value.items():
@@ -129,7 +129,7 @@ class Sandbox:
         new_cells = tuple(types.CellType() for _ in cells)
         names = _Names(original.__globals__, self.translate, __builtins__=self._builtins)
         function = types.FunctionType(original.__code__, names, closure=new_cells)
-        # Before its surroundings, which may lead back to it.
+        # Register the copy first, since its defaults and closure may refer back to it.
         self._copies[id(original)] = original, function
         function.__dict__.update(self.translate(vars(original)) if vars(original) else {})
         function.__defaults__ = self.translate(original.__defaults__)
@@ -141,7 +141,7 @@ class Sandbox:
 
 
 class _Names(dict):
-    """A function's globals, translated as they are asked for."""
+    """A function's globals, translated on first use."""
 
     def __init__(
         self, original: dict[str, Any], translate: Callable[[Any], Any], **own: Any
@@ -154,7 +154,7 @@ class _Names(dict):
 
 
 class _Object(StandIn):
-    """A module, or an object of the user's. What is assigned to it stays here."""
+    """A proxy for a module or a user's object. Assignments do not reach the original."""
 
     def __init__(self, original: Any, sandbox: Sandbox) -> None:
         self.unwrapped, self._sandbox = original, sandbox

@@ -1,4 +1,4 @@
-"""What stands for a library's functions and objects inside a traced function."""
+"""Proxies for library functions and objects inside a traced function."""
 
 import inspect
 import types
@@ -13,13 +13,16 @@ from .functions import REPLACEMENTS
 from .handlers import LIBRARIES
 from .symbols import Symbol, Untraceable
 
-# Of the libraries, these work on object arrays, as far as they do not branch.
+# The libraries that work on object arrays, as long as they do not branch on an entry.
 _TOLERANT = ("numpy", "functools", "_functools", "_operator", "itertools", "copy")
 _REDUCTIONS = (np.sum, np.prod, np.max, np.min, np.mean, np.any, np.all, np.cumsum)
 
 
 class Sink:
-    """A logger, a queue or a file: the model reads nothing from it, and it is to see no symbol."""
+    """A proxy for a logger, a queue or a file. It discards writes, and refuses reads.
+
+    The original must never receive a symbol.
+    """
 
     def __getattr__(self, name: str) -> Callable[..., None]:
         if name.startswith(("get", "read", "is", "empty", "qsize")):
@@ -90,7 +93,7 @@ def _outcome(value: Any) -> Any:
 
 
 def _on_numbers(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    """Call a function on float copies. What it writes to them, or a view of them, must hold too."""
+    """Call a function on float copies, and preserve its in-place writes and returned views."""
     copies = demote(arguments)
     result = function(*copies, **{name: demote(value) for name, value in options.items()})
     for given, copied in zip(arguments, copies):
@@ -105,7 +108,7 @@ def _on_numbers(function: Any, arguments: tuple[Any, ...], options: dict[str, An
 
 
 class Library(StandIn):
-    """A library's function: itself on plain numbers, and its replacement on symbols."""
+    """A proxy that calls a library function on numbers, and its replacement on symbols."""
 
     def __init__(self, original: Any) -> None:
         self.unwrapped = original
@@ -130,7 +133,7 @@ class Library(StandIn):
         return Library(found) if callable(found) else found
 
     def __getitem__(self, items: Any) -> Any:
-        """Serves ``np.r_`` and ``np.c_``."""
+        """Support ``np.r_`` and ``np.c_``."""
         return promote(self.unwrapped[items])
 
 

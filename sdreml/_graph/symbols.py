@@ -1,4 +1,4 @@
-"""Numbers that record what is done with them. What is already known stays a float."""
+"""Symbolic numbers that record the operations applied to them. Constants stay floats."""
 
 from __future__ import annotations
 
@@ -21,23 +21,23 @@ _COMMUTATIVE = ("add", "multiply", "minimum", "maximum", "equal")
 
 
 class Untraceable(Exception):
-    """Says why a function cannot be a graph, and what to change."""
+    """A function cannot be traced into a graph. The message says why, and what to change."""
 
 
 class Graph:
-    """Makes each distinct expression once."""
+    """An expression graph in which each distinct subexpression has one node."""
 
     def __init__(self, max_nodes: int) -> None:
         self.nodes: list[Symbol] = []
         self._known: dict[tuple[Any, ...], Symbol] = {}
         self._max_nodes = max_nodes
-        #: Whether the function has made Python's own floats, whose truth values add up as numbers.
+        #: Whether the function has made Python floats, whose comparisons add up as integers.
         self.has_python_floats = False
 
     def node(self, op: str, *arguments: Scalar) -> Symbol:
         if _can_fail(op, arguments):
             note_if_guarded(_GUARDED)
-        # Zero has a sign, which == does not see.
+        # Zero is keyed by its text, since == does not distinguish 0.0 from -0.0.
         keys = [
             (item.number,) if isinstance(item, Symbol) else item or str(item) for item in arguments
         ]
@@ -67,7 +67,7 @@ def as_number(item: Any) -> Scalar:
 
 
 def apply(op: str, *arguments: Any) -> Scalar:
-    """Return op(arguments), worked out as far as the constants among them allow."""
+    """Return op(arguments), with constants folded and trivial operations simplified."""
     items = [item if type(item) is Symbol else as_number(item) for item in arguments]
     graph = next((item.graph for item in items if isinstance(item, Symbol)), None)
     if graph is None:
@@ -126,7 +126,7 @@ def negation(value: Any) -> Scalar:
 
 
 def closed(op: str, a: Any, b: Any) -> Scalar:
-    """Apply an operation that NumPy keeps within the truth values, so that True + True is True."""
+    """Apply an operation that in NumPy maps booleans to a boolean, so that True + True is True."""
     if not all(isinstance(item, Truth | bool | np.bool_) for item in (a, b)):
         return apply(op, a, b)
     if op == "add" and any(isinstance(i, Truth) and i.graph.has_python_floats for i in (a, b)):
@@ -142,7 +142,7 @@ def _as_truth(value: Scalar) -> Scalar:
 
 
 def remainder(a: Any, b: Any) -> Scalar:
-    """Python's, with the sign of b."""
+    """Return Python's remainder, which has the sign of b."""
     rest = apply("fmod", a, b)
     return rest + apply("gate", apply("less", apply("multiply", rest, apply("sign", b)), 0), b)
 
@@ -152,7 +152,7 @@ def floor_divide(a: Any, b: Any) -> Scalar:
 
 
 def nearest_integer(a: Any) -> Scalar:
-    """Halves go to the even one."""
+    """Round to the nearest integer, with ties to even."""
     below = apply("floor", a)
     rest, is_odd = a - below, apply("absolute", apply("fmod", below, 2))
     return below + apply("less", 0.5, rest) + apply("equal", rest, 0.5) * is_odd
@@ -230,7 +230,7 @@ class Symbol:
         return self
 
     def __getattr__(self, name: str) -> Any:
-        """NumPy's scalars have some methods of its arrays."""
+        """Provide the array methods that NumPy's scalars also have."""
         if name not in ("clip", "astype", "sum", "mean", "min", "max", "round", "reshape", "ravel"):
             raise AttributeError(f"a traced number has no attribute {name!r}")
         method = getattr(Symbol.as_array(np.array([self], object)), name)
@@ -254,7 +254,7 @@ class Symbol:
 
 
 class Truth(Symbol):
-    """A node as a comparison gives it: a truth value, and not yet a number."""
+    """The result of a comparison: a boolean node that has not yet been converted to a number."""
 
     __slots__ = ("node",)
 

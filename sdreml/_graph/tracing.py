@@ -18,11 +18,11 @@ from .program import Program
 from .sandbox import Sandbox
 from .symbols import Untraceable
 
-# Beyond this, tracing takes seconds, and a function written for stacks is the better way.
+# Above this size, tracing takes seconds, and a vectorised function is the better choice.
 _MAX_TRACED_NODES = 100_000
-# The graph may differ by this share of a value, as the order of its sums does.
+# The relative error allowed in the graph's values, since it may sum in another order.
 _TOLERANCE = 1e-9
-# Differences over these steps, on both sides, leave no doubt if they agree to this share.
+# Finite-difference steps, on both sides. Their results are trusted if they agree to this fraction.
 _STEPS, _CLEAR = (1e-6, -1e-6, 1e-7), 1e-3
 #: Calls a function, or its copy, on one row.
 Call = Callable[[Callable[..., Any], Any], Any]
@@ -37,7 +37,7 @@ def trace(
 ) -> Program:
     """Return the graph of ``call(function, row)``, or raise Untraceable.
 
-    `expected` (N, outputs) holds the function's own values at `points`, and NaN where it has none.
+    `expected` (N, outputs) holds the function's values at `points`, with NaN where it is undefined.
     """
     program = record(function, call, points.shape[1], points)
     found = program(points)
@@ -79,7 +79,7 @@ def _always_raised(
     found = []
     for point in points:
         watch = Watch(fatal=Untraceable)
-        with suppress(Exception):  # outside the box, a model may object in any way
+        with suppress(Exception):  # outside the box, a model may raise any exception
             watch.run(partial(call, function, point.copy()))
             found.append(set(watch.raised))
     return set.intersection(*found) if found else set()
@@ -97,7 +97,7 @@ def _explain_caught(raised: Raised) -> str:
 
 
 def differs(found: Array, expected: Array, tolerance: float) -> Array:
-    """Mark the entries at which the function has a value, and the graph another."""
+    """Mark the entries at which the function is finite and the graph disagrees with it."""
     is_known = np.isfinite(expected)
     values = np.where(is_known, np.abs(expected), 0.0)
     floor = np.median(values, axis=0) + 1e-5 * np.median(values.max(axis=1))
@@ -116,7 +116,10 @@ def mismatch(found: Array, expected: Array, point: Array, entry: int) -> str:
 
 @np.errstate(all="ignore")
 def check_slopes(program: Program, function: Callable[[Array], Array], points: Array) -> None:
-    """Compare slopes along a random direction at each point, where differences leave no doubt."""
+    """Check the graph's derivative in a random direction at each point, by finite differences.
+
+    Only entries whose finite differences agree with each other are compared.
+    """
     width, spread = points.shape[1], np.median(np.abs(points - np.median(points, axis=0)), axis=0)
     directions = spread * np.random.default_rng(0).uniform(0.5, 1.5, points.shape)
     line = Program.record(

@@ -1,4 +1,4 @@
-"""Helpers that every layer may use; they know nothing of control. The commonest are at hand."""
+"""General utilities for every layer, independent of control. Common ones are exported here."""
 
 from .guard import or_nan
 from .linalg import diagonal, matvec, small_matvec, transpose

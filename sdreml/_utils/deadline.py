@@ -1,6 +1,6 @@
-"""A limit on the time that any work may take, and a sign of life while it runs.
+"""Time limits and progress updates for long computations.
 
-Every loop that can be long calls `tick`. Moments are those of ``time.monotonic``.
+Every loop that may run for long calls `tick`. Deadlines are values of ``time.monotonic``.
 """
 
 import math
@@ -12,12 +12,16 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 Result = TypeVar("Result")
-# A part of the work is sized to take this fraction of the time that is left, since its pace varies.
+# A batch is sized to take only a fraction of the time left, since its speed varies. The first,
+# trial batch gets a smaller fraction still.
 _CAUTION, _TRIAL_SHARE = 0.7, 0.4
 
 
 class OutOfTime(BaseException):
-    """Like KeyboardInterrupt, it must pass through the handlers of a model's own errors."""
+    """The time limit has passed.
+
+    Like KeyboardInterrupt, it is not an Exception, so that handlers for model errors let it pass.
+    """
 
 
 class _Watch(NamedTuple):
@@ -43,7 +47,7 @@ def seconds_left() -> float:
 
 @contextmanager
 def watch(seconds: float = math.inf, on_tick: Callable[[], object] | None = None) -> Iterator[None]:
-    """Have `tick` raise OutOfTime after so many seconds, or sooner if an outer watch says so."""
+    """Make `tick` raise OutOfTime after `seconds`, or at an enclosing deadline if sooner."""
     outer = _watch.get()
     deadline = min(outer.deadline, time.monotonic() + seconds)
     token = _watch.set(_Watch(deadline, on_tick or outer.on_tick))
@@ -67,12 +71,14 @@ def paced(
 ) -> list[Result]:
     """Return the results for as many of `count` rows as fit in a fraction of the time left.
 
-    `seconds_each` is a first guess at the pace. Without a limit, all rows go at once.
+    `seconds_each` is an initial estimate of the time per row. Without a time limit, all rows are
+    processed in one batch.
     """
     results: list[Result] = []
     with watch(fraction * seconds_left()):
         while len(results) < count:
-            # The first part is a trial, which leaves time for a smaller one if the guess was off.
+            # The first batch is a trial, which leaves time for a smaller one if the estimate was
+            # wrong.
             own_fraction = 1.0 if results or count == 1 else _TRIAL_SHARE
             began, fitting = (
                 time.monotonic(),

@@ -1,6 +1,6 @@
-"""Finite differences of a map of rows, by its first n = len(step) columns.
+"""Finite differences of a function of rows, in its first n = len(step) columns.
 
-`held` are further stacks that the function takes, with one row for each row of X.
+`held` are further arguments that stay constant, with one row for each row of X.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,10 @@ def central_jacobian(function: Callable[..., Array], X: Array, step: Array, *hel
 def forward_jacobian(
     function: Callable[[Array], Array], X: Array, step: Array
 ) -> tuple[Array, Array]:
-    """Return f(x) and (f(x + h) − f(x))/h, which is rougher and takes half of the points."""
+    """Return f(x) and (f(x + h) − f(x))/h.
+
+    This is less accurate than central differences, and needs half as many points.
+    """
     (count, width), n = X.shape, len(step)
     shifts = np.eye(n + 1, width, k=-1) * np.append(0, step)[:, None]
     values = function((X[:, None] + shifts).reshape(-1, width)).reshape(count, n + 1, -1)

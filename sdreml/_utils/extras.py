@@ -5,7 +5,7 @@ from types import ModuleType
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import `module`, or say which extra provides it."""
+    """Import `module`, or raise an ImportError that names the extra which provides it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""Writing files so that a failure loses nothing."""
+"""Write files atomically, so that a failure loses no data."""
 
 import os
 import shutil

@@ -6,12 +6,12 @@ import numpy as np
 
 from .validation import Array
 
-#: What a model raises where it is not defined, as a table does beyond its edge.
+#: The exceptions that a model raises where it is undefined, for example outside a lookup table.
 MODEL_ERRORS = (ArithmeticError, LookupError, ValueError)
 
 
 def or_nan(function: Callable[..., Array], shape: tuple[int, ...], *stacks: Array) -> Array:
-    """Map the rows of `stacks` to results of `shape`, with NaN where the function gives up."""
+    """Apply `function` to the rows of `stacks`, with NaN of `shape` for each row that raises."""
     try:
         return function(*stacks)
     except MODEL_ERRORS:

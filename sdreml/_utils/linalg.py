@@ -1,4 +1,4 @@
-"""Operations on stacks of matrices, where one bad member does not stop the others."""
+"""Operations on stacks of matrices, in which a failure for one matrix does not stop the others."""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -8,7 +8,8 @@ from .validation import Array
 EPS = float(np.finfo(np.float64).eps)
 # From this size on, a Python loop over LAPACK beats NumPy's stacked routines.
 _LOOP_FROM = 24
-# Elimination pays up to this size and from this count. A smaller pivot could lose it digits.
+# Elimination without pivoting is faster up to this matrix size and from this number of matrices. A
+# pivot below the minimum could lose accuracy.
 _MAX_ELIMINATED, _MIN_ELIMINATED, _MIN_PIVOT = 12, 64, 0.1
 
 
@@ -17,7 +18,7 @@ def transpose(M: Array) -> Array:
 
 
 def transposed_copy(M: Array) -> Array:
-    """NumPy multiplies small stacks faster if they are contiguous."""
+    """Return a contiguous transpose, which NumPy multiplies faster for small matrices."""
     return np.ascontiguousarray(transpose(M))
 
 
@@ -44,13 +45,13 @@ def matvec(M: Array, v: Array) -> Array:
 
 
 def small_matvec(M: Array, v: Array) -> Array:
-    """As matvec. For small members, einsum is several times faster than a BLAS call for each."""
+    """Return `matvec`, by einsum for small matrices, which is several times faster than BLAS."""
     is_small = M.shape[-1] < _LOOP_FROM and M.dtype == v.dtype == np.float64
     return np.einsum("...ij,...j->...i", M, v) if is_small else matvec(M, v)
 
 
 def distinct(M: Array) -> Array:
-    """Return only the first member of a stack that is a broadcast constant."""
+    """Return a stack of one if M is a broadcast constant, and otherwise M."""
     return M[:1] if M.strides[0] == 0 else M
 
 
@@ -64,7 +65,7 @@ def invert_in_place(M: Array) -> Array:
     M = np.ascontiguousarray(M)
     getrf, getri = lapack.get_lapack_funcs(("getrf", "getri"), (M,))
     work = 64 * M.shape[-1]
-    # A transposed member is in Fortran order, so LAPACK works on it where it lies.
+    # A transposed member is in Fortran order, so LAPACK works on it without a copy.
     for member in transpose(M):
         factors, pivots, singular = getrf(member, 1)
         if singular:
@@ -75,7 +76,7 @@ def invert_in_place(M: Array) -> Array:
 
 
 def invert_implicit(M: Array) -> Array:
-    """As `invert_in_place`, for the matrices I − hJ of an implicit step.
+    """Invert the matrices I − hJ of an implicit step, as `invert_in_place` does.
 
     Their pivots are near 1 or larger, so a stack of small ones is eliminated without pivoting, in
     one NumPy call for all members. LAPACK takes three to ten times as long.

@@ -1,18 +1,18 @@
-"""How much memory this process can still take."""
+"""Find how much memory this process can still allocate."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 _OWN_GROUPS, _GROUPS_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# For each version of cgroups: its folder, the files of the limit and of the use, and the entry of
-# memory.stat for the file cache that the kernel would give up.
+# For each version of cgroups: its folder, the files that hold the limit and the usage, and the
+# entry of memory.stat for the file cache that the kernel can reclaim.
 _VERSION_2 = ("", "memory.max", "memory.current", "inactive_file")
 _VERSION_1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
 
 
 def check_fits_in_memory(n_floats: int, request: str, remedy: str) -> None:
-    """Refuse a float64 result that is larger than the free memory."""
+    """Raise MemoryError if a float64 result is larger than the free memory."""
     if n_floats >= 2**23 and 8 * n_floats > (free := free_memory()):
         raise MemoryError(
             f"The result for {request} needs {8 * n_floats / 1e9:,.1f} GB of memory, "
@@ -21,7 +21,7 @@ def check_fits_in_memory(n_floats: int, request: str, remedy: str) -> None:
 
 
 def free_memory() -> int:
-    """Return the bytes that the machine has free, or that a limit on this process leaves."""
+    """Return the free bytes on the machine, or fewer if this process has a memory limit."""
     import psutil
 
     rooms = [psutil.virtual_memory().available, *_room_in_groups()]
@@ -34,7 +34,7 @@ def free_memory() -> int:
 
 
 def _room_in_groups() -> Iterator[int]:
-    """Yield what is left under the limit of the process's own cgroup, and of each above it."""
+    """Yield the bytes left under the limit of this process's cgroup, and of each ancestor."""
     groups = {_VERSION_2: "/", _VERSION_1: "/"}
     with suppress(OSError, ValueError):
         for line in _OWN_GROUPS.read_text().splitlines():
@@ -44,7 +44,7 @@ def _room_in_groups() -> Iterator[int]:
     for (mount, limit_file, use_file, cache_key), group in groups.items():
         own = Path(group.lstrip("/"))
         for folder in (_GROUPS_ROOT / mount / part for part in (own, *own.parents)):
-            # No limit reads "max", and a container sees its own group as the root.
+            # The file reads "max" if there is no limit. A container sees its cgroup as the root.
             with suppress(OSError, ValueError):
                 room = int((folder / limit_file).read_text())
                 with suppress(OSError, ValueError):

@@ -27,16 +27,16 @@ def check_n_jobs(n_jobs: object) -> None:
 def map_in_order(
     function: Callable[[Item], Result], items: Iterable[Item], n_jobs: int | None
 ) -> Iterator[Result]:
-    """Yield each result as it is due, so that few wait in memory. BLAS gets one thread a job."""
+    """Yield the results in order as they arrive, to save memory. BLAS gets one thread per job."""
     if n_jobs == 1:
         return (_on_one_thread(function, item) for item in items)
-    # Workers may be on other machines, which share the calendar's clock alone.
+    # Workers may be on other machines, so the deadline is given in wall-clock time.
     work = partial(_in_worker, function, time.time() + seconds_left())
     return _unless_late(run_jobs(work, items, n_jobs, "generator"))
 
 
 def _in_worker(function: Callable[[Item], Result], deadline: float, item: Item) -> list[Result]:
-    """Return no result when time is up, since an exception would have joblib kill its workers."""
+    """Return [result], or [] after the deadline. Raising would make joblib kill its workers."""
     with watch(deadline - time.time()), suppress(OutOfTime):
         tick()
         return [_on_one_thread(function, item)]
@@ -71,9 +71,10 @@ def run_jobs(
 def _in_rounds(
     function: Callable[[Item], Result], items: Iterator[Item], n_jobs: int | None
 ) -> Iterator[Result]:
-    """For a backend that cannot stream its results, such as "multiprocessing".
+    """Map in batches, for a backend that cannot stream its results, such as "multiprocessing".
 
-    That one also uses plain pickle, which cannot carry lambdas.
+    That backend uses plain pickle, which cannot serialise lambdas, so cloudpickle packs the
+    function.
     """
     import cloudpickle
     from joblib import Parallel, delayed, effective_n_jobs
@@ -94,8 +95,10 @@ def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
 
 
 class Bar:
-    """The part of tqdm that is used here. It also stands in for a disabled one, which would start
-    a monitor thread."""
+    """A progress bar that does nothing, with the part of tqdm's interface that is used here.
+
+    It replaces a disabled tqdm bar, which would still start a monitor thread.
+    """
 
     def __enter__(self) -> Self:
         return self

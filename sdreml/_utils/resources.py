@@ -1,4 +1,4 @@
-"""BLAS threads, and runs of rows that bound the working memory."""
+"""Limit BLAS threads, and split rows into batches that bound the working memory."""
 
 import threading
 from collections.abc import Iterator
@@ -22,7 +22,8 @@ def _blas() -> ThreadpoolController:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Run BLAS on one thread: faster on small matrices, and the same bits in every worker."""
-    # The limit is process-wide, so the first thread in sets it and the last one out lifts it.
+    # The limit is process-wide, so the first thread to enter sets it and the last to leave lifts
+    # it.
     with _lock:
         _holders.append(_holders[0] if _holders else _blas().limit(limits=1))
     try:
@@ -35,6 +36,6 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def row_slices(n_rows: int, floats_per_row: int, budget: int = 2**20) -> list[slice]:
-    """Cut rows into runs of about `budget` numbers each."""
+    """Split rows into batches of about `budget` numbers each."""
     step = max(1, budget // max(1, floats_per_row))
     return [slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]

@@ -1,4 +1,4 @@
-"""The paper's measure of fit."""
+"""The pooled R² score, which the paper uses to measure a fit."""
 
 import numpy as np
 
@@ -16,6 +16,6 @@ def pooled_r2(true: Array, predicted: Array, weights: Array | None = None) -> fl
     error = np.average(((true - predicted) ** 2).sum(axis=1), weights=weights)
     mean = np.average(true, axis=0, weights=weights)
     spread = np.average(((true - mean) ** 2).sum(axis=1), weights=weights)
-    # Labels that do not vary, such as the gains of a linear problem, are either met or missed.
+    # For constant labels, such as the gains of a linear problem, the score is either 1 or 0.
     rounding = 1e-20 * (mean**2).sum()
     return float(1 - error / spread) if spread > rounding else float(error <= rounding)

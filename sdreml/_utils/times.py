@@ -11,5 +11,5 @@ def is_same_time(first: float, second: float) -> bool:
 
 
 def is_same_delay(first: float, second: float, period: float) -> bool:
-    """A delay may be zero, so its rounding is measured against the sample time."""
+    """Compare delays relative to the sample time, since a delay may be zero."""
     return abs(first - second) <= TIME_TOLERANCE * period

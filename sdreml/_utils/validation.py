@@ -36,7 +36,7 @@ def as_finite(value: Any, name: str) -> Array:
 
 
 def as_rows(value: Any, width: int, name: str) -> tuple[Array, bool]:
-    """Return finite rows of shape (N, width), and whether a single row came."""
+    """Return finite rows of shape (N, width), and whether a single row was given."""
     array = as_finite(value, name)
     # A column is one sample, as python-control and MATLAB write a state.
     single = array.ndim < 2 or (width > 1 and array.shape == (width, 1))

@@ -1,4 +1,4 @@
-"""Warnings that point at the user's own line."""
+"""Warnings that are attributed to the calling line in the user's code."""
 
 import warnings
 from inspect import currentframe

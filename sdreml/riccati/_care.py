@@ -1,4 +1,4 @@
-"""The public solver: shapes, broadcasting, and the order of the two routes."""
+"""The public Riccati solver: it checks shapes, broadcasts, and tries doubling before Schur."""
 
 import math
 from typing import Any

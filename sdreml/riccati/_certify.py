@@ -1,4 +1,4 @@
-"""Proofs, without eigenvalues, that a closed loop is stable by more than rounding."""
+"""Verify that a closed loop is stable despite rounding errors, without computing eigenvalues."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ def is_certified(equations: Equations, P: Array, found: Residual, shift: Array) 
     """Return True where stability is proved. False only means that no proof was found."""
     error = scaled_norm(np.abs(found.matrix) + rounding(equations, P, P), found.units)
 
-    # P is its own Lyapunov function if P and Q + PWP are definite, with room for the residual.
+    # P is itself a Lyapunov matrix if P and Q + PWP are definite, with a margin for the residual.
     decay = found.decay.copy()
     diagonal(decay)[:] -= 1e3 * error[:, None] * found.units
     proved = is_positive_definite(decay) & is_positive_definite(P)
@@ -28,7 +28,7 @@ def is_certified(equations: Equations, P: Array, found: Residual, shift: Array) 
 def _has_lyapunov_function(
     equations: Equations, P: Array, units: Array, error: Array, shift: Array
 ) -> Array:
-    """Serve a singular or indefinite Q or P, through FᵀZ + ZF + diag(units) = 0."""
+    """Verify stability by solving FᵀZ + ZF + diag(units) = 0. Q and P need not be definite."""
     F = equations.closed_loop(P)
     D = units[:, :, None] * np.eye(P.shape[-1])
     Z = SmithSolver(F, shift, np.float64).solve(D)

@@ -12,7 +12,7 @@ def without_cross_weight(
     """Substitute u = v − R⁻¹Nᵀx, which leaves an equation with the same P and no N."""
     if N is None:
         return A, B, Q, R
-    # An R that has no inverse is left for the solver to report.
+    # A singular R is left for the solver to report.
     shift = np.nan_to_num(invert_in_place(distinct(R).copy())) @ transpose(N)
     return A - B @ shift, B, Q - symmetrize(N @ shift), R
 

@@ -1,4 +1,4 @@
-"""Tell a slow pole from one on the imaginary axis, and name the cause of a failure."""
+"""Distinguish slow poles from poles on the imaginary axis, and find the cause of a failure."""
 
 import numpy as np
 
@@ -13,12 +13,13 @@ _MAX_FREQUENCIES = 8
 def has_pole_on_axis(A: Array, B: Array, Q: Array, gain: Array) -> bool:
     """Test whether rounding the entries of A, B and Q could put a pole of A − BK on the axis.
 
-    Unlike a threshold on Re λ, this accepts a slow pole that the data define well, and refuses
-    a marginal one that rounding has nudged to the left.
+    Unlike a threshold on Re λ, this accepts a slow pole that the data determine well, and rejects a
+    marginally stable pole that rounding has moved into the left half-plane.
     """
     n, m = B.shape
     F, zeros = A - B @ gain, np.zeros((n, m))
-    # The Hamiltonian pencil, with B apart: rounding BBᵀ would lend the input a reach it lacks.
+    # The extended Hamiltonian pencil keeps B separate, since rounding BBᵀ could make an
+    # uncontrollable mode look controllable.
     pencil = np.block([[A, 0 * A, B], [Q, A.T, zeros], [zeros.T, B.T, np.eye(m)]])
     signs = np.diag(np.repeat([-1.0, 1.0, 0.0], [n, n, m]))
     for omega in [0.0, *_lightly_damped(A), *_lightly_damped(F)]:
@@ -39,7 +40,10 @@ def _lightly_damped(M: Array) -> Array:
 
 
 def _is_singular(M: Array, size: Array) -> bool:
-    """M turns singular when each entry moves by about size/ρ(|M⁻¹|·size); is that rounding?"""
+    """Test whether M is singular to within rounding errors in entries of magnitude `size`.
+
+    M becomes singular when each entry changes by about size/ρ(|M⁻¹|·size).
+    """
     try:
         return not _perron_root(np.abs(np.linalg.inv(M)) @ size) * 100 * EPS < 1
     except np.linalg.LinAlgError:
@@ -47,7 +51,7 @@ def _is_singular(M: Array, size: Array) -> bool:
 
 
 def _perron_root(M: Array) -> float:
-    """Estimate the spectral radius of a matrix with no negative entry."""
+    """Estimate the spectral radius of a non-negative matrix, by power iteration."""
     vector, sizes = np.ones(len(M)), []
     for _ in range(20):
         vector = M @ vector
@@ -70,7 +74,7 @@ def diagnose(A: Array, B: Array, Q: Array) -> Cause:
 
 
 def unreachable(A: Array, B: Array, scale: Array | None = None) -> str:
-    """Name the states of the modes that the input cannot reach, with x in units of `scale`."""
+    """Name the states in the unstabilisable modes, in a sentence. x is in units of `scale`."""
     scale = np.ones(len(A)) if scale is None else scale
     weights = _unreachable_weights(A * scale / scale[:, None], B / scale[:, None])
     if not weights.any():
@@ -80,9 +84,9 @@ def unreachable(A: Array, B: Array, scale: Array | None = None) -> str:
 
 
 def _unreachable_weights(A: Array, B: Array) -> Array:
-    """Apply the Hautus test to each mode that does not decay.
+    """Return the weight of each state in the unstabilisable modes.
 
-    Return each state's part in the modes that fail it.
+    These are the modes that do not decay and fail the Popov–Belevitch–Hautus test.
     """
     size = np.linalg.norm(A) or 1.0
     lengths = np.linalg.norm(B, axis=0)

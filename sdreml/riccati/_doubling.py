@@ -9,7 +9,7 @@ from ._equation import Equations, outer
 
 
 def stopping_rule(dtype: DTypeLike) -> tuple[float, int]:
-    """Return the last relative update worth making, and the most steps to take.
+    """Return the tolerance on the relative update, and the maximum number of steps.
 
     Each step squares the error, so an update of √ε leaves an error of ε.
     """
@@ -17,7 +17,7 @@ def stopping_rule(dtype: DTypeLike) -> tuple[float, int]:
 
 
 def has_settled(update: Array, total: Array, tolerance: float) -> Array:
-    """Compare diagonals entry by entry, so that units do not matter. NaN counts as settled."""
+    """Test for convergence on each diagonal entry, so that units do not matter. NaN passes."""
     return (np.abs(diagonal(update)) > tolerance * np.abs(diagonal(total))).sum(axis=1) == 0
 
 

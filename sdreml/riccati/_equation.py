@@ -1,4 +1,4 @@
-"""A stack of equations AᵀP + PA − PBBᵀP + Q = 0, and how well a P meets them."""
+"""A stack of Riccati equations AᵀP + PA − PBBᵀP + Q = 0, and their residuals."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .._utils.linalg import EPS, diagonal, distinct, matvec, norm, transpose
 
 
 class Equations(NamedTuple):
-    """R has been absorbed into B, so that W = BBᵀ."""
+    """The coefficients of a stack of equations. R has been absorbed into B, so that W = BBᵀ."""
 
     A: Array
     B: Array
@@ -29,11 +29,11 @@ class Equations(NamedTuple):
 
 class Residual(NamedTuple):
     matrix: Array
-    # Q + PWP, the rate at which xᵀPx falls along the closed loop.
+    # Q + PWP, the rate at which xᵀPx decreases along the closed loop.
     decay: Array
-    # Size of the equation's terms on each diagonal entry: the units of that state.
+    # The size of the equation's terms in each diagonal entry, which sets the scale of that state.
     units: Array
-    # ‖residual‖ over the summed norms of the terms.
+    # ‖residual‖ divided by the summed norms of the terms.
     relative: Array
 
 
@@ -61,7 +61,7 @@ def residual(equations: Equations, P: Array) -> Residual:
 
 
 def scaled_norm(M: Array, units: Array) -> Array:
-    """Return ‖D⁻¹MD⁻¹‖ with D² = diag(units), which no change of state units alters."""
+    """Return ‖D⁻¹MD⁻¹‖ with D² = diag(units), a norm that is independent of the state units."""
     weights = 1 / units
     return np.sqrt((matvec(M * M, weights) * weights).sum(axis=1))
 
@@ -78,5 +78,5 @@ def rounding(equations: Equations, P: Array, Z: Array) -> Array:
 
 
 def residual_floor(equations: Equations, P: Array, found: Residual) -> Array:
-    """Return the relative residual that rounding P to float64 could cause on its own."""
+    """Return the relative residual that rounding P to float64 could cause by itself."""
     return norm(rounding(equations, P, P)) * found.relative / norm(found.matrix)

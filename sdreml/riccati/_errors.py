@@ -1,4 +1,4 @@
-"""Why a Riccati equation has no answer, and how that is reported."""
+"""The reasons why a Riccati equation has no stabilising solution, and their error message."""
 
 from collections import defaultdict
 from collections.abc import Mapping

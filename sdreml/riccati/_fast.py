@@ -1,4 +1,4 @@
-"""The stacked route: doubling, Newton refinement, and a proof of stability."""
+"""The fast solver for whole stacks: doubling, Newton refinement, and a stability check."""
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,9 +11,9 @@ from ._lyapunov import SmithSolver
 from ._shift import riccati_shift
 
 TOLERANCE = 1e-13
-# Below this size, overhead hides what float32 saves.
+# Below this number of states, call overhead outweighs the time that float32 saves.
 _SINGLE_FROM = 32
-# Numbers in one matrix of a block: its work arrays then stay in the cache.
+# The entries of one stacked matrix per block, chosen so that the work arrays fit in the cache.
 _BLOCK = 2**16
 _NEWTON_STEPS = 4
 
@@ -29,8 +29,8 @@ def solve_fast(equations: Equations) -> tuple[Array, Array]:
         rest = block.start + np.flatnonzero(~verified[block])
         if rest.size:
             if 2 * rest.size > block.stop - block.start:
-                dtype = np.float64  # this stack is too hard for float32
-            # Another shift also cures a γ that fell on an eigenvalue of A.
+                dtype = np.float64  # this stack needs more precision than float32
+            # A different shift also helps if γ coincided with an eigenvalue of A.
             P[rest], verified[rest] = _attempt(equations.take(rest), 1.6 * shift[rest], np.float64)
     return P, verified
 
@@ -44,7 +44,7 @@ def _attempt(equations: Equations, shift: Array, dtype: DTypeLike) -> tuple[Arra
         before = found.relative
         if (accurate | ~np.isfinite(before)).all():
             break
-        # Corrections are small, so they need no more digits than doubling had.
+        # Corrections are small, so the precision that was used for doubling is enough.
         solver = solver or SmithSolver(equations.closed_loop(P), shift, dtype)
         correction = solver.solve(found.matrix)
         correction[accurate] = 0
@@ -61,6 +61,6 @@ def _attempt(equations: Equations, shift: Array, dtype: DTypeLike) -> tuple[Arra
 def _is_accurate(found: Residual, tolerance: Array | float = TOLERANCE) -> Array:
     small = found.relative <= tolerance
     if small.any():
-        # States in small units must be right too.
+        # Check the scaled residual too, so that states with a small scale are also accurate.
         small &= scaled_norm(found.matrix, found.units) <= 1e3 * tolerance
     return small

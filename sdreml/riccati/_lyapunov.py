@@ -11,10 +11,10 @@ from ._shift import middle_modulus
 
 
 class SmithSolver:
-    """Sum X = Σ (Eᵀ)ᵏ X₀ Eᵏ by repeated squaring of E, the Cayley transform of F.
+    """Smith's method: sum X = Σ (Eᵀ)ᵏ X₀ Eᵏ by squaring E, the Cayley transform of F.
 
-    The squares are kept, so a further right-hand side costs two products a step. The answer
-    is unchecked, and meaningless for an unstable F.
+    The squares are stored, so a further right-hand side costs two products per step. The result is
+    not checked, and is meaningless for an unstable F.
     """
 
     def __init__(self, F: Array, shift: Array, dtype: DTypeLike) -> None:
@@ -29,7 +29,8 @@ class SmithSolver:
         tolerance, max_steps = stopping_rule(dtype)
         while len(self._squares) < max_steps:
             E = E @ E
-            # What is left of the sum is of the order ‖E‖². A blown-up member waits for nothing.
+            # The remainder of the sum is of order ‖E‖². Members that diverge do not prolong the
+            # iteration.
             size = norm(E)
             if not ((size > tolerance) & (size < 1e15)).any():
                 break

@@ -1,4 +1,4 @@
-"""The careful route, one equation at a time: balancing, Schur vectors, Newton refinement."""
+"""The robust solver for one equation: balancing, the Schur method, and Newton refinement."""
 
 import warnings
 from collections.abc import Callable
@@ -31,7 +31,8 @@ def solve_carefully(equation: Equations, estimate: Array) -> Array | Cause:
         lambda: _stable_subspace(balanced),
         # QZ never forms BBᵀ, which matters where the input is weak or R is tiny.
         lambda: units * linalg.solve_continuous_are(*(M[0] for M in equation), identity),
-        # Damping separates a very slow pole from its mirror image; Newton takes it off again.
+        # Damping separates a very slow pole from its mirror image. Newton's method then removes the
+        # damping.
         lambda: _stable_subspace(balanced._replace(A=balanced.A - damping)),
     ]
     best, best_error = None, np.inf
@@ -52,7 +53,7 @@ def solve_carefully(equation: Equations, estimate: Array) -> Array | Cause:
 
 
 def _balancing(equation: Equations) -> Array:
-    """Return powers of two for the states that even out the Hamiltonian and keep its form."""
+    """Return power-of-two state scales that balance the Hamiltonian and keep its structure."""
     magnitude = np.abs(equation.hamiltonian()[0])
     np.fill_diagonal(magnitude, 0)
     if not np.isfinite(magnitude).all():

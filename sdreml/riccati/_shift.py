@@ -1,7 +1,7 @@
 """The shift γ of the Cayley transform (F + γI)(F − γI)⁻¹.
 
-Doubling needs fewest steps when γ is the geometric mean of the fastest and the slowest pole.
-A factor of two off costs one step, so a rough estimate will do.
+Doubling needs the fewest steps when γ is the geometric mean of the fastest and the slowest pole. An
+error of a factor of two costs one step, so a rough estimate is enough.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from .._utils import Array
 from .._utils.linalg import invert_in_place, transpose
 from ._equation import Equations
 
-# Keeps γ off the round numbers that users choose as eigenvalues.
+# Keeps γ away from round numbers, which are common as eigenvalues of users' models.
 _DETUNE = 1.0373
 _EACH_UP_TO = 8
 
@@ -29,12 +29,13 @@ def middle_modulus(M: Array) -> Array:
 
 
 def riccati_shift(equations: Equations) -> Array:
-    """Return one γ a member, from the Hamiltonian, which has the closed-loop poles."""
+    """Return a γ for each equation, from its Hamiltonian, which has the closed-loop poles."""
     A, B, Q = equations
     if A.shape[-1] <= _EACH_UP_TO:
         log_determinant = np.linalg.slogdet(equations.hamiltonian())[1]
         return _DETUNE * _usable(np.exp(log_determinant / (2 * A.shape[-1])), 1.0)
-    # Measure one member, and carry its γ to the others by a speed that ignores units.
+    # Estimate γ for one equation, and scale it to the others by a unit-independent measure of
+    # speed.
     speed = np.sqrt(
         np.abs(A * transpose(A)).sum(axis=(1, 2)) + np.abs((Q @ B) * B).sum(axis=(1, 2))
     )

@@ -1,4 +1,4 @@
-"""True derivatives of V and u, which count how Π changes with the state."""
+"""Exact derivatives of V and u, which include the dependence of Π on the state."""
 
 from functools import partial
 
@@ -23,7 +23,7 @@ def control_jacobian(system: System, X: Array, P: Array, K: Array) -> Array:
     offset = system.set_point.offset(X)
     rows = np.linalg.inv(system.coefficients.R(X)).swapaxes(0, 1)
     weights = _adjoint(system, X, P, K, matvec(system.coefficients.B(X), rows))
-    # B, R and N also stand outside Π.
+    # B, R and N also appear in u directly, not only through Π.
     weights["N"] += offset[..., None] * rows[..., None, :]
     weights["B"] += matvec(P, offset)[..., None] * rows[..., None, :]
     weights["R"] -= rows[..., None] * matvec(K, offset)[..., None, :]
@@ -31,9 +31,10 @@ def control_jacobian(system: System, X: Array, P: Array, K: Array) -> Array:
 
 
 def _adjoint(system: System, X: Array, P: Array, K: Array, left: Array) -> dict[str, Array]:
-    """Return the derivative of aᵀΠe by each of A, B, Q and R, for each a in `left` (k, N, n).
+    """Return the derivatives of aᵀΠe with respect to A, B, Q, R and N, by the adjoint method.
 
-    One Lyapunov equation, FY + YFᵀ + sym(aeᵀ) = 0, serves every coordinate.
+    `left`, of shape (k, N, n), holds the vectors a. For each, one Lyapunov equation, FY + YFᵀ +
+    sym(aeᵀ) = 0, gives the derivatives in all coordinates.
     """
     F = system.coefficients.A(X) - system.coefficients.B(X) @ K
     right = symmetrize(left[..., None] * (system.set_point.offset(X))[:, None, :])

@@ -29,7 +29,7 @@ class SolvedStates(NamedTuple):
 
 
 def _shapes(system: System) -> dict[str, tuple[int, ...]]:
-    """Return the shape of one row of each quantity. A frozen derivative holds Π still."""
+    """Return the shape of one row of each quantity. A frozen derivative treats Π as constant."""
     n, m = system.n_states, system.n_controls
     return {
         "state": (system.layout.n_columns,),
@@ -47,7 +47,7 @@ def _shapes(system: System) -> dict[str, tuple[int, ...]]:
 
 
 def check_size(system: System, count: int, names: Sequence[str], remedy: str) -> None:
-    """Refuse `count` rows of the named quantities if they cannot fit in memory."""
+    """Raise MemoryError if `count` rows of the named quantities cannot fit in memory."""
     shapes = _shapes(system)
     floats = count * sum(math.prod(shapes[name]) for name in names)
     check_fits_in_memory(floats, f"{count:,} states", remedy)
@@ -64,7 +64,7 @@ def solve_states(
     system.timing.require_sdre()
     results = {name: np.empty((len(X), *_shapes(system)[name])) for name in names}
     failures: dict[int, Cause] = {}
-    # The runs depend on the problem alone, so every n_jobs does the same arithmetic.
+    # The batches do not depend on n_jobs, so the results do not either.
     width = system.n_states**2 * (system.n_controls if "exact_jacobian" in names else 1)
     runs = row_slices(len(X), max(width, 1024), 2**19)
     work = partial(_solve_run, system, names=names)
@@ -83,7 +83,7 @@ def _solve_run(system: System, X: Array, names: Sequence[str]) -> SolvedStates:
     X = system.set_point.canonical(X)
     A, B, Q, R, *N = (or_nan(term, term.shape, X) for term in system.coefficients)
     P, failures = solve_stack(A, B, Q, R, *N)
-    # A Π this far beyond LQR's rests on a rounding error, such as cos(π/2) = 6e-17.
+    # A Π this much larger than LQR's comes from a rounding error, such as cos(π/2) = 6e-17.
     size = np.abs(diagonal(P)) @ system.domain.scale**2
     typical = system.scales.typical_cost
     if typical > 0:
