@@ -17,7 +17,7 @@ from .symbols import (
     closed,
     compare,
     floor_divide,
-    is_tame,
+    is_always_finite,
     nearest_integer,
     negation,
     remainder,
@@ -32,17 +32,17 @@ def _clip(x: Any, low: Any, high: Any) -> Scalar:
 
 def ignoring_nan(op: str, kept: Any, other: Any) -> Scalar:
     """Return the minimum or the maximum, or `kept` where `other` is NaN."""
-    if not is_tame(as_number(other)):
+    if not is_always_finite(as_number(other)):
         other = where(
             apply("equal", other, other), other, math.inf if op == "minimum" else -math.inf
         )
     return closed(op, kept, other)
 
 
-def _of_numbers(op: str, a: Any, b: Any) -> Scalar:
+def _nan_ignoring_extreme(op: str, a: Any, b: Any) -> Scalar:
     """NumPy's fmin and fmax."""
     either = ignoring_nan(op, a, b)
-    return either if is_tame(as_number(a)) else where(apply("equal", a, a), either, b)
+    return either if is_always_finite(as_number(a)) else where(apply("equal", a, a), either, b)
 
 
 def _copysign(x: Any, y: Any) -> Scalar:
@@ -55,8 +55,8 @@ def _copysign(x: Any, y: Any) -> Scalar:
 
 def ieee_remainder(a: Any, b: Any) -> Scalar:
     """Return the remainder nearest to zero, as `math.remainder` and CasADi define it."""
-    rest = apply("fmod", a, 2 * b)
-    return rest - b * nearest_integer(apply("divide", rest, b))
+    reduced = apply("fmod", a, 2 * b)
+    return reduced - b * nearest_integer(apply("divide", reduced, b))
 
 
 #: The symbolic version of each elementwise function, by the name of NumPy's or SciPy's ufunc.
@@ -68,8 +68,8 @@ ELEMENTWISE |= {
     "conjugate": lambda x: x,
     "fabs": partial(apply, "absolute"),
     "float_power": partial(apply, "power"),
-    "fmin": partial(_of_numbers, "minimum"),
-    "fmax": partial(_of_numbers, "maximum"),
+    "fmin": partial(_nan_ignoring_extreme, "minimum"),
+    "fmax": partial(_nan_ignoring_extreme, "maximum"),
     "clip": _clip,
     "remainder": remainder,
     "floor_divide": floor_divide,

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 # The attributes that are needed to create the copy of a class, and those that Python recreates.
-_FOUNDATION = ("__module__", "__qualname__", "__slots__", "__orig_bases__")
-_MADE_ANEW = ("__dict__", "__weakref__", "_abc_impl", "__abstractmethods__")
+_CREATION_ATTRIBUTES = ("__module__", "__qualname__", "__slots__", "__orig_bases__")
+_RECREATED_ATTRIBUTES = ("__dict__", "__weakref__", "_abc_impl", "__abstractmethods__")
 
 
 def can_be_copied(kind: type) -> bool:
@@ -25,13 +25,15 @@ class Classes:
 
     def empty_copy(self, original: type) -> type:
         bases = tuple(self._translate(base) for base in original.__bases__)
-        foundation = {name: vars(original)[name] for name in _FOUNDATION if name in vars(original)}
-        return type(original)(original.__name__, bases, foundation)
+        namespace = {
+            name: vars(original)[name] for name in _CREATION_ATTRIBUTES if name in vars(original)
+        }
+        return type(original)(original.__name__, bases, namespace)
 
     def fill(self, copied: type, original: type, keep: Callable[[Any], bool]) -> None:
         """Copy a class's members. `keep` marks library members, such as a named tuple's methods."""
         for name, member in vars(original).items():
-            is_new = name in _FOUNDATION + _MADE_ANEW or isinstance(
+            is_new = name in _CREATION_ATTRIBUTES + _RECREATED_ATTRIBUTES or isinstance(
                 member, types.MemberDescriptorType
             )
             if not is_new:

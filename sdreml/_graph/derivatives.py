@@ -15,7 +15,7 @@ def _times(slope: Callable[..., Scalar]) -> Rule:
     return lambda d, y, *arguments: d * slope(y, *arguments)
 
 
-def _share_if_less(a: Scalar, b: Scalar) -> Scalar:
+def _weight_if_less(a: Scalar, b: Scalar) -> Scalar:
     """At a kink, take the mean of the two slopes, as central differences do."""
     return (apply("less", a, b) + apply("less_equal", a, b)) / 2
 
@@ -27,8 +27,8 @@ def _power_slope(y: Scalar, a: Scalar, b: Scalar) -> Scalar:
     return apply("gate", apply("absolute", a) + apply("equal", b, 1), slope)
 
 
-_IF_LESS = _times(lambda y, a, b: _share_if_less(a, b))
-_IF_GREATER = _times(lambda y, a, b: _share_if_less(b, a))
+_IF_LESS = _times(lambda y, a, b: _weight_if_less(a, b))
+_IF_GREATER = _times(lambda y, a, b: _weight_if_less(b, a))
 # The operations with a kink or a jump where their argument is zero, or their two arguments are
 # equal.
 _KINKED = ("absolute", "sign", "sqrt", "minimum", "maximum", "less", "less_equal", "equal")
@@ -91,8 +91,8 @@ def on_a_kink(results: Sequence[Scalar], variables: Sequence[Symbol]) -> Scalar:
     """Return an expression that is non-zero on a kink or a jump that depends on the variables."""
     slopes, ties = _forward(results, variables), 0.0
     for node in _ancestors(results):
-        moves = any(isinstance(a, Symbol) and slopes.get(a.number) for a in node.arguments)
-        if node.op in _KINKED and moves:
+        is_variable = any(isinstance(a, Symbol) and slopes.get(a.number) for a in node.arguments)
+        if node.op in _KINKED and is_variable:
             ties = apply("add", ties, apply("equal", *(*node.arguments, 0.0)[:2]))  # type: ignore[assignment]
     return ties
 
@@ -105,11 +105,11 @@ def _forward(
     for node in _ancestors(results):
         if node.op == "input":
             continue
-        own = slopes.setdefault(node.number, {})
+        node_slopes = slopes.setdefault(node.number, {})
         for argument, rule in zip(node.arguments, _RULES[node.op]):
             if rule is not None and isinstance(argument, Symbol):
                 for j, slope in slopes.get(argument.number, {}).items():
-                    own[j] = own.get(j, 0.0) + rule(slope, node, *node.arguments)
+                    node_slopes[j] = node_slopes.get(j, 0.0) + rule(slope, node, *node.arguments)
     return slopes
 
 

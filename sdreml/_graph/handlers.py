@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 #: Code of these packages is called as it is. All other Python code is the user's, and is copied.
 LIBRARIES = {"numpy", "scipy", "pandas", "torch", "jax", "casadi", *sys.stdlib_module_names}
-_OWN_PACKAGE = __name__.partition(".")[0]
+_THIS_PACKAGE = __name__.partition(".")[0]
 # `len(x[0])` fails for a symbol as it does for a number, with another type in the message.
 _NUMBER_TYPE = re.compile(r"'(Symbol|Truth|float|numpy\.float64)'")
 _ARRAY_TYPE = re.compile(r"'(SymbolArray|numpy\.ndarray)'")
@@ -63,7 +63,7 @@ class Watch:
             _running.watch = outer_watch
 
     def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:
-        if self.is_paused or _package(frame) == _OWN_PACKAGE:
+        if self.is_paused or _package(frame) == _THIS_PACKAGE:
             return None
         code = frame.f_code
         if code.co_name == "__enter__" and code.co_argcount:
@@ -118,7 +118,7 @@ def _package(frame: FrameType) -> str:
 
 
 def _is_users(frame: FrameType) -> bool:
-    return (package := _package(frame)) != _OWN_PACKAGE and package not in LIBRARIES
+    return (package := _package(frame)) != _THIS_PACKAGE and package not in LIBRARIES
 
 
 def _may_suppress(manager: Any) -> bool:

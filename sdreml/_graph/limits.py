@@ -16,10 +16,10 @@ from .arrays import plain, promote
 from .derivatives import on_a_kink
 from .operations import OPERATIONS, PARTIAL
 from .program import Program
-from .symbols import Scalar, apply, is_tame, where
+from .symbols import Scalar, apply, is_always_finite, where
 
 # The two distances from a kink at which derivatives are taken, relative to each variable's size.
-_NEAR, _LESS_NEAR = 1e-14, 8e-14
+_NEAR, _FAR = 1e-14, 8e-14
 # The limit exists if the derivatives at the two distances agree to the first tolerance. The chain
 # rule's value is kept if it agrees with the limit to the second.
 _AGREEMENT, _SAME = 1e-3, 1e-6
@@ -39,23 +39,23 @@ class Derivative:
             results = values.substitute(row[: values.n_inputs])
             return [*plain(rule(results, row)).flat, on_a_kink(results, list(row[scale > 0]))]
 
-        self._scale, self._quick = scale, Program.record(with_ties, len(scale))
-        self._is_tame = not PARTIAL & set(self._quick.ops)
+        self._scale, self._chain_rule_program = scale, Program.record(with_ties, len(scale))
+        self._is_always_finite = not PARTIAL & set(self._chain_rule_program.ops)
 
     def __call__(self, rows: Array) -> Array:
         if rows.dtype == object:
             return promote(plain([self._limit(row) for row in rows]))
-        results = self._quick(rows)
-        is_doubtful = results[:, -1] != 0
+        results = self._chain_rule_program(rows)
+        needs_limit = results[:, -1] != 0
         with np.errstate(all="ignore"):
-            if not self._is_tame and not np.isfinite(results.sum()):
-                is_doubtful |= ~np.isfinite(results).all(axis=1) & np.isfinite(rows).all(axis=1)
-        if is_doubtful.any():
-            results[is_doubtful, :-1] = self._careful(rows[is_doubtful])
+            if not self._is_always_finite and not np.isfinite(results.sum()):
+                needs_limit |= ~np.isfinite(results).all(axis=1) & np.isfinite(rows).all(axis=1)
+        if needs_limit.any():
+            results[needs_limit, :-1] = self._limit_program(rows[needs_limit])
         return results[:, :-1]
 
     @cached_property
-    def _careful(self) -> Program:
+    def _limit_program(self) -> Program:
         return Program.record(self._limit, len(self._scale), max_nodes=10**8)
 
     def _limit(self, row: Array) -> list[Scalar]:
@@ -66,30 +66,30 @@ class Derivative:
         direction = np.sqrt(1 + np.arange(len(row)) * np.pi % 1) * (self._scale > 0)
         reach = direction * (self._scale + abs(promote(plain(row))))
 
-        def mean_at(share: float) -> list[Scalar]:
-            sides = (self._absorbing(row + sign * share * reach)[:-1] for sign in (1, -1))
+        def mean_at(fraction: float) -> list[Scalar]:
+            sides = (self._absorbing(row + sign * fraction * reach)[:-1] for sign in (1, -1))
             return [(ahead + behind) / 2 for ahead, behind in zip(*sides)]
 
-        return [_chosen(ties, *each) for each in zip(here, mean_at(_NEAR), mean_at(_LESS_NEAR))]
+        return [_chosen(ties, *each) for each in zip(here, mean_at(_NEAR), mean_at(_FAR))]
 
     def _absorbing(self, row: Sequence[Scalar] | Array) -> list[Scalar]:
-        return self._quick.run(_ABSORBING, list(row), self._quick.outputs)
+        return self._chain_rule_program.run(_ABSORBING, list(row), self._chain_rule_program.outputs)
 
 
-def _chosen(ties: Scalar, here: Scalar, near: Scalar, less_near: Scalar) -> Scalar:
-    if all(isinstance(value, float) and value == here for value in (here, near, less_near)):
+def _chosen(ties: Scalar, here: Scalar, near: Scalar, far: Scalar) -> Scalar:
+    if all(isinstance(value, float) and value == here for value in (here, near, far)):
         return here
-    has_limit = apply("less_equal", abs(near - less_near), _AGREEMENT * abs(near))
+    has_limit = apply("less_equal", abs(near - far), _AGREEMENT * abs(near))
     is_kept = apply("less_equal", abs(here - near), _SAME * abs(near))
     # A derivative that shrinks with the distance, as that of x·|x| does, has the limit zero.
-    otherwise = apply("gate", 1 - apply("less", abs(near), abs(less_near)), here)
+    otherwise = apply("gate", 1 - apply("less", abs(near), abs(far)), here)
     return where(ties, where(has_limit, where(is_kept, here, near), otherwise), here)
 
 
 def _multiply(a: Scalar, b: Scalar) -> Scalar:
     product = apply("multiply", a, b)
-    product = product if is_tame(b) else apply("gate", a, product)
-    return product if is_tame(a) else apply("gate", b, product)
+    product = product if is_always_finite(b) else apply("gate", a, product)
+    return product if is_always_finite(a) else apply("gate", b, product)
 
 
 def _divide(a: Scalar, b: Scalar) -> Scalar:

@@ -21,7 +21,7 @@ MAX_NODES = 10**6
 # The number of values per batch of rows that fits in the cache, and the fewest rows per batch.
 _RUN_SIZE, _MIN_ROWS = 2**17, 64
 # A NumPy call on a group costs about as much as this many operations on Python floats.
-_SCALARS_A_CALL = 15
+_SCALARS_PER_CALL = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Program:
             return promote(plain([self.substitute(row) for row in rows]))
         result, wanted = np.empty((len(rows), len(self.outputs))), self._varying_slots
         result[:] = self._template
-        if 0 < len(rows) * len(self.ops) <= _SCALARS_A_CALL * len(self.groups):
+        if 0 < len(rows) * len(self.ops) <= _SCALARS_PER_CALL * len(self.groups):
             try:
                 result[:, self._varying] = [self.run(FLOATS, row, wanted) for row in rows.tolist()]
                 return result

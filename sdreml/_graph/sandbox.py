@@ -144,9 +144,11 @@ class _Names(dict):
     """A function's globals, translated on first use."""
 
     def __init__(
-        self, original: dict[str, Any], translate: Callable[[Any], Any], **own: Any
+        self, original: dict[str, Any], translate: Callable[[Any], Any], **overrides: Any
     ) -> None:
-        super().__init__(own, **{name: original.get(name) for name in ("__name__", "__package__")})
+        super().__init__(
+            overrides, **{name: original.get(name) for name in ("__name__", "__package__")}
+        )
         self._original, self._translate = original, translate
 
     def __missing__(self, name: str) -> Any:

@@ -143,8 +143,8 @@ def _as_truth(value: Scalar) -> Scalar:
 
 def remainder(a: Any, b: Any) -> Scalar:
     """Return Python's remainder, which has the sign of b."""
-    rest = apply("fmod", a, b)
-    return rest + apply("gate", apply("less", apply("multiply", rest, apply("sign", b)), 0), b)
+    r = apply("fmod", a, b)
+    return r + apply("gate", apply("less", apply("multiply", r, apply("sign", b)), 0), b)
 
 
 def floor_divide(a: Any, b: Any) -> Scalar:
@@ -154,8 +154,8 @@ def floor_divide(a: Any, b: Any) -> Scalar:
 def nearest_integer(a: Any) -> Scalar:
     """Round to the nearest integer, with ties to even."""
     below = apply("floor", a)
-    rest, is_odd = a - below, apply("absolute", apply("fmod", below, 2))
-    return below + apply("less", 0.5, rest) + apply("equal", rest, 0.5) * is_odd
+    fraction, is_odd = a - below, apply("absolute", apply("fmod", below, 2))
+    return below + apply("less", 0.5, fraction) + apply("equal", fraction, 0.5) * is_odd
 
 
 def _operator(rule: Callable[[Any, Any], Scalar]) -> Callable[[Symbol, Any], Any]:
@@ -173,7 +173,7 @@ def _operator(rule: Callable[[Any, Any], Scalar]) -> Callable[[Symbol, Any], Any
 class Symbol:
     """One node of a graph: `op` applied to `arguments`, which are earlier nodes or floats."""
 
-    __slots__ = ("arguments", "graph", "is_tame", "number", "op")
+    __slots__ = ("arguments", "graph", "is_always_finite", "number", "op")
     #: arrays.py supplies these two, since it builds on this class.
     as_array: Callable[[Any], Any]
     __array_ufunc__: Callable[..., Any]
@@ -183,8 +183,8 @@ class Symbol:
         self.graph, self.number, self.op, self.arguments = graph, number, op, arguments
         #: Whether it is finite for all moderate inputs.
         is_bounded = op in ("less", "less_equal", "equal")
-        self.is_tame: bool = is_bounded or (
-            not _can_fail(op, arguments) and all(map(is_tame, arguments))
+        self.is_always_finite: bool = is_bounded or (
+            not _can_fail(op, arguments) and all(map(is_always_finite, arguments))
         )
 
     __add__ = __radd__ = _operator(lambda a, b: closed("add", a, b))
@@ -263,5 +263,5 @@ class Truth(Symbol):
         self.node = node
 
 
-def is_tame(value: Scalar) -> bool:
-    return value.is_tame if isinstance(value, Symbol) else math.isfinite(value)
+def is_always_finite(value: Scalar) -> bool:
+    return value.is_always_finite if isinstance(value, Symbol) else math.isfinite(value)

@@ -26,7 +26,7 @@ _TOLERANCE = 1e-9
 _STEPS, _CLEAR = (1e-6, -1e-6, 1e-7), 1e-3
 #: Calls a function, or its copy, on one row.
 Call = Callable[[Callable[..., Any], Any], Any]
-_OWN_FOLDER = Path(__file__).parents[1]
+_PACKAGE_FOLDER = Path(__file__).parents[1]
 
 
 def trace(
@@ -153,7 +153,7 @@ def _explain(error: BaseException) -> str:
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if _OWN_FOLDER not in Path(frame.filename).parents
+        if _PACKAGE_FOLDER not in Path(frame.filename).parents
         and "numpy" not in Path(frame.filename).parts
     ]
     return f"at line {frames[-1].lineno} of {frames[-1].name}, {reason}" if frames else reason

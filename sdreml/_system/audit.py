@@ -26,12 +26,12 @@ class Audit:
     #: Each function, with the columns of (u, x, p) that it takes.
     functions: list[tuple[UserFunction, slice]] = field(default_factory=list)
     #: Converts the rows X of this system to rows of the system that defines the functions.
-    own_rows: Callable[[Array], Array] = np.asarray
+    to_source_rows: Callable[[Array], Array] = np.asarray
 
     def check(self, X: Array, U: Array) -> None:
         if not self.functions:
             return
-        rows = np.hstack([U, self.own_rows(X)])
+        rows = np.hstack([U, self.to_source_rows(X)])
         rows = np.random.default_rng(0).permutation(rows[np.isfinite(rows).all(axis=1)])
         for function, columns in self.functions:
             if reason := function.contradiction(rows[:_MAX_ROWS, columns]):
@@ -39,7 +39,7 @@ class Audit:
 
     def on_rows(self, to_our_rows: Callable[[Array], Array]) -> Audit:
         """Return the audit of a derived system, given the conversion of its rows to ours."""
-        return Audit(self.functions, lambda X: self.own_rows(to_our_rows(X)))
+        return Audit(self.functions, lambda X: self.to_source_rows(to_our_rows(X)))
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Pickle as an empty audit, since the user's functions may not be picklable."""

@@ -66,7 +66,7 @@ class Constraints:
             jacobian[:, len(states) :] = self.function.jacobian(X, U)
         return jacobian
 
-    def step_to(self, X: Array, chosen: Array, shares: Array | float, scale: Array) -> Array:
+    def step_to(self, X: Array, chosen: Array, targets: Array | float, scale: Array) -> Array:
         """Return the Newton step in each state that takes its chosen constraint to a target value.
 
         The target is a normalised constraint value. The step is the shortest one, in units of
@@ -74,7 +74,7 @@ class Constraints:
         """
         U, each = self.set_point.control_rows(X), (np.arange(len(X)), chosen)
         slopes = np.nan_to_num(self.jacobian(X, U)[each][:, U.shape[1] :]) * scale
-        gap = (shares - self.normalized(X, U)[each]) * self.ranges[chosen]
+        gap = (targets - self.normalized(X, U)[each]) * self.ranges[chosen]
         return (gap / ((slopes**2).sum(axis=1) + 1e-300))[:, None] * slopes * scale
 
     def curvature(self, X: Array, U: Array, weights: Array) -> Array | float:

@@ -34,31 +34,31 @@ class Drift:
     def B(self) -> Coefficient:
         return Derived("B", self.input_jacobian, (len(self.scale), len(self.set_point.control)))
 
-    def jacobian_at_equilibrium(self, rest: Array) -> Array:
+    def jacobian_at_equilibrium(self, equilibria: Array) -> Array:
         """Return the Jacobian at equilibria, where kinks and steep slopes are most likely."""
         if not self.dynamics.is_exact:
-            return self._differenced_at_rest(rest)
-        jacobian = self.jacobian(rest)
-        if rest.dtype == object:
+            return self._difference_jacobian(equilibria)
+        jacobian = self.jacobian(equilibria)
+        if equilibria.dtype == object:
             return jacobian
         # At a kink written with np.where, the graph gives a one-sided derivative. Average both
         # sides.
         n, mean = len(self.scale), np.empty_like(jacobian)
         for j in range(n):
-            size = 1e-12 * (self.scale[j] + np.abs(rest[:, j : j + 1]))
-            nudge = size * np.eye(1, rest.shape[1], j)
-            ahead, behind = self.jacobian(rest + nudge), self.jacobian(rest - nudge)
+            size = 1e-12 * (self.scale[j] + np.abs(equilibria[:, j : j + 1]))
+            nudge = size * np.eye(1, equilibria.shape[1], j)
+            ahead, behind = self.jacobian(equilibria + nudge), self.jacobian(equilibria - nudge)
             mean[..., j] = (ahead[..., j] + behind[..., j]) / 2
         row_size = np.abs(mean * self.scale).max(axis=2, keepdims=True)
         is_smooth = np.abs(mean - jacobian) * self.scale <= 1e-6 * row_size + 1e-9 * row_size.max()
         jacobian = np.where(is_smooth, jacobian, mean)
-        return jacobian if np.isfinite(jacobian).all() else self._differenced_at_rest(rest)
+        return jacobian if np.isfinite(jacobian).all() else self._difference_jacobian(equilibria)
 
-    def _differenced_at_rest(self, rest: Array) -> Array:
+    def _difference_jacobian(self, equilibria: Array) -> Array:
         steps = self.dynamics.steps
 
-        def at(share: float) -> Array:
-            return central_jacobian(self, rest, share * steps.first)
+        def at(step_factor: float) -> Array:
+            return central_jacobian(self, equilibria, step_factor * steps.first)
 
         jacobian = at(1)
         # A difference quotient that shrinks with the step, as for x³ or x|x|, has the limit zero.
@@ -67,13 +67,13 @@ class Drift:
         finer = at(1 / 8)
         is_zero = np.abs(finer) < 0.3 * np.abs(jacobian)
         # If it grows instead, as for a steep tanh, the step is too long. Shorten it.
-        for share in 8.0 ** -np.arange(2, 7):
+        for step_factor in 8.0 ** -np.arange(2, 7):
             row_size = np.abs(jacobian * self.scale).max(axis=2, keepdims=True)
             is_growing = (np.abs(finer) - np.abs(jacobian)) * self.scale > 1e-3 * row_size
             if not is_growing.any():
                 break
             jacobian = np.where(is_growing, finer, jacobian)
-            finer = np.where(is_growing, at(share), jacobian)
+            finer = np.where(is_growing, at(step_factor), jacobian)
         return np.where(is_zero, 0.0, jacobian)
 
 
@@ -91,8 +91,8 @@ class DriftWithJacobian(Drift):
         forcing = central_jacobian(lambda Y: self._B(Y) @ control, X, self.dynamics.steps.first)
         return self._jacobian(X) + forcing
 
-    def jacobian_at_equilibrium(self, rest: Array) -> Array:
-        return self.jacobian(rest)
+    def jacobian_at_equilibrium(self, equilibria: Array) -> Array:
+        return self.jacobian(equilibria)
 
 
 class Factorization:
@@ -100,9 +100,9 @@ class Factorization:
 
     def __init__(self, drift: Drift, probes: Array) -> None:
         self._drift = drift
-        rest = drift.set_point.equilibria(probes)
+        equilibria = drift.set_point.equilibria(probes)
         # An equilibrium that is common to all rows is linearised only once.
-        self._shared = self._at_rest(rest) if len(rest) == 1 else None
+        self._shared = self._linearize(equilibria) if len(equilibria) == 1 else None
         self._rule = np.polynomial.legendre.leggauss(_MAX_NODES)
         self._choose_rule(probes)
 
@@ -118,23 +118,23 @@ class Factorization:
             reference = self(X) * scale
         except (ValueError, ArithmeticError):
             return
-        share = max(1e-9, self._drift.dynamics.steps.noise)
-        allowed = share * np.abs(reference).max(axis=(0, 2))[:, None]
+        tolerance = max(1e-9, self._drift.dynamics.steps.noise)
+        allowed = tolerance * np.abs(reference).max(axis=(0, 2))[:, None]
         for count in (1, 2, 4, _MAX_NODES):
             self._rule = np.polynomial.legendre.leggauss(count)
             if count == _MAX_NODES or (np.abs(self(X) * scale - reference) <= allowed).all():
                 break
 
-    def _at_rest(self, rest: Array) -> tuple[Array, Array]:
-        return self._drift(rest).copy(), self._drift.jacobian_at_equilibrium(rest)
+    def _linearize(self, equilibria: Array) -> tuple[Array, Array]:
+        return self._drift(equilibria).copy(), self._drift.jacobian_at_equilibrium(equilibria)
 
     def _factorize(self, X: Array) -> Array:
         """Return A(x). It uses only operations that work on symbols, so a law can include it."""
         drift, scale = self._drift, self._drift.scale
-        offset, rest, n = drift.set_point.offset(X), drift.set_point.equilibria(X), len(scale)
-        residue, linear = self._shared or self._at_rest(rest)
+        offset, equilibria, n = drift.set_point.offset(X), drift.set_point.equilibria(X), len(scale)
+        residue, linear = self._shared or self._linearize(equilibria)
         nodes, weights = (self._rule[0] + 1) / 2, self._rule[1] / 2
-        points = rest + nodes[:, None, None] * (offset @ np.eye(n, X.shape[1]))
+        points = equilibria + nodes[:, None, None] * (offset @ np.eye(n, X.shape[1]))
         change = drift.jacobian(points.reshape(-1, X.shape[1])).reshape(-1, len(X), n, n) - linear
         change = change * (np.abs(offset).max(axis=1) > 0)[:, None, None]
         A = linear + (weights[:, None, None, None] * change).sum(axis=0)
@@ -142,12 +142,12 @@ class Factorization:
         # The quadrature error comes from Jacobian entries that vary, especially at a kink. So the
         # correction goes to those entries, and constant entries stay unchanged.
         relative = (offset / scale)[:, None, :]
-        share = (np.abs(change).max(axis=0) * scale) ** 2
+        entry_weights = (np.abs(change).max(axis=0) * scale) ** 2
         floor = 1e-16 * ((np.abs(A) * scale) ** 2).max(axis=2, keepdims=True)
-        share = share + floor + 1e-35
-        share = share / share.max(axis=2, keepdims=True)
+        entry_weights = entry_weights + floor + 1e-35
+        entry_weights = entry_weights / entry_weights.max(axis=2, keepdims=True)
         defect = drift(X) - residue - matvec(A, offset)
         # Near the equilibrium the defect is rounding error, so avoid dividing it by almost zero.
         shortest = max(1e-9, 1e3 * drift.dynamics.steps.noise)
-        length = (share * relative**2).sum(axis=2) + shortest**2
-        return A + (defect / length)[..., None] * share * relative / scale
+        length = (entry_weights * relative**2).sum(axis=2) + shortest**2
+        return A + (defect / length)[..., None] * entry_weights * relative / scale

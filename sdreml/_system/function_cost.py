@@ -35,8 +35,10 @@ class FunctionCost(Cost):
     def __call__(self, X: Array, U: Array) -> Array:
         if self.at_rest is not None:
             return self.function(X, U)[:, 0] - self.at_rest
-        rest = self.set_point.equilibria(X)
-        return (self.function(X, U) - self.function(rest, self.set_point.control_rows(rest)))[:, 0]
+        steady = self.set_point.equilibria(X)
+        return (self.function(X, U) - self.function(steady, self.set_point.control_rows(steady)))[
+            :, 0
+        ]
 
     def gradient(self, X: Array, U: Array) -> Array:
         return self.function.jacobian(X, U)[:, 0]

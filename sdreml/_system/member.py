@@ -25,10 +25,10 @@ def member(family: System, p: Array) -> System:
     if family.plant is not None:
         return sample(member(family.plant, p), family.flow.sampling)
     n, source = family.n_states, family.source
-    rest = family.set_point.equilibria(np.concatenate([family.set_point.state, p])[None])
+    equilibria = family.set_point.equilibria(np.concatenate([family.set_point.state, p])[None])
     set_point = SetPoint(
-        state=rest[0, :n].copy(),
-        control=family.set_point.control_at(rest)[0].copy(),
+        state=equilibria[0, :n].copy(),
+        control=family.set_point.control_at(equilibria)[0].copy(),
         periodic=family.set_point.periodic,
     )
     whole = family.coefficients
@@ -46,7 +46,7 @@ def member(family: System, p: Array) -> System:
         cost = running_cost(terms.Q, terms.R, terms.N, set_point, family.dynamics.steps, n)
     nominal = family.lqr.nominal
     if source.refusal is None:
-        nominal = family.coefficients.lqr(rest, family.domain.scale)
+        nominal = family.coefficients.lqr(equilibria, family.domain.scale)
     return replace(
         family,
         dynamics=MemberDynamics(family.dynamics.steps, family.dynamics, p),
@@ -77,7 +77,7 @@ def _lqr_at(terms: Coefficients, set_point: SetPoint, scale: Array, p: Array) ->
 
 def _stacked_lqr(coefficients: Coefficients, set_point: SetPoint, p: Array) -> Array:
     """Return P stacked above the gain, for each p."""
-    rest = set_point.equilibria_at(p)
-    A, B, Q, R, *N = (term(rest) for term in coefficients)
+    equilibria = set_point.equilibria_at(p)
+    A, B, Q, R, *N = (term(equilibria) for term in coefficients)
     P, _ = solve_stack(A, B, Q, R, *N)
     return np.concatenate([P, gain_of(P, B, R, *N)], axis=1)

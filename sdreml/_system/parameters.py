@@ -21,7 +21,7 @@ from .layout import RowLayout
 from .region import Box, SetPoint
 
 # The number of values of p that a table caches. Simulations and solves repeat the same values.
-_MAX_REMEMBERED = 20_000
+_MAX_CACHED = 20_000
 
 
 class Table:
@@ -35,7 +35,7 @@ class Table:
         if rows.dtype == object or not len(rows):
             return self._function(rows)
         # Another thread may replace the cache during this call, so keep a local reference to it.
-        known = self._known = self._known if len(self._known) < _MAX_REMEMBERED else {}
+        known = self._known = self._known if len(self._known) < _MAX_CACHED else {}
         keys = [row.tobytes() for row in rows]
         missing = {key: i for i, key in enumerate(keys) if key not in known}
         if missing:

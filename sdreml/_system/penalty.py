@@ -23,13 +23,13 @@ from .cost import Cost
 
 #: The default constraint tightening δ.
 MARGIN = 2e-2
-_CUSHION, _WALLS, _WIDTHS = 2.0, (0.1, 3.0), (1, 1 / 2, 1 / 4)
+_GENTLE_WEIGHT, _STEEP_WEIGHTS, _WIDTHS = 2.0, (0.1, 3.0), (1, 1 / 2, 1 / 4)
 
 
 @dataclass(frozen=True, eq=False)
 class Penalty(Cost):
     constraints: Constraints
-    margins: Array
+    tightening: Array
     #: The weight w: one for all constraints, or one for each.
     weight: Array | float
     #: How far every constraint is relaxed, as a fraction of its range.
@@ -71,14 +71,16 @@ class Penalty(Cost):
     @cached_property
     def _widths(self) -> Array:
         """The widths of the three terms, not normalised, of shape (3, 1, c)."""
-        return np.outer(_WIDTHS, self.margins * self.constraints.ranges)[:, None]
+        return np.outer(_WIDTHS, self.tightening * self.constraints.ranges)[:, None]
 
     @cached_property
     def _weights(self) -> Array:
         # The weights of the steep terms scale with √slack. A trajectory that touches a constraint
         # then reaches the same relative depth in them as the slack shrinks.
-        walls = np.outer(_WALLS, np.ones(len(self.margins))) * np.sqrt(self.slack / MARGIN or 1.0)
-        return (self.weight * np.vstack([_CUSHION * self.margins, walls]))[:, None]
+        steep = np.outer(_STEEP_WEIGHTS, np.ones(len(self.tightening))) * np.sqrt(
+            self.slack / MARGIN or 1.0
+        )
+        return (self.weight * np.vstack([_GENTLE_WEIGHT * self.tightening, steep]))[:, None]
 
     def excess(self, X: Array, U: Array) -> Array:
         """Return g minus the slack, not normalised."""

@@ -57,6 +57,6 @@ class Plant(Dynamics):
         rates = self._blended(below, U, others).copy()
         if inside.any():
             above = below[inside] + 2 * self.bands[axis] * np.eye(1, X.shape[1], axis)
-            share = (position[inside, None] + 1) / 2
-            rates[inside] += share * (self._blended(above, U[inside], others) - rates[inside])
+            fraction = (position[inside, None] + 1) / 2
+            rates[inside] += fraction * (self._blended(above, U[inside], others) - rates[inside])
         return rates

@@ -102,5 +102,5 @@ class Box:
 
     def probes(self, count: int) -> Array:
         """Return a few scattered rows inside the box, the same ones every time."""
-        shares = np.random.default_rng(0).uniform(0.02, 0.98, (count, len(self.low)))
-        return self.low + (self.high - self.low) * shares
+        fractions = np.random.default_rng(0).uniform(0.02, 0.98, (count, len(self.low)))
+        return self.low + (self.high - self.low) * fractions

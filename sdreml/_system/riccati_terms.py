@@ -37,9 +37,11 @@ class Coefficients:
         """Return A, B, Q and R at the states X, each of shape (N, ·, ·)."""
         return self.A(X), self.B(X), self.Q(X), self.R(X)
 
-    def lqr(self, rest: Array, scale: Array) -> Linearization:
+    def lqr(self, equilibrium: Array, scale: Array) -> Linearization:
         """Solve the LQR problem at one equilibrium, given as a row."""
-        return solve_linearization(*self.at(rest), self.N(rest) if self.N else None, scale)
+        return solve_linearization(
+            *self.at(equilibrium), self.N(equilibrium) if self.N else None, scale
+        )
 
     def control_map(self, X: Array) -> Array:
         """Return −½R⁻¹Bᵀ, which takes ∇V to u − uₑ: (N, m, n), or (1, m, n) if it is constant."""

@@ -57,8 +57,8 @@ class Kinks:
             input_box(limits, set_point.control).joined(domain.joined(parameters)).probes(_N_PROBES)
         )
         p = np.empty((1, 0)) if parameters is None else parameters.survey(_N_PROBES)
-        rests = set_point.equilibria_at(p)
-        rests = np.hstack([set_point.control_rows(rests), rests])
+        equilibria = set_point.equilibria_at(p)
+        equilibria = np.hstack([set_point.control_rows(equilibria), equilibria])
 
         def arguments(points: Array) -> Array:
             with np.errstate(all="ignore"):
@@ -68,7 +68,7 @@ class Kinks:
             return np.nan_to_num(left - right * is_binary[:, None], posinf=0, neginf=0)
 
         low, high = np.quantile(arguments(rows), [0.1, 0.9], axis=1)
-        clearance = np.abs(arguments(rests)).min(axis=1)
+        clearance = np.abs(arguments(equilibria)).min(axis=1)
         if not clearance.any():
             return None
         return cls(dynamics, program, len(set_point.control), high - low, clearance)

@@ -43,8 +43,8 @@ def choose_steps(
 ) -> DifferenceSteps:
     """Choose the steps for `function`, longer where its rounding error at the states X is large."""
 
-    def slopes(share: float) -> Array:
-        return np.nan_to_num(central_jacobian(function, X, share * scale) * scale)
+    def slopes(fraction: float) -> Array:
+        return np.nan_to_num(central_jacobian(function, X, fraction * scale) * scale)
 
     fine, wide = slopes(_FIRST), slopes(_WIDER[3])
     # An output that is constant up to rounding has no derivatives to set a scale, so use a floor.
@@ -59,14 +59,14 @@ def choose_steps(
     if (disagreement(fine, wide) <= _AGREEMENT).all() and fine.any():
         return plain_steps(scale)
     # A model with high curvature fails that test too, but passes with a still shorter step.
-    ladder = [fine, *(slopes(share) for share in _WIDER[1:])]
-    is_seen = (np.median(np.abs(ladder), axis=1) > 1e-3 * floor).sum(axis=1)
-    is_blind = is_seen < is_seen[:-1].max(axis=0)
-    is_precise = (disagreement(slopes(_FIRST / 8), fine) <= _AGREEMENT) & ~is_blind[0]
+    ladder = [fine, *(slopes(fraction) for fraction in _WIDER[1:])]
+    n_nonzero = (np.median(np.abs(ladder), axis=1) > 1e-3 * floor).sum(axis=1)
+    is_unresolved = n_nonzero < n_nonzero[:-1].max(axis=0)
+    is_precise = (disagreement(slopes(_FIRST / 8), fine) <= _AGREEMENT) & ~is_unresolved[0]
     errors = np.array([disagreement(*pair) for pair in zip(ladder, ladder[1:])])
     # Two steps can agree by chance, so the next finer pair must do so too.
     errors[1:] = np.maximum(errors[1:], errors[:-1])
-    errors[0] = errors[is_blind[:-1]] = np.inf
+    errors[0] = errors[is_unresolved[:-1]] = np.inf
     best = np.where(is_precise, 0, errors.argmin(axis=0))
     error = np.where(is_precise, 0.0, errors.min(axis=0))
     if error.max() > _WORST_AGREEMENT:
@@ -75,9 +75,9 @@ def choose_steps(
             f"finite differences with the best step size still disagree by {error.max():.0%}. "
             "Compute it in float64, without rounding or noise, or widen the domain."
         )
-    shares = _WIDER[best]
+    fractions = _WIDER[best]
     return DifferenceSteps(
-        first=shares * scale,
-        second=np.where(is_precise, _SECOND, np.minimum(np.sqrt(shares), 0.1)) * scale,
-        noise=0.0 if is_precise.all() else float(max((error * shares).max(), 1e-7)),
+        first=fractions * scale,
+        second=np.where(is_precise, _SECOND, np.minimum(np.sqrt(fractions), 0.1)) * scale,
+        noise=0.0 if is_precise.all() else float(max((error * fractions).max(), 1e-7)),
     )

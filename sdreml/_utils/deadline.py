@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 Result = TypeVar("Result")
 # A batch is sized to take only a fraction of the time left, since its speed varies. The first,
 # trial batch gets a smaller fraction still.
-_CAUTION, _TRIAL_SHARE = 0.7, 0.4
+_SAFETY_FACTOR, _TRIAL_FRACTION = 0.7, 0.4
 
 
 class OutOfTime(BaseException):
@@ -79,16 +79,16 @@ def paced(
         while len(results) < count:
             # The first batch is a trial, which leaves time for a smaller one if the estimate was
             # wrong.
-            own_fraction = 1.0 if results or count == 1 else _TRIAL_SHARE
+            batch_fraction = 1.0 if results or count == 1 else _TRIAL_FRACTION
             began, fitting = (
                 time.monotonic(),
-                _CAUTION * own_fraction * seconds_left() / seconds_each,
+                _SAFETY_FACTOR * batch_fraction * seconds_left() / seconds_each,
             )
             if results and fitting < max(1.0, len(results) / 4):
                 break
             size = int(min(max(fitting, 1), count))
             rows = slice(len(results), len(results) + size)
-            part = attempt(partial(work, rows), own_fraction if size > 1 else 1.0)
+            part = attempt(partial(work, rows), batch_fraction if size > 1 else 1.0)
             if part is None and (results or size == 1):
                 break
             results += part or []

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-_OWN_GROUPS, _GROUPS_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_PROCESS_GROUPS, _GROUPS_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # For each version of cgroups: its folder, the files that hold the limit and the usage, and the
 # entry of memory.stat for the file cache that the kernel can reclaim.
 _VERSION_2 = ("", "memory.max", "memory.current", "inactive_file")
@@ -37,13 +37,13 @@ def _room_in_groups() -> Iterator[int]:
     """Yield the bytes left under the limit of this process's cgroup, and of each ancestor."""
     groups = {_VERSION_2: "/", _VERSION_1: "/"}
     with suppress(OSError, ValueError):
-        for line in _OWN_GROUPS.read_text().splitlines():
+        for line in _PROCESS_GROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
                 groups[_VERSION_1 if controllers else _VERSION_2] = group
     for (mount, limit_file, use_file, cache_key), group in groups.items():
-        own = Path(group.lstrip("/"))
-        for folder in (_GROUPS_ROOT / mount / part for part in (own, *own.parents)):
+        relative = Path(group.lstrip("/"))
+        for folder in (_GROUPS_ROOT / mount / part for part in (relative, *relative.parents)):
             # The file reads "max" if there is no limit. A container sees its cgroup as the root.
             with suppress(OSError, ValueError):
                 room = int((folder / limit_file).read_text())

@@ -16,7 +16,7 @@ from ._diagnosis import unreachable
 from ._equation import Equations
 from ._errors import Cause, failure_report
 from ._fast import solve_fast
-from ._schur import solve_carefully
+from ._schur import solve_by_schur
 
 
 def solve_care(
@@ -117,7 +117,7 @@ def solve_stack(
         P[members], verified = solve_fast(equations)
         for i in np.flatnonzero(~verified):
             tick()
-            outcome = solve_carefully(equations.take(slice(i, i + 1)), P[members[i]])
+            outcome = solve_by_schur(equations.take(slice(i, i + 1)), P[members[i]])
             if isinstance(outcome, Cause):
                 P[members[i]], failures[int(members[i])] = np.nan, outcome
             else:

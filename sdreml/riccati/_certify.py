@@ -17,10 +17,14 @@ def is_certified(equations: Equations, P: Array, found: Residual, shift: Array) 
     diagonal(decay)[:] -= 1e3 * error[:, None] * found.units
     proved = is_positive_definite(decay) & is_positive_definite(P)
 
-    rest = np.flatnonzero(~proved & np.isfinite(error))
-    if rest.size:
-        proved[rest] = _has_lyapunov_function(
-            equations.take(rest), P[rest], found.units[rest], error[rest], shift[rest]
+    unproved = np.flatnonzero(~proved & np.isfinite(error))
+    if unproved.size:
+        proved[unproved] = _has_lyapunov_function(
+            equations.take(unproved),
+            P[unproved],
+            found.units[unproved],
+            error[unproved],
+            shift[unproved],
         )
     return proved
 

@@ -24,8 +24,8 @@ def has_pole_on_axis(A: Array, B: Array, Q: Array, gain: Array) -> bool:
     signs = np.diag(np.repeat([-1.0, 1.0, 0.0], [n, n, m]))
     for omega in [0.0, *_lightly_damped(A), *_lightly_damped(F)]:
         shift = 1j * omega if omega else 0.0
-        loop_size = np.abs(A) + np.abs(B) @ np.abs(gain) + omega * np.eye(n)
-        if _is_singular(F - shift * np.eye(n), loop_size):
+        closed_loop_size = np.abs(A) + np.abs(B) @ np.abs(gain) + omega * np.eye(n)
+        if _is_singular(F - shift * np.eye(n), closed_loop_size):
             return True
         if _is_singular(pencil + shift * signs, np.abs(pencil) + omega * np.abs(signs)):
             return True

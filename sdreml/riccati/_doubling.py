@@ -16,14 +16,14 @@ def stopping_rule(dtype: DTypeLike) -> tuple[float, int]:
     return (1e-3, 18) if dtype == np.float32 else (3e-8, 50)
 
 
-def has_settled(update: Array, total: Array, tolerance: float) -> Array:
+def has_converged(update: Array, total: Array, tolerance: float) -> Array:
     """Test for convergence on each diagonal entry, so that units do not matter. NaN passes."""
     return (np.abs(diagonal(update)) > tolerance * np.abs(diagonal(total))).sum(axis=1) == 0
 
 
 def solve_by_doubling(equations: Equations, shift: Array, dtype: DTypeLike) -> Array:
     """Return an unchecked float64 estimate of each P, computed in `dtype`."""
-    E, G, H = _thin_steps(*_cayley_start(equations, shift, dtype))
+    E, G, H = _low_rank_steps(*_cayley_transform(equations, shift, dtype))
     tolerance, max_steps = stopping_rule(dtype)
     P = np.full(H.shape, np.nan, dtype)
     active = np.arange(len(H))
@@ -34,7 +34,7 @@ def solve_by_doubling(equations: Equations, shift: Array, dtype: DTypeLike) -> A
         ME = M @ E
         update = transpose(E) @ (H @ ME)
         H += update
-        done = has_settled(update, H, tolerance)
+        done = has_converged(update, H, tolerance)
         if done.any():
             P[active[done]] = H[done]
             if done.all():
@@ -45,7 +45,7 @@ def solve_by_doubling(equations: Equations, shift: Array, dtype: DTypeLike) -> A
     return symmetrize(P.astype(np.float64, copy=False))
 
 
-def _cayley_start(equations: Equations, shift: Array, dtype: DTypeLike) -> tuple[Array, ...]:
+def _cayley_transform(equations: Equations, shift: Array, dtype: DTypeLike) -> tuple[Array, ...]:
     """Return (E, U, V, H): the same P solves P = H + EᵀP(I + GP)⁻¹E, with G = UVᵀ."""
     shifted, B, Q = (np.array(M, dtype, order="C") for M in equations)
     gamma = shift.astype(dtype)[:, None]
@@ -60,7 +60,7 @@ def _cayley_start(equations: Equations, shift: Array, dtype: DTypeLike) -> tuple
     return E, U, C, H
 
 
-def _thin_steps(E: Array, U: Array, V: Array, H: Array) -> tuple[Array, Array, Array]:
+def _low_rank_steps(E: Array, U: Array, V: Array, H: Array) -> tuple[Array, Array, Array]:
     """Take the first steps by Woodbury's formula, while the rank of G = UVᵀ is still low."""
     while U.shape[-2] >= 24 and 3 * U.shape[-1] <= U.shape[-2]:
         VH = transpose(V) @ H

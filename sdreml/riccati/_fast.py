@@ -26,12 +26,14 @@ def solve_fast(equations: Equations) -> tuple[Array, Array]:
     dtype: DTypeLike = np.float32 if n >= _SINGLE_FROM else np.float64
     for block in row_slices(count, n * n, _BLOCK):
         P[block], verified[block] = _attempt(equations.take(block), shift[block], dtype)
-        rest = block.start + np.flatnonzero(~verified[block])
-        if rest.size:
-            if 2 * rest.size > block.stop - block.start:
+        unverified = block.start + np.flatnonzero(~verified[block])
+        if unverified.size:
+            if 2 * unverified.size > block.stop - block.start:
                 dtype = np.float64  # this stack needs more precision than float32
             # A different shift also helps if γ coincided with an eigenvalue of A.
-            P[rest], verified[rest] = _attempt(equations.take(rest), 1.6 * shift[rest], np.float64)
+            P[unverified], verified[unverified] = _attempt(
+                equations.take(unverified), 1.6 * shift[unverified], np.float64
+            )
     return P, verified
 
 

@@ -16,7 +16,7 @@ from ._fast import TOLERANCE
 _NEWTON_STEPS = 40
 
 
-def solve_carefully(equation: Equations, estimate: Array) -> Array | Cause:
+def solve_by_schur(equation: Equations, estimate: Array) -> Array | Cause:
     """Solve a stack of one, given doubling's `estimate`; return P, or the cause of failure."""
     scale = _balancing(equation)
     units = np.outer(scale, scale)
@@ -26,7 +26,7 @@ def solve_carefully(equation: Equations, estimate: Array) -> Array | Cause:
     A, B, Q = (M[0] for M in balanced)
     identity = np.eye(B.shape[1])
     damping = 1e-6 * np.linalg.norm(A, 1) * np.eye(len(A))
-    starts: list[Callable[[], Array]] = [
+    guesses: list[Callable[[], Array]] = [
         lambda: estimate * units,
         lambda: _stable_subspace(balanced),
         # QZ never forms BBᵀ, which matters where the input is weak or R is tiny.
@@ -38,9 +38,9 @@ def solve_carefully(equation: Equations, estimate: Array) -> Array | Cause:
     best, best_error = None, np.inf
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # every candidate is judged by its residual and poles
-        for start in starts:
+        for guess in guesses:
             try:
-                P, error = _refine(equation, balanced, start(), units)
+                P, error = _refine(equation, balanced, guess(), units)
             except ValueError:  # LinAlgError is one
                 continue
             if error < best_error:
@@ -70,10 +70,10 @@ def _stable_subspace(equation: Equations) -> Array:
 
 
 def _refine(
-    equation: Equations, balanced: Equations, start: Array, units: Array
+    equation: Equations, balanced: Equations, guess: Array, units: Array
 ) -> tuple[Array, float]:
     """Return the best stabilising Newton iterate and its error, infinite if none is acceptable."""
-    X = symmetrize(start)[None]
+    X = symmetrize(guess)[None]
     best, best_error, last_step, patience = X, np.inf, np.inf, 3
     for _ in range(_NEWTON_STEPS):
         F = balanced.closed_loop(X)[0]

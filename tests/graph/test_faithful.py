@@ -26,7 +26,7 @@ X = np.vstack([np.random.default_rng(0).uniform(-2, 2, (30, 2)), [[1, 1], [np.pi
 U = np.random.default_rng(1).uniform(-2, 2, (len(X), 1))
 
 
-def pushed(force, **options):
+def double_integrator(force, **options):
     return ControlProblem.from_ode(lambda x, u: [x[1], force(x, u)], 1, 1, ([-2] * 2, 2), **options)
 
 
@@ -36,7 +36,7 @@ def assert_faithful(term):
     def force(x, u):
         return u[0] + x[1] ** 2 * term(x)
 
-    problem = pushed(force)
+    problem = double_integrator(force)
     with np.errstate(all="ignore"):
         expected = [force(x.copy(), u) for x, u in zip(X, U)]
     assert_allclose(problem.dynamics(X, U)[:, 1], expected, rtol=1e-9, atol=1e-12)
@@ -138,7 +138,7 @@ def test_the_users_objects_get_no_symbols():
         table[len(table)] = Logger.last = x[0]
         return x[0]
 
-    assert pushed(lambda x, u: u[0] + term(x)).is_traced
+    assert double_integrator(lambda x, u: u[0] + term(x)).is_traced
     assert all(isinstance(item, float) for item in [*queue, *table.values(), Logger.last])
 
 
@@ -148,7 +148,7 @@ def test_a_graph_that_is_wrong_where_the_loop_goes_is_dropped():
         is_near = type(x[0]) is np.float64 and abs(x[0] - 7.5) < 0.4
         return u[0] + 3 * is_near
 
-    problem = pushed(force)
+    problem = double_integrator(force)
     assert problem.is_traced
     with pytest.warns(UserWarning, match="calls the function itself"):
         sdreml.simulate(problem, sdreml.lqr_controller(problem), [7.5, 0], 0.3)
@@ -162,7 +162,7 @@ def test_a_saturation_has_its_slope_however_it_is_written():
         def force(x, u, saturated=saturated):
             return -np.sin(x[0]) - 0.1 * x[1] + saturated(u[0])
 
-        problem = pushed(force, control_bounds=(-5, 5))
+        problem = double_integrator(force, control_bounds=(-5, 5))
         assert problem.is_traced
         costs.append(sdreml.solve_optimal(problem, [1, 0], random_state=0).cost)
     assert_allclose(costs, 1.798, rtol=5e-4)
@@ -178,7 +178,7 @@ def test_a_saturation_has_its_slope_however_it_is_written():
 )
 def test_saturated_branches_have_finite_slopes(force):
     with np.errstate(all="ignore"):
-        problem = pushed(force)
+        problem = double_integrator(force)
     rows = X[np.abs(X[:, 0]) != 1]
     slopes = system_of(problem).dynamics.state_jacobian(rows, 0 * rows[:, :1])
     expected = differences(lambda Y: problem.dynamics(Y, [0.0]), rows, 1e-7)
@@ -189,7 +189,7 @@ def test_saturated_branches_have_finite_slopes(force):
 
 @needs_compiler
 def test_a_steep_sigmoid_in_a_self_contained_law():
-    problem = pushed(lambda x, u: 0.5 - 1 / (1 + np.exp(-50 * x[1])) + u[0])
+    problem = double_integrator(lambda x, u: 0.5 - 1 / (1 + np.exp(-50 * x[1])) + u[0])
     model = fitted(problem, "control", features="coefficients")
     compiled = model.to_controller(self_contained=True).compile()
     assert_allclose(compiled(X), model.predict_control(X), atol=2e-3)
@@ -244,7 +244,7 @@ def test_exports_at_the_edges(function, row, tmp_path):
 
 
 def test_a_constant_that_float32_loses_is_refused(tmp_path):
-    problem = pushed(lambda x, u: u[0] + (1e-46 * x[0]) * (1e23 * x[0]) * (1e23 * x[0]))
+    problem = double_integrator(lambda x, u: u[0] + (1e-46 * x[0]) * (1e23 * x[0]) * (1e23 * x[0]))
     law = fitted(problem, "control", features="coefficients").to_controller(self_contained=True)
     for export in (sdreml.export_c, export_onnx):
         with pytest.raises(ValueError, match="float32"):
@@ -309,15 +309,15 @@ def random_terms(seed):
 @np.errstate(all="ignore")
 def test_random_models(seed, tmp_path):
     terms = random_terms(seed)
-    at_rest = terms(np.zeros(3))
+    at_equilibrium = terms(np.zeros(3))
 
     def force(x, u):
-        return 20 * u[0] + terms([*x, u[0]]) - at_rest
+        return 20 * u[0] + terms([*x, u[0]]) - at_equilibrium
 
     def plain(rows):
         return np.array([force(row[:2], row[2:]) for row in rows])
 
-    problem, rows = pushed(force), np.vstack([np.hstack([X, U])[:30], np.zeros(3)])
+    problem, rows = double_integrator(force), np.vstack([np.hstack([X, U])[:30], np.zeros(3)])
     assert problem.why_untraced is None
     dynamics, at = system_of(problem).dynamics, (rows[:, :2], rows[:, 2:])
     assert_allclose(dynamics.rates(*at)[:, 1], plain(rows), rtol=1e-10, atol=1e-12)

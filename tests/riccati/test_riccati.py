@@ -29,7 +29,7 @@ def coordinates(rng, n, rotate, decades):
     return units[:, None] * U, U.T / units
 
 
-def moved(A, B, Q, T, inverse):
+def transformed(A, B, Q, T, inverse):
     Q = inverse.T @ Q @ inverse
     return T @ A @ inverse, T @ B, (Q + Q.T) / 2
 
@@ -135,7 +135,7 @@ def test_unsolvable_in_any_coordinates(name, rotate, decades, extra):
     for seed in range(SEEDS):
         rng = np.random.default_rng(seed)
         A, B, Q = padded(rng, *UNSOLVABLE[name][:3], extra)
-        A, B, Q = moved(A, B, Q, *coordinates(rng, len(A), rotate, decades))
+        A, B, Q = transformed(A, B, Q, *coordinates(rng, len(A), rotate, decades))
         assert np.isnan(solve_care(A, B, Q, 1, on_failure="nan")).all(), seed
 
 
@@ -146,7 +146,7 @@ def test_solvable_in_any_coordinates(name, rotate, decades, extra):
         rng = np.random.default_rng(seed)
         A, B, Q = padded(rng, *SOLVABLE[name], extra)
         T, inverse = coordinates(rng, len(A), rotate, decades)
-        P = solve_care(*moved(A, B, Q, T, inverse), 1)
+        P = solve_care(*transformed(A, B, Q, T, inverse), 1)
         R = np.eye(B.shape[1])
         assert abscissa(A, B, R, T.T @ P @ T) < 0, seed
         expected = solve_continuous_are(A, B, Q, R)
@@ -164,11 +164,13 @@ def test_residual_is_no_worse_than_scipys(kind, n):
         A, B = rng.normal(size=(n, n)) / np.sqrt(n), rng.normal(size=(n, m))
         Q, R = np.eye(n), np.eye(m)
         if kind == "units":
-            A, B, Q = moved(A, B, Q, *coordinates(rng, n, False, 5))
+            A, B, Q = transformed(A, B, Q, *coordinates(rng, n, False, 5))
         elif kind == "weights":
             Q, R = np.diag(10 ** rng.uniform(-6, 6, n)), np.diag(10 ** rng.uniform(-6, 6, m))
         elif kind == "stiff":
-            A, B, Q = moved(-np.diag(np.logspace(-4, 5, n)), B, Q, *coordinates(rng, n, True, 0))
+            A, B, Q = transformed(
+                -np.diag(np.logspace(-4, 5, n)), B, Q, *coordinates(rng, n, True, 0)
+            )
         elif n > 20:
             A -= 0.5 * np.eye(n)
         theirs = solve_continuous_are(A, B, Q, R)

@@ -18,7 +18,7 @@ FILES = {
 def test_a_limit_on_the_group_or_above_it_less_what_is_in_use(line, group, tmp_path, monkeypatch):
     mount, limit, used, cache = FILES[line]
     (tmp_path / mount / "a/b").mkdir(parents=True)
-    (tmp_path / "own").write_text(f"3:cpu:/other\n{line}\n")
+    (tmp_path / "cgroup").write_text(f"3:cpu:/other\n{line}\n")
     (tmp_path / mount / "a/b" / limit).write_text("max\n")
     for name, text in {
         limit: "1000\n",
@@ -26,6 +26,6 @@ def test_a_limit_on_the_group_or_above_it_less_what_is_in_use(line, group, tmp_p
         "memory.stat": f"anon 9\n{cache} 50\n",
     }.items():
         (tmp_path / mount / group / name).write_text(text)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_PROCESS_GROUPS", tmp_path / "cgroup")
     monkeypatch.setattr(memory, "_GROUPS_ROOT", tmp_path)
     assert memory.free_memory() == 350

@@ -99,8 +99,8 @@ class Flow:
         count, _, width, size = sample.tangents.shape
         slopes = self.plant.running_cost.gradient(X, inputs).reshape(len(weights), count, width)
         slopes = (weights[:, None] * slopes.swapaxes(0, 1)).reshape(count, 1, -1)
-        of_moves = np.hstack([U, Z])[:, :size] @ self._input_change_hessian
-        return (slopes @ sample.tangents.reshape(count, -1, size))[:, 0] + of_moves
+        of_input_change = np.hstack([U, Z])[:, :size] @ self._input_change_hessian
+        return (slopes @ sample.tangents.reshape(count, -1, size))[:, 0] + of_input_change
 
     def convex_hessian(self, Z: Array, U: Array) -> Array:
         """Return the Gauss–Newton approximation of the cost's Hessian."""
@@ -126,14 +126,16 @@ class Flow:
             last, of_points = last - count, {count: adjoint}
             for i in reversed(range(count)):
                 later = (
-                    own @ step.from_stage[j][i]
-                    for j, own in of_points.items()
+                    costate_j @ step.from_stage[j][i]
+                    for j, costate_j in of_points.items()
                     if i in step.from_stage[j]
                 )
-                multipliers[last + i] = own = sum(later, np.zeros_like(adjoint))
-                through_N = (own[:, None] @ (sample.stages[last + i].state_jacobian - self.L))[:, 0]
+                multipliers[last + i] = mu = sum(later, np.zeros_like(adjoint))
+                through_N = (mu[:, None] @ (sample.stages[last + i].state_jacobian - self.L))[:, 0]
                 of_points[i] = through_N + step.weights[i] * slopes[last + i]
-            adjoint = np.sum([own @ step.from_start[j] for j, own in of_points.items()], axis=0)
+            adjoint = np.sum(
+                [costate_j @ step.from_start[j] for j, costate_j in of_points.items()], axis=0
+            )
         hessians = weights.repeat(len(Z))[:, None, None] * plant.running_cost.hessian(X, inputs)
         hessians += plant.dynamics.curvature(X, inputs, multipliers.reshape(len(X), -1))
         return self._pulled_back(sample, hessians)
@@ -147,27 +149,27 @@ class Flow:
         ends = [stage.X for stage in firsts[1:]] + [
             plant.layout.shifted(firsts[0].X, sample.change[:, :n])
         ]
-        peaks = []
+        largest = []
         for step, first, last, end in zip(self.substeps, firsts, sample.stages[3::4], ends):
             offsets = hermite_offsets(
                 _ALONG, (end - first.X)[:, :n], first=step.h * first.rate, last=step.h * last.rate
             )
             X = plant.layout.shifted(first.X, offsets)
-            shares = constraints.normalized(np.concatenate(X), np.tile(first.U, (len(X), 1)))
-            peaks.append(shares.reshape(len(X), len(Z), -1).max(axis=0))
-        return np.max(peaks, axis=0)
+            values = constraints.normalized(np.concatenate(X), np.tile(first.U, (len(X), 1)))
+            largest.append(values.reshape(len(X), len(Z), -1).max(axis=0))
+        return np.max(largest, axis=0)
 
-    def unseen_bulge(self, Z: Array, U: Array) -> Array:
+    def constraint_overshoot(self, Z: Array, U: Array) -> Array:
         """Estimate how far a normalised constraint can rise between the Runge–Kutta stages.
 
         The penalty is evaluated only at the stages, so it misses this overshoot.
         """
         if (constraints := self.plant.constraints) is None:
             return np.zeros(len(Z))
-        shares = np.array(
+        values = np.array(
             [constraints.normalized(*stage[:2]) for stage in self.sample(Z, U).stages]
         )
-        return np.abs(shares[::4] - 2 * shares[2::4] + shares[3::4]).max(axis=(0, 2)) / 8
+        return np.abs(values[::4] - 2 * values[2::4] + values[3::4]).max(axis=(0, 2)) / 8
 
     def _integrate(self, Z: Array, U: Array, with_derivatives: bool) -> Sample:
         """Integrate over one sample.
@@ -195,20 +197,20 @@ class Flow:
         change = np.hstack([(y - first)[:, 0], layout.next_previous(previous, U) - previous])
         if not with_derivatives:
             return Sample(change, None, stages)
-        moves = np.broadcast_to(self._previous_jacobian, (len(Z), *self._previous_jacobian.shape))
-        jacobian = np.concatenate([transpose((y - first)[:, 1:]), moves], axis=1)
+        shift = np.broadcast_to(self._previous_jacobian, (len(Z), *self._previous_jacobian.shape))
+        jacobian = np.concatenate([transpose((y - first)[:, 1:]), shift], axis=1)
         return Sample(change, jacobian, stages, self._tangents(stages))
 
     def _stage(self, Y: Array, inputs: Array, column: int, p: Array) -> tuple[Stage, Array]:
         """Evaluate the plant at Y. `column` is the index in w at which its input begins."""
         dynamics, X = self.plant.dynamics, with_parameters(Y[:, 0] + self.plant.steady_state, p)
         # A non-finite stage gets a NaN rate, but the user's functions receive only finite states.
-        is_broken = ~np.isfinite(X @ np.ones(X.shape[1]))
-        if has_broken := is_broken.any():
-            X[is_broken] = self.plant.equilibrium_row
+        is_invalid = ~np.isfinite(X @ np.ones(X.shape[1]))
+        if has_invalid := is_invalid.any():
+            X[is_invalid] = self.plant.equilibrium_row
         rate = dynamics.rates(X, inputs)
-        if has_broken:
-            rate = np.where(is_broken[:, None], np.nan, rate)
+        if has_invalid:
+            rate = np.where(is_invalid[:, None], np.nan, rate)
         if Y.shape[1] == 1:
             return Stage(X, inputs, rate, None, None), rate[:, None]
         by_state, m = dynamics.state_jacobian(X, inputs), inputs.shape[1]

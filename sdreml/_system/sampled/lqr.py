@@ -33,16 +33,16 @@ class DiscreteLinearization(Linearization):
         )
 
 
-def discrete_lqr(plant: System, sampling: Sampling, rest: Array) -> DiscreteLinearization:
+def discrete_lqr(plant: System, sampling: Sampling, equilibrium: Array) -> DiscreteLinearization:
     """Solve the discrete-time LQR problem at an equilibrium of the plant, given as one row."""
     from scipy.linalg import solve_discrete_are
 
     (A, B, Q, R), m, n = (
-        (M[0] for M in plant.coefficients.at(rest)),
+        (M[0] for M in plant.coefficients.at(equilibrium)),
         plant.n_controls,
         plant.n_states,
     )
-    N = np.zeros((n, m)) if plant.coefficients.N is None else plant.coefficients.N(rest)[0]
+    N = np.zeros((n, m)) if plant.coefficients.N is None else plant.coefficients.N(equilibrium)[0]
     generator, weight = np.block([[np.zeros((m, m + n))], [B, A]]), np.block([[R, N.T], [N, Q]])
 
     # `state` and `cost` are matrices that act on w = (u, x, previous).

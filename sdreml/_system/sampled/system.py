@@ -26,17 +26,17 @@ from .rates import SampledCost, SampledDynamics
 
 # The allowed integration error of a sample, relative to its state change and its cost; the number
 # of test points; and how many of the worst points are ignored.
-_ACCURACY, _N_PROBES, _N_LET_OFF = 1e-4, 60, 1
+_ACCURACY, _N_PROBES, _N_IGNORED = 1e-4, 60, 1
 # The allowed error for the solver's coarse search.
 _COARSE_ACCURACY = 1e-2
 #: The fraction of its range by which a constraint may rise between the points at which the penalty
 #: is evaluated.
 UNSEEN_BULGE = 3e-4
 # Kinks reduce the order of the method, so this error is accepted at the largest substep count.
-_ROUGH_ACCURACY, _COUNTS = 3e-3, (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
+_ACCURACY_AT_MAX_COUNT, _COUNTS = 3e-3, (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
 # Refinement stops at this count for a plant that may have jumps, which no count resolves. It also
 # stops here if only the overshoot of a constraint is too large.
-_MAX_FOR_A_PLANT = 16
+_MAX_REFINED_COUNT = 16
 
 
 @np.errstate(all="ignore")
@@ -141,13 +141,15 @@ def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
         # them.
         is_known = np.isfinite(fine).all(axis=1)
         errors = np.sort(np.nan_to_num(errors[is_known], nan=np.inf))
-        error = errors[-1 - _N_LET_OFF] if is_known.mean() > 0.5 else np.inf
+        error = errors[-1 - _N_IGNORED] if is_known.mean() > 0.5 else np.inf
         rough = rough or (flow.substeps if error <= _COARSE_ACCURACY else [])
-        bulge = np.nanmedian(or_nan(flow.unseen_bulge, (), Z, U))
-        is_enough = error <= _ACCURACY and (bulge <= UNSEEN_BULGE / 2 or count >= _MAX_FOR_A_PLANT)
-        if is_enough or (plant.dynamics.may_jump and count >= _MAX_FOR_A_PLANT):
+        overshoot = np.nanmedian(or_nan(flow.constraint_overshoot, (), Z, U))
+        is_enough = error <= _ACCURACY and (
+            overshoot <= UNSEEN_BULGE / 2 or count >= _MAX_REFINED_COUNT
+        )
+        if is_enough or (plant.dynamics.may_jump and count >= _MAX_REFINED_COUNT):
             return flow
-    if error > _ROUGH_ACCURACY:
+    if error > _ACCURACY_AT_MAX_COUNT:
         raise ValueError(
             f"sample_time={sampling.period:g} is too long for this model: with {count} integration "
             f"steps per sample, the error is still {error:.1%} somewhere in the domain. The model "
@@ -158,11 +160,13 @@ def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
 
 
 def _with_previous(plant: System) -> SetPoint:
-    own = plant.set_point
-    state = np.concatenate([own.state, own.control])
-    if not isinstance(own, MovingSetPoint):
-        return replace(own, state=state)
-    return replace(own, state=state, states=Derived("xe", partial(_both_at, own), state.shape))
+    original = plant.set_point
+    state = np.concatenate([original.state, original.control])
+    if not isinstance(original, MovingSetPoint):
+        return replace(original, state=state)
+    return replace(
+        original, state=state, states=Derived("xe", partial(_both_at, original), state.shape)
+    )
 
 
 def _both_at(set_point: MovingSetPoint, p: Array) -> Array:
@@ -184,20 +188,20 @@ def _constraints_on(
     plant: System, layout: RowLayout, set_point: SetPoint, domain: Box
 ) -> Constraints | None:
     """Return the plant's constraints at the sampling instants, as functions of rows Z."""
-    if (own := plant.constraints) is None or own.function is None:
-        return None if own is None else replace(own, set_point=set_point)
+    if (original := plant.constraints) is None or original.function is None:
+        return None if original is None else replace(original, set_point=set_point)
     m, steps = (
         plant.n_controls,
         plain_steps(np.concatenate([plant.scales.input_scale, domain.scale])),
     )
     of_rows, width = (
-        partial(_at_samples, own.function, layout, m),
+        partial(_at_samples, original.function, layout, m),
         len(domain.low) + plant.n_parameters,
     )
     return replace(
-        own,
+        original,
         set_point=set_point,
-        function=SmoothFunction.of(of_rows, own.function.size, steps, m, width),
+        function=SmoothFunction.of(of_rows, original.function.size, steps, m, width),
     )
 
 
