@@ -1,4 +1,4 @@
-"""A function that catches exceptions is never traced down a branch that numbers do not take."""
+"""Tracing never records an ``except`` branch that numerical arguments do not take."""
 
 import contextlib
 import math
@@ -12,12 +12,12 @@ from sdreml import ControlProblem
 
 
 def table(v):
-    """It is 5 at 1, and raises wherever the test points lie."""
+    """Return 5 at v = 1, and raise at every test point of the tracer."""
     return float(interp1d([0.999, 1, 1.001], [0, 5, 0])(v))
 
 
 def root(v):
-    """It is 0 wherever the test points lie, and raises at 1."""
+    """Return 0 at every test point of the tracer, and raise at v = 1."""
     return min(math.sqrt(abs(v - 1) - 1e-3), 0)
 
 
@@ -77,7 +77,7 @@ def with_term(term):
 
 @pytest.mark.parametrize("name", CATCHERS)
 @pytest.mark.parametrize(("term", "otherwise"), [(table, 0.0), (root, 5.0)])
-def test_a_caught_exception_leaves_it_untraced(name, term, otherwise):
+def test_a_model_that_catches_an_exception_is_not_traced(name, term, otherwise):
     catch, hook = CATCHERS[name], sys.gettrace()
     problem = with_term(lambda v: catch(term, v, otherwise))
     with np.errstate(invalid="ignore"):
@@ -96,14 +96,14 @@ class Constants:
 CONSTANTS = Constants()
 
 
-def test_an_exception_that_numbers_raise_too_is_harmless():
+def test_an_exception_that_numbers_also_raise_does_not_prevent_tracing():
     def term(v):
         stiffness = by_except(lambda key: {}[key], "stiffness", 3.0)
         size = by_except(len, v, 1)
         with np.errstate(all="ignore"):
             return CONSTANTS.unit * stiffness * size * (np.exp(v) - 1)
 
-    with QUIET:  # the caller's handlers are not the model's
+    with QUIET:  # a handler outside the model must not prevent tracing
         problem = with_term(term)
     assert problem.why_untraced is None
     assert problem.dynamics([1, 0], [0]) == pytest.approx([0, 3 * (math.e - 1)])

@@ -1,4 +1,4 @@
-"""A graph gives what the user's function gives, or else the model runs untraced."""
+"""A graph agrees with the user's function, or else the model runs untraced."""
 
 import collections
 import math
@@ -31,7 +31,7 @@ def double_integrator(force, **options):
 
 
 def assert_faithful(term):
-    """The term enters where it leaves the equilibrium and its slopes alone."""
+    """Check a model with this term, scaled so that the linearisation stays the same."""
 
     def force(x, u):
         return u[0] + x[1] ** 2 * term(x)
@@ -103,7 +103,7 @@ TRACED = {
 
 
 @pytest.mark.parametrize("name", TRACED)
-def test_it_is_traced_and_the_same(name):
+def test_the_graph_agrees_with_the_function(name):
     assert assert_faithful(TRACED[name]).why_untraced is None
 
 
@@ -122,12 +122,12 @@ def guarded(x):
 
 
 @pytest.mark.parametrize("term", [swallowing, guarded, lambda x: np.linalg.norm(x * [[1], [2]], 2)])
-def test_it_is_untraced_for_the_true_reason(term):
+def test_an_untraced_model_reports_the_true_reason(term):
     reason = assert_faithful(term).why_untraced
     assert reason and "arguments alone" not in reason
 
 
-def test_the_users_objects_get_no_symbols():
+def test_no_symbol_is_stored_in_the_users_objects():
     class Logger:
         last = None
 
@@ -142,9 +142,9 @@ def test_the_users_objects_get_no_symbols():
     assert all(isinstance(item, float) for item in [*queue, *table.values(), Logger.last])
 
 
-def test_a_graph_that_is_wrong_where_the_loop_goes_is_dropped():
+def test_a_graph_that_is_wrong_along_a_trajectory_is_dropped():
     def force(x, u):
-        # A symbol is no float, so tracing never sees the bump.
+        # A symbol is not a float, so tracing never sees the bump.
         is_near = type(x[0]) is np.float64 and abs(x[0] - 7.5) < 0.4
         return u[0] + 3 * is_near
 
@@ -155,7 +155,7 @@ def test_a_graph_that_is_wrong_where_the_loop_goes_is_dropped():
     assert problem.dynamics([7.5, 0], [0])[1] == 3
 
 
-def test_a_saturation_has_its_slope_however_it_is_written():
+def test_a_saturation_has_the_same_derivative_however_it_is_written():
     costs = []
     for saturated in (lambda u: np.sign(u) * np.minimum(abs(u), 5), lambda u: np.clip(u, -5, 5)):
 
@@ -176,7 +176,7 @@ def test_a_saturation_has_its_slope_however_it_is_written():
         lambda x, u: u[0] - x[1] * np.minimum(2, 1 / abs(x[1])),
     ],
 )
-def test_saturated_branches_have_finite_slopes(force):
+def test_saturated_branches_have_finite_derivatives(force):
     with np.errstate(all="ignore"):
         problem = double_integrator(force)
     rows = X[np.abs(X[:, 0]) != 1]
@@ -195,14 +195,14 @@ def test_a_steep_sigmoid_in_a_self_contained_law():
     assert_allclose(compiled(X), model.predict_control(X), atol=2e-3)
 
 
-def test_casadi_has_ieees_remainder():
+def test_casadi_uses_the_ieee_remainder():
     x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
     rate = ca.Function("f", [x, u], [ca.vertcat(x[1], u + ca.remainder(x[0], 1.5))])
     problem = ControlProblem.from_ode(rate, 1, 1, (-2, 2))
     assert problem.is_traced and problem.dynamics([1, 0], [0])[1] == pytest.approx(-0.5)
 
 
-def test_sympy_as_people_write_it():
+def test_sympy_equations_with_functions_of_time():
     t, u = sp.symbols("t u")
     q, v = sp.Function("q")(t), sp.Function("v")(t)
     bump = sp.Piecewise((q * v, (q > 1) & (v > 1) | (q < -1)), (0, True))
@@ -237,13 +237,13 @@ def in_onnx(controller, rows, folder):
         (lambda x: np.arcsinh(x[0]), [-950, 0]),
     ],
 )
-def test_exports_at_the_edges(function, row, tmp_path):
+def test_exports_are_accurate_in_edge_cases(function, row, tmp_path):
     controller, rows = as_controller(lambda x: [function(x)]), np.array([row], float)
     found = controller.compile()(rows), in_onnx(controller, rows, tmp_path)
     assert_allclose(np.ravel(found), function(rows[0]), rtol=1e-5, atol=1e-6 * (row[0] == -200))
 
 
-def test_a_constant_that_float32_loses_is_refused(tmp_path):
+def test_a_constant_that_underflows_in_float32_is_refused(tmp_path):
     problem = double_integrator(lambda x, u: u[0] + (1e-46 * x[0]) * (1e23 * x[0]) * (1e23 * x[0]))
     law = fitted(problem, "control", features="coefficients").to_controller(self_contained=True)
     for export in (sdreml.export_c, export_onnx):
@@ -264,7 +264,7 @@ def test_other_compilers_and_flags(compiler, monkeypatch):
             compiled(np.array(bad))
 
 
-# Each is finite everywhere, and uses the operations of its name on a safe range.
+# Each is finite everywhere, because it keeps the argument of each operation in a safe range.
 UNARY = [
     *(np.negative, np.abs, np.sin, np.cos, np.arctan, np.tanh, np.arcsinh),
     *(scipy.special.erf, scipy.special.erfc),
@@ -324,7 +324,7 @@ def test_random_models(seed, tmp_path):
     slopes = np.hstack([dynamics.state_jacobian(*at)[:, 1], dynamics.input_jacobian(*at)[:, 1]])
     expected = differences(plain, rows, 1e-7)
     assert_allclose(slopes[:-1], expected[:-1], rtol=1e-4, atol=1e-5)
-    # At rest there may be a kink, and a slope then lies among those around it.
+    # The equilibrium may be on a kink. Its derivative must lie in the range of those nearby.
     around = differences(plain, 1e-5 * np.random.default_rng(0).normal(size=(300, 3)), 1e-9)
     assert (around.min(axis=0) - 1e-2 <= slopes[-1]).all()
     assert (slopes[-1] <= around.max(axis=0) + 1e-2).all()

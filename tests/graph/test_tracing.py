@@ -1,4 +1,4 @@
-"""The graph of a function gives its values, and derivatives that match differences."""
+"""A graph gives the function's values, and derivatives that match finite differences."""
 
 import functools
 import math
@@ -101,7 +101,7 @@ STYLES = [
 
 
 @pytest.mark.parametrize("function", STYLES)
-def test_ways_of_writing(function):
+def test_common_coding_styles_are_traced(function):
     program, expected = traced(function)
     assert_allclose(program(POINTS[:1]), expected[:1], rtol=1e-12)
     assert_allclose(pickle.loads(pickle.dumps(program))(POINTS), expected, rtol=1e-12)
@@ -122,7 +122,7 @@ def test_each_operation(op):
     assert_allclose(slopes(points), differences(program, points, 1e-7)[:, 0], rtol=1e-5, atol=1e-7)
 
 
-def test_nothing_of_the_users_is_changed():
+def test_tracing_does_not_modify_the_users_objects():
     calls = []
 
     def function(x):
@@ -148,6 +148,6 @@ def test_nothing_of_the_users_is_changed():
         (lambda x: x * (1 if x.dtype == float else 2), "its graph gives"),
     ],
 )
-def test_what_cannot_be_traced_says_why(function, message):
+def test_an_untraceable_function_reports_the_reason(function, message):
     with pytest.raises(Untraceable, match=message):
         traced(function)

@@ -35,13 +35,13 @@ def transformed(A, B, Q, T, inverse):
 
 
 def padded(rng, A, B, Q, extra):
-    """Put a healthy system of `extra` states beside this one."""
-    healthy = rng.normal(size=(extra, extra)) / np.sqrt(extra + 1)
-    return block_diag(A, healthy), block_diag(B, np.eye(extra)), block_diag(Q, np.eye(extra))
+    """Append a decoupled, well-conditioned system of `extra` states."""
+    block = rng.normal(size=(extra, extra)) / np.sqrt(extra + 1)
+    return block_diag(A, block), block_diag(B, np.eye(extra)), block_diag(Q, np.eye(extra))
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 1), (5, 2), (12, 3), (26, 4), (36, 9), (40, 40)])
-def test_stack_agrees_with_scipy_and_keeps_its_inputs(n, m):
+def test_stack_agrees_with_scipy_and_does_not_modify_its_inputs(n, m):
     rng = np.random.default_rng(n)
     A, B = rng.normal(size=(6, n, n)) / np.sqrt(n), rng.normal(size=(6, n, m))
     Q, R = (M @ M.swapaxes(1, 2) + np.eye(M.shape[1]) for M in (A, B.swapaxes(1, 2)))
@@ -95,11 +95,16 @@ def test_known_answers(inputs, expected):
 UNSOLVABLE = {
     "same mode twice": (I2, np.ones((2, 1)), I2, "not stabilisable"),
     "hidden mode": (np.array([[2.0, 1], [1, 2]]), np.ones((2, 1)), I2, "not stabilisable"),
-    "unreached oscillator": (SPIN, 0 * E2, I2, "not stabilisable"),
-    "unreached integrator": (np.diag([0.0, 1]), E2, I2, "not stabilisable"),
-    "unseen integrator": (CHAIN, E2, np.diag([0.0, 1]), "imaginary axis"),
-    "unseen oscillator": (SPIN, E2, 0 * I2, "imaginary axis"),
-    "unseen chain": (np.eye(3, k=1), np.eye(3)[:, 2:], np.diag([0.0, 0, 1]), "imaginary axis"),
+    "uncontrollable oscillator": (SPIN, 0 * E2, I2, "not stabilisable"),
+    "uncontrollable integrator": (np.diag([0.0, 1]), E2, I2, "not stabilisable"),
+    "unobservable integrator": (CHAIN, E2, np.diag([0.0, 1]), "imaginary axis"),
+    "unobservable oscillator": (SPIN, E2, 0 * I2, "imaginary axis"),
+    "unobservable chain": (
+        np.eye(3, k=1),
+        np.eye(3)[:, 2:],
+        np.diag([0.0, 0, 1]),
+        "imaginary axis",
+    ),
     "too indefinite": (-I2, I2, np.diag([-2.0, 1]), "imaginary axis"),
 }
 SOLVABLE = {
@@ -111,8 +116,8 @@ SOLVABLE = {
     "not controllable": (np.diag([-2.0, 1]), E2, I2),
     "not detectable": (np.diag([1.0, -1]), np.ones((2, 1)), np.diag([0.0, 1])),
     "indefinite Q": (-2 * I2, I2, np.diag([-3.0, 1])),
-    "slow unreached pole": (np.diag([-1e-7, 1]), E2, I2),
-    "slow reached pole": (CHAIN, E2, np.diag([1e-10, 1])),
+    "slow uncontrollable pole": (np.diag([-1e-7, 1]), E2, I2),
+    "slow controllable pole": (CHAIN, E2, np.diag([1e-10, 1])),
     "light damping": (SPIN, E2, 1e-10 * I2),
     "stable Jordan block": (block_diag(CHAIN - I2, 1), np.eye(3)[:, 2:], np.eye(3)),
     "cheap control": (CHAIN, 1e5 * E2, I2),
@@ -182,7 +187,7 @@ def test_residual_is_no_worse_than_scipys(kind, n):
     assert compared
 
 
-def test_every_bad_member_is_reported():
+def test_every_failed_equation_is_reported():
     A, R = np.tile(CHAIN, (40, 1, 1)), np.ones((40, 1, 1))
     A[3], A[17, 0, 0], R[39] = I2, np.nan, -1
     with pytest.raises(np.linalg.LinAlgError, match="index 39: R is not positive") as caught:

@@ -13,7 +13,7 @@ def test_implicit_matrices_are_inverted_as_lapack_does(n, size):
     assert (errors <= 1e-10 * np.linalg.cond(M) * np.abs(expected).max(axis=(1, 2))).all()
 
 
-def test_a_zero_pivot_or_a_singular_member_harms_no_other():
+def test_a_zero_pivot_or_a_singular_matrix_does_not_affect_the_others():
     M = np.tile(np.eye(2), (100, 1, 1))
     M[3], M[7] = [[0, 2], [4, 0]], [[1, 2], [2, 4]]
     inverse = invert_implicit(M.copy())

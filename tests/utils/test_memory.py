@@ -15,7 +15,7 @@ FILES = {
 
 @pytest.mark.parametrize("line", FILES)
 @pytest.mark.parametrize("group", ["a/b", "a", ""])
-def test_a_limit_on_the_group_or_above_it_less_what_is_in_use(line, group, tmp_path, monkeypatch):
+def test_free_memory_is_the_cgroup_limit_minus_the_usage(line, group, tmp_path, monkeypatch):
     mount, limit, used, cache = FILES[line]
     (tmp_path / mount / "a/b").mkdir(parents=True)
     (tmp_path / "cgroup").write_text(f"3:cpu:/other\n{line}\n")

@@ -13,5 +13,5 @@ print((found[1] == make_dataset(problem, 3000, random_state=0)[1]).all(), end=""
 
 
 def test_multiprocessing_backend():
-    # It forks, which a process with the other tests' threads should not.
+    # Use a subprocess: this backend forks, which is unsafe once other tests have started threads.
     assert subprocess.check_output([sys.executable, "-c", CODE], timeout=120) == b"True"
