@@ -64,7 +64,7 @@ def isolated(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page, blocks in PAGES.items() if blocks])
 def test_page(page, monkeypatch):
-    # One round shows that a page's code runs.
+    # The minimum number of rounds is enough to show that a page's code runs.
     monkeypatch.setattr(_rounds, "ROUNDS", 0)
     monkeypatch.setattr(_rounds, "_ROUNDS_FOR_CONSTRAINTS", 0)
     monkeypatch.setattr(_certify, "_PATIENCE", 0)
