@@ -1,4 +1,4 @@
-"""The public face of a control problem."""
+"""The public class ControlProblem, and the functions that lead to its internal System."""
 
 from __future__ import annotations
 
@@ -37,52 +37,59 @@ Problem = TypeVar("Problem", bound="ControlProblem")
 
 
 class ControlProblem:
-    """A nonlinear system, its cost and constraints, and the box of states that matters.
+    """An optimal control problem: a nonlinear model, its cost and constraints, and a domain.
 
     With ``e = x − xₑ`` and ``v = u − uₑ``, minimise ``∫ eᵀQ(x)e + vᵀR(x)v + 2eᵀN(x)v dt``
-    (no ½) subject to ``ẋ = A(x)e + B(x)v``. A problem is checked when it is made, and its
-    definition never changes; see :attr:`is_traced`. Most models are easiest to give through
-    :meth:`from_ode`.
+    (without a factor ½) subject to ``ẋ = A(x)e + B(x)v``, the state-dependent coefficient form.
+    A problem is validated when it is created, and its definition never changes; see
+    :attr:`is_traced`. Most models are easiest to give through :meth:`from_ode`.
 
     Parameters
     ----------
     A : array_like of shape (n, n), or callable
-        Every callable takes one state x of shape (n,), in the user's own coordinates.
+        The state matrix. Each callable matrix takes one state x of shape (n,), in the user's
+        coordinates and not as a deviation from xₑ.
     B : array_like of shape (n, m) or (n,), or callable
+        The input matrix.
     Q : array_like of shape (n, n) or (n,), float, or callable
-        Symmetric. A vector is the diagonal, and a scalar means that multiple of I.
+        The state weight, symmetric. A vector is the diagonal, and a scalar is that multiple of I.
     R : array_like of shape (m, m) or (m,), float, or callable
-        Symmetric positive definite, in the same forms.
+        The input weight, symmetric positive definite, in the same forms as `Q`.
     domain : (low, high), a (min, max) pair for each state, or scipy.optimize.Bounds
-        The box to sample, each side a scalar or of shape (n,). It must hold xₑ. Two rows
-        of two numbers may fit both forms: write ``([lows], [highs])`` to leave no doubt.
+        The operating region: the box from which initial states and training states are sampled.
+        Each side is a scalar or of shape (n,). It must contain xₑ. A 2 × 2 array can be read both
+        as (low, high) and as pairs, so write ``([lows], [highs])`` to be unambiguous.
     equilibrium : (xₑ, uₑ), xₑ or control.OperatingPoint, optional
-        The set-point, by default the origin. Given xₑ alone, uₑ is found from `f`, and is
-        zero where there is no `f`. Any entry may be None, and is then found within the domain
-        and the limits. A rounded point is moved to the true equilibrium of `f`.
+        The set-point (steady state, or trim point), by default the origin. Given xₑ alone, uₑ is
+        computed from `f`, or is zero if there is no `f`. An entry that is None is solved for,
+        within the domain and the limits. A rounded point is moved to the exact equilibrium of `f`.
     control_bounds : (low, high), optional
-        Limits on u, each a scalar, of shape (m,), or None for no limit on that side. The other
-        forms of `domain` serve too.
+        Input constraints (saturation limits). Each side is a scalar, of shape (m,), or None for
+        no limit. The other forms of `domain` are accepted too.
     state_bounds : (low, high), or a (min, max) pair for each state, optional
-        Limits that x must keep at all times, with None for no limit. `domain` is no constraint.
+        State constraints: bounds that x must satisfy at all times, with None for no limit.
+        `domain` is not a constraint.
     constraints : callable, LinearConstraint, NonlinearConstraint, or a list of them, optional
-        A function ``g(x, u)`` gives numbers that must each stay ≤ 0. SciPy's classes act on (x, u),
-        as in python-control. The set-point must lie strictly inside every constraint.
+        Path constraints ``g(x, u) ≤ 0``, where g returns one or more numbers. SciPy's classes act
+        on the vector (x, u), as in python-control. The set-point must satisfy every constraint
+        strictly.
     cost : callable, optional
-        The running cost ``ℓ(x, u)``, in place of Q, R and N. It must be least at the set-point,
-        where its value is subtracted, and strictly convex in u. LQR and SDRE take its Hessian.
+        The running cost (stage cost) ``ℓ(x, u)``, in place of Q, R and N. It must be strictly
+        convex in u and have its minimum at the set-point. That minimum is subtracted from it.
+        LQR and SDRE take their weights from its Hessian.
     vectorized : bool
-        Whether the callables take a stack of states (N, n) and return (N, ...).
+        Whether the callables take a batch of states (N, n) and return (N, ...).
     name : str, optional
+        A label for the problem.
     f : callable, optional
         The drift in ``ẋ = f(x) + B(x)u``. It is checked against `A`, and simulation uses it.
     jacobian : callable, optional
-        Df(x), of shape (n, n), for a problem that is factorised from `f`.
+        The Jacobian Df(x), of shape (n, n), for a problem whose A(x) is computed from `f`.
     N : array_like of shape (n, m), or callable, optional
         The cross weight, as in python-control.
     periodic : sequence of int, optional
-        The states that are angles, in radians. Their part of e is wrapped into [−π, π). It needs
-        a problem that is made from `f` alone.
+        The indices of the states that are angles, in radians. Their entries of e are wrapped into
+        [−π, π). It requires `f`, with ``A=None``.
     """
 
     def __init__(
@@ -141,24 +148,28 @@ class ControlProblem:
         vectorized: bool = False,
         name: str | None = None,
     ) -> Self:
-        """Make a problem from ``ẋ = rate(x, u)``, affine in u or not.
+        """Create a problem from a continuous-time model ``ẋ = rate(x, u)``, affine in u or not.
 
-        The function is traced into an expression graph where it can be; see :attr:`is_traced`.
+        The function is traced into an expression graph if possible; see :attr:`is_traced`.
 
         Parameters
         ----------
         rate : callable, casadi.Function or torch.nn.Module
-            Maps a state (n,) and an input (m,) to (n,). Ordinary NumPy or `math` code, which must
-            depend on its arguments alone. A module takes batches of x and u, or one batch of them
-            side by side. It is copied to float64, and its derivatives come from autograd.
+            The right-hand side of the ODE: it takes a state (n,) and an input (m,), and returns ẋ
+            (n,). It may be ordinary NumPy or `math` code, and must depend only on its arguments.
+            A torch module takes batches of x and u, or one batch with both concatenated. It is
+            copied to float64, and its derivatives come from autograd.
         n_controls : int, optional
-            By default it is read from R, `control_bounds` or `equilibrium`, and is otherwise 1.
+            The number of inputs. By default it is inferred from R, `control_bounds` or
+            `equilibrium`, and is otherwise 1.
         parameters : (low, high), optional
-            A box of k values p that are given at run time. The model is then ``rate(x, u, p)``,
-            and `equilibrium` may be a function of p that returns xₑ or (xₑ, uₑ). `domain` must
-            hold every xₑ. Wherever states go as rows, each is followed by its p.
+            Bounds on k parameters p that are given at run time, such as a reference or a load.
+            They make the problem a family, with one member for each p. The model is then
+            ``rate(x, u, p)``, and `equilibrium` may be a function of p that returns xₑ or
+            (xₑ, uₑ). `domain` must contain every xₑ. In any array of states, each row is then
+            the state followed by its p.
         state_bounds, constraints, cost
-            As for :class:`ControlProblem`. In a family the functions may take p too.
+            As for :class:`ControlProblem`. With `parameters`, the functions may take p too.
         Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
         """
@@ -205,17 +216,22 @@ class ControlProblem:
         vectorized: bool = False,
         name: str | None = None,
     ) -> Self:
-        """Make a problem from ``x⁺ = step(x, u)``. Its cost is the plain sum ``Σ eᵀQe + vᵀRv``.
+        """Create a problem from a discrete-time model ``x⁺ = step(x, u)``.
+
+        The cost is the sum ``Σ eᵀQe + vᵀRv``, which is not multiplied by the sample time.
+        Arguments that are not listed here are as for :meth:`from_ode`.
 
         Parameters
         ----------
         step : callable, casadi.Function or torch.nn.Module
-            In the forms of the rate of :meth:`from_ode`, which has the other arguments too.
+            The state transition function, which returns the next state. It may have any form
+            that `rate` has in :meth:`from_ode`.
         sample_time : float
+            The sampling period of the model.
         delay : float
-            Zero, or `sample_time`.
+            The input delay: zero, or `sample_time`.
         move_weight, move_bounds
-            As for :meth:`sampled`.
+            The weight on input changes, and the rate limit, as for :meth:`sampled`.
         """
         vectorized = vectorized and not is_casadi(step)
         setting = Setting(
@@ -268,16 +284,16 @@ class ControlProblem:
         vectorized: bool = False,
         name: str | None = None,
     ) -> Self:
-        """Make a problem from SymPy's expressions for ẋ.
+        """Create a problem from SymPy expressions for ẋ.
 
         Parameters
         ----------
         rates : sequence or Matrix of n expressions
-            Or the equations ``Eq(x.diff(t), …)``.
+            The right-hand sides of the ODE, or the equations ``Eq(x.diff(t), …)``.
         states, inputs : sequences of n and of m symbols
-            Functions of time, as from ``dynamicsymbols``, serve too.
+            Functions of time, such as those from ``dynamicsymbols``, are accepted too.
         parameters : dict of symbol to (min, max), or (low, high), optional
-            With (low, high), p holds the remaining symbols in alphabetical order. `equilibrium`
+            With (low, high), p consists of the other symbols, in alphabetical order. `equilibrium`
             may then be expressions of them, or a function of p.
         constraints : inequality, or sequence of inequalities, optional
         cost : expression, optional
@@ -288,7 +304,7 @@ class ControlProblem:
         rates, states, inputs = (_sympy.as_list(part) for part in (rates, states, inputs))
         if len(rates) != len(states) or n_controls not in (None, len(inputs)) or vectorized:
             raise ValueError(
-                f"from_sympy needs a rate for each state, a symbol for each input, and "
+                f"from_sympy needs one expression per state, one symbol per input, and "
                 f"vectorized=False; got {len(rates)} rates, {len(states)} states, {len(inputs)} "
                 f"inputs, n_controls={n_controls} and vectorized={vectorized}."
             )
@@ -338,20 +354,21 @@ class ControlProblem:
         vectorized: bool = False,
         name: str | None = None,
     ) -> ControlProblem:
-        """Make a problem from ``ẋ = f(x) + B(x)u``.
+        """Create a problem from a control-affine model ``ẋ = f(x) + B(x)u``.
 
         With ``g(x) = f(x) + B(x)uₑ``, the factorisation is ``A(x) = ∫₀¹ Dg(xₑ + s(x − xₑ)) ds``,
-        by quadrature, corrected so that ``A(x)(x − xₑ) = g(x)`` to rounding.
+        by quadrature, corrected so that ``A(x)(x − xₑ) = g(x)`` up to rounding error.
 
         Parameters
         ----------
         f : callable
-            Maps a state (n,) to (n,). Ordinary NumPy or `math` code; `abs` and `if` are fine.
+            The drift: it takes a state (n,) and returns (n,). It may be ordinary NumPy or `math`
+            code, including `abs` and `if`.
         jacobian : callable, optional
-            Df(x), of shape (n, n). It serves only where f cannot be traced, in place of central
-            differences.
+            The Jacobian Df(x), of shape (n, n). It is used only if f cannot be traced, in place of
+            central differences.
         A : array_like or callable, optional
-            A factorisation of your own, which is checked against `f`.
+            A factorisation to use instead of the computed one. It is checked against `f`.
         state_bounds, constraints, cost
             As for :class:`ControlProblem`.
         B, Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
@@ -390,12 +407,13 @@ class ControlProblem:
         cost: Any = None,
         name: str | None = None,
     ) -> Self:
-        """Make a problem from a python-control system, whose outputs are ignored.
+        """Create a problem from a python-control system, whose outputs are ignored.
 
         Parameters
         ----------
         system : control.StateSpace or control.NonlinearIOSystem
-            Time-invariant, and affine in u or not. A discrete one is as for :meth:`from_map`.
+            Time-invariant, and affine in u or not. A discrete-time system is treated as in
+            :meth:`from_map`.
         state_bounds, constraints, cost
             As for :class:`ControlProblem`.
         Q, R, domain, N, periodic, equilibrium, control_bounds, name
@@ -444,23 +462,27 @@ class ControlProblem:
         move_weight: ArrayLike | None = None,
         move_bounds: BoxLike | None = None,
     ) -> ControlProblem:
-        """Return the problem of a controller that is read every `sample_time`, and held.
+        """Return the sampled-data problem, in which the input passes through a zero-order hold.
 
-        The cost is still the integral, plus ``ΔuᵀSΔu`` at each sample, and constraints hold between
-        samples too. With a delay or a rule on moves, the law also reads its previous output. Rows X
-        are then (x, previous, p), and `grad_y` is by the first two.
+        The cost is still the integral, plus ``ΔuᵀSΔu`` at each sample, where Δu is the input
+        change. Constraints apply between samples too. With a delay, `move_weight` or
+        `move_bounds`, the control law also depends on the previous input. Rows of X are then
+        (x, previous, p), and `grad_y` is the gradient with respect to x and the previous input.
+        Any delay, `move_weight` and `move_bounds` that the problem already has are replaced.
 
         Parameters
         ----------
         sample_time : float
-            A map keeps its own. Any earlier delay and rules on moves are replaced.
+            The sampling period. For a discrete-time model it must be that of the model.
         delay : float
-            The time from reading the state to applying the input, from 0 to `sample_time`.
+            The input delay: the time from measuring the state to applying the input, from 0 to
+            `sample_time`.
         move_weight : float, or array_like of shape (m,) or (m, m), optional
-            S. With it, R may be zero, or `cost` leave an input out, in a problem that was made
-            from a function.
+            S, the weight on input changes. With it, R may be zero, or `cost` may omit an input,
+            unless the model was given as A(x) without a drift f.
         move_bounds : (low, high), optional
-            Limits on Δu a sample, in the forms of `control_bounds`.
+            The rate limit: bounds on the input change Δu per sample (not per unit of time), in
+            the forms of `control_bounds`.
         """
         self._model.source.check_unchanged()
 
@@ -474,14 +496,14 @@ class ControlProblem:
                 move_bounds=bounds,
             )
 
-        # The problem may be built again later, from these as they are now.
+        # Copy the arguments, since the problem may be rebuilt after the caller has changed them.
         weight = copy.deepcopy(move_weight)
         bounds = None if move_bounds is None else plain_box(move_bounds, "move_bounds")
         return _defined_by(self._definition.derived(derive), type(self))
 
     @property
     def sample_time(self) -> float | None:
-        """None for a problem in continuous time."""
+        """The sampling period, or None for a continuous-time problem."""
         return self._system.timing.sample_time
 
     @property
@@ -509,12 +531,12 @@ class ControlProblem:
 
     @property
     def parameters(self) -> tuple[Array, Array] | None:
-        """Their box (low, high), each of shape (k,); or None."""
+        """The bounds (low, high) on the parameters, each of shape (k,); or None."""
         box = self._system.parameters
         return None if box is None else (box.low.copy(), box.high.copy())
 
     def at(self, p: ArrayLike) -> ControlProblem:
-        """Return the ordinary problem for one p, of shape (k,), within the box."""
+        """Return the problem with its parameters fixed at p, of shape (k,) and within bounds."""
         system = system_of(self)
         values = as_vector(np.ravel(p), system.n_parameters, "p")
         if system.parameters is None:
@@ -524,32 +546,39 @@ class ControlProblem:
 
     @property
     def domain(self) -> tuple[Array, Array]:
-        """(low, high), each of shape (n,)."""
+        """The operating region (low, high), each of shape (n,); initial states are drawn here."""
         return self._model.domain.sides
 
     @property
     def equilibrium(self) -> tuple[Array, Array]:
-        """(xₑ, uₑ), of shapes (n,) and (m,); with parameters, at the center of their box."""
+        """The set-point (xₑ, uₑ), of shapes (n,) and (m,).
+
+        With parameters, it is the set-point at the centre of their box.
+        """
         return self._model.set_point.state, self._model.set_point.control
 
     @property
     def control_bounds(self) -> tuple[Array, Array] | None:
-        """(low, high), each of shape (m,) and infinite where there is no limit; or None."""
+        """The input limits (low, high), each of shape (m,) and infinite if unbounded; or None."""
         return self._system.actuator.sides
 
     @property
     def state_bounds(self) -> tuple[Array, Array] | None:
-        """(low, high), each of shape (n,) and infinite where there is no limit; or None."""
+        """The state limits (low, high), each of shape (n,) and infinite if unbounded; or None."""
         return self._system.state_bounds
 
     @property
     def constraint_names(self) -> tuple[str, ...]:
-        """One for each finite side of `state_bounds`, state by state, and then of `constraints`."""
+        """The names of the scalar constraints, in the order of :meth:`constraint_values`.
+
+        There is one for each finite bound: first those of `state_bounds`, state by state, and
+        then those of `constraints`.
+        """
         return self._system.constraint_names
 
     @property
     def name(self) -> str | None:
-        """The name given, if any."""
+        """The name of the problem, or None."""
         return self._system.source.name
 
     @property
@@ -559,24 +588,25 @@ class ControlProblem:
 
     @property
     def is_traced(self) -> bool:
-        """Whether the model is an expression graph, with exact derivatives, that can be exported.
+        """Whether the model is an expression graph, which has exact derivatives and is exportable.
 
-        If not, everything works through calls of the functions, far more slowly. It turns False,
+        If not, the user's functions are called directly, which is much slower. It becomes False,
         with a warning, if a later call finds a state at which a graph and its function differ.
         """
         return self.why_untraced is None
 
     @property
     def why_untraced(self) -> str | None:
-        """Which function has no graph, why, and what to change; None if all have one."""
+        """Which function could not be traced, why, and what to change; None if all were traced."""
         self._system.source.check_unchanged()
         return self._system.source.why_untraced
 
     def coefficients(self, X: ArrayLike) -> tuple[Array, ...]:
-        """Return (A, B, Q, R) at states (N, n), each (N, ·, ·); a constant is a read-only view.
+        """Return the matrices (A, B, Q, R) at states (N, n), each of shape (N, ·, ·).
 
-        Here and in the methods below, one state (n,) gives results without the first axis. For a
-        model that is not affine in u, B is ∂ẋ/∂u at uₑ.
+        A constant matrix is returned as a read-only view. For a model that is not affine in u, B
+        is ∂ẋ/∂u at uₑ. Here and in the other methods that take X, a single state (n,) gives
+        results without the first axis.
         """
         self._system.timing.require_sdre()
         states, single = read_rows(self._system, X, "X")
@@ -585,7 +615,7 @@ class ControlProblem:
     def dynamics(self, X: ArrayLike, U: ArrayLike) -> Array:
         """Return ẋ, of shape (N, n), at states (N, n) and inputs (N, m), which are not clipped.
 
-        For a map it is the next state.
+        For a discrete-time model, return the next state.
         """
         model, timing = self._model, self._system.timing
 
@@ -599,13 +629,19 @@ class ControlProblem:
         return self._map(self._model.running_cost, X, U, self.n_controls, "U")
 
     def constraint_values(self, X: ArrayLike, U: ArrayLike) -> Array:
-        """Return g, of shape (N, c), which is ≤ 0 where each of `constraint_names` is kept."""
+        """Return the constraint values g, of shape (N, c), in the order of `constraint_names`.
+
+        A constraint is satisfied where its value is ≤ 0.
+        """
         constraints = self._model.constraints
         values = (lambda X, U: X[:, :0].copy()) if constraints is None else constraints.values
         return self._map(values, X, U, self.n_controls, "U")
 
     def control_from_gradient(self, X: ArrayLike, grad_y: ArrayLike) -> Array:
-        """Return ``u = uₑ − R⁻¹(½Bᵀg + Nᵀe)``, (N, m) and not clipped, for gradients g (N, n)."""
+        """Return the input that minimises the Hamiltonian, for value gradients g of shape (N, n).
+
+        It is ``u = uₑ − R⁻¹(½Bᵀg + Nᵀe)``, of shape (N, m), and is not clipped to the input limits.
+        """
         require_gradient_control(self._system)
         return self._map(
             partial(control_from_gradient, self._system), X, grad_y, self.n_states, "grad_y"
@@ -622,7 +658,7 @@ class ControlProblem:
             rows = rows[:, None]
         rows = as_rows(rows, width, name)[0]
         if len(rows) not in (1, len(states)):
-            raise ValueError(f"{name} must have one row a state: {len(states)}, not {len(rows)}.")
+            raise ValueError(f"{name} must have one row per state: {len(states)}, not {len(rows)}.")
         rows = np.broadcast_to(rows, (len(states), width))
         parts = row_slices(len(states), self.n_states**2) or [slice(0)]
         result = np.concatenate([function(states[part], rows[part]) for part in parts])
@@ -635,7 +671,7 @@ class ControlProblem:
         self._definition = definition
 
     def __eq__(self, other: object) -> bool:
-        """Built-in and constant problems are equal by value; functions cannot be compared."""
+        """Compare built-in and constant problems by value. Functions cannot be compared."""
         return isinstance(other, ControlProblem) and is_same_problem(
             self._system, definition_of(other).system
         )
@@ -652,9 +688,9 @@ class ControlProblem:
 
 
 def system_of(problem: ControlProblem) -> System:
-    """Return what stands behind a user's `problem` argument, or say that it is no problem."""
+    """Return the System of a user's `problem` argument, after checking that it is usable."""
     if not isinstance(problem, ControlProblem):
-        hint = " Call the function to make one." if callable(problem) else ""
+        hint = " Call the function to create one." if callable(problem) else ""
         raise TypeError(f"problem must be a ControlProblem; got {type(problem).__name__}.{hint}")
     system = definition_of(problem).system
     system.source.check_usable()
@@ -670,7 +706,7 @@ def definition_of(problem: ControlProblem) -> Definition:
 
 
 def problem_of(system: System) -> ControlProblem:
-    """Return a ControlProblem that stands for `system`."""
+    """Wrap `system` in a ControlProblem."""
     return _defined_by(Definition(system), ControlProblem)
 
 
