@@ -23,6 +23,9 @@ def audited(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
             except GraphMismatch as error:
                 problem = cast(ControlProblem, arguments[0] if arguments else options["problem"])
                 definition_of(problem).drop_graph(*error.args)
-                warn(f"{problem.why_untraced} From now on this problem calls the function itself.")
+                warn(
+                    f"{problem.why_untraced} From now on this problem calls the function itself, "
+                    "instead of its traced graph."
+                )
 
     return call

@@ -93,7 +93,7 @@ def test_the_set_point_rules_out_a_reading():
 
 def test_a_built_in_problem_is_made_again_with_its_box():
     limits = [-1, None], [0, None]
-    with pytest.warns(UserWarning, match="rests on its limit"):
+    with pytest.warns(UserWarning, match="on its limit at the equilibrium"):
         problem = problems.cucker_smale(2, control_bounds=limits)
         again = problems.cucker_smale(**system_of(problem).source.recipe.arguments)
     assert_array_equal(again.control_bounds, [[-1, -INF], [0, INF]])

@@ -51,7 +51,7 @@ def test_a_quadratic_cost_is_taken_at_any_scale(Q, R, is_traced):
 @pytest.mark.parametrize("is_traced", [True, False])
 def test_a_cost_may_leave_out_an_input_whose_changes_are_weighed(is_traced):
     problem = lag(cost=quadratic(np.ones(1), np.zeros(1), is_traced))
-    with pytest.raises(ValueError, match="derivative of cost by u.*move_weight"):
+    with pytest.raises(ValueError, match="derivative of cost in u.*move_weight"):
         lqr_controller(problem)
     sampled, twin = (each.sampled(0.1, move_weight=1) for each in (problem, lag(1, 0)))
     u, expected = (lqr_controller(each)([1], previous=0.5) for each in (sampled, twin))

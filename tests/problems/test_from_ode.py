@@ -126,7 +126,7 @@ def test_mistakes_are_named(rate, options, message):
 
 def test_an_unknown_symbol_is_named():
     x, u, k = sympy.symbols("x u k")
-    with pytest.raises(ValueError, match="rates holds k"):
+    with pytest.raises(ValueError, match="rates contains k"):
         ControlProblem.from_sympy([k * x + u], [x], [u], 1, 1, (-1, 1))
 
 

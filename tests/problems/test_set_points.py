@@ -80,7 +80,7 @@ def test_none_keeps_to_the_domain_and_tells_of_a_second_root():
         make(rate, 1, 1, ([-1, 0], [1, 5]), equilibrium=[None, 4])
     with pytest.raises(ValueError, match="contains NaN"):
         make(rate, 1, 1, ([-3, 0], [1, 5]), equilibrium=[np.nan, 4])
-    with pytest.raises(ValueError, match="rests at any"):
+    with pytest.raises(ValueError, match="is zero at any"):
         ControlProblem(-np.eye(2), [1, 1], 1, 1, (-1, 1), equilibrium=[None, 0.5])
 
 
@@ -135,7 +135,7 @@ def test_a_step_given_as_a_rate_is_warned_of(step, options):
 
 
 def test_an_unstable_plant_whose_input_is_off_at_rest():
-    with pytest.warns(UserWarning, match=r"rests on its limit.*pole at \+1"):
+    with pytest.warns(UserWarning, match=r"on its limit at the equilibrium.*pole at \+1"):
         problem = make(
             lambda x, u: [x[0] - u[0]],
             1,

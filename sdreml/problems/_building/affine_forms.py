@@ -19,10 +19,10 @@ Function = Callable[[Array], ArrayLike]
 
 def affine_form(A: Term | None, B: Term, f: Function | None, jacobian: Function | None) -> Form:
     if not callable(f) and (A is None or f is not None):
-        raise ValueError(f"f must be a function of the state, or give A alone; got f={f!r}.")
+        raise ValueError(f"f must be a function of the state, or give A without f; got f={f!r}.")
     if jacobian is not None and (A is not None or not callable(jacobian)):
         raise ValueError(
-            "jacobian must be a function of the state, and serves only to factorise f; got "
+            "jacobian must be a function of the state, and is used only to factorise f; got "
             f"{jacobian!r} with A={A!r}. Give one of jacobian and A."
         )
     return (FactoredForm if f is None else DriftForm)(A, B, f, jacobian)
@@ -38,7 +38,7 @@ class _AffineForm(Form):
 
     def count_states(self, setting: Setting) -> int:
         if setting.periodic is not None and self.A is not None:
-            raise ValueError("periodic needs a problem that is made from f alone. Leave A out.")
+            raise ValueError("periodic needs a model that is given by f, without A. Leave A out.")
         if self.A is not None and not callable(self.A):
             shape = as_real(self.A, "A").shape
             if np.prod(shape) != 1 and (len(shape) != 2 or shape[0] != shape[1]):
@@ -75,8 +75,8 @@ class FactoredForm(_AffineForm):
     def dynamics(self, parts: Parts) -> Dynamics:
         if parts.open_states.any():
             raise ValueError(
-                "equilibrium has None among its states, but A(x)(x − xₑ) rests at any xₑ. Give "
-                "every entry, or give f."
+                "equilibrium has None among its states, but A(x)(x − xₑ) is zero at any xₑ, so "
+                "they cannot be solved for. Give every entry, or give f."
             )
         terms = self.read_terms(parts)
         return FactoredDynamics(steps=parts.steps, set_point=parts.given, **terms)
@@ -122,7 +122,7 @@ def _count_by_calling(B: Function) -> int:
         if 64 not in shape:
             return shape[0] if shape else 1
     raise ValueError(
-        "The number of states cannot be told from these arguments. Give domain as two arrays "
+        "The number of states cannot be inferred from these arguments. Give domain as two arrays "
         "of shape (n,), such as domain=(-np.ones(n), np.ones(n))."
     )
 
@@ -135,9 +135,9 @@ def _warn_of_missing_input(A: Coefficient, B: Coefficient, state: Array) -> None
         return
     holding = np.linalg.lstsq(inputs, -drift, rcond=None)[0]
     can_hold = np.allclose(inputs @ holding, -drift)
-    other = f"needs uₑ = {brief(holding)}" if can_hold else "cannot rest there"
+    other = f"needs uₑ = {brief(holding)}" if can_hold else "has no equilibrium at xₑ"
     warn(
         f"equilibrium has no input, so the model is ẋ = A(x − xₑ) + Bu, with uₑ = 0. If you mean "
-        f"ẋ = Ax + Bu, that {other}, since A·xₑ = {brief(drift)}. Pass equilibrium=(xₑ, uₑ) to "
-        "say which."
+        f"ẋ = Ax + Bu, that model {other}, since A·xₑ = {brief(drift)}. Pass "
+        "equilibrium=(xₑ, uₑ) to be explicit."
     )

@@ -196,10 +196,10 @@ def _lacks_input_cost(coefficients: Coefficients, rest: Array, setting: Setting)
     values = np.linalg.eigvalsh(R)
     if not np.allclose(R, R.T) or abs(values[0]) > 1e-14 * values[-1]:
         return None
-    name = "R" if setting.cost is None else "R, half the second derivative of cost by u,"
+    name = "R" if setting.cost is None else "R, half the second derivative of cost in u,"
     return (
         f"{name} must be positive definite, but its eigenvalues are {brief(values)}. Give every "
-        "input a positive cost, or weigh its moves, as in problem.sampled(sample_time, "
+        "input a positive cost, or penalise input changes with problem.sampled(sample_time, "
         "move_weight=…)."
     )
 

@@ -21,9 +21,9 @@ def check_stacking(term: Coefficient, X: Array) -> None:
         apart = np.concatenate([term(x[None]) for x in X])
         if (np.abs(together - apart) > 1e-5 * np.abs(np.nan_to_num(apart)).max()).any():
             raise ValueError(
-                f"{term.name}(x) gives a stack of states other values than each state alone. "
-                "With vectorized=True, and in a torch module, states are rows: use X[:, i] for "
-                "entry i."
+                f"{term.name}(x) gives different values for a batch of states than for each state "
+                "alone. With vectorized=True, and in a torch module, each row is a state: use "
+                "X[:, i] for entry i."
             )
 
 
@@ -39,7 +39,7 @@ def check_factorization(A: Coefficient, drift: Drift, X: Array) -> None:
         raise ValueError(
             f"A and f disagree in row {row} at x = {brief(X[sample])}: A(x)(x − xₑ) gives "
             f"{claimed[sample, row]:.8g}, but f(x) + B(x)uₑ gives {actual[sample, row]:.8g}. "
-            "Mend the factorisation, or leave A out and let from_dynamics find one."
+            "Correct the factorisation, or leave A out and let from_dynamics compute one."
         )
 
 
@@ -56,7 +56,7 @@ def check_jacobian(jacobian: Coefficient, f: Coefficient, X: Array, drift: Drift
         raise ValueError(
             f"jacobian and f disagree at x = {brief(X[sample])}: entry [{i}, {j}] is "
             f"{given[sample, i, j]:.6g}, but ∂f[{i}]/∂x[{j}] is {measured[sample, i, j]:.6g}. "
-            "Mend jacobian, or leave it out."
+            "Correct jacobian, or leave it out."
         )
 
 
@@ -70,8 +70,8 @@ def check_periodic(
         size = np.nan_to_num(np.abs(before)).max(axis=0)
         for row, _ in np.argwhere(np.abs(after - before) > 1e-5 * size + 1e-12 * size.max())[:1]:
             raise ValueError(
-                f"periodic names x[{angle}], but {name} changes when that turns by 2π from "
-                f"x = {brief(X[row])}. Give angles in radians, and name only those that wrap."
+                f"periodic names x[{angle}], but {name} changes when 2π is added to that state at "
+                f"x = {brief(X[row])}. Give angles in radians, and list only periodic states."
             )
 
 
@@ -85,14 +85,14 @@ def check_is_rate(dynamics: Dynamics, rest: Array, U: Array) -> None:
     is_textbook = np.allclose(A, np.eye(n), atol=1e-6) and np.abs(B).max() >= 0.5
     moved = np.abs(or_nan(dynamics.rates, (n,), rest, U)[0] - state)
     if state.any() and (moved <= 1e-3 * np.abs(state) + 1e-9 * scale).all() and not is_textbook:
-        sign = "rate(xₑ, uₑ) is xₑ"
+        sign = "rate(xₑ, uₑ) is close to xₑ"
     elif np.abs(poles - 1).max() < 0.5 and np.abs(poles).max() < 1.25 and not is_textbook:
         sign = "∂rate/∂x is near the identity"
     else:
         return
     warn(
-        f"{sign}, so rate looks like a step x⁺ = F(x, u). from_ode takes ẋ: if it is a step, use "
-        "ControlProblem.from_map.",
+        f"{sign}, so rate looks like a step x⁺ = F(x, u) of a discrete-time model. from_ode "
+        "expects ẋ. For a discrete-time model, use ControlProblem.from_map.",
         LooksDiscreteWarning,
     )
 
@@ -105,8 +105,9 @@ def check_rest_on_limit(lqr: Linearization, control: Array, limits: Box | None) 
     pole = slowest_real_pole(lqr.A - lqr.B[:, ~is_held] @ lqr.gain[~is_held])
     if pole > -1e-9 / lqr.time_constant:
         warn(
-            f"u[{is_held.argmax()}] rests on its limit, so it can act in one direction only, and "
-            f"the loop has no one linearisation. On the side where it is held, LQR's has a pole at "
-            f"{pole:+.3g}: a state there, however near, need not come back. Choose a set-point "
-            "whose input is inside control_bounds, unless the state cannot get to that side."
+            f"u[{is_held.argmax()}] is on its limit at the equilibrium, so it can act in one "
+            "direction only, and the closed loop has no unique linearisation. On the side where "
+            f"the input saturates, the closed loop under LQR has a pole at {pole:+.3g}, so a state "
+            "on that side may not converge, however close it is. Choose a set-point whose input is "
+            "strictly inside control_bounds, unless the state cannot reach that side."
         )

@@ -66,7 +66,8 @@ def _joined(
         size = term.shape[0]
         if not {low.size, high.size} <= {1, size} or np.isnan(low).any() or np.isnan(high).any():
             raise ValueError(
-                f"{name} gives {size} numbers; got the bounds {brief(low)} and {brief(high)}."
+                f"{name} returns {size} numbers, and its bounds must match that size and contain "
+                f"no NaN; got the bounds {brief(low)} and {brief(high)}."
             )
         entries, signs, limits = finite_sides(
             Box(*(side.ravel() + np.zeros(size) for side in (low, high)))
@@ -122,11 +123,11 @@ def _clearance(
         is_violated = shares[row, i] > _TOUCHING
         # Each entry's name begins with that of its function.
         is_bare = any(constraints.names[i].startswith(name) for name in bare_names)
-        remedy = "It must lie strictly inside: move the set-point, or loosen that constraint."
+        remedy = "It must be strictly feasible: change the set-point, or relax that constraint."
         if is_violated and is_bare:
             remedy = (
                 "A constraint function must be ≤ 0 where it is satisfied: if yours is ≥ 0 there, "
-                "change its sign. Otherwise move the set-point, or loosen that constraint."
+                "change its sign. Otherwise change the set-point, or relax that constraint."
             )
         raise ValueError(
             f"The set-point{where}, x = {brief(rests[row, : len(set_point.state)])} with "

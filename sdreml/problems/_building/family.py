@@ -106,8 +106,8 @@ def moving_set_point(
     U = holding.control(survey)
     miss = np.abs(U - controls(survey)) > REACH * np.abs(U).max(axis=0) + 1e-12
     for row in np.flatnonzero((miss & ~parts.open_inputs).any(axis=1))[:1]:
-        fault = f"the given uₑ is no equilibrium; {brief(U[row])} is"
-        _refuse(survey[row], f"{fault}. Give xₑ alone, and uₑ is found")
+        fault = f"the given uₑ is not a steady-state input, but {brief(U[row])} is"
+        _refuse(survey[row], f"{fault}. Give xₑ alone, and uₑ is computed")
     _check_in_domain(parts.box, holding.state(survey), survey)
     return MovingSetPoint(
         nominal.state,
@@ -120,7 +120,7 @@ def moving_set_point(
 
 def _check_in_domain(domain: Box, states: Array, p: Array) -> None:
     for row in np.flatnonzero(~domain.holds(states))[:1]:
-        fault = f"xₑ = {brief(states[row])} is outside the domain, which must hold them all"
+        fault = f"xₑ = {brief(states[row])} is outside the domain, which must contain every xₑ"
         _refuse(p[row], fault)
 
 
@@ -157,7 +157,7 @@ def _holding(
         _refuse(
             worst,
             f"no equilibrium was found at or near x = {brief(states(worst[None])[0])}, by "
-            "following the one at the center of the box",
+            "Newton's method from the equilibrium at the centre of the box",
         )
     return holding
 
@@ -189,7 +189,7 @@ def _checked_sizes(system: System, p: Array) -> Array:
         worst = excess.argmax()
         _refuse(
             p[worst],
-            f"holding the set-point takes uₑ = {brief(controls[worst])}, beyond control_bounds",
+            f"the set-point needs the input uₑ = {brief(controls[worst])}, beyond control_bounds",
         )
     P, failures = solve_stack(*(term(rest) for term in system.coefficients))
     for row, cause in list(failures.items())[:1]:
@@ -199,7 +199,7 @@ def _checked_sizes(system: System, p: Array) -> Array:
 
 def _refuse(p: Array, fault: str) -> NoReturn:
     raise ValueError(
-        f"parameters holds p = {brief(p)}, at which {fault}. Shrink the box of parameters."
+        f"parameters includes p = {brief(p)}, at which {fault}. Shrink the box of parameters."
     )
 
 

@@ -119,15 +119,15 @@ def _check_convex_in_u(
         is_faulty[:n_rests] |= is_flat
     for row in np.flatnonzero(is_faulty)[:1]:
         raise ValueError(
-            f"cost must be strictly convex in u, but at {_place(cost, X[row], U[row])} its second "
-            f"derivative by u has the eigenvalues {brief(np.linalg.eigvalsh(hessians[row]))}. "
+            f"cost must be strictly convex in u, but at {_place(cost, X[row], U[row])} its Hessian "
+            f"in u has the eigenvalues {brief(np.linalg.eigvalsh(hessians[row]))}. "
             "Add a term in (u − uₑ)² for every input, and smooth any abs(u)."
         )
     is_blurred = (curvatures > 0) & (curvatures < _MIN_SIGNAL * noise)
     for row, i in np.argwhere(is_blurred[:n_rests])[:1]:
         raise ValueError(
-            f"cost cannot be traced, and its second derivative by u[{i}] is lost in the rounding "
-            f"of its value at {_place(cost, X[row], U[row])}. Subtract that value in the formula, "
+            f"cost cannot be traced, and rounding error in its value hides its second derivative "
+            f"in u[{i}] at {_place(cost, X[row], U[row])}. Subtract that value in the formula, "
             "or pass Q and R."
         )
 
@@ -155,11 +155,11 @@ def _check_least_at_rest(
     gradients, hessian = cost.gradient(rests, controls), np.abs(cost.rest_hessian)
     typical = np.nanmedian(np.abs(values))
     allowed = _NEAR_MINIMUM * hessian @ cost.units + _ROUNDING * typical / cost.units
-    advice = "Write it in terms of x − xₑ and u − uₑ, or pass its minimum as equilibrium."
+    advice = "Write it in terms of x − xₑ and u − uₑ, or pass its minimiser as equilibrium."
     for row, i in np.argwhere(~(np.abs(gradients) <= allowed))[:1]:
         raise ValueError(
             f"cost must be least at the set-point, {_place(cost, rests[row], controls[row])}, "
-            "but there its slope by "
+            "but there its derivative with respect to "
             f"{f'u[{i}]' if i < m else f'x[{i - m}]'} is {gradients[row, i]:.4g}. {advice}"
         )
     for row in np.flatnonzero(values < -_ROUNDING * typical)[:1]:

@@ -111,9 +111,9 @@ class Parts:
                 f"{name} raised {error!r} {where}. It was called as {name}{call}."
             ) from error
         if not value.size or not np.isfinite(value).all():
-            raise ValueError(f"{name} must give finite numbers; got {brief(value)} {where}.")
+            raise ValueError(f"{name} must return finite numbers; got {brief(value)} {where}.")
         if np.asarray(of_row(at_rest[None].copy() if vectorized else at_rest.copy())).dtype == bool:
-            raise ValueError(f"{name} gives True or False. Return a number: for a ≤ b, a − b.")
+            raise ValueError(f"{name} returns True or False. Return a number: a − b for a ≤ b.")
         term = UserFunction(name, of_row, (value.size,), vectorized)
         checks.check_stacking(term, rows[: 5 if 3 in (n, m, value.size, len(at_rest)) else 3])
 

@@ -66,8 +66,8 @@ def _check_same_time(of_problem: float | None, of_plant: float | None) -> None:
         for period in (of_problem, of_plant)
     )
     raise ValueError(
-        "plant and problem must both be in continuous time, or be discrete-time models of one "
-        f"sample_time; plant {plant}, and problem {problem}."
+        "plant and problem must both be in continuous time, or be discrete-time models with the "
+        f"same sample_time; plant {plant}, and problem {problem}."
     )
 
 
@@ -124,7 +124,7 @@ def _read_rate(system: System, rate: Rate, period: float | None) -> tuple[Dynami
             "plant", chosen, set_point.state, set_point.control, vectorized=False
         )
     except (TypeError, ValueError) as error:
-        raise type(error)(f"plant must be a ControlProblem or a rate: {error}") from error
+        raise type(error)(f"plant must be a ControlProblem or a rate function: {error}") from error
     check_stacking(function, rows[: 5 if 3 in (n, m, m + width) else 3])
     traced = function.traced(rows)
     steps: DifferenceSteps = plain_steps(system.domain.scale)

@@ -147,9 +147,9 @@ class RateForm(Form):
         if drift.dynamics.is_affine or not idle.size:
             return error
         return NotStabilizableError(
-            f"The model is not affine in u, and u[{idle[0]}] has no slope at uₑ, as u² and u³ have "
-            "none at zero, so the linearisation is not stabilisable. Take that power as the input, "
-            "or choose an equilibrium that needs some of it."
+            f"The model is not affine in u, and ∂ẋ/∂u[{idle[0]}] is zero at uₑ (as for u² or u³ at "
+            "zero), so the linearisation is not stabilisable. Use that power as the input, or "
+            "choose an equilibrium at which this input is not zero."
         )
 
     def _model_calls(self, setting: Setting) -> list[Call]:

@@ -85,7 +85,7 @@ def _nearest(search: "_BoundedSearch", admissible: Admissible) -> SetPoint:
     closest = search.closest_points()[0]
     raise ValueError(
         "equilibrium could not be completed: the search found none within the domain and the "
-        f"limits. The nearest to rest is x = {brief(closest.state)} with "
+        f"limits. The closest to a steady state is x = {brief(closest.state)} with "
         f"u = {brief(closest.control)}, where ẋ is "
         f"{brief(search.rest.defects(closest.state[None], closest.control[None])[0])}. If you know "
         "of one, pass it as equilibrium=(xₑ, uₑ). Otherwise check the model, the limits and the "
@@ -102,10 +102,10 @@ def _warn_of_choice(search: "_BoundedSearch", found: SetPoint, admissible: Admis
         change = np.concatenate([other.control - found.control, found.offset(other.state)])
         if (np.abs(change) > _DISTINCT * search.range.scale).any() and admissible.holds(other):
             warn(
-                f"equilibrium leaves a choice. It is taken as x = {brief(found.state)} with "
+                f"equilibrium leaves a choice. The set-point is x = {brief(found.state)} with "
                 f"u = {brief(found.control)}, but x = {brief(other.state)} with "
-                f"u = {brief(other.control)} rests too, and the cost is measured from the one "
-                "taken. Pass more entries, as equilibrium=(xₑ, uₑ), to choose."
+                f"u = {brief(other.control)} is an equilibrium too. The cost is measured from the "
+                "set-point. To choose, give more entries in equilibrium=(xₑ, uₑ)."
             )
             return
 

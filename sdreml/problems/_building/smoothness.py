@@ -21,8 +21,8 @@ _STEADY = 0.9
 # Points at which a jump across a state's set-point is looked for.
 _N_ON_SURFACE = 4
 _REMEDY = (
-    "Smooth it, as tanh(x/ε) does sign(x). Or leave that term out of this model, and check the law "
-    "against the true one with evaluate(..., plant=)."
+    "Smooth it, for example with tanh(x/ε) in place of sign(x). Or leave that term out of this "
+    "model, and check the controller on the true model with evaluate(..., plant=)."
 )
 
 
@@ -61,8 +61,8 @@ def check_continuous(term: Coefficient, state: Array, box: Box, steps: Differenc
             i, j = np.unravel_index(approach.entry, term.shape)
             raise ValueError(
                 f"{term.name}[{i}, {j}] jumps by {approach.changes[-1]:.3g} at the equilibrium "
-                f"x = {brief(state)}, along {approach.direction}, so its value there says nothing "
-                f"about the states around. {_REMEDY}"
+                f"x = {brief(state)}, along {approach.direction}, so its value there does not "
+                f"represent the nearby states. {_REMEDY}"
             )
 
 

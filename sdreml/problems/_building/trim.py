@@ -94,8 +94,8 @@ def trim(dynamics: Dynamics, given: SetPoint, box: Box, *, input_is_free: bool) 
     found = f" The nearest is {at}." if nearest else ""
     raise ValueError(
         f"x = {brief(start.state)} with u = {brief(start.control)} is not an equilibrium: ẋ is "
-        f"{brief(defect)}, of size {np.linalg.norm(defect):.4g}.{found} Pass as equilibrium a "
-        "state at which the system can rest; given alone, its input is found."
+        f"{brief(defect)}, of size {np.linalg.norm(defect):.4g}.{found} Pass a steady state of the "
+        "model as equilibrium. If you give only the state, its input is computed."
     )
 
 

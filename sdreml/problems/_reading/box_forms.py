@@ -117,6 +117,6 @@ def _filled(side: Any, limit: float) -> Any:
 def _unreadable(value: Any, name: str) -> ValueError:
     return ValueError(
         f"{name} must be a pair (low, high), each a scalar or an array, or a (min, max) pair for "
-        f"each entry, in order; got {value!r}. For example, write ([-1, -2], [1, 2]) for one "
-        "entry within ±1 and a second within ±2."
+        f"each entry, in order; got {value!r}. For example, ([-1, -2], [1, 2]) limits the first "
+        "entry to ±1 and the second to ±2."
     )

@@ -28,7 +28,7 @@ class AmbiguousBoxError(ValueError):
         """Finite rows are documented to mean (low, high), so programs may rely on that reading."""
         if self.name == "state_bounds" or not np.isfinite(self.boxes[0].sides).all():
             raise self
-        warn(f"{self} It is taken as (low, high).")
+        warn(f"{self} It is interpreted as (low, high).")
 
 
 def read_domain(domain: BoxLike, state: Array) -> Box:
@@ -53,7 +53,10 @@ def read_rate_limits(bounds: BoxLike | None, size: int) -> Box | None:
         return None
     box = _read_box(bounds, "move_bounds", np.zeros(size), strictly=True)
     if not _holds(box, np.zeros(size), strictly=True):
-        raise ValueError(f"move_bounds must allow a move in each direction; got {_sides(box)}.")
+        raise ValueError(
+            "move_bounds, the rate limit, must allow an input change in each direction "
+            f"(low < 0 < high); got {_sides(box)}."
+        )
     return box
 
 
@@ -100,7 +103,7 @@ def _read_box(
         f"{name}={value!r} has two readings. As (low, high) it is {_sides(as_sides)}; as "
         f"(min, max) pairs it is {_sides(as_pairs)}."
     )
-    advice = f"Write {name}={_spelled(as_sides)} or {name}={_spelled(as_pairs)} to say which."
+    advice = f"To be unambiguous, write {name}={_spelled(as_sides)} or {name}={_spelled(as_pairs)}."
     is_written_as_sides = reading.is_as_written and not reading.is_pairs
 
     if not _holds(first, point, strictly=strictly):
@@ -109,8 +112,8 @@ def _read_box(
             return first
         if reading.is_as_written:
             warn(
-                f"{both} Only {_spelled(second)} holds the equilibrium, so it is taken. Write "
-                "that if you meant it, and otherwise choose another equilibrium."
+                f"{both} Only {_spelled(second)} holds the equilibrium, so it is used. If you "
+                "meant that, write it in this form. Otherwise choose another equilibrium."
             )
         return second
     if is_written_as_sides:

@@ -89,7 +89,7 @@ class CasadiFunction:
             elif name in _RULES:
                 work[targets[0]] = _RULES[name](*(work[source] for source in sources))
             else:
-                raise Untraceable(f"it holds CasADi's operation {name!r}. Write that another way")
+                raise Untraceable(f"it uses CasADi's operation {name!r}. Use other operations")
         return result
 
 
@@ -99,7 +99,7 @@ class CasadiRate(CasadiFunction):
         if len(sizes) != n_arguments or function.n_out() != 1 or function.numel_out(0) != sizes[0]:
             raise ValueError(
                 f"rate must be a casadi.Function from ({', '.join('xup'[:n_arguments])}), in that "
-                f"order and with no time t, to ẋ alone; got {function}."
+                f"order and without a time t, to the single output ẋ; got {function}."
             )
         super().__init__(function)
         self.n_states, self.n_controls = sizes[0], sizes[1]

@@ -102,7 +102,7 @@ def _function_of(name: str, item: Any) -> Given:
         )
     if isinstance(item, Mapping):
         raise TypeError(
-            f"{name} is a dict, a form that is not taken here. For SciPy's "
+            f"{name} is a dict, which is not supported. For SciPy's "
             "{'type': 'ineq', 'fun': f}, which means f ≥ 0, pass NonlinearConstraint(f, 0, np.inf)."
         )
     return called_as_rate(name, item, 2)
@@ -115,6 +115,6 @@ def _linear(name: str, matrix: Any, n: int, m: int) -> Given:
     if A.ndim != 2 or A.shape[1] != n + m:
         raise ValueError(
             f"{name} must have {n + m} columns, for the {n} states and then the {m} inputs; got a "
-            f"matrix of shape {A.shape}. Add columns of zeros for what it does not use."
+            f"matrix of shape {A.shape}. Add columns of zeros for the variables that it omits."
         )
     return Given(lambda x, u: A[:, :n] @ x + A[:, n:] @ u, Role(name, joined="xu"))

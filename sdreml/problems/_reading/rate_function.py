@@ -48,9 +48,9 @@ def count_by_calling(rate: Rate, m: int, vectorized: bool) -> int:
     kinds = [re.sub(r"\d+", "", text) for text in outcomes]
     n = min(sizes, key=lambda n: (kinds[n - 1].startswith("raised"), kinds.count(kinds[n - 1])))
     raise ValueError(
-        f"rate(x, u) returned no vector as long as x, for any number of states. With {n} states "
-        f"and {m} inputs it {outcomes[n - 1]}. Mend that (B * u for B @ u is a common slip), or "
-        "give domain as two arrays of shape (n,), and n_controls."
+        f"rate(x, u) returned no vector as long as x, for any number of states tried. With {n} "
+        f"states and {m} inputs it {outcomes[n - 1]}. Correct the function (B * u in place of "
+        "B @ u is a common mistake), or give domain as two arrays of shape (n,), and n_controls."
     )
 
 
@@ -78,8 +78,8 @@ def check_first_call(rate: Rate, x: Array, u: Array, vectorized: bool) -> None:
         remedy = "It works with its arguments the other way round: put the state first."
     else:
         remedy = (
-            f"It must return {len(x)} finite rates. If there is more than {len(u)} input, pass "
-            "n_controls; write sin(x)/x as np.sinc(x / np.pi)."
+            f"It must return {len(x)} finite rates, one per state. If the number of inputs is not "
+            f"{len(u)}, pass n_controls. Write sin(x)/x as np.sinc(x / np.pi)."
         )
     raise ValueError(f"rate(x, u) {fault} at x = {brief(x)}, u = {brief(u)}. {remedy}") from cause
 

@@ -42,11 +42,13 @@ class Setting:
 
     def __post_init__(self) -> None:
         if self.domain is None:
-            raise ValueError("domain is missing. Pass the box of starts, as domain=(low, high).")
+            raise ValueError(
+                "domain is missing. Pass the box of initial states, as domain=(low, high)."
+            )
         weights = [name for name in "QRN" if getattr(self, name) is not None]
         if (self.cost is None and weights[:2] != ["Q", "R"]) or (self.cost is not None and weights):
             came = ", ".join(weights + ["cost"] * (self.cost is not None)) or "none of them"
-            raise ValueError(f"Pass either Q and R, with any N, or else cost; got {came}.")
+            raise ValueError(f"Pass either Q and R (and optionally N), or cost; got {came}.")
         if self.name is not None and not isinstance(self.name, str):
             raise ValueError(f"name must be a string or None; got {self.name!r}.")
         if callable(self.equilibrium) and self.parameters is None:

@@ -121,13 +121,13 @@ def read_signature(signature: Signature, role: Role, parameters: Box | None) -> 
         return calls
     if len(required) > len(wanted.split()):
         raise ValueError(
-            f"{came}. Leave out a time t, as in f(t, x, u), and bind constants with a lambda. For "
-            "values p that change at run time, pass parameters=(low, high)."
+            f"{came}. Remove any time argument, such as t in f(t, x, u), and bind constants with a "
+            "lambda. For parameters p that change at run time, pass parameters=(low, high)."
         )
     reason = "The problem has parameters. " if in_family and role.needs_p else ""
     raise ValueError(
-        f"{came}. {reason}Write it as {role.name}({wanted}), even if it leaves one of them unused, "
-        "with a default for any other argument."
+        f"{came}. {reason}Write it as {role.name}({wanted}), even if one of these is unused, and "
+        "give any other argument a default."
     )
 
 
@@ -174,8 +174,8 @@ def _is_same_value(first: Array | None, second: Array | None) -> bool:
 
 def _two_readings(name: str, first: Call, second: Call) -> ValueError:
     return ValueError(
-        f"{name} has two readings: {name}{first} and {name}{second}. Say which with a lambda that "
-        "has no defaults or *args, or name the argument p if it is the parameters."
+        f"{name} has two readings: {name}{first} and {name}{second}. To choose one, wrap it in a "
+        "lambda without defaults or *args, or name the argument p if it takes the parameters."
     )
 
 

@@ -50,8 +50,9 @@ def as_function(name: str, expressions: list[Any], *groups: list[Any]) -> Callab
     }
     if leftover := derivatives - set(symbols):
         raise ValueError(
-            f"{name} holds {', '.join(sorted(map(str, leftover)))}, a derivative that is no state. "
-            "Solve for the derivatives first, or list it among the states."
+            f"{name} contains {', '.join(sorted(map(str, leftover)))}, "
+            "a derivative that is no state variable. Solve for the derivatives first, or list it "
+            "among the states."
         )
     expressions = [expression.xreplace(renamed) for expression in expressions]
     unknown = {name for item in expressions for name in item.free_symbols} - set(renamed.values())
@@ -59,8 +60,8 @@ def as_function(name: str, expressions: list[Any], *groups: list[Any]) -> Callab
     unknown |= {call for item in expressions for call in item.atoms(undefined)}
     if unknown:
         raise ValueError(
-            f"{name} holds {', '.join(sorted(map(str, unknown)))}, which it gets no values for. "
-            "Put numbers in with .subs, or list them among the states, inputs or parameters."
+            f"{name} contains {', '.join(sorted(map(str, unknown)))}, for which no value is given. "
+            "Substitute numbers with .subs, or list them among the states, inputs or parameters."
         )
     arguments = [[renamed[symbol] for symbol in group] for group in groups]
     return sympy.lambdify(arguments, expressions, modules=["scipy", "numpy"], cse=True)
