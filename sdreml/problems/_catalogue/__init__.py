@@ -1,1 +1,1 @@
-"""The built-in problems, one a file."""
+"""The built-in problems, one per file."""

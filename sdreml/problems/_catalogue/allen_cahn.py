@@ -19,15 +19,16 @@ def allen_cahn(
     control_bounds: BoxLike | None = None,
     state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
-    """The Allen–Cahn equation, to be held at its unstable state 0.
+    """The Allen–Cahn equation, to be stabilised at its unstable equilibrium x = 0.
 
-    ``∂x/∂t = ν ∂²x/∂ξ² + αx(1 − x²) + χ(ξ)u`` on [0, 1] with Neumann ends, by central
-    differences with spacing h. ``A(x) = νΔ + α diag(1 − x²)``, ``B = χ`` and ``Q = hI``.
+    ``∂x/∂t = ν ∂²x/∂ξ² + αx(1 − x²) + χ(ξ)u`` on [0, 1] with Neumann boundary conditions,
+    discretised by central differences with spacing h. ``A(x) = νΔ + α diag(1 − x²)``, ``B = χ``
+    and ``Q = hI``.
 
     Parameters
     ----------
     n_nodes : int
-        The number of states; both ends are nodes.
+        The number of states, which are the grid nodes, including both boundary nodes.
     diffusion, reaction : float
         ν and α.
     actuator : (float, float)

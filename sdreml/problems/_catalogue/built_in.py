@@ -1,4 +1,4 @@
-"""What the built-in systems share: a registry, so that a model file can name them, and a grid."""
+"""Shared code of the built-in problems: a registry for the model file, and grid functions."""
 
 import inspect
 from collections.abc import Callable
@@ -19,7 +19,7 @@ BUILT_IN: dict[str, Callable[..., ControlProblem]] = {}
 
 
 def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Arguments, ControlProblem]:
-    """Register `factory`, check its physical constants, and have its problems record their call."""
+    """Register `factory`, validate its physical constants, and record each call in its problem."""
     signature = inspect.signature(factory)
 
     @wraps(factory)
@@ -31,7 +31,7 @@ def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Argumen
             if kind is float or (kind == float | None and value is not None):
                 call.arguments[name] = check_number(value, name)
         problem = factory(*call.args, **call.kwargs)
-        # A box is recorded as it was read, since plain lists lose what its brackets said.
+        # Record each box as it was parsed: as plain lists, the argument could be ambiguous.
         arguments = {
             name: _plain(getattr(problem, name) if name in BOX_ARGUMENTS else value)
             for name, value in call.arguments.items()
@@ -49,7 +49,7 @@ def built_in(factory: Callable[_Arguments, ControlProblem]) -> Callable[_Argumen
 
 
 def _plain(value: Any) -> Any:
-    """Copy an argument as numbers and lists, out of the caller's reach."""
+    """Copy an argument into numbers and lists, so that the caller cannot change it later."""
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     return value if value is None else np.asarray(value).tolist()

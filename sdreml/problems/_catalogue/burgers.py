@@ -20,11 +20,11 @@ def burgers(
     control_bounds: BoxLike | None = None,
     state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
-    """The viscous Burgers equation with a reaction term that makes 0 unstable when α > νπ².
+    """The viscous Burgers equation, with a reaction term that makes x = 0 unstable if α > νπ².
 
     ``∂x/∂t = ν ∂²x/∂ξ² − x ∂x/∂ξ + αx + χ₁(ξ)u₁ + χ₂(ξ)u₂`` on [0, 1] with x = 0 at both ends,
-    by central differences Δ and D with spacing h. Convection takes the form that conserves
-    energy: ``A(x) = νΔ + αI − (diag(x)D + D diag(x))/3``. ``Q = hI``.
+    discretised by central differences Δ and D with spacing h. Convection is in the
+    energy-conserving form: ``A(x) = νΔ + αI − (diag(x)D + D diag(x))/3``. ``Q = hI``.
 
     Parameters
     ----------

@@ -18,13 +18,15 @@ def cart_pole(
     control_bounds: BoxLike | None = None,
     state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
-    """A point mass on a light rod, to be balanced upright by a force on its cart.
+    """An inverted pendulum on a cart, to be balanced upright by a force on the cart.
 
-    The state is (p, θ, ṗ, ω), with θ measured from upright. With ``D = M + m sin²θ``,
-    ``D p̈ = u + m sinθ (lω² − g cosθ)`` and ``l θ̈ = g sinθ − p̈ cosθ``. ``Q = I``.
+    The pendulum is a point mass on a massless rod. The state is (p, θ, ṗ, ω), with θ measured from
+    upright. With ``D = M + m sin²θ``, ``D p̈ = u + m sinθ (lω² − g cosθ)`` and
+    ``l θ̈ = g sinθ − p̈ cosθ``. ``Q = I``.
 
-    The force cannot turn a level rod, so stabilisability is lost at θ = ±π/2. In a domain
-    that reaches so far, :func:`~sdreml.make_dataset` raises :class:`~sdreml.RiccatiError`.
+    The force cannot rotate a horizontal rod, so (A(x), B(x)) is not stabilisable at θ = ±π/2. If
+    the domain includes those angles, :func:`~sdreml.make_dataset` raises
+    :class:`~sdreml.RiccatiError`.
 
     Parameters
     ----------
@@ -49,7 +51,7 @@ def cart_pole(
     def A(X: Array) -> Array:
         theta, omega = X[:, 1], X[:, 3]
         sinc = np.sinc(theta / np.pi)
-        # The rod pulls on the cart as a further force would.
+        # The reaction of the rod acts on the cart like an additional input force.
         force = np.zeros((len(X), 1, 4))
         force[:, 0, 1] = -pole_mass * gravity * np.cos(theta) * sinc
         force[:, 0, 3] = pole_mass * length * omega * np.sin(theta)

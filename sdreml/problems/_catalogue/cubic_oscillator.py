@@ -13,7 +13,7 @@ def cubic_oscillator(
     control_bounds: BoxLike | None = None,
     state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
-    """A mass on a repelling cubic spring, whose SDRE has a closed form.
+    """A mass on a repelling cubic spring, whose SDRE has a closed-form solution.
 
     ``ẋ₁ = x₂`` and ``ẋ₂ = x₁³ + u``, with ``A(x) = [[0, 1], [x₁², 0]]``, ``Q = I/2`` and
     ``R = ½``. With ``s = √(1 + x₁⁴)`` and ``r = √(1 + 2s + 2x₁²)``,

@@ -18,7 +18,7 @@ def cucker_smale(
     control_bounds: BoxLike | None = None,
     state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
-    """A flock of N agents on a line, to be brought to rest at the origin.
+    """The Cucker–Smale flocking model: N agents on a line, to be stopped at the origin.
 
     The state is (y₁ … y_N, v₁ … v_N), with ``ẏᵢ = vᵢ`` and
     ``v̇ᵢ = (κ/N) Σⱼ (vⱼ − vᵢ)/(1 + (yᵢ − yⱼ)²)^β + uᵢ``. So ``A(x) = [[0, I], [0, L(y)]]``,

@@ -16,10 +16,10 @@ def pendulum(
     control_bounds: BoxLike | None = (-4.0, 4.0),
     state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
-    """A pendulum to be swung up by a torque that is too weak to lift it directly.
+    """The pendulum swing-up problem, with a torque limit too low to lift the pendulum directly.
 
     The state is (θ, ω), with θ measured from upright and periodic. ``ω̇ = g sinθ − dω + u``, and
-    ``Q = diag(1, 0.1)``. It hangs at rest at (π, 0).
+    ``Q = diag(1, 0.1)``. The hanging equilibrium is (π, 0).
 
     Parameters
     ----------

@@ -15,7 +15,7 @@ def rigid_body(
     control_bounds: BoxLike | None = None,
     state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
-    """A tumbling rigid body, to be pointed and stopped by three torques.
+    """Attitude control of a tumbling rigid body, with three torques as inputs.
 
     The state is (σ, ω): modified Rodrigues parameters and body rates.
     ``σ̇ = ¼((1 − σᵀσ)I + 2[σ×] + 2σσᵀ)ω`` and ``Jω̇ = [Jω×]ω + u``, with ``Q = I``.
@@ -23,7 +23,7 @@ def rigid_body(
     Parameters
     ----------
     inertia : (float, float, float)
-        The principal moments, the diagonal of J.
+        The principal moments of inertia, the diagonal of J.
     control_weight : float
         R is this multiple of I.
     domain, control_bounds, state_bounds
@@ -55,5 +55,5 @@ def rigid_body(
 
 
 def _cross(V: Array) -> Array:
-    """Return [v×] for each row v."""
+    """Return the cross-product matrix [v×] for each row v."""
     return np.cross(np.eye(3), V[:, None, :])

@@ -14,7 +14,7 @@ def van_der_pol(
     control_bounds: BoxLike | None = None,
     state_bounds: BoxLike | None = None,
 ) -> ControlProblem:
-    """The Van der Pol oscillator, to be held inside its limit cycle.
+    """The Van der Pol oscillator, to be stabilised at the equilibrium inside its limit cycle.
 
     ``ẋ₁ = x₂`` and ``ẋ₂ = μ(1 − x₁²)x₂ − x₁ + u``, with ``A(x) = [[0, 1], [−1, μ(1 − x₁²)]]``,
     ``Q = I/2`` and ``R = 2``.
