@@ -11,7 +11,7 @@ SET_POINT = np.array([0.3, -0.2, 0.1]), np.array([0.5, -0.25])
 
 
 def varying(which="ABQR", **options):
-    """Three states, two inputs and a set-point; the named coefficients depend on the state."""
+    """Three states, two inputs and a non-zero set-point. The `which` matrices depend on x."""
     terms = {
         "A": lambda x: np.array([[0, 1, 0], [np.cos(x[0]), -0.3, x[2]], [x[1] / 2, 0, -1]]),
         "B": lambda x: np.array([[0, 0.2], [1 + x[0] ** 2 / 4, 0], [np.sin(x[1]) / 3, 1]]),
@@ -45,13 +45,13 @@ def fitted(problem, target, n_samples=100, **options):
 
 
 def differences(function, X, step=1e-5):
-    """Central differences of a map of rows, with the state along the last axis."""
+    """Return the Jacobian by central differences for each row, with ∂/∂x along the last axis."""
     steps = step * np.eye(X.shape[1])
     return np.stack([(function(X + h) - function(X - h)) / (2 * step) for h in steps], axis=-1)
 
 
 def smooth_data(count=200, seed=0):
-    """States in unequal units, with a value and its true gradient."""
+    """Return states with very different scales, a smooth value, and its exact gradient."""
     X = np.random.default_rng(seed).uniform([-1, 20], [1, 40], (count, 2))
     a, b = X[:, 0], (X[:, 1] - 30) / 10
     return X, np.sin(2 * a) + a * b + b**2, np.c_[2 * np.cos(2 * a) + b, (a + 2 * b) / 10]

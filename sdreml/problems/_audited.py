@@ -1,4 +1,4 @@
-"""Run a public call again without a graph, if that proves wrong where the loops go."""
+"""Repeat a public call without a traced graph, if the graph is wrong on a trajectory."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -13,7 +13,7 @@ Result = TypeVar("Result")
 
 
 def audited(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`function` takes the `problem` first."""
+    """Decorate `function`, whose first argument is `problem`, to retry after a GraphMismatch."""
 
     @wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:

@@ -1,4 +1,4 @@
-"""What a ControlProblem owns: its System, and the way to build that again without a graph."""
+"""The state of a ControlProblem: its System, and a way to rebuild that without a traced graph."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -6,16 +6,16 @@ from typing import Self
 
 from .._system import System
 
-#: For each function whose graph has proved wrong, the reason.
+#: The name of each function whose graph was found to be wrong, with the reason.
 Untraced = Mapping[str, str]
 
 
 @dataclass(eq=False)
 class Definition:
-    """The problem that it defines never changes. Only `drop_graph` replaces its system."""
+    """A System and its builder. `drop_graph` replaces the System with an equivalent one."""
 
     system: System
-    #: None if the system has no user's function to fall back on.
+    #: None if the system has no user function to fall back on.
     build: Callable[[Untraced], System] | None = None
     untraced: Untraced = field(default_factory=dict)
 
@@ -27,11 +27,11 @@ class Definition:
         return type(self)(derive(self.system), lambda why: derive(build(why)), self.untraced)
 
     def drop_graph(self, name: str, reason: str) -> None:
-        """From now on, call the user's function of that name itself."""
+        """Rebuild the system so that it calls the named user function instead of its graph."""
         assert self.build is not None
         self.untraced = {**self.untraced, name: reason}
         self.system = self.build(self.untraced)
 
     def __reduce__(self) -> tuple[type, tuple[System]]:
-        """A traced problem travels without the user's functions, which may not be able to."""
+        """Pickle only the system: the builder holds user functions, which may not be picklable."""
         return Definition, (self.system,)

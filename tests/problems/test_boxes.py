@@ -1,4 +1,4 @@
-"""A box is the one that the user meant, in every container, or else it is refused."""
+"""Each supported container gives the box that the user meant, and others are rejected."""
 
 import re
 
@@ -81,7 +81,7 @@ def test_a_list_of_tuples_with_open_ends_is_pairs_but_not_in_silence():
 
 
 def test_the_set_point_rules_out_a_reading():
-    # The input is still to be found when the limits are first read.
+    # uₑ is still unknown when the limits are first read.
     problem = make(equilibrium=[0.5, 0.5], control_bounds=[[-1, 1], [0, 5]])
     assert_array_equal(problem.control_bounds, [[-1, 0], [1, 5]])
     with pytest.warns(UserWarning, match="Only .* holds the equilibrium"):

@@ -1,4 +1,4 @@
-"""Constraints and costs as they are given."""
+"""The forms in which constraints and costs can be given."""
 
 import pickle
 

@@ -1,4 +1,4 @@
-"""The cost's derivatives, from its graph and without one."""
+"""The derivatives of the cost, traced and untraced."""
 
 import numpy as np
 import pytest

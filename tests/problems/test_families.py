@@ -1,4 +1,4 @@
-"""Set-points and parameters at run time, from the problem to the exports."""
+"""Set-points and parameters that change at run time, from the problem to the exports."""
 
 import math
 import pickle

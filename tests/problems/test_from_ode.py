@@ -1,4 +1,4 @@
-"""Models as one function: affine or not, with angles and a cross weight, traced or not."""
+"""Models given as one function: affine or not, with angles and a cross weight, traced or not."""
 
 import math
 import pickle
@@ -220,7 +220,7 @@ def test_the_swing_up_is_found():
     problem = problems.pendulum()
     solution = solve_optimal(problem, [[np.pi, 0], [2 * np.pi + 0.1, 0], [0.1, 0]], random_state=0)
     t, x, u = solution.t[0], solution.x[0], solution.u[0]
-    # Grids of 320 and 640 steps give 22.464 and 22.461. Another way up costs 22.9.
+    # Grids of 320 and 640 steps give 22.464 and 22.461. Another local optimum costs 22.9.
     assert solution.cost[0] == pytest.approx(22.46, rel=1e-3)
     assert trapezoid(problem.running_cost(x, u), t) == pytest.approx(solution.cost[0], rel=5e-3)
     assert_allclose(

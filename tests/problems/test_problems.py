@@ -278,13 +278,13 @@ def test_polynomial_dynamics_take_few_calls(degree, nodes):
 
     def f(x):
         calls.append(x)
-        return [x[1], x[0] ** (degree - 1) * x[1] if x[0] < 9 else 0]  # which has no graph
+        return [x[1], x[0] ** (degree - 1) * x[1] if x[0] < 9 else 0]  # `if` prevents tracing
 
     problem = ControlProblem.from_dynamics(f, [0, 1], 1, 1, (-1, 1))
     calls.clear()
     row = np.array([(degree - 1) * 0.5, 0.9]) * 0.9 ** (degree - 2) / degree
     assert_allclose(problem.coefficients([0.9, 0.5])[0], [[0, 1], row], atol=1e-8)
-    assert len(calls) == 4 * nodes + 1 + 2  # two calls show that f has not changed
+    assert len(calls) == 4 * nodes + 1 + 2  # two calls check that f has not changed
 
 
 def test_equality():

@@ -1,4 +1,4 @@
-"""Models as people type them: each is read rightly, or refused with its cause."""
+"""Models as users write them: each is read correctly, or rejected with the cause."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The set-point is the one that the user meant, and an input may rest on its limit."""
+"""The search for the set-point, and steady-state inputs that are on a limit."""
 
 import numpy as np
 import pytest
@@ -165,7 +165,7 @@ def test_a_heater_that_is_off_at_rest_settles_from_both_sides():
     assert report.stabilized_fraction == 1 and report.spectral_abscissa == pytest.approx(-1 / 150)
     assert "pole is -0.0504" in text
     assert not any(word in text for word in ("unstable", "offset", "Chatter"))
-    # From above, all it can do is wait.
+    # From above the set-point, the optimal input is zero.
     assert solve_optimal(problem, [306]).cost == pytest.approx(100 * 150 / 2, rel=2e-4)
 
 

@@ -1,4 +1,4 @@
-"""What a user's function is given, and what it may do with it."""
+"""The arguments that a user's function is passed, and what it may do with them."""
 
 from functools import partial
 

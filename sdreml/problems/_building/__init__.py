@@ -1,1 +1,1 @@
-"""From what was read to a checked System. `assembly` is the route."""
+"""Build a validated System from the parsed arguments. `assembly` is the entry point."""

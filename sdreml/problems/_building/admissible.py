@@ -1,4 +1,4 @@
-"""The constraints of a problem, as they bear on a set-point that is still to be found."""
+"""Test candidate set-points against the constraints, during the search for an equilibrium."""
 
 import copy
 import warnings
@@ -19,14 +19,14 @@ _TIGHTENING = 2e-6
 
 
 class Admissible:
-    """Tests candidates against `state_bounds` and `constraints`; for a family, at the center."""
+    """Tests candidates against `state_bounds` and `constraints`; in a family, at the central p."""
 
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
 
     @cached_property
     def state_box(self) -> Box:
-        """The part of the domain that `state_bounds` allow, for the states that are open."""
+        """The domain, intersected with `state_bounds` for the states that are to be solved for."""
         parts, domain = self._parts, self._parts.box
         state = np.where(parts.open_states, np.nan, parts.given.state)
         with warnings.catch_warnings():
@@ -37,7 +37,7 @@ class Admissible:
         margin = _TIGHTENING * 2 * np.where(np.isfinite(bounds.scale), bounds.scale, domain.scale)
         low = np.maximum(domain.low, bounds.low + margin)
         high = np.minimum(domain.high, bounds.high - margin)
-        # Bounds that miss the domain, or a given state, get their own error later.
+        # Bounds that exclude the whole domain, or a given state, are reported later.
         applies = parts.open_states & (low < high)
         return Box(np.where(applies, low, domain.low), np.where(applies, high, domain.high))
 
@@ -57,7 +57,7 @@ class Admissible:
             point = MovingSetPoint(
                 point.state, point.control, point.periodic, states=states, controls=controls
             )
-        # Reading a function records it, which a trial must not do to the problem's own parts.
+        # Reading a function registers it in the parts, so a trial must work on a copy.
         trial = copy.copy(self._parts)
         trial.witnessed, trial.audited = [], []
         trial.setting = replace(setting, state_bounds=None, parameters=center)

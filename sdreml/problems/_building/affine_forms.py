@@ -1,4 +1,4 @@
-"""Models in which the input enters as B(x)u: with A(x) alone, or with the drift f(x)."""
+"""Control-affine models, with the input term B(x)u: given by A(x) alone, or with the drift f(x)."""
 
 from collections.abc import Callable
 
@@ -112,7 +112,7 @@ class DriftForm(_AffineForm):
 
 
 def _count_by_calling(B: Function) -> int:
-    """B(x) has one row a state, so an ample x reveals n if B only picks entries from it."""
+    """Infer n from the number of rows of B(x), by calling B on an x that is longer than needed."""
     for x in (np.zeros(64), np.zeros((1, 64))):
         try:
             with np.errstate(all="ignore"):
@@ -128,7 +128,7 @@ def _count_by_calling(B: Function) -> int:
 
 
 def _warn_of_missing_input(A: Coefficient, B: Coefficient, state: Array) -> None:
-    """With A alone and uₑ left out, the user may well mean ẋ = Ax + Bu, which is another model."""
+    """Warn if A is given without f or uₑ, since the user may mean ẋ = Ax + Bu, another model."""
     matrix, inputs = A(state[None])[0], B(state[None])[0]
     drift = matrix @ state
     if (np.abs(drift) <= 1e-12 * np.abs(matrix) @ np.abs(state)).all():

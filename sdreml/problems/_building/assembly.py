@@ -1,4 +1,4 @@
-"""The one route from a model to a System: read it, build it, check it."""
+"""Build a System from a model in any form: read it, find its set-point, and validate it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -53,14 +53,14 @@ def define(given: Setting, form: Form) -> Definition:
 
 @np.errstate(all="ignore")
 def _assemble(setting: Setting, form: Form) -> System:
-    """A family is checked as one problem at the center of its box, and then over the box."""
+    """Build the System. A family is checked at the central p first, and then over its whole box."""
     n = form.count_states(setting)
     try:
         return _with_settled_boxes(setting, form, n)
     except AmbiguousBoxError:
         raise
     except ValueError:
-        # With two states, [a, None] is first taken as xₑ = a with uₑ to be found.
+        # With two states, [a, None] was first read as xₑ = a with uₑ unknown. Retry it as xₑ.
         if n != 2 or not setting.has_bare_state:
             raise
     return _with_settled_boxes(setting.with_second_state_open(), form, n)
@@ -205,7 +205,10 @@ def _lacks_input_cost(coefficients: Coefficients, rest: Array, setting: Setting)
 
 
 def _with_input_cost(coefficients: Coefficients, parts: Parts, rest: Array) -> Coefficients:
-    """Return weights whose LQR can give the scales: an input costs as much as the state."""
+    """Add a weight to a singular R, so that an LQR exists from which to take the scales.
+
+    The added weight makes a typical input cost as much as a typical state.
+    """
     typical = np.diag(coefficients.Q(rest)[0]) @ parts.box.scale**2 or 1.0
     added = np.diag(typical / input_box(parts.limits, parts.given.control).scale ** 2)
     return replace(coefficients, R=Constant("R", coefficients.R(rest)[0] + added))
@@ -223,7 +226,7 @@ def _cost(parts: Parts, set_point: SetPoint) -> tuple[Cost, dict[str, Coefficien
 
 @contextmanager
 def _naming_center(setting: Setting) -> Iterator[None]:
-    """Name p in a family's errors. Use it only around checks that look at the center alone."""
+    """Add the central p to a family's errors. Use it only around checks at that p alone."""
     try:
         yield
     except ValueError as error:

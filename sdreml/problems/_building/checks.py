@@ -15,7 +15,10 @@ from ...exceptions import LooksDiscreteWarning
 
 
 def check_stacking(term: Coefficient, X: Array) -> None:
-    """A function of one state can swallow a stack and give the right shape by accident."""
+    """Check that a vectorised function gives the same values for a batch as for single states.
+
+    A function that was written for one state can return the right shape for a batch by accident.
+    """
     if isinstance(term, UserFunction) and term.vectorized:
         together = term(X)
         apart = np.concatenate([term(x[None]) for x in X])
@@ -44,13 +47,13 @@ def check_factorization(A: Coefficient, drift: Drift, X: Array) -> None:
 
 
 def check_jacobian(jacobian: Coefficient, f: Coefficient, X: Array, drift: Drift) -> None:
-    """The factorisation would hide a wrong Jacobian, so compare it with differences."""
+    """Compare the user's Jacobian with finite differences: the factorisation would hide errors."""
     scale, steps = drift.scale, drift.dynamics.steps
     given, measured = jacobian(X), central_jacobian(f, X, steps.first)
     size = np.nan_to_num(np.abs(measured) * scale).max(axis=(0, 2))[:, None]
     allowed = max(1e-4, np.sqrt(steps.noise)) * size + 1e-12 * size.max()
     wrong = np.abs(given - measured) * scale > allowed
-    # One miss can be a kink within the step.
+    # A mismatch at a single point may be due to a kink within the difference step.
     if wrong.any(axis=(1, 2)).sum() > 1:
         sample, i, j = np.argwhere(wrong)[0]
         raise ValueError(
@@ -63,7 +66,7 @@ def check_jacobian(jacobian: Coefficient, f: Coefficient, X: Array, drift: Drift
 def check_periodic(
     name: str, function: Callable[[Array], Array], X: Array, angles: tuple[int, ...]
 ) -> None:
-    """Angles are wrapped, which is right only if a full turn changes nothing."""
+    """Check that the function is 2π-periodic in each angle, as wrapping the angles requires."""
     for angle in angles:
         turn = 2 * np.pi * (np.arange(X.shape[1]) == angle)
         before, after = (function(rows).reshape(len(X), -1).copy() for rows in (X, X + turn))
@@ -76,12 +79,12 @@ def check_periodic(
 
 
 def check_is_rate(dynamics: Dynamics, rest: Array, U: Array) -> None:
-    """Warn of a function that looks like a step x⁺ = F(x, u), at the given equilibrium."""
+    """Warn if the function looks like a discrete-time model x⁺ = F(x, u) at the equilibrium."""
     n, scale = len(dynamics.steps.first), dynamics.steps.scale
     A = np.nan_to_num(or_nan(dynamics.state_jacobian, (n, n), rest, U)[0])
     B = np.nan_to_num(or_nan(dynamics.input_jacobian, (n, U.shape[1]), rest, U)[0])
     poles, state = np.linalg.eigvals(A), rest[0, :n]
-    # ẋ = x + u is the textbook's unstable plant, and no step is as long as that.
+    # ẋ = x + u is a textbook unstable plant. As a discrete-time model, its B would be too large.
     is_textbook = np.allclose(A, np.eye(n), atol=1e-6) and np.abs(B).max() >= 0.5
     moved = np.abs(or_nan(dynamics.rates, (n,), rest, U)[0] - state)
     if state.any() and (moved <= 1e-3 * np.abs(state) + 1e-9 * scale).all() and not is_textbook:
@@ -98,10 +101,13 @@ def check_is_rate(dynamics: Dynamics, rest: Array, U: Array) -> None:
 
 
 def check_rest_on_limit(lqr: Linearization, control: Array, limits: Box | None) -> None:
-    """Heaters and pumps are off at rest, which is fine if the plant returns by itself."""
+    """Warn if uₑ is on an input limit and the closed loop is unstable on the saturated side.
+
+    Heaters and pumps are often off in the steady state, which is fine for a stable plant.
+    """
     if limits is None or not (is_held := (control == limits.low) | (control == limits.high)).any():
         return
-    # A mode that oscillates comes back to the side where the input is free.
+    # Only real poles matter: an oscillating mode returns to the side where u is not saturated.
     pole = slowest_real_pole(lqr.A - lqr.B[:, ~is_held] @ lqr.gain[~is_held])
     if pole > -1e-9 / lqr.time_constant:
         warn(

@@ -15,10 +15,11 @@ from .._reading.boxes import read_state_bounds
 from .._reading.constraints import Limited, read_constraints
 from .parts import Parts
 
-# Rows that measure each constraint; the share of them, nearest its limit, that gives its slope.
+# The number of points at which each constraint is evaluated, and the fraction of them, nearest to
+# its boundary, from which its gradient is estimated.
 _N_ROWS, _NEAREST = 200, 0.1
 _N_SURVEYED = 200
-# A set-point within this share of a constraint's range touches it.
+# A constraint is active at the set-point if its normalised value is within this of zero.
 _TOUCHING = 1e-6
 
 
@@ -59,7 +60,7 @@ def build_constraints(parts: Parts, set_point: SetPoint) -> Constraints | None:
 def _joined(
     parts: Parts, given: list[Limited], set_point: SetPoint
 ) -> tuple[SmoothFunction | None, list[str]]:
-    """Return one function with an entry for each finite side, and their names."""
+    """Return one function with an entry for each finite bound, and the names of the entries."""
     pieces, names = [], []
     for name, function, low, high, _ in given:
         term = parts.read_function(name, function, set_point, parts.setting.vectorized)
@@ -90,7 +91,8 @@ def _measured(
 ) -> tuple[Array, Array, bool]:
     """Return the ranges, which entries depend on u, and whether all are linear.
 
-    A range is what the entry would span across the boxes, with the slope that it has at its limit.
+    The range of an entry is its variation over the state and input boxes, extrapolated from its
+    gradient at the constraint boundary, and at most the variation that was observed.
     """
     m, box = len(set_point.control), input_box(parts.limits, set_point.control).joined(parts.box)
     rows = box.joined(parts.setting.parameters).probes(_N_ROWS)

@@ -1,4 +1,4 @@
-"""A model in discrete time, x⁺ = step(x, u), held as the rate (x⁺ − x)/T."""
+"""A discrete-time model x⁺ = step(x, u), stored as the rate (x⁺ − x)/T."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -30,7 +30,7 @@ class DiscreteForm(RateForm):
         return as_rate(super().rate(call), self.period, self.periodic)
 
     def check_kind(self, dynamics: Dynamics, rest: Array, U: Array) -> None:
-        """It is known to be a step."""
+        """Check nothing: the model is known to be in discrete time."""
 
 
 def as_rate(step: Rate, period: float, periodic: Sequence[int] | None) -> Rate:
@@ -43,10 +43,10 @@ def as_rate(step: Rate, period: float, periodic: Sequence[int] | None) -> Rate:
         if x.ndim == 1 and isinstance(after, list | tuple):
             after = np.concatenate([np.ravel(item) for item in after])
         if np.size(after) != x.size:
-            return after  # the caller says what is wrong with it
+            return after  # the caller reports a result of the wrong size
         change = np.reshape(after, x.shape) - x
         for angle in angles:
-            # The step may wrap its angles itself.
+            # The model may already have wrapped its angles, so remove whole turns from the change.
             change[..., angle] -= 2 * np.pi * np.floor(change[..., angle] / (2 * np.pi) + 0.5)
         return change / period
 

@@ -1,4 +1,4 @@
-"""The set-point of a family as a function of p, and the check of its whole box."""
+"""The set-point of a family as a function of p, and the checks over its whole parameter box."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,32 +22,33 @@ from .parts import Parts
 from .trim import REACH, Rest
 
 _N_SURVEYED = 200
-# Newton's steps for uₑ, of which the fewest that suffice over the box are kept.
+# The numbers of Gauss–Newton steps to try for uₑ. The smallest that suffices for all p is used.
 _STEP_COUNTS = (1, 2, 4, 8, 16)
-# More steps are taken until ẋ is this far below what counts as rest.
+# Steps are added until ẋ is below this fraction of the steady-state tolerance.
 _MARGIN = 1e-3
-# A cost-to-go this many times the typical one shows that stabilisability is lost close by.
+# A cost-to-go of this multiple of the median indicates an unstabilisable p nearby.
 _SPIKE = 1e8
-# A cost-to-go this many times the typical one is worth a closer look.
+# A cost-to-go of this multiple of the median triggers a local search for such a p.
 _SUSPECT = 30
-# That search draws so many p a round, within a share of the box that halves each round.
+# That search: its rounds, the samples of p per round, and its first radius as a fraction of the
+# box's half-widths. The radius halves in each round.
 _N_ROUNDS, _N_NEARBY, _FIRST_RADIUS = 30, 24, 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Holding:
-    """(uₑ, xₑ)(p), by a fixed number of Gauss–Newton steps, so that a law can take them."""
+    """Computes (uₑ, xₑ) from p by a fixed number of Gauss–Newton steps, which a law can include."""
 
     dynamics: Dynamics
-    #: Where the steps begin.
+    #: The initial guess.
     states: Coefficient
     controls: Coefficient
-    #: Marks the entries that move.
+    #: Marks the entries that are solved for.
     is_open: Array
-    #: The size of each rate.
+    #: The scale of each entry of ẋ.
     units: Array
     n_steps: int
-    #: Of the open entries, if the steps must keep to them.
+    #: Bounds on the unknown entries, if the steps must satisfy them.
     bounds: Box | None
 
     def __call__(self, p: Array) -> Array:
@@ -63,7 +64,7 @@ class Holding:
             length = 0.5 if self.n_steps > 4 and step < 2 else 1.0
             moved = z - length * _least_squares(jacobian, residual)
             if self.bounds is not None:
-                # An entry that would cross its limit stops on it, and the others make up for it.
+                # Clip any entry that would cross its bound, and solve again for the others.
                 limited = np.minimum(np.maximum(moved, self.bounds.low), self.bounds.high)
                 residual = residual + matvec(jacobian, limited - z) / length
                 is_free = 1.0 * (self.bounds.low < moved) * (moved < self.bounds.high)
@@ -100,7 +101,7 @@ def moving_set_point(
             controls = _adopted(parts, _part_of(given, n, 1, nominal.control), m, survey)
 
     _check_in_domain(parts.box, or_nan(states, (n,), survey), survey)
-    # Inputs that are all given may be rounded, so they move too.
+    # If every input is given, the values may be rounded, so they are refined too.
     is_open = parts.is_open | (np.arange(m + n) < m) & ~parts.open_inputs.any()
     holding = _holding(parts, dynamics, states, controls, is_open, survey)
     U = holding.control(survey)
@@ -132,7 +133,7 @@ def _holding(
     is_open: Array,
     p: Array,
 ) -> Holding:
-    """Return the plainest steps that bring the system to rest, within its bounds, for each p."""
+    """Return the simplest iteration that finds a steady state within the bounds, for each p."""
     m, unlimited = controls.shape[0], np.full(controls.shape, np.inf)
     rest = Rest(dynamics, parts.as_rows(parts.probes), controls(p[:1])[0])
     allowed = (parts.limits or Box(-unlimited, unlimited)).joined(Admissible(parts).state_box)
@@ -163,14 +164,14 @@ def _holding(
 
 
 def check_box(system: System) -> None:
-    """Refuse a p whose uₑ is beyond the limits, or whose linearisation cannot be stabilised."""
+    """Raise ValueError for a p whose uₑ violates the limits, or that is not stabilisable."""
     box, rng = system.parameters, np.random.default_rng(0)
     assert box is not None
     survey = box.survey(_N_SURVEYED)
     sizes = _checked_sizes(system, survey)
     if not sizes.max() > _SUSPECT * np.median(sizes):
         return
-    # Samples hardly ever land on such a p, but P grows without bound beside it.
+    # Samples almost never hit an unstabilisable p, but P grows without bound near one.
     peak, radius = survey[sizes.argmax()], _FIRST_RADIUS * box.scale
     for _ in range(_N_ROUNDS):
         shifts = radius * rng.uniform(-1, 1, (_N_NEARBY, len(peak)))
@@ -217,13 +218,13 @@ def _part_of(
 
 
 def _adopted(parts: Parts, function: Callable[[Array], Any], size: int, p: Array) -> Coefficient:
-    # From the end, since the center and the corners may hide a change.
+    # Reverse the order, since the centre and the corners, which come first, may hide a change.
     term = UserFunction("equilibrium", function, (size,), vectorized=False)
     return parts.adopt(term, p[::-1], replace(parts.steps, noise=0.0))
 
 
 def _fast(name: str, function: Callable[[Array], Array], size: int, box: Box) -> Coefficient:
-    """Return a function of p as a constant or a graph if it has one, and else as a table."""
+    """Return a function of p as a constant or a graph if it can be traced, or else memoised."""
     with suppress(Untraceable):
         program = Program.record(lambda p: function(p[None]), len(box.low))
         if program.constant is None:

@@ -1,4 +1,4 @@
-"""What the route from a model to a System asks of each form that a model comes in."""
+"""The interface between `assembly` and each form in which a model can be given."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -13,14 +13,14 @@ from .parts import Parts
 
 
 class Form(ABC):
-    """The route calls these in their order here, once each."""
+    """One form of model. `assembly` calls these methods once each, in the order listed here."""
 
-    #: What messages call ẋ.
+    #: The name of ẋ in messages.
     name: ClassVar[str]
-    #: Whether A(x) is found by quadrature, for want of the user's own.
+    #: Whether A(x) is computed by quadrature, because the user gave none.
     is_factorized = True
 
-    #: Whether R may be singular, for a problem that is to be sampled with a weight on its moves.
+    #: Whether R may be singular, for a problem to be sampled with a weight on input changes.
     may_lack_R: ClassVar[bool] = True
 
     @abstractmethod
@@ -35,7 +35,7 @@ class Form(ABC):
 
     @abstractmethod
     def check(self, parts: Parts, drift: Drift) -> None:
-        """Refuse what is wrong at the trimmed set-point; for a family, at the center."""
+        """Validate the model at the trimmed set-point; for a family, at the central p."""
 
     @abstractmethod
     def coefficients(self, parts: Parts, drift: Drift) -> tuple[Coefficient, Coefficient]:

@@ -14,16 +14,16 @@ from .._reading.constraints import called_as_rate
 from .parts import Parts
 
 _N_ROWS, _N_SURVEYED = 200, 30
-# The set-point may be this many half-widths from the cost's minimum, as a rounded one is.
+# The set-point may be this far from the cost's minimiser, in half-widths, since it may be rounded.
 _NEAR_MINIMUM = 1e-5
-# A share of a typical cost that is only rounding.
+# Values below this fraction of a typical cost count as rounding error.
 _ROUNDING = 1e-9
 # The relative error of a value; and the factor by which a difference must exceed its error.
 _VALUE_ROUNDING, _MIN_SIGNAL = 1e-15, 10
 
 
 def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[str, Coefficient]]:
-    """Return the cost, and Q, R and any N: half of its Hessian at the set-point."""
+    """Return the cost, and the weights Q, R and (if not zero) N: half its Hessian at (xₑ, uₑ)."""
     setting, m = parts.setting, len(set_point.control)
     function = called_as_rate("cost", setting.cost, parts.n_arguments)
     term = parts.read_function("cost", function, set_point, setting.vectorized)
@@ -92,7 +92,7 @@ def _place(cost: FunctionCost, row: Array, control: Array) -> str:
 
 
 def _rounding(cost: FunctionCost, X: Array, U: Array) -> Array:
-    """Return the error in the values that differences are taken of, (N, 1); a graph takes none."""
+    """Return the rounding error of values in finite differences, (N, 1); zero for a traced cost."""
     if cost.function.graphs.curvature is not None:
         return np.zeros((len(X), 1))
     return _VALUE_ROUNDING * np.nan_to_num(np.abs(or_nan(cost.function, (1,), X, U)), posinf=0)
@@ -101,7 +101,10 @@ def _rounding(cost: FunctionCost, X: Array, U: Array) -> Array:
 def _check_convex_in_u(
     cost: FunctionCost, rests: Array, controls: Array, X: Array, U: Array
 ) -> None:
-    """Judge each input by its own curvature, since the states may cost any multiple of that."""
+    """Check that the cost is strictly convex in u.
+
+    Each input is scaled by its curvature alone, since the state cost may be arbitrarily larger.
+    """
     m, n_rests = U.shape[1], len(rests)
     X, U = np.vstack([rests, X]), np.vstack([controls, U])
     hessians = or_nan(cost.hessian, cost.rest_hessian.shape, X, U)[:, :m, :m]
@@ -109,10 +112,10 @@ def _check_convex_in_u(
     curvatures = np.abs(diagonal(hessians))
     noise = _rounding(cost, X, U) / cost.function.steps.second[:m] ** 2
 
-    # Far out, a cost such as log cosh u is flat to rounding.
+    # Far from the set-point, the curvature of a cost such as log cosh u is below rounding error.
     allowed = 1e-4 * curvatures[0] + 1e-12 * curvatures + m * noise
     is_faulty = _least_eigenvalues(hessians, allowed) < -1
-    # A cost that is flat at the set-point is like R = 0 if it is quadratic, and unlike it if u⁴.
+    # Zero curvature at the set-point is accepted for a quadratic cost (R = 0), but not for u⁴.
     typical = np.maximum(curvatures[:n_rests], np.median(curvatures[n_rests:], axis=0))
     is_flat = _least_eigenvalues(hessians[:n_rests], typical) <= _ROUNDING
     if is_flat.any() and not _has_linear_slope(cost, X, U, hessians):
@@ -133,13 +136,13 @@ def _check_convex_in_u(
 
 
 def _least_eigenvalues(matrices: Array, sizes: Array) -> Array:
-    """Return the least eigenvalue of each matrix, in units that make `sizes` its unit diagonal."""
+    """Return the smallest eigenvalue of each matrix, after diagonal scaling by 1/√`sizes`."""
     units = np.sqrt(np.where(sizes > 0, sizes, 1e-100))
     return np.linalg.eigvalsh(matrices / units[:, :, None] / units[:, None, :])[:, 0]
 
 
 def _has_linear_slope(cost: FunctionCost, X: Array, U: Array, hessians: Array) -> bool:
-    """Whether the slope by u is linear in u at each state, as it is with a weight R(x)."""
+    """Whether the gradient in u is linear in u at each state, as it is with a weight R(x)."""
     m, held = U.shape[1], cost.set_point.control_rows(X)
     slopes, at_held = (or_nan(cost.gradient, cost.units.shape, X, V)[:, :m] for V in (U, held))
     expected = matvec(hessians, U - held)

@@ -8,10 +8,10 @@ from ..._system import Box
 from ..._utils import Array, matvec, transpose
 
 _MAX_ITERATIONS = 60
-# The damping begins here. It falls by the factor after a step that helps, and else rises.
+# The initial damping. It is divided by the factor after a successful step, and else multiplied.
 _FIRST_DAMPING, _DAMPING_FACTOR = 1e-2, 5.0
 _MIN_DAMPING, _MAX_DAMPING = 1e-12, 1e4
-# A guess has converged when each equation is this near its zero, in units of the unknowns.
+# The convergence tolerance on the estimated distance to a solution, in units of the unknowns.
 _CONVERGED = 1e-9
 
 
@@ -21,10 +21,11 @@ def solve_from_guesses(
     guesses: Array,
     box: Box,
 ) -> tuple[Array, Array]:
-    """Return where each row of `guesses` ends, and an estimate of its distance from a solution.
+    """Return the final point from each row of `guesses`, and its estimated distance to a solution.
 
-    Each equation is divided by the size of its gradient at the current point. A fixed scale would
-    hide a rate that is large in one part of the box, as a reaction's is, in every other part.
+    Each equation is divided by the norm of its gradient at the current point. With a fixed scale,
+    a rate that is very large in one part of the box, such as a reaction rate, would seem to be
+    zero everywhere else.
     """
     points, damping = guesses.copy(), np.full(len(guesses), _FIRST_DAMPING)
     distances, active = np.full(len(guesses), np.inf), np.arange(len(guesses))
@@ -58,11 +59,11 @@ def farthest_first(points: Array, min_distance: float) -> Iterator[Array]:
 
 
 def _step(jacobian: Array, residual: Array, damping: Array, Z: Array, box: Box) -> Array:
-    """Return the damped step. An entry on a limit stays there if the gradient pushes it outward."""
+    """Return the damped step. An entry on a bound stays there if descent points outward."""
     gradient = matvec(transpose(jacobian), residual)
     is_held = ((box.low >= Z) & (gradient > 0)) | ((box.high <= Z) & (gradient < 0))
     free = np.where(is_held[:, None], 0.0, jacobian)
-    # Each unknown is damped by its own slope, so that one without limits can travel far.
+    # Scale the damping by each unknown's column norm, so that an unbounded one can move far.
     slopes = np.linalg.norm(free, axis=1)
     slopes = np.where(slopes > 0, slopes, 1.0)
     scaled = free / slopes[:, None]

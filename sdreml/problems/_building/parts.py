@@ -1,4 +1,4 @@
-"""The terms of a problem as they are read: each is checked, measured and traced."""
+"""Read the terms of a problem: validate each one, choose its difference steps, and trace it."""
 
 import warnings
 from collections.abc import Callable
@@ -21,9 +21,9 @@ from .._reading.signatures import Call, choose_call
 from . import checks
 from .smoothness import check_continuous
 
-#: States at which the parts of a problem are compared with each other. Each costs calls of f.
+#: The number of states at which the terms are checked against each other. Each costs calls of f.
 N_PROBES = 16
-# States at which the user's functions are called again at each use of a problem.
+# The number of states at which untraced functions are called at each use, to detect changes.
 _N_WITNESSED = 2
 
 
@@ -31,13 +31,13 @@ class Parts:
     """Collects the terms of one problem, around the state that was given as its equilibrium."""
 
     def __init__(self, setting: Setting, state: Array, control: Array) -> None:
-        """The entries that are to be found are NaN."""
+        """The entries of `state` and `control` that are to be solved for are NaN."""
         self.setting, n, m = setting, len(state), len(control)
         self.box = box = read_domain(setting.domain, state)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the bounds are read again, once uₑ is known
             self.limits = read_bounds(setting.control_bounds, m, control)
-        #: Marks the entries of (uₑ, xₑ) that are to be found.
+        #: Marks the entries of (uₑ, xₑ) that are to be solved for.
         self.is_open = np.isnan(np.concatenate([control, state]))
         self.given = SetPoint(
             state=np.where(np.isnan(state), box.center, state),
@@ -65,7 +65,7 @@ class Parts:
     def checked(self, name: str, term: Term, shape: tuple[int, ...]) -> Coefficient:
         coefficient = as_coefficient(name, term, shape, self.setting.vectorized)
         at_equilibrium(name, coefficient, self.given.state[None])
-        # A stack as long as a term is wide would hide a mix-up of the two axes.
+        # The batch size must differ from the term's dimensions, to reveal swapped axes.
         checks.check_stacking(coefficient, self.probes[: 5 if 3 in shape else 3])
         return coefficient
 
@@ -138,9 +138,9 @@ class Parts:
     def measure(
         self, name: str, function: Callable[[Array], Array], shape: tuple[int, ...]
     ) -> DifferenceSteps:
-        """Return the steps that a function of the state needs, and widen the problem's to them."""
+        """Return the difference steps for a function of x, and enlarge the problem's to match."""
         size = int(np.prod(shape))
-        # One mixture of a matrix's entries shows its rounding as well as all of them would.
+        # One linear combination of a matrix's entries is enough to measure its rounding error.
         mix = np.eye(size) if len(shape) == 1 else np.sqrt(np.arange(1.0, size + 1))[:, None]
 
         def flat(X: Array) -> Array:
@@ -161,9 +161,9 @@ class Parts:
         steps: DifferenceSteps,
         columns: slice | None = None,
     ) -> Coefficient:
-        """Return the function's graph; or else the function, which is then watched for changes.
+        """Return the function's graph, or else the function itself, which is monitored for changes.
 
-        `columns` are those of (u, x, p) that it takes, if its graph is to be audited.
+        `columns` selects its arguments from (u, x, p), if its graph is to be audited.
         """
         if reason := self.setting.untraced.get(function.name):
             function.refuse_tracing(reason)
@@ -180,7 +180,7 @@ class Parts:
         return self.given.state + reach * (self.box.probes(len(reach)) - self.given.state)
 
     def as_rows(self, states: Array) -> Array:
-        """Return the states, each with some p."""
+        """Return the states, each followed by a sample of p if the problem has parameters."""
         box = self.setting.parameters
         return states if box is None else with_parameters(states, box.probes(len(states))[::-1])
 

@@ -1,4 +1,4 @@
-"""Put a plant in the place of a problem's model."""
+"""Replace a problem's model by a plant, for simulation under model mismatch."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -27,8 +27,8 @@ from .rate_form import RateForm
 from .smoothness import steep_axes
 from .trim import Rest
 
-# Half the width of the band across a jump, in half-widths of the domain. A body that should stick
-# creeps at up to this speed.
+# Half the width of the ramp that replaces a discontinuity, in half-widths of the domain. With
+# Coulomb friction, a body that should stick creeps at up to this speed.
 _BAND = 1e-5
 
 
@@ -51,7 +51,7 @@ def _on_model(system: System, plant: ControlProblem | Rate, timing: Timing) -> S
     smooth = Plant(true.steps, true, width, system.set_point, bands={})
     jumps = steep_axes(Drift(smooth, system.set_point, system.domain.scale), system.row_box)
     bands = {axis: _BAND * system.domain.scale[axis] for axis in jumps}
-    # Differences must resolve the ramp.
+    # The finite-difference step must be smaller than the ramp.
     first = true.steps.first.copy()
     first[jumps] = _BAND / 10 * system.domain.scale[jumps]
     steps = replace(true.steps, first=first)
@@ -72,7 +72,7 @@ def _check_same_time(of_problem: float | None, of_plant: float | None) -> None:
 
 
 def for_optimum(on: System) -> System | None:
-    """Return the plant as a problem to solve, if it is smooth and rests at the set-point."""
+    """Return the plant as a problem to solve, if it is smooth and steady at the set-point."""
     if on.plant is not None:
         with suppress(ValueError):
             model = for_optimum(on.unsampled)
@@ -105,7 +105,7 @@ def _read_problem(system: System, plant: ControlProblem) -> tuple[Dynamics, int]
 
 def _read_rate(system: System, rate: Rate, period: float | None) -> tuple[Dynamics, int]:
     n, m, set_point = system.n_states, system.n_controls, system.set_point
-    # A CasADi function is checked against the size of p, so it gets one only if it has a place.
+    # A CasADi function's sizes are checked, so pass p only if it has a third input.
     has_place_for_p = not is_casadi(rate) or rate.n_in() == 3  # type: ignore[attr-defined]
     width = system.layout.n_columns if has_place_for_p else n
     p, inputs = system.equilibrium_row[n:width], input_box(system.limits, set_point.control)

@@ -1,4 +1,4 @@
-"""A model that comes as one function, ẋ = rate(x, u) or rate(x, u, p)."""
+"""A model that is given as one function, ẋ = rate(x, u) or rate(x, u, p)."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -26,7 +26,7 @@ from . import checks, smoothness
 from .form import Form
 from .parts import Parts, with_inputs
 
-# B is a difference of rates, which leaves this much of their rounding in it.
+# B is computed as a difference of rates, so it has this relative rounding error.
 _ROUNDING_OF_B = 1e-10
 
 
@@ -36,7 +36,7 @@ class RateForm(Form):
     name = "rate"
 
     def __init__(self, rate: Rate, p: Array, n: int | None = None, m: int | None = None) -> None:
-        """`p` is the center of the box of parameters, or empty."""
+        """`p` is the centre of the parameter box, or empty."""
         if not callable(rate):
             wanted = "rate(x, u, p)" if p.size else "rate(x, u)"
             raise TypeError(f"rate must be a function {wanted} that returns ẋ; got {rate!r}.")
@@ -61,7 +61,7 @@ class RateForm(Form):
     def choose_rate(
         self, name: str, calls: list[Call], rows: Array, m: int, vectorized: bool
     ) -> Rate:
-        """Return the rate for the one of the `calls` that works on these rows (u, x, p)."""
+        """Return the rate function, using whichever of `calls` works on these rows (u, x, p)."""
         n = rows.shape[1] - m - self.p.size
 
         def evaluate(call: Call, row: Array) -> Any:
@@ -91,7 +91,7 @@ class RateForm(Form):
         return self.m
 
     def function(self, name: str, rate: Rate, x: Array, u: Array, vectorized: bool) -> UserFunction:
-        """Return the rate on rows (u, x, p), once it has given a finite ẋ at this x and u."""
+        """Return the rate as a function of rows (u, x, p), after checking it at this x and u."""
         vectorized = vectorized or isinstance(rate, ModuleRate)
         rate_function.check_first_call(self._at_center(rate, vectorized), x, u, vectorized)
         of_row = rate_function.joined(rate, self._cuts(len(u), len(x)))
@@ -107,7 +107,7 @@ class RateForm(Form):
         state, control = parts.given.state, parts.given.control
         m, vectorized = len(control), parts.setting.vectorized
         rows = with_inputs(parts.as_rows(parts.test_states()), input_box(parts.limits, control))
-        rows[-1, :m] = control  # with the last state, that is the equilibrium
+        rows[-1, :m] = control  # the last test state is xₑ, so this row is the equilibrium
         rate = self.choose_rate("rate", self._model_calls(parts.setting), rows, m, vectorized)
         function = self.function("rate", rate, state, control, vectorized)
         checks.check_stacking(function, rows[: 5 if 3 in (len(state), m, rows.shape[1]) else 3])
@@ -177,6 +177,9 @@ def _others_use_parameters(setting: Setting) -> bool:
 
 
 def _first_guess(limits: Box | None, zeros: Array) -> Array:
-    """Start the search for uₑ at zero, or inside limits that end there: u² has no slope at zero."""
+    """Return the initial guess for uₑ: zero if that is inside the limits, or else their centre.
+
+    A limit at zero is avoided because the derivative of an input such as u² vanishes there.
+    """
     box = input_box(limits, zeros)
     return np.where((box.low < 0) & (box.high > 0), 0.0, box.center)

@@ -1,4 +1,4 @@
-"""Find the entries of an equilibrium that the user left open, within the problem's limits."""
+"""Solve for the entries of an equilibrium that the user left as None, within the limits."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,19 +14,20 @@ from .admissible import Admissible
 from .multistart import farthest_first, solve_from_guesses
 from .trim import Rest, trim
 
-# Scattered guesses of the quick search. They also show whether there is a choice.
+# The quick search: its scattered guesses, which also detect multiple equilibria, and the function
+# evaluations per guess.
 _N_QUICK_GUESSES, _MAX_EVALUATIONS = 8, 60
-# Guesses of the wide search, with a graph and without; and how many of their ends are followed up.
+# The wide search: its guesses with and without a graph, and how many of its results are refined.
 _N_WIDE_GUESSES, _N_WIDE_GUESSES_UNTRACED, _MAX_ENDS = 256, 48, 12
-# An end counts as a solution below this distance from one, in half-widths.
+# A result counts as a solution if its estimated distance to one is below this, in half-widths.
 _NEAR_SOLUTION = 1e-4
 # Guesses for an input without a limit reach up to this multiple of its nominal range.
 _MAX_REACH = 1e4
-# In half-widths: an entry this near a limit may belong on it, and points this far apart differ.
+# In half-widths: an entry this near a limit may lie on it, and points this far apart are distinct.
 _ON_LIMIT, _DISTINCT = 1e-4, 1e-2
-# Bounded least squares stays strictly inside, so Newton's steps finish its work.
+# Bounded least squares stays strictly inside the bounds, so Newton steps refine its result.
 _N_FINISHING_STEPS = 4
-# What a rate counts as where the model has none.
+# The residual that is used where the model is not finite.
 _FAR_FROM_REST = 1e6
 
 
@@ -38,10 +39,10 @@ def find_set_point(
     limits: Box | None,
     admissible: Admissible,
 ) -> SetPoint:
-    """`is_open` marks the entries of (uₑ, xₑ) at which `given` is only a guess.
+    """Return an equilibrium. `is_open` marks the entries of (uₑ, xₑ) where `given` is a guess.
 
-    If every equilibrium that is found violates a constraint, one is returned all the same, for the
-    caller to name that constraint.
+    If every equilibrium that is found violates a constraint, one is still returned, so that the
+    caller can report that constraint.
     """
     search, m = _BoundedSearch(dynamics, given, is_open, box, limits), len(given.control)
     if not is_open.any():
@@ -55,7 +56,7 @@ def find_set_point(
 
 
 def _holding_input(search: "_BoundedSearch", admissible: Admissible) -> SetPoint:
-    """Prefer the input that is nearest to the guess, if the limits and constraints allow it."""
+    """Solve for uₑ at a given xₑ, preferring the feasible input that is nearest to the guess."""
     try:
         found = trim(search.dynamics, search.given, search.box, input_is_free=True)
     except ValueError:
@@ -69,7 +70,7 @@ def _holding_input(search: "_BoundedSearch", admissible: Admissible) -> SetPoint
 
 
 def _nearest(search: "_BoundedSearch", admissible: Admissible) -> SetPoint:
-    """The entries that were given may be rounded, so that the open ones alone cannot do it."""
+    """Trim the search's best points, also adjusting the given entries, which may be rounded."""
     rejected = []
     for closest in search.closest_points():
         try:
@@ -95,7 +96,7 @@ def _nearest(search: "_BoundedSearch", admissible: Admissible) -> SetPoint:
 
 def _warn_of_choice(search: "_BoundedSearch", found: SetPoint, admissible: Admissible) -> None:
     m = len(found.control)
-    # Doing nothing needs no excuse.
+    # If only inputs are unknown, uₑ = 0 is the natural choice and needs no warning.
     if search.is_unique(found) or not (search.is_open[m:].any() or found.control.any()):
         return
     for other in chain(search.quick_solutions(), search.wide_solutions()):
@@ -111,7 +112,7 @@ def _warn_of_choice(search: "_BoundedSearch", found: SetPoint, admissible: Admis
 
 
 class _BoundedSearch:
-    """Solves ẋ = 0 for the open entries z of (u, x), measured in half-widths of their ranges."""
+    """Solves ẋ = 0 for the unknown entries z of (u, x), in half-widths of their ranges."""
 
     def __init__(
         self, dynamics: Dynamics, given: SetPoint, is_open: Array, box: Box, limits: Box | None
@@ -124,9 +125,9 @@ class _BoundedSearch:
         self.low, self.high = (self._scaled(side) for side in self.limits.joined(box).sides)
         #: The first equilibrium that was found to violate a constraint.
         self.rejected: SetPoint | None = None
-        # The quick search's point that is nearest to rest.
+        # The quick search's point with the smallest residual.
         self._closest = given
-        # Where the wide search has ended, if it has run, and how far each end is from a solution.
+        # The results of the wide search, if it has run, and their distances to a solution.
         self._ends, self._distances = np.empty((0, is_open.sum())), np.empty(0)
 
     def allows(self, point: SetPoint) -> bool:
@@ -134,7 +135,7 @@ class _BoundedSearch:
         return bool(is_limited and self.box.holds(point.state))
 
     def within_limits(self, point: SetPoint) -> SetPoint:
-        """Put an input that rounding has left beside a limit on it."""
+        """Move an input exactly onto its limit, if it differs from it only by rounding error."""
         control, nearby = point.control, 1e-9 * self.range.scale[: len(point.control)]
         for side in self.limits.sides:
             control = np.where(np.abs(control - side) < nearby, side, control)
@@ -142,7 +143,7 @@ class _BoundedSearch:
         return moved if (control != point.control).any() and self.rest.holds(moved) else point
 
     def is_unique(self, point: SetPoint) -> bool:
-        """Whether only inputs are open, and the model is affine in them with full rank."""
+        """Whether only inputs are unknown, and the model is affine in them with full rank."""
         if not self._is_linear:
             return False
         m = len(point.control)
@@ -151,17 +152,17 @@ class _BoundedSearch:
         return bool(np.linalg.matrix_rank(B, tol=1e-9 * np.linalg.norm(B, 2)) == m)
 
     def first_admissible(self, admissible: Admissible) -> SetPoint | None:
-        """Search from a few guesses, and only if that fails from many."""
+        """Return the first feasible equilibrium: from a few guesses or, if those fail, many."""
         if point := self._first(self.quick_solutions(), admissible):
             return point
-        # Linear equations have no local minimum to stop in.
+        # Linear least squares has no spurious local minima, so more guesses would not help.
         if self._is_linear and (self.rejected is None or self.is_unique(self.rejected)):
             return None
         self._search_widely(admissible.state_box)
         return self._first(self.wide_solutions(), admissible)
 
     def quick_solutions(self) -> Iterator[SetPoint]:
-        """Yield the equilibria that the guess, and then some scattered ones, lead to."""
+        """Yield the equilibria found from the given guess, and then from scattered guesses."""
         from scipy.optimize import least_squares
 
         guess, least = np.concatenate([self.given.control, self.given.state]), np.inf
@@ -187,7 +188,7 @@ class _BoundedSearch:
                 yield from self._equilibrium_near(end)
 
     def closest_points(self) -> list[SetPoint]:
-        """Return the point nearest to rest from each search that has run."""
+        """Return the point with the smallest residual from each search that has run."""
         best = np.argsort(self._distances)[:1]
         return [self._closest, *map(self._point, self._ends[best])]
 
@@ -212,19 +213,19 @@ class _BoundedSearch:
         ends, distances = solve_from_guesses(
             self._residuals, self._jacobians, np.clip(guesses, *allowed.sides), allowed
         )
-        # Where there is a choice, the first end should be well inside the limits.
+        # Sort by distance from the centre, to prefer an equilibrium well inside the limits.
         offsets = np.abs(ends - center) / self._scaled(finite.scale)
         order = np.argsort(np.linalg.norm(offsets, axis=1))
         self._ends, self._distances = ends[order], distances[order]
 
     def _equilibrium_near(self, z: Array) -> Iterator[SetPoint]:
-        """Yield the equilibrium that a few Newton steps lead to, if they lead to one."""
+        """Yield the equilibrium to which a few Newton steps from z converge, if they do."""
         finished = (self._finished(z, near) for near in (_ON_LIMIT, 0.0))
         if point := next(filter(self.rest.holds, finished), None):
             yield point
 
     def _finished(self, z: Array, near: float) -> SetPoint:
-        """Hold the entries that are `near` a limit on it, and solve for the others."""
+        """Put each entry that is within `near` of a limit on it, and solve for the others."""
         z = np.where(z < self.low + near, self.low, np.where(z > self.high - near, self.high, z))
         is_inside = (self.low < z) & (z < self.high)
         for _ in range(_N_FINISHING_STEPS):

@@ -1,4 +1,4 @@
-"""Find where a model jumps. LQR needs a slope at the equilibrium."""
+"""Detect jumps and infinite slopes in a model. LQR needs a linearisation at the equilibrium."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -14,11 +14,11 @@ from ..._utils import Array, brief, or_nan
 # Distances from the equilibrium, in half-widths of the domain. Each is _RATIO times the next.
 _RATIO = 256.0
 _RUNGS = _RATIO ** -np.arange(1, 7)
-# A slope that grows by this factor from rung to rung, down to the rounding, is not finite.
+# A slope counts as infinite if it grows by this factor at each of the smallest distances.
 _GROWTH = 1.5
-# A change that keeps this share of its size from rung to rung is a jump.
+# A change counts as a jump if this fraction of it remains at the next smaller distance.
 _STEADY = 0.9
-# Points at which a jump across a state's set-point is looked for.
+# The number of points on each plane xᵢ = xₑᵢ at which to look for a jump across that plane.
 _N_ON_SURFACE = 4
 _REMEDY = (
     "Smooth it, for example with tanh(x/ε) in place of sign(x). Or leave that term out of this "
@@ -27,7 +27,7 @@ _REMEDY = (
 
 
 class _Approach(NamedTuple):
-    """How one entry changes on the three finest rungs that show more than rounding."""
+    """One entry's changes at the three smallest distances where they exceed rounding error."""
 
     entry: int
     direction: str
@@ -67,7 +67,7 @@ def check_continuous(term: Coefficient, state: Array, box: Box, steps: Differenc
 
 
 def check_input_slope(dynamics: Dynamics, set_point: SetPoint, inputs: Box) -> None:
-    """Refuse a relay, or a root, in the input at uₑ."""
+    """Raise ValueError if ẋ jumps (a relay) or has an infinite slope (a root) in u at uₑ."""
 
     def rates(U: Array) -> Array:
         return dynamics.rates(np.tile(set_point.state, (len(U), 1)), U)
@@ -82,7 +82,7 @@ def check_input_slope(dynamics: Dynamics, set_point: SetPoint, inputs: Box) -> N
 
 
 def steep_axes(drift: Drift, box: Box) -> list[int]:
-    """Return the states across whose set-point ẋ jumps, wherever the other states may be."""
+    """Return each i for which ẋ jumps or has an infinite slope across the plane xᵢ = xₑᵢ."""
     X, axes = box.probes(_N_ON_SURFACE), []
     for axis, unit in enumerate(np.eye(len(drift.scale), len(box.low))):
         surface = X - unit * drift.set_point.offset(X)[:, axis : axis + 1]
@@ -102,10 +102,10 @@ def _approaches(
     steps: DifferenceSteps,
     directions: dict[str, Array] | None = None,
 ) -> Iterator[_Approach]:
-    """Close in on the point from both sides; by default along each axis, and a diagonal."""
+    """Approach the point from both sides; by default along each axis and along a diagonal."""
     n, at_point = len(point), function(point[None])[0].copy()
     elsewhere = np.nan_to_num(or_nan(function, at_point.shape, box.probes(8)), posinf=0, neginf=0)
-    # The rounding of x itself counts too, where the box is far from the origin.
+    # Include the rounding error of x itself, which matters if the box is far from the origin.
     magnitude = np.abs(elsewhere).max(axis=0) + np.abs(at_point)
     magnitude += np.ptp(elsewhere, axis=0) * (np.abs(point) / box.scale).max()
     rounding = max(1e-11, 30 * steps.noise) * magnitude + 1e-14 * magnitude.max()

@@ -1,4 +1,4 @@
-"""Trim: from the operating point that a user gave, perhaps rounded, to an exact equilibrium."""
+"""Trim a model: find an exact equilibrium near the user's operating point, which may be rounded."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,19 +9,20 @@ from ..._system import Box, SetPoint
 from ..._system.dynamics import Dynamics
 from ..._utils import Array, brief, matvec, or_nan
 
-# How far a given point may be moved: this share of the box, or of the input's own size.
+# How far a given point may be moved: this fraction of the box's width, or of the input's magnitude.
 REACH = 1e-3
-# ẋ counts as zero below this share of its size elsewhere in the box.
+# ẋ counts as zero below this fraction of its magnitude elsewhere in the box.
 _AT_REST = 1e-8
-# It must also be below this fraction of the size that its slopes at the point give it.
+# It must also be below this fraction of the magnitude that the local linearisation predicts.
 _AT_REST_NEARBY = 1e-5
-# Shares of the largest rate. One below the first has no size of its own; the second is rounding.
+# Fractions of the largest rate. A rate below the first is scaled by the largest one instead of by
+# itself. The second is rounding error.
 _UNSEEN, _ROUNDING = 1e-10, 1e-14
 _MAX_ITERATIONS = 40
 
 
 class Rest:
-    """What counts as ẋ = 0: little beside its size at the rows `elsewhere`, under the input."""
+    """Tests whether ẋ ≈ 0, relative to its magnitude at the rows `elsewhere` under `control`."""
 
     def __init__(self, dynamics: Dynamics, elsewhere: Array, control: Array) -> None:
         self._dynamics, self._shape = dynamics, dynamics.steps.first.shape
@@ -29,14 +30,14 @@ class Rest:
         sizes = np.abs(np.nan_to_num(rates, posinf=0, neginf=0))
         self._size, self._least_size = sizes.max(axis=0), sizes.min(axis=0)
         is_seen = self._size > _UNSEEN * self._size.max()
-        #: The size of each rate.
+        #: The scale of each entry of ẋ.
         self.units = np.where(is_seen, self._size, self._size.max() or 1.0)
 
     def defects(self, X: Array, U: Array) -> Array:
         return or_nan(self._dynamics.rates, self._shape, X, U)
 
     def excess(self, X: Array, U: Array) -> Array:
-        """Return each row's largest ẋ over what is allowed, so that rest is at most 1."""
+        """Return the largest ratio of |ẋ| to its tolerance per row: at most 1 in a steady state."""
         B = or_nan(self._dynamics.input_jacobian, (*self._shape, U.shape[1]), X, U)
         size = np.maximum(self._size, np.abs(matvec(np.nan_to_num(B, posinf=0, neginf=0), U)))
         share = max(_AT_REST, 10 * self._dynamics.steps.noise)
@@ -48,7 +49,10 @@ class Rest:
         return bool(self.excess(X, U)[0] <= 1) and self._is_small_nearby(X, U)
 
     def _is_small_nearby(self, X: Array, U: Array) -> bool:
-        """A rate that grows exponentially across the box makes any ẋ small beside its largest."""
+        """Test ẋ against the local linearisation too.
+
+        If a rate grows exponentially across the box, almost any ẋ is small relative to its maximum.
+        """
         dynamics, defect = self._dynamics, np.abs(self.defects(X, U)[0])
         rounding = _ROUNDING * self._size.max()
         if dynamics.steps.noise or (defect <= rounding).all():
@@ -67,13 +71,13 @@ def trim(dynamics: Dynamics, given: SetPoint, box: Box, *, input_is_free: bool) 
     input_reach = np.inf if input_is_free else REACH * np.abs(given.control)
     by_input = search.newton(given, state_unit=0.0, input_unit=np.ones_like(given.control))
     for guess in (1.0, -1.0) if input_is_free else ():
-        # An input that enters as u² has no slope at zero, where the search begins.
+        # An input that enters as u² has zero derivative at the initial guess u = 0, so retry at ±1.
         if not search.rest.holds(by_input):
             moved = replace(given, control=given.control + guess)
             moved = search.newton(moved, state_unit=0.0, input_unit=np.ones_like(given.control))
             by_input = moved if search.rest.holds(moved) else by_input
     start = by_input if input_is_free else given
-    # A free input moves far more readily than the state.
+    # Scale a free input so that the minimum-norm step changes it much more than the state.
     unit = 1e4 * search.input_unit if input_is_free else np.abs(given.control)
 
     def candidates() -> Iterator[SetPoint]:
@@ -111,7 +115,7 @@ class _Search:
         return self.rest.defects(point.state[None], point.control[None])[0]
 
     def newton(self, point: SetPoint, *, state_unit: float, input_unit: Array) -> SetPoint:
-        """Take shortest steps, in the given units, toward ẋ = 0, while they bring it nearer."""
+        """Take minimum-norm Newton steps towards ẋ = 0, in the given units, while ‖ẋ‖ decreases."""
         n, units = len(point.state), np.concatenate([state_unit * self.box.scale, input_unit])
         residual = self.defect(point) / self.rest.units
         for _ in range(_MAX_ITERATIONS):

@@ -1,1 +1,1 @@
-"""Read the forms in which users write a model, its sizes and its boxes."""
+"""Parse the user's arguments: the model in its various forms, its dimensions and its bounds."""

@@ -1,4 +1,4 @@
-"""Turn the containers that a box may come in into plain tuples and lists, and list its readings."""
+"""Convert a box argument to plain tuples and lists, and list its readings (interpretations)."""
 
 from __future__ import annotations
 
@@ -19,31 +19,31 @@ class ScipyBounds(Protocol):
 BoxLike: TypeAlias = Iterable[Any] | ScipyBounds
 #: The arguments of a problem that are boxes of its states or inputs.
 BOX_ARGUMENTS = ("domain", "control_bounds", "state_bounds")
-# The labels by which a DataFrame or a Series may name the two sides.
+# The labels by which a DataFrame or a Series may name the lower and the upper bounds.
 _SIDE_LABELS = (("low", "high"), ("min", "max"), ("lower", "upper"), ("lb", "ub"))
-# Text, and containers whose order or keys would be lost.
+# Text, and containers whose order or keys a conversion to a list would discard.
 _UNREADABLE = (str, bytes, Mapping, Set)
 
 
 class Sides(NamedTuple):
-    """A box whose sides came by name, so that it has no reading as pairs."""
+    """A box whose lower and upper bounds were given by name, so it cannot be read as pairs."""
 
     low: Any
     high: Any
 
 
 class Reading(NamedTuple):
-    """The two sides that an argument may stand for, with infinity for each None."""
+    """One interpretation of a box argument: its bounds, with ±infinity in place of None."""
 
     low: Any
     high: Any
     is_pairs: bool
-    #: Whether the brackets point to it, as in ([lows], [highs]) or [(min, max), ...].
+    #: Whether the brackets suggest this reading, as in ([lows], [highs]) or [(min, max), ...].
     is_as_written: bool
 
 
 def plain_box(value: Any, name: str) -> tuple[Any, ...] | list[Any]:
-    """Return a copy made of tuples and lists, which has the same readings and can be read again."""
+    """Copy a box into tuples and lists. It has the same readings, and can be read repeatedly."""
     if isinstance(value, Sides):
         return value
     is_constraint = hasattr(value, "lb") and (hasattr(value, "A") or hasattr(value, "fun"))
@@ -65,7 +65,7 @@ def plain_box(value: Any, name: str) -> tuple[Any, ...] | list[Any]:
 
 
 def readings(value: Any, name: str) -> list[Reading]:
-    """Return what `value` may stand for: first as (low, high), then as (min, max) pairs."""
+    """Return the possible readings of `value`: first as (low, high), then as (min, max) pairs."""
     items = plain_box(value, name)
     is_tuple = [isinstance(item, tuple) for item in items]
     found = []

@@ -1,7 +1,7 @@
 """Read a box from (low, high), from a (min, max) pair for each entry, or from SciPy's Bounds.
 
-Two rows of two numbers fit both of the first two forms. A reading is then valid if it has
-low < high and holds the equilibrium. Only ([lows], [highs]) may settle a tie in silence.
+A 2 × 2 array fits both of the first two forms. A reading is then valid if it has low < high and
+contains the equilibrium. If both are valid, only ([lows], [highs]) is accepted without a warning.
 """
 
 from __future__ import annotations
@@ -25,21 +25,24 @@ class AmbiguousBoxError(ValueError):
         self.name, self.boxes = name, boxes
 
     def warn_or_raise(self) -> None:
-        """Finite rows are documented to mean (low, high), so programs may rely on that reading."""
+        """Warn if the box is finite, since (low, high) is then the documented reading; else raise.
+
+        An ambiguous `state_bounds` always raises.
+        """
         if self.name == "state_bounds" or not np.isfinite(self.boxes[0].sides).all():
             raise self
         warn(f"{self} It is interpreted as (low, high).")
 
 
 def read_domain(domain: BoxLike, state: Array) -> Box:
-    """An entry of `state` that is still to be found is NaN."""
+    """Read the domain, which must contain `state`. Entries still to be solved for are NaN."""
     box = _read_box(domain, "domain", state, finite=True)
     _check_holds(box, "domain", state, "state")
     return box
 
 
 def read_bounds(bounds: BoxLike | None, size: int, control: Array | None) -> Box | None:
-    """`control` is None, or has NaN, while uₑ is still to be found."""
+    """Read the input limits. `control` is None, or contains NaN, while uₑ is still unknown."""
     if bounds is None:
         return None
     control = np.full(size, np.nan) if control is None else control
@@ -61,7 +64,7 @@ def read_rate_limits(bounds: BoxLike | None, size: int) -> Box | None:
 
 
 def read_state_bounds(bounds: BoxLike | None, state: Array) -> Box | None:
-    """If the box does not hold `state`, the caller says so."""
+    """Read the state bounds. The caller reports a `state` that violates them."""
     if bounds is None:
         return None
     return _read_box(bounds, "state_bounds", state, strictly=True)
@@ -83,7 +86,7 @@ def read_parameters(parameters: BoxLike | None) -> Box | None:
 def _read_box(
     value: Any, name: str, point: Array, *, finite: bool = False, strictly: bool = False
 ) -> Box:
-    """Return the box that `value` stands for. Of two, it is one that holds `point`, if any does."""
+    """Return the box that `value` describes. Of two readings, prefer one that contains `point`."""
     value = plain_box(value, name)
     ordered: list[tuple[Reading, Box]] = []
     errors = []
@@ -107,7 +110,7 @@ def _read_box(
     is_written_as_sides = reading.is_as_written and not reading.is_pairs
 
     if not _holds(first, point, strictly=strictly):
-        # Beside a number, None is the infinity of its side, which leaves no reading as pairs.
+        # A None next to a number is an infinite bound on that side, and rules out pairs.
         if is_written_as_sides and any(side.count(None) == 1 for side in value):
             return first
         if reading.is_as_written:
@@ -118,7 +121,7 @@ def _read_box(
         return second
     if is_written_as_sides:
         return first
-    # A list of tuples is the usual form of limits that leave some ends open.
+    # A list of tuples is the usual way to write one-sided limits.
     has_open_end = not np.isfinite(first.sides).all()
     if reading.is_as_written and (name == "state_bounds" or has_open_end):
         warn(f"{both} It is taken as pairs. {advice}")
@@ -139,7 +142,7 @@ def _as_box(reading: Reading, name: str, size: int, *, finite: bool) -> Box:
 
 
 def _holds(box: Box, point: Array, *, strictly: bool = False) -> bool:
-    """An entry of `point` that is NaN counts as inside."""
+    """Return whether the box contains `point`. An entry that is NaN counts as inside."""
     if strictly:
         return not ((point <= box.low) | (point >= box.high)).any()
     return not ((point < box.low) | (point > box.high)).any()
@@ -158,6 +161,6 @@ def _sides(box: Box) -> str:
 
 
 def _spelled(box: Box) -> str:
-    """Write a box as ([lows], [highs]), in text that can be pasted."""
+    """Format a box as ([lows], [highs]), in text that can be pasted into code."""
     low, high = ([float(end) if np.isfinite(end) else None for end in side] for side in box.sides)
     return f"({low}, {high})"

@@ -1,4 +1,4 @@
-"""A casadi.Function as a rate, on numbers and on our own symbols."""
+"""Evaluate a casadi.Function on numbers, or on the symbols of sdreml's tracer."""
 
 from functools import partial
 from inspect import Parameter, Signature
@@ -8,7 +8,7 @@ from ..._graph.arrays import ELEMENTWISE, ieee_remainder, plain
 from ..._graph.symbols import Untraceable, apply
 from ..._utils import Array
 
-# By CasADi's name for each operation, in lower case; most others have NumPy's name.
+# The rule for each operation, by CasADi's name in lower case. Most names are the same as NumPy's.
 _RULES = ELEMENTWISE | {
     ours: ELEMENTWISE[numpys]
     for ours, numpys in {
@@ -23,7 +23,7 @@ _RULES = ELEMENTWISE | {
     }.items()
 }
 _RULES |= {"twice": lambda x: 2 * x, "remainder": ieee_remainder}
-# CasADi's truth values are numbers, which add up.
+# CasADi's truth values are numbers, so their sum is arithmetic and not a logical or.
 _RULES["add"] = partial(apply, "add")
 
 
@@ -36,7 +36,7 @@ def _required(names: list[str]) -> Signature:
 
 
 class CasadiFunction:
-    """Its one result, on arrays or on symbols."""
+    """Wrap a casadi.Function with one output, to be called on arrays or on symbols."""
 
     accepts_symbols = True
 
@@ -45,14 +45,14 @@ class CasadiFunction:
 
     @property
     def __signature__(self) -> Signature:
-        """All of its inputs are required. Their names count where Python allows them."""
+        """Return a signature with every input required, under CasADi's names if they are valid."""
         try:
             return _required(self.function.name_in())
         except ValueError:
             return _required([f"i{i}" for i in range(self.function.n_in())])
 
     def check_sizes(self, name: str, sizes: list[int]) -> None:
-        """CasADi would repeat a call, or a number, to fit arguments of other sizes."""
+        """Check the input sizes, since CasADi would silently broadcast arguments of other sizes."""
         function = self.function
         if function.n_out() != 1:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Read the forms that constraints and a cost come in, as functions that are called as a rate is."""
+"""Convert each accepted form of constraint or cost to a function of (x, u) or (x, u, p)."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from .signatures import Call, Role, read_signature, signature_of
 
 
 class Given(NamedTuple):
-    """A cost or a constraint, with what it must be given."""
+    """A user's cost or constraint function, with the arguments that it must be passed."""
 
     function: Callable[..., Any]
     role: Role
@@ -21,25 +21,25 @@ class Given(NamedTuple):
         return read_signature(signature_of(self.function), self.role, parameters)
 
     def check_sizes(self, call: Call, sizes: dict[str, int]) -> None:
-        """Refuse a function that declares other `sizes` of x, u and p."""
+        """Raise ValueError if the function declares other `sizes` of x, u and p."""
         if isinstance(self.function, CasadiFunction):
             given = [sum(sizes[letter] for letter in letters) for letters in call.positional]
             self.function.check_sizes(self.role.name, given)
 
     @property
     def can_take_stacks(self) -> bool:
-        """Whether `vectorized` applies to it, as it does not to SciPy's or CasADi's functions."""
+        """Whether `vectorized` applies to it. It does not apply to SciPy or CasADi functions."""
         return not self.role.joined and not isinstance(self.function, CasadiFunction)
 
 
 class Limited(NamedTuple):
-    """low ≤ function(x, u, …) ≤ high."""
+    """The constraint low ≤ function(x, u, …) ≤ high."""
 
     name: str
     given: Given
     low: Array
     high: Array
-    #: Whether it is a bare g(x, u) ≤ 0, whose sign is easy to get wrong.
+    #: Whether it is a plain function g(x, u) ≤ 0, whose sign is easy to get wrong.
     is_bare: bool
 
 

@@ -1,4 +1,4 @@
-"""Read the rate of a python-control system."""
+"""Read the dynamics and the sample time of a python-control system."""
 
 import copy
 from collections.abc import Callable
@@ -26,7 +26,7 @@ def check_system(system: Any) -> None:
 
 
 def sample_time_of(system: Any) -> float | None:
-    """``dt=True`` counts time in samples."""
+    """Return the sample time, or None in continuous time. ``dt=True`` gives a sample time of 1."""
     return float(system.dt) if system.isdtime(strict=True) else None
 
 
@@ -35,11 +35,11 @@ def is_linear(system: Any) -> bool:
 
 
 def rate_of(system: Any) -> Callable[[Array, Array], Any]:
-    """Return rate(x, u), with the parameters as they are now."""
+    """Return rate(x, u), with a copy of the system's current parameters."""
     system = copy.deepcopy(system)
     if type(system) is not import_extra("control", "control").NonlinearIOSystem:
         return lambda x, u: np.ravel(system.dynamics(0.0, x, u))
-    # The user's own function, which unlike python-control's code around it can be traced.
+    # Call the user's function directly: it can be traced, and python-control's wrapper cannot.
     update, params = system.updfcn, system.params
     return lambda x, u: np.ravel(update(0.0, x, u, params.copy()))
 

@@ -1,4 +1,4 @@
-"""The user's ẋ = rate(x, u): how it is called, and what its sizes are."""
+"""Call the user's ẋ = rate(x, u), and infer its numbers of states and inputs."""
 
 import itertools
 import re
@@ -10,7 +10,7 @@ import numpy as np
 from ..._utils import Array, as_real, brief
 
 Rate = Callable[..., Any]
-# The most states and inputs that are tried, where no argument shows their number.
+# The largest numbers of states and inputs to try, if no argument determines them.
 _MAX_STATES_TO_TRY, _MAX_INPUTS_TO_TRY = 64, 8
 
 
@@ -32,7 +32,7 @@ def joined(rate: Rate, cuts: list[int]) -> Callable[[Array], Any]:
 
 
 def count_by_calling(rate: Rate, m: int, vectorized: bool) -> int:
-    """Return the length of x that `rate` keeps."""
+    """Infer the number of states: the first length of x for which `rate` returns that length."""
     sizes = range(1, _MAX_STATES_TO_TRY + 1)
     for n in sizes:
         if _size_of_result(rate, np.full(n, 0.1), np.zeros(m), vectorized) == n:
@@ -43,7 +43,7 @@ def count_by_calling(rate: Rate, m: int, vectorized: bool) -> int:
                 f"rate(x, u) fails with {m} input, but works with {more} inputs and {n} states. "
                 f"Pass n_controls={more}, or an R of that size."
             )
-    # The call that got furthest says most: one that returned, or else an error that stands out.
+    # Report the most informative call: one that returned, or else the one with the rarest error.
     outcomes = [_outcome(rate, np.full(n, 0.1), np.zeros(m), vectorized) for n in sizes]
     kinds = [re.sub(r"\d+", "", text) for text in outcomes]
     n = min(sizes, key=lambda n: (kinds[n - 1].startswith("raised"), kinds.count(kinds[n - 1])))
@@ -65,7 +65,7 @@ def _outcome(rate: Rate, x: Array, u: Array, vectorized: bool) -> str:
 
 
 def check_first_call(rate: Rate, x: Array, u: Array, vectorized: bool) -> None:
-    """Say what is wrong if `rate` does not map this x and u to a finite ẋ."""
+    """Raise a ValueError with a diagnosis, unless `rate` returns a finite ẋ at this x and u."""
     row = np.concatenate([u, x])
     try:
         value = as_real(joined(rate, [len(u)])(row[None] if vectorized else row), "rate(x, u)")

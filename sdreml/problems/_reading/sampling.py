@@ -1,4 +1,4 @@
-"""Read the timing of a controller, and the rules on its moves."""
+"""Read the sample time, the delay, the weight on input changes and the rate limit."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,7 @@ def sampled(
     move_weight: ArrayLike | None = None,
     move_bounds: BoxLike | None = None,
 ) -> System:
-    """`model_sample_time` is that of a discrete-time model, and None for an ODE."""
+    """Return the sampled system. `model_sample_time` is None unless the model is discrete-time."""
     m = plant.n_controls
     weight = None if move_weight is None else _read_weight(move_weight, m)
     period, bounds = check_positive(sample_time, "sample_time"), read_rate_limits(move_bounds, m)

@@ -1,4 +1,4 @@
-"""The arguments that every constructor takes, and the sizes and the set-point that they show."""
+"""The arguments common to all constructors, and the dimensions and set-point that they imply."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .box_forms import BOX_ARGUMENTS, BoxLike, plain_box, readings
 
 @dataclass(frozen=True, kw_only=True)
 class Setting:
-    """As the user gave them, but for the box of `parameters`."""
+    """The arguments as the user gave them, except that `parameters` is already a Box."""
 
     Q: Term | None
     R: Term | None
@@ -32,11 +32,11 @@ class Setting:
     cost: Any = None
     vectorized: bool = False
     parameters: Box | None = None
-    #: The functions whose graphs have proved wrong, and how.
+    #: The name of each function whose graph was found to be wrong, with the reason.
     untraced: Mapping[str, str] = field(default_factory=dict)
 
     def copied(self) -> Setting:
-        """Return it with copies of the user's containers, since a problem may be built again."""
+        """Return a copy that shares no container with the user, since a problem may be rebuilt."""
         given = {item.name: getattr(self, item.name) for item in fields(self)}
         return Setting(**{name: _copied(name, value) for name, value in given.items()})
 
@@ -56,14 +56,14 @@ class Setting:
 
     @property
     def center(self) -> Array:
-        """The p at the center of the box, which is empty without parameters."""
+        """The p at the centre of the parameter box; empty if there are no parameters."""
         return np.empty(0) if self.parameters is None else self.parameters.center
 
     def given_set_point(self, n: int | None) -> tuple[Any, Any]:
-        """Return (xₑ, uₑ) at the center, with None for a uₑ that is to be found."""
+        """Return (xₑ, uₑ) at the central p, with None for a uₑ that is to be solved for."""
         if callable(self.equilibrium):
             return split_equilibrium(self.equilibrium(self.center), n)
-        # In a family even the origin may need an input.
+        # In a family, even the origin may need a non-zero steady-state input.
         if self.parameters and self.equilibrium is None:
             return 0.0, None
         return split_equilibrium(self.equilibrium, n)
@@ -85,13 +85,13 @@ class Setting:
         return is_pair and given[1] is None and given[0] is not None and not np.ndim(given[0])
 
     def shown_states(self, **terms: Term) -> int | None:
-        """Return n, if one of these arguments or of the model's `terms` shows it."""
+        """Return n, if it can be inferred from these arguments or from the model's `terms`."""
         sides = _named_sides(self.domain, "domain")
         state = self.given_set_point(None)[0]
         return _first_length([*sides, ("Q", self.Q), *terms.items(), ("equilibrium", state)])
 
     def shown_controls(self) -> int | None:
-        """Return m, if one of these arguments shows it."""
+        """Return m, if it can be inferred from these arguments."""
         bounds, cross = self.control_bounds, self.N
         sides = [] if bounds is None else _named_sides(bounds, "control_bounds")
         columns = np.asarray(cross)[0] if np.ndim(cross) == 2 else None  # type: ignore[arg-type]
@@ -119,21 +119,21 @@ def _first_length(arguments: Iterable[tuple[str, Any]]) -> int | None:
 
 
 def split_equilibrium(equilibrium: Any, n: int | None) -> tuple[Any, Any]:
-    """Return (xₑ, uₑ), with None for each entry or part that is to be found."""
+    """Return (xₑ, uₑ), with None for each entry or vector that is to be solved for."""
     if equilibrium is None:
         return 0.0, 0.0
     if hasattr(equilibrium, "states") and hasattr(equilibrium, "inputs"):
         return equilibrium.states, equilibrium.inputs  # python-control's OperatingPoint
     if isinstance(equilibrium, tuple | list) and len(equilibrium) == 2:
         state, control = equilibrium
-        # Two bare numbers are a state where there are two states.
+        # If there are two states, two scalars are xₑ and not (xₑ, uₑ).
         if control is None or np.ndim(state) or np.ndim(control) or n != 2:
             return state, control
     return equilibrium, None
 
 
 def read_entries(value: Any, size: int, name: str) -> Array:
-    """Return a vector with NaN for each None. The user's own NaN is refused."""
+    """Return a vector with NaN for each None. A NaN in `value` itself is an error."""
     entries = np.array(value, object)
     is_open = np.equal(entries, None)  # type: ignore[call-overload]
     known = as_vector(np.where(is_open, 0.0, entries) if is_open.any() else value, size, name)

@@ -1,7 +1,7 @@
-"""The one rule for which arguments a user's function is given. docs/problems.md states it.
+"""Decide which arguments are passed to a user's function, by the rule in docs/problems.md.
 
-`read_signature` lists the calls that a signature allows. Nearly always there is one. Where there
-are more, `choose_call` tries them, and refuses the function if two of them give different values.
+`read_signature` lists the calls that a signature allows. There is nearly always just one. If there
+are more, `choose_call` tries them, and rejects the function if two of them give different values.
 """
 
 import functools
@@ -27,26 +27,26 @@ _ANYTHING = Signature(
 
 
 class Role(NamedTuple):
-    """What one kind of function must be given."""
+    """The arguments that one kind of function, such as a model or a cost, must be passed."""
 
-    #: What messages call it.
+    #: Its name in messages.
     name: str
     #: Its arguments before p.
     leading: tuple[str, ...] = ("x", "u")
     #: Whether it must take p in a family.
     needs_p: bool = False
-    #: Whether no other function uses p, so that this one surely does.
+    #: Whether no other function uses p, so that this one must.
     is_only_user_of_p: bool = False
-    #: What it gets side by side if it takes one argument: "xu", "xup", or "" if it may not.
+    #: What is concatenated if it takes one argument: "xu" or "xup"; "" if that is not allowed.
     joined: str = ""
 
 
 class Call(NamedTuple):
-    """One way to call a function. Each value is "x", "u" or "p", or several side by side: "xu"."""
+    """One way to call a function. Each value is "x", "u", "p", or a concatenation such as "xu"."""
 
     positional: tuple[str, ...]
     keywords: dict[str, str]
-    #: Whether it counts only if no other call works.
+    #: Whether it is used only if no other call works.
     is_fallback: bool = False
 
     def apply(
@@ -55,7 +55,7 @@ class Call(NamedTuple):
         given: Sequence[Any],
         join: Callable[[list[Any]], Any] = np.hstack,
     ) -> Any:
-        """Call `function` with what it takes of `given`, which is (x, u) or (x, u, p)."""
+        """Call `function` with the parts that it takes of `given`, which is (x, u) or (x, u, p)."""
 
         def value(letters: str) -> Any:
             parts = [given["xup".index(letter)] for letter in letters]
@@ -65,7 +65,7 @@ class Call(NamedTuple):
         return function(*map(value, self.positional), **keywords)
 
     def adapt(self, function: Callable[..., Any], n_arguments: int) -> Callable[..., Any]:
-        """Return `function` as one of (x, u) or (x, u, p)."""
+        """Return `function` as a function of (x, u) or (x, u, p)."""
         if self.positional == ("x", "u", "p")[:n_arguments] and not self.keywords:
             return function
         return lambda *given: self.apply(function, given)
@@ -83,9 +83,9 @@ class Call(NamedTuple):
 
 
 def signature_of(function: Callable[..., Any], without: Sequence[str] = ()) -> Signature:
-    """Return the arguments that are still open: not `without`, nor those that a partial binds."""
+    """Return the signature, omitting the arguments in `without` and those that a partial binds."""
     signature = _ANYTHING
-    # A wrapper that names its own arguments is believed before the function that it wraps.
+    # A wrapper's signature takes precedence over the wrapped function's, unless it has *args.
     for follow_wrapped in (False, True):
         if _takes_any_number(signature):
             with suppress(TypeError, ValueError):
@@ -111,7 +111,7 @@ def read_signature(signature: Signature, role: Role, parameters: Box | None) -> 
     if _is_joined(signature, role, in_family):
         calls = _joined_calls(signature, role, parameters)
         if _takes_any_number(signature):
-            # Beside a named argument, *args is first taken to be for extras, as it is in SciPy.
+            # After a named argument, *args is first assumed to take extra arguments, as in SciPy.
             separate = _calls(signature, role.leading, role, parameters)
             calls += [call._replace(is_fallback=bool(required)) for call in separate]
     else:
@@ -138,7 +138,7 @@ def choose_call(
     rows: Array,
     size: int | None = None,
 ) -> Call:
-    """Return the call that works at some of the `rows`, with a result of any given `size`.
+    """Return the call that succeeds on at least one of `rows`, with a result of `size` if given.
 
     If none works, return the first, whose error the caller then reports.
     """
@@ -210,13 +210,13 @@ def _joined_calls(signature: Signature, role: Role, parameters: Box | None) -> l
         return _calls(signature, ("xu",), role, None)
     if any(_is_among(name, _PARAMETER_NAMES) for name in list(signature.parameters)[1:]):
         return _calls(signature, ("xu",), role, parameters)
-    # A plant's module may have been made for the family, or for one member.
+    # A plant's module may have been built for the family (with p), or for one member (without).
     layouts = [role.joined] if role.needs_p or role.joined == "xu" else ["xup", "xu"]
     return [call for layout in layouts for call in _calls(signature, (layout,), role, None)]
 
 
 def _check_order(signature: Signature, role: Role, came: str, in_family: bool) -> None:
-    """Refuse arguments whose names show another order than (x, u, p)."""
+    """Raise ValueError if the argument names suggest an order other than (x, u, p)."""
     places: dict[str, Parameter] = {}
     for letters in (*role.leading, "p"):
         if place := _place_for(signature, letters, places):
@@ -242,7 +242,7 @@ def _check_order(signature: Signature, role: Role, came: str, in_family: bool) -
         return
     if _is_among(second, _TIME_NAMES):
         raise ValueError(f"{came}, which takes the time t in place of the input. Leave t out.")
-    # With a third argument of another name, p may well be the input: a pressure, or a power.
+    # If the third argument has another name, p may be the input, such as a pressure or a power.
     has_no_other_p = not third or _is_among(third, _INPUT_NAMES)
     if in_family and _is_among(second, _PARAMETER_NAMES) and has_no_other_p:
         raise ValueError(
@@ -254,7 +254,7 @@ def _check_order(signature: Signature, role: Role, came: str, in_family: bool) -
 def _calls(
     signature: Signature, leading: tuple[str, ...], role: Role, parameters: Box | None
 ) -> list[Call]:
-    """Return the calls that give `leading`, and p where the rule does."""
+    """Return the calls that pass the `leading` arguments, and also p if the rule requires it."""
     places: dict[str, Parameter] = {}
     for letters in leading:
         place = _place_for(signature, letters, places)
@@ -289,7 +289,11 @@ def _calls(
 
 
 def _place_for(signature: Signature, letters: str, taken: dict[str, Parameter]) -> Parameter | None:
-    """Return the next required argument, or else one so named, the next optional one, or *args."""
+    """Return the argument that receives `letters`.
+
+    In order of preference: the next required argument, one with a matching name, the next optional
+    one, or *args.
+    """
     arguments = list(signature.parameters.values())
     used = {item.name for item in taken.values()}
     free = [
@@ -307,7 +311,7 @@ def _place_for(signature: Signature, letters: str, taken: dict[str, Parameter]) 
 
 
 def _call_at(signature: Signature, places: dict[str, Parameter]) -> list[Call]:
-    """Return the call that fills these arguments, in a list that is empty if Python refuses it."""
+    """Return a list with the call that fills these arguments, or [] if it cannot be bound."""
     in_order = [item.name for item in _positional(signature)]
     positional: list[str] = []
     keywords = {}
@@ -332,7 +336,7 @@ def _as_numbers(default: Any) -> Array | None:
 
 
 def _fits_parameters(default: Any, parameters: Box) -> bool:
-    """Return whether p can stand for this default, as it cannot for a dict of constants."""
+    """Return whether p can replace this default. It cannot replace a dict of constants."""
     numbers = _as_numbers(default)
     return default is None or (numbers is not None and numbers.shape in ((), parameters.low.shape))
 

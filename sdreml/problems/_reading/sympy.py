@@ -1,4 +1,4 @@
-"""SymPy's expressions as a rate."""
+"""Convert SymPy expressions to functions: the model, constraints, cost and equilibrium."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,7 @@ from .setting import split_equilibrium
 
 
 def as_list(value: Any) -> list[Any]:
-    """Return the entries of a matrix or a sequence, or a lone expression."""
+    """Return the entries of a matrix, a sequence or a single expression, as a list."""
     import sympy
 
     return [sympy.sympify(item, strict=True) for item in sympy.flatten([value])]
@@ -42,7 +42,7 @@ def as_function(name: str, expressions: list[Any], *groups: list[Any]) -> Callab
         symbol.is_Symbol or symbol.is_Function or symbol.is_Derivative for symbol in symbols
     ):
         raise ValueError(f"states and inputs must be distinct SymPy symbols; got {symbols}.")
-    # Our own names, since lambdify writes them into code.
+    # Rename the symbols, since lambdify writes their names into code.
     renamed = {symbol: sympy.Symbol(f"v{i}_", real=True) for i, symbol in enumerate(symbols)}
     expressions = [_worked_out(expression) for expression in expressions]
     derivatives = {
@@ -101,14 +101,14 @@ def as_constraints(constraints: Any, groups: tuple[list[Any], ...]) -> Any:
         if not isinstance(item, sympy.Basic):
             return item
         sides = item.args if isinstance(item, sympy.And) else [item]
-        # SymPy works out x <= oo to True if it knows that x is real.
+        # SymPy simplifies x <= oo to True if it knows that x is real.
         sides = [side for side in sides if side is not sympy.true]
         if not all(isinstance(side, sympy.Expr) or hasattr(side, "lts") for side in sides):
             raise ValueError(f"constraints must be inequalities, such as x <= 1; got {item}.")
         excesses = [side.lts - side.gts if side.is_Relational else side for side in sides]
         excesses = [excess for excess in excesses if excess.as_coeff_Add()[0] != -sympy.oo]
         if not excesses:
-            # It limits nothing, but keeps its place, so that the others keep their names.
+            # Keep a placeholder for this trivial constraint, so that the others keep their indices.
             return NonlinearConstraint(lambda z: 0.0, -np.inf, np.inf)
         return as_function("constraints", excesses, *groups)
 

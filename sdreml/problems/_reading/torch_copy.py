@@ -1,4 +1,4 @@
-"""A private copy of a user's torch module. torch is loaded already if a user has one to pass."""
+"""A private copy of a user's torch module. A user who passes one has already imported torch."""
 
 import copy
 import importlib
@@ -42,7 +42,7 @@ class ModuleCopy:
         return self._forward(tensors, named)
 
     def _forward(self, tensors: tuple[Any, ...], named: dict[str, Any]) -> Any:
-        # Each is a copy of its own, so that autograd lets the module write to one of them.
+        # Pass copies, so that autograd allows the module to modify them in place.
         value = self._module(
             *(tensor.to(self._dtype, copy=True) for tensor in tensors),
             **{name: tensor.to(self._dtype, copy=True) for name, tensor in named.items()},
@@ -52,7 +52,7 @@ class ModuleCopy:
         return value.double()
 
     def __getstate__(self) -> bytes:
-        # Plain pickle cannot carry a class that was defined in a notebook.
+        # Plain pickle cannot serialise a class that was defined in a notebook.
         file = io.BytesIO()
         _Pickler(file).dump({**vars(self), "_module": _copied(self._module)})
         return file.getvalue()
@@ -78,7 +78,7 @@ def _signature_of_forward(module: Any) -> Signature:
 
 
 def _loose_tensors(module: Any) -> list[tuple[Any, str, Any]]:
-    """Return each tensor that is neither a parameter nor a buffer, after its owner and name."""
+    """Return (submodule, name, tensor) for each tensor that is not a parameter or a buffer."""
     return [
         (part, name, value)
         for part in module.modules()
@@ -88,7 +88,7 @@ def _loose_tensors(module: Any) -> list[tuple[Any, str, Any]]:
 
 
 def _copied(module: Any) -> Any:
-    # deepcopy refuses a computed tensor, such as the weight that weight_norm keeps.
+    # deepcopy fails on a non-leaf tensor, such as the weight that weight_norm stores.
     tensors = [*(value for _, _, value in _loose_tensors(module)), *module.buffers()]
     memo = {id(tensor): tensor.detach().clone() for tensor in tensors if not tensor.is_leaf}
     with _torch().no_grad():
@@ -103,7 +103,7 @@ def _convert(module: Any, dtype: Any) -> None:
 
 
 def _freeze(module: Any) -> None:
-    """Make the weights constants. Parametrized ones are worked out, so that they pickle."""
+    """Make the weights constant. Parametrised weights are evaluated, so that they pickle."""
     for parameter in module.parameters():
         parameter.detach_()
     for part in list(module.modules()):
@@ -117,7 +117,7 @@ def _freeze(module: Any) -> None:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """A TorchScript module has a format of its own."""
+    """Pickle TorchScript modules through torch.jit.save, since they need that format."""
 
     def reducer_override(self, value: Any) -> Any:
         if not isinstance(value, _torch().jit.ScriptModule):

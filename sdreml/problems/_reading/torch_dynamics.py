@@ -1,8 +1,9 @@
-"""The dynamics of a torch module, with derivatives from autograd where its values bear them out.
+"""The dynamics of a torch module, with autograd derivatives checked by finite differences.
 
-Autograd is silently wrong about ``no_grad``, ``detach``, ``item``, a round trip through NumPy or a
-faulty ``backward``, and perhaps only in a region that no test point lies in. So each derivative is
-compared, as it is used, with differences along one direction. Rows that fail get full differences.
+Autograd is silently wrong under ``no_grad``, ``detach``, ``item``, a round trip through NumPy or a
+faulty ``backward``, and possibly only in a region that contains no test point. So each derivative
+is compared, when it is used, with a finite difference along one direction. Rows that fail the check
+are recomputed entirely by finite differences.
 """
 
 from collections.abc import Callable
@@ -18,11 +19,11 @@ from ..._system.ode import GeneralDynamics
 from ..._utils import Array, or_nan, row_slices
 from .torch_module import ModuleRate
 
-# Rows that go through the module at once, which bounds what autograd keeps.
+# The largest batch for the module, which bounds the memory that autograd uses.
 _MAX_ROWS = 2**12
-# Autograd may differ by these fractions from first and second differences.
+# The relative tolerances of autograd against first and second differences.
 _SLOPE_TOLERANCE, _CURVATURE_TOLERANCE = 1e-7, 1e-4
-# The rounding of a module's values in float64, as a fraction of their size.
+# The relative rounding error of a module's values in float64.
 _ROUNDING = 1e-14
 
 
@@ -32,7 +33,7 @@ class ModuleDynamics(Dynamics):
 
     plain: GeneralDynamics
     module: ModuleRate
-    #: The last rows and their Jacobian, whose two parts are asked for in turn.
+    #: A cache of the last rows and their Jacobian, whose input and state parts are read in turn.
     latest: list[tuple[Array, Array]] = field(default_factory=list)
 
     @property
@@ -83,7 +84,7 @@ class ModuleDynamics(Dynamics):
         step = _oblique(self.plain.input_steps.first, self.steps.first)
         behind, ahead = self._values_along(rows, step, multiples=[-1, 1])
         error = np.abs(jacobian @ step - (ahead - behind) / 2)
-        # The rounding of the arguments counts too, where terms cancel.
+        # Include the rounding error of the arguments, which matters where terms cancel.
         size = np.abs(ahead) + np.einsum(
             "kij,kj->ki", np.abs(jacobian), np.abs(rows[:, : len(step)])
         )
@@ -95,7 +96,7 @@ class ModuleDynamics(Dynamics):
     def _is_wrong_curvature(self, curvature: Array, rows: Array, costate: Array) -> Array:
         step = _oblique(self.plain.input_steps.second, self.steps.second)
         values = self._values_along(rows, step, multiples=[-2, -1, 0, 1, 2])
-        # A kink or a limit on one side leaves the difference on the other side right.
+        # With a kink or a limit on one side, the one-sided difference on the other is still valid.
         measured = np.diff((values * costate).sum(axis=2), n=2, axis=0)
         error = np.fmin.reduce(np.abs(measured - curvature @ step @ step))
         across_domain = np.ptp(values, axis=0) * (self.steps.scale / self.steps.second).max()
@@ -108,7 +109,7 @@ class ModuleDynamics(Dynamics):
         return max(_ROUNDING, self.steps.noise)
 
     def _values_along(self, rows: Array, step: Array, multiples: list[int]) -> Array:
-        """Return ẋ at rows (u, x, p) that are moved by each multiple of a step in (u, x)."""
+        """Return ẋ at rows (u, x, p), shifted by each multiple of a step in (u, x)."""
         shifts = np.outer(multiples, np.pad(step, (0, rows.shape[1] - len(step))))
         points, rate = (rows + shifts[:, None]).reshape(-1, rows.shape[1]), self.plain.rate
         return or_nan(rate, rate.shape, points).reshape(len(multiples), len(rows), *rate.shape)
@@ -124,7 +125,7 @@ def _by_autograd(derivative: Callable[..., Array], shape: tuple[int, int], *stac
     """Return a derivative for each row, with NaN where autograd fails."""
     result = np.full((len(stacks[0]), *shape), np.nan)
     for run in row_slices(len(result), shape[0], _MAX_ROWS):
-        # It does so on a tensor that is overwritten, handed to NumPy, or has no backward.
+        # Autograd fails on a tensor that is overwritten, passed to NumPy, or has no backward.
         with suppress(RuntimeError):
             result[run] = derivative(*(stack[run] for stack in stacks))
     return result

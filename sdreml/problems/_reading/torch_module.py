@@ -1,4 +1,4 @@
-"""A ``torch.nn.Module`` as a rate. torch is loaded already if a user has one to pass."""
+"""A ``torch.nn.Module`` as a rate function. A user who passes one has already imported torch."""
 
 import sys
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ def is_module(rate: object) -> bool:
 
 
 class ModuleRate:
-    """A module as a function of NumPy arrays (x, u) or (x, u, p): single, or stacks."""
+    """A module as a function of NumPy arrays (x, u) or (x, u, p), single or batched."""
 
     def __init__(
         self,
@@ -71,9 +71,9 @@ class ModuleRate:
         x = parts[0]
         value = self._call.apply(self._module, parts, join=self._torch.hstack)
         if self._period is None or value.numel() != x.numel():
-            return value  # the caller says what is wrong with a step of another size
+            return value  # the caller reports a result of the wrong size
         change = value.reshape(x.shape) - x
-        # The step may wrap its angles itself.
+        # The model may already have wrapped its angles, so remove whole turns from the change.
         turns = self._torch.zeros_like(x)
         turns[:, self._angles] = (change.detach()[:, self._angles] / (2 * np.pi) + 0.5).floor()
         return (change - 2 * np.pi * turns) / self._period
