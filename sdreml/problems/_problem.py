@@ -622,11 +622,11 @@ class ControlProblem:
         def output(X: Array, U: Array) -> Array:
             return timing.model_output(X[:, model.layout.x], model.dynamics.rates(X, U))
 
-        return self._map(output, X, U, self.n_controls, "U")
+        return self._apply_to_rows(output, X, U, self.n_controls, "U")
 
     def running_cost(self, X: ArrayLike, U: ArrayLike) -> Array:
         """Return the running cost, of shape (N,), at states (N, n) and inputs (N, m)."""
-        return self._map(self._model.running_cost, X, U, self.n_controls, "U")
+        return self._apply_to_rows(self._model.running_cost, X, U, self.n_controls, "U")
 
     def constraint_values(self, X: ArrayLike, U: ArrayLike) -> Array:
         """Return the constraint values g, of shape (N, c), in the order of `constraint_names`.
@@ -635,7 +635,7 @@ class ControlProblem:
         """
         constraints = self._model.constraints
         values = (lambda X, U: X[:, :0].copy()) if constraints is None else constraints.values
-        return self._map(values, X, U, self.n_controls, "U")
+        return self._apply_to_rows(values, X, U, self.n_controls, "U")
 
     def control_from_gradient(self, X: ArrayLike, grad_y: ArrayLike) -> Array:
         """Return the input that minimises the Hamiltonian, for value gradients g of shape (N, n).
@@ -643,11 +643,11 @@ class ControlProblem:
         It is ``u = uₑ − R⁻¹(½Bᵀg + Nᵀe)``, of shape (N, m), and is not clipped to the input limits.
         """
         require_gradient_control(self._system)
-        return self._map(
+        return self._apply_to_rows(
             partial(control_from_gradient, self._system), X, grad_y, self.n_states, "grad_y"
         )
 
-    def _map(
+    def _apply_to_rows(
         self, function: Callable[..., Array], X: ArrayLike, other: ArrayLike, width: int, name: str
     ) -> Array:
         """Check a pair of arguments and apply `function` to a bounded number of rows at a time."""

@@ -28,17 +28,19 @@ class Admissible:
     def state_box(self) -> Box:
         """The domain, intersected with `state_bounds` for the states that are to be solved for."""
         parts, domain = self._parts, self._parts.box
-        state = np.where(parts.open_states, np.nan, parts.given.state)
+        state = np.where(parts.unknown_states, np.nan, parts.given.state)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the bounds are read again, once xₑ is known
             bounds = read_state_bounds(parts.setting.state_bounds, state)
         if bounds is None:
             return domain
-        margin = _TIGHTENING * 2 * np.where(np.isfinite(bounds.scale), bounds.scale, domain.scale)
-        low = np.maximum(domain.low, bounds.low + margin)
-        high = np.minimum(domain.high, bounds.high - margin)
+        tightening = (
+            _TIGHTENING * 2 * np.where(np.isfinite(bounds.scale), bounds.scale, domain.scale)
+        )
+        low = np.maximum(domain.low, bounds.low + tightening)
+        high = np.minimum(domain.high, bounds.high - tightening)
         # Bounds that exclude the whole domain, or a given state, are reported later.
-        applies = parts.open_states & (low < high)
+        applies = parts.unknown_states & (low < high)
         return Box(np.where(applies, low, domain.low), np.where(applies, high, domain.high))
 
     def holds(self, point: SetPoint) -> bool:

@@ -44,7 +44,7 @@ class _AffineForm(Form):
             if np.prod(shape) != 1 and (len(shape) != 2 or shape[0] != shape[1]):
                 raise ValueError(f"A must be square, of shape (n, n); got {shape}.")
             return shape[0] if shape else 1
-        shown = setting.shown_states(B=self.B)
+        shown = setting.infer_n_states(B=self.B)
         return shown or (_count_by_calling(self.B) if callable(self.B) else 1)
 
     def count_controls(self, setting: Setting, state: Array) -> int:
@@ -73,7 +73,7 @@ class FactoredForm(_AffineForm):
     may_lack_R = False
 
     def dynamics(self, parts: Parts) -> Dynamics:
-        if parts.open_states.any():
+        if parts.unknown_states.any():
             raise ValueError(
                 "equilibrium has None among its states, but A(x)(x − xₑ) is zero at any xₑ, so "
                 "they cannot be solved for. Give every entry, or give f."
@@ -82,7 +82,7 @@ class FactoredForm(_AffineForm):
         return FactoredDynamics(steps=parts.steps, set_point=parts.given, **terms)
 
     def check(self, parts: Parts, drift: Drift) -> None:
-        if parts.open_inputs.all():
+        if parts.unknown_inputs.all():
             _warn_of_missing_input(self.terms["A"], self.terms["B"], drift.set_point.state)
 
     def coefficients(self, parts: Parts, drift: Drift) -> tuple[Coefficient, Coefficient]:
@@ -133,9 +133,9 @@ def _warn_of_missing_input(A: Coefficient, B: Coefficient, state: Array) -> None
     drift = matrix @ state
     if (np.abs(drift) <= 1e-12 * np.abs(matrix) @ np.abs(state)).all():
         return
-    holding = np.linalg.lstsq(inputs, -drift, rcond=None)[0]
-    can_hold = np.allclose(inputs @ holding, -drift)
-    other = f"needs uₑ = {brief(holding)}" if can_hold else "has no equilibrium at xₑ"
+    steady_input = np.linalg.lstsq(inputs, -drift, rcond=None)[0]
+    has_equilibrium = np.allclose(inputs @ steady_input, -drift)
+    other = f"needs uₑ = {brief(steady_input)}" if has_equilibrium else "has no equilibrium at xₑ"
     warn(
         f"equilibrium has no input, so the model is ẋ = A(x − xₑ) + Bu, with uₑ = 0. If you mean "
         f"ẋ = Ax + Bu, that model {other}, since A·xₑ = {brief(drift)}. Pass "

@@ -32,7 +32,7 @@ from .._reading.box_forms import Sides
 from .._reading.boxes import AmbiguousBoxError, read_bounds, read_domain
 from .._reading.setting import Setting, read_entries
 from .admissible import Admissible
-from .checks import check_periodic, check_rest_on_limit
+from .checks import check_input_on_limit, check_periodic
 from .constraints import build_constraints
 from .family import check_box, moving_set_point
 from .form import Form
@@ -63,7 +63,7 @@ def _assemble(setting: Setting, form: Form) -> System:
         # With two states, [a, None] was first read as xₑ = a with uₑ unknown. Retry it as xₑ.
         if n != 2 or not setting.has_bare_state:
             raise
-    return _with_settled_boxes(setting.with_second_state_open(), form, n)
+    return _with_settled_boxes(setting.with_second_state_unknown(), form, n)
 
 
 def _with_settled_boxes(setting: Setting, form: Form, n: int) -> System:
@@ -115,10 +115,10 @@ def _assembled(setting: Setting, form: Form, n: int) -> System:
 
 
 def _completed_state(setting: Setting, state: Array) -> Array:
-    is_open = np.isnan(state)
+    is_unknown = np.isnan(state)
     return (
-        np.where(is_open, read_domain(setting.domain, state).center, state)
-        if is_open.any()
+        np.where(is_unknown, read_domain(setting.domain, state).center, state)
+        if is_unknown.any()
         else state
     )
 
@@ -126,9 +126,11 @@ def _completed_state(setting: Setting, state: Array) -> Array:
 def _trimmed(form: Form, parts: Parts, dynamics: Dynamics) -> Drift:
     """Return the drift at the true equilibrium."""
     given, box = parts.given, parts.box
-    if not parts.open_states.any():
+    if not parts.unknown_states.any():
         check_finite_slope(form.name, Drift(dynamics, given, box.scale), box)
-    set_point = find_set_point(dynamics, given, parts.is_open, box, parts.limits, Admissible(parts))
+    set_point = find_set_point(
+        dynamics, given, parts.is_unknown, box, parts.limits, Admissible(parts)
+    )
     drift = Drift(dynamics, set_point, box.scale)
     if set_point is not given:
         check_finite_slope(form.name, drift, box)
@@ -155,17 +157,17 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
             values = partial(or_nan, term, term.shape)
             check_periodic(term.name, values, parts.as_rows(parts.probes), set_point.periodic)
 
-    rest = with_parameters(set_point.state[None], setting.center)
-    refusal = _lacks_input_cost(coefficients, rest, setting) if form.may_lack_R else None
-    solvable = _with_input_cost(coefficients, parts, rest) if refusal else coefficients
+    steady_row = with_parameters(set_point.state[None], setting.center)
+    refusal = _lacks_input_cost(coefficients, steady_row, setting) if form.may_lack_R else None
+    solvable = _with_input_cost(coefficients, parts, steady_row) if refusal else coefficients
     with _naming_center(setting):
         limits = read_bounds(setting.control_bounds, len(set_point.control), set_point.control)
         try:
-            nominal = solvable.lqr(rest, parts.box.scale)
+            nominal = solvable.lqr(steady_row, parts.box.scale)
         except NotStabilizableError as error:
-            raise form.explain(error, drift, rest) from None
+            raise form.explain(error, drift, steady_row) from None
     constraints = build_constraints(parts, set_point)
-    check_rest_on_limit(nominal, set_point.control, limits)
+    check_input_on_limit(nominal, set_point.control, limits)
     lqr = Lqr(nominal, set_point)
     if setting.parameters is not None and refusal is None:
         lqr = scheduled_lqr(lqr, coefficients, parts.box, setting.parameters)
@@ -191,8 +193,10 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
     )
 
 
-def _lacks_input_cost(coefficients: Coefficients, rest: Array, setting: Setting) -> str | None:
-    R = coefficients.R(rest)[0]
+def _lacks_input_cost(
+    coefficients: Coefficients, steady_row: Array, setting: Setting
+) -> str | None:
+    R = coefficients.R(steady_row)[0]
     values = np.linalg.eigvalsh(R)
     if not np.allclose(R, R.T) or abs(values[0]) > 1e-14 * values[-1]:
         return None
@@ -204,14 +208,14 @@ def _lacks_input_cost(coefficients: Coefficients, rest: Array, setting: Setting)
     )
 
 
-def _with_input_cost(coefficients: Coefficients, parts: Parts, rest: Array) -> Coefficients:
+def _with_input_cost(coefficients: Coefficients, parts: Parts, steady_row: Array) -> Coefficients:
     """Add a weight to a singular R, so that an LQR exists from which to take the scales.
 
     The added weight makes a typical input cost as much as a typical state.
     """
-    typical = np.diag(coefficients.Q(rest)[0]) @ parts.box.scale**2 or 1.0
+    typical = np.diag(coefficients.Q(steady_row)[0]) @ parts.box.scale**2 or 1.0
     added = np.diag(typical / input_box(parts.limits, parts.given.control).scale ** 2)
-    return replace(coefficients, R=Constant("R", coefficients.R(rest)[0] + added))
+    return replace(coefficients, R=Constant("R", coefficients.R(steady_row)[0] + added))
 
 
 def _cost(parts: Parts, set_point: SetPoint) -> tuple[Cost, dict[str, Coefficient]]:

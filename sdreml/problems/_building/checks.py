@@ -78,40 +78,43 @@ def check_periodic(
             )
 
 
-def check_is_rate(dynamics: Dynamics, rest: Array, U: Array) -> None:
+def check_is_rate(dynamics: Dynamics, steady_row: Array, U: Array) -> None:
     """Warn if the function looks like a discrete-time model x⁺ = F(x, u) at the equilibrium."""
     n, scale = len(dynamics.steps.first), dynamics.steps.scale
-    A = np.nan_to_num(or_nan(dynamics.state_jacobian, (n, n), rest, U)[0])
-    B = np.nan_to_num(or_nan(dynamics.input_jacobian, (n, U.shape[1]), rest, U)[0])
-    poles, state = np.linalg.eigvals(A), rest[0, :n]
+    A = np.nan_to_num(or_nan(dynamics.state_jacobian, (n, n), steady_row, U)[0])
+    B = np.nan_to_num(or_nan(dynamics.input_jacobian, (n, U.shape[1]), steady_row, U)[0])
+    poles, state = np.linalg.eigvals(A), steady_row[0, :n]
     # ẋ = x + u is a textbook unstable plant. As a discrete-time model, its B would be too large.
     is_textbook = np.allclose(A, np.eye(n), atol=1e-6) and np.abs(B).max() >= 0.5
-    moved = np.abs(or_nan(dynamics.rates, (n,), rest, U)[0] - state)
-    if state.any() and (moved <= 1e-3 * np.abs(state) + 1e-9 * scale).all() and not is_textbook:
-        sign = "rate(xₑ, uₑ) is close to xₑ"
+    change = np.abs(or_nan(dynamics.rates, (n,), steady_row, U)[0] - state)
+    if state.any() and (change <= 1e-3 * np.abs(state) + 1e-9 * scale).all() and not is_textbook:
+        evidence = "rate(xₑ, uₑ) is close to xₑ"
     elif np.abs(poles - 1).max() < 0.5 and np.abs(poles).max() < 1.25 and not is_textbook:
-        sign = "∂rate/∂x is near the identity"
+        evidence = "∂rate/∂x is near the identity"
     else:
         return
     warn(
-        f"{sign}, so rate looks like a step x⁺ = F(x, u) of a discrete-time model. from_ode "
+        f"{evidence}, so rate looks like a step x⁺ = F(x, u) of a discrete-time model. from_ode "
         "expects ẋ. For a discrete-time model, use ControlProblem.from_map.",
         LooksDiscreteWarning,
     )
 
 
-def check_rest_on_limit(lqr: Linearization, control: Array, limits: Box | None) -> None:
+def check_input_on_limit(lqr: Linearization, control: Array, limits: Box | None) -> None:
     """Warn if uₑ is on an input limit and the closed loop is unstable on the saturated side.
 
     Heaters and pumps are often off in the steady state, which is fine for a stable plant.
     """
-    if limits is None or not (is_held := (control == limits.low) | (control == limits.high)).any():
+    if (
+        limits is None
+        or not (is_saturated := (control == limits.low) | (control == limits.high)).any()
+    ):
         return
     # Only real poles matter: an oscillating mode returns to the side where u is not saturated.
-    pole = slowest_real_pole(lqr.A - lqr.B[:, ~is_held] @ lqr.gain[~is_held])
+    pole = slowest_real_pole(lqr.A - lqr.B[:, ~is_saturated] @ lqr.gain[~is_saturated])
     if pole > -1e-9 / lqr.time_constant:
         warn(
-            f"u[{is_held.argmax()}] is on its limit at the equilibrium, so it can act in one "
+            f"u[{is_saturated.argmax()}] is on its limit at the equilibrium, so it can act in one "
             "direction only, and the closed loop has no unique linearisation. On the side where "
             f"the input saturates, the closed loop under LQR has a pole at {pole:+.3g}, so a state "
             "on that side may not converge, however close it is. Choose a set-point whose input is "

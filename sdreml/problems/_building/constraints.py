@@ -12,15 +12,15 @@ from ..._system.ode import input_box
 from ..._system.smooth import SmoothFunction
 from ..._utils import Array, brief, or_nan
 from .._reading.boxes import read_state_bounds
-from .._reading.constraints import Limited, read_constraints
+from .._reading.constraints import BoundedFunction, read_constraints
 from .parts import Parts
 
 # The number of points at which each constraint is evaluated, and the fraction of them, nearest to
 # its boundary, from which its gradient is estimated.
-_N_ROWS, _NEAREST = 200, 0.1
+_N_ROWS, _NEAREST_FRACTION = 200, 0.1
 _N_SURVEYED = 200
 # A constraint is active at the set-point if its normalised value is within this of zero.
-_TOUCHING = 1e-6
+_ACTIVE_TOLERANCE = 1e-6
 
 
 def build_constraints(parts: Parts, set_point: SetPoint) -> Constraints | None:
@@ -58,7 +58,7 @@ def build_constraints(parts: Parts, set_point: SetPoint) -> Constraints | None:
 
 
 def _joined(
-    parts: Parts, given: list[Limited], set_point: SetPoint
+    parts: Parts, given: list[BoundedFunction], set_point: SetPoint
 ) -> tuple[SmoothFunction | None, list[str]]:
     """Return one function with an entry for each finite bound, and the names of the entries."""
     pieces, names = [], []
@@ -100,7 +100,7 @@ def _measured(
     values = or_nan(function, (function.size,), X, U)
     jacobian = or_nan(function.jacobian, (function.size, len(box.low)), X, U)
     spans = np.nan_to_num(np.linalg.norm(jacobian * 2 * box.scale, axis=2), posinf=0.0)
-    nearest = np.argsort(np.abs(values), axis=0)[: int(_NEAREST * _N_ROWS)]
+    nearest = np.argsort(np.abs(values), axis=0)[: int(_NEAREST_FRACTION * _N_ROWS)]
     at_limit = np.median(np.take_along_axis(spans, nearest, axis=0), axis=0)
     spread = np.ptp(np.nan_to_num(values, posinf=0.0, neginf=0.0), axis=0)
     ranges = np.where(at_limit > 0, np.minimum(at_limit, spread), spread)
@@ -117,12 +117,12 @@ def _clearance(
 ) -> Array:
     set_point = constraints.set_point
     p = np.empty((1, 0)) if parameters is None else parameters.survey(_N_SURVEYED)
-    rests = set_point.equilibria_at(p)
-    controls = set_point.control_rows(rests)
-    shares = constraints.normalized(rests, controls)
-    for row, i in np.argwhere(shares > -_TOUCHING)[:1]:
+    steady_rows = set_point.equilibria_at(p)
+    controls = set_point.control_rows(steady_rows)
+    normalized_values = constraints.normalized(steady_rows, controls)
+    for row, i in np.argwhere(normalized_values > -_ACTIVE_TOLERANCE)[:1]:
         where = f" for p = {brief(p[row])}" * (parameters is not None)
-        is_violated = shares[row, i] > _TOUCHING
+        is_violated = normalized_values[row, i] > _ACTIVE_TOLERANCE
         # Each entry's name begins with that of its function.
         is_bare = any(constraints.names[i].startswith(name) for name in bare_names)
         remedy = "It must be strictly feasible: change the set-point, or relax that constraint."
@@ -132,8 +132,8 @@ def _clearance(
                 "change its sign. Otherwise change the set-point, or relax that constraint."
             )
         raise ValueError(
-            f"The set-point{where}, x = {brief(rests[row, : len(set_point.state)])} with "
+            f"The set-point{where}, x = {brief(steady_rows[row, : len(set_point.state)])} with "
             f"u = {brief(controls[row])}, {'violates' if is_violated else 'touches'} "
             f"{constraints.names[i]}{' of state_bounds' if i < n_bounds else ''}. {remedy}"
         )
-    return -shares.max(axis=0)
+    return -normalized_values.max(axis=0)

@@ -29,7 +29,7 @@ class DiscreteForm(RateForm):
     def rate(self, call: Call) -> Rate:
         return as_rate(super().rate(call), self.period, self.periodic)
 
-    def check_kind(self, dynamics: Dynamics, rest: Array, U: Array) -> None:
+    def check_kind(self, dynamics: Dynamics, steady_row: Array, U: Array) -> None:
         """Check nothing: the model is known to be in discrete time."""
 
 

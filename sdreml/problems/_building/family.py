@@ -19,24 +19,24 @@ from ...riccati._care import solve_stack
 from .._reading.setting import split_equilibrium
 from .admissible import Admissible
 from .parts import Parts
-from .trim import REACH, Rest
+from .trim import MAX_ADJUSTMENT, SteadyStateTest
 
 _N_SURVEYED = 200
 # The numbers of Gauss–Newton steps to try for uₑ. The smallest that suffices for all p is used.
 _STEP_COUNTS = (1, 2, 4, 8, 16)
 # Steps are added until ẋ is below this fraction of the steady-state tolerance.
-_MARGIN = 1e-3
+_TOLERANCE_FRACTION = 1e-3
 # A cost-to-go of this multiple of the median indicates an unstabilisable p nearby.
-_SPIKE = 1e8
+_UNSTABILIZABLE_RATIO = 1e8
 # A cost-to-go of this multiple of the median triggers a local search for such a p.
-_SUSPECT = 30
+_SEARCH_RATIO = 30
 # That search: its rounds, the samples of p per round, and its first radius as a fraction of the
 # box's half-widths. The radius halves in each round.
 _N_ROUNDS, _N_NEARBY, _FIRST_RADIUS = 30, 24, 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Holding:
+class SteadyStateSolver:
     """Computes (uₑ, xₑ) from p by a fixed number of Gauss–Newton steps, which a law can include."""
 
     dynamics: Dynamics
@@ -44,7 +44,7 @@ class Holding:
     states: Coefficient
     controls: Coefficient
     #: Marks the entries that are solved for.
-    is_open: Array
+    is_unknown: Array
     #: The scale of each entry of ẋ.
     units: Array
     n_steps: int
@@ -52,15 +52,15 @@ class Holding:
     bounds: Box | None
 
     def __call__(self, p: Array) -> Array:
-        m, moving = self.controls.shape[0], np.flatnonzero(self.is_open)
+        m, moving = self.controls.shape[0], np.flatnonzero(self.is_unknown)
         entries = with_parameters(self.controls(p) + 0 * p[:, :1], self.states(p))
         for step in range(self.n_steps):
-            U, rest = entries[:, :m], with_parameters(entries[:, m:], p)
-            jacobian = self.dynamics.input_jacobian(rest, U)
-            if self.is_open[m:].any():
-                jacobian = np.concatenate([jacobian, self.dynamics.state_jacobian(rest, U)], axis=2)
+            U, rows = entries[:, :m], with_parameters(entries[:, m:], p)
+            jacobian = self.dynamics.input_jacobian(rows, U)
+            if self.is_unknown[m:].any():
+                jacobian = np.concatenate([jacobian, self.dynamics.state_jacobian(rows, U)], axis=2)
             jacobian = jacobian[..., moving] / self.units[:, None]
-            residual, z = self.dynamics.rates(rest, U) / self.units, entries[:, moving]
+            residual, z = self.dynamics.rates(rows, U) / self.units, entries[:, moving]
             length = 0.5 if self.n_steps > 4 and step < 2 else 1.0
             moved = z - length * _least_squares(jacobian, residual)
             if self.bounds is not None:
@@ -97,70 +97,76 @@ def moving_set_point(
     controls: Coefficient = Constant("ue", nominal.control)
     if callable(given):
         states = _adopted(parts, _part_of(given, n, 0, nominal.state), n, survey)
-        if not parts.open_inputs.all():
+        if not parts.unknown_inputs.all():
             controls = _adopted(parts, _part_of(given, n, 1, nominal.control), m, survey)
 
     _check_in_domain(parts.box, or_nan(states, (n,), survey), survey)
     # If every input is given, the values may be rounded, so they are refined too.
-    is_open = parts.is_open | (np.arange(m + n) < m) & ~parts.open_inputs.any()
-    holding = _holding(parts, dynamics, states, controls, is_open, survey)
-    U = holding.control(survey)
-    miss = np.abs(U - controls(survey)) > REACH * np.abs(U).max(axis=0) + 1e-12
-    for row in np.flatnonzero((miss & ~parts.open_inputs).any(axis=1))[:1]:
+    is_unknown = parts.is_unknown | (np.arange(m + n) < m) & ~parts.unknown_inputs.any()
+    solver = _steady_state_solver(parts, dynamics, states, controls, is_unknown, survey)
+    U = solver.control(survey)
+    miss = np.abs(U - controls(survey)) > MAX_ADJUSTMENT * np.abs(U).max(axis=0) + 1e-12
+    for row in np.flatnonzero((miss & ~parts.unknown_inputs).any(axis=1))[:1]:
         fault = f"the given uₑ is not a steady-state input, but {brief(U[row])} is"
-        _refuse(survey[row], f"{fault}. Give xₑ alone, and uₑ is computed")
-    _check_in_domain(parts.box, holding.state(survey), survey)
+        _reject_parameter(survey[row], f"{fault}. Give xₑ alone, and uₑ is computed")
+    _check_in_domain(parts.box, solver.state(survey), survey)
     return MovingSetPoint(
         nominal.state,
         nominal.control,
         nominal.periodic,
-        states=_fast("xe", holding.state if parts.open_states.any() else states, n, box),
-        controls=_fast("ue", holding.control, m, box),
+        states=_traced_or_memoized(
+            "xe", solver.state if parts.unknown_states.any() else states, n, box
+        ),
+        controls=_traced_or_memoized("ue", solver.control, m, box),
     )
 
 
 def _check_in_domain(domain: Box, states: Array, p: Array) -> None:
     for row in np.flatnonzero(~domain.holds(states))[:1]:
         fault = f"xₑ = {brief(states[row])} is outside the domain, which must contain every xₑ"
-        _refuse(p[row], fault)
+        _reject_parameter(p[row], fault)
 
 
-def _holding(
+def _steady_state_solver(
     parts: Parts,
     dynamics: Dynamics,
     states: Coefficient,
     controls: Coefficient,
-    is_open: Array,
+    is_unknown: Array,
     p: Array,
-) -> Holding:
+) -> SteadyStateSolver:
     """Return the simplest iteration that finds a steady state within the bounds, for each p."""
     m, unlimited = controls.shape[0], np.full(controls.shape, np.inf)
-    rest = Rest(dynamics, parts.as_rows(parts.probes), controls(p[:1])[0])
+    steady = SteadyStateTest(dynamics, parts.as_rows(parts.probes), controls(p[:1])[0])
     allowed = (parts.limits or Box(-unlimited, unlimited)).joined(Admissible(parts).state_box)
 
-    def fewest_steps(bounds: Box | None) -> tuple[Holding, Array, Array]:
+    def fewest_steps(bounds: Box | None) -> tuple[SteadyStateSolver, Array, Array]:
         for n_steps in _STEP_COUNTS:
-            holding = Holding(dynamics, states, controls, is_open, rest.units, n_steps, bounds)
-            entries = or_nan(holding, is_open.shape, p)
-            excess = rest.excess(with_parameters(entries[:, m:], p), entries[:, :m])
-            if excess.max() <= (1 if dynamics.steps.noise else _MARGIN):
+            solver = SteadyStateSolver(
+                dynamics, states, controls, is_unknown, steady.units, n_steps, bounds
+            )
+            entries = or_nan(solver, is_unknown.shape, p)
+            excess = steady.excess(with_parameters(entries[:, m:], p), entries[:, :m])
+            if excess.max() <= (1 if dynamics.steps.noise else _TOLERANCE_FRACTION):
                 break
-        return holding, entries, excess
+        return solver, entries, excess
 
-    holding, entries, excess = fewest_steps(None)
+    solver, entries, excess = fewest_steps(None)
     beyond = np.abs(entries - np.clip(entries, *allowed.sides)).max()
     if excess.max() > 1 or beyond > 1e-9 * np.abs(entries).max():
-        bounded, _, bounded_excess = fewest_steps(Box(*(side[is_open] for side in allowed.sides)))
+        bounded, _, bounded_excess = fewest_steps(
+            Box(*(side[is_unknown] for side in allowed.sides))
+        )
         if bounded_excess.max() <= 1:
             return bounded
     if excess.max() > 1:
         worst = p[excess.argmax()]
-        _refuse(
+        _reject_parameter(
             worst,
             f"no equilibrium was found at or near x = {brief(states(worst[None])[0])}, by "
             "Newton's method from the equilibrium at the centre of the box",
         )
-    return holding
+    return solver
 
 
 def check_box(system: System) -> None:
@@ -169,36 +175,38 @@ def check_box(system: System) -> None:
     assert box is not None
     survey = box.survey(_N_SURVEYED)
     sizes = _checked_sizes(system, survey)
-    if not sizes.max() > _SUSPECT * np.median(sizes):
+    if not sizes.max() > _SEARCH_RATIO * np.median(sizes):
         return
     # Samples almost never hit an unstabilisable p, but P grows without bound near one.
-    peak, radius = survey[sizes.argmax()], _FIRST_RADIUS * box.scale
+    worst_p, radius = survey[sizes.argmax()], _FIRST_RADIUS * box.scale
     for _ in range(_N_ROUNDS):
-        shifts = radius * rng.uniform(-1, 1, (_N_NEARBY, len(peak)))
-        nearby = np.vstack([peak, np.clip(peak + shifts, *box.sides)])
+        shifts = radius * rng.uniform(-1, 1, (_N_NEARBY, len(worst_p)))
+        nearby = np.vstack([worst_p, np.clip(worst_p + shifts, *box.sides)])
         near_sizes = _checked_sizes(system, nearby)
-        peak, radius = nearby[near_sizes.argmax()], radius / 2
-        if near_sizes.max() > _SPIKE * np.median(sizes):
-            _refuse(peak, "the linearisation is not stabilisable: LQR's cost grows without bound")
+        worst_p, radius = nearby[near_sizes.argmax()], radius / 2
+        if near_sizes.max() > _UNSTABILIZABLE_RATIO * np.median(sizes):
+            _reject_parameter(
+                worst_p, "the linearisation is not stabilisable: LQR's cost grows without bound"
+            )
 
 
 def _checked_sizes(system: System, p: Array) -> Array:
-    rest = system.set_point.equilibria_at(p)
-    controls = system.set_point.control_at(rest)
+    rows = system.set_point.equilibria_at(p)
+    controls = system.set_point.control_at(rows)
     excess = np.abs(controls - system.actuator.clip(controls)).max(axis=1)
     if excess.max() > 1e-9 * np.abs(controls).max():
         worst = excess.argmax()
-        _refuse(
+        _reject_parameter(
             p[worst],
             f"the set-point needs the input uₑ = {brief(controls[worst])}, beyond control_bounds",
         )
-    P, failures = solve_stack(*(term(rest) for term in system.coefficients))
+    P, failures = solve_stack(*(term(rows) for term in system.coefficients))
     for row, cause in list(failures.items())[:1]:
-        _refuse(p[row], f"the linearisation has no LQR law: {cause}")
+        _reject_parameter(p[row], f"the linearisation has no LQR law: {cause}")
     return np.abs(diagonal(P)) @ system.domain.scale**2
 
 
-def _refuse(p: Array, fault: str) -> NoReturn:
+def _reject_parameter(p: Array, fault: str) -> NoReturn:
     raise ValueError(
         f"parameters includes p = {brief(p)}, at which {fault}. Shrink the box of parameters."
     )
@@ -223,7 +231,9 @@ def _adopted(parts: Parts, function: Callable[[Array], Any], size: int, p: Array
     return parts.adopt(term, p[::-1], replace(parts.steps, noise=0.0))
 
 
-def _fast(name: str, function: Callable[[Array], Array], size: int, box: Box) -> Coefficient:
+def _traced_or_memoized(
+    name: str, function: Callable[[Array], Array], size: int, box: Box
+) -> Coefficient:
     """Return a function of p as a constant or a graph if it can be traced, or else memoised."""
     with suppress(Untraceable):
         program = Program.record(lambda p: function(p[None]), len(box.low))

@@ -41,6 +41,6 @@ class Form(ABC):
     def coefficients(self, parts: Parts, drift: Drift) -> tuple[Coefficient, Coefficient]:
         """Return A(x) and B(x)."""
 
-    def explain(self, error: NotStabilizableError, drift: Drift, rest: Array) -> ValueError:
+    def explain(self, error: NotStabilizableError, drift: Drift, steady_row: Array) -> ValueError:
         """Return the error to raise for a linearisation that cannot be stabilised."""
         return error

@@ -34,16 +34,16 @@ def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[st
         input_box(parts.limits, set_point.control).joined(parts.box),
     )
     p = np.empty((1, 0)) if setting.parameters is None else setting.parameters.survey(_N_SURVEYED)
-    rests = set_point.equilibria_at(p)
-    controls = set_point.control_rows(rests)
-    at_rest, hessians = (
-        smooth(rests, controls)[:, 0],
-        smooth.curvature(rests, controls, np.ones((len(p), 1))),
+    steady_rows = set_point.equilibria_at(p)
+    controls = set_point.control_rows(steady_rows)
+    steady_costs, hessians = (
+        smooth(steady_rows, controls)[:, 0],
+        smooth.curvature(steady_rows, controls, np.ones((len(p), 1))),
     )
     cost = FunctionCost(
         function=smooth,
         set_point=set_point,
-        at_rest=float(at_rest[0]) if np.ptp(at_rest) == 0 else None,
+        at_rest=float(steady_costs[0]) if np.ptp(steady_costs) == 0 else None,
         rest_hessian=hessians[0],
         units=box.scale,
         is_quadratic_in_u=False,
@@ -52,20 +52,20 @@ def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[st
     rows = box.joined(setting.parameters).probes(_N_ROWS)
     X, U = rows[:, m:], rows[:, :m]
     near = np.geomspace(1e-2, 1, len(X))[:, None]
-    own_rests, own_controls = set_point.equilibria(X), set_point.control_rows(X)
+    row_equilibria, row_controls = set_point.equilibria(X), set_point.control_rows(X)
     X, U = (
-        np.vstack([X, own_rests + near * (X - own_rests)]),
-        np.vstack([U, own_controls + near * (U - own_controls)]),
+        np.vstack([X, row_equilibria + near * (X - row_equilibria)]),
+        np.vstack([U, row_controls + near * (U - row_controls)]),
     )
-    _check_convex_in_u(cost, rests, controls, X, U)
-    _check_least_at_rest(cost, rests, controls, X, U)
+    _check_convex_in_u(cost, steady_rows, controls, X, U)
+    _check_minimum_at_set_point(cost, steady_rows, controls, X, U)
 
     def weight(name: str, rows: slice, columns: slice) -> Coefficient:
         block = hessians[:, rows, columns] / 2
         if np.allclose(block, block[0], rtol=1e-9, atol=0):
             return Constant(name, block[0])
-        at_rest = partial(_half_hessian, cost, rows, columns)
-        return as_constant(Derived(name, at_rest, block.shape[1:]), rests.shape[1])
+        weight_at = partial(_half_hessian, cost, rows, columns)
+        return as_constant(Derived(name, weight_at, block.shape[1:]), steady_rows.shape[1])
 
     u, x = slice(m), slice(m, None)
     weights = {"Q": weight("Q", x, x), "R": weight("R", u, u)}
@@ -81,11 +81,11 @@ def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[st
 
 
 def _half_hessian(cost: FunctionCost, rows: slice, columns: slice, X: Array) -> Array:
-    rest = cost.set_point.equilibria(X)
-    return cost.hessian(rest, cost.set_point.control_rows(rest))[:, rows, columns] / 2
+    steady_rows = cost.set_point.equilibria(X)
+    return cost.hessian(steady_rows, cost.set_point.control_rows(steady_rows))[:, rows, columns] / 2
 
 
-def _place(cost: FunctionCost, row: Array, control: Array) -> str:
+def _point_text(cost: FunctionCost, row: Array, control: Array) -> str:
     state, p = np.split(row, [len(cost.set_point.state)])
     place = f"x = {brief(state)}, u = {brief(control)}"
     return f"{place}, p = {brief(p)}" if p.size else place
@@ -99,14 +99,14 @@ def _rounding(cost: FunctionCost, X: Array, U: Array) -> Array:
 
 
 def _check_convex_in_u(
-    cost: FunctionCost, rests: Array, controls: Array, X: Array, U: Array
+    cost: FunctionCost, steady_rows: Array, controls: Array, X: Array, U: Array
 ) -> None:
     """Check that the cost is strictly convex in u.
 
     Each input is scaled by its curvature alone, since the state cost may be arbitrarily larger.
     """
-    m, n_rests = U.shape[1], len(rests)
-    X, U = np.vstack([rests, X]), np.vstack([controls, U])
+    m, n_steady = U.shape[1], len(steady_rows)
+    X, U = np.vstack([steady_rows, X]), np.vstack([controls, U])
     hessians = or_nan(cost.hessian, cost.rest_hessian.shape, X, U)[:, :m, :m]
     hessians = np.nan_to_num(hessians, posinf=0, neginf=0)
     curvatures = np.abs(diagonal(hessians))
@@ -114,28 +114,28 @@ def _check_convex_in_u(
 
     # Far from the set-point, the curvature of a cost such as log cosh u is below rounding error.
     allowed = 1e-4 * curvatures[0] + 1e-12 * curvatures + m * noise
-    is_faulty = _least_eigenvalues(hessians, allowed) < -1
+    is_faulty = _min_eigenvalues(hessians, allowed) < -1
     # Zero curvature at the set-point is accepted for a quadratic cost (R = 0), but not for u⁴.
-    typical = np.maximum(curvatures[:n_rests], np.median(curvatures[n_rests:], axis=0))
-    is_flat = _least_eigenvalues(hessians[:n_rests], typical) <= _ROUNDING
-    if is_flat.any() and not _has_linear_slope(cost, X, U, hessians):
-        is_faulty[:n_rests] |= is_flat
+    typical = np.maximum(curvatures[:n_steady], np.median(curvatures[n_steady:], axis=0))
+    is_singular = _min_eigenvalues(hessians[:n_steady], typical) <= _ROUNDING
+    if is_singular.any() and not _has_linear_slope(cost, X, U, hessians):
+        is_faulty[:n_steady] |= is_singular
     for row in np.flatnonzero(is_faulty)[:1]:
         raise ValueError(
-            f"cost must be strictly convex in u, but at {_place(cost, X[row], U[row])} its Hessian "
-            f"in u has the eigenvalues {brief(np.linalg.eigvalsh(hessians[row]))}. "
+            f"cost must be strictly convex in u, but at {_point_text(cost, X[row], U[row])} its "
+            f"Hessian in u has the eigenvalues {brief(np.linalg.eigvalsh(hessians[row]))}. "
             "Add a term in (u − uₑ)² for every input, and smooth any abs(u)."
         )
-    is_blurred = (curvatures > 0) & (curvatures < _MIN_SIGNAL * noise)
-    for row, i in np.argwhere(is_blurred[:n_rests])[:1]:
+    is_unresolved = (curvatures > 0) & (curvatures < _MIN_SIGNAL * noise)
+    for row, i in np.argwhere(is_unresolved[:n_steady])[:1]:
         raise ValueError(
             f"cost cannot be traced, and rounding error in its value hides its second derivative "
-            f"in u[{i}] at {_place(cost, X[row], U[row])}. Subtract that value in the formula, "
-            "or pass Q and R."
+            f"in u[{i}] at {_point_text(cost, X[row], U[row])}. Subtract that value in the "
+            "formula, or pass Q and R."
         )
 
 
-def _least_eigenvalues(matrices: Array, sizes: Array) -> Array:
+def _min_eigenvalues(matrices: Array, sizes: Array) -> Array:
     """Return the smallest eigenvalue of each matrix, after diagonal scaling by 1/√`sizes`."""
     units = np.sqrt(np.where(sizes > 0, sizes, 1e-100))
     return np.linalg.eigvalsh(matrices / units[:, :, None] / units[:, None, :])[:, 0]
@@ -143,30 +143,33 @@ def _least_eigenvalues(matrices: Array, sizes: Array) -> Array:
 
 def _has_linear_slope(cost: FunctionCost, X: Array, U: Array, hessians: Array) -> bool:
     """Whether the gradient in u is linear in u at each state, as it is with a weight R(x)."""
-    m, held = U.shape[1], cost.set_point.control_rows(X)
-    slopes, at_held = (or_nan(cost.gradient, cost.units.shape, X, V)[:, :m] for V in (U, held))
-    expected = matvec(hessians, U - held)
+    m, steady_inputs = U.shape[1], cost.set_point.control_rows(X)
+    slopes, steady_slopes = (
+        or_nan(cost.gradient, cost.units.shape, X, V)[:, :m] for V in (U, steady_inputs)
+    )
+    expected = matvec(hessians, U - steady_inputs)
     noise = _rounding(cost, X, U) * cost.units[:m] / cost.function.steps.second[:m] ** 2
     allowed = 1e-5 * np.abs(expected).max(axis=0) + m * noise
-    return not (np.abs(slopes - at_held - expected) > allowed).any()
+    return not (np.abs(slopes - steady_slopes - expected) > allowed).any()
 
 
-def _check_least_at_rest(
-    cost: FunctionCost, rests: Array, controls: Array, X: Array, U: Array
+def _check_minimum_at_set_point(
+    cost: FunctionCost, steady_rows: Array, controls: Array, X: Array, U: Array
 ) -> None:
     values, m = or_nan(cost, (), X, U), U.shape[1]
-    gradients, hessian = cost.gradient(rests, controls), np.abs(cost.rest_hessian)
+    gradients, hessian = cost.gradient(steady_rows, controls), np.abs(cost.rest_hessian)
     typical = np.nanmedian(np.abs(values))
     allowed = _NEAR_MINIMUM * hessian @ cost.units + _ROUNDING * typical / cost.units
     advice = "Write it in terms of x − xₑ and u − uₑ, or pass its minimiser as equilibrium."
     for row, i in np.argwhere(~(np.abs(gradients) <= allowed))[:1]:
         raise ValueError(
-            f"cost must be least at the set-point, {_place(cost, rests[row], controls[row])}, "
-            "but there its derivative with respect to "
-            f"{f'u[{i}]' if i < m else f'x[{i - m}]'} is {gradients[row, i]:.4g}. {advice}"
+            "cost must be least at the set-point, "
+            f"{_point_text(cost, steady_rows[row], controls[row])}, but there its derivative with "
+            f"respect to {f'u[{i}]' if i < m else f'x[{i - m}]'} is {gradients[row, i]:.4g}. "
+            f"{advice}"
         )
     for row in np.flatnonzero(values < -_ROUNDING * typical)[:1]:
         raise ValueError(
-            f"cost must be least at the set-point, but at {_place(cost, X[row], U[row])} "
+            f"cost must be least at the set-point, but at {_point_text(cost, X[row], U[row])} "
             f"it is {-values[row]:.4g} lower. {advice}"
         )

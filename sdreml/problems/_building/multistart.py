@@ -61,8 +61,8 @@ def farthest_first(points: Array, min_distance: float) -> Iterator[Array]:
 def _step(jacobian: Array, residual: Array, damping: Array, Z: Array, box: Box) -> Array:
     """Return the damped step. An entry on a bound stays there if descent points outward."""
     gradient = matvec(transpose(jacobian), residual)
-    is_held = ((box.low >= Z) & (gradient > 0)) | ((box.high <= Z) & (gradient < 0))
-    free = np.where(is_held[:, None], 0.0, jacobian)
+    is_at_bound = ((box.low >= Z) & (gradient > 0)) | ((box.high <= Z) & (gradient < 0))
+    free = np.where(is_at_bound[:, None], 0.0, jacobian)
     # Scale the damping by each unknown's column norm, so that an unbounded one can move far.
     slopes = np.linalg.norm(free, axis=1)
     slopes = np.where(slopes > 0, slopes, 1.0)

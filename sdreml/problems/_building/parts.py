@@ -38,7 +38,7 @@ class Parts:
             warnings.simplefilter("ignore")  # the bounds are read again, once uₑ is known
             self.limits = read_bounds(setting.control_bounds, m, control)
         #: Marks the entries of (uₑ, xₑ) that are to be solved for.
-        self.is_open = np.isnan(np.concatenate([control, state]))
+        self.is_unknown = np.isnan(np.concatenate([control, state]))
         self.given = SetPoint(
             state=np.where(np.isnan(state), box.center, state),
             control=np.nan_to_num(control),
@@ -55,12 +55,12 @@ class Parts:
         self.n_arguments = 2 if setting.parameters is None else 3
 
     @property
-    def open_inputs(self) -> Array:
-        return self.is_open[: len(self.given.control)]
+    def unknown_inputs(self) -> Array:
+        return self.is_unknown[: len(self.given.control)]
 
     @property
-    def open_states(self) -> Array:
-        return self.is_open[len(self.given.control) :]
+    def unknown_states(self) -> Array:
+        return self.is_unknown[len(self.given.control) :]
 
     def checked(self, name: str, term: Term, shape: tuple[int, ...]) -> Coefficient:
         coefficient = as_coefficient(name, term, shape, self.setting.vectorized)
@@ -87,11 +87,11 @@ class Parts:
         """Return a function of (x, u) or (x, u, p) on rows (u, x, p): checked, and traced."""
         m, n = len(set_point.control), len(set_point.state)
         vectorized = vectorized and given.can_take_stacks
-        at_rest = np.concatenate([set_point.control, set_point.state, self.setting.center])
+        steady_row = np.concatenate([set_point.control, set_point.state, self.setting.center])
         rows = with_inputs(
             self.as_rows(self.test_states()), input_box(self.limits, set_point.control)
         )
-        rows[-1] = at_rest
+        rows[-1] = steady_row
 
         def on_rows(call: Call) -> Callable[[Array], Any]:
             function = call.adapt(given.function, self.n_arguments)
@@ -105,17 +105,22 @@ class Parts:
         of_row = on_rows(call)
         where = f"at the set-point x = {brief(set_point.state)}, u = {brief(set_point.control)}"
         try:
-            value = as_real(of_row(at_rest[None].copy() if vectorized else at_rest.copy()), name)
+            value = as_real(
+                of_row(steady_row[None].copy() if vectorized else steady_row.copy()), name
+            )
         except Exception as error:  # the user's code may fail in any way
             raise ValueError(
                 f"{name} raised {error!r} {where}. It was called as {name}{call}."
             ) from error
         if not value.size or not np.isfinite(value).all():
             raise ValueError(f"{name} must return finite numbers; got {brief(value)} {where}.")
-        if np.asarray(of_row(at_rest[None].copy() if vectorized else at_rest.copy())).dtype == bool:
+        if (
+            np.asarray(of_row(steady_row[None].copy() if vectorized else steady_row.copy())).dtype
+            == bool
+        ):
             raise ValueError(f"{name} returns True or False. Return a number: a − b for a ≤ b.")
         term = UserFunction(name, of_row, (value.size,), vectorized)
-        checks.check_stacking(term, rows[: 5 if 3 in (n, m, value.size, len(at_rest)) else 3])
+        checks.check_stacking(term, rows[: 5 if 3 in (n, m, value.size, len(steady_row)) else 3])
 
         def of_state(X: Array) -> Array:
             return or_nan(
@@ -143,10 +148,10 @@ class Parts:
         # One linear combination of a matrix's entries is enough to measure its rounding error.
         mix = np.eye(size) if len(shape) == 1 else np.sqrt(np.arange(1.0, size + 1))[:, None]
 
-        def flat(X: Array) -> Array:
+        def flattened(X: Array) -> Array:
             return or_nan(function, shape, X).reshape(len(X), -1) @ mix
 
-        steps = choose_steps(name, flat, self.box.probes(5), self.box.scale)
+        steps = choose_steps(name, flattened, self.box.probes(5), self.box.scale)
         self.steps = DifferenceSteps(
             first=np.maximum(steps.first, self.steps.first),
             second=np.maximum(steps.second, self.steps.second),

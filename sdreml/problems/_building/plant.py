@@ -25,7 +25,7 @@ from .discrete_form import DiscreteForm
 from .parts import with_inputs
 from .rate_form import RateForm
 from .smoothness import steep_axes
-from .trim import Rest
+from .trim import SteadyStateTest
 
 # Half the width of the ramp that replaces a discontinuity, in half-widths of the domain. With
 # Coulomb friction, a body that should stick creeps at up to this speed.
@@ -81,7 +81,7 @@ def for_optimum(on: System) -> System | None:
     plant, probes = on.dynamics, on.domain.probes(8)
     if not isinstance(plant, Plant) or plant.bands or on.parameters is not None:
         return None
-    if not Rest(plant.true, probes, on.set_point.control).holds(on.set_point):
+    if not SteadyStateTest(plant.true, probes, on.set_point.control).holds(on.set_point):
         return None
     drift = Drift(plant.true, on.set_point, on.domain.scale)
     terms = replace(on.coefficients, A=drift.factorized(probes), B=drift.B)

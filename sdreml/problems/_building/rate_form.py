@@ -71,9 +71,9 @@ class RateForm(Form):
         return self.rate(choose_call(name, calls, evaluate, rows, size=n))
 
     def count_states(self, setting: Setting) -> int:
-        self.m = self.m or setting.shown_controls() or 1
+        self.m = self.m or setting.infer_n_controls() or 1
         *earlier, last = self._model_calls(setting)
-        if shown := self.n or setting.shown_states():
+        if shown := self.n or setting.infer_n_states():
             return shown
         vectorized = setting.vectorized or isinstance(self.given, ModuleCopy)
 
@@ -102,7 +102,7 @@ class RateForm(Form):
 
     def dynamics(self, parts: Parts) -> Dynamics:
         guess = _first_guess(parts.limits, parts.given.control)
-        control = np.where(parts.open_inputs, guess, parts.given.control)
+        control = np.where(parts.unknown_inputs, guess, parts.given.control)
         parts.given = replace(parts.given, control=control)
         state, control = parts.given.state, parts.given.control
         m, vectorized = len(control), parts.setting.vectorized
@@ -126,8 +126,8 @@ class RateForm(Form):
             return ModuleDynamics(parts.steps, plain=dynamics, module=rate)
         return dynamics
 
-    def check_kind(self, dynamics: Dynamics, rest: Array, U: Array) -> None:
-        checks.check_is_rate(dynamics, rest, U)
+    def check_kind(self, dynamics: Dynamics, steady_row: Array, U: Array) -> None:
+        checks.check_is_rate(dynamics, steady_row, U)
 
     def check(self, parts: Parts, drift: Drift) -> None:
         set_point = drift.set_point
@@ -142,8 +142,8 @@ class RateForm(Form):
         rows = parts.as_rows(parts.probes)
         return drift.factorized(rows), as_constant(drift.B, rows.shape[1])
 
-    def explain(self, error: NotStabilizableError, drift: Drift, rest: Array) -> ValueError:
-        idle = np.flatnonzero(np.abs(drift.B(rest)[0]).max(axis=0) < 1e-9)
+    def explain(self, error: NotStabilizableError, drift: Drift, steady_row: Array) -> ValueError:
+        idle = np.flatnonzero(np.abs(drift.B(steady_row)[0]).max(axis=0) < 1e-9)
         if drift.dynamics.is_affine or not idle.size:
             return error
         return NotStabilizableError(

@@ -12,13 +12,13 @@ from ..._system.ode import input_box
 from ..._utils import Array, brief, or_nan, warn
 from .admissible import Admissible
 from .multistart import farthest_first, solve_from_guesses
-from .trim import Rest, trim
+from .trim import SteadyStateTest, trim
 
 # The quick search: its scattered guesses, which also detect multiple equilibria, and the function
 # evaluations per guess.
 _N_QUICK_GUESSES, _MAX_EVALUATIONS = 8, 60
 # The wide search: its guesses with and without a graph, and how many of its results are refined.
-_N_WIDE_GUESSES, _N_WIDE_GUESSES_UNTRACED, _MAX_ENDS = 256, 48, 12
+_N_WIDE_GUESSES, _N_WIDE_GUESSES_UNTRACED, _MAX_REFINED = 256, 48, 12
 # A result counts as a solution if its estimated distance to one is below this, in half-widths.
 _NEAR_SOLUTION = 1e-4
 # Guesses for an input without a limit reach up to this multiple of its nominal range.
@@ -28,34 +28,34 @@ _ON_LIMIT, _DISTINCT = 1e-4, 1e-2
 # Bounded least squares stays strictly inside the bounds, so Newton steps refine its result.
 _N_FINISHING_STEPS = 4
 # The residual that is used where the model is not finite.
-_FAR_FROM_REST = 1e6
+_UNDEFINED_RESIDUAL = 1e6
 
 
 def find_set_point(
     dynamics: Dynamics,
     given: SetPoint,
-    is_open: Array,
+    is_unknown: Array,
     box: Box,
     limits: Box | None,
     admissible: Admissible,
 ) -> SetPoint:
-    """Return an equilibrium. `is_open` marks the entries of (uₑ, xₑ) where `given` is a guess.
+    """Return an equilibrium. `is_unknown` marks the entries of (uₑ, xₑ) where `given` is a guess.
 
     If every equilibrium that is found violates a constraint, one is still returned, so that the
     caller can report that constraint.
     """
-    search, m = _BoundedSearch(dynamics, given, is_open, box, limits), len(given.control)
-    if not is_open.any():
+    search, m = _BoundedSearch(dynamics, given, is_unknown, box, limits), len(given.control)
+    if not is_unknown.any():
         return search.within_limits(trim(dynamics, given, box, input_is_free=False))
-    if is_open[:m].all() and not is_open[m:].any():
-        found = _holding_input(search, admissible)
+    if is_unknown[:m].all() and not is_unknown[m:].any():
+        found = _steady_input(search, admissible)
     else:
         found = search.first_admissible(admissible) or _nearest(search, admissible)
-    _warn_of_choice(search, found, admissible)
+    _warn_if_not_unique(search, found, admissible)
     return found
 
 
-def _holding_input(search: "_BoundedSearch", admissible: Admissible) -> SetPoint:
+def _steady_input(search: "_BoundedSearch", admissible: Admissible) -> SetPoint:
     """Solve for uₑ at a given xₑ, preferring the feasible input that is nearest to the guess."""
     try:
         found = trim(search.dynamics, search.given, search.box, input_is_free=True)
@@ -88,16 +88,16 @@ def _nearest(search: "_BoundedSearch", admissible: Admissible) -> SetPoint:
         "equilibrium could not be completed: the search found none within the domain and the "
         f"limits. The closest to a steady state is x = {brief(closest.state)} with "
         f"u = {brief(closest.control)}, where ẋ is "
-        f"{brief(search.rest.defects(closest.state[None], closest.control[None])[0])}. If you know "
-        "of one, pass it as equilibrium=(xₑ, uₑ). Otherwise check the model, the limits and the "
-        "entries that you gave."
+        f"{brief(search.steady.defects(closest.state[None], closest.control[None])[0])}. If you "
+        "know of one, pass it as equilibrium=(xₑ, uₑ). Otherwise check the model, the limits and "
+        "the entries that you gave."
     )
 
 
-def _warn_of_choice(search: "_BoundedSearch", found: SetPoint, admissible: Admissible) -> None:
+def _warn_if_not_unique(search: "_BoundedSearch", found: SetPoint, admissible: Admissible) -> None:
     m = len(found.control)
     # If only inputs are unknown, uₑ = 0 is the natural choice and needs no warning.
-    if search.is_unique(found) or not (search.is_open[m:].any() or found.control.any()):
+    if search.is_unique(found) or not (search.is_unknown[m:].any() or found.control.any()):
         return
     for other in chain(search.quick_solutions(), search.wide_solutions()):
         change = np.concatenate([other.control - found.control, found.offset(other.state)])
@@ -115,10 +115,10 @@ class _BoundedSearch:
     """Solves ẋ = 0 for the unknown entries z of (u, x), in half-widths of their ranges."""
 
     def __init__(
-        self, dynamics: Dynamics, given: SetPoint, is_open: Array, box: Box, limits: Box | None
+        self, dynamics: Dynamics, given: SetPoint, is_unknown: Array, box: Box, limits: Box | None
     ) -> None:
-        self.dynamics, self.given, self.is_open, self.box = dynamics, given, is_open, box
-        self.rest = Rest(dynamics, box.probes(16), given.control)
+        self.dynamics, self.given, self.is_unknown, self.box = dynamics, given, is_unknown, box
+        self.steady = SteadyStateTest(dynamics, box.probes(16), given.control)
         unlimited = np.full(len(given.control), np.inf)
         self.limits = limits or Box(-unlimited, unlimited)
         self.range = input_box(limits, given.control).joined(box)
@@ -128,7 +128,7 @@ class _BoundedSearch:
         # The quick search's point with the smallest residual.
         self._closest = given
         # The results of the wide search, if it has run, and their distances to a solution.
-        self._ends, self._distances = np.empty((0, is_open.sum())), np.empty(0)
+        self._ends, self._distances = np.empty((0, is_unknown.sum())), np.empty(0)
 
     def allows(self, point: SetPoint) -> bool:
         is_limited = (np.clip(point.control, *self.limits.sides) == point.control).all()
@@ -140,7 +140,7 @@ class _BoundedSearch:
         for side in self.limits.sides:
             control = np.where(np.abs(control - side) < nearby, side, control)
         moved = replace(point, control=control)
-        return moved if (control != point.control).any() and self.rest.holds(moved) else point
+        return moved if (control != point.control).any() and self.steady.holds(moved) else point
 
     def is_unique(self, point: SetPoint) -> bool:
         """Whether only inputs are unknown, and the model is affine in them with full rank."""
@@ -148,7 +148,7 @@ class _BoundedSearch:
             return False
         m = len(point.control)
         B = self.dynamics.input_jacobian(point.state[None], point.control[None])[0]
-        B = np.nan_to_num(B / self.rest.units[:, None] * self.range.scale[:m])
+        B = np.nan_to_num(B / self.steady.units[:, None] * self.range.scale[:m])
         return bool(np.linalg.matrix_rank(B, tol=1e-9 * np.linalg.norm(B, 2)) == m)
 
     def first_admissible(self, admissible: Admissible) -> SetPoint | None:
@@ -165,7 +165,7 @@ class _BoundedSearch:
         """Yield the equilibria found from the given guess, and then from scattered guesses."""
         from scipy.optimize import least_squares
 
-        guess, least = np.concatenate([self.given.control, self.given.state]), np.inf
+        guess, min_cost = np.concatenate([self.given.control, self.given.state]), np.inf
         for row in [guess, *self.range.probes(_N_QUICK_GUESSES)]:
             result = least_squares(
                 self._residual,
@@ -175,8 +175,8 @@ class _BoundedSearch:
                 max_nfev=_MAX_EVALUATIONS,
                 gtol=1e-14,
             )
-            if result.cost < least:
-                self._closest, least = self._point(result.x), result.cost
+            if result.cost < min_cost:
+                self._closest, min_cost = self._point(result.x), result.cost
             yield from self._equilibrium_near(result.x)
 
     def wide_solutions(self) -> Iterator[SetPoint]:
@@ -184,7 +184,7 @@ class _BoundedSearch:
         ends = self._ends[self._distances < _NEAR_SOLUTION]
         is_inside = ((self.low + _DISTINCT < ends) & (ends < self.high - _DISTINCT)).all(axis=1)
         for group in (ends[is_inside], ends[~is_inside]):
-            for end in islice(farthest_first(group, _DISTINCT), _MAX_ENDS):
+            for end in islice(farthest_first(group, _DISTINCT), _MAX_REFINED):
                 yield from self._equilibrium_near(end)
 
     def closest_points(self) -> list[SetPoint]:
@@ -194,7 +194,7 @@ class _BoundedSearch:
 
     @property
     def _is_linear(self) -> bool:
-        return self.dynamics.is_affine and not self.is_open[len(self.given.control) :].any()
+        return self.dynamics.is_affine and not self.is_unknown[len(self.given.control) :].any()
 
     def _first(self, points: Iterator[SetPoint], admissible: Admissible) -> SetPoint | None:
         for point in points:
@@ -221,7 +221,7 @@ class _BoundedSearch:
     def _equilibrium_near(self, z: Array) -> Iterator[SetPoint]:
         """Yield the equilibrium to which a few Newton steps from z converge, if they do."""
         finished = (self._finished(z, near) for near in (_ON_LIMIT, 0.0))
-        if point := next(filter(self.rest.holds, finished), None):
+        if point := next(filter(self.steady.holds, finished), None):
             yield point
 
     def _finished(self, z: Array, near: float) -> SetPoint:
@@ -234,12 +234,12 @@ class _BoundedSearch:
         return self.within_limits(self._point(z))
 
     def _scaled(self, rows: Array) -> Array:
-        return (rows / self.range.scale)[..., self.is_open]
+        return (rows / self.range.scale)[..., self.is_unknown]
 
     def _states_and_inputs(self, Z: Array) -> tuple[Array, Array]:
         m = len(self.given.control)
         rows = np.tile(np.concatenate([self.given.control, self.given.state]), (len(Z), 1))
-        rows[:, self.is_open] = Z * self.range.scale[self.is_open] + 0.0
+        rows[:, self.is_unknown] = Z * self.range.scale[self.is_unknown] + 0.0
         return np.clip(rows[:, m:], *self.box.sides), np.clip(rows[:, :m], *self.limits.sides)
 
     def _point(self, z: Array) -> SetPoint:
@@ -247,8 +247,8 @@ class _BoundedSearch:
         return replace(self.given, state=X[0], control=U[0])
 
     def _residuals(self, Z: Array) -> Array:
-        rates = self.rest.defects(*self._states_and_inputs(Z)) / self.rest.units
-        return np.where(np.isfinite(rates), rates, _FAR_FROM_REST)
+        rates = self.steady.defects(*self._states_and_inputs(Z)) / self.steady.units
+        return np.where(np.isfinite(rates), rates, _UNDEFINED_RESIDUAL)
 
     def _jacobians(self, Z: Array) -> Array:
         X, U = self._states_and_inputs(Z)
@@ -256,8 +256,8 @@ class _BoundedSearch:
         by_input = or_nan(self.dynamics.input_jacobian, (n, m), X, U)
         by_state = or_nan(self.dynamics.state_jacobian, (n, n), X, U)
         both = np.concatenate([by_input, by_state], axis=2)
-        scaled = both * self.range.scale / self.rest.units[:, None]
-        return np.nan_to_num(scaled[..., self.is_open], posinf=0.0, neginf=0.0)
+        scaled = both * self.range.scale / self.steady.units[:, None]
+        return np.nan_to_num(scaled[..., self.is_unknown], posinf=0.0, neginf=0.0)
 
     def _residual(self, z: Array) -> Array:
         return self._residuals(z[None])[0]

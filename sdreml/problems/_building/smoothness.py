@@ -13,11 +13,11 @@ from ..._utils import Array, brief, or_nan
 
 # Distances from the equilibrium, in half-widths of the domain. Each is _RATIO times the next.
 _RATIO = 256.0
-_RUNGS = _RATIO ** -np.arange(1, 7)
+_DISTANCES = _RATIO ** -np.arange(1, 7)
 # A slope counts as infinite if it grows by this factor at each of the smallest distances.
 _GROWTH = 1.5
 # A change counts as a jump if this fraction of it remains at the next smaller distance.
-_STEADY = 0.9
+_JUMP_FRACTION = 0.9
 # The number of points on each plane xᵢ = xₑᵢ at which to look for a jump across that plane.
 _N_ON_SURFACE = 4
 _REMEDY = (
@@ -35,7 +35,7 @@ class _Approach(NamedTuple):
 
     @property
     def is_jump(self) -> bool:
-        return bool(self.changes[-1] > _STEADY * self.changes[-2])
+        return bool(self.changes[-1] > _JUMP_FRACTION * self.changes[-2])
 
     @property
     def is_steep(self) -> bool:
@@ -115,7 +115,7 @@ def _approaches(
         directions["a diagonal"] = np.sqrt(np.arange(1, n + 1) / n)
     for label, direction in directions.items():
         for sign in (1, -1):
-            points = point + sign * _RUNGS[:, None] * direction * box.scale
+            points = point + sign * _DISTANCES[:, None] * direction * box.scale
             changes = np.abs(or_nan(function, at_point.shape, points) - at_point)
             is_visible = changes > rounding
             for entry in np.flatnonzero(is_visible.sum(axis=0) >= 3):

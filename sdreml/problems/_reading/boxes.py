@@ -106,7 +106,7 @@ def _read_box(
         f"{name}={value!r} has two readings. As (low, high) it is {_sides(as_sides)}; as "
         f"(min, max) pairs it is {_sides(as_pairs)}."
     )
-    advice = f"To be unambiguous, write {name}={_spelled(as_sides)} or {name}={_spelled(as_pairs)}."
+    advice = f"To be unambiguous, write {name}={_as_code(as_sides)} or {name}={_as_code(as_pairs)}."
     is_written_as_sides = reading.is_as_written and not reading.is_pairs
 
     if not _holds(first, point, strictly=strictly):
@@ -115,7 +115,7 @@ def _read_box(
             return first
         if reading.is_as_written:
             warn(
-                f"{both} Only {_spelled(second)} holds the equilibrium, so it is used. If you "
+                f"{both} Only {_as_code(second)} holds the equilibrium, so it is used. If you "
                 "meant that, write it in this form. Otherwise choose another equilibrium."
             )
         return second
@@ -160,7 +160,7 @@ def _sides(box: Box) -> str:
     return f"low = {brief(box.low)}, high = {brief(box.high)}"
 
 
-def _spelled(box: Box) -> str:
+def _as_code(box: Box) -> str:
     """Format a box as ([lows], [highs]), in text that can be pasted into code."""
     low, high = ([float(end) if np.isfinite(end) else None for end in side] for side in box.sides)
     return f"({low}, {high})"

@@ -10,8 +10,8 @@ from ..._utils import Array
 
 # The rule for each operation, by CasADi's name in lower case. Most names are the same as NumPy's.
 _RULES = ELEMENTWISE | {
-    ours: ELEMENTWISE[numpys]
-    for ours, numpys in {
+    casadi_name: ELEMENTWISE[numpy_name]
+    for casadi_name, numpy_name in {
         **{"assign": "positive", "sub": "subtract", "mul": "multiply", "div": "divide"},
         **{"neg": "negative", "pow": "power", "constpow": "power", "sq": "square"},
         **{"inv": "reciprocal", "lt": "less", "le": "less_equal", "eq": "equal", "ne": "not_equal"},
@@ -72,20 +72,20 @@ class CasadiFunction:
 
         symbols = [casadi.SX.sym("v", len(argument)) for argument in arguments]
         try:
-            flat = casadi.Function("rate", symbols, [casadi.densify(self.function(*symbols))])
+            expanded = casadi.Function("rate", symbols, [casadi.densify(self.function(*symbols))])
         except RuntimeError:
             raise Untraceable("CasADi cannot expand it into scalar operations") from None
         names = {getattr(casadi, key): key[3:].lower() for key in dir(casadi) if key[:3] == "OP_"}
         work, result = {}, plain([0.0] * self.function.numel_out(0))
-        for k in range(flat.n_instructions()):
-            name = names[flat.instruction_id(k)]
-            sources, targets = flat.instruction_input(k), flat.instruction_output(k)
+        for k in range(expanded.n_instructions()):
+            name = names[expanded.instruction_id(k)]
+            sources, targets = expanded.instruction_input(k), expanded.instruction_output(k)
             if name == "input":
                 work[targets[0]] = arguments[sources[0]][sources[1]]
             elif name == "output":
                 result[targets[1]] = work[sources[0]]
             elif name == "const":
-                work[targets[0]] = flat.instruction_constant(k)
+                work[targets[0]] = expanded.instruction_constant(k)
             elif name in _RULES:
                 work[targets[0]] = _RULES[name](*(work[source] for source in sources))
             else:

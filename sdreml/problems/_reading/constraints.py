@@ -32,7 +32,7 @@ class Given(NamedTuple):
         return not self.role.joined and not isinstance(self.function, CasadiFunction)
 
 
-class Limited(NamedTuple):
+class BoundedFunction(NamedTuple):
     """The constraint low ≤ function(x, u, …) ≤ high."""
 
     name: str
@@ -43,14 +43,14 @@ class Limited(NamedTuple):
     is_bare: bool
 
 
-def read_constraints(given: Any, n: int, m: int) -> list[Limited]:
+def read_constraints(given: Any, n: int, m: int) -> list[BoundedFunction]:
     constraints = []
     for name, item in _named_items(given):
         function = _linear(name, item.A, n, m) if _is_linear(item) else _function_of(name, item)
         is_bare = not _is_from_scipy(item)
         low, high = (-np.inf, 0.0) if is_bare else (item.lb, item.ub)
         constraints.append(
-            Limited(name, function, as_real(low, name), as_real(high, name), is_bare)
+            BoundedFunction(name, function, as_real(low, name), as_real(high, name), is_bare)
         )
     return constraints
 

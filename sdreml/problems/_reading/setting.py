@@ -47,8 +47,8 @@ class Setting:
             )
         weights = [name for name in "QRN" if getattr(self, name) is not None]
         if (self.cost is None and weights[:2] != ["Q", "R"]) or (self.cost is not None and weights):
-            came = ", ".join(weights + ["cost"] * (self.cost is not None)) or "none of them"
-            raise ValueError(f"Pass either Q and R (and optionally N), or cost; got {came}.")
+            received = ", ".join(weights + ["cost"] * (self.cost is not None)) or "none of them"
+            raise ValueError(f"Pass either Q and R (and optionally N), or cost; got {received}.")
         if self.name is not None and not isinstance(self.name, str):
             raise ValueError(f"name must be a string or None; got {self.name!r}.")
         if callable(self.equilibrium) and self.parameters is None:
@@ -68,14 +68,14 @@ class Setting:
             return 0.0, None
         return split_equilibrium(self.equilibrium, n)
 
-    def with_second_state_open(self) -> Setting:
+    def with_second_state_unknown(self) -> Setting:
         """Read an `equilibrium` of [a, None] as two states, and not as (xₑ, uₑ)."""
         given = self.equilibrium
 
-        def opened(*p: Array) -> tuple[Any, None]:
+        def with_unknown(*p: Array) -> tuple[Any, None]:
             return [(given(*p) if p else given)[0], None], None
 
-        return replace(self, equilibrium=opened if callable(given) else opened())
+        return replace(self, equilibrium=with_unknown if callable(given) else with_unknown())
 
     @property
     def has_bare_state(self) -> bool:
@@ -84,13 +84,13 @@ class Setting:
         is_pair = isinstance(given, tuple | list) and len(given) == 2
         return is_pair and given[1] is None and given[0] is not None and not np.ndim(given[0])
 
-    def shown_states(self, **terms: Term) -> int | None:
+    def infer_n_states(self, **terms: Term) -> int | None:
         """Return n, if it can be inferred from these arguments or from the model's `terms`."""
         sides = _named_sides(self.domain, "domain")
         state = self.given_set_point(None)[0]
         return _first_length([*sides, ("Q", self.Q), *terms.items(), ("equilibrium", state)])
 
-    def shown_controls(self) -> int | None:
+    def infer_n_controls(self) -> int | None:
         """Return m, if it can be inferred from these arguments."""
         bounds, cross = self.control_bounds, self.N
         sides = [] if bounds is None else _named_sides(bounds, "control_bounds")
@@ -135,9 +135,9 @@ def split_equilibrium(equilibrium: Any, n: int | None) -> tuple[Any, Any]:
 def read_entries(value: Any, size: int, name: str) -> Array:
     """Return a vector with NaN for each None. A NaN in `value` itself is an error."""
     entries = np.array(value, object)
-    is_open = np.equal(entries, None)  # type: ignore[call-overload]
-    known = as_vector(np.where(is_open, 0.0, entries) if is_open.any() else value, size, name)
-    return np.where(np.ravel(is_open), np.nan, known)
+    is_unknown = np.equal(entries, None)  # type: ignore[call-overload]
+    known = as_vector(np.where(is_unknown, 0.0, entries) if is_unknown.any() else value, size, name)
+    return np.where(np.ravel(is_unknown), np.nan, known)
 
 
 def read_periodic(periodic: Any, n: int) -> tuple[int, ...]:

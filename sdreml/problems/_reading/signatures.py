@@ -105,7 +105,9 @@ def signature_of(function: Callable[..., Any], without: Sequence[str] = ()) -> S
 def read_signature(signature: Signature, role: Role, parameters: Box | None) -> list[Call]:
     """Return the calls that the rule allows, or raise ValueError if there is none."""
     wanted = ", ".join(role.leading if parameters is None else (*role.leading, "p"))
-    came = f"{role.name} must take ({wanted}); got {role.name}({', '.join(signature.parameters)})"
+    mismatch = (
+        f"{role.name} must take ({wanted}); got {role.name}({', '.join(signature.parameters)})"
+    )
     required = [item.name for item in _positional(signature) if item.default is item.empty]
     in_family = parameters is not None
     if _is_joined(signature, role, in_family):
@@ -115,19 +117,20 @@ def read_signature(signature: Signature, role: Role, parameters: Box | None) -> 
             separate = _calls(signature, role.leading, role, parameters)
             calls += [call._replace(is_fallback=bool(required)) for call in separate]
     else:
-        _check_order(signature, role, came, in_family)
+        _check_order(signature, role, mismatch, in_family)
         calls = _calls(signature, role.leading, role, parameters)
     if calls:
         return calls
     if len(required) > len(wanted.split()):
         raise ValueError(
-            f"{came}. Remove any time argument, such as t in f(t, x, u), and bind constants with a "
-            "lambda. For parameters p that change at run time, pass parameters=(low, high)."
+            f"{mismatch}. Remove any time argument, such as t in f(t, x, u), and bind constants "
+            "with a lambda. For parameters p that change at run time, pass "
+            "parameters=(low, high)."
         )
     reason = "The problem has parameters. " if in_family and role.needs_p else ""
     raise ValueError(
-        f"{came}. {reason}Write it as {role.name}({wanted}), even if one of these is unused, and "
-        "give any other argument a default."
+        f"{mismatch}. {reason}Write it as {role.name}({wanted}), even if one of these is unused, "
+        "and give any other argument a default."
     )
 
 
@@ -215,7 +218,7 @@ def _joined_calls(signature: Signature, role: Role, parameters: Box | None) -> l
     return [call for layout in layouts for call in _calls(signature, (layout,), role, None)]
 
 
-def _check_order(signature: Signature, role: Role, came: str, in_family: bool) -> None:
+def _check_order(signature: Signature, role: Role, mismatch: str, in_family: bool) -> None:
     """Raise ValueError if the argument names suggest an order other than (x, u, p)."""
     places: dict[str, Parameter] = {}
     for letters in (*role.leading, "p"):
@@ -234,20 +237,22 @@ def _check_order(signature: Signature, role: Role, came: str, in_family: bool) -
     if _is_among(first, _TIME_NAMES) and not may_be_state:
         arguments = ", ".join(role.leading)
         raise ValueError(
-            f"{came}, which takes the time t first. Pass lambda {arguments}: f(0, {arguments})."
+            f"{mismatch}, which takes the time t first. Pass lambda {arguments}: f(0, {arguments})."
         )
     if is_swapped:
-        raise ValueError(f"{came}, with its arguments the other way round. Put the state first.")
+        raise ValueError(
+            f"{mismatch}, with its arguments the other way round. Put the state first."
+        )
     if "u" not in role.leading:
         return
     if _is_among(second, _TIME_NAMES):
-        raise ValueError(f"{came}, which takes the time t in place of the input. Leave t out.")
+        raise ValueError(f"{mismatch}, which takes the time t in place of the input. Leave t out.")
     # If the third argument has another name, p may be the input, such as a pressure or a power.
     has_no_other_p = not third or _is_among(third, _INPUT_NAMES)
     if in_family and _is_among(second, _PARAMETER_NAMES) and has_no_other_p:
         raise ValueError(
-            f"{came}, where {second} would get the input. If it is the input, name it u; if it is "
-            "the parameters, put the input before it."
+            f"{mismatch}, where {second} would get the input. If it is the input, name it u; if "
+            "it is the parameters, put the input before it."
         )
 
 

@@ -44,7 +44,7 @@ def as_function(name: str, expressions: list[Any], *groups: list[Any]) -> Callab
         raise ValueError(f"states and inputs must be distinct SymPy symbols; got {symbols}.")
     # Rename the symbols, since lambdify writes their names into code.
     renamed = {symbol: sympy.Symbol(f"v{i}_", real=True) for i, symbol in enumerate(symbols)}
-    expressions = [_worked_out(expression) for expression in expressions]
+    expressions = [_evaluate_derivatives(expression) for expression in expressions]
     derivatives = {
         item for expression in expressions for item in expression.atoms(sympy.Derivative)
     }
@@ -67,7 +67,7 @@ def as_function(name: str, expressions: list[Any], *groups: list[Any]) -> Callab
     return sympy.lambdify(arguments, expressions, modules=["scipy", "numpy"], cse=True)
 
 
-def _worked_out(expression: Any) -> Any:
+def _evaluate_derivatives(expression: Any) -> Any:
     return expression.replace(lambda item: item.is_Derivative, lambda item: item.doit())
 
 
