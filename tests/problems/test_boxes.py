@@ -40,7 +40,7 @@ def test_containers_are_read_by_their_values(name, written):
 @pytest.mark.parametrize(
     "box", [dict(enumerate(PAIRS)), {0, 1}, "01", [{-1, 1}, {-2, 3}], LinearConstraint([1], -1, 1)]
 )
-def test_other_containers_are_refused_with_a_form_that_works(name, box):
+def test_other_containers_are_rejected_with_a_valid_example(name, box):
     with pytest.raises(ValueError, match=rf"{name} must be a pair.*\(\[-1, -2\], \[1, 2\]\)"):
         make(**{name: box})
 
@@ -56,23 +56,23 @@ def test_none_is_infinity(name):
 
 
 @pytest.mark.parametrize("name", ["domain", "control_bounds", "state_bounds", "parameters"])
-def test_two_readings_are_shown_and_both_spellings_work(name):
-    rows, rest = [[0, 2], [3, 5]], ([1, 4], [1, 4])
+def test_an_ambiguous_box_reports_both_readings_and_both_suggestions_work(name):
+    rows, steady = [[0, 2], [3, 5]], ([1, 4], [1, 4])
     as_sides, as_pairs = ([0.0, 2.0], [3.0, 5.0]), ([0.0, 3.0], [2.0, 5.0])
     for box in (rows, np.array(rows), tuple(map(tuple, rows)), pd.DataFrame(rows)):
         spellings = re.escape(f"{name}={as_sides} or {name}={as_pairs}")
         if name == "state_bounds":
             with pytest.raises(ValueError, match=spellings):
-                make(equilibrium=rest, state_bounds=box)
+                make(equilibrium=steady, state_bounds=box)
             continue
         with pytest.warns(UserWarning, match=spellings):
-            problem = make(equilibrium=rest, **{name: box})
+            problem = make(equilibrium=steady, **{name: box})
         assert_array_equal(getattr(problem, name), as_sides)
     for box in (as_sides, as_pairs):
-        assert_array_equal(getattr(make(equilibrium=rest, **{name: box}), name), box)
+        assert_array_equal(getattr(make(equilibrium=steady, **{name: box}), name), box)
 
 
-def test_a_list_of_tuples_with_open_ends_is_pairs_but_not_in_silence():
+def test_one_sided_tuples_are_read_as_pairs_with_a_warning():
     with pytest.warns(UserWarning, match="two readings.*taken as pairs"):
         problem = make(equilibrium=[0.5, 2], state_bounds=[(0, None), (1, None)])
     assert_array_equal(problem.state_bounds, [[0, 1], [INF, INF]])
@@ -91,7 +91,7 @@ def test_the_set_point_rules_out_a_reading():
         make(equilibrium=[0.5, 0.5], control_bounds=Bounds([-1, 1], [0, 5]))
 
 
-def test_a_built_in_problem_is_made_again_with_its_box():
+def test_a_built_in_problem_is_rebuilt_with_the_same_box():
     limits = [-1, None], [0, None]
     with pytest.warns(UserWarning, match="on its limit at the equilibrium"):
         problem = problems.cucker_smale(2, control_bounds=limits)

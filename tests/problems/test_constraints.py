@@ -97,17 +97,17 @@ def test_state_bounds_on_every_constructor():
         ({"cost": lambda x, u: x @ x + u @ u, "Q": 1}, "either Q and R"),
     ],
 )
-def test_what_is_refused(options, message):
+def test_invalid_constraints_and_costs_are_rejected(options, message):
     with pytest.raises(ValueError, match=message):
         make(**options)
 
 
 @pytest.mark.parametrize(
-    ("constraints", "pointer"),
+    ("constraints", "advice"),
     [(Bounds(-1, 1), "state_bounds="), ([{"type": "ineq", "fun": sum}], r"\(f, 0, np.inf\)")],
 )
-def test_scipys_other_forms_get_a_pointer(constraints, pointer):
-    with pytest.raises(TypeError, match=pointer):
+def test_unsupported_scipy_forms_suggest_an_alternative(constraints, advice):
+    with pytest.raises(TypeError, match=advice):
         make(constraints=constraints)
 
 
@@ -125,7 +125,7 @@ def test_forms_of_constraint_with_sympy(real):
         assert_allclose(problem.at(1).constraint_values(X, U), [[-3], [-10]])
 
 
-def test_lqr_takes_the_costs_hessian():
+def test_lqr_uses_the_hessian_of_the_cost():
     problem = make(
         cost=lambda x, u: 7 + np.cosh(2 * x[0]) + x[1] ** 2 + np.cosh(u[0]) + x[0] * u[0] / 2
     )
@@ -137,7 +137,7 @@ def test_lqr_takes_the_costs_hessian():
 
 
 @pytest.mark.parametrize("is_traced", [True, False])
-def test_a_cost_with_a_closed_form(is_traced):
+def test_a_cost_with_a_closed_form_value_function(is_traced):
     """For ẋ = u and ℓ = x² + x⁴ + u², V = ⅔((1 + x²)^1.5 − 1)."""
 
     def cost(x, u):
@@ -152,7 +152,7 @@ def test_a_cost_with_a_closed_form(is_traced):
     )
 
 
-def test_a_family_with_its_own_cost_and_constraint():
+def test_a_family_whose_cost_and_constraint_depend_on_p():
     family = make(
         parameters=(1, 2),
         cost=lambda x, u, p: p[0] * x @ x + u @ u + p[0],
@@ -168,7 +168,7 @@ def test_a_family_with_its_own_cost_and_constraint():
     )
 
 
-def test_the_penalty_has_the_derivatives_that_it_claims():
+def test_penalty_derivatives_match_finite_differences():
     problem = make(state_bounds=(-0.8, 0.8), constraints=lambda x, u: x[0] ** 2 + x[1] * u[0] - 0.5)
     penalty = penalty_of(softened(system_of(problem), 0.1))
     w = np.random.default_rng(0).uniform(-1, 1, (200, 3))
@@ -185,7 +185,7 @@ def test_the_penalty_has_the_derivatives_that_it_claims():
 
 
 @pytest.mark.filterwarnings("ignore:SDRE ignores")
-def test_constraints_travel_or_are_recognised(tmp_path):
+def test_constraints_are_saved_or_checked_on_loading(tmp_path):
     for problem in (linear(state_bounds=(-2, 2)), problems.van_der_pol(state_bounds=(-4, None))):
         save(fitted(problem, "control", epochs=1), tmp_path / "model")
         assert load(tmp_path / "model").problem == problem != linear()

@@ -10,7 +10,7 @@ from sdreml.problems._problem import system_of
 
 
 @pytest.mark.parametrize("is_traced", [True, False])
-def test_derivatives_are_differences_of_the_cost(is_traced):
+def test_cost_derivatives_match_finite_differences(is_traced):
     def Q(x):
         return [1 + x[1] ** 2, 2 + np.sin(x[0])] if is_traced or x[0] < 1e9 else None
 
@@ -40,7 +40,7 @@ def quadratic(Q, R, is_traced):
 
 @pytest.mark.parametrize("is_traced", [True, False])
 @pytest.mark.parametrize(("Q", "R"), [([1e4], [1e-6]), ([1e-8], [1e6]), ([1, 1], [1e5, 1e-7])])
-def test_a_quadratic_cost_is_taken_at_any_scale(Q, R, is_traced):
+def test_a_quadratic_cost_is_accepted_at_any_scale(Q, R, is_traced):
     Q, R = np.array(Q), np.array(R)
     problem = lag(cost=quadratic(Q, R, is_traced), equilibrium=(0 * Q, 0 * R))
     gain = (Q / R) / (np.sqrt(1 + Q / R) + 1)
@@ -49,7 +49,7 @@ def test_a_quadratic_cost_is_taken_at_any_scale(Q, R, is_traced):
 
 
 @pytest.mark.parametrize("is_traced", [True, False])
-def test_a_cost_may_leave_out_an_input_whose_changes_are_weighed(is_traced):
+def test_a_cost_may_omit_an_input_whose_changes_are_penalised(is_traced):
     problem = lag(cost=quadratic(np.ones(1), np.zeros(1), is_traced))
     with pytest.raises(ValueError, match="derivative of cost in u.*move_weight"):
         lqr_controller(problem)
@@ -61,6 +61,6 @@ def test_a_cost_may_leave_out_an_input_whose_changes_are_weighed(is_traced):
 @pytest.mark.parametrize(
     "of_input", [lambda u: abs(u), lambda u: -1e-9 * u**2, lambda u: 1e-9 * (u**2 - u**4)]
 )
-def test_a_cost_that_is_not_convex_is_refused_at_any_scale(of_input):
+def test_a_non_convex_cost_is_rejected_at_any_scale(of_input):
     with pytest.raises(ValueError, match="strictly convex in u"):
         lag(cost=lambda x, u: 1e4 * x[0] ** 2 + of_input(u[0]))

@@ -49,13 +49,13 @@ def by_casadi():
     return family(casadi.Function("f", [x, u, p], [rate]))
 
 
-def holding(p):
+def steady_input(p):
     return -9.81 * np.sin(p[..., :1]) * p[..., 1:]
 
 
 TRACED, UNTRACED = family(), family(lambda x, u, p: arm(x, u, p) if x[0] < 1e9 else None)
 X = np.random.default_rng(0).uniform([-2, -3, *BOX[0]], [2, 3, *BOX[1]], (12, 4))
-REST = np.column_stack([X[:, 2], np.zeros(12), X[:, 2:]])
+STEADY_ROWS = np.column_stack([X[:, 2], np.zeros(12), X[:, 2:]])
 
 
 @cache
@@ -73,17 +73,17 @@ def trained(target, architecture, problem=TRACED):
     [
         lambda: pickle.loads(pickle.dumps(TRACED)),
         lambda: pickle.loads(pickle.dumps(UNTRACED)),
-        lambda: family(equilibrium=lambda p: ([p[0], 0], np.round(holding(p), 4))),
+        lambda: family(equilibrium=lambda p: ([p[0], 0], np.round(steady_input(p), 4))),
         lambda: by_sympy(True),
         lambda: by_sympy(False),
         by_casadi,
     ],
 )
-def test_a_member_is_the_ordinary_problem(make):
+def test_a_member_equals_the_problem_with_fixed_parameters(make):
     problem, p = make(), np.array([0.7, 1.2])
     member = problem.at(p)
     assert (problem.n_parameters, member.n_parameters) == (2, 0)
-    assert_allclose(np.r_[member.equilibrium], [0.7, 0, *holding(p)], atol=1e-9)
+    assert_allclose(np.r_[member.equilibrium], [0.7, 0, *steady_input(p)], atol=1e-9)
     P = solve_continuous_are(
         [[0, 1], [9.81 * math.cos(0.7), -0.1 / 1.2]], [[0], [1 / 1.2]], np.diag([1, 0.1]), 0.1
     )
@@ -132,12 +132,12 @@ def test_optimal_labels_are_those_of_each_member():
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*looks like a step")
-def test_refusals(make, message):
+def test_invalid_families_and_parameters_are_rejected(make, message):
     with pytest.raises(ValueError, match=message):
         make()
 
 
-def test_a_holding_input_that_is_not_affine():
+def test_the_steady_state_input_of_a_non_affine_model():
     problem = ControlProblem.from_ode(
         lambda x, u, p: np.tan(u) - x,
         1,
@@ -185,14 +185,18 @@ def test_every_back_end(target, architecture, tmp_path):
     header = header_path.read_text()
     assert "0.5 <= p[1] <= 1.5" in header and "(const float *x, const float *p, float *u)" in header
     if architecture != "mlp":
-        assert_allclose(controller(REST[:, :2], REST[:, 2:]), holding(REST[:, 2:]), atol=1e-9)
+        assert_allclose(
+            controller(STEADY_ROWS[:, :2], STEADY_ROWS[:, 2:]),
+            steady_input(STEADY_ROWS[:, 2:]),
+            atol=1e-9,
+        )
     if architecture != "sdre":
         assert_allclose(
             model.predict_gradient(X), differences(model.predict, X, 1e-7)[..., :2], atol=1e-4
         )
 
 
-def test_an_untraced_family_reads_its_set_point(tmp_path):
+def test_an_untraced_family_takes_its_steady_state_input_as_an_argument(tmp_path):
     model = trained("control", "sdre", UNTRACED)
     sdreml.save(model, tmp_path / "model")
     controller = sdreml.load_controller(tmp_path / "model", UNTRACED)
@@ -203,7 +207,7 @@ def test_an_untraced_family_reads_its_set_point(tmp_path):
 @pytest.mark.parametrize(
     ("p", "message"), [(None, "needs p"), ([1], "p must have shape"), ([0, 2], "outside the box")]
 )
-def test_a_bad_p(p, message):
+def test_an_invalid_p_is_rejected(p, message):
     for controller in (trained("control", "sdre").to_controller(), lqr_controller(TRACED)):
         with pytest.raises(ValueError, match=message):
             controller([0, 0], p)
@@ -225,7 +229,7 @@ def test_pipelines_and_tuning(architecture):
             sdreml.make_gradient_pipeline(PCA(), model).fit(*data)
 
 
-def test_steps_and_ramps():
+def test_step_and_ramp_references():
     # Under u = p − x, a ramp of slope ½ is followed with a lag of ½.
     problem = ControlProblem.from_ode(
         lambda x, u, p: u, 1, 1, (-9, 9), parameters=(0, 8), equilibrium=lambda p: p
@@ -269,7 +273,7 @@ def test_evaluation_names_the_worst_p():
         {"cost": lambda x, u, p: (x[0] - p[0]) ** 2 + (p[0] - 1e-3) * (u[0] - p[0]) ** 2},
     ],
 )
-def test_a_refusal_names_only_the_p_that_fails(options):
+def test_an_error_names_only_the_p_that_fails(options):
     options = options | {"domain": (-2, 2), "parameters": (0, 1), "equilibrium": lambda p: p}
     with pytest.raises(ValueError, match=r"p = \[0\.\]") as raised:
         ControlProblem.from_ode(lambda x, u, p: u - x, **options)

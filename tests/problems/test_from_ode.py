@@ -68,16 +68,19 @@ def test_every_form_gives_the_same_problem(form):
     assert problem.is_traced == (form != "untraced")
     X, U = states(problem), np.linspace(-3, 3, 20)[:, None]
     assert_allclose(problem.dynamics(X, U), [arm(*row) for row in zip(X, U)], atol=1e-12)
-    holding = -9.81 * math.sin(0.3) / (2 + math.cos(0.3))
-    assert problem.equilibrium[1] == pytest.approx(holding, rel=1e-12)
-    A, B = [[0, 1], [9.81 * math.cos(0.3) - math.sin(0.3) * holding, 0]], [[0], [2 + math.cos(0.3)]]
+    steady_input = -9.81 * math.sin(0.3) / (2 + math.cos(0.3))
+    assert problem.equilibrium[1] == pytest.approx(steady_input, rel=1e-12)
+    A, B = (
+        [[0, 1], [9.81 * math.cos(0.3) - math.sin(0.3) * steady_input, 0]],
+        [[0], [2 + math.cos(0.3)]],
+    )
     assert_allclose(
         solve_sdre(problem, [0.3, 0]).P, solve_continuous_are(A, B, np.diag([1, 0.1]), 0.1)
     )
     assert_allclose(solve_sdre(problem, X).gain, solve_sdre(FORMS["untraced"](), X).gain, rtol=1e-6)
 
 
-def test_why_it_is_not_traced_and_that_a_traced_problem_stays_as_made():
+def test_why_untraced_and_that_a_traced_problem_ignores_later_changes():
     assert "branches" in FORMS["untraced"]().why_untraced
     gain = {"g": 10}
     problem = ControlProblem.from_dynamics(lambda x: gain["g"] * x, [1], 1, 1, (-1, 1))
@@ -91,7 +94,7 @@ def test_built_in_problems_are_traced(name):
     assert getattr(problems, name)().is_traced
 
 
-def test_a_kink_and_a_speed_at_the_equilibrium():
+def test_a_kink_and_a_norm_at_the_equilibrium():
     def rate(x, u):
         return np.where(x > 0, 3 * x, x) - np.linalg.norm(x) * x + u
 
@@ -119,7 +122,7 @@ def test_a_kink_and_a_speed_at_the_equilibrium():
         (arm, {"N": [1, 2, 3]}, "N must have shape"),
     ],
 )
-def test_mistakes_are_named(rate, options, message):
+def test_errors_name_the_mistake(rate, options, message):
     with pytest.raises(ValueError, match=message):
         ControlProblem.from_ode(rate, 1, 1, (-np.ones(2), 1), **options)
 
@@ -145,7 +148,7 @@ def test_an_input_that_is_not_affine(wrap):
     assert_allclose(slopes, differences(exact, X), rtol=0.02)
 
 
-def test_what_rests_on_B_says_so():
+def test_methods_that_assume_an_affine_input_warn_or_raise():
     problem = ControlProblem.from_ode(
         lambda x, u: 1 - x * u**2, 1, 1, (0.5, 2), equilibrium=[1.0], control_bounds=(0, 3)
     )

@@ -88,7 +88,7 @@ def test_any_size(size):
 
 
 @pytest.mark.parametrize("factory", [*BUILT_IN, varying, pendulum])
-def test_pickle_carries_lambdas_too(factory):
+def test_problems_with_lambdas_can_be_pickled(factory):
     problem = factory()
     X = states(problem, 2)
     for old, new in zip(
@@ -97,7 +97,7 @@ def test_pickle_carries_lambdas_too(factory):
         assert_array_equal(old, new)
 
 
-def test_cost_and_control_count_from_the_set_point():
+def test_cost_and_control_are_relative_to_the_set_point():
     problem, (xe, ue) = varying(), SET_POINT
     x, u, g = np.array([0.1, 0.7, -0.4]), np.array([1.0, 2.0]), np.array([1.0, -2.0, 0.5])
     _, B, Q, R = problem.coefficients(x)
@@ -127,13 +127,13 @@ def test_ordinary_input_forms():
     assert ControlProblem(lambda x: 1 + x**2, 1, 1, 1, (-1, 1)).n_states == 1
 
 
-def test_arguments_and_states_are_safe_from_change():
-    def scribbling(x):
+def test_arguments_and_states_are_copied():
+    def overwriting(x):
         x[:] = 0
         return CHAIN
 
     B, X = np.array([0.0, 1.0]), np.ones((3, 2))
-    problem = ControlProblem(scribbling, B, 1, 1, (-1, 1))
+    problem = ControlProblem(overwriting, B, 1, 1, (-1, 1))
     B[1] = 5
     assert problem.coefficients(X)[1][0, 1, 0] == 1
     assert_array_equal(X, 1)
@@ -172,7 +172,7 @@ GOOD = {"A": CHAIN, "B": [0, 1], "Q": 1, "R": 1, "domain": (-1, 1)}
         ),
     ],
 )
-def test_bad_problem_is_refused(change, message):
+def test_an_invalid_problem_is_rejected(change, message):
     with pytest.raises(ValueError, match=message):
         ControlProblem(**{**GOOD, **change})
 
@@ -187,7 +187,7 @@ def test_factorization_is_the_mean_jacobian():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_factorization_reproduces_rough_dynamics(seed):
+def test_factorization_reproduces_non_smooth_dynamics(seed):
     rng = np.random.default_rng(seed)
     kink, xe = rng.uniform(0.2, 0.8), np.array([rng.uniform(-0.1, 0.1), 0])
 
@@ -219,7 +219,7 @@ def test_jacobian_is_used_and_checked():
         pendulum(jacobian=lambda x: np.abs(jacobian(x)) * [[1, 1], [-1, -1]])
 
 
-def test_equilibrium_input_is_found_or_refused():
+def test_equilibrium_input_is_computed_or_rejected():
     assert_allclose(pendulum().equilibrium[1], [9.81 * math.sin(2.5)])
     arguments = (lambda x: [x[1], -math.sin(x[0])], [0, 1], 1, 1, (-2, 2))
     found = ControlProblem.from_dynamics(*arguments, equilibrium=(1, 0))
@@ -230,7 +230,7 @@ def test_equilibrium_input_is_found_or_refused():
         ControlProblem.from_dynamics(*arguments, equilibrium=[1, 0.5])
 
 
-def test_a_cubic_term_does_not_pass_for_damping():
+def test_a_cubic_term_is_not_mistaken_for_linear_damping():
     with pytest.raises(ValueError, match="not stabilisable"):
         ControlProblem.from_dynamics(lambda x: [-(x[0] ** 3), x[1]], [0, 1], 1, 1, (-1, 1))
 
@@ -267,7 +267,7 @@ def test_from_nonlinear_system():
         (control.tf(1, [1, 1]), "control.ss"),
     ],
 )
-def test_unsuitable_system_is_refused(system, message):
+def test_an_unsuitable_system_is_rejected(system, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ControlProblem.from_control(system, 1, 1, (-1, 1))
 
@@ -300,6 +300,6 @@ def test_equality():
     )
 
 
-def test_jacobian_beside_a_factorisation_is_refused():
+def test_jacobian_together_with_a_factorisation_is_rejected():
     with pytest.raises(ValueError, match="one of jacobian and A"):
         ControlProblem.from_dynamics(np.negative, 1, 1, 1, (-1, 1), A=-1, jacobian=np.cos)

@@ -27,7 +27,7 @@ def swing(term, **options):
     return make(lambda x: [x[1], 20 * np.sin(x[0]) - term(x)], [0, 1], 1, 1, (-1, 1), **options)
 
 
-def at_rest(problem):
+def sdre_at_equilibrium(problem):
     return solve_sdre(problem, problem.equilibrium[0])
 
 
@@ -51,7 +51,7 @@ def at_rest(problem):
         (lambda: ControlProblem(lambda x: 1 / abs(x[0]) if x[0] else 0, 1, 1, 1, (-1, 1)), "jumps"),
     ],
 )
-def test_no_slope_at_the_equilibrium(build, message):
+def test_a_jump_or_infinite_slope_at_the_equilibrium_is_rejected(build, message):
     with pytest.raises(ValueError, match=message):
         build()
 
@@ -68,7 +68,7 @@ def test_no_slope_at_the_equilibrium(build, message):
         (lambda x: x[0] * np.sign(x[1]) * abs(x[0]), 0),
     ],
 )
-def test_sound_models_are_kept(term, damping):
+def test_kinks_and_steep_finite_slopes_are_accepted(term, damping):
     assert_allclose(
         swing(term).coefficients([0, 0])[0], [[0, 1], [20, -damping]], rtol=2e-3, atol=1e-4
     )
@@ -80,7 +80,7 @@ def test_units_that_differ_by_a_million():
 
     problem = make(f, [0, 1e6], [1, 1e-12], 1, ([-1, -9e5], [1, 1.1e6]), equilibrium=[0, 1e5])
     assert_allclose(
-        at_rest(problem).gain * [1, 1e6], [[1 + 2**0.5, (3 + 8**0.5) ** 0.5]], rtol=1e-6
+        sdre_at_equilibrium(problem).gain * [1, 1e6], [[1 + 2**0.5, (3 + 8**0.5) ** 0.5]], rtol=1e-6
     )
 
 
@@ -96,20 +96,20 @@ def test_units_that_differ_by_a_million():
 def test_coarse_precision(f):
     problem = make(f, [1], 1, 1e6, (348, 352), equilibrium=[350])
     assert problem.coefficients([350])[0] == pytest.approx(0.01, rel=2e-3)
-    assert at_rest(problem).gain == pytest.approx(0.02005, rel=2e-3)
+    assert sdre_at_equilibrium(problem).gain == pytest.approx(0.02005, rel=2e-3)
     report = evaluate(problem, lambda x: -0.001 * (x - 350), n_samples=10, n_trajectories=2)
     assert report.spectral_abscissa == pytest.approx(0.009, rel=5e-3)
     assert report.baselines["sdre"].optimal_cost_ratio == pytest.approx(1, abs=0.02)
 
 
-def test_noise_that_no_step_overcomes():
+def test_a_model_too_noisy_for_finite_differences_is_rejected():
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match="too coarse or too noisy"):
         make(lambda x: x + rng.normal(size=1), [1], 1, 1, (-1, 1))
 
 
 @pytest.mark.parametrize("name", "fABQR")
-def test_a_changed_parameter_is_noticed(name):
+def test_a_changed_parameter_is_detected(name):
     gain = {"g": 10.0}
     terms = {"A": 1, "B": [1], "Q": 1, "R": 1}
     terms[name] = lambda x: gain["g"] * (x if name == "f" else 1 + x**2) if x[0] < 9 else 0
@@ -124,7 +124,7 @@ def plant(update, **params):
     return control.nlsys(update, states=1, inputs=1, params=params)
 
 
-def test_a_system_keeps_its_parameters():
+def test_the_parameters_of_a_system_are_copied():
     system = plant(lambda t, x, u, params: params["g"] * x + u, g=10)
     problem = ControlProblem.from_control(system, 1, 1, (-1, 1))
     system.params["g"] = 30
@@ -133,13 +133,13 @@ def test_a_system_keeps_its_parameters():
 
 @pytest.mark.parametrize("limits", [(-0.3, 0.3), (-5, 5), (0.5, 2)])
 def test_a_system_that_clips_its_input(limits):
-    rest = np.mean(limits)
-    system = plant(lambda t, x, u, params: x + 2 * (np.clip(u, *limits) - rest))
+    steady = np.mean(limits)
+    system = plant(lambda t, x, u, params: x + 2 * (np.clip(u, *limits) - steady))
     problem = ControlProblem.from_control(
         system, 1, 1, (-0.1, 0.1), equilibrium=[0], control_bounds=limits
     )
     assert_allclose(problem.coefficients([0.05])[:2], [[[1]], [[2]]], rtol=1e-7)
-    assert problem.equilibrium[1] == pytest.approx(rest)
+    assert problem.equilibrium[1] == pytest.approx(steady)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +158,7 @@ def test_pairs_and_bounds(domain, expected):
     assert_array_equal((problem.domain, problem.control_bounds), [expected] * 2)
 
 
-def test_pairs_with_open_ends_and_in_a_built_in(tmp_path):
+def test_one_sided_pairs_and_bounds_in_a_built_in_problem(tmp_path):
     problem = ControlProblem(
         -np.eye(2), np.eye(2), 1, 1, (-1, 1), control_bounds=[(None, 1), (0, None)]
     )
@@ -166,19 +166,19 @@ def test_pairs_with_open_ends_and_in_a_built_in(tmp_path):
     assert problems.van_der_pol(domain=Bounds(-2, 2)) == problems.van_der_pol(domain=(-2, 2))
 
 
-def test_pairs_that_read_both_ways():
-    arguments, rest = (-np.eye(2), np.eye(2), 1, 1), ([0.5, 350], [0.5, 350])
+def test_ambiguous_pairs_give_a_warning():
+    arguments, steady = (-np.eye(2), np.eye(2), 1, 1), ([0.5, 350], [0.5, 350])
     pairs = [(0.1, 0.9), (330, 370)]
     for options in ({"domain": pairs}, {"domain": (0, 400), "control_bounds": pairs}):
         with pytest.warns(
             UserWarning, match=r"low = \[0\.1, 0\.9\].*pairs.*low = \[1\.0e-01, 3\.3e\+02\]"
         ):
-            ControlProblem(*arguments, equilibrium=rest, **options)
-    plain = ControlProblem(*arguments, ([0.1, 0.9], [330, 370]), equilibrium=rest)
+            ControlProblem(*arguments, equilibrium=steady, **options)
+    plain = ControlProblem(*arguments, ([0.1, 0.9], [330, 370]), equilibrium=steady)
     assert_array_equal(plain.domain, pairs)
 
 
-def test_a_spring_without_its_holding_input():
+def test_a_missing_steady_state_input_gives_a_warning():
     spring = [[0, 1], [-4, -1]], [0, 1], 1, 1, (-2, 2)
     with pytest.warns(UserWarning, match=r"A\(x − xₑ\).*Ax \+ Bu.*uₑ = \[4\.\]"):
         ControlProblem(*spring, equilibrium=[1, 0])
@@ -220,7 +220,7 @@ def test_diagonals_operating_points_and_columns():
     assert_allclose(np.r_[found.equilibrium], [2, 8], rtol=1e-6)
 
 
-def test_unreachable_states_are_named():
+def test_unstabilisable_states_are_named():
     unicycle = lambda x: [[np.cos(x[2]), 0], [np.sin(x[2]), 0], [0, 1]]  # noqa: E731
     with pytest.raises(ValueError, match=r"not stabilisable.*made of x\[1\]\."):
         make(lambda x: 0 * x, unicycle, 1, 1, (-np.ones(3), 1))
@@ -242,7 +242,7 @@ def test_a_model_that_is_not_defined_everywhere():
         solve_sdre(problem, [-1, 0])
 
 
-def test_a_row_that_is_zero_but_for_rounding():
+def test_a_rate_that_is_zero_up_to_rounding_error():
     J = np.diag([0.01, 0.01, 0.02])
     problem = make(lambda w: -np.linalg.solve(J, np.cross(w, J @ w)), np.eye(3), 1, 1, (-1, 1))
     assert problem.is_traced and not problem.coefficients([0, 0, 0])[0].any()

@@ -20,7 +20,7 @@ def cascade(x, u, p=None):
     return [u[0] - np.sqrt(x[0]), np.sqrt(x[0]) - 2 * np.sqrt(x[1])]
 
 
-def test_redundant_inputs_keep_their_limits_and_the_choice_is_said():
+def test_redundant_inputs_satisfy_their_limits_with_a_warning():
     with pytest.warns(UserWarning, match="leaves a choice"):
         problem = make(
             lambda x, u: [u[0] + u[1] - x[0]],
@@ -34,7 +34,7 @@ def test_redundant_inputs_keep_their_limits_and_the_choice_is_said():
     assert u.sum() == pytest.approx(2) and 0 <= u[0] <= 1
 
 
-def test_heater_against_cooler_is_kept_warned_of_and_shown():
+def test_opposing_heater_and_cooler_are_accepted_with_a_warning_and_reported():
     def room(x, u):
         return [(20 - x[0] + u[0] - u[1]) / 100]
 
@@ -46,7 +46,7 @@ def test_heater_against_cooler_is_kept_warned_of_and_shown():
     assert_allclose(make(room, equilibrium=([25], [None, 0]), **options).equilibrium[1], [5, 0])
 
 
-def test_an_input_is_put_on_the_limit_that_it_misses_by_rounding():
+def test_an_input_within_rounding_error_of_its_limit_is_put_on_it():
     problem = make(tanks, 1, [1, 1], (0, 1), control_bounds=(0, 1), equilibrium=[0.5, 0.5])
     assert problem.equilibrium[1][1] == 0
 
@@ -55,19 +55,19 @@ def test_an_input_is_put_on_the_limit_that_it_misses_by_rounding():
     "equilibrium",
     [[None, 0.25], [1.0, None], ([None, 0.25], None), ([None, None], 1.0), ([1, None], [None])],
 )
-def test_none_is_found(equilibrium):
+def test_none_entries_are_solved_for(equilibrium):
     state, control = make(cascade, 1, 1, ([0, 0], [3, 3]), equilibrium=equilibrium).equilibrium
     assert_allclose([*state, *control], [1, 0.25, 1], rtol=1e-9)
 
 
-def test_a_number_and_none_is_still_one_value_for_both_states_where_that_rests():
+def test_a_scalar_with_none_sets_both_states_if_that_is_an_equilibrium():
     problem = make(
         lambda x, u: [x[1] - x[0], u[0] - x[1]], [1, 1], 1, (0, 2), equilibrium=(0.6, None)
     )
     assert_allclose(problem.equilibrium[0], [0.6, 0.6])
 
 
-def test_none_keeps_to_the_domain_and_tells_of_a_second_root():
+def test_the_search_stays_in_the_domain_and_warns_of_a_second_root():
     def rate(x, u):
         return [x[0] ** 2 - x[1], u[0] - x[1] + x[0]]
 
@@ -99,7 +99,7 @@ def test_none_in_a_family(in_sympy):
 
 
 @pytest.mark.filterwarnings("ignore:equilibrium leaves a choice")
-def test_a_family_keeps_its_redundant_inputs_within_their_limits():
+def test_redundant_inputs_of_a_family_satisfy_their_limits():
     family = make(
         lambda x, u, p: [u[0] + u[1] - x[0]],
         1,
@@ -129,12 +129,12 @@ def test_the_error_for_unknown_sizes_names_the_cause():
         (lambda x, u: [0.2 * x[0] + 0.8 * u[0]], {"equilibrium": ([0.5], [0.5])}),
     ],
 )
-def test_a_step_given_as_a_rate_is_warned_of(step, options):
+def test_a_discrete_time_model_given_as_an_ode_gives_a_warning(step, options):
     with pytest.raises(UserWarning, match="looks like a step"):
         make(step, 1, 1, (-1, 1), **options)
 
 
-def test_an_unstable_plant_whose_input_is_off_at_rest():
+def test_an_unstable_plant_whose_steady_state_input_is_on_its_limit():
     with pytest.warns(UserWarning, match=r"on its limit at the equilibrium.*pole at \+1"):
         problem = make(
             lambda x, u: [x[0] - u[0]],
@@ -151,7 +151,7 @@ def test_an_unstable_plant_whose_input_is_off_at_rest():
     assert any("Where it is held, it is +1" in note for note in result.evaluation.notes)
 
 
-def test_a_heater_that_is_off_at_rest_settles_from_both_sides():
+def test_a_heater_that_is_off_in_steady_state_converges_from_both_sides():
     problem = make(
         lambda x, u: [(296 - x[0]) / 150 + 0.005 * u[0]],
         1,
@@ -169,7 +169,7 @@ def test_a_heater_that_is_off_at_rest_settles_from_both_sides():
     assert solve_optimal(problem, [306]).cost == pytest.approx(100 * 150 / 2, rel=2e-4)
 
 
-def test_a_lost_start_is_no_offset():
+def test_a_diverging_trajectory_is_not_reported_as_an_offset():
     problem = ControlProblem(0.1, 1, 1, 1, (-20, 20), control_bounds=(-1, 1))
     report = evaluate(problem, lqr_controller(problem), starts=[[1], [15]], t_final=30, n_samples=9)
     assert report.stabilized_fraction == 0.5 and "offset" not in str(report)
@@ -201,7 +201,7 @@ def test_a_reactor_is_trimmed_past_its_local_minima(hottest):
 @pytest.mark.parametrize("sign", [-1, 1])
 @pytest.mark.parametrize("in_family", [False, True])
 @pytest.mark.parametrize("as_function", [False, True])
-def test_the_root_that_the_constraints_allow_is_taken(sign, in_family, as_function):
+def test_the_feasible_root_is_chosen(sign, in_family, as_function):
     options = {"state_bounds": ([1, None], None) if sign > 0 else (None, [-1, None])}
     if as_function:
         options = {"constraints": lambda x, u: 1 - sign * x[0]}
@@ -224,7 +224,7 @@ def test_redundant_inputs_satisfy_a_constraint():
     assert u.sum() == pytest.approx(2) and u[0] < 0.1
 
 
-def test_a_failed_search_claims_no_more_than_that():
+def test_a_failed_search_does_not_claim_that_no_equilibrium_exists():
     with pytest.raises(ValueError, match="the search found none") as raised:
         make(cascade, 1, 1, ([0, 0], [3, 3]), equilibrium=([None, 1], None))
     assert "Widen" not in str(raised.value)

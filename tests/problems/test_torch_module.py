@@ -21,7 +21,7 @@ class Cubic(torch.nn.Module):
         return self.noise(torch.stack([x[:, 1], x[:, 0] ** 3], dim=1)) + u @ self.B
 
 
-def test_a_module_has_the_optimum_of_its_formula():
+def test_a_module_has_the_same_optimum_as_the_analytic_model():
     module, reference = Cubic(), sdreml.problems.cubic_oscillator()
     problem = pickle.loads(pickle.dumps(ControlProblem.from_ode(module, 0.5, 0.5, (-2, 2))))
     assert module.training and module.B.dtype == torch.float32
@@ -117,7 +117,7 @@ def assert_has_gain_of_swing(problem, rtol=1e-6):
 
 
 @pytest.mark.parametrize("name", SINES)
-def test_derivatives_are_those_of_the_values(name):
+def test_derivatives_are_correct_even_where_autograd_is_wrong(name):
     problem = ControlProblem.from_ode(Swing(SINES[name]), 1, 1, ([-1, -1], 1))
     assert_has_gain_of_swing(problem)
     dynamics, X, U = system_of(problem).dynamics, np.array([[0.7, 0.2]]), np.array([[0.3]])
@@ -165,7 +165,7 @@ def test_a_module_that_stays_in_float32():
     assert_has_gain_of_swing(ControlProblem.from_ode(Single(), 1, 1, (-1, 1)))
 
 
-def test_a_step_may_wrap_its_angle():
+def test_a_discrete_time_module_may_wrap_its_angle():
     class Step(Swing):
         def forward(self, x, u):
             angle, speed = (x + 0.1 * super().forward(x, u)).T

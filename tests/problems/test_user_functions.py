@@ -42,13 +42,13 @@ def damped_update(t, x, u, params):
         ),
     ],
 )
-def test_a_step_may_write_to_its_arguments(make):
+def test_a_discrete_time_model_may_modify_its_arguments(make):
     problem = make()
     assert_allclose(problem.dynamics([0, 1], [2]), [0.09, 1.1])
     assert_allclose(simulate(problem, None, [0, 1], 0.2, plant=damped).x[-1], [0.171, 0.81])
 
 
-def test_a_vectorized_function_may_return_one_buffer():
+def test_a_vectorized_function_may_reuse_its_output_buffer():
     buffer = np.empty((10**5, 2))
 
     def rate(X, U):
@@ -61,7 +61,7 @@ def test_a_vectorized_function_may_return_one_buffer():
     assert_allclose(lqr_controller(problem)(np.eye(2))[:, 0], -P[1], rtol=1e-6)
 
 
-def test_a_plants_sample_time_may_differ_by_rounding():
+def test_the_sample_time_of_a_plant_may_differ_by_rounding():
     problem, plant, other = (
         ControlProblem.from_map(damped, 1, 1, BOX, sample_time=time) for time in (0.3, 0.1 * 3, 0.4)
     )
@@ -106,7 +106,7 @@ def at_most_one(function):
         (hidden(lambda x, u, p: x[0] - p[0]), -2.2),
     ],
 )
-def test_what_a_constraint_is_given(constraint, expected):
+def test_arguments_passed_to_a_constraint(constraint, expected):
     problem = family(constraints=constraint)
     assert problem.constraint_values([0.3, -0.4, 2.5], [1.2]) == pytest.approx([expected])
     assert problem.why_untraced is None
@@ -134,7 +134,7 @@ def linear_module(weight):
         (linear_module([[0.0, 1, 0], [0, 0, 1]]), 0),
     ],
 )
-def test_what_a_plant_is_given(plant, push):
+def test_arguments_passed_to_a_plant(plant, push):
     run = simulate(family(), None, [0, 0], 1, parameters=[2.5], plant=plant)
     assert_allclose(run.x[-1], [push / 2, push], atol=1e-5)
 
@@ -143,7 +143,7 @@ def test_what_a_plant_is_given(plant, push):
     "controller",
     [lambda x, q: q, lambda x, q=None: q, lambda x, k=1, p=0: k * p, hidden(lambda x, p: p)],
 )
-def test_a_familys_controller_is_given_p(controller):
+def test_the_controller_of_a_family_is_passed_p(controller):
     assert_allclose(
         simulate(family(), controller, [0, 0], 1, parameters=[2.5]).x[-1], [1.25, 2.5], 1e-5
     )
@@ -153,7 +153,7 @@ def heavy(x, u, weight=1.0):
     return [x[1], u[0] / weight]
 
 
-def test_a_familys_rate_is_given_p():
+def test_the_model_of_a_family_is_passed_p():
     assert_allclose(family(heavy).dynamics([0, 0, 2.5], [1]), [0, 0.4])
 
 
@@ -194,6 +194,6 @@ def test_a_familys_rate_is_given_p():
         ),
     ],
 )
-def test_an_unclear_signature_is_refused(use, message):
+def test_an_ambiguous_signature_is_rejected(use, message):
     with pytest.raises(ValueError, match=message):
         use()
