@@ -21,7 +21,7 @@ parser.add_argument("--out", type=Path, default=Path("exported"), help="where to
 parser.add_argument("--small", action="store_true", help="a quick run at toy sizes")
 options = parser.parse_args()
 options.out.mkdir(parents=True, exist_ok=True)
-SAMPLE_TIME, N_SAMPLES, START = 0.05, 160, [0, 0.5, 0, 0]
+SAMPLE_TIME, N_SAMPLES, X0 = 0.05, 160, [0, 0.5, 0, 0]
 
 plant = cart_pole(control_bounds=(-40, 40))
 problem = plant.sampled(SAMPLE_TIME, delay=SAMPLE_TIME)
@@ -47,14 +47,14 @@ def rate_and_cost(t, y, u):
 
 
 # The firmware's loop: measure, compute, and meanwhile apply what was computed a sample ago.
-y, applied = np.append(START, 0.0), np.zeros(1, np.float32)
+y, applied = np.append(X0, 0.0), np.zeros(1, np.float32)
 for _ in range(N_SAMPLES):
     computed = np.empty(1, np.float32)
     balance(y[:-1].astype(np.float32), applied, computed)
     y = solve_ivp(rate_and_cost, (0, SAMPLE_TIME), y, args=(applied,), rtol=1e-7).y[:, -1]
     applied = computed
 
-run = simulate(problem, controller, START, N_SAMPLES * SAMPLE_TIME)
+run = simulate(problem, controller, X0, N_SAMPLES * SAMPLE_TIME)
 print(
     f"NumPy, in simulate: cost {run.cost:.3f}, and the state ends within {abs(run.x[-1]).max():.0e}"
 )

@@ -41,12 +41,12 @@ for ax, (name, run) in zip(axes, runs.items()):
     ax.set_title(f"{name}: cost {run.cost:.2f}")
     ax.label_outer()
 
-fresh = np.random.default_rng(1).uniform(*problem.domain, (500, problem.n_states))
+X_test = np.random.default_rng(1).uniform(*problem.domain, (500, problem.n_states))
 report = evaluate(problem, model, n_trajectories=3 if options.small else 50, random_state=0)
 displays = {
     "trajectories": plotting.plot_trajectories({name: runs[name] for name in ("LQR", "learned")}),
     "predictions": plotting.plot_predictions(
-        solve_sdre(problem, fresh).value, model.predict(fresh)
+        solve_sdre(problem, X_test).value, model.predict(X_test)
     ),
     "history": plotting.plot_history(model),
     "slice": plotting.plot_slice(problem, model, states=(3, problem.n_states * 3 // 4)),

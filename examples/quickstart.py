@@ -44,12 +44,12 @@ if options.figure:
     sdreml.plotting.plot_certificate(certificate, ax=axes[1])
     axes[1].set_title(f"learned, and {axes[1].get_title()}")
     axes[0].set(title="LQR", ylabel="speed", xlim=(-2.25, 2.25), ylim=(-1.3, 1.3))
-    starts = [
+    initial_states = [
         [sign * x, sign * v] for x in (0.9, 1.35, 1.8) for v in (-0.8, 0.8) for sign in (-1, 1)
     ]
     for ax, law in zip(axes, (sdreml.lqr_controller(problem), result.controller)):
-        for start in starts:
-            run = sdreml.simulate(problem, law, start, 8)
+        for x0 in initial_states:
+            run = sdreml.simulate(problem, law, x0, 8)
             ax.plot(*run.x.T, color="C3" if run.violations.any() else "C0", linewidth=1)
         for limit in (-1, 1):
             ax.axhline(limit, color="k", linewidth=0.8)

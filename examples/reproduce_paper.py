@@ -78,29 +78,29 @@ def run_test(problem, test, seed, small):
     feedback.fit(X, problem.control_from_gradient(X, grad_y))
 
     size = 100 if small else 10_000, problem.n_states
-    fresh = np.random.default_rng(1000 + seed).uniform(*problem.domain, size)
-    network = value.predict(fresh), value.predict_gradient(fresh), value.predict_control(fresh)
+    X_test = np.random.default_rng(1000 + seed).uniform(*problem.domain, size)
+    network = value.predict(X_test), value.predict_gradient(X_test), value.predict_control(X_test)
     columns = [
-        (*network, feedback.predict(fresh)),
-        linear_law(problem, 2 * solve_sdre(problem, 0 * X[0]).P, fresh),
-        linear_law(problem, np.linalg.lstsq(X, grad_y, rcond=None)[0], fresh),
+        (*network, feedback.predict(X_test)),
+        linear_law(problem, 2 * solve_sdre(problem, 0 * X[0]).P, X_test),
+        linear_law(problem, np.linalg.lstsq(X, grad_y, rcond=None)[0], X_test),
     ]
     print(f"\n{problem.name}, seed {seed}: test r² (MSE)")
     print(
         " " * 4 + "".join(f"{t:>23}" for t in ("paper", "network", "LQR", "least-squares linear"))
     )
-    for (name, paper), true, *found in zip(test["paper"].items(), labels(problem, fresh), *columns):
+    for (name, paper), true, *found in zip(
+        test["paper"].items(), labels(problem, X_test), *columns
+    ):
         scores = [paper, *(r2_and_mse(true, predicted) for predicted in found)]
         cells = "".join(f"{r2:12.5f} ({mse:8.2e})" for r2, mse in scores)
         print(f"{name:4}{cells}  {'reached' if scores[1][0] >= paper[0] else 'MISSED'}", flush=True)
     return {"$u_\\theta$": feedback, "$u_V$": value}
 
 
-def close_loops(problem, controllers, start):
+def simulate_closed_loops(problem, controllers, x0):
     times = np.linspace(0, 10, 401)
-    runs = {
-        name: simulate(problem, law, start, 10, t_eval=times) for name, law in controllers.items()
-    }
+    runs = {name: simulate(problem, law, x0, 10, t_eval=times) for name, law in controllers.items()}
     for name, run in runs.items():
         label = name.replace("$", "").replace("\\theta", "θ")
         size = abs(run.x[-1]).max()
@@ -159,7 +159,7 @@ def main():
     flock, front = cucker_smale(3 if options.small else 20), allen_cahn(8 if options.small else 51)
     nodes = np.linspace(0, 1, front.n_states)
     runs = []
-    for problem, test, start in (
+    for problem, test, x0 in (
         (flock, CUCKER_SMALE, np.linspace(0, 0.4, flock.n_states)),
         (front, ALLEN_CAHN, 1 + (1 - nodes) * nodes),
     ):
@@ -167,7 +167,7 @@ def main():
             networks = run_test(problem, test, seed, options.small)
         print("\nClosed loops from the paper's start:")
         laws = {"uncontrolled": None, "LQR": lqr_controller(problem), **networks}
-        runs.append(close_loops(problem, laws, start))
+        runs.append(simulate_closed_loops(problem, laws, x0))
     if find_spec("matplotlib"):
         draw_figures(*runs, options.figures)
     else:

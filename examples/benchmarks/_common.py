@@ -39,8 +39,8 @@ def row(*cells):
 
 def timed(function, *args, **kwargs):
     """Return the result and the seconds that it took."""
-    start = time.perf_counter()
-    return function(*args, **kwargs), time.perf_counter() - start
+    began = time.perf_counter()
+    return function(*args, **kwargs), time.perf_counter() - began
 
 
 def uniform_states(problem, count, seed=99):
@@ -58,23 +58,23 @@ def reference_solvers():
 
 
 def solve_each(solver, matrices):
-    return np.array([solver(*member) for member in zip(*matrices)])
+    return np.array([solver(*equation) for equation in zip(*matrices)])
 
 
-def shortfall(r2):
+def format_r2(r2):
     """Show r² with enough digits to tell how far it is from 1."""
     return f"{r2:.{int(np.clip(2 - np.log10(max(1 - r2, 1e-9)), 3, 8))}f}"
 
 
-def share_kept(report):
+def stabilized_count(report):
     """Return how many of the starts that SDRE stabilises the controller stabilises too."""
     return f"{np.isfinite(report.cost_ratios).sum()}/{(~np.isnan(report.cost_ratios)).sum()}"
 
 
-def loop_costs(problem, controller, starts, t_final=200, **options):
+def closed_loop_costs(problem, controller, initial_states, t_final=200, **options):
     """Return each loop's cost by LSODA; infinite if it does not settle."""
     low, high = problem.domain
-    runs = [simulate(problem, controller, start, t_final, **options) for start in starts]
+    runs = [simulate(problem, controller, x0, t_final, **options) for x0 in initial_states]
     ends = np.array([run.x[-1] - problem.equilibrium[0] for run in runs])
     angles = list(problem.periodic)
     ends[:, angles] = np.angle(np.exp(1j * ends[:, angles]))

@@ -18,9 +18,14 @@ def van_der_pol(x, u, lib=np):
 
 def cart(x, u, lib=np):
     sin, cos = lib.sin(x[2]), lib.cos(x[2])
-    push = (u[0] + 0.05 * x[3] ** 2 * sin) / 1.1
-    turning = (9.8 * sin - push * cos) / (0.5 * (4 / 3 - 0.1 * cos**2 / 1.1))
-    return [x[1], push - 0.05 * turning * cos / 1.1, x[3], turning]
+    acceleration = (u[0] + 0.05 * x[3] ** 2 * sin) / 1.1
+    angular_acceleration = (9.8 * sin - acceleration * cos) / (0.5 * (4 / 3 - 0.1 * cos**2 / 1.1))
+    return [
+        x[1],
+        acceleration - 0.05 * angular_acceleration * cos / 1.1,
+        x[3],
+        angular_acceleration,
+    ]
 
 
 def copter(x, u, lib=np):
@@ -34,7 +39,7 @@ def puck(x, u, lib=np):
     return [x[2], x[3], u[0] - 0.2 * x[2], u[1] - 0.2 * x[3]]
 
 
-def clear_of_the_post(x, u):
+def post_constraint(x, u):
     return 0.5**2 - (x[0] - 1) ** 2 - (x[1] - 0.2) ** 2
 
 
@@ -68,8 +73,8 @@ class Case(NamedTuple):
         )
 
 
-def around_zero(*reach):
-    return -np.array(reach, float), np.array(reach, float)
+def around_zero(*half_widths):
+    return -np.array(half_widths, float), np.array(half_widths, float)
 
 
 CASES = {
@@ -116,7 +121,7 @@ CASES = {
         ([-1, -1.5, -0.5, -0.5], [3, 1.5, 0.5, 0.5]),
         around_zero(2, 2),
         None,
-        clear_of_the_post,
+        post_constraint,
         8,
     ),
 }

@@ -45,8 +45,10 @@ class Reference:
         x, u = ca.SX.sym("x", self.n), ca.SX.sym("u", self.m)
         xdot = rate(x, u)
         self.rate = ca.Function("rate", [x, u], [xdot])
-        self.slopes = ca.Function("slopes", [x, u], [ca.jacobian(xdot, x), ca.jacobian(xdot, u)])
-        A, B = (part.full() for part in self.slopes(0, 0))
+        self.derivatives = ca.Function(
+            "slopes", [x, u], [ca.jacobian(xdot, x), ca.jacobian(xdot, u)]
+        )
+        A, B = (part.full() for part in self.derivatives(0, 0))
         self.P = solve_continuous_are(A, B, Q, R)
         self.gain = np.linalg.solve(R, B.T @ self.P)
 
@@ -55,10 +57,10 @@ class Reference:
         points = ca.collocation_points(DEGREE, "radau")
         derivative, _, quadrature = ca.collocation_coeff(points)
         self.times = (np.cumsum(steps) - steps + np.outer(points, steps)).T.ravel()
-        start = ca.SX.sym("start", self.n)
+        x0 = ca.SX.sym("start", self.n)
         X, U = ca.SX.sym("X", self.n, len(self.times)), ca.SX.sym("U", self.m, len(self.times))
         Q, R = ca.sparsify(ca.DM(Q)), ca.sparsify(ca.DM(R))
-        cost, defects, left = 0, [], start
+        cost, defects, left = 0, [], x0
         for k, h in enumerate(steps):
             Xk, Uk = X[:, DEGREE * k : DEGREE * (k + 1)], U[:, DEGREE * k : DEGREE * (k + 1)]
             defects.append(ca.vec(ca.horzcat(left, Xk) @ derivative - h * self.rate(Xk, Uk)))
@@ -70,7 +72,7 @@ class Reference:
         self.n_rows = sum(part.numel() for part in defects)
         program = {
             "x": ca.vec(ca.vertcat(X, U)),
-            "p": start,
+            "p": x0,
             "f": cost + left.T @ self.P @ left,
             "g": ca.vertcat(*defects),
         }
@@ -78,29 +80,29 @@ class Reference:
         quiet = {"print_time": False, "show_eval_warnings": False}
         self.solver = ca.nlpsol("ipopt", "ipopt", program, {"ipopt": options, **quiet})
 
-    def solve(self, start, laws=(), quick=False):
+    def solve(self, x0, laws=(), quick=False):
         """Try LQR's loop, a plain decay unless `quick`, and the loop under each of `laws`."""
-        decay = np.outer(np.exp(-8 * self.times / self.times[-1]), start)
-        guesses = [self._loop(start, lambda x: -self.gain @ x)]
+        decay = np.outer(np.exp(-8 * self.times / self.times[-1]), x0)
+        guesses = [self._simulate(x0, lambda x: -self.gain @ x)]
         guesses += [np.hstack([decay, np.zeros((len(decay), self.m))])] * (not quick)
-        guesses += [self._loop(start, law) for law in laws]
-        results = [self._solve_from(start, guess) for guess in guesses if guess is not None]
+        guesses += [self._simulate(x0, law) for law in laws]
+        results = [self._solve_from(x0, guess) for guess in guesses if guess is not None]
         results = results or [Result(np.nan, 0.0)]
         return Result(np.fmin.reduce([result.cost for result in results]), results[0].seconds)
 
-    def _loop(self, start, law):
+    def _simulate(self, x0, law):
         def control(x):
             return np.clip(law(x), *self.limits)
 
         def escaped(t, x):
-            return np.abs(x).max() - 20 * (1 + np.abs(start).max())
+            return np.abs(x).max() - 20 * (1 + np.abs(x0).max())
 
         escaped.terminal = True
         try:
             run = solve_ivp(
                 lambda t, x: self.rate(x, control(x)).full().ravel(),
                 (0, self.times[-1] * (1 + 1e-9)),
-                start,
+                x0,
                 method="LSODA",
                 t_eval=self.times,
                 events=escaped,
@@ -112,14 +114,14 @@ class Reference:
             pass
         return None
 
-    def _solve_from(self, start, guess):
+    def _solve_from(self, x0, guess):
         low, high = (
             np.tile(np.r_[x + np.zeros(self.n), u + np.zeros(self.m)], len(self.times))
             for x, u in zip(self.state_bounds, self.limits)
         )
-        least = np.where(np.arange(self.n_rows) < self.n_defects, 0, -np.inf)
+        constraint_lower = np.where(np.arange(self.n_rows) < self.n_defects, 0, -np.inf)
         began = time.perf_counter()
-        found = self.solver(x0=guess.ravel(), p=start, lbx=low, ubx=high, lbg=least, ubg=0)
+        found = self.solver(x0=guess.ravel(), p=x0, lbx=low, ubx=high, lbg=constraint_lower, ubg=0)
         seconds = time.perf_counter() - began
         cost, end = float(found["f"]), found["x"].full().reshape(guess.shape)[-1, : self.n]
         is_settled = end @ self.P @ end <= 1e-3 * cost

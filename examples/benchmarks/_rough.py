@@ -56,12 +56,12 @@ def problem(name, rate=None):
 
 
 def _problem(name, rate):
-    own_rate, Q, R, reach, limit, periodic = MODELS[name]
+    default_rate, Q, R, half_widths, limit, periodic = MODELS[name]
     return ControlProblem.from_ode(
-        rate or own_rate,
+        rate or default_rate,
         Q,
         R,
-        (np.negative(reach), reach),
+        (np.negative(half_widths), half_widths),
         control_bounds=None if limit == np.inf else (-limit, limit),
         periodic=periodic,
     )

@@ -12,8 +12,8 @@ from sdreml import ControlProblem, problems
 
 def cart_pole(x, u, lib=ca):
     sin, cos = lib.sin(x[1]), lib.cos(x[1])
-    push = (u[0] + 0.1 * sin * (0.5 * x[3] ** 2 - 9.81 * cos)) / (1 + 0.1 * sin**2)
-    return [x[2], x[3], push, (9.81 * sin - push * cos) / 0.5]
+    acceleration = (u[0] + 0.1 * sin * (0.5 * x[3] ** 2 - 9.81 * cos)) / (1 + 0.1 * sin**2)
+    return [x[2], x[3], acceleration, (9.81 * sin - acceleration * cos) / 0.5]
 
 
 def cubic(x, u, lib=ca):
@@ -62,8 +62,8 @@ class Case(NamedTuple):
         )
 
     def problem(self):
-        moves = None if self.move == np.inf else (-self.move, self.move)
-        return self.make().sampled(self.sample_time, delay=self.delay, move_bounds=moves)
+        rate_limits = None if self.move == np.inf else (-self.move, self.move)
+        return self.make().sampled(self.sample_time, delay=self.delay, move_bounds=rate_limits)
 
 
 CASES = {
@@ -95,25 +95,25 @@ class SampledReference:
         n, self.case = len(case.Q), case
         z, u = ca.SX.sym("z", n + 1), ca.SX.sym("u")
 
-        def with_cost(y, held):
-            cost = ca.dot(ca.DM(case.Q), y[:n] ** 2) + case.R * held**2
-            return ca.vertcat(*case.model(y[:n], held, ca), cost)
+        def with_cost(y, held_input):
+            cost = ca.dot(ca.DM(case.Q), y[:n] ** 2) + case.R * held_input**2
+            return ca.vertcat(*case.model(y[:n], held_input, ca), cost)
 
         y = ca.vertcat(z[:n], 0)
         if case.model is pendulum_step:
             y = with_cost(y, u)
-        for length, held in ((case.delay, z[n]), (case.sample_time - case.delay, u)):
+        for length, held_input in ((case.delay, z[n]), (case.sample_time - case.delay, u)):
             for h in [length / 8] * 8 * (length > 0 and case.model is not pendulum_step):
-                k1 = with_cost(y, held)
-                k2 = with_cost(y + h / 2 * k1, held)
-                k3 = with_cost(y + h / 2 * k2, held)
-                y += h / 6 * (k1 + 2 * k2 + 2 * k3 + with_cost(y + h * k3, held))
-        both, after = ca.vertcat(z, u), ca.vertcat(y[:n], u)
-        self.step = ca.Function("step", [z, u], [after, y[n]])
-        slopes = ca.Function(
-            "slopes", [both], [ca.jacobian(after, both), ca.hessian(y[n], both)[0] / 2]
+                k1 = with_cost(y, held_input)
+                k2 = with_cost(y + h / 2 * k1, held_input)
+                k3 = with_cost(y + h / 2 * k2, held_input)
+                y += h / 6 * (k1 + 2 * k2 + 2 * k3 + with_cost(y + h * k3, held_input))
+        zu, z_next = ca.vertcat(z, u), ca.vertcat(y[:n], u)
+        self.step = ca.Function("step", [z, u], [z_next, y[n]])
+        derivatives = ca.Function(
+            "slopes", [zu], [ca.jacobian(z_next, zu), ca.hessian(y[n], zu)[0] / 2]
         )
-        F, W = (part.full() for part in slopes(0))
+        F, W = (part.full() for part in derivatives(0))
         F, G, cross = F[:, :-1], F[:, -1:], W[:-1, -1:]
         self.P = solve_discrete_are(F, G, W[:-1, :-1], W[-1:, -1:], s=cross)
         self.gain = np.linalg.solve(W[-1:, -1:] + G.T @ self.P @ G, G.T @ self.P @ F + cross.T)
@@ -129,25 +129,31 @@ class SampledReference:
         quiet = {"print_time": False, "show_eval_warnings": False}
         self.solver = ca.nlpsol("ipopt", "ipopt", program, {"ipopt": options, **quiet})
 
-    def loop(self, start, law, n_samples):
+    def simulate(self, x0, law, n_samples):
         """Return the states, the inputs and the cost of a law of z; infinite if it is lost."""
-        case, Z, U, cost = self.case, [np.append(start, 0)], [], 0.0
+        case, Z, U, cost = self.case, [np.append(x0, 0)], [], 0.0
         while len(U) < n_samples:
             if not np.abs(Z[-1]).max() < 1e3:
                 return None, None, np.inf
             u = np.clip(np.ravel(law(Z[-1]))[0], Z[-1][-1] - case.move, Z[-1][-1] + case.move)
             U.append(np.clip(u, -case.limit, case.limit))
-            after, paid = self.step(Z[-1], U[-1])
-            Z.append(after.full().ravel())
-            cost += float(paid)
-        left = Z[-1] @ self.P @ Z[-1]
-        return np.array(Z), np.array(U), cost + left if left <= 1e-3 * cost else np.inf
+            z_next, stage_cost = self.step(Z[-1], U[-1])
+            Z.append(z_next.full().ravel())
+            cost += float(stage_cost)
+        terminal_cost = Z[-1] @ self.P @ Z[-1]
+        return (
+            np.array(Z),
+            np.array(U),
+            cost + terminal_cost if terminal_cost <= 1e-3 * cost else np.inf,
+        )
 
-    def solve(self, start, laws=()):
+    def solve(self, x0, laws=()):
         """Return the cheapest answer from LQR's loop and those of `laws`, or else from a decay."""
-        case, z = self.case, np.append(start, 0)
-        loops = [self.loop(start, law, case.n_samples) for law in (lambda z: -self.gain @ z, *laws)]
-        guesses = [np.append(Z, U) for Z, U, cost in loops if cost < np.inf]
+        case, z = self.case, np.append(x0, 0)
+        trajectories = [
+            self.simulate(x0, law, case.n_samples) for law in (lambda z: -self.gain @ z, *laws)
+        ]
+        guesses = [np.append(Z, U) for Z, U, cost in trajectories if cost < np.inf]
         decay = np.outer(np.exp(-np.linspace(0, 10, case.n_samples + 1)), z)
         free, zeros = np.full(z.size * case.n_samples, np.inf), np.zeros(z.size * case.n_samples)
         limit, move = np.full(case.n_samples, case.limit), np.full(case.n_samples, case.move)

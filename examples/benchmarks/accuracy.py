@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from _common import (
     begin,
+    format_r2,
     header,
     reference_solvers,
     row,
-    share_kept,
-    shortfall,
     solve_each,
+    stabilized_count,
     timed,
     uniform_states,
 )
@@ -34,7 +34,7 @@ def train(problem, target, count, seed, small):
     return REGRESSORS[target](problem, epochs=2 if small else "auto", random_state=seed).fit(*data)
 
 
-def paper_start(problem):
+def paper_initial_state(problem):
     nodes = np.linspace(0, 1, problem.n_states)
     return 1 + (1 - nodes) * nodes if problem.name == "allen_cahn" else 0.4 * nodes
 
@@ -58,27 +58,36 @@ def main():
         X, y, grad = make_dataset(
             problem, 50 if small else 10_000, sampling="uniform", random_state=99
         )
-        u, some = problem.control_from_gradient(X, grad), problem.coefficients(X[:300])
+        u, coefficients = problem.control_from_gradient(X, grad), problem.coefficients(X[:300])
         for count in (50,) if small else (1000, 10_000):
             results = []
             for seed in range(1 if small else 3):
-                (value, slow), (feedback, fast) = (
+                (value, value_seconds), (feedback, feedback_seconds) = (
                     timed(train, problem, target, count, seed, small) for target in REGRESSORS
                 )
-                scipy = timed(solve_each, reference_solvers()["SciPy"], some)[1] / len(some[0])
+                scipy = timed(solve_each, reference_solvers()["SciPy"], coefficients)[1] / len(
+                    coefficients[0]
+                )
                 scores = [
                     scorer(value, X, y, grad) for scorer in (gradient_r2_scorer, control_r2_scorer)
                 ]
                 results.append(
-                    [value.score(X, y), *scores, feedback.score(X, u), slow, fast, scipy * count]
+                    [
+                        value.score(X, y),
+                        *scores,
+                        feedback.score(X, u),
+                        value_seconds,
+                        feedback_seconds,
+                        scipy * count,
+                    ]
                 )
                 first_seed += [(problem, count, model) for model in (value, feedback) if not seed]
-            middle = np.median(results, axis=0)
+            medians = np.median(results, axis=0)
             row(
                 problem.name,
                 f"{count:,}",
-                *map(shortfall, middle[:4]),
-                *(f"{t:.0f}" for t in middle[4:]),
+                *map(format_r2, medians[:4]),
+                *(f"{t:.0f}" for t in medians[4:]),
             )
 
     header(
@@ -92,7 +101,7 @@ def main():
     )
     for problem, count, model in first_seed:
         laws = model, sdre_controller(problem)
-        ours, sdre = (simulate(problem, law, paper_start(problem), 10).cost for law in laws)
+        ours, sdre = (simulate(problem, law, paper_initial_state(problem), 10).cost for law in laws)
         report = evaluate(
             problem, model, optimum=False, starts=uniform_states(problem, 2 if small else 100)
         )
@@ -102,7 +111,7 @@ def main():
             f"{count:,}",
             type(model).__name__,
             f"{ours / sdre:.4f}",
-            share_kept(report),
+            stabilized_count(report),
             *ratios,
         )
 

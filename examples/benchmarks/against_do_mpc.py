@@ -22,7 +22,7 @@ CASE, SAMPLE_TIME, N_STEPS = CASES["cart on a track"], 0.02, 40
 RANGES = np.array([2, 2, 2.4, 2.4, 0.36, 0.36])
 
 
-def online_mpc(final_weight):
+def online_mpc(terminal_weight):
     import do_mpc
 
     model = do_mpc.model.Model("continuous")
@@ -33,7 +33,7 @@ def online_mpc(final_weight):
     mpc.settings.n_horizon, mpc.settings.t_step = N_STEPS, SAMPLE_TIME
     mpc.settings.supress_ipopt_output()
     running = SAMPLE_TIME * (x.T @ np.diag(CASE.Q) @ x + CASE.R[0] * u**2)
-    mpc.set_objective(lterm=running, mterm=x.T @ final_weight @ x)
+    mpc.set_objective(lterm=running, mterm=x.T @ terminal_weight @ x)
     mpc.set_rterm(u=0)
     for side, states, inputs in zip(("lower", "upper"), CASE.state_bounds, CASE.control_bounds):
         mpc.bounds[side, "_x", "x"], mpc.bounds[side, "_u", "u"] = states, inputs
@@ -65,7 +65,7 @@ def approximate_mpc(mpc, n_samples, n_epochs):
     return network
 
 
-def judge(name, step, seconds, problem, starts, best, final_weight):
+def print_results(name, step, seconds, problem, initial_states, best, terminal_weight):
     calls = []
 
     def law(x):
@@ -74,14 +74,16 @@ def judge(name, step, seconds, problem, starts, best, final_weight):
         calls.append(time.perf_counter() - began)
         return np.ravel(u)
 
-    runs = [simulate(problem, law, x, 3, sample_time=SAMPLE_TIME, rtol=1e-5) for x in starts]
-    ratios = np.array([run.cost + run.x[-1] @ final_weight @ run.x[-1] for run in runs]) / best
-    excess = np.array([run.violations / RANGES for run in runs]).max(axis=1)
+    runs = [
+        simulate(problem, law, x, 3, sample_time=SAMPLE_TIME, rtol=1e-5) for x in initial_states
+    ]
+    ratios = np.array([run.cost + run.x[-1] @ terminal_weight @ run.x[-1] for run in runs]) / best
+    violations = np.array([run.violations / RANGES for run in runs]).max(axis=1)
     row(
         name,
         f"{np.median(ratios):.4f}, {ratios.max():.4f}",
-        f"{(excess == 0).sum()}/{len(starts)}",
-        f"{excess.max():.2%}",
+        f"{(violations == 0).sum()}/{len(initial_states)}",
+        f"{violations.max():.2%}",
         f"{seconds:.1f}",
         f"{1e6 * np.median(calls):,.0f}",
     )
@@ -95,9 +97,9 @@ def main():
     np.random.seed(0)  # noqa: NPY002, since do-mpc draws from NumPy's global state
     torch.manual_seed(0)
     problem, reference = CASE.problem(), CASE.reference()
-    starts = uniform_states(problem, 2 if small else 24)
-    best = np.array([reference.solve(start, quick=True).cost for start in starts])
-    shared = problem, starts[~np.isnan(best)], best[~np.isnan(best)], reference.P
+    initial_states = uniform_states(problem, 2 if small else 24)
+    best = np.array([reference.solve(x0, quick=True).cost for x0 in initial_states])
+    shared = problem, initial_states[~np.isnan(best)], best[~np.isnan(best)], reference.P
     header(
         "controller",
         "cost: median, worst",
@@ -110,11 +112,11 @@ def main():
     sampled = problem.sampled(SAMPLE_TIME)
     result, seconds = timed(learn_controller, sampled, timeout=1 if small else 60, random_state=0)
     compiled = result.controller.compile()
-    judge("sdreml, compiled", compiled, seconds, *shared)
+    print_results("sdreml, compiled", compiled, seconds, *shared)
     mpc, seconds = timed(online_mpc, reference.P)
-    judge("do-mpc, online", lambda x: mpc.make_step(x[:, None]), seconds, *shared)
+    print_results("do-mpc, online", lambda x: mpc.make_step(x[:, None]), seconds, *shared)
     network, seconds = timed(approximate_mpc, mpc, *((20, 2) if small else (2000, 1000)))
-    judge("do-mpc, approximate", lambda x: network.make_step(x[:, None]), seconds, *shared)
+    print_results("do-mpc, approximate", lambda x: network.make_step(x[:, None]), seconds, *shared)
 
 
 if __name__ == "__main__":

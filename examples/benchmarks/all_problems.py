@@ -1,6 +1,6 @@
 """The default models on all seven problems, beside LQR and SDRE; 100 starts each."""
 
-from _common import begin, header, row, share_kept, shortfall
+from _common import begin, format_r2, header, row, stabilized_count
 
 from sdreml import FeedbackRegressor, ValueFunctionRegressor, evaluate, make_dataset, problems
 
@@ -32,7 +32,7 @@ def main():
         labels = problem.name, f"{count:,}"
         for law, report in reports.items():
             costs = f"{report.cost_ratio:.4f}", f"{report.worst_cost_ratio:.4f}"
-            row(*labels, law, shortfall(report.control_r2), share_kept(report), *costs)
+            row(*labels, law, format_r2(report.control_r2), stabilized_count(report), *costs)
             labels = "", ""
 
 

@@ -40,13 +40,13 @@ def main():
         )
 
         X = uniform_states(problem, 3 if small else 30)
-        contenders = [
+        timed_calls = [
             (solve_continuous_are, list(zip(*problem.coefficients(X)))),
             (controller, list(zip(X)) * 50),
             (compiled, list(zip(X)) * 500),
         ]
         # In turns, since the machine's speed drifts.
-        times = np.median([[microseconds(*pair) for pair in contenders] for _ in range(7)], axis=0)
+        times = np.median([[microseconds(*pair) for pair in timed_calls] for _ in range(7)], axis=0)
         row(
             problem.name,
             median_and_worst(report.optimal_cost_ratios),

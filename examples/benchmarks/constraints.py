@@ -17,19 +17,19 @@ RANGES = {
 }
 
 
-def feasible_starts(problem, reference, law, count):
+def feasible_initial_states(problem, reference, law, count):
     """IPOPT also starts from the law's loop, and its cheapest answer counts."""
-    starts, costs = [], []
-    for start in uniform_states(problem, 3 * count):
+    initial_states, costs = [], []
+    for x0 in uniform_states(problem, 3 * count):
         if (
-            len(starts) < count
-            and problem.constraint_values(start, problem.equilibrium[1]).max() < 0
+            len(initial_states) < count
+            and problem.constraint_values(x0, problem.equilibrium[1]).max() < 0
         ):
-            starts.append(start)
-            costs.append(reference.solve(start, [law], quick=True).cost)
+            initial_states.append(x0)
+            costs.append(reference.solve(x0, [law], quick=True).cost)
             if np.isnan(costs[-1]):
-                del starts[-1], costs[-1]
-    return np.array(starts), np.array(costs)
+                del initial_states[-1], costs[-1]
+    return np.array(initial_states), np.array(costs)
 
 
 def main():
@@ -49,22 +49,24 @@ def main():
         if not small:
             result, seconds = timed(learn_controller, problem, random_state=0)
         law = lqr_controller(problem) if small else result.controller
-        starts, best = feasible_starts(problem, case.reference(), law, 2 if small else 200)
-        runs = [simulate(problem, law, start, 2 * case.horizon, rtol=1e-6) for start in starts]
-        excess = np.array([run.violations / RANGES[name] for run in runs]).max(axis=1)
+        initial_states, best = feasible_initial_states(
+            problem, case.reference(), law, 2 if small else 200
+        )
+        runs = [simulate(problem, law, x0, 2 * case.horizon, rtol=1e-6) for x0 in initial_states]
+        violations = np.array([run.violations / RANGES[name] for run in runs]).max(axis=1)
         ratios = np.array([run.cost for run in runs]) / best
 
-        solution = solve_optimal(problem, starts[:50], on_failure="nan", random_state=0)
+        solution = solve_optimal(problem, initial_states[:50], on_failure="nan", random_state=0)
         x, u = (np.vstack(part[solution.found]) for part in (solution.x, solution.u))
-        over = solution.cost / best[:50] - 1
+        excess_cost = solution.cost / best[:50] - 1
         row(
             name,
             f"{seconds:.0f}",
-            f"{(excess == 0).sum()}/{len(starts)}",
-            f"{excess.max():.2%}",
+            f"{(violations == 0).sum()}/{len(initial_states)}",
+            f"{violations.max():.2%}",
             ", ".join(f"{ratio:.4f}" for ratio in np.quantile(ratios, [0.5, 0.95, 1])),
-            f"{solution.found.sum()}/{len(over)}",
-            f"{np.nanmedian(over):+.3%}, {np.nanmax(over):+.3%}",
+            f"{solution.found.sum()}/{len(excess_cost)}",
+            f"{np.nanmedian(excess_cost):+.3%}, {np.nanmax(excess_cost):+.3%}",
             f"{max(0, (problem.constraint_values(x, u) / RANGES[name]).max()):.3%}",
         )
 

@@ -1,7 +1,7 @@
 """What the gradient term gains over mu_gradient=0: test control r², median of three seeds."""
 
 import numpy as np
-from _common import begin, header, row, shortfall
+from _common import begin, format_r2, header, row
 
 from sdreml import ValueFunctionRegressor, make_dataset, problems
 from sdreml.metrics import control_r2_scorer
@@ -24,7 +24,7 @@ def main():
                     for kind, mu in columns
                 )
                 scores.append([control_r2_scorer(model.fit(*data), *test) for model in models])
-            row(problem.name, f"{count:,}", *map(shortfall, np.median(scores, axis=0)))
+            row(problem.name, f"{count:,}", *map(format_r2, np.median(scores, axis=0)))
 
 
 if __name__ == "__main__":

@@ -68,12 +68,12 @@ def main():
             times[f"{regressor.__name__}, NumPy"] = microseconds(controller, list(zip(X)) * 25)
             for flags in C_FLAGS if shutil.which("cc") else ():
                 times[f"{regressor.__name__}, C {flags}"] = time_c(problem, controller, X, flags)
-        for name, (median, slow) in times.items():
+        for name, (median, percentile_99) in times.items():
             row(
                 problem.name,
                 name,
                 f"{median:,.0f}",
-                f"{slow:,.0f}",
+                f"{percentile_99:,.0f}",
                 f"{times['SciPy'][0] / median:,.1f}",
             )
 

@@ -20,12 +20,12 @@ def main():
     )
     for name, (make_problem, make_reference) in list(CASES.items())[: 1 if small else None]:
         problem, reference = make_problem(), make_reference()
-        starts = uniform_states(problem, 2 if small else 50)
+        initial_states = uniform_states(problem, 2 if small else 50)
         many = uniform_states(problem, 2 if small else 500)
         options = {"on_failure": "nan", "random_state": 0}
-        solve_optimal(problem, starts[0], **options)  # imports and traces
-        ours, seconds = timed(solve_optimal, problem, starts, **options)
-        theirs, their_seconds = np.array([reference.solve(start) for start in starts]).T
+        solve_optimal(problem, initial_states[0], **options)  # imports and traces
+        ours, seconds = timed(solve_optimal, problem, initial_states, **options)
+        theirs, their_seconds = np.array([reference.solve(x0) for x0 in initial_states]).T
         _, many_seconds = timed(solve_optimal, problem, many, **options)
         excess, known = ours.cost / theirs - 1, ~np.isnan(theirs)
         row(
@@ -33,7 +33,7 @@ def main():
             f"{(excess <= 1e-3).sum()}/{known.sum()}",
             f"{np.nanmax(excess):.0e}",
             (excess < -1e-3).sum() + (ours.converged & ~known).sum(),
-            f"{1e3 * seconds / len(starts):.1f}",
+            f"{1e3 * seconds / len(initial_states):.1f}",
             f"{1e3 * many_seconds / len(many):.1f}",
             f"{1e3 * their_seconds.mean():.1f}",
         )

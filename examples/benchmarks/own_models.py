@@ -2,7 +2,7 @@
 
 import casadi as ca
 import numpy as np
-from _common import begin, header, loop_costs, median_and_worst, row, timed, uniform_states
+from _common import begin, closed_loop_costs, header, median_and_worst, row, timed, uniform_states
 from _ipopt import Reference
 
 from sdreml import (
@@ -43,9 +43,9 @@ def quadrotor(x, u):
 
 
 def quadrotor_problem(rate):
-    reach = np.repeat([1.0, 0.5, 1.0, 1.0], 3)
+    half_widths = np.repeat([1.0, 0.5, 1.0, 1.0], 3)
     return ControlProblem.from_ode(
-        rate, 1, [0.1, 10, 10, 10], (-reach, reach), equilibrium=np.zeros(12)
+        rate, 1, [0.1, 10, 10, 10], (-half_widths, half_widths), equilibrium=np.zeros(12)
     )
 
 
@@ -80,9 +80,9 @@ def main():
         row(name, f"{time:.2f}", f"{seconds['untraced'] / time:.0f}")
 
     header("model", "learn_controller, s", "stabilised", "cost over the optimum: median, worst")
-    for name, (rate, R, reach, limit) in list(NOT_AFFINE.items())[: 1 if small else None]:
+    for name, (rate, R, half_widths, limit) in list(NOT_AFFINE.items())[: 1 if small else None]:
         problem = ControlProblem.from_ode(
-            rate, 1, R, (np.negative(reach), reach), control_bounds=(-limit, limit)
+            rate, 1, R, (np.negative(half_widths), half_widths), control_bounds=(-limit, limit)
         )
         result, time = timed(learn_controller, problem, **options)
         reference = Reference(
@@ -94,13 +94,13 @@ def main():
             intervals=60,
             stretch=10,
         )
-        starts = uniform_states(problem, 2 if small else 50)
-        best = [reference.solve(start, [result.controller]).cost for start in starts]
-        ratios = loop_costs(problem, result.controller, starts, 30) / best
+        initial_states = uniform_states(problem, 2 if small else 50)
+        best = [reference.solve(x0, [result.controller]).cost for x0 in initial_states]
+        ratios = closed_loop_costs(problem, result.controller, initial_states, 30) / best
         row(
             f"{name}, against IPOPT",
             f"{time:.0f}",
-            f"{np.isfinite(ratios).sum()}/{len(starts)}",
+            f"{np.isfinite(ratios).sum()}/{len(initial_states)}",
             median_and_worst(ratios),
         )
     if small:

@@ -6,8 +6,8 @@ from _constrained import CASES
 from sdreml import ControlProblem, certify, learn_controller, problems
 
 # The area within the limit cycle of the reversed oscillator, over that of its domain here.
-TRUE_SHARE = 13.72 / (4.2 * 5.6)
-LOOPS = {
+TRUE_FRACTION = 13.72 / (4.2 * 5.6)
+PROBLEMS = {
     "cubic_oscillator": (problems.cubic_oscillator, 120),
     "van_der_pol": (problems.van_der_pol, 120),
     "van_der_pol, ±1.5": (lambda: problems.van_der_pol(control_bounds=(-1.5, 1.5)), 120),
@@ -29,9 +29,9 @@ def main():
     certificate, seconds = timed(
         certify, problem, None, timeout=2 if small else 120, n_jobs=2, random_state=0
     )
-    share = f"{certificate.domain_fraction / TRUE_SHARE:.1%} of the true region"
-    row("reversed Van der Pol, no control", f"{seconds:.0f}", share)
-    for name, (make, timeout) in {} if small else LOOPS.items():
+    proved = f"{certificate.domain_fraction / TRUE_FRACTION:.1%} of the true region"
+    row("reversed Van der Pol, no control", f"{seconds:.0f}", proved)
+    for name, (make, timeout) in {} if small else PROBLEMS.items():
         problem = make()
         law = learn_controller(problem, random_state=0).controller
         certificate, seconds = timed(

@@ -27,15 +27,15 @@ def main():
     header("stack", "n", "sdreml, ms", *columns, "largest relative difference from SciPy")
     for name, matrices in stacks(small):
         count, n, _ = matrices[0].shape
-        some = [M[: max(3, count // 20)] for M in matrices]
+        subset = [M[: max(3, count // 20)] for M in matrices]
         # Interleaved rounds and their median, so that a busy moment favours nobody.
         rounds = [
             [timed(solve_care, *matrices)[1] / count]
-            + [timed(solve_each, solver, some)[1] / len(some[0]) for solver in solvers.values()]
+            + [timed(solve_each, solver, subset)[1] / len(subset[0]) for solver in solvers.values()]
             for _ in range(5)
         ]
         ours, *theirs = 1e3 * np.median(rounds, axis=0)
-        P, reference = solve_care(*some), solve_each(solvers["SciPy"], some)
+        P, reference = solve_care(*subset), solve_each(solvers["SciPy"], subset)
         gap = np.abs(P - reference).max(axis=(1, 2)) / np.abs(reference).max(axis=(1, 2))
         cells = [cell for time in theirs for cell in (f"{time:.3g}", f"{time / ours:.1f}")]
         row(name, n, f"{ours:.3g}", *cells, f"{gap.max():.0e}")

@@ -6,7 +6,7 @@ import warnings
 import _rough
 import casadi as ca
 import numpy as np
-from _common import begin, header, loop_costs, median_and_worst, row, timed, uniform_states
+from _common import begin, closed_loop_costs, header, median_and_worst, row, timed, uniform_states
 from _ipopt import Reference
 from scipy.interpolate import interp1d
 
@@ -33,9 +33,9 @@ def slow_car(x, u):
     return _rough.car(x, u)
 
 
-def ipopt_costs(name, starts):
+def ipopt_costs(name, initial_states):
     if name not in IN_CASADI:
-        return np.full(len(starts), np.nan)
+        return np.full(len(initial_states), np.nan)
     _, Q, R, _, limit, _ = _rough.MODELS[name]
     reference = Reference(
         lambda x, u: ca.vertcat(*IN_CASADI[name](x, u)),
@@ -46,7 +46,7 @@ def ipopt_costs(name, starts):
         intervals=50,
         stretch=10,
     )
-    return np.array([reference.solve(start).cost for start in starts])
+    return np.array([reference.solve(x0).cost for x0 in initial_states])
 
 
 def main():
@@ -55,10 +55,12 @@ def main():
     header("model", "found, of those LQR settles", "converged", "within 2 %; 0.2 %", "worst")
     for name in names:
         problem = _rough.problem(name)
-        starts = uniform_states(problem, 2 if small else 50)
-        solution = solve_optimal(problem, starts, on_failure="nan", random_state=0)
-        lqr = loop_costs(problem, lqr_controller(problem), starts, 30, max_steps=5000)
-        others = np.fmin(ipopt_costs(name, starts), lqr)
+        initial_states = uniform_states(problem, 2 if small else 50)
+        solution = solve_optimal(problem, initial_states, on_failure="nan", random_state=0)
+        lqr = closed_loop_costs(
+            problem, lqr_controller(problem), initial_states, 30, max_steps=5000
+        )
+        others = np.fmin(ipopt_costs(name, initial_states), lqr)
         ratios = (solution.cost / others)[np.isfinite(others)]
         best[name] = np.fmin(others, solution.cost)
         row(
@@ -75,7 +77,7 @@ def main():
     for name in ("table", "tyres"):
         problem = _rough.problem(name)
         result, seconds = timed(learn_controller, problem, random_state=0)
-        costs = loop_costs(problem, result.controller, uniform_states(problem, 50), 30)
+        costs = closed_loop_costs(problem, result.controller, uniform_states(problem, 50), 30)
         row(name, f"{seconds:.0f}", median_and_worst(costs / best[name]))
 
     header("model", "timeout, s", "taken, s", "starts in the report")

@@ -33,18 +33,23 @@ def main():
         def law(z, controller=controller):
             return controller(z[:-1], previous=z[-1:])
 
-        starts = uniform_states(problem, 2 if small else 50)
-        best = np.array([reference.solve(start, [law]) for start in starts])
-        starts, best = starts[~np.isnan(best)], best[~np.isnan(best)]
+        initial_states = uniform_states(problem, 2 if small else 50)
+        best = np.array([reference.solve(x0, [law]) for x0 in initial_states])
+        initial_states, best = initial_states[~np.isnan(best)], best[~np.isnan(best)]
         learned, linear = (
-            np.array([reference.loop(start, own, 2 * case.n_samples)[2] for start in starts]) / best
-            for own in (law, lambda z, gain=reference.gain: -gain @ z)
+            np.array(
+                [reference.simulate(x0, feedback, 2 * case.n_samples)[2] for x0 in initial_states]
+            )
+            / best
+            for feedback in (law, lambda z, gain=reference.gain: -gain @ z)
         )
-        solved = solve_optimal(problem, starts, on_failure="nan", random_state=0).cost / best
+        solved = (
+            solve_optimal(problem, initial_states, on_failure="nan", random_state=0).cost / best
+        )
         row(
             name,
             f"{seconds:.0f}, {continuous:.0f}",
-            f"{np.isfinite(learned).sum()}/{len(starts)}",
+            f"{np.isfinite(learned).sum()}/{len(initial_states)}",
             ", ".join(f"{q:.4f}" for q in np.quantile(learned, [0.5, 0.95, 1], method="nearest")),
             f"{np.median(linear):.3f}, {np.isinf(linear).sum()}",
             f"{np.nanmedian(solved):.5f}, {solved.max():.4f}",

@@ -9,15 +9,15 @@ from _common import begin, header, row, timed
 from sdreml import make_dataset, problems
 
 
-def watched(problem, count, n_jobs):
+def measure_dataset(problem, count, n_jobs):
     """Return the data, the seconds, and the peak growth in resident bytes, workers included."""
     process, done = psutil.Process(), threading.Event()
-    family = [process, *process.children(recursive=True)]
-    sizes = [sum(member.memory_info().rss for member in family)]
+    processes = [process, *process.children(recursive=True)]
+    sizes = [sum(member.memory_info().rss for member in processes)]
 
     def watch():
         while not done.wait(0.1):
-            sizes.append(sum(member.memory_info().rss for member in family))
+            sizes.append(sum(member.memory_info().rss for member in processes))
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
@@ -37,10 +37,16 @@ def main():
     )  # fmt: skip
     for problem in (problems.cucker_smale(), problems.allen_cahn()):
         for count in (20,) if small else (10_000, 100_000):
-            (one, slow, first), (two, fast, second) = (watched(problem, count, k) for k in (1, 2))
+            (one, serial_seconds, first), (two, parallel_seconds, second) = (
+                measure_dataset(problem, count, k) for k in (1, 2)
+            )
             size = sum(part.nbytes for part in one)
             working = " and ".join(f"{max(0, peak - size) / 1e6:.0f}" for peak in (first, second))
-            times = f"{slow:.1f}", f"{fast:.1f}", f"{slow / fast:.2f}"
+            times = (
+                f"{serial_seconds:.1f}",
+                f"{parallel_seconds:.1f}",
+                f"{serial_seconds / parallel_seconds:.2f}",
+            )
             same = all(map(np.array_equal, one, two))
             row(problem.name, f"{count:,}", *times, f"{size / 1e6:.0f}", working, same)
 
