@@ -1,4 +1,4 @@
-"""One controller for an arm that holds any angle within ±1 rad of upright, under any payload."""
+"""Learn one controller for an arm: any set-point within ±1 rad of upright, and varying payload."""
 
 import argparse
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 
 from sdreml import ControlProblem, learn_controller, lqr_controller, plotting, simulate
 
-# From each time on: the angle to hold, and the payload as a share of the nominal one.
+# Step changes of the parameters, by time: (angle set-point, payload relative to the nominal one).
 STEPS = {0: (0.0, 1.0), 1: (0.8, 1.0), 4: (0.8, 1.5), 7: (-1.0, 1.5), 10: (0.3, 0.5)}
 
 
@@ -34,7 +34,7 @@ def schedule(t):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--small", action="store_true", help="stop learning after a moment")
+    parser.add_argument("--small", action="store_true", help="stop learning after one second")
     parser.add_argument("--output", type=Path, default=Path("figures"))
     arguments = parser.parse_args()
 
@@ -45,7 +45,7 @@ def main():
     nominal = lqr_controller(problem.at([0, 1]))
 
     def fixed_gain(x, p):
-        """LQR for the upright arm and the nominal payload, acting on the error."""
+        """Apply the LQR gain of the upright arm with the nominal payload to the tracking error."""
         return nominal(x - [p[0], 0])
 
     laws = {"one fixed LQR gain": fixed_gain, "learned": result.controller}

@@ -1,4 +1,4 @@
-"""Steer a puck home round a post. LQR goes straight through it."""
+"""Obstacle avoidance: steer a puck to the origin round a post. LQR goes through the post."""
 
 import argparse
 from pathlib import Path

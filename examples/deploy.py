@@ -1,6 +1,7 @@
-"""Learn a law for a sampled and late loop, export it, and run its compiled C around SciPy's plant.
+"""Learn a sampled controller with a one-sample delay, export it to C, and test the compiled code.
 
-This needs a C compiler: `cc`, or the one that the CC variable names.
+The C code runs in closed loop with a plant that SciPy simulates. This needs a C compiler: `cc`, or
+the one that the environment variable CC names.
 """
 
 import argparse
@@ -46,7 +47,7 @@ def rate_and_cost(t, y, u):
     return [*plant.dynamics(y[:-1], u), plant.running_cost(y[:-1], u)]
 
 
-# The firmware's loop: measure, compute, and meanwhile apply what was computed a sample ago.
+# As in firmware: measure x and compute u, while the input from the previous sample is applied.
 y, applied = np.append(X0, 0.0), np.zeros(1, np.float32)
 for _ in range(N_SAMPLES):
     computed = np.empty(1, np.float32)

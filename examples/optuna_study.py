@@ -10,7 +10,7 @@ from sdreml.metrics import control_r2_scorer
 from sdreml.problems import cucker_smale
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--storage", help="a file, such as study.db, in which to keep the study")
+parser.add_argument("--storage", help="a file, such as study.db, in which to store the study")
 parser.add_argument("--small", action="store_true", help="a quick run at toy sizes")
 options = parser.parse_args()
 
@@ -27,7 +27,7 @@ paper = ValueFunctionRegressor(
     batch_size=100,
     mu_value=0.1,
     mu_gradient=2,
-    validation_fraction=0,  # the study holds out its own 20 %
+    validation_fraction=0,  # the study already holds out 20 % of the data
     random_state=0,
 )
 result = tune(
@@ -53,6 +53,6 @@ seconds = np.array([trial.duration.total_seconds() for trial in trials])
 n_pruned = sum(trial.state == TrialState.PRUNED for trial in trials)
 print(
     f"Pruning stopped {n_pruned} of {len(trials)} trials, so {ran.sum()} of {planned.sum()} epochs "
-    f"ran. They took {seconds.sum():.0f} s; at each trial's own pace, all would have taken "
-    f"{(seconds * planned / ran).sum():.0f} s."
+    f"ran. They took {seconds.sum():.0f} s; at each trial's time per epoch, all the epochs would "
+    f"have taken {(seconds * planned / ran).sum():.0f} s."
 )

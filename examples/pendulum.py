@@ -1,4 +1,4 @@
-"""From a pendulum's f(x) to a controller that holds it at a tilt, under a torque limit."""
+"""Learn a controller that holds a pendulum at a tilt under a torque limit, from its drift f(x)."""
 
 import argparse
 import math

@@ -15,7 +15,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--small", action="store_true", help="a quick run at toy sizes")
 small = parser.parse_args().small
 
-# Routing hands each fold's grad_y to the scorers as well as to fit.
+# Metadata routing passes each fold's grad_y to the scorers as well as to fit.
 sklearn.set_config(enable_metadata_routing=True)
 
 problem = rigid_body()

@@ -1,4 +1,4 @@
-"""From a model to a proved controller: a runaway spring with a speed limit."""
+"""Learn a controller for an unstable spring with a speed limit; prove a region of attraction."""
 
 import argparse
 from pathlib import Path
@@ -8,7 +8,9 @@ import sdreml
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--small", action="store_true", help="stop after a few seconds")
 parser.add_argument(
-    "--figure", type=Path, help="draw the loops and the proof here; needs matplotlib"
+    "--figure",
+    type=Path,
+    help="plot the closed-loop trajectories and the proved region to this file; needs matplotlib",
 )
 options = parser.parse_args()
 

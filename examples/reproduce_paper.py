@@ -1,4 +1,4 @@
-"""Repeat both tests of Albi, Bicego and Kalise with the paper's own settings, and its figures.
+"""Repeat both tests of Albi, Bicego and Kalise with the paper's settings, and draw its figures.
 
 The paper is "Gradient-augmented Supervised Learning of Optimal Feedback Laws Using
 State-dependent Riccati Equations". The figures need the `plot` extra.
@@ -56,7 +56,7 @@ def labels(problem, X):
 
 
 def linear_law(problem, slope, X):
-    """Return the four quantities under ∇V = x·slope."""
+    """Return V, ∇V, u_V and u_θ for the linear model ∇V = x·slope."""
     gradient = X @ slope
     control = problem.control_from_gradient(X, gradient)
     return (gradient * X).sum(axis=1) / 2, gradient, control, control
@@ -123,13 +123,13 @@ def draw_figures(flock, front, directory):
         for ax, part, label in zip(column, np.split(run.x, 2, axis=1), ("position", "velocity")):
             ax.plot(run.t, part, linewidth=0.9)
             ax.set(ylabel=label, xlabel="time", title=f"{label}, {name}")
-    finish(figure, "cucker_smale_states", "Cucker–Smale: one line an agent")
+    finish(figure, "cucker_smale_states", "Cucker–Smale: one line per agent")
 
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), sharey=True, layout="constrained")
     for ax, name in zip(axes, ("$u_\\theta$", "$u_V$")):
         ax.plot(flock[name].t, flock[name].u, linewidth=0.9)
         ax.set(xlabel="time", ylabel="control", title=name)
-    finish(figure, "cucker_smale_controls", "Cucker–Smale: one line an agent")
+    finish(figure, "cucker_smale_controls", "Cucker–Smale: one line per agent")
 
     figure, axes = plt.subplots(1, 3, figsize=(13, 4.5), subplot_kw={"projection": "3d"})
     for ax, name in zip(axes, ("uncontrolled", "LQR", "$u_V$")):
@@ -151,7 +151,9 @@ def draw_figures(flock, front, directory):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="the last is drawn")
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", default=[0], help="the figures show the last seed"
+    )
     parser.add_argument("--figures", type=Path, default=Path("figures"), help="where to write")
     parser.add_argument("--small", action="store_true", help="a quick run at toy sizes")
     options = parser.parse_args()
@@ -165,7 +167,7 @@ def main():
     ):
         for seed in options.seeds:
             networks = run_test(problem, test, seed, options.small)
-        print("\nClosed loops from the paper's start:")
+        print("\nClosed-loop trajectories from the paper's initial state:")
         laws = {"uncontrolled": None, "LQR": lqr_controller(problem), **networks}
         runs.append(simulate_closed_loops(problem, laws, x0))
     if find_spec("matplotlib"):

@@ -1,4 +1,4 @@
-"""The ten test problems, each written a second time in CasADi for the reference."""
+"""The ten test problems, each written again in CasADi for the IPOPT reference solver."""
 
 from functools import partial
 
@@ -52,7 +52,7 @@ def allen_cahn(x, u):
 
 
 def case(rate, Q, R, limit=None, **grid):
-    """Return functions that make the problem and its reference."""
+    """Return functions that make the problem and its reference solver."""
     bounds = None if limit is None else (-limit, limit)
     problem = partial(getattr(problems, rate.__name__), control_bounds=bounds)
     return problem, partial(Reference, rate, Q, R, limit or np.inf, **grid)

@@ -1,4 +1,4 @@
-"""What the benchmarks share: their one option, their tables and their reference solvers."""
+"""Helpers for the benchmarks: the --small option, table printing and reference Riccati solvers."""
 
 import argparse
 import os
@@ -16,7 +16,7 @@ from sdreml import export_c, simulate
 
 
 def begin(description):
-    """Print what is measured and on what, and return whether --small was given."""
+    """Print the benchmark's title and the platform, and return whether --small was given."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--small", action="store_true", help="toy sizes, to check that it runs")
     small = parser.parse_args().small
@@ -48,7 +48,7 @@ def uniform_states(problem, count, seed=99):
 
 
 def reference_solvers():
-    """Return the solvers of one Riccati equation that are installed."""
+    """Return the installed third-party solvers for a single Riccati equation."""
     solvers = {"SciPy": solve_continuous_are}
     if find_spec("control") and find_spec("slycot"):
         import control
@@ -62,17 +62,17 @@ def solve_each(solver, matrices):
 
 
 def format_r2(r2):
-    """Show r² with enough digits to tell how far it is from 1."""
+    """Format r² with enough digits to show how far it is from 1."""
     return f"{r2:.{int(np.clip(2 - np.log10(max(1 - r2, 1e-9)), 3, 8))}f}"
 
 
 def stabilized_count(report):
-    """Return how many of the starts that SDRE stabilises the controller stabilises too."""
+    """Return "k/n": of the n initial states that SDRE stabilises, the controller stabilises k."""
     return f"{np.isfinite(report.cost_ratios).sum()}/{(~np.isnan(report.cost_ratios)).sum()}"
 
 
 def closed_loop_costs(problem, controller, initial_states, t_final=200, **options):
-    """Return each loop's cost by LSODA; infinite if it does not settle."""
+    """Return the cost from each initial state, by LSODA; inf if the closed loop does not settle."""
     low, high = problem.domain
     runs = [simulate(problem, controller, x0, t_final, **options) for x0 in initial_states]
     ends = np.array([run.x[-1] - problem.equilibrium[0] for run in runs])

@@ -29,7 +29,7 @@ def cart(x, u, lib=np):
 
 
 def copter(x, u, lib=np):
-    """Position, velocity, two tilts, and the two states of the loops that set them."""
+    """The states are position, velocity, two tilt angles, and two inner attitude-loop states."""
     forces = [9.81 * lib.tan(x[6]), 9.81 * lib.tan(x[7]), 0.7 * u[2]]
     tilts = [x[8] - 8 * x[6], x[9] - 8 * x[7], 40 * u[0] - 80 * x[6], 40 * u[1] - 80 * x[7]]
     return [x[3], x[4], x[5], *forces, *tilts]
@@ -51,7 +51,7 @@ class Case(NamedTuple):
     control_bounds: tuple
     state_bounds: tuple | None
     constraints: Callable | None
-    #: How long IPOPT's trajectories are.
+    #: The time horizon of the IPOPT reference.
     horizon: float
 
     def problem(self):

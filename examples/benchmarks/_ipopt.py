@@ -12,17 +12,18 @@ DEGREE = 3
 
 
 class Result(NamedTuple):
-    #: The cheapest settled solution from any guess; NaN if there is none.
+    #: The lowest cost of a solution that reaches the origin, over all initial guesses; NaN if none.
     cost: float
     #: IPOPT's time from the first guess alone.
     seconds: float
 
 
 class Reference:
-    """Minimise ∫ xᵀQx + uᵀRu dt + xᵀPx at the end, for ẋ = rate(x, u) with its rest at zero.
+    """Minimise ∫ xᵀQx + uᵀRu dt plus the LQR terminal cost xᵀPx, subject to ẋ = rate(x, u).
 
-    The intervals grow geometrically, the last being `stretch` times the first. `limit` bounds |u|,
-    or is (low, high). Constraints are held at the collocation points.
+    The equilibrium must be the origin. The intervals grow geometrically, the last being `stretch`
+    times the first. `limit` bounds |u|, or is (low, high). Constraints are enforced at the
+    collocation points.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class Reference:
         xdot = rate(x, u)
         self.rate = ca.Function("rate", [x, u], [xdot])
         self.derivatives = ca.Function(
-            "slopes", [x, u], [ca.jacobian(xdot, x), ca.jacobian(xdot, u)]
+            "derivatives", [x, u], [ca.jacobian(xdot, x), ca.jacobian(xdot, u)]
         )
         A, B = (part.full() for part in self.derivatives(0, 0))
         self.P = solve_continuous_are(A, B, Q, R)
@@ -57,10 +58,10 @@ class Reference:
         points = ca.collocation_points(DEGREE, "radau")
         derivative, _, quadrature = ca.collocation_coeff(points)
         self.times = (np.cumsum(steps) - steps + np.outer(points, steps)).T.ravel()
-        x0 = ca.SX.sym("start", self.n)
+        initial_state = ca.SX.sym("initial_state", self.n)
         X, U = ca.SX.sym("X", self.n, len(self.times)), ca.SX.sym("U", self.m, len(self.times))
         Q, R = ca.sparsify(ca.DM(Q)), ca.sparsify(ca.DM(R))
-        cost, defects, left = 0, [], x0
+        cost, defects, left = 0, [], initial_state
         for k, h in enumerate(steps):
             Xk, Uk = X[:, DEGREE * k : DEGREE * (k + 1)], U[:, DEGREE * k : DEGREE * (k + 1)]
             defects.append(ca.vec(ca.horzcat(left, Xk) @ derivative - h * self.rate(Xk, Uk)))
@@ -72,7 +73,7 @@ class Reference:
         self.n_rows = sum(part.numel() for part in defects)
         program = {
             "x": ca.vec(ca.vertcat(X, U)),
-            "p": x0,
+            "p": initial_state,
             "f": cost + left.T @ self.P @ left,
             "g": ca.vertcat(*defects),
         }
@@ -80,29 +81,33 @@ class Reference:
         quiet = {"print_time": False, "show_eval_warnings": False}
         self.solver = ca.nlpsol("ipopt", "ipopt", program, {"ipopt": options, **quiet})
 
-    def solve(self, x0, laws=(), quick=False):
-        """Try LQR's loop, a plain decay unless `quick`, and the loop under each of `laws`."""
-        decay = np.outer(np.exp(-8 * self.times / self.times[-1]), x0)
-        guesses = [self._simulate(x0, lambda x: -self.gain @ x)]
+    def solve(self, initial_state, laws=(), quick=False):
+        """Solve from several initial guesses, and return the lowest cost.
+
+        The guesses are the closed-loop trajectories of LQR and of each of `laws`, and an
+        exponential decay unless `quick`.
+        """
+        decay = np.outer(np.exp(-8 * self.times / self.times[-1]), initial_state)
+        guesses = [self._simulate(initial_state, lambda x: -self.gain @ x)]
         guesses += [np.hstack([decay, np.zeros((len(decay), self.m))])] * (not quick)
-        guesses += [self._simulate(x0, law) for law in laws]
-        results = [self._solve_from(x0, guess) for guess in guesses if guess is not None]
+        guesses += [self._simulate(initial_state, law) for law in laws]
+        results = [self._solve_from(initial_state, guess) for guess in guesses if guess is not None]
         results = results or [Result(np.nan, 0.0)]
         return Result(np.fmin.reduce([result.cost for result in results]), results[0].seconds)
 
-    def _simulate(self, x0, law):
+    def _simulate(self, initial_state, law):
         def control(x):
             return np.clip(law(x), *self.limits)
 
         def escaped(t, x):
-            return np.abs(x).max() - 20 * (1 + np.abs(x0).max())
+            return np.abs(x).max() - 20 * (1 + np.abs(initial_state).max())
 
         escaped.terminal = True
         try:
             run = solve_ivp(
                 lambda t, x: self.rate(x, control(x)).full().ravel(),
                 (0, self.times[-1] * (1 + 1e-9)),
-                x0,
+                initial_state,
                 method="LSODA",
                 t_eval=self.times,
                 events=escaped,
@@ -114,14 +119,16 @@ class Reference:
             pass
         return None
 
-    def _solve_from(self, x0, guess):
+    def _solve_from(self, initial_state, guess):
         low, high = (
             np.tile(np.r_[x + np.zeros(self.n), u + np.zeros(self.m)], len(self.times))
             for x, u in zip(self.state_bounds, self.limits)
         )
         constraint_lower = np.where(np.arange(self.n_rows) < self.n_defects, 0, -np.inf)
         began = time.perf_counter()
-        found = self.solver(x0=guess.ravel(), p=x0, lbx=low, ubx=high, lbg=constraint_lower, ubg=0)
+        found = self.solver(
+            x0=guess.ravel(), p=initial_state, lbx=low, ubx=high, lbg=constraint_lower, ubg=0
+        )
         seconds = time.perf_counter() - began
         cost, end = float(found["f"]), found["x"].full().reshape(guess.shape)[-1, : self.n]
         is_settled = end @ self.P @ end <= 1e-3 * cost

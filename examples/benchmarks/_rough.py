@@ -1,4 +1,4 @@
-"""Models that are hard on a solver: a table, tyres, a weak input and a rotary pendulum."""
+"""Models that are hard to solve: a lookup table, tyres, a weak input and a rotary pendulum."""
 
 import warnings
 
@@ -10,7 +10,7 @@ KNOTS = np.linspace(-4, 4, 17)
 
 
 def table(x, u, interp=np.interp):
-    """A lag, and then a saturation that is known as a table."""
+    """A first-order lag, followed by a saturation that is given as a lookup table."""
     return [interp(x[1], KNOTS, np.tanh(KNOTS)), (u[0] - x[1]) / 0.3]
 
 
@@ -28,7 +28,7 @@ def car(x, u, lib=np):
 
 
 def weak(x, u):
-    """Linear, but its input is so weak that a loop goes far beyond the box."""
+    """A linear model whose input is so weak that the closed loop goes far outside the domain."""
     return [x[0] + 0.1 * x[1] + 0.005 * u[0], x[1] + 0.1 * u[0]]
 
 
@@ -40,7 +40,7 @@ def rotary_pendulum(x, u):
     return [a, b, *np.linalg.solve(mass, [on_arm, on_pole])]
 
 
-# The rate, Q's diagonal, R, the domain's half-widths, the input's limit, and the angles.
+# The dynamics, Q's diagonal, R, the domain's half-widths, the input limit, and the periodic states.
 MODELS = {
     "table": (table, [100, 0], 1, [2, 2], 3, None),
     "tyres": (car, [1, 1, 0.1, 0.1], 10, [2, 0.2, 1, 0.4], 0.35, None),
@@ -51,7 +51,8 @@ MODELS = {
 
 def problem(name, rate=None):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*looks like a step")  # the weak input does, and is not
+        # The weak-input model looks like a discrete-time model, but is an ODE.
+        warnings.filterwarnings("ignore", ".*looks like a step")
         return _problem(name, rate)
 
 

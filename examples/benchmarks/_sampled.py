@@ -37,7 +37,7 @@ def pendulum_map():
 
 
 class Case(NamedTuple):
-    #: Makes the continuous problem, or the map.
+    #: Makes the continuous-time problem, or the problem of a discrete-time model.
     make: Callable
     model: Callable
     Q: list
@@ -49,7 +49,7 @@ class Case(NamedTuple):
     move: float = np.inf
 
     def continuous(self):
-        """Return the problem in continuous time. A map's is the one whose steps it takes."""
+        """Return the problem in continuous time; for a discrete-time model, ẋ = (x⁺ − x) / T."""
         problem = self.make()
         if problem.sample_time is None:
             return problem
@@ -68,13 +68,13 @@ class Case(NamedTuple):
 
 CASES = {
     "cart-pole, 50 ms": Case(problems.cart_pole, cart_pole, [1] * 4, 0.1, 0.05, 120),
-    "the same, a sample late": Case(
+    "cart-pole, 50 ms, one-sample delay": Case(
         problems.cart_pole, cart_pole, [1] * 4, 0.1, 0.05, 120, delay=0.05
     ),
-    "cubic, 0.2 s, a sample late": Case(
+    "cubic, 0.2 s, one-sample delay": Case(
         problems.cubic_oscillator, cubic, [0.5] * 2, 0.5, 0.2, 50, delay=0.2
     ),
-    "Van der Pol ±1.5, 0.1 s, moves of 0.3": Case(
+    "Van der Pol ±1.5, 0.1 s, rate limit 0.3 per sample": Case(
         lambda: problems.van_der_pol(control_bounds=(-1.5, 1.5)),
         van_der_pol,
         [0.5] * 2,
@@ -89,7 +89,10 @@ CASES = {
 
 
 class SampledReference:
-    """Multiple shooting on z = (x, previous), with eight steps of RK4 for each part of a sample."""
+    """Multiple shooting on z = (x, previous input), with a zero-order hold.
+
+    The delay and the remainder of the sample period each take eight steps of RK4.
+    """
 
     def __init__(self, case):
         n, self.case = len(case.Q), case
@@ -111,7 +114,7 @@ class SampledReference:
         zu, z_next = ca.vertcat(z, u), ca.vertcat(y[:n], u)
         self.step = ca.Function("step", [z, u], [z_next, y[n]])
         derivatives = ca.Function(
-            "slopes", [zu], [ca.jacobian(z_next, zu), ca.hessian(y[n], zu)[0] / 2]
+            "derivatives", [zu], [ca.jacobian(z_next, zu), ca.hessian(y[n], zu)[0] / 2]
         )
         F, W = (part.full() for part in derivatives(0))
         F, G, cross = F[:, :-1], F[:, -1:], W[:-1, -1:]
@@ -129,9 +132,9 @@ class SampledReference:
         quiet = {"print_time": False, "show_eval_warnings": False}
         self.solver = ca.nlpsol("ipopt", "ipopt", program, {"ipopt": options, **quiet})
 
-    def simulate(self, x0, law, n_samples):
-        """Return the states, the inputs and the cost of a law of z; infinite if it is lost."""
-        case, Z, U, cost = self.case, [np.append(x0, 0)], [], 0.0
+    def simulate(self, initial_state, law, n_samples):
+        """Return the states, inputs and cost under u = law(z); cost inf if it does not converge."""
+        case, Z, U, cost = self.case, [np.append(initial_state, 0)], [], 0.0
         while len(U) < n_samples:
             if not np.abs(Z[-1]).max() < 1e3:
                 return None, None, np.inf
@@ -147,11 +150,16 @@ class SampledReference:
             cost + terminal_cost if terminal_cost <= 1e-3 * cost else np.inf,
         )
 
-    def solve(self, x0, laws=()):
-        """Return the cheapest answer from LQR's loop and those of `laws`, or else from a decay."""
-        case, z = self.case, np.append(x0, 0)
+    def solve(self, initial_state, laws=()):
+        """Solve from several initial guesses, and return the lowest cost.
+
+        The guesses are the closed-loop trajectories of LQR and of `laws` that converge. If none
+        does, the guess is an exponential decay.
+        """
+        case, z = self.case, np.append(initial_state, 0)
         trajectories = [
-            self.simulate(x0, law, case.n_samples) for law in (lambda z: -self.gain @ z, *laws)
+            self.simulate(initial_state, law, case.n_samples)
+            for law in (lambda z: -self.gain @ z, *laws)
         ]
         guesses = [np.append(Z, U) for Z, U, cost in trajectories if cost < np.inf]
         decay = np.outer(np.exp(-np.linspace(0, 10, case.n_samples + 1)), z)

@@ -1,4 +1,4 @@
-"""The default models on the paper's problems: test r², time and closed loops; one thread."""
+"""The default models on the paper's problems: test r², time and closed-loop cost; one thread."""
 
 import numpy as np
 import torch
@@ -94,7 +94,7 @@ def main():
         "problem",
         "samples",
         "model",
-        "cost from the paper's start",
+        "cost from the paper's initial state",
         "stabilised",
         "median cost",
         "worst cost",

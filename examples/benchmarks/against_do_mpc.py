@@ -1,4 +1,4 @@
-"""The cart on a track, beside do-mpc's online MPC and its approximate MPC.
+"""Compare sdreml with do-mpc's online MPC and its approximate MPC, on the cart on a track.
 
 It needs the `compare` extra. Each controller is sampled every 20 ms.
 """
@@ -43,11 +43,12 @@ def online_mpc(terminal_weight):
 
 
 def approximate_mpc(mpc, n_samples, n_epochs):
-    """do-mpc's own sampler, network and trainer, with their defaults, over the same domain."""
+    """Train do-mpc's approximate MPC on the same domain, with its default sampler and network."""
     from do_mpc.approximateMPC import AMPCSampler, ApproxMPC, Trainer
 
     low, high = (side[:, None] for side in CASE.domain)
-    mpc.flags["set_rterm"] = False  # moves are free, so the network needs no previous input
+    # Input changes are not penalised, so the network does not need the previous input.
+    mpc.flags["set_rterm"] = False
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         network, sampler = ApproxMPC(mpc), AMPCSampler(mpc)
         sampler.settings.lbx, sampler.settings.ubx = low, high
@@ -102,11 +103,11 @@ def main():
     shared = problem, initial_states[~np.isnan(best)], best[~np.isnan(best)], reference.P
     header(
         "controller",
-        "cost: median, worst",
-        "kept",
+        "cost ratio: median, worst",
+        "constraints satisfied",
         "worst violation",
-        "to make it, s",
-        "a call, µs",
+        "offline time, s",
+        "time per call, µs",
     )
 
     sampled = problem.sampled(SAMPLE_TIME)
@@ -121,5 +122,5 @@ def main():
 
 if __name__ == "__main__":
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # do-mpc warns of each of its optional parts
+        warnings.simplefilter("ignore")  # do-mpc warns about each missing optional feature
         main()

@@ -1,4 +1,4 @@
-"""The default models on all seven problems, beside LQR and SDRE; 100 starts each."""
+"""The default models on all seven problems, compared with LQR and SDRE from 100 initial states."""
 
 from _common import begin, format_r2, header, row, stabilized_count
 

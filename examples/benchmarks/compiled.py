@@ -1,4 +1,4 @@
-"""A compiled call from Python beside one Riccati solve, for small near-optimal laws; one thread."""
+"""Time a call from Python to a small compiled law, against one Riccati solve; one thread."""
 
 import numpy as np
 from _common import begin, c_bytes, header, median_and_worst, row, timed, uniform_states
@@ -16,7 +16,7 @@ def main():
     small = begin(__doc__)
     header(
         "problem",
-        "cost over the optimum: median, worst",
+        "cost ratio: median, worst",
         "bytes",
         "SciPy, µs",
         "NumPy, µs",
@@ -45,7 +45,7 @@ def main():
             (controller, list(zip(X)) * 50),
             (compiled, list(zip(X)) * 500),
         ]
-        # In turns, since the machine's speed drifts.
+        # The measurements are interleaved, since the machine's speed drifts.
         times = np.median([[microseconds(*pair) for pair in timed_calls] for _ in range(7)], axis=0)
         row(
             problem.name,

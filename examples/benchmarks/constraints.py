@@ -1,4 +1,7 @@
-"""Constrained laws and optima, beside IPOPT with hard constraints, from 200 feasible starts."""
+"""Compare learned laws and solve_optimal with IPOPT, on problems with constraints.
+
+IPOPT has hard constraints. Each problem is tested from 200 feasible initial states.
+"""
 
 import warnings
 
@@ -8,7 +11,7 @@ from _constrained import CASES
 
 from sdreml import learn_controller, lqr_controller, simulate, solve_optimal
 
-# The span of each problem's constraints over its bounds, or else over its domain.
+# The range that normalises each constraint: its span between the bounds, or else over the domain.
 RANGES = {
     "Van der Pol": [1.25],
     "cart on a track": [2, 2, 2.4, 2.4, 0.36, 0.36],
@@ -18,7 +21,10 @@ RANGES = {
 
 
 def feasible_initial_states(problem, reference, law, count):
-    """IPOPT also starts from the law's loop, and its cheapest answer counts."""
+    """Return up to `count` initial states that IPOPT solves, and its lowest cost from each.
+
+    The law's closed-loop trajectory is one of IPOPT's initial guesses.
+    """
     initial_states, costs = [], []
     for x0 in uniform_states(problem, 3 * count):
         if (
@@ -37,12 +43,12 @@ def main():
     header(
         "problem",
         "seconds",
-        "kept",
+        "constraints satisfied",
         "worst violation",
-        "cost: median, 95 %, worst",
+        "cost ratio: median, 95 %, worst",
         "solver: found",
-        "its excess: median, worst",
-        "its violation",
+        "solver's excess cost: median, worst",
+        "solver's violation",
     )
     for name, case in list(CASES.items())[: 1 if small else None]:
         problem, law, seconds = case.problem(), None, 0

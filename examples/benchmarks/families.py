@@ -1,4 +1,4 @@
-"""learn_controller on families, with its defaults: 50 fresh pairs of a start and p."""
+"""learn_controller on families, with its defaults, tested on 50 pairs of initial state and p."""
 
 import runpy
 from pathlib import Path
@@ -10,13 +10,13 @@ from sdreml import ControlProblem, evaluate, learn_controller
 
 
 def crane(x, u, p):
-    """A trolley that is to stop at p[0], with a load on a rope of length p[1]."""
+    """A trolley that must stop at p[0], with a load on a rope of length p[1]."""
     _, angle, speed, swing = x
     return [speed, swing, u[0], -(9.81 * np.sin(angle) + u[0] * np.cos(angle)) / p[1]]
 
 
 def tanks(x, u, p):
-    """Three tanks in a row, the last to be held at the level p[0], with an outlet of size p[1]."""
+    """Three tanks in series. The last has the level set-point p[0], and an outlet of size p[1]."""
     flows = np.sqrt(x) * [1, 1, p[1]]
     return [u[0] - flows[0], flows[0] - flows[1], flows[1] - flows[2]]
 
@@ -69,7 +69,7 @@ def main():
             learn_controller, problem, timeout=0.1 if small else None, random_state=0
         )
         report = result.evaluation
-        if small:  # a report under a timeout may lack its optimum
+        if small:  # with a timeout, the report may have no optimal costs
             report = evaluate(problem, result.controller, n_trajectories=4, random_state=0)
         row(
             name,

@@ -1,4 +1,4 @@
-"""What the gradient term gains over mu_gradient=0: test control r², median of three seeds."""
+"""Test r² of the control, with and without the gradient term of the loss; median of three seeds."""
 
 import numpy as np
 from _common import begin, format_r2, header, row

@@ -1,4 +1,4 @@
-"""Time of one controller call beside one Riccati solve; one thread.
+"""Time of one controller call, compared with one Riccati solve; one thread.
 
 The NumPy call includes A(x). The C call is given A(x), as exported code is, and its time
 includes that of calling it through ctypes.
@@ -51,7 +51,7 @@ def time_c(problem, controller, X, flags):
 
 def main():
     small = begin(__doc__)
-    header("problem", "what", "median, µs", "99th percentile, µs", "× SciPy")
+    header("problem", "implementation", "median, µs", "99th percentile, µs", "× SciPy")
     for problem in (
         problems.allen_cahn(6 if small else 51),
         problems.cucker_smale(2 if small else 20),

@@ -1,4 +1,4 @@
-"""learn_controller with its defaults: closed-loop cost over the optimum, from 50 uniform starts."""
+"""Ratio of closed-loop to optimal cost for learn_controller's defaults, from 50 initial states."""
 
 import numpy as np
 from _cases import CASES
@@ -25,8 +25,8 @@ def main():
             learn_controller, problem, timeout=1 if small else None, random_state=0
         )
         initial_states = uniform_states(problem, 2 if small else 50)
-        # Any optimum is a local one, so IPOPT also starts from the learned loop, and the
-        # cheapest answer of either solver counts.
+        # Both solvers find local optima. So IPOPT also gets the learned law's trajectory as an
+        # initial guess, and the reference is the lowest cost that either solver finds.
         best = np.fmin(
             [reference.solve(x0, [result.controller]).cost for x0 in initial_states],
             solve_optimal(problem, initial_states, on_failure="nan", random_state=0).cost,
@@ -50,7 +50,7 @@ def main():
             ratio = (
                 closed_loop_costs(problem, result.controller, [x0])[0] / reference.solve(x0).cost
             )
-            row("from the paper's start", "", "", "", f"{ratio:.5f}", "", "")
+            row("from the paper's initial state", "", "", "", f"{ratio:.5f}", "", "")
 
 
 if __name__ == "__main__":

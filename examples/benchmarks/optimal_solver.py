@@ -1,4 +1,4 @@
-"""solve_optimal beside IPOPT, from 50 uniform starts; one thread."""
+"""Compare solve_optimal with IPOPT, from 50 uniformly distributed initial states; one thread."""
 
 import numpy as np
 from _cases import CASES
@@ -11,11 +11,11 @@ def main():
     small = begin(__doc__)
     header(
         "problem",
-        "within 0.1 % or below",
-        "largest excess",
-        "more than 0.1 % below, or alone",
-        "sdreml, ms a start",
-        "among 500 starts",
+        "at most 0.1 % above IPOPT",
+        "largest excess cost",
+        "over 0.1 % below IPOPT, or IPOPT fails",
+        "sdreml, batch of 50, ms",
+        "sdreml, batch of 500, ms",
         "IPOPT from one guess, ms",
     )
     for name, (make_problem, make_reference) in list(CASES.items())[: 1 if small else None]:
@@ -23,7 +23,7 @@ def main():
         initial_states = uniform_states(problem, 2 if small else 50)
         many = uniform_states(problem, 2 if small else 500)
         options = {"on_failure": "nan", "random_state": 0}
-        solve_optimal(problem, initial_states[0], **options)  # imports and traces
+        solve_optimal(problem, initial_states[0], **options)  # warm-up: imports and tracing
         ours, seconds = timed(solve_optimal, problem, initial_states, **options)
         theirs, their_seconds = np.array([reference.solve(x0) for x0 in initial_states]).T
         _, many_seconds = timed(solve_optimal, problem, many, **options)

@@ -1,4 +1,4 @@
-"""Models as people write them: a quadrotor, inputs that are not affine, and a swing-up."""
+"""Models in ordinary NumPy: a quadrotor, inputs that are not affine, and a swing-up."""
 
 import casadi as ca
 import numpy as np
@@ -58,7 +58,7 @@ def actuator(x, u, lib=np):
     return [x[1], lib.sin(x[0]) - 0.5 * x[1] + u[0] + u[0] ** 3]
 
 
-# The rate, R, the domain's half-widths and the input's limit.
+# The dynamics, R, the domain's half-widths and the input limit.
 NOT_AFFINE = {"car": (car, 1.0, [3, 0.8], 0.6), "u + u³": (actuator, 1.0, [1.5, 1.5], 1.0)}
 
 
@@ -67,7 +67,7 @@ def main():
     options = {"timeout": 1 if small else None, "random_state": 0}
     header("quadrotor", "seconds for 1,000 SDRE labels", "speed-up")
     seconds = {}
-    # A branch on the state keeps the second from being traced.
+    # A branch on the state prevents tracing of the second model.
     for name, rate in {
         "traced": quadrotor,
         "untraced": lambda x, u: quadrotor(x, u) if x[0] < 1e9 else None,
@@ -79,7 +79,7 @@ def main():
     for name, time in seconds.items():
         row(name, f"{time:.2f}", f"{seconds['untraced'] / time:.0f}")
 
-    header("model", "learn_controller, s", "stabilised", "cost over the optimum: median, worst")
+    header("model", "learn_controller, s", "stabilised", "cost ratio: median, worst")
     for name, (rate, R, half_widths, limit) in list(NOT_AFFINE.items())[: 1 if small else None]:
         problem = ControlProblem.from_ode(
             rate, 1, R, (np.negative(half_widths), half_widths), control_bounds=(-limit, limit)
@@ -121,10 +121,10 @@ def main():
     run = simulate(problem, result.controller, [np.pi, 0], 20)
     best = solve_optimal(problem, [np.pi, 0], random_state=0).cost
     row(
-        "pendulum from hanging at rest",
+        "pendulum from the downward equilibrium",
         "",
         f"{int(np.cos(run.x[-1, 0]) > 0.9999)}/1",
-        f"{run.cost:.3f} over {best:.3f}",
+        f"{run.cost:.3f}, optimal cost {best:.3f}",
     )
 
 

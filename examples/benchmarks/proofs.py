@@ -1,11 +1,12 @@
-"""The share of the domain that certify proves for learn_controller's law, on two cores."""
+"""Size of the region of attraction that certify proves for learn_controller's law; two cores."""
 
 from _common import begin, header, row, timed
 from _constrained import CASES
 
 from sdreml import ControlProblem, certify, learn_controller, problems
 
-# The area within the limit cycle of the reversed oscillator, over that of its domain here.
+# The reversed oscillator's true region of attraction is the inside of its limit cycle. This is its
+# area as a fraction of the domain used here.
 TRUE_FRACTION = 13.72 / (4.2 * 5.6)
 PROBLEMS = {
     "cubic_oscillator": (problems.cubic_oscillator, 120),
@@ -24,12 +25,12 @@ def reversed_van_der_pol(x, u):
 
 def main():
     small = begin(__doc__)
-    header("loop", "seconds", "share proved")
+    header("closed loop", "seconds", "fraction of the domain proved")
     problem = ControlProblem.from_ode(reversed_van_der_pol, 1, 1, ([-2.1, -2.8], [2.1, 2.8]))
     certificate, seconds = timed(
         certify, problem, None, timeout=2 if small else 120, n_jobs=2, random_state=0
     )
-    proved = f"{certificate.domain_fraction / TRUE_FRACTION:.1%} of the true region"
+    proved = f"{certificate.domain_fraction / TRUE_FRACTION:.1%} of the true region of attraction"
     row("reversed Van der Pol, no control", f"{seconds:.0f}", proved)
     for name, (make, timeout) in {} if small else PROBLEMS.items():
         problem = make()

@@ -1,4 +1,4 @@
-"""Time of solve_care on a stack, checks included, beside SciPy and Slycot; one thread each."""
+"""Time of solve_care on a stack, checks included, compared with SciPy and Slycot; one thread."""
 
 import numpy as np
 from _common import begin, header, reference_solvers, row, solve_each, timed, uniform_states
@@ -28,7 +28,7 @@ def main():
     for name, matrices in stacks(small):
         count, n, _ = matrices[0].shape
         subset = [M[: max(3, count // 20)] for M in matrices]
-        # Interleaved rounds and their median, so that a busy moment favours nobody.
+        # Take the median of interleaved rounds, so that load on the machine biases no solver.
         rounds = [
             [timed(solve_care, *matrices)[1] / count]
             + [timed(solve_each, solver, subset)[1] / len(subset[0]) for solver in solvers.values()]

@@ -1,4 +1,4 @@
-"""Tables, tyres and a rotary pendulum: answers, learned laws, and timeouts."""
+"""Lookup tables, tyres and a rotary pendulum: optimal trajectories, learned laws and timeouts."""
 
 import time
 import warnings
@@ -26,7 +26,7 @@ def untraced_table(x, u):
 
 
 def slow_car(x, u):
-    """Each call takes most of a millisecond, and a branch keeps it from being traced."""
+    """The car model, slowed to 0.8 ms per call, with a branch that prevents tracing."""
     until = time.perf_counter() + 8e-4
     while x[0] < 1e9 and time.perf_counter() < until:
         pass
@@ -52,7 +52,13 @@ def ipopt_costs(name, initial_states):
 def main():
     small = begin(__doc__)
     names, best = list(_rough.MODELS)[: 1 if small else None], {}
-    header("model", "found, of those LQR settles", "converged", "within 2 %; 0.2 %", "worst")
+    header(
+        "model",
+        "found, of those LQR stabilises",
+        "converged",
+        "within 2 %; 0.2 %",
+        "worst cost ratio",
+    )
     for name in names:
         problem = _rough.problem(name)
         initial_states = uniform_states(problem, 2 if small else 50)
@@ -73,17 +79,17 @@ def main():
     if small:
         return
 
-    header("model", "learn_controller, s", "cost over the optimum: median, worst")
+    header("model", "learn_controller, s", "cost ratio: median, worst")
     for name in ("table", "tyres"):
         problem = _rough.problem(name)
         result, seconds = timed(learn_controller, problem, random_state=0)
         costs = closed_loop_costs(problem, result.controller, uniform_states(problem, 50), 30)
         row(name, f"{seconds:.0f}", median_and_worst(costs / best[name]))
 
-    header("model", "timeout, s", "taken, s", "starts in the report")
+    header("model", "timeout, s", "elapsed, s", "initial states in the report")
     for name, problem, timeout in [
         ("the table, untraced", _rough.problem("table", untraced_table), 10),
-        ("tyres, at 0.8 ms a call", _rough.problem("tyres", slow_car), 10),
+        ("tyres, at 0.8 ms per call", _rough.problem("tyres", slow_car), 10),
         ("rotary pendulum", _rough.problem("rotary pendulum"), 30),
     ]:
         result, seconds = timed(learn_controller, problem, timeout=timeout, random_state=0)
@@ -92,5 +98,5 @@ def main():
 
 if __name__ == "__main__":
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*has not converged")  # the table counts those
+        warnings.filterwarnings("ignore", ".*has not converged")  # the output counts these cases
         main()

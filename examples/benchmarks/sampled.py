@@ -1,4 +1,4 @@
-"""Laws for sampled problems, over IPOPT's optimum of the same problem, from 50 starts."""
+"""Cost of laws for sampled problems, relative to IPOPT's optimum, from 50 initial states."""
 
 import warnings
 
@@ -16,11 +16,11 @@ def main():
         "seconds: sampled, continuous",
         "stabilised",
         "learned: median, 95 %, worst",
-        "discrete LQR: median, lost",
+        "discrete-time LQR: median, number not stabilised",
         "solver: median, worst",
     )
     if not small:
-        # The first call loads torch, which is not to be timed.
+        # The first call loads torch, which must not be included in the times.
         learn_controller(problems.cubic_oscillator(), timeout=1)
     for name, case in list(CASES.items())[-1 if small else 0 :]:
         problem, reference = case.problem(), SampledReference(case)
@@ -36,11 +36,9 @@ def main():
         initial_states = uniform_states(problem, 2 if small else 50)
         best = np.array([reference.solve(x0, [law]) for x0 in initial_states])
         initial_states, best = initial_states[~np.isnan(best)], best[~np.isnan(best)]
+        length = 2 * case.n_samples
         learned, linear = (
-            np.array(
-                [reference.simulate(x0, feedback, 2 * case.n_samples)[2] for x0 in initial_states]
-            )
-            / best
+            np.array([reference.simulate(x0, feedback, length)[2] for x0 in initial_states]) / best
             for feedback in (law, lambda z, gain=reference.gain: -gain @ z)
         )
         solved = (

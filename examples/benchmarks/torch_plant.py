@@ -1,4 +1,4 @@
-"""A plant that is a network of two layers of 64, beside the traced formula that it copies."""
+"""Compare a neural-network plant model (2 × 64 units) with the traced formula it is fitted to."""
 
 import numpy as np
 import torch
@@ -30,7 +30,7 @@ def fitted_network(n_steps):
 
 def main():
     small = begin(__doc__)
-    header("plant", "seconds", "stabilised", "cost over the optimum: median, worst")
+    header("plant", "seconds", "stabilised", "cost ratio: median, worst")
     for name, rate in {"traced": formula, "module": fitted_network(100 if small else 2000)}.items():
         problem = ControlProblem.from_ode(
             rate, [1, 1], 1, (-2, 2), control_bounds=(-8, 8), equilibrium=[0, None]
