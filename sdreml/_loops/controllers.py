@@ -29,7 +29,7 @@ Guesses: TypeAlias = ControllerLike | Sequence[ControllerLike]
 
 
 class ReferenceController:
-    """The public face of the LQR or the SDRE law: a callable that checks its argument."""
+    """The LQR or the SDRE law, as a callable that validates its arguments."""
 
     def __init__(self, feedback: Feedback) -> None:
         self._feedback = feedback
@@ -60,21 +60,23 @@ class ReferenceController:
 
 
 def lqr_controller(problem: ControlProblem) -> Callable[..., Array]:
-    """Return the linear law ``u = uₑ − K(xₑ)(x − xₑ)``, clipped to the control bounds.
+    """Return the LQR law ``u = uₑ − K(xₑ)(x − xₑ)``, clipped to the control bounds.
 
-    It maps one state (n,) to (m,), and a stack (N, n) to (N, m). For a family it takes p too,
-    and has the gain for that p. For a sampled problem it is the discrete LQR, which with a delay or
-    a rule on moves takes ``previous`` too.
+    It maps one state (n,) to (m,), and a stack (N, n) to (N, m). For a family it also takes the
+    parameters p, and uses the gain for that p. For a sampled problem it is the discrete-time LQR.
+    With a delay, a rate limit or a weight on input changes, it also takes the previous input as
+    ``previous``.
     """
     system = system_of(problem)
     return ReferenceController(LinearFeedback(system))
 
 
 def sdre_controller(problem: ControlProblem) -> Callable[..., Array]:
-    """Return the law ``u = uₑ − K(x)(x − xₑ)``, clipped to the control bounds.
+    """Return the SDRE law ``u = uₑ − K(x)(x − xₑ)``, clipped to the control bounds.
 
-    It maps one state (n,) to (m,), and a stack (N, n) to (N, m). Each state costs a Riccati
-    solve, and one that has no stabilising solution raises :class:`RiccatiError`.
+    It maps one state (n,) to (m,), and a stack (N, n) to (N, m). It solves the state-dependent
+    Riccati equation at each state, and raises :class:`RiccatiError` where that has no stabilising
+    solution.
     """
     system = system_of(problem)
     system.timing.require_sdre()
@@ -117,10 +119,11 @@ def deployed(system: System, controller: ControllerLike) -> Callable[..., ArrayL
 def check_sample_time(system: System, law: object) -> None:
     own, period = getattr(law, "sample_time", None), system.timing.sample_time
     if own is not None and (period is None or not is_same_time(own, period)):
-        theirs = "continuous" if period is None else f"sampled every {period:g}"
+        theirs = "in continuous time" if period is None else f"sampled every {period:g}"
         raise ValueError(
             f"controller was made for sample_time={own:g}, but problem is {theirs}. Pass the "
-            "sampled problem that it was made for, or pass sample_time= to try it at another."
+            "sampled problem that it was made for, or pass sample_time= to run it at a different "
+            "sample time."
         )
 
 
@@ -133,5 +136,6 @@ def _check_sizes(known: Controller | System, system: System) -> None:
     if (known.n_states, known.n_controls) != (system.n_states, system.n_controls):
         raise ValueError(
             f"controller maps {known.n_states} states to {known.n_controls} inputs, but problem "
-            f"has {system.n_states} and {system.n_controls}. Pass the problem it was made for."
+            f"has {system.n_states} states and {system.n_controls} inputs. Pass the problem it was "
+            "made for."
         )

@@ -100,7 +100,7 @@ class SDREFeedback(Feedback):
     def request(self, X: Array) -> Array:
         parts, failures = solve_states(self.system, X, ["control"], n_jobs=1)
         if failures:
-            raise state_report(self.system, failures, X, "keep the loop away from them")
+            raise state_report(self.system, failures, X, "keep the closed loop away from them")
         return parts["control"]
 
     def control_or_nan(self, X: Array) -> Array:

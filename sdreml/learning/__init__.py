@@ -1,4 +1,4 @@
-"""From a problem to a checked controller in one call."""
+"""Learn a controller for a problem, and evaluate its closed loop, in one call."""
 
 from ._learn import learn_controller
 from ._result import LearningResult

@@ -36,34 +36,37 @@ def learn_controller(
     random_state: Seed = None,
     verbose: bool = False,
 ) -> LearningResult:
-    """Learn the optimal feedback law, and check its closed loops.
+    """Learn the optimal feedback law, and evaluate its closed loop.
 
-    Each round fits a regressor to optimal trajectories, runs its law from fresh starts, and adds
-    trajectories where it lost most. The result is the best law seen, which may be a model of SDRE,
-    and is LQR unless it beats that. Initial states from which no feasible trajectory is found are
-    left out of the costs, but the law's constraint violations from them are reported.
+    Each round fits a regressor to optimal trajectories, and validates its law by simulation from
+    new initial states. It then adds optimal trajectories from the initial states where the law
+    performed worst. The result is the best law of all rounds, or a regressor fitted to the SDRE law
+    if that is better. If no learned law is better than LQR, the result is LQR.
 
-    Keeping the constraints comes before cost. The labels stay a margin inside each, which grows
-    until it covers the law's error.
+    Satisfying the constraints has priority over cost. The training trajectories are solved with
+    constraint tightening, which is increased until it covers the law's approximation error.
+    Initial states from which no feasible trajectory is found are left out of the costs, but the
+    law's constraint violations from them are reported.
 
     Parameters
     ----------
     problem : ControlProblem
     estimator : regressor or gradient pipeline, optional
         A copy of it is fitted. By default ``FeedbackRegressor(problem, architecture="optimal")``,
-        which begins small, and grows if the check asks for it.
+        whose network is small at first, and is enlarged if validation shows the need.
     starts : array_like of shape (K, n), optional
-        States that matter to you. They are trained on, and checked in every round. For a
-        family, each is followed by its p.
+        Initial states that matter to you. They are added to the training data, and the law is
+        validated from them in every round. For a family, each is followed by its parameters p.
     tolerance : float
-        The law has converged when its median cost is within this share of the optimum, and 99 %
-        of at least 59 fresh starts are within 25 times that.
+        The allowed relative excess of the closed-loop cost over the optimal cost. Learning has
+        converged when, over at least 59 validation initial states, the median excess is at most
+        `tolerance` and the 99th percentile is at most 25 times `tolerance`.
     timeout : float, optional
-        Seconds for the whole call. The report gets at least five of its own, and has fewer starts
-        or rows if it must. Without it, there are at most six rounds, and one `random_state` gives
-        one result.
+        The time limit of the whole call, in seconds. The final evaluation always gets at least
+        five seconds, and its report has fewer initial states or rows if time runs out. Without a
+        timeout, there are at most six rounds, and the same `random_state` gives the same result.
     n_jobs : int, optional
-        Workers for the optimal trajectories, as in joblib.
+        The number of workers that solve for optimal trajectories, as in joblib.
     random_state : int, Generator or RandomState, optional
     verbose : bool
         Show a progress bar, which counts the steps of solving and of training.

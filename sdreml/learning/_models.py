@@ -72,8 +72,8 @@ def own_learner(problem: ControlProblem, estimator: Learner, seed: int) -> Learn
     regressor = regressor_of(learner)
     if regressor.problem is not None and regressor.problem != problem:
         raise ValueError(
-            f"estimator was made for {regressor.problem!r}, which is not problem. Give it the same "
-            "problem, or none."
+            f"estimator was made for {regressor.problem!r}, which differs from the problem "
+            "passed to learn_controller. Give the estimator the same problem, or problem=None."
         )
     if target_of(regressor).control_needs_gradient:
         require_gradient_control(system_of(problem))

@@ -13,24 +13,31 @@ from ..runtime import Controller
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LearningResult:
-    """The best law that :func:`learn_controller` saw. It prints its verdict and its report.
+    """The best law that :func:`learn_controller` found. Printing it shows `message` and the report.
 
     Attributes
     ----------
     model : fitted regressor or gradient pipeline
     controller : Controller
     evaluation : Evaluation
-        From starts that played no part in training or choosing.
+        The closed-loop report, from initial states that were not used to train or select the law.
     converged : bool
-        Whether the law met the tolerance, and violated no constraint in its checks or its report.
-        Violations from states of the domain with no feasible trajectory found do not count
-        against it, but `message` gives them.
+        Whether the law met the tolerance, and violated no constraint in validation or in the
+        report. Violations from states of the domain from which no feasible trajectory was found
+        do not count against it, but `message` gives them.
     message : str
-        Any violation, and then which law this is and what it costs.
+        A summary: any constraint violations, then which law was selected, and its cost.
     history : list of dict
-        One for each check of a law on fresh starts: ``"law"`` (its name), ``"n_trajectories"``
-        (that it was trained on), ``"cost_ratio"`` and ``"worst_cost_ratio"`` (over the optimum),
-        ``"n_starts"``, ``"n_lost"``, ``"n_violating"``, and ``"seconds"`` since the call.
+        One entry for each law that was validated, with these keys:
+
+        - ``"law"``: its name.
+        - ``"n_trajectories"``: the number of optimal trajectories that it was trained on.
+        - ``"cost_ratio"``, ``"worst_cost_ratio"``: the median and the largest ratio of its
+          closed-loop cost to the optimal cost.
+        - ``"n_starts"``: the number of initial states that it was validated from.
+        - ``"n_lost"``: the number of those from which the closed loop does not converge.
+        - ``"n_violating"``: the number of those from which it violates a constraint.
+        - ``"seconds"``: the time since the call began.
     """
 
     model: Learner

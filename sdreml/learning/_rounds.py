@@ -248,7 +248,7 @@ class Rounds:
                 "seconds": time.monotonic() - self.began,
             }
         )
-        status = f"{1 + score.median:.4f} of the optimum"
+        status = f"{1 + score.median:.4f} times the optimal cost"
         if score.breaks.any():
             status = f"violates a constraint, {status}"
         self.bar.set_postfix({entry.name: status}, refresh=False)

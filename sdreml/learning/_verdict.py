@@ -27,7 +27,7 @@ def verdict_on(rounds: Rounds, evaluation: Evaluation) -> Verdict:
     violations, is_avoidable = _about_violations(rounds, evaluation)
     if not best.checked:
         opening = ["Learning fell short.", *violations]
-        reason = "No optimum was found in the time given, so the law is LQR."
+        reason = "No optimal trajectory was found in the time given, so the law is LQR."
         return Verdict(False, " ".join([*opening, reason]))
 
     is_accurate, figures = best.score.meets(tolerance), _about_costs(rounds)
@@ -40,11 +40,11 @@ def verdict_on(rounds: Rounds, evaluation: Evaluation) -> Verdict:
     opening = ["Learning fell short.", *violations]
     if not violations:
         opening = [f"Learning fell short of tolerance={tolerance:g}."]
-    advice = "Give a longer timeout or a larger estimator, or shrink the domain."
+    advice = "Pass a longer timeout or a larger estimator, or shrink the domain."
     if is_accurate and not is_avoidable:
         advice = (
-            "The law meets the tolerance wherever a feasible trajectory was found. Leave the "
-            "other initial states out of starts, or loosen the limits."
+            "The law meets the tolerance wherever a feasible trajectory was found. Remove the "
+            "other initial states from starts=, or relax the constraints."
         )
     return Verdict(False, " ".join([*opening, *figures, advice]))
 
@@ -59,7 +59,7 @@ def _about_violations(rounds: Rounds, evaluation: Evaluation) -> tuple[list[str]
         peaks = np.array([item.trials[law].peaks for item in items])
         worst = items[peaks.max(axis=1).argmax()].start
         return (
-            f"In its checks, the law violated a constraint from {len(items)} initial states "
+            f"In validation, the law violated a constraint from {len(items)} initial states "
             f"{which}, such as x = {brief(worst)}: {describe_violations(system, peaks)}."
         )
 
@@ -105,15 +105,18 @@ def _is_asked_for(system: System, start: Array, required: Array) -> bool:
 def _about_costs(rounds: Rounds) -> list[str]:
     best, score, n_tried = rounds.best, rounds.best.score, rounds.training_set.n_tried
     costs = (
-        f"On {len(score.excess)} starts, the law ({best.name}) cost {1 + score.median:.4f} "
-        f"times the optimum in the median and {1 + score.worst:.4f} at worst"
+        f"From {len(score.excess)} initial states, the law ({best.name}) cost "
+        f"{1 + score.median:.4f} times the optimum in the median and {1 + score.worst:.4f} at "
+        "worst."
     )
-    sentences = [f"{costs}, and lost {score.n_lost}." if score.n_lost else f"{costs}."]
+    sentences = [costs]
+    if score.n_lost:
+        sentences.append(f"The closed loop did not converge from {score.n_lost} of them.")
     if n_unsolved := n_tried - min(n_tried, rounds.training_set.n_feasible):
         sentences.append(
             f"From {n_unsolved} of all {n_tried} initial states tried, no feasible trajectory was "
             "found."
         )
     if len(score.excess) < LEAST_CHECKED:
-        sentences.append(f"It takes {LEAST_CHECKED} starts to tell.")
+        sentences.append(f"Checking the tolerance needs at least {LEAST_CHECKED} initial states.")
     return sentences

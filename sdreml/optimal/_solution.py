@@ -25,7 +25,7 @@ from ._stack import Solver
 
 @dataclass(frozen=True, eq=False)
 class OptimalSolution:
-    """Optimal trajectories from N starts, each at T times of its own.
+    """Optimal trajectories from N initial states, each on a separate grid of T times.
 
     Where `found` is False, the numbers are NaN.
 
@@ -34,19 +34,23 @@ class OptimalSolution:
     cost : ndarray of shape (N,)
         The cost over the infinite horizon.
     found : ndarray of bool, of shape (N,)
-        Whether a trajectory reaches the set-point. `cost` is then what it really costs.
+        Whether a feasible trajectory to the set-point was found. `cost` is then the cost of that
+        trajectory, even if it is not optimal.
     converged : ndarray of bool, of shape (N,)
-        Whether it also meets the first-order conditions and the check of its error. One that does
-        not comes from a simulation, and its `costate` is an estimate.
+        Whether the solver converged: the trajectory also satisfies the first-order optimality
+        conditions, and passes the check of its discretisation error. Otherwise the trajectory
+        comes from a simulation, and its `costate` is an estimate.
     infeasible : ndarray of bool, of shape (N,)
         Whether the initial state violates a constraint, or every trajectory that the solver tried
-        from it does. The second is a local finding: a feasible trajectory may still exist.
+        from it does. The second is local infeasibility: a feasible trajectory may still exist.
     t : ndarray of shape (N, T)
-        From zero until the state has settled; closer together where it moves fast. For a sampled
-        problem they are the samples, and ``u[k]`` is the input that is computed at ``t[k]``.
+        The times, from zero until the state has settled. They are closer together where the state
+        changes fast. For a sampled problem they are the sampling instants, and ``u[k]`` is the
+        input that is computed at ``t[k]``.
     x : ndarray of shape (N, T, n)
+        The states.
     u : ndarray of shape (N, T, m)
-        Within the control bounds.
+        The inputs, which are within the control bounds.
     costate : ndarray of shape (N, T, n)
         The gradient of the cost-to-go at `x`.
     """
@@ -72,28 +76,33 @@ def solve_optimal(
     random_state: Seed = None,
     verbose: bool = False,
 ) -> OptimalSolution:
-    """Minimise ``∫₀^∞ ℓ(x, u) dt`` from each start, within the control bounds and the constraints.
+    """Solve the infinite-horizon optimal control problem from each initial state.
 
-    Each answer is the cheapest trajectory reached from several first guesses, and so a *local*
-    optimum. A converged one meets the first-order conditions, and keeps its cost when its steps are
-    halved. Any other is simulated, with one warning for the call. Costs are good to about 0.01 %.
+    This minimises ``∫₀^∞ ℓ(x, u) dt`` subject to the control bounds and the constraints, by
+    sequential quadratic programming (SQP). Each solution is the trajectory of lowest cost that is
+    reached from several initial guesses, so it is a *local* optimum.
+
+    A converged solution satisfies the first-order optimality conditions, and its cost stays the
+    same when its time steps are halved. Where the solver does not converge, the trajectory comes
+    from a simulation, and the call warns once. Costs are accurate to about 0.01 %.
 
     Parameters
     ----------
     problem : ControlProblem
     starts : array_like of shape (N, n)
-        One state (n,) gives results without the first axis. For a family, each start is followed
-        by its p. A previous input stands before p, and is uₑ if it is left out.
+        The initial states. One state (n,) gives results without the first axis. For a family,
+        each state is followed by its parameters p. If the problem needs the previous input, that
+        comes between the state and p, and is uₑ by default.
     guess : controller or list of controllers, optional
-        As for :func:`simulate`. Their closed loops are tried beside the built-in guesses, and no
-        answer costs more than they do.
+        Controllers in any form that :func:`simulate` takes. Their closed-loop trajectories are
+        added to the built-in initial guesses, and no solution costs more than they do.
     on_failure : {"raise", "nan"}
         What to do about an initial state from which no feasible trajectory was found. The search
         is local, so one may still exist.
     n_jobs : int, optional
-        Workers, as in joblib. The result does not depend on it.
+        The number of workers, as in joblib. The result does not depend on it.
     random_state : int, Generator or RandomState, optional
-        Some guesses are random.
+        Seeds the random initial guesses.
     verbose : bool
         Show a progress bar.
 
@@ -104,9 +113,10 @@ def solve_optimal(
     Raises
     ------
     ValueError
-        With the index of each start that has no answer, also as its ``indices``.
+        If ``on_failure="raise"`` and no solution is found from some initial states. The message
+        and the attribute ``indices`` give their indices.
     MemoryError
-        At once, if the result cannot fit in memory.
+        Before solving, if the result cannot fit in memory.
     """
     system = system_of(problem)
     X, single = read_rows(system, starts, "starts")
@@ -116,10 +126,12 @@ def solve_optimal(
     count, n, m = len(X), system.layout.n_plant_states, system.n_controls
     period = system.timing.sample_time
     n_times = N_TIMES if period is None else int(10 * system.scales.time_constant / period)
-    check_fits_in_memory(count * n_times * (2 * n + m + 1), f"{count:,} starts", "Solve in parts.")
+    check_fits_in_memory(
+        count * n_times * (2 * n + m + 1), f"{count:,} initial states", "Solve in parts."
+    )
 
     solved, failures = dict[int, Nodes](), dict[int, NoAnswer]()
-    with progress_bar(count, "Solving", "start", verbose) as bar:
+    with progress_bar(count, "Solving", "trajectory", verbose) as bar:
         for i, answer in enumerate(Solver(system, laws, rng, n_jobs).solve(X, reported)):
             if isinstance(answer, NoAnswer):
                 failures[i] = answer
@@ -177,28 +189,30 @@ def read_guesses(system: System, guess: Guesses) -> list[Feedback]:
 def warn_if_unconverged(starts: Array, total: int, sequel: str) -> None:
     if len(starts):
         warn(
-            f"From {len(starts)} of {total} starts, such as x = {brief(starts[0])}, the trajectory "
-            "reaches the set-point at the cost given, but has not converged to an optimum, as "
-            f"happens at kinks and where an input loses its effect. {sequel}",
+            f"From {len(starts)} of {total} initial states, such as x = {brief(starts[0])}, the "
+            "solver has not converged to an optimum. The trajectory still reaches the set-point "
+            "at the reported cost. This can happen where the model is not smooth, or where an "
+            f"input loses its effect on the state. {sequel}",
             NotConvergedWarning,
         )
 
 
 def no_optimum(starts: Array, failures: dict[int, NoAnswer], option: str) -> NoOptimumError:
     failed = list(failures)
-    text = f"No optimal trajectory was found from {len(failed)} of {len(starts)} starts"
+    text = f"No optimal trajectory was found from {len(failed)} of {len(starts)} initial states"
     for cause in NoAnswer:
         if rows := [row for row in failed if failures[row] is cause]:
             where = f"the indices {brief(rows)}, the first being x = {brief(starts[rows[0]])}"
             text += f". At {where}, {cause.value}"
-    advice = "Choose initial states further inside, loosen the constraints"
+    advice = "Choose initial states that satisfy the constraints, relax the constraints"
     if set(failures.values()) != {NoAnswer.BREAKS_AT_ONCE}:
         limits = (
             "control_bounds" if NoAnswer.NO_WAY_BACK in failures.values() else "the constraints"
         )
         advice = (
-            "The search is local, so a feasible trajectory may still exist. Give a controller "
-            f"that finds one as a guess, widen {limits}, shrink the domain"
+            "The search is local, so a feasible trajectory may still exist. Pass as guess= a "
+            f"stabilising controller that satisfies the constraints, widen {limits}, shrink the "
+            "domain"
         )
     error = NoOptimumError(f"{text}. {advice}, or {option}.")
     error.indices = failed

@@ -43,7 +43,7 @@ def test_learning_ends_in_time_and_says_what_it_lacks(slow, timeout):
     if timeout < 100:
         assert_allclose(result.controller([0.5, 0.1]), lqr_controller(problem)([0.5, 0.1]))
     else:
-        assert "It takes 59 starts to tell" in result.message
+        assert "needs at least 59 initial states" in result.message
 
 
 def test_a_report_with_no_time_for_a_loop_still_has_its_poles(slow):

@@ -107,7 +107,7 @@ def test_an_unconverged_answer_is_simulated_and_warned_of_once(monkeypatch):
     starts = states(problem, 4)
     optimum = solve_optimal(problem, starts, random_state=0)
     monkeypatch.setattr(midpoint, "_COSTATE_ERROR", -1.0)
-    with pytest.warns(UserWarning, match="From 4 of 4 starts.*not converged") as caught:
+    with pytest.warns(UserWarning, match="From 4 of 4 initial states.*not converged") as caught:
         solution = solve_optimal(problem, starts, random_state=0)
     assert len(caught) == 1 and solution.found.all() and not solution.converged.any()
     assert_allclose(solution.cost, optimum.cost, rtol=5e-4)

@@ -96,7 +96,7 @@ def test_trajectories_obey_the_model_and_beat_other_laws(problem):
 def test_start_with_no_way_back_is_named():
     problem = ControlProblem(1, 1, 1, 1, (-2, 2), control_bounds=(-1, 1))
     starts = [[0.5], [1.5], [0.0], [-0.95]]
-    with pytest.raises(ValueError, match=r"1 of 4 starts.*\[1\].*1\.5") as caught:
+    with pytest.raises(ValueError, match=r"1 of 4 initial states.*\[1\].*1\.5") as caught:
         solve_optimal(problem, starts)
     assert caught.value.indices == [1]
     solution = solve_optimal(problem, starts, on_failure="nan")
