@@ -11,6 +11,7 @@ from ..proof._certificate import Certificate, Evidence, evidence_of
 from ..proof._trusted.loop import TracedModel
 from ..proof._trusted.lyapunov import Lyapunov
 from ..proof._trusted.reading import law_of
+from ..proof._trusted.time_domain import CONTINUOUS, DISCRETE
 from ..runtime._controller import Controller
 from ..runtime._law import GRAPH_FIELDS, Law
 from .law_record import describe_law, read_box
@@ -27,7 +28,7 @@ def describe_certificate(certificate: Certificate) -> Record:
             key: own and {name: getattr(own, name) for name in GRAPH_FIELDS}
             for key, own in graphs.items()
         },
-        "is_map": model.is_map,
+        "is_map": model.time_domain == DISCRETE,
         "state": model.set_point.state,
         "angles": model.set_point.periodic,
         "whitening": lyapunov.whitening,
@@ -71,7 +72,7 @@ def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
     model = TracedModel(
         rate=_graph(record["rate"], m + n, n),
         constraints=None if record["constraints"] is None else _graph(record["constraints"], m + n),
-        is_map=record["is_map"],
+        time_domain=DISCRETE if record["is_map"] else CONTINUOUS,
         set_point=SetPoint(
             _array(record["state"], n),
             _array(problem["equilibrium"][1], m),

@@ -17,6 +17,7 @@ from ...estimators._training.soap import Soap
 from ...estimators._training.threads import suitable_threads
 from .._trusted.loop import ClosedLoop
 from .._trusted.lyapunov import Lyapunov
+from .estimates import estimates_for
 from .samples import Points, points_at
 from .survey import Survey
 
@@ -102,6 +103,7 @@ class LyapunovTrainer:
         self, loop: ClosedLoop, plain: Lyapunov, survey: Survey, rng: np.random.Generator
     ) -> None:
         self.loop, self.plain, self.survey, self.rng = loop, plain, survey, rng
+        self.estimates = estimates_for(loop)
         self.network = LyapunovNetwork(
             np.sqrt(np.mean(survey.wanted**2, axis=0)), _walls(loop, plain, survey.Z), rng
         )
@@ -152,10 +154,7 @@ class LyapunovTrainer:
 
     def _faults(self, Z: Tensor, rates: Tensor, is_barred: Tensor) -> Tensor:
         """A point must lie outside the level set, or else be allowed and have L fall there."""
-        L, rate = self.network(Z, rates)
-        if self.loop.model.is_map:
-            rate = self.network(Z + rates, rates)[0] - L
-            rate = rate / (rates.norm(dim=1) / Z.norm(dim=1) + self.survey.slowest)
+        L, rate = self.estimates.training_change(self.network, Z, rates, self.survey.slowest)
         depth = (_GAP - L).clamp(min=0)
         return torch.where(
             is_barred > 0, depth, torch.minimum((rate + _FALL).clamp(min=0), 3 * depth)
@@ -166,7 +165,7 @@ class LyapunovTrainer:
         Z = np.vstack([self.hard, self.survey.draw(self.lyapunov, self.hard, _N_DRAWN, self.rng)])
         Z = Z[np.linalg.norm(Z, axis=1) > self.plain.radius]
         points = points_at(self.loop, self.plain, Z)
-        rates = points.rates if self.loop.model.is_map else self._per_move(points)
+        rates = self.estimates.training_rates(points.rates, self._paces(points))
         pool = [_tensor(Z), _tensor(rates), _tensor(points.is_barred)]
         with torch.no_grad():
             faults = self._faults(*pool).numpy()

@@ -8,6 +8,7 @@ from ..._utils import Array
 from .._trusted.loop import ClosedLoop
 from .._trusted.lyapunov import Lyapunov
 from .._trusted.search import Counterexample
+from .estimates import estimates_for
 
 _CAUSES = (
     "a point at which the model is not finite",
@@ -33,7 +34,7 @@ def points_at(loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Points:
     rates, constraints = loop.at(loop.model.set_point.state + Z @ lyapunov.inverse[0].T)
     with np.errstate(all="ignore"):
         rates, (low, high) = rates @ lyapunov.whitening.T, lyapunov.box.sides
-        ends = np.array([Z, Z + rates] if loop.model.is_map else [Z])
+        ends = estimates_for(loop).visited(Z, rates)
         faults = [
             ~(np.abs(rates).sum(axis=1) < 1e30),
             ~(constraints <= 0).all(axis=1),
@@ -47,19 +48,10 @@ def points_at(loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Points:
 def find_counterexample(loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Counterexample | None:
     """Return the failing point with the lowest V, if any of the points fails."""
     points = points_at(loop, lyapunov, Z)
-    rises = ~(_log_change(lyapunov, Z, points.rates, loop.model.is_map) < 0)
+    rises = ~(estimates_for(loop).log_change(lyapunov, Z, points.rates) < 0)
     causes = np.vstack([points.faults, rises]) & (np.linalg.norm(Z, axis=1) > lyapunov.radius)
     if not causes.any():
         return None
     levels = np.where(causes.any(axis=0), lyapunov.log_value(Z), np.inf)
     lowest = levels.argmin()
     return Counterexample(float(levels[lowest]), Z[lowest], _CAUSES[causes[:, lowest].argmax()])
-
-
-def _log_change(lyapunov: Lyapunov, Z: Array, rates: Array, is_map: bool) -> Array:
-    """Return the rate of log V, or its change in a step, by a difference."""
-    if is_map:
-        return lyapunov.log_value(Z + rates) - lyapunov.log_value(Z)
-    h = 1e-6 * np.linalg.norm(Z, axis=1) / (np.linalg.norm(rates, axis=1) + 1e-300)
-    step = h[:, None] * rates
-    return (lyapunov.log_value(Z + step) - lyapunov.log_value(Z - step)) / (2 * h)

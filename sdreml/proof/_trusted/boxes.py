@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._utils import Array, row_slices
 from .centre import whitened_motion
-from .functions import FUNCTIONS
 from .laws import LawBounds
 from .loop import ClosedLoop
 from .lyapunov import Lyapunov
@@ -46,20 +45,8 @@ def _judge(loop: ClosedLoop, lyapunov: Lyapunov, tape: Tape, low: Array, high: A
     bounds, z, box = LawBounds(tape), tape.inputs, lyapunov.box
     rate, constraints = whitened_motion(loop, lyapunov, tape)
     squared = bounds.matvec(z, z)
-    is_inside = ((box.low < low) & (high < box.high)).all(axis=1)
-    if loop.model.is_map:
-        # V⁺ < V is |z⁺|²·exp(N⁺ − N) < |z|².
-        after = bounds.add(z, rate)
-        (N, _), (N_after, _) = lyapunov.network(bounds, z), lyapunov.network(bounds, after)
-        growth = FUNCTIONS["exp"](tape, bounds.subtract(N_after, N))
-        change = bounds.subtract(bounds.multiply(bounds.matvec(after, after), growth), squared)
-        least, greatest = tape.range(after)
-        is_inside &= ((box.low < least.T) & (box.high > greatest.T)).all(axis=1)
-    else:
-        # V̇ < 0 is 2zᵀż + |z|²·∇N·ż < 0.
-        N, N_rate = lyapunov.network(bounds, z, along=rate)
-        radial = bounds.matvec(z, rate)
-        change = bounds.add(bounds.add(radial, radial), bounds.multiply(squared, N_rate))
+    change, N, stays_inside = loop.model.time_domain.enclose_change(bounds, lyapunov, rate, squared)
+    is_inside = ((box.low < low) & (high < box.high)).all(axis=1) & stays_inside
     fall = tape.enclose(change)
     is_kept = (tape.range(constraints)[1] <= 0).all(axis=0) if len(constraints) else np.True_
     is_suspect = (fall.centre >= 0) | ~is_inside | ~is_kept

@@ -10,14 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils import Array
 from .laws import LawBounds
 from .loop import ClosedLoop, Motion
 from .lyapunov import Lyapunov
 from .tape import Tape
-
-# Covers the rounding of LAPACK's eigenvalues and norms, relative to the size of the matrix.
-_LAPACK_ROUNDING = 1e-9
 
 
 def whitened_motion(loop: ClosedLoop, lyapunov: Lyapunov, tape: Tape) -> Motion:
@@ -52,15 +48,7 @@ def prove_central_ball(loop: ClosedLoop, lyapunov: Lyapunov) -> CentralBall:
     if len(constraints) and not (tape.range(constraints)[1][:, 0] <= 0).all():
         return CentralBall(None, "a constraint could not be shown to hold at the set-point")
 
-    # μ, less the rounding of its own computation.
-    size = np.linalg.norm(np.abs(middle) + radius)
-    if loop.model.is_map:
-        step_jacobian = np.eye(len(middle)) + middle
-        contraction = 1 - np.linalg.norm(step_jacobian, 2) - np.linalg.norm(radius, 2)
-        contraction -= _LAPACK_ROUNDING * (size + 1)
-    else:
-        contraction = -_largest_eigenvalue(middle) - _largest_eigenvalue(radius)
-        contraction -= _LAPACK_ROUNDING * size
+    contraction = loop.model.time_domain.contraction_rate(middle, radius)
     if not contraction > 0:
         return CentralBall(
             None,
@@ -77,7 +65,3 @@ def prove_central_ball(loop: ClosedLoop, lyapunov: Lyapunov) -> CentralBall:
             "does not give uₑ there",
         )
     return CentralBall(float(residual / contraction))
-
-
-def _largest_eigenvalue(matrix: Array) -> float:
-    return float(np.linalg.eigvalsh((matrix + matrix.T) / 2)[-1])

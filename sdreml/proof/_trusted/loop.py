@@ -12,6 +12,7 @@ from ..._system import Box, SetPoint
 from ..._utils import Array
 from ...runtime._law import Law, LawArithmetic
 from ...runtime._numpy import NumPyLaw
+from .time_domain import TimeDomain
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class TracedModel:
     rate: Program
     #: Each must stay ≤ 0.
     constraints: Program | None
-    is_map: bool
+    time_domain: TimeDomain
     #: Its angles are those that the certificate wraps, which may be fewer than the problem has.
     set_point: SetPoint
     domain: Box
@@ -34,7 +35,7 @@ class TracedModel:
             has_same_constraints = self.constraints is other.constraints
         else:
             has_same_constraints = self.constraints.is_like(other.constraints)
-        has_same_motion = self.is_map == other.is_map and self.rate.is_like(other.rate)
+        has_same_motion = self.time_domain == other.time_domain and self.rate.is_like(other.rate)
         return has_same_motion and has_same_constraints and self.limits.is_like(other.limits)
 
 

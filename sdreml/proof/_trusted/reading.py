@@ -19,6 +19,7 @@ from ...runtime._controller import Controller, FittedModel, deployment_of
 from ...runtime._law import Law
 from ...runtime._output_stage import OutputStage
 from .loop import TracedModel
+from .time_domain import CONTINUOUS, DISCRETE
 
 
 def read_model(system: System) -> TracedModel:
@@ -66,7 +67,7 @@ def read_model(system: System) -> TracedModel:
         return TracedModel(
             rate=Program.record(rate, width),
             constraints=None if plant.constraints is None else Program.record(constraints, width),
-            is_map=period is not None,
+            time_domain=CONTINUOUS if period is None else DISCRETE,
             set_point=system.set_point,
             domain=plant.domain,
             limits=OutputStage.of(system).as_graph(),
