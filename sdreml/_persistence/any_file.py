@@ -74,7 +74,7 @@ def load(path: PathLike, problem: ControlProblem | None = None) -> Any:
         raise ValueError(f"{os.fspath(path)!r} holds only a controller. Use load_controller.")
     if problem is not None and not has_problem:
         raise ValueError(
-            f"{os.fspath(path)!r} was fitted without a problem, so load takes none. "
+            f"{os.fspath(path)!r} was fitted without a problem, so do not pass one to load. "
             "For its control law, use load(path).to_controller(problem)."
         )
     problem = problem_from(content, path, problem, needed=True)

@@ -146,7 +146,7 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
         return {"$dict": _encode([list(pair) for pair in value.items()], arrays)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    raise TypeError(f"A model file holds numbers and text only, so it cannot hold {value!r}.")
+    raise TypeError(f"A model file stores only numbers and text, so it cannot store {value!r}.")
 
 
 def _decode(value: Any, arrays: dict[str, Array]) -> Any:

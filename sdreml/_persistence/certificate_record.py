@@ -90,7 +90,7 @@ def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
     )
     box = Box(*read_box(record["box"], "the search", n))
     if not ((box.low < 0) & (box.high > 0) & np.isfinite(box.scale)).all():
-        raise ValueError("the box of the search does not hold the set-point")
+        raise ValueError("the box of the search does not contain the set-point")
     lyapunov = Lyapunov(_array(record["whitening"], n, n), layers, box, record["radius"])
     _array(lyapunov.inverse[0], n, n)
     controller, point = Controller(law, None), record["counterexample"]
@@ -111,7 +111,7 @@ def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
 
 def _array(value: Any, *shape: int) -> Array:
     if value.shape != shape or value.dtype != np.float64 or not np.isfinite(value).all():
-        raise ValueError(f"the certificate has an array that is not of shape {shape} and finite")
+        raise ValueError(f"the certificate has an array that is not finite or not of shape {shape}")
     return value
 
 

@@ -39,8 +39,9 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
         law = rebuild_law(content)
     if law is None:
         raise ValueError(
-            f"{os.fspath(path)!r} holds a value model with no problem whose u follows from ∇V, and "
-            "so no control law. Use sdreml.load(path).to_controller(problem)."
+            f"{os.fspath(path)!r} holds a value model but no control law: the model has no "
+            "problem, or one in which u cannot be computed from ∇V. Use "
+            "sdreml.load(path).to_controller(problem)."
         )
     if problem is not None and not has_problem:
         _apply_bounds(law, system_of(problem))
@@ -65,7 +66,7 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
 def _apply_bounds(law: Law, system: System) -> None:
     if system.timing.hold is not None:
         raise ValueError(
-            "problem is sampled, but the saved law knows no problem. Use "
+            "problem is sampled, but the saved law was fitted without a problem. Use "
             "load(path).to_controller(problem)."
         )
     if (system.n_states, system.n_controls) != (law.n_states, law.n_controls):
@@ -90,7 +91,7 @@ def problem_from(
         return given
     if travelled is None and needed:
         raise ValueError(
-            f"{os.fspath(path)!r} was trained on a problem made of Python callables, which a "
-            "model file cannot hold. Pass that problem again, as problem=."
+            f"{os.fspath(path)!r} was trained on a problem defined by Python callables, which a "
+            "model file cannot store. Pass that problem again, as problem=."
         )
     return travelled

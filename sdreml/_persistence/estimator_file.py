@@ -26,7 +26,7 @@ def describe_fitted(model: Learner | Controller) -> Record:
         system = learned.system
         content["estimator"] = describe_estimator(model)
         if regressor.callbacks:
-            warn("callbacks are code, which a model file cannot hold. Set them again after load.")
+            warn("callbacks are code, which a model file cannot store. Set them again after load.")
     elif not isinstance(model, Controller):
         raise TypeError(
             "model must be a fitted sdreml regressor, a pipeline from make_gradient_pipeline, "

@@ -44,7 +44,7 @@ def describe_estimator(item: Any) -> Record | str | None:
     if type(item) is _STEPS.get(name):
         return {"class": name, **_describe_step(item)}
     raise TypeError(
-        f"A model file holds no code, so it cannot hold a {name}. It takes sdreml's regressors "
+        f"A model file contains no code, so it cannot store a {name}. It takes sdreml's regressors "
         f"and the steps {', '.join(_STEPS)}. Save model.to_controller() instead."
     )
 
@@ -91,7 +91,7 @@ def _rebuild_pipeline(record: Record, problem: ControlProblem | None) -> Pipelin
 def _describe_regressor(regressor: GradientRegressor) -> Record:
     model = model_of(regressor)
     if not is_same_problem(optional_system_of(regressor.problem), model.system):
-        raise ValueError("problem was set after the last fit. Fit again, or set it back.")
+        raise ValueError("problem was set after the last fit. Fit again, or restore the old one.")
     params = {name: getattr(regressor, name) for name in _PARAMETERS}
     seed = _describe_seed(regressor.random_state)
     params.update(callbacks=None, device=str(regressor.device), random_state=seed)

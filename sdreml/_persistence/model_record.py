@@ -109,12 +109,12 @@ def rebuild_model(record: Record, system: System | None, target: Target, n_state
     if structure.architecture not in LAYOUTS:
         raise Refusal(
             f"holds the architecture {structure.architecture!r}, which this sdreml lacks: the file "
-            "is newer, or damaged. Upgrade sdreml."
+            "comes from a newer version, or is damaged. Upgrade sdreml."
         )
     if network["activation"] not in ACTIVATIONS:
         raise ValueError("the network has an unknown activation")
     if record["is_value"] != (target.name == VALUE.name):
-        raise ValueError("the model is for the other regressor")
+        raise ValueError("the model's kind of label does not match the regressor")
     layout = LAYOUTS[structure.architecture][target.name]
     context = {"system": system} if KINDS[structure.architecture].needs_problem else {}
     model = Model(

@@ -30,7 +30,7 @@ def bound_to(certificate: Certificate, system: System) -> Certificate:
         return rebound
     difference = _first_difference(certificate, model, evidence.domain_samples())
     if difference is None and certificate.level > 0 and not rebound.verify():
-        difference = "it has another graph, on which the proof fails"
+        difference = "it has a different expression graph, on which the proof fails"
     if difference is not None:
         raise OtherProblemError(
             f"problem differs from the one that this certificate is about: {difference}. Pass "
@@ -52,7 +52,7 @@ def _first_difference(certificate: Certificate, model: TracedModel, X: Array) ->
             agrees = (np.abs(new - old) <= _TOLERANCE * size) | (new == old)
         for row, entry in np.argwhere(~agrees & ~(np.isnan(old) & np.isnan(new)))[:1]:
             return (
-                f"under the law, {name}[{entry}] at x = {brief(X[row])} is "
+                f"in the closed loop, {name}[{entry}] at x = {brief(X[row])} is "
                 f"{new[row, entry]:.9g}, not {old[row, entry]:.9g}"
             )
     return None

@@ -129,7 +129,7 @@ class Certificate:
             return wrapped(f"Proved for 0% of the domain. What stopped it: {evidence.obstacle}.")
         if (offset := self._steady_offset()) is None:
             return wrapped(
-                "This certificate does not verify, so rely on none of it. Call certify again."
+                "This certificate does not verify, so do not rely on it. Call certify again."
             )
         # x − xₑ = W⁻¹z, so a bound on |z| gives one on the states.
         inverse, n = evidence.lyapunov.inverse[0], len(model.domain.low)

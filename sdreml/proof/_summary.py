@@ -38,16 +38,19 @@ class CertificateSummary(NamedTuple):
             lines.append(f"What stopped it from growing: {self.obstacle}{where}.")
         if self.reach is not None:
             lines.append(
-                f"The region is small: it holds the domain shrunk to about {self.reach:.2g} of its "
-                "size."
+                f"The region is small: it contains the domain shrunk to about {self.reach:.2g} of "
+                "its size."
             )
         if self.simulated_fraction < 1:
             percent = math.floor(100 * self.simulated_fraction)
-            lines.append(f"Simulation succeeds from {percent}% of the domain.")
+            lines.append(
+                f"In simulation, the closed loop converges{self._constraint_clause()} from "
+                f"{percent}% of the domain."
+            )
         for angle in self.unwrapped_angles:
             lines.append(
                 f"The angle x[{angle}] is not wrapped: the law, the model or a constraint is not "
-                "shown to repeat with each turn."
+                "shown to be periodic in it."
             )
         title = repr(self.name) if self.name else "the problem"
         lines.append(
@@ -68,11 +71,13 @@ class CertificateSummary(NamedTuple):
             goal = "the set-point"
         else:
             goal = f"a steady state that may be up to {_rounded_up(self.offset)} from xₑ"
-        constraints = ", and satisfies every constraint" if self.has_constraints else ""
         return (
-            f"Proved for {amount} of the domain: from there the closed loop converges to "
-            f"{goal}{constraints}."
+            f"Proved for {amount} of the domain: from every initial state in this region of "
+            f"attraction, the closed loop converges to {goal}{self._constraint_clause()}."
         )
+
+    def _constraint_clause(self) -> str:
+        return " and satisfies every constraint" if self.has_constraints else ""
 
 
 def wrapped(text: str) -> str:

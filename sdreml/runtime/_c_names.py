@@ -62,8 +62,8 @@ def check_c_name(name: object) -> None:
         )
     if name in _TAKEN or _TAKEN_PATTERN.fullmatch(name):
         raise ValueError(
-            f"name must be a free C identifier, and {name!r} belongs to the language or its "
-            f"library. Try 'my_{name}'."
+            f"name must be a free C identifier, but {name!r} is reserved by the language or its "
+            f"standard library. Try 'my_{name}'."
         )
 
 

@@ -111,7 +111,7 @@ def _graph_of(name: str, system: System) -> Program:
         return Program.record(lambda row: function(row[None]), system.layout.n_columns)
     except Untraceable as reason:
         raise ValueError(
-            f"self_contained=True needs a graph of {name}(x), and there is none: "
+            f"self_contained=True needs an expression graph of {name}(x), but tracing failed: "
             f'{system.source.why_untraced or reason} A feedback model with features="state" reads '
             "no coefficient."
         ) from None

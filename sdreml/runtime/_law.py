@@ -184,7 +184,7 @@ def _output_size(op: str, sizes: list[int], data: dict[str, Any]) -> int:
             return len(data["outputs"])
         case "solve", [entries, size], [] if entries == size * size:
             return size
-    raise ValueError(f"{op!r} is no operation on vectors of sizes {sizes} with {sorted(data)}")
+    raise ValueError(f"{op!r} is not valid for vectors of sizes {sizes} with {sorted(data)}")
 
 
 def as_single(values: Array) -> Array:
@@ -194,7 +194,7 @@ def as_single(values: Array) -> Array:
     lost = np.isnan(values) | (np.isinf(single) & np.isfinite(values))
     if lost.any():
         raise ValueError(
-            f"The law holds the constant {values[lost][0]:g}, which float32 cannot. Restate the "
-            "problem in units that bring its numbers nearer to 1."
+            f"The law contains the constant {values[lost][0]:g}, which float32 cannot represent. "
+            "Restate the problem in units that bring its numbers nearer to 1."
         )
     return single

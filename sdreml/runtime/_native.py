@@ -72,7 +72,7 @@ class NativeLaw:
         if writer.code.stack_bytes > _MAX_STACK_BYTES:
             raise ValueError(
                 f"The law needs {writer.code.stack_bytes:,} bytes of stack, and compile() allows "
-                f"{_MAX_STACK_BYTES:,}. Use the controller as it is."
+                f"{_MAX_STACK_BYTES:,}. Use the controller without compiling it."
             )
         #: ``run(rows as bytes, address of the results, count)``
         self.run = _build(writer.header(None), writer.source() + entry).run
@@ -98,7 +98,7 @@ def _build(header: str, source: str) -> ctypes.CDLL:
                 return _load(folder / "law.so", command)
     raise RuntimeError(
         f"The C compiler failed: {shlex.join(command)}\n{outcome.stderr[-2000:]}\n"
-        "Set CC to another compiler, or use the controller as it is."
+        "Set CC to another compiler, or use the controller without compiling it."
     )
 
 
@@ -108,12 +108,12 @@ def _load(path: Path, command: list[str]) -> ctypes.CDLL:
         probe = ctypes.c_double(math.nan)
         if library.sees_nan(ctypes.byref(probe)):
             return library
-        fault = "cannot tell NaN from a number"
+        fault = "cannot detect NaN"
     except (OSError, AttributeError) as error:
         fault = f"cannot be loaded ({error})"
     raise RuntimeError(
-        f"What {shlex.join(command)} built {fault}. Set CC to a plain compiler for this machine, "
-        "or use the controller as it is."
+        f"The library built by {shlex.join(command)} {fault}. Set CC to a native compiler with "
+        "default options, or use the controller without compiling it."
     )
 
 
@@ -125,5 +125,5 @@ def _find_compiler() -> list[str]:
     wanted = chosen[0] if chosen else "cc, gcc or clang"
     raise RuntimeError(
         f"compile() needs a C compiler, and found no {wanted}. "
-        "Install one and put it on the PATH or in CC, or use the controller as it is."
+        "Install one and put it on the PATH or in CC, or use the controller without compiling it."
     )

@@ -43,7 +43,7 @@ def check_single_precision(law: Law, system: System | None) -> None:
     if is_wrong.sum() > _MAX_WRONG:
         row = is_wrong.argmax()
         raise ValueError(
-            f"In float32 the law gives u = {brief(rounded[row])} at {brief(X[row])}, in place of "
-            f"{brief(exact[row])}: a number in the model overflows, vanishes or cancels. Restate "
-            "the problem in units that bring its numbers nearer to 1."
+            f"In float32 the law gives u = {brief(rounded[row])} at {brief(X[row])}, instead of "
+            f"{brief(exact[row])}: a number in the model overflows, underflows or cancels. "
+            "Restate the problem in units that bring its numbers nearer to 1."
         )

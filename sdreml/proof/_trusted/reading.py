@@ -27,13 +27,13 @@ def read_model(system: System) -> TracedModel:
     period = timing.model_sample_time
     if system.parameters is not None:
         raise ValueError(
-            "problem is a family, and a proof is about one loop. Certify problem.at(p) with a law "
-            "for that problem, or check the family with evaluate."
+            "problem is a family with parameters, and a proof covers a single closed loop. Certify "
+            "problem.at(p) with a law for that problem, or check the family with evaluate."
         )
     if timing.sample_time != period:
         raise ValueError(
-            "problem is a sampled ODE, whose motion within a sample cannot be bounded here. "
-            "Certify the continuous problem, or give your own discretisation to from_map."
+            "problem is a sampled ODE, and certify cannot bound the trajectory between samples. "
+            "Certify the continuous-time problem, or pass a discrete-time model to from_map."
         )
     layout = system.layout
     n, width = layout.n_plant_states, layout.size_of_w
@@ -45,7 +45,7 @@ def read_model(system: System) -> TracedModel:
     def rate(row: Array) -> list[Scalar]:
         X, U = on_plant(row)
         if (program := plant.dynamics.program) is None:
-            raise Untraceable("its model has no graph.")
+            raise Untraceable("its model has no expression graph.")
         rates = program.substitute([*U[0], *X[0]])
         if period is None:
             return rates
@@ -74,9 +74,9 @@ def read_model(system: System) -> TracedModel:
         )
     except Untraceable as reason:
         raise ValueError(
-            "problem must be traced, since a proof bounds its graph: "
-            f"{system.source.why_untraced or reason} evaluate gives evidence from simulation for "
-            "any model."
+            "problem must be traced, since the proof works on its expression graph: "
+            f"{system.source.why_untraced or reason} Use evaluate to check any model by "
+            "simulation."
         ) from None
 
 
@@ -94,7 +94,7 @@ def law_of(controller: ControllerLike, model: TracedModel) -> Law:
     n_previous = len(model.set_point.state) - n
     if law.parameters is not None or law.computed_inputs:
         raise ValueError(
-            f"controller must read the state alone; it reads {', '.join(law.input_shapes)}."
+            f"controller must depend on the state alone; it reads {', '.join(law.input_shapes)}."
         )
     sizes = law.n_states, law.layout.n_previous, law.n_controls
     if sizes != (n, n_previous, m):
@@ -113,7 +113,7 @@ def _stored(controller: ControllerLike) -> Law:
     if not isinstance(controller, Controller | FittedModel):
         raise TypeError(
             "controller must be a fitted model, a Controller, lqr_controller(problem) or "
-            f"None, since a proof bounds a stored law; got {type(controller).__name__}. Fit a "
+            f"None, since the proof needs a stored law; got {type(controller).__name__}. Fit a "
             "FeedbackRegressor to it, and certify that."
         )
     law, system = deployment_of(controller)
