@@ -23,8 +23,9 @@ if TYPE_CHECKING:
 def save(model: Learner | Controller | Certificate, path: PathLike) -> None:
     """Write a fitted model to one file that holds arrays and JSON, and no code.
 
-    A write that fails leaves the old file whole. Callbacks are code, so they are left out, with
-    a warning. So are a problem's own callables, which are passed again on loading.
+    A failed write leaves any existing file intact. Callbacks are code, so they are left out, with
+    a warning. The callables that define a problem are left out too: pass the problem again when
+    you load the file.
 
     Parameters
     ----------
@@ -41,14 +42,14 @@ def save(model: Learner | Controller | Certificate, path: PathLike) -> None:
 def load(path: PathLike, problem: ControlProblem | None = None) -> Any:
     """Restore the estimator that :func:`save` wrote, with its parameters and predictions.
 
-    A certificate comes back with its model's graph and its law, and needs no `problem`. Given one,
-    it is checked against that problem's graphs, and is then about those.
+    A certificate is restored with its traced model and its law, and needs no `problem`. If you pass
+    one, the certificate is checked against that problem's traced model, and then applies to it.
 
     Parameters
     ----------
     path : str or path-like
     problem : ControlProblem, optional
-        Needed if the model's problem is made of the user's callables. It is checked against
+        Needed if the model's problem is defined by Python callables. It is checked against
         values stored in the file.
 
     Returns
@@ -58,7 +59,8 @@ def load(path: PathLike, problem: ControlProblem | None = None) -> Any:
     Raises
     ------
     ValueError
-        If the file is cut, damaged, foreign or newer, or `problem` is missing or has changed.
+        If the file is truncated, damaged, not a model file or in a newer format, or if `problem` is
+        missing or has changed.
     """
     content = read_archive(path)
     with reading(path):

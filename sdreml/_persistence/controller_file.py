@@ -21,8 +21,9 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
     ----------
     path : str or path-like
     problem : ControlProblem, optional
-        Needed when the law reads coefficients that are the user's callables. It is checked
-        against values stored in the file. A law that was fitted without one takes its bounds.
+        Needed when the law reads coefficients that are Python callables. It is checked against
+        values stored in the file. If the law was fitted without a problem, this problem's control
+        bounds are applied to it.
 
     Returns
     -------
@@ -31,7 +32,8 @@ def load_controller(path: PathLike, problem: ControlProblem | None = None) -> Co
     Raises
     ------
     ValueError
-        If the file is cut, damaged, foreign or newer, or `problem` is missing or has changed.
+        If the file is truncated, damaged, not a model file or in a newer format, or if `problem` is
+        missing or has changed.
     """
     content = read_archive(path)
     with reading(path):

@@ -1,4 +1,4 @@
-"""Prove that a closed loop reaches its set-point, and keeps its constraints."""
+"""Prove a region of attraction of a closed loop, in which it also satisfies its constraints."""
 
 from ._certificate import Certificate
 from ._certify import certify

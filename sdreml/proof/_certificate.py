@@ -61,20 +61,22 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """A region from which a closed loop provably reaches its set-point, and keeps its constraints.
+    """A proved region of attraction of a closed loop, in which all constraints are satisfied.
 
-    Get one from :func:`certify`. The region is ``lyapunov(x) ≤ level``. The proof is about the
-    traced model and the stored law, in real arithmetic, and about no other.
+    Get one from :func:`certify`. The region is the sublevel set ``lyapunov(x) ≤ level``, an inner
+    estimate of the true region of attraction. From every initial state in it, the closed loop
+    converges to one steady state, whose distance from the set-point the printed certificate bounds.
+    The proof applies only to the traced model and the stored law, in real arithmetic.
 
     Attributes
     ----------
     level : float
-        Zero if nothing is proved.
+        The value of the Lyapunov function that bounds the region. Zero if nothing is proved.
     controller : Controller
-        The law that it is about.
+        The control law to which the proof applies.
     counterexample : ndarray of shape (n,), or None
-        The state that stopped the level from rising. The Lyapunov function fails there, and the
-        loop itself need not.
+        The state that limited the level. A condition of the proof fails there, or could not be
+        shown; the closed loop may still converge from it.
     """
 
     level: float
@@ -84,13 +86,14 @@ class Certificate:
 
     @cached_property
     def domain_fraction(self) -> float:
-        """The share of the domain that lies in the region, among 20,000 uniform states."""
+        """The fraction of the domain in the region, estimated from 20,000 uniform samples."""
         return float(self.contains(self._evidence.domain_samples()).mean())
 
     def lyapunov(self, X: ArrayLike) -> Array:
-        """Return V, of shape (N,), at states (N, n); infinite outside the box that was searched.
+        """Evaluate the Lyapunov function V at states (N, n), and return an array (N,).
 
-        A map's states may be followed by their previous input, which is otherwise uₑ.
+        V is infinite outside the box that was searched. If a discrete-time problem depends on the
+        previous input, each state may be followed by that input; the default is uₑ.
         """
         state, n = self._evidence.model.set_point.state, len(self._evidence.model.domain.low)
         rows, single = as_rows(X, len(state) if np.shape(X)[-1:] == state.shape else n, "X")
@@ -99,9 +102,9 @@ class Certificate:
         return values[0] if single else values
 
     def contains(self, X: ArrayLike) -> Array:
-        """Mark, with shape (N,), the states (N, n) that lie in the region.
+        """Return a Boolean array (N,): whether each state (N, n) lies in the proved region.
 
-        An angle is wrapped only if the closed loop is shown to repeat with each of its turns.
+        An angle is wrapped only if the closed loop is shown to be periodic in it.
         """
         return (self.lyapunov(X) <= self.level) & (self.level > 0)
 

@@ -54,20 +54,22 @@ def certify(
     random_state: Seed = None,
     verbose: bool = False,
 ) -> Certificate:
-    """Prove a region from which the closed loop reaches the set-point, and keeps the constraints.
+    """Prove a region of attraction of the closed loop, in which the constraints are satisfied.
 
-    It learns a Lyapunov function ``V = |z|²·exp N(z)`` from the law's own loops. Branch and bound,
-    with outward rounding, then shows that V falls on a level set, that every constraint holds
-    there, and that a small ellipsoid at the centre contracts. It aims at the problem's domain.
+    It learns a Lyapunov function ``V = |z|²·exp N(z)`` from closed-loop trajectories. Branch and
+    bound on first-order Taylor models, with outward rounding, then shows that V decreases in a
+    sublevel set and that every constraint is satisfied there. In a small ellipsoid around the
+    set-point, it shows that the closed loop is contracting. It tries to cover the problem's domain.
 
     Parameters
     ----------
     problem : ControlProblem
-        Traced, without parameters, and in continuous time or a map.
+        A traced problem without parameters, with a continuous-time or a discrete-time model.
+        A sampled ODE is not supported.
     controller : fitted model, Controller, ``lqr_controller(problem)``, or None
         None holds the input at uₑ.
     timeout : float
-        Seconds after which it returns what is proved so far.
+        Time limit in seconds, after which the region proved so far is returned.
     n_jobs : int, optional
         Workers for the search, as in joblib.
     random_state : int, Generator or RandomState, optional
@@ -77,7 +79,8 @@ def certify(
     Returns
     -------
     Certificate
-        Its level is zero if not even the centre could be proved, and it then says why.
+        Its level is zero if not even the ellipsoid around the set-point could be proved. Printing
+        it then gives the reason.
     """
     system, rng = system_of(problem), as_generator(random_state)
     seconds = check_positive(timeout, "timeout")

@@ -16,15 +16,15 @@ def export_c(
 
     The code is C99 in single precision. It needs only ``math.h``, allocates nothing and has no
     mutable globals. It defines ``void name(const float *x, ..., float *u)``, where the dots
-    stand for a family's p, a sampled law's previous input, and those
-    of A, B, Q, R, N that the law reads; a self-contained law
-    reads none. The header lists them.
+    stand for any further arguments: the parameters p of a family, the previous input of a sampled
+    law, and whichever of the coefficients A, B, Q, R, N the law reads. A self-contained law reads
+    no coefficients. The header lists the arguments.
 
     Parameters
     ----------
     model : fitted regressor, gradient pipeline or Controller
     directory : str or path-like
-        Made if it does not exist.
+        Created if it does not exist.
     name : str
         A C identifier, for the function and the files.
 

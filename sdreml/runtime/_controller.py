@@ -46,15 +46,16 @@ class FittedModel(Protocol):
 class Controller:
     """A trained feedback law in NumPy alone: ``u = controller(x)``.
 
-    Get one from ``model.to_controller()`` or :func:`load_controller`; it is not made directly.
-    It maps one state (n,) to (m,), and a stack (N, n) to (N, m). Scaling, the set-point and
-    the control bounds are included. A non-finite or wrong-sized state raises ValueError.
+    Get one from ``model.to_controller()`` or :func:`load_controller`; do not construct it.
+    It maps one state (n,) to an input (m,), and a stack (N, n) to (N, m). Scaling, the set-point
+    and the control bounds are included. A non-finite or wrong-sized state raises ValueError.
 
-    A family's law is ``controller(x, p)``, with p of shape (k,) or (N, k). A p that is missing,
-    or outside its box, raises ValueError.
+    For a family of problems, call ``controller(x, p)`` with parameters p of shape (k,) or (N, k).
+    A p that is missing or outside its bounds raises ValueError.
 
-    A law for a delay or a rule on moves is ``controller(x, previous=u)``, where u is its own last
-    output, and uₑ at the start. It keeps no state.
+    For a problem with a delay, a rate limit or a cost on input changes, call
+    ``controller(x, previous=u)``, where u is the controller's last output, or uₑ at the first call.
+    The controller has no internal state.
     """
 
     def __init__(self, law: Law, system: System | None) -> None:
@@ -84,19 +85,19 @@ class Controller:
 
     @property
     def sample_time(self) -> float | None:
-        """That which it was made for, or None."""
+        """The sample time that the law was designed for, or None in continuous time."""
         return None if self._law.hold is None else self._law.hold.sample_time
 
     @property
     def reads_previous(self) -> bool:
-        """Whether it needs its own last output, as ``previous``."""
+        """Whether a call needs the controller's last output, as ``previous``."""
         return bool(self._law.layout.n_previous)
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """What the law reads, and so what its exports take.
+        """The names of the law's arguments, which the exported C and ONNX also take.
 
-        That is ``"x"``, for a family ``"p"``, and then any of previous, A, B, Q, R, N, xe and ue.
+        They are ``"x"``, for a family ``"p"``, and then any of previous, A, B, Q, R, N, xe and ue.
         """
         return tuple(self._law.input_shapes)
 
@@ -137,7 +138,7 @@ class Controller:
         return u
 
     def compile(self) -> Controller:
-        """Return the same controller, running as its exported C, and so in float32.
+        """Return a controller that runs this law as compiled C code, in float32.
 
         It is built with ``$CC``, or else cc, gcc or clang. Coefficients that the law reads are
         still computed in Python, unless it is self-contained.
@@ -158,14 +159,15 @@ class Controller:
         outputs: Sequence[str] | None = None,
     ) -> Any:
         """Return a static python-control I/O system from x to u, discrete if the law is sampled.
-        The sign is included: connect its output to the plant's input as it is.
+
+        The sign is included: connect its output directly to the plant's input.
 
         Parameters
         ----------
         name : str, optional
         inputs, outputs : sequence of str, optional
-            Signal names, by default ``x[0]``, …, then for a family ``p[0]``, …, then any
-            ``previous[0]``, …, and ``u[0]``, ….
+            Signal names. By default the inputs are ``x[0]``, …, then for a family ``p[0]``, …, then
+            any ``previous[0]``, …, and the outputs are ``u[0]``, ….
 
         Returns
         -------

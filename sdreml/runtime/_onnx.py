@@ -29,9 +29,9 @@ _OPERATORS |= {"less": "Less", "less_equal": "LessOrEqual", "equal": "Equal"}
 def export_onnx(model: FittedModel | Controller, path: PathLike) -> Path:
     """Write the control law as an ONNX model, in float32 with a free batch axis.
 
-    The inputs are ``"x"`` (N, n), for a family ``"p"`` (N, k), any ``"previous"`` (N, m),
-    and those of A, B, Q, R, N that the
-    law reads, each (N, ·, ·). The output is ``"u"`` (N, m). Needs the ``onnx`` extra.
+    The inputs are the state ``"x"`` (N, n) and whichever of these the law reads: the parameters
+    ``"p"`` (N, k), the previous input ``"previous"`` (N, m), and the coefficients A, B, Q, R, N,
+    each (N, ·, ·). The output is ``"u"`` (N, m). Needs the ``onnx`` extra.
 
     Parameters
     ----------
