@@ -22,7 +22,7 @@ FORMAT = "sdreml"
 _MANIFEST = "sdreml.json"
 # We store members uncompressed. This leaves room for a file that another tool has repacked.
 _MAX_EXPANSION = 50
-# Of all members unpacked, and of the manifest, which takes many times its size once parsed.
+# Limits on the total unpacked size, and on the manifest, which takes far more memory once parsed.
 _MAX_BYTES, _MAX_MANIFEST_BYTES = 2**31, 2**26
 _SYMPTOMS = (
     *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError),
@@ -37,7 +37,7 @@ class Refusal(ValueError):
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
-    """Report whatever a malformed file makes go wrong as damage to that file."""
+    """Convert any error that a malformed file causes into a ValueError that names the file."""
     try:
         yield
     except Refusal as refusal:
@@ -54,7 +54,7 @@ def write_archive(path: PathLike, content: Record) -> None:
     manifest = {"format": FORMAT, "version": VERSION, **_encode(content, arrays)}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        # A bare ZipInfo has a fixed date, so one model gives one sequence of bytes.
+        # A default ZipInfo has a fixed date, so the same model always gives the same bytes.
         archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, allow_nan=False))
         for number, array in enumerate(arrays):
             member = io.BytesIO()
@@ -99,7 +99,7 @@ def read_archive(path: PathLike) -> Record:
 
 
 def count_numbers(content: Any) -> int:
-    """Return the size of all the arrays in a tree."""
+    """Return the total number of entries of the arrays in a tree."""
     if isinstance(content, dict | list | tuple):
         return sum(map(count_numbers, content.values() if isinstance(content, dict) else content))
     return content.size if isinstance(content, np.ndarray) else 0
@@ -107,7 +107,7 @@ def count_numbers(content: Any) -> int:
 
 def _read_member(archive: zipfile.ZipFile, name: str) -> bytes:
     with archive.open(name) as member:
-        # Asking for the declared size also bounds what a member that lies can unpack to.
+        # Limit the read to the declared size, in case the member unpacks to more than it declares.
         return member.read(archive.getinfo(name).file_size + 1)
 
 
@@ -152,7 +152,8 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
 def _decode(value: Any, arrays: dict[str, Array]) -> Any:
     match value:
         case {"$array": name}:
-            return arrays.pop(name)  # once, lest a small file stand for a large law
+            # Each array can be used once, so that a small file cannot describe a large law.
+            return arrays.pop(name)
         case {"$strings": items}:
             return np.array([str(item) for item in items], dtype=object)
         case {"$float": text}:

@@ -82,7 +82,7 @@ def _apply_bounds(law: Law, system: System) -> None:
 def problem_from(
     content: Record, path: PathLike, given: ControlProblem | None, needed: bool
 ) -> ControlProblem | None:
-    """Return the file's problem: the user's if it matches, or else the one that travelled."""
+    """Return `given` after checking it against the file, or else the problem stored in the file."""
     with reading(path):
         record = content["problem"]
         if record is None:

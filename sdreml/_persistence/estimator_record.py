@@ -24,7 +24,7 @@ _REGRESSORS = {kind.__name__: kind for kind in (ValueFunctionRegressor, Feedback
 _PIPELINES = {kind.__name__: kind for kind in (GradientPipeline, Pipeline)}
 _STEPS = {k.__name__: k for k in (StandardScaler, MinMaxScaler, MaxAbsScaler, RobustScaler, PCA)}
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
-# The parameters of a regressor that a file holds. Its problem has a record of its own.
+# The parameters of a regressor that a file holds. Its problem has a separate record.
 _PARAMETERS = (
     *("activation", "architecture", "batch_size", "callbacks", "device", "early_stopping"),
     *("epochs", "features", "learning_rate", "mu_gradient", "mu_value", "n_layers", "optimizer"),
@@ -95,7 +95,7 @@ def _describe_regressor(regressor: GradientRegressor) -> Record:
     params = {name: getattr(regressor, name) for name in _PARAMETERS}
     seed = _describe_seed(regressor.random_state)
     params.update(callbacks=None, device=str(regressor.device), random_state=seed)
-    # A user may have added results of their own, named as scikit-learn names them.
+    # A user may have added fitted attributes, named by scikit-learn's convention.
     others = _fitted_attributes(regressor, without=(*_FITTED, "net_", "history_"))
     fitted = {name: getattr(regressor, name) for name in _FITTED if hasattr(regressor, name)}
     return {
@@ -120,7 +120,7 @@ def _rebuild_regressor(record: Record, problem: ControlProblem | None) -> Gradie
 
 
 def _describe_step(step: BaseEstimator) -> Record:
-    """scikit-learn's steps are stored by their public parameters and fitted attributes."""
+    """Describe a scikit-learn step by its public parameters and fitted attributes."""
     params = step.get_params(deep=False)
     if "random_state" in params:
         params["random_state"] = _describe_seed(params["random_state"])
@@ -130,7 +130,7 @@ def _describe_step(step: BaseEstimator) -> Record:
 
 
 def _with_attributes(item: Any, record: Record) -> Any:
-    # Another scikit-learn may have dropped a parameter; the fitted arrays are what count.
+    # Another version of scikit-learn may lack a parameter. The fitted arrays are what matters.
     params = {name: value for name, value in record["params"].items() if name in item.get_params()}
     if "random_state" in params:
         params["random_state"] = _restore_seed(params["random_state"])
@@ -148,7 +148,7 @@ def _is_fitted_name(name: str) -> bool:
 
 
 def _plain(value: Any) -> Any:
-    """Users' callbacks can put anything into the history."""
+    """Convert a value to JSON types, since users' callbacks can put anything into the history."""
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -12,7 +12,7 @@ from .archive import count_numbers
 from .migrations import Record
 
 _MAX_STEPS = 10_000
-# The entries that all steps read and write may be so many, and so many more for each stored number.
+# The limit on the entries that all steps read and write: a base, plus an amount per stored number.
 _MIN_WORK, _WORK_A_NUMBER = 2**21, 16
 
 

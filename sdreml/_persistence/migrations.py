@@ -1,7 +1,7 @@
 """The format's version, and the steps that bring an older file's content up to it.
 
 To change a field, raise VERSION, add the step from the version before, and add sample files under
-tests/data. The readers then know the newest layout alone.
+tests/data. The readers then need to know only the newest layout.
 """
 
 from collections.abc import Callable

@@ -30,7 +30,7 @@ class Fields:
 
     kind: type
     names: tuple[str, ...]
-    #: Fields that are objects with fields of their own.
+    #: Fields that are themselves objects with stored fields.
     nested: Mapping[str, Fields] = field(default_factory=dict)
 
     def describe(self, item: object) -> Record:

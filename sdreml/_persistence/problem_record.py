@@ -1,4 +1,4 @@
-"""A problem as data: enough to make it again, or else to recognise it."""
+"""A problem as data: enough to rebuild it, or else to recognise it."""
 
 from .._system import Fingerprint, System
 from .._system.identity import is_constant
@@ -29,7 +29,7 @@ def describe_problem(system: System) -> Record:
 
 
 def rebuild_problem(record: Record) -> ControlProblem | None:
-    """Return the problem, or None if it is made of the user's callables."""
+    """Return the problem, or None if it is defined by Python callables."""
     if (problem := _rebuild_model(record)) is None:
         return None
     if record["sampling"] is not None:
@@ -47,7 +47,7 @@ def _rebuild_model(record: Record) -> ControlProblem | None:
         arguments = record["built_in"]["arguments"]
         if any(size > n for name, size in arguments.items() if name.startswith("n_")):
             raise ValueError(f"the problem declares an absurd size for its {n} states")
-        # Older files hold the limits as they were typed, in plain lists that may read two ways.
+        # Older files store the limits as the user passed them, in lists that can be ambiguous.
         arguments = arguments | {"control_bounds": record["control_bounds"]}
         return BUILT_IN[record["built_in"]["name"]](**arguments)
     if record["constant"]:
@@ -61,7 +61,7 @@ def _rebuild_model(record: Record) -> ControlProblem | None:
 
 
 def _checked_size(record: Record) -> int:
-    """Return n, once every field has its type and its shape."""
+    """Check the type and shape of every field, and return the number of states."""
     n, m = (len(part) for part in record["equilibrium"])
     read_box(record["domain"], "the states", n)
     if record["control_bounds"] is not None:

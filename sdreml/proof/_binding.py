@@ -1,4 +1,4 @@
-"""Decide whether a certificate from a file is about a given problem."""
+"""Check that a certificate loaded from a file applies to a given problem."""
 
 from dataclasses import replace
 
@@ -10,15 +10,15 @@ from ._certificate import Certificate, evidence_of
 from ._trusted.loop import ClosedLoop, TracedModel
 from ._trusted.reading import law_of, read_model
 
-# Two graphs of one model differ by rounding, and by no more than this fraction of their size.
+# Relative tolerance on the values of two graphs of the same model, which differ only by rounding.
 _TOLERANCE = 1e-7
 
 
 def bound_to(certificate: Certificate, system: System) -> Certificate:
-    """Return the certificate with the graphs of this problem, or raise if it is about another.
+    """Return the certificate with the graphs of this problem, or raise if it does not apply to it.
 
-    One model can be traced into two graphs, as by two releases. So where the graphs differ and
-    their values agree, the proof is repeated on the problem's own.
+    Tracing one model can give different graphs, for example in two releases. If the graphs differ
+    but their values agree, the proof is repeated on the graphs of this problem.
     """
     evidence, given = evidence_of(certificate), read_model(system)
     saved = evidence.model

@@ -1,4 +1,4 @@
-"""What a proof hands over."""
+"""The result of a proof: a region of attraction, and the data needed to verify it again."""
 
 from __future__ import annotations
 
@@ -24,22 +24,22 @@ from ._trusted.search import Search
 from ._trusted.turns import repeats
 
 _N_SAMPLES = 20_000
-# A level is moved by this much of its logarithm, to cover the rounding of `lyapunov` and of exp.
+# The logarithm of a level is shifted by this amount, to cover the rounding of `lyapunov` and exp.
 ROUNDING_OF_LEVEL = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What stands behind a Certificate."""
+    """The internal data of a Certificate."""
 
     model: TracedModel
     lyapunov: Lyapunov
     #: The problem: a System, or after loading the record that the file held.
     problem: System | dict[str, Any]
     name: str | None
-    #: What stopped the region from growing, and the share of the domain that simulation brings
-    #: home.
+    #: What stopped the region from growing. A model file stores this text.
     obstacle: str
+    #: The fraction of the domain from which simulations converge and satisfy the constraints.
     simulated_share: float
     n_boxes: int
 
@@ -54,7 +54,7 @@ class Evidence:
         return np.where(((low < Z) & (high > Z)).all(axis=1), self.lyapunov.log_value(Z), np.inf)
 
     def domain_samples(self) -> Array:
-        """Any previous input is uₑ."""
+        """Return uniform samples of the domain, with any previous input set to uₑ."""
         X = self.model.domain.uniform(_N_SAMPLES, np.random.default_rng(0))
         return np.hstack([X, np.tile(self.model.set_point.state[X.shape[1] :], (len(X), 1))])
 
@@ -157,13 +157,14 @@ class Certificate:
         return ClosedLoop(self._evidence.model, law_of(self.controller, self._evidence.model))
 
     def _steady_offset(self) -> float | None:
-        """Check all but the boxes. Return the bound on |z| at the steady state, or else None."""
+        """Check the angles and the central ball. Return the bound on the steady |z|, or None."""
         loop = self._loop()
         if not all(repeats(loop, angle) for angle in loop.model.set_point.periodic):
             return None
         return prove_central_ball(loop, self._evidence.lyapunov).offset
 
     def _reach(self) -> float:
+        """Estimate the factor by which the domain must be scaled to fit in the region."""
         centre, X = self._evidence.model.set_point.state, self._evidence.domain_samples()[:2000]
         shares = 0.8 ** np.arange(150)
         return next(
@@ -176,5 +177,5 @@ def evidence_of(certificate: Certificate) -> Evidence:
 
 
 def with_system(certificate: Certificate, system: System) -> Certificate:
-    """Return a certificate from a file, with the problem that the file made again, to simulate."""
+    """Attach the problem rebuilt from a file to its certificate, so that plots can simulate it."""
     return replace(certificate, _evidence=replace(evidence_of(certificate), problem=system))

@@ -1,4 +1,4 @@
-"""From a problem and a controller to a certificate: the centre, a quadratic, and then a network."""
+"""Prove a region of attraction: first the central ball, then a quadratic V, then a learned V."""
 
 import math
 from dataclasses import replace
@@ -27,20 +27,21 @@ from ._trusted.reading import law_of, read_controller, read_model
 from ._trusted.search import Search
 from ._trusted.turns import with_repeating_angles
 
-# The ball is sought between these shares of the domain.
+# The radii to try for the central ball, as fractions of the size of the domain.
 _RADII = 0.7 ** np.arange(52)
-# With more states than these, no network could be searched, and no quadratic.
+# With more states than these, the search takes too long: for a learned V, and for a quadratic V.
 _MAX_STATES_TO_LEARN, _MAX_STATES_TO_SEARCH = 5, 10
-# Shares of the time left.
+# Fractions of the remaining time.
 _SHARE_FOR_SURVEY, _SHARE_FOR_QUADRATIC, _SHARE_FOR_TRAINING = 0.25, 0.1, 0.35
 _FIRST_STEPS, _LATER_STEPS = 1200, 600
-# It stops with this share of what simulation brings home, or after so many rounds that gain little.
+# Training stops when the region covers this fraction of the initial states that converge in
+# simulation, or after this number of consecutive rounds that each add no more than this gain.
 _ENOUGH, _PATIENCE, _LITTLE = 0.995, 3, 2e-3
 _N_TRIED = 60_000
-# The working box of a quadratic, in multiples of the domain's reach.
+# The working box of a quadratic V, in multiples of the domain's extent.
 _WORKING_BOX = 8
-# In the log of a level: kept from the rim of the ball, against rounding; and added for each state
-# to the highest of the domain's samples, since they miss its corners.
+# Offsets of log V. The first keeps the level inside the ball despite rounding. The second is added,
+# per state, to the largest value on the domain's samples, because they miss its corners.
 _INSIDE_THE_BALL, _FOR_THE_CORNERS = 1e-6, 0.03
 
 
@@ -94,7 +95,7 @@ def certify(
 
 
 class _Prover:
-    """`best` is the largest region so far."""
+    """Runs the stages of `certify`. `best` is the certificate with the largest region so far."""
 
     def __init__(
         self,
@@ -107,7 +108,7 @@ class _Prover:
     ) -> None:
         self.system, self.loop, self.n_jobs, self.rng, self.bar = system, loop, n_jobs, rng, bar
         whitening, self.slowest = find_whitening(system, loop)
-        #: How far the domain reaches along each whitened axis.
+        #: The extent of the domain along each whitened axis.
         self.reach = np.abs(whitening) @ system.domain.scale
         box = Box(-_WORKING_BOX * self.reach, _WORKING_BOX * self.reach)
         lyapunov = Lyapunov(whitening, layers=(), box=box, radius=0.0)
@@ -180,7 +181,10 @@ class _Prover:
                 break
 
     def _search(self, lyapunov: Lyapunov, Z: Array) -> list[Array]:
-        """Prove as much as the points Z leave to hope for, if that would be a gain."""
+        """Prove the highest level that the samples Z do not refute, and return the counterexamples.
+
+        Branch and bound is skipped if that level would give a smaller region than the best so far.
+        """
         levels = replace(self.evidence, lyapunov=lyapunov).log_values(
             self.evidence.domain_samples()
         )
@@ -215,7 +219,7 @@ class _Prover:
             math.exp(level - 2 * ROUNDING_OF_LEVEL), self.best.controller, x, _evidence=evidence
         )
         gain = new.domain_fraction - self.best.domain_fraction
-        # Quadratics can be told apart by their levels, where both hold too little to be sampled.
+        # Two quadratic regions may be too small to contain a sample, so compare their levels.
         if gain > 0 or (gain == 0 and not lyapunov.layers and new.level >= self.best.level):
             self.best = new
             self.bar.set_postfix({"proved": f"{new.domain_fraction:.1%}"}, refresh=False)

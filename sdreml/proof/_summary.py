@@ -1,4 +1,4 @@
-"""The printed form of a certificate. Each figure is rounded to the side on which it stays true."""
+"""The printed form of a certificate. Each figure is rounded in the conservative direction."""
 
 import math
 import textwrap
@@ -10,15 +10,15 @@ from .._utils import Array, brief
 _LINE_WIDTH = 96
 # A steady state within this many half-widths of the domain counts as the set-point itself.
 _NEGLIGIBLE_OFFSET = 1e-6
-#: Below this fraction of the domain, the summary says how far the region reaches.
+#: Below this fraction of the domain, the summary also gives the size of the region.
 SMALL_REGION = 0.01
 
 
 class CertificateSummary(NamedTuple):
     fraction: float
-    #: Whether the region holds the corners of the domain, which random states miss.
+    #: Whether the region contains the corners of the domain, which random samples miss.
     has_corners: bool
-    #: The factor to which the domain must shrink to fit in the region; None unless that is small.
+    #: The factor that scales the domain to fit in the region; None unless the region is small.
     reach: float | None
     simulated_fraction: float
     has_constraints: bool

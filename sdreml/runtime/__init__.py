@@ -10,7 +10,7 @@ __all__ = ["Controller", "export_c", "export_onnx", "load_controller"]  # noqa: 
 
 
 def __getattr__(name: str) -> object:
-    # Programs may import it from here, though it belongs to a later layer.
+    # Users may import it from here, although it is defined in a higher layer.
     if name == "load_controller":
         return _import_module("sdreml").load_controller
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Run a law, and the graphs in it, in an arithmetic that writes the statements of C99."""
+"""Translate a law and its expression graphs into C99 statements."""
 
 import math
 from functools import partial
@@ -24,7 +24,7 @@ _EXPRESSIONS = {op: f"{function}f({{a}})" for op, function in _FUNCTIONS.items()
     "power": "powf({a}, {b})",
     "fmod": "fmodf({a}, {b})",
     "arctan2": "atan2f({a}, {b})",
-    # A NaN must come through, as it does not with fminf.
+    # A NaN must propagate, and fminf would drop it.
     "minimum": "{a} < {b} || isnan({a}) ? {a} : {b}",
     "maximum": "{a} > {b} || isnan({a}) ? {a} : {b}",
     "less": "{a} < {b} ? 1.0f : 0.0f",

@@ -22,7 +22,7 @@ _MATH = """
     cacos cacosh casin casinh catan catanh ccos ccosh clog10 cproj csin csinh ctan ctanh pow10
     roundeven signbit
 """
-# Names that compilers build in, macros of math.h, and headers that name.h would shadow.
+# Built-in names of compilers, macros of math.h, and headers that name.h would shadow.
 _LIBRARY = """
     abort abs alloca calloc exit ffs fprintf fputc fputs free fscanf fwrite index labs llabs
     malloc printf putc putchar puts realloc rindex scanf snprintf sprintf sscanf tolower toupper
@@ -68,5 +68,5 @@ def check_c_name(name: object) -> None:
 
 
 def comment_text(text: str) -> str:
-    """Spell out every character that could end a comment, join lines or form a trigraph."""
+    """Escape every character that could end a comment, join lines or form a trigraph."""
     return re.sub(r"[^A-Za-z0-9 _.,:+=-]", lambda found: f"<U+{ord(found[0]):04X}>", text)

@@ -40,7 +40,7 @@ def write_offset(law: Law, system: System) -> int:
 
 
 def add_holding_input(law: Law, system: System, step: int, mix: Array) -> int:
-    """Add mix·uₑ to a step."""
+    """Add mix·uₑ to a step, where uₑ is the steady-state input."""
     return _add_set_point(law, system, "ue", step, mix)
 
 
@@ -59,7 +59,7 @@ def end_law(law: Law, system: System | None) -> None:
 
 
 def with_own_coefficients(law: Law, system: System) -> Law:
-    """Return the same law, with a graph of (x, p) in place of each coefficient that it reads."""
+    """Return a self-contained law, which computes each coefficient by a graph of (x, p)."""
     if not law.computed_inputs:
         return law
     new = Law(law.n_states, law.n_controls, law.parameters, law.hold)

@@ -1,4 +1,4 @@
-"""The callable that a trained model hands over."""
+"""The Controller: a trained feedback law as a callable."""
 
 from __future__ import annotations
 
@@ -21,14 +21,14 @@ from ._native import NativeLaw
 from ._numpy import NumPyLaw
 from ._precision import check_single_precision
 
-# Numbers in the widest step of a stack that runs at once. More would leave the cache.
+# A stack runs in blocks with this number of entries in the widest step, which fit in the cache.
 _BLOCK_SIZE = 2**16
-# The quickest way to hand an array to ctypes.
+# The fastest way to pass an array to ctypes.
 _DOUBLE, _address, _first_byte = np.dtype(np.float64), ctypes.byref, ctypes.c_char.from_buffer
 
 
 class Deployment(NamedTuple):
-    """What stands behind a Controller: its law, and the system whose coefficients that reads."""
+    """The internals of a Controller: its law, and the system that supplies its coefficients."""
 
     law: Law
     system: System | None
@@ -36,7 +36,7 @@ class Deployment(NamedTuple):
 
 @runtime_checkable
 class FittedModel(Protocol):
-    """A fitted regressor or gradient pipeline, as the layers that come before them see it."""
+    """The interface of a fitted regressor or gradient pipeline, for the layers below them."""
 
     def to_controller(
         self, problem: ControlProblem | None = None, *, self_contained: bool = False
@@ -122,7 +122,7 @@ class Controller:
         return U
 
     def _evaluate(self, x: Array) -> Array:
-        """`x` is one row (x, previous, p), or a stack of them."""
+        """Return u for one row (x, previous, p), or for a stack of them."""
         inputs = {"x": x} if self._takes_x_alone else self._law.given_inputs(x)
         if self._witness is not None:
             self._witness.check()
@@ -218,7 +218,7 @@ class _CompiledController(Controller):
     def __call__(
         self, x: ArrayLike, p: ArrayLike | None = None, previous: ArrayLike | None = None
     ) -> Array:
-        # The C code checks for finite numbers, which here would take as long as the law.
+        # The C code checks that the numbers are finite; in Python that takes as long as the law.
         if (
             self._direct
             and p is None
@@ -233,7 +233,7 @@ class _CompiledController(Controller):
 
 
 class _PreciseController(Controller):
-    """Serves python-control, which linearises by steps too small for float32."""
+    """Runs in float64, because python-control linearises with steps too small for float32."""
 
     _compile = staticmethod(partial(NumPyLaw, single_from=math.inf))
 
@@ -254,7 +254,7 @@ class _PreciseController(Controller):
 
 
 def _is_surely_finite(vector: Array) -> bool:
-    """On a short vector, this takes a fraction of np.isfinite's time."""
+    """Return True only if all entries are finite. Faster than np.isfinite on a short vector."""
     return math.isfinite(sum(vector.tolist()))
 
 

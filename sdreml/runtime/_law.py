@@ -1,7 +1,7 @@
-"""The one description of a feedback law that every arithmetic runs.
+"""The intermediate representation of a feedback law, shared by NumPy, C, ONNX and the proof.
 
-A law is a list of steps. Each makes one vector from earlier ones, and the last is u. Matrices
-travel as vectors, row by row. docs/file-format.md defines the operations.
+A law is a list of steps. Each computes one vector from earlier ones, and the last is u. Matrices
+are flattened in row-major order. docs/file-format.md defines the operations.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ class Step(NamedTuple):
 
 
 class LawArithmetic(Protocol[Vector]):
-    """What a law can be run in: each of its operations, on vectors of the arithmetic's own kind."""
+    """A back end for laws: it implements each operation on its type of vector."""
 
     def input(self, *, name: str) -> Vector: ...
     def linear(self, v: Vector, *, weight: Array, bias: Array) -> Vector: ...
@@ -84,16 +84,16 @@ class Law:
 
     @property
     def input_shapes(self) -> dict[str, tuple[int, ...]]:
-        """What the law reads, in the order x, p, previous, A, B, Q, R, N, xe, ue."""
+        """The shapes of the law's inputs, in the order x, p, previous, A, B, Q, R, N, xe, ue."""
         return {name: shape for name, shape in self._shapes().items() if name in self._inputs}
 
     @property
     def computed_inputs(self) -> list[str]:
-        """Those that come from the problem, and not from the caller."""
+        """The names of the inputs that the problem supplies, rather than the caller."""
         return [name for name in self.input_shapes if name not in ("x", "p", "previous")]
 
     def given_inputs(self, rows: Array) -> dict[str, Array]:
-        """Split rows (x, previous, p) into what the caller gives, in the order of the arguments."""
+        """Split rows (x, previous, p) into the caller's inputs, in the order of the arguments."""
         x, previous, p = self.layout.split(rows)
         parts = {"x": x, "p": p, "previous": previous}
         return {name: part for name, part in parts.items() if part.shape[-1]}
@@ -124,7 +124,7 @@ class Law:
         return self.add("graph", source, **{name: getattr(program, name) for name in GRAPH_FIELDS})
 
     def run(self, arithmetic: LawArithmetic[Vector]) -> Vector:
-        """Walk through the steps, and return u."""
+        """Evaluate the steps in an arithmetic, and return u."""
         vectors: list[Vector] = []
         for op, sources, data, _ in self.steps:
             if op == "graph":
@@ -133,7 +133,7 @@ class Law:
         return vectors[-1]
 
     def pruned(self) -> Law:
-        """Return the law without the steps that u does not need, which C would warn of."""
+        """Return the law without its unused steps, about which a C compiler would warn."""
         needed = {len(self.steps) - 1}
         for position in reversed(range(len(self.steps))):
             needed.update(self.steps[position].sources if position in needed else ())
@@ -188,7 +188,7 @@ def _output_size(op: str, sizes: list[int], data: dict[str, Any]) -> int:
 
 
 def as_single(values: Array) -> Array:
-    """Round constants to float32 for an export, and refuse those that it cannot hold."""
+    """Round constants to float32 for an export, and raise if one overflows or is NaN."""
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
     lost = np.isnan(values) | (np.isinf(single) & np.isfinite(values))

@@ -15,11 +15,11 @@ from .._utils import Array
 from ._c_writer import CWriter
 from ._law import Law
 
-# The first is for this machine alone, which is where the result runs. Not every compiler knows it.
+# Tried in order. The library runs only where it is built, but not every compiler has -march=native.
 _OPTIONS = (["-O3", "-march=native"], ["-O2"])
 # These let a compiler assume that there is no NaN, and the first can change the whole process.
 _UNSAFE = ("-ffast-math", "-Ofast", "-ffinite-math-only", "-funsafe-math-optimizations")
-# The most that a law may put on the stack, of which a thread may have only a few times as much.
+# The limit on a law's use of the stack. A thread's whole stack may be only a few times larger.
 _MAX_STACK_BYTES = 2**21
 _ENTRY = """
 #ifdef __GNUC__
@@ -86,7 +86,7 @@ class NativeLaw:
 
 def _build(header: str, source: str) -> ctypes.CDLL:
     compiler = _find_compiler()
-    # A library that is loaded needs no file, except on Windows, which keeps it from being removed.
+    # A loaded library no longer needs its file. Windows locks the file, so the cleanup may fail.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
         folder = Path(name)
         (folder / "law.h").write_text(header, encoding="ascii")

@@ -9,7 +9,7 @@ from .._graph.program import Program
 from .._utils import Array
 from ._law import Law
 
-# A larger weight is read from memory on every call, so float32 nearly halves its time.
+# A larger weight matrix is read from main memory on every call, so float32 nearly halves its time.
 _SINGLE_FROM = 2**15
 # NumPy converts a Python float anew in every call.
 _HALF = np.array(0.5)
@@ -58,8 +58,9 @@ def _solve(M: Array, v: Array) -> Array:
 class NumPyLaw:
     """Maps the flattened inputs, by name, to u.
 
-    Its vectors are numbers of calls, which it lines up once, since a call of the law is short.
-    Weights with `single_from` entries or more are applied in float32.
+    The list of NumPy calls is built once, to keep the overhead of each evaluation low. As an
+    arithmetic, its vectors are indices into the results of those calls.
+    Weight matrices with `single_from` entries or more are applied in float32.
     """
 
     def __init__(self, law: Law, single_from: float = _SINGLE_FROM) -> None:

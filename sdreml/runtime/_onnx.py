@@ -20,7 +20,7 @@ from ._precision import check_single_precision
 
 # Old enough for embedded runtimes, and it has every operator used here.
 _OPSET, _IR_VERSION = 13, 7
-# ONNX's names for the operations of a graph, where they are not ours with a capital.
+# ONNX's names for the operations of a graph, where they differ from our name capitalised.
 _OPERATORS = {"subtract": "Sub", "multiply": "Mul", "divide": "Div", "power": "Pow"}
 _OPERATORS |= {"minimum": "Min", "maximum": "Max", "negative": "Neg", "absolute": "Abs"}
 _OPERATORS |= {"less": "Less", "less_equal": "LessOrEqual", "equal": "Equal"}
@@ -53,7 +53,7 @@ def export_onnx(model: FittedModel | Controller, path: PathLike) -> Path:
 
 
 class _Nodes:
-    """Runs a law, and the graphs in it, by adding ONNX's nodes. Its vectors have a batch axis."""
+    """Translates a law and its graphs into ONNX nodes. Its vectors have a batch axis."""
 
     def __init__(self, onnx: ModuleType, law: Law) -> None:
         self.onnx, self.law = onnx, law
@@ -147,7 +147,7 @@ class _Nodes:
     def load(self, inputs: Sized, constants: Array, n_slots: int) -> Sized:
         if not len(constants):
             return inputs
-        # Any comparison gives the constants the batch's length.
+        # Where, with any condition on the inputs, broadcasts the constants along the batch axis.
         first = self.take(inputs, index=np.array([0])).name
         rows = (
             self._raw(constants[None].astype(np.float32))
@@ -173,7 +173,7 @@ class _Nodes:
             case "gate":
                 return node("Where", node("Equal", a, 0.0), 0.0, b)
             case "minimum" | "maximum" | "sign":
-                # A NaN must come through, as runtimes do not promise.
+                # A NaN must propagate, which ONNX runtimes do not guarantee.
                 result = node("Sign", a) if op == "sign" else node(_OPERATORS[op], a, b)
                 return node(
                     "Where", node("IsNaN", a), a, node("Where", node("IsNaN", b), b, result)

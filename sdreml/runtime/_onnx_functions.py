@@ -1,4 +1,4 @@
-"""Functions that ONNX lacks, in its own operators, and accurate in float32 over their range."""
+"""Functions that ONNX lacks, built from its operators and accurate in float32 over their range."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import numpy as np
 
 #: Adds a node of an operator, on names or constants, and returns its output's name.
 Node = Callable[..., str]
-# From here on erfc comes from its continued fraction, with so many terms.
+# From this argument on, erfc is computed by its continued fraction, with this number of terms.
 _ERFC_TAIL, _ERFC_TERMS = 1.5, 24
 
 
@@ -18,7 +18,7 @@ def expm1(node: Node, a: str) -> str:
 
 
 def log1p(node: Node, a: str) -> str:
-    """log(1 + a) = 2·artanh(a/(2 + a)), likewise."""
+    """log(1 + a) = 2·artanh(a/(2 + a)), which avoids cancellation near zero."""
     small = node("Mul", node("Atanh", node("Div", a, node("Add", a, 2.0))), 2.0)
     return node("Where", node("Less", node("Abs", a), 0.5), small, node("Log", node("Add", a, 1.0)))
 
@@ -35,7 +35,7 @@ def erfc(node: Node, a: str) -> str:
 
 def arctan2(node: Node, a: str, b: str) -> str:
     def is_negative(value: str) -> str:
-        """The reciprocal shows the sign of a zero."""
+        """Test the sign. Adding the reciprocal makes −0 count as negative."""
         return node("Less", node("Add", value, node("Div", 1.0, value)), 0.0)
 
     half_turn = node("Where", is_negative(a), -np.pi, np.pi)

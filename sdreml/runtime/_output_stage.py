@@ -19,21 +19,21 @@ from ._law import Law
 
 class OutputStep(Protocol):
     def __call__(self, X: Array, U: Array) -> Array:
-        """Return the inputs (N, m) that come of U, at the rows X."""
+        """Apply the step to the requested inputs U (N, m), at the rows X."""
 
     def jacobian(self, X: Array, U: Array, slopes: Array) -> Array:
-        """Return the derivative (N, m, n) of that by the state, given the derivative of U."""
+        """Return the Jacobian (N, m, n) of the result in the state, given the Jacobian of U."""
 
     def on_symbols(self, z: Array, u: list[Scalar]) -> list[Scalar]:
-        """Return the same as expressions, for one state z."""
+        """Apply the step to symbolic expressions, for one state z."""
 
     def write(self, law: Law) -> None:
-        """Add it to a law, whose last step is u."""
+        """Append the step to a law whose last step is u."""
 
 
 @dataclass(frozen=True, eq=False)
 class RateLimit:
-    """Keeps the change from the last output within `limits`."""
+    """Clips the input change, from the previous output, to `limits`."""
 
     limits: Box
     layout: RowLayout
@@ -67,7 +67,7 @@ class RateLimit:
 
 @dataclass(frozen=True, eq=False)
 class Saturation:
-    """Keeps the input within `limits`."""
+    """Clips the input to `limits`."""
 
     limits: Box
 
@@ -87,7 +87,7 @@ class Saturation:
 
 @dataclass(frozen=True, eq=False)
 class OutputStage:
-    """Its steps apply in order, so the last one always holds."""
+    """A sequence of steps. They apply in order, so the last one's limits are always satisfied."""
 
     steps: tuple[OutputStep, ...]
     layout: RowLayout

@@ -1,4 +1,4 @@
-"""Refuse to export a law whose graphs float32 cannot follow."""
+"""Refuse to export a law whose expression graphs are inaccurate in float32."""
 
 import math
 
@@ -13,7 +13,8 @@ from ._law import Law
 from ._numpy import NumPyLaw
 
 _N_PROBES = 64
-# A probe is wrong if u errs by this share of its size. A few may be, beside a jump.
+# A test point fails if the error of u exceeds this fraction of the largest |u|. A few may fail,
+# since they can lie next to a discontinuity.
 _WRONG, _MAX_WRONG = 1e-2, 2
 
 

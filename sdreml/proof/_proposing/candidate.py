@@ -1,7 +1,8 @@
-"""Learn a Lyapunov function, as L = log V = log|z|² + N(z), whose level set L ≤ 0 is to be proved.
+"""Learn a candidate Lyapunov function L = log V = log|z|² + N(z), with the sublevel set L ≤ 0.
 
-First L and its rate are fitted to a cost-to-go along the law's own loops. Then hinges ask L to fall
-inside the level set, pull the domain in, and push out what no level set may hold.
+First, L and its rate are fitted to a cost-to-go along closed-loop trajectories. Then hinge losses
+make L decrease in the sublevel set, extend that set over the domain, and exclude inadmissible
+points from it.
 """
 
 from dataclasses import replace
@@ -23,20 +24,20 @@ from .survey import Survey
 
 _WIDTH, _BATCH = 24, 512
 _FIT_STEPS, _FIT_RATE, _SHAPING_RATE = 500, 2e-2, 6e-3
-# Fresh points are drawn after so many steps, and the worst of them are kept.
+# New points are drawn at this interval, and those with the largest loss are kept.
 _STEPS_A_DRAW, _N_DRAWN, _N_KEPT = 60, 24_000, 2000
-# L is to fall by this much as the state moves by its own size. A steeper fall takes fewer boxes
-# to prove, and is harder to learn. The gap is kept on each side of the level.
+# The required decrease of L while z travels the distance |z|. A larger one takes fewer boxes to
+# prove, but is harder to learn. The gap is the margin of the hinge losses on each side of L = 0.
 _FALL, _GAP = 0.15, 0.03
-# Of pulling the domain in, beside falling; and of the size of the weights, which the bounds grow
-# with.
+# Weights relative to the loss on the decrease: of covering the domain, and of the penalty on the
+# network's weights, since large weights widen the enclosures.
 _PULL, _DECAY = 0.3, 6e-5
-# A wall is this share of its constraint's span wide, and stands so many widths before the limit.
+# A barrier's width is a fraction of its constraint's range. Its offset from the limit is in widths.
 _WALL_WIDTH, _WALL_LEAD, _WALL_HEIGHT = 2e-4, 2.0, 2.0
 
 
 class LyapunovNetwork(torch.nn.Module):
-    """Each of the `walls` is a steep first unit that is not trained, and that raises L."""
+    """Computes L. Each barrier is a steep, fixed first-layer unit that raises L near a limit."""
 
     def __init__(self, unit: Array, walls: tuple[Array, Array], rng: np.random.Generator) -> None:
         super().__init__()
@@ -84,9 +85,9 @@ class LyapunovNetwork(torch.nn.Module):
 
 
 def _walls(loop: ClosedLoop, plain: Lyapunov, Z: Array) -> tuple[Array, Array]:
-    """Return a unit for each flat constraint that the loops come near.
+    """Return a barrier's weights and bias for each linear constraint that trajectories approach.
 
-    A law rides just inside a limit, and the level set must end between the two.
+    Trajectories run just inside an active constraint, and the sublevel set must end in that gap.
     """
     g = loop.at(loop.model.set_point.state + Z @ plain.inverse[0].T).constraints
     basis, g = np.column_stack([Z, np.ones(len(Z))]), np.nan_to_num(g, posinf=0, neginf=0)
@@ -142,7 +143,7 @@ class LyapunovTrainer:
             )
             inside = wanted[self.rng.integers(len(wanted), size=_BATCH // 2)]
             outside = (self.network(inside, inside)[0] + _GAP).clamp(min=0)
-            # Bounded, so that what cannot be had does not tear at the rest.
+            # The coverage term is bounded, so that points that cannot be covered do not dominate.
             loss = (
                 self._faults(*(part[rows] for part in pool)).mean()
                 + _PULL * (outside / (1 + outside)).mean()
@@ -153,7 +154,7 @@ class LyapunovTrainer:
                 break
 
     def _faults(self, Z: Tensor, rates: Tensor, is_barred: Tensor) -> Tensor:
-        """A point must lie outside the level set, or else be allowed and have L fall there."""
+        """Return each point's loss: zero outside the set, or if admissible with L decreasing."""
         L, rate = self.estimates.training_change(self.network, Z, rates, self.survey.slowest)
         depth = (_GAP - L).clamp(min=0)
         return torch.where(
@@ -161,7 +162,7 @@ class LyapunovTrainer:
         )
 
     def _draw(self) -> tuple[list[Tensor], int]:
-        """Return points with their rates and marks, the hardest first, and how many are hard."""
+        """Return [Z, rates, is_inadmissible] by decreasing loss, and the number of hard points."""
         Z = np.vstack([self.hard, self.survey.draw(self.lyapunov, self.hard, _N_DRAWN, self.rng)])
         Z = Z[np.linalg.norm(Z, axis=1) > self.plain.radius]
         points = points_at(self.loop, self.plain, Z)
@@ -175,7 +176,7 @@ class LyapunovTrainer:
         return [part[order] for part in pool], n_hard
 
     def _paces(self, points: Points) -> Array:
-        """Return the time in which the state moves by its own size, or the slowest mode decays."""
+        """Return the time scale 1/(|ż|/|z| + the slowest decay rate) of each point."""
         return 1 / (
             np.linalg.norm(points.rates, axis=1) / np.linalg.norm(points.Z, axis=1)
             + self.survey.slowest
@@ -185,7 +186,7 @@ class LyapunovTrainer:
         return points.rates * self._paces(points)[:, None]
 
     def _descend(self, optimizer: Soap, loss: Tensor, rate: float) -> bool:
-        """Take a step, and say whether there is time for another."""
+        """Take an optimiser step, and return whether there is time for another."""
         optimizer.param_groups[0]["lr"] = rate
         optimizer.zero_grad()
         (loss + _DECAY * sum(weight.square().sum() for weight in self.network.weights)).backward()
@@ -194,7 +195,7 @@ class LyapunovTrainer:
         return seconds_left() > 0
 
     def train(self, n_steps: int, counterexamples: list[Array] | None) -> Lyapunov:
-        """Without `counterexamples`, begin with the fit."""
+        """Train with the hinge losses. If `counterexamples` is None, fit the cost-to-go first."""
         with (
             torch.inference_mode(False),
             torch.enable_grad(),

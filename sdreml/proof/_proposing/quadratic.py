@@ -8,12 +8,16 @@ from ..._utils.differences import central_jacobian
 from .._trusted.loop import ClosedLoop
 from .estimates import estimates_for
 
-# The share of the quadratic's decay that is spread evenly over the states, beside the cost's own.
+# The weight of the identity that is added to the LQR cost in the Lyapunov equation, and the decay
+# rate required in every direction, as a fraction of that of the slowest mode.
 _EVEN_SHARE, _MIN_DECAY = 0.1, 0.1
 
 
 def find_whitening(system: System, loop: ClosedLoop) -> tuple[Array, float]:
-    """Return W such that |z|² falls along the linearised loop, and that loop's slowest decay."""
+    """Return W such that |z|² decreases in the linearised closed loop, and its slowest decay rate.
+
+    The rate is zero if the linearised closed loop is not stable.
+    """
     estimates = estimates_for(loop)
     scale, lqr = system.domain.scale, system.lqr.nominal
     jacobian = central_jacobian(
@@ -33,7 +37,6 @@ def find_whitening(system: System, loop: ClosedLoop) -> tuple[Array, float]:
         )
         @ axes.T
     )
-    # Every direction then falls by at least this share of the slowest mode.
     P = estimates.solve_lyapunov(J, decay, _MIN_DECAY * slowest)
     values, axes = np.linalg.eigh((P + P.T) / np.trace(2 * P))
     return np.sqrt(np.maximum(values, 1e-14))[:, None] * axes.T / scale, slowest

@@ -1,4 +1,4 @@
-"""What plain floating point sees of a loop. It may lower a level, and never proves one."""
+"""Search sample points for counterexamples, in floating point. This can only lower a level."""
 
 from typing import NamedTuple
 
@@ -20,9 +20,9 @@ _CAUSES = (
 
 class Points(NamedTuple):
     Z: Array
-    #: ż, or a map's change of z.
+    #: ż, or z⁺ − z in discrete time.
     rates: Array
-    #: (3, N): the first three causes, for which no level set may hold the point.
+    #: (3, N): which of the first three causes apply. Each excludes the point, whatever V is.
     faults: Array
 
     @property

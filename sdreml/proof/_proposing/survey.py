@@ -1,4 +1,4 @@
-"""The law's own loops, which show where a proof can reach, and what V should look like."""
+"""Simulate the closed loop, to estimate its region of attraction and get training data for V."""
 
 from dataclasses import dataclass
 
@@ -12,30 +12,30 @@ from ..._utils import Array
 from .._trusted.lyapunov import Lyapunov
 
 _N_LOOPS = 1200
-# Some starts lie beyond the domain, by up to this share of it.
+# Some initial states lie outside the domain, by up to this fraction of its size.
 _BEYOND = 0.15
-# The working box reaches so many times as far as any loop that comes home.
+# The working box is the bounding box of the converging trajectories, scaled by this factor.
 _ROOM = 1.25
-# Rows nearer than this share of their start are left to the quadratic.
+# Points with |z| below this fraction of its initial value are left out: the quadratic suits them.
 _NEAREST = 0.03
-# The level is put where this share of the starts that come home lies below it.
+# The level is this quantile of the cost-to-go, over the initial states that converge.
 _LEVEL_QUANTILE = 0.99
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """All in whitened coordinates."""
+    """The results of the simulations, in whitened coordinates."""
 
-    #: The starts in the domain that come home and keep the constraints, and their share of it.
+    #: The initial states in the domain that converge and satisfy the constraints; their fraction.
     wanted: Array
     share: float
-    #: Rows along such loops, with the logarithm of the cost-to-go ∫ |z|² + τ|z||ż| and its rate.
-    #: The user's own cost is a poor guide where the state moves fast and cheaply.
+    #: Points on such trajectories, with the log of the cost-to-go ∫ |z|² + τ|z||ż| and its rate.
+    #: The problem's cost is a poor guide where the state changes quickly at little cost.
     Z: Array
     log_values: Array
     log_rates: Array
     box: Box
-    #: The rate of the slowest mode; for a map, in a sample.
+    #: The decay rate of the slowest mode; per sample in discrete time.
     slowest: float
 
     @classmethod
@@ -47,13 +47,13 @@ class Survey:
         slowest: float,
         rng: np.random.Generator,
     ) -> "Survey | None":
-        """Return None if hardly any loop comes home."""
+        """Run the simulations. Return None if too few converge and satisfy the constraints."""
         domain, unit = system.row_box, system.timing.sample_time or 1.0
         reach = 1 + _BEYOND * (np.arange(_N_LOOPS) % 3 == 0)[:, None]
         starts = with_steady_previous(
             system, domain.center + reach * (domain.uniform(_N_LOOPS, rng) - domain.center)
         )
-        # A rough loop would seem to cross the limits that it rides along.
+        # With a loose tolerance, a trajectory along an active constraint would seem to violate it.
         tolerance = 3e-3 if system.constraints is None else 2e-4
         outcome = run_ensemble(system, law, starts, tolerance=tolerance, keep_paths=True)
         is_home, is_counted = outcome.settled & outcome.kept, reach[:, 0] == 1
@@ -61,7 +61,7 @@ class Survey:
             return None
         rows = []
         for loop, is_good in zip(outcome.loops(system), is_home):
-            # An angle that has come home a turn away is of no use to a level set.
+            # A trajectory whose angle converges a full turn away cannot lie in the sublevel set.
             Z = (
                 loop.path.x - loop.path.x[0] + system.set_point.offset(loop.path.x[0])
             ) @ whitening.T
@@ -89,7 +89,7 @@ class Survey:
         )
 
     def draw(self, lyapunov: Lyapunov, hard: Array, count: int, rng: np.random.Generator) -> Array:
-        """Return points of the working box and its faces, and more in and around the level set."""
+        """Return points of the working box and its faces, and more in and near the sublevel set."""
         box, part, n = self.box, count // 6, self.Z.shape[1]
 
         def around(Z: Array, size: int, widest: float) -> Array:
@@ -119,7 +119,7 @@ class Survey:
 
 
 def _cost_to_go(Z: Array, h: Array, slowest: float) -> Array:
-    """Return rows (z, log V, its rate) along one loop."""
+    """Return rows (z, log V, its rate) along one closed-loop trajectory."""
     size = np.linalg.norm(Z, axis=1)
     mean, moves = (size[:-1] + size[1:]) / 2, np.linalg.norm(np.diff(Z, axis=0), axis=1)
     costs = slowest * h * mean**2 + mean * moves

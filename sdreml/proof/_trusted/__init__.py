@@ -1,5 +1,5 @@
-"""The code that a proof rests on. A fault here could make a certificate false.
+"""The code on which the soundness of a proof depends. A fault here could make a certificate false.
 
-It imports nothing from `_proposing`. What comes from there, it either checks or uses only to claim
-less.
+It imports nothing from `_proposing`. Any result from there is either checked, or used only to
+shrink the region.
 """

@@ -1,4 +1,4 @@
-"""Enclosures of the operations of a graph, one by one. Their vectors are slots on a tape."""
+"""Enclosures of the elementary operations of a graph. Arguments and results are slots on a tape."""
 
 import math
 from functools import partial
@@ -40,7 +40,7 @@ class Bounds:
             Edge(b, left.copy(), lambda: left_radius),
         ]
         result = self.tape.entrywise(left * right, left_radius * right_radius, edges)
-        # A product with no rounding keeps the conditions on it decided.
+        # Mark a product without rounding as exact, so that comparisons with it can be decided.
         is_left_exact, is_right_exact = left_radius == 0, right_radius == 0
         if is_left_exact.any() or is_right_exact.any():
             is_zero = is_left_exact & (left == 0) | is_right_exact & (right == 0)
@@ -103,7 +103,7 @@ class Bounds:
         return self.subtract(a, self.multiply(b, staircase(self.tape, self.divide(a, b), np.trunc)))
 
     def arctan2(self, y: Slots, x: Slots) -> Slots:
-        """On the branch cut it is undefined, since x/y is."""
+        """Enclose arctan2(y, x). It is undefined on the branch cut, because x/y is."""
         arctan = partial(self.apply, "arctan")
         quarter = self.multiply(self.sign(y), self.filled(y, math.pi / 2))
         steep = self.subtract(quarter, arctan(self.divide(x, y)))
@@ -117,7 +117,7 @@ class Bounds:
         return self._mix(1.0 * is_first, a, b, error=0.0)
 
     def where(self, condition: Slots, a: Slots, b: Slots, surface: Slots | None = None) -> Slots:
-        """Enclose where(condition, a, b). If that is not decided in a box, it is within both.
+        """Enclose where(condition, a, b). Where the condition is undecided, cover both branches.
 
         Pass `surface` if the condition changes only where that quantity is zero, and a = b there.
         The result then has no jump, unless the surface has one.
@@ -143,7 +143,7 @@ class Bounds:
         (first, first_radius), (second, second_radius) = tape.around(a), tape.around(b)
 
         def spread() -> Array:
-            # One branch may hold all over the box, and the slope is then not the mean of both.
+            # One branch may apply in the whole box, and the slope is then not the mean of both.
             return np.where(is_either, 0.5, 0.0)
 
         edges = [Edge(a, weight, spread), Edge(b, 1 - weight, spread)]
@@ -161,7 +161,7 @@ class Bounds:
         right = sign * right
         total = left + right
         result = self.tape.entrywise(total, 0.0, [Edge(a, 1.0), Edge(b, sign)])
-        # A sum with no rounding keeps the conditions on it decided.
+        # Mark a sum without rounding as exact, so that comparisons with it can be decided.
         if (is_exact := left_radius + right_radius == 0).any():
             # One of these differences has no rounding itself, as in Dekker's Fast2Sum.
             is_exact &= (total - left == right) & (total - right == left)

@@ -1,4 +1,4 @@
-"""What can be proved of each of a stack of boxes."""
+"""Check the conditions of the theorem on each box of a stack."""
 
 from typing import NamedTuple
 
@@ -11,27 +11,27 @@ from .loop import ClosedLoop
 from .lyapunov import Lyapunov
 from .tape import Tape
 
-# Boxes on one tape. More would leave the cache, and fewer cost more calls.
+# The size of one tape. A larger one would not fit in the cache, and a smaller one needs more calls.
 _NUMBERS_A_TAPE, _MAX_BOXES = 2**12, 1024
 # Covers the rounding of a sum of squares and of its logarithm.
 _SLACK = 1e-10
 
 
 class Verdicts(NamedTuple):
-    #: Whether V falls, the constraints hold and the working box is not left, or else the box lies
-    #: in the ball that contracts.
+    #: Whether V decreases, the constraints are satisfied and the state stays in the working box,
+    #: or else the box lies in the central ball.
     is_closed: Array
     #: A lower bound on log V, outside that ball.
     least: Array
-    #: The side to halve.
+    #: The axis along which to bisect.
     side: Array
-    #: Whether it seems to fail at its centre.
+    #: Whether the box is likely to contain a counterexample.
     is_suspect: Array
 
 
 @np.errstate(all="ignore")
 def judge(loop: ClosedLoop, lyapunov: Lyapunov, boxes: Array) -> Verdicts:
-    """`boxes` has shape (N, 2, n)."""
+    """Return what can be proved of each box. `boxes` has shape (N, 2, n)."""
     tape, parts = None, []
     for rows in row_slices(
         len(boxes), max(boxes.shape[2], _NUMBERS_A_TAPE // _MAX_BOXES), _NUMBERS_A_TAPE
@@ -56,7 +56,7 @@ def _judge(loop: ClosedLoop, lyapunov: Lyapunov, tape: Tape, low: Array, high: A
     is_closed = (fall.high < 0) & is_kept & is_inside
     is_closed |= furthest * (1 + _SLACK) < lyapunov.radius**2
 
-    # Where V is known to fall, or nothing is known, the longest side is halved.
+    # Where V is known to decrease, or has no bound, the longest side is bisected.
     widths = (high - low).T
     blame = np.where((fall.high >= 0) & np.isfinite(fall.high), fall.blame, 1.0)
     side = (np.nan_to_num(blame) * np.sqrt(widths) + 1e-300 * widths).argmax(axis=0)

@@ -1,8 +1,10 @@
-"""No bound on V̇ can close at the set-point, so there the loop is shown to contract.
+"""Prove that the closed loop is contracting in a ball around the set-point.
+
+V̇ is zero at the equilibrium, so no enclosure can show V̇ < 0 there.
 
 If J + Jᵀ ≤ −2μ for every Jacobian J in the ball |z| ≤ r, and |ż| ≤ ε < μr at its centre, then the
-ball is invariant, and all of it converges to one equilibrium, within ε/μ of the centre. For a map,
-‖I + J‖ ≤ 1 − μ does the same.
+ball is invariant, and every trajectory in it converges to one equilibrium, within ε/μ of the
+centre. In discrete time, the condition on J is ‖I + J‖ ≤ 1 − μ.
 """
 
 from functools import partial
@@ -17,7 +19,7 @@ from .tape import Tape
 
 
 def whitened_motion(loop: ClosedLoop, lyapunov: Lyapunov, tape: Tape) -> Motion:
-    """Enclose ż, or a map's change of z, and the constraints, on the tape's boxes of z."""
+    """Enclose ż (z⁺ − z in discrete time) and the constraints, on the tape's boxes of z."""
     inverse, spread = lyapunov.inverse
     x = tape.linear(tape.inputs, inverse, loop.model.set_point.state, spread)
     rate, constraints = loop.run(partial(LawBounds, tape), x)
@@ -33,8 +35,8 @@ class CentralBall(NamedTuple):
 
 @np.errstate(all="ignore")
 def prove_central_ball(loop: ClosedLoop, lyapunov: Lyapunov) -> CentralBall:
-    """Try to show that the ball contracts, and satisfies the constraints."""
-    # The first box holds the ball, and the second is its centre alone.
+    """Try to prove that the closed loop contracts and satisfies the constraints in the ball."""
+    # The first box contains the ball, and the second is its centre alone.
     corner = np.array([[lyapunov.radius], [0.0]]) * np.ones(len(lyapunov.whitening))
     tape = Tape(-corner, corner)
     rate, constraints = whitened_motion(loop, lyapunov, tape)

@@ -1,4 +1,4 @@
-"""What the structure of a graph shows about its values, whatever the box."""
+"""Properties of a graph's values that follow from its structure, and so hold in every box."""
 
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..._graph.operations import OPERATIONS
 from ..._graph.program import Program
 
-# A longer product is not taken apart.
+# A product is split into at most this number of factors.
 _MAX_FACTORS = 16
 _NEVER_NEGATIVE = ("absolute", "sqrt", "exp", "cosh", "less", "less_equal", "equal")
 _ZERO_AT_ZERO = {"negative", "absolute", "sign", "sqrt", "expm1", "log1p", "erf", "sin", "tan"}
@@ -21,7 +21,7 @@ class Product(NamedTuple):
     divisors: tuple[int, ...]
 
     def without(self, *slots: int) -> "Product":
-        """Return the product with one factor less for each of the slots."""
+        """Return the product with one occurrence of each of these factors removed."""
         factors = list(self.factors)
         for slot in slots:
             factors.remove(slot)
@@ -48,12 +48,12 @@ class Expressions:
         self.vanishing_with = cache(self._vanishing_with)
 
     def arguments(self, slot: int, *ops: str) -> tuple[int, ...]:
-        """Return the arguments of a slot that holds one of these operations, and else none."""
+        """Return the arguments of a slot that holds one of these operations, or else ()."""
         op, arguments = self.operations.get(slot, ("", ()))
         return arguments if op in ops else ()
 
     def product(self, slot: int) -> Product:
-        """Take a slot apart into factors. One that is no product is its own only factor."""
+        """Split a slot into its factors. A slot that is not a product gives a single factor."""
         sign, factors, divisors, waiting = 1.0, list[int](), list[int](), [slot]
         while waiting:
             item = waiting.pop()

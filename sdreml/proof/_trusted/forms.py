@@ -1,4 +1,4 @@
-"""Expressions that have a bound as a whole, though their operations one by one have none.
+"""Enclosures of compound expressions that are bounded although their single operations are not.
 
 Each class encloses one such form, and its `match` says whether a slot of a graph has that form.
 `enclose` takes `at`, which maps a slot of the graph to its slot on the tape.
@@ -19,7 +19,7 @@ from .tape import HUGE, ROUNDING, Edge, Slots
 
 SlotOnTape = Callable[[int], Slots]
 _COMPARISONS = ("less", "less_equal")
-# A longer sum is not taken for a norm.
+# A longer sum is not recognised as a norm.
 _MAX_TERMS = 64
 
 
@@ -28,12 +28,12 @@ class SpecialForm(Protocol):
     def match(cls, graph: Expressions, slot: int) -> Self | None: ...
 
     def enclose(self, bounds: Bounds, at: SlotOnTape, plain: Slots) -> Slots:
-        """`plain` is the enclosure that the slot's own operation gave."""
+        """`plain` is the slot's enclosure as an elementary operation."""
 
 
 @dataclass(frozen=True)
 class InactiveLimit:
-    """min(a, ∞) or max(a, −∞), which is a. A number that is beyond any bound counts as ∞."""
+    """min(a, ∞) or max(a, −∞), which equals a. A constant of at least HUGE counts as ∞."""
 
     argument: int
 
@@ -77,7 +77,7 @@ class KnownComparison:
 class Choice:
     """where(condition, a, b), which a graph writes as gate(condition, a) + gate(condition == 0, b).
 
-    Apart, each half would jump by its whole value, even where the two agree.
+    Enclosed separately, each term would jump by its whole value, even where a and b agree.
     """
 
     condition: int
@@ -176,7 +176,7 @@ class OddPower:
 
 @dataclass(frozen=True)
 class Norm:
-    """√(Σ wᵢyᵢ² + c) with constants wᵢ, c ≥ 0. Its slope by yᵢ is at most √wᵢ, also at zero."""
+    """√(Σ wᵢyᵢ² + c) with constants wᵢ, c ≥ 0. Its slope in yᵢ is at most √wᵢ, even at zero."""
 
     total: int
     #: Each yᵢ, with √wᵢ.

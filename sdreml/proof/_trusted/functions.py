@@ -14,12 +14,13 @@ from .tape import ROUNDING, UNDERFLOW, Edge, Slots, Tape
 class Shaped:
     """A function that is convex or concave, or else odd about a single inflection at zero.
 
-    Its gap to the tangent at c is then extreme at c, at an end, or where the slope is the same: −c.
+    Its deviation from the tangent at c then has its extrema at c, at an end of the interval, or at
+    −c, where the slope is the same.
     """
 
     value: Callable[[Array], Array]
     slope: Callable[[Array], Array]
-    #: Whether it is smooth and defined between two ends.
+    #: Whether it is defined and smooth on the interval [low, high].
     allows: Callable[[Array, Array], Array | bool] = lambda low, high: True
 
     def __call__(self, tape: Tape, v: Slots) -> Slots:
@@ -53,20 +54,20 @@ class Smooth:
     most: float
     tail: float
     decay: float
-    #: The range of f′, which bounds the gap in a wide box.
+    #: The range of f′, which bounds the deviation from the tangent in a wide box.
     slope_range: float
 
     def __call__(self, tape: Tape, v: Slots) -> Slots:
         c, w = tape.around(v)
         value, slope, curvature = self.derivatives(c)
-        # The series of exp(s) is cut short, which is quicker and errs on the safe side.
+        # The series of exp(s) is truncated, which is faster and conservative.
         s = self.decay * np.maximum(np.abs(c) - w, 0)
         third = np.minimum(self.most, self.tail / (1 + s * (1 + s * (0.5 + s * (1 / 6 + s / 24)))))
         squared = w * w
         shift = curvature * squared / 4
         error, wide = np.abs(shift) + third * squared * w / 6, self.slope_range * w
         shift *= ~(error > wide)
-        # The derivatives are good to so much of one, and not of themselves, since they cancel.
+        # Because of cancellation, the rounding error of the derivatives is absolute, not relative.
         error = np.fmin(error, wide) + ROUNDING * (1 + np.abs(c)) * (2 + squared)
 
         def spread() -> Array:
@@ -102,7 +103,7 @@ def ramp(tape: Tape, v: Slots) -> Slots:
 
 
 def staircase(tape: Tape, v: Slots, steps: Callable[[Array], Array]) -> Slots:
-    """Enclose a function that rises in jumps between whole numbers."""
+    """Enclose a non-decreasing, piecewise constant function with integer values."""
     first, last = (steps(end) for end in tape.range(v))
     is_flat = (first == last) & ~tape.is_undefined[v]
     edge = Edge(v, 0.0, lambda: np.where(is_flat, 0.0, np.inf))
@@ -178,7 +179,7 @@ def _silu_slope(x: Array) -> tuple[Array, Array, Array]:
 
 
 def _sinc(x: Array) -> tuple[Array, Array, Array]:
-    """Of sin(x)/x. Near zero the quotients cancel, and the series is exact to rounding."""
+    """Return sin(x)/x and two derivatives. Near zero, the Taylor series avoids cancellation."""
     series = np.polynomial.Polynomial(
         [(k % 2 == 0) * (-1) ** (k // 2) / math.factorial(k + 1) for k in range(19)]
     )

@@ -12,7 +12,7 @@ from .expressions import Expressions
 from .forms import FORMS, SpecialForm
 from .tape import Slots, Tape
 
-# A search encloses one graph thousands of times.
+# Cached, because a search encloses the same graph thousands of times.
 _KNOWN_FORMS = WeakKeyDictionary[Program, dict[int, SpecialForm]]()
 
 
@@ -34,7 +34,7 @@ def _find_forms(graph: Expressions) -> dict[int, SpecialForm]:
 
 
 class _GraphArithmetic:
-    """Its vector holds the slot on the tape for each slot of the graph."""
+    """Runs a graph on a tape. Its vector holds the tape's slot for each slot of the graph."""
 
     def __init__(self, bounds: Bounds, forms: dict[int, SpecialForm]) -> None:
         self._bounds, self._forms = bounds, forms

@@ -17,17 +17,17 @@ from .time_domain import TimeDomain
 
 @dataclass(frozen=True, eq=False)
 class TracedModel:
-    """Its graphs map rows (u, x). A map's state may end in the previous input."""
+    """The model as graphs of rows (u, x). In discrete time, x may end with the previous input."""
 
-    #: ẋ; for a map, x⁺ − x.
+    #: ẋ, or x⁺ − x in discrete time.
     rate: Program
-    #: Each must stay ≤ 0.
+    #: The constraints g ≤ 0.
     constraints: Program | None
     time_domain: TimeDomain
     #: Its angles are those that the certificate wraps, which may be fewer than the problem has.
     set_point: SetPoint
     domain: Box
-    #: The limits that any law's output is clipped to.
+    #: The output stage, which applies the input limits to the output of any law.
     limits: Program
 
     def has_graphs_of(self, other: "TracedModel") -> bool:
@@ -50,7 +50,7 @@ class ClosedLoop:
     law: Law
 
     def at(self, X: Array) -> Motion:
-        """Evaluate it in floating point, which may propose and never accepts."""
+        """Evaluate the closed loop in floating point. The result is never used to accept a box."""
         with np.errstate(all="ignore"):
             U = self.model.limits(np.hstack([self._in_numpy(self.law.given_inputs(X)), X]))
         rows, constraints = np.hstack([U, X]), self.model.constraints
@@ -60,7 +60,7 @@ class ClosedLoop:
         )
 
     def run(self, make_arithmetic: Callable[[dict[str, Array]], LawArithmetic], x: Array) -> Motion:
-        """Evaluate it in an arithmetic, which is made from the law's inputs."""
+        """Evaluate the closed loop in the arithmetic that is made from the law's inputs."""
         arithmetic, model = make_arithmetic(self.law.given_inputs(x)), self.model
         requested = self.law.run(arithmetic)
         u = arithmetic.graph(arithmetic.concat(requested, x), program=model.limits)

@@ -20,12 +20,12 @@ class Lyapunov:
     #: Weights and biases. The last layer is linear, with one output.
     layers: tuple[tuple[Array, Array], ...]
     box: Box
-    #: The loop contracts within this distance of z = 0.
+    #: The radius of the central ball around z = 0, in which the closed loop is contracting.
     radius: float
 
     @cached_property
     def inverse(self) -> tuple[Array, Array]:
-        """M, and how far each entry of W⁻¹ = M(I − E)⁻¹ can be from it, where E = I − WM."""
+        """M ≈ W⁻¹ and a bound on the error of each entry, from W⁻¹ = M(I − E)⁻¹ and E = I − WM."""
         W, n = self.whitening, len(self.whitening)
         M = np.linalg.inv(W)
         miss = (
@@ -37,7 +37,7 @@ class Lyapunov:
         return M, growth * np.abs(M).sum(axis=1, keepdims=True) * np.ones(n)
 
     def log_value(self, Z: Array) -> Array:
-        """Return log V, without regard to the box."""
+        """Return log V, ignoring the working box."""
         hidden = Z
         for weight, bias in self.layers[:-1]:
             hidden = np.tanh(hidden @ weight.T + bias)
@@ -48,7 +48,7 @@ class Lyapunov:
     def network(
         self, bounds: LawBounds, z: Slots, along: Slots | None = None
     ) -> tuple[Slots, Slots]:
-        """Enclose N(z), and if asked ∇N·along."""
+        """Enclose N(z), and ∇N·along if `along` is given."""
         tape = bounds.tape
         if not self.layers:
             return tape.constant(np.zeros(1)), tape.constant(np.zeros(1))

@@ -1,4 +1,4 @@
-"""From a user's problem and controller to a loop that can be bounded, or the reason why not."""
+"""Convert a problem and a controller to the graphs that a proof needs, or raise with the reason."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Branch and bound, the lowest levels first, so that whenever it stops a level is proved."""
+"""Branch and bound over boxes, lowest V first, so that a level is proved whenever it stops."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,12 +16,12 @@ from .boxes import Verdicts, judge
 from .loop import ClosedLoop
 from .lyapunov import Lyapunov
 
-# Numbers of a box's sides that a worker takes at once, and that may wait in all.
+# Limits on the size of one worker's job and of the queue, in coordinates of boxes.
 _JOB_SIZE, _MAX_WAITING = 2**17, 2**23
-# A box is given up once its longest side is this share of the working box's.
+# A box is not bisected further once every side is below this fraction of the working box's.
 _SMALLEST = 2.0**-30
-# Beside a point that fails, no bound would close. So the level backs off by this much of log V,
-# for each state.
+# No box can be proved right next to a counterexample, so the target is set below it by this amount
+# of log V per state.
 _BACKING_OFF = 2e-3
 _MAX_SUSPECTS = 256
 
@@ -37,12 +37,12 @@ class Counterexample(NamedTuple):
 class Search:
     loop: ClosedLoop
     lyapunov: Lyapunov
-    #: The level of log V that is still hoped for. It never rises.
+    #: The level of log V that the search tries to prove. It never increases.
     target: float
-    #: Gives the lowest of some points z that seems to fail. It is not trusted, and need not be.
+    #: Returns the failing point z with the lowest V. It is untrusted, but only lowers the target.
     find_counterexample: Callable[[ClosedLoop, Lyapunov, Array], Counterexample | None]
     n_jobs: int | None
-    #: Points z that lowered the target, the last of them the lowest, and why that one did.
+    #: The points z that lowered the target, the lowest last, and the cause of that last failure.
     counterexamples: list[Array] = field(default_factory=list)
     obstacle: str | None = None
     n_boxes: int = 0
@@ -52,7 +52,7 @@ class Search:
 
     @property
     def level(self) -> float:
-        """Every box that reaches this level of log V has been closed."""
+        """The proved level of log V: every box that intersects its sublevel set is proved."""
         return float(min(self.target, np.nextafter(self._least.min(initial=np.inf), -np.inf)))
 
     @property
@@ -60,7 +60,7 @@ class Search:
         return not len(self._boxes)
 
     def run(self, bar: Bar | None = None) -> None:
-        """Go on until all is decided, or the time is up."""
+        """Continue until every box is decided, or the time is up."""
         with suppress(OutOfTime):
             while not self.is_finished:
                 before = self.n_boxes
@@ -104,7 +104,7 @@ class Search:
         self._boxes, self._least = self._boxes[is_needed], self._least[is_needed]
 
     def _try_centres(self, boxes: Array, least: Array) -> None:
-        """Look at the centre of each box, or at the point of it on a face of the working box."""
+        """Test each box's centre, and its projection on any face of the working box it meets."""
         boxes, (low, high) = boxes[np.argsort(least)[:_MAX_SUSPECTS]], self.lyapunov.box.sides
         if not len(boxes):
             return
@@ -115,7 +115,7 @@ class Search:
         self.try_points(Z)
 
     def try_points(self, Z: Array) -> None:
-        """Lower the target to below any of these that fails."""
+        """Lower the target below every counterexample among the points Z."""
         if found := self.find_counterexample(self.loop, self.lyapunov, Z):
             self._lower(found)
 

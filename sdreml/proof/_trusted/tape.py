@@ -1,10 +1,10 @@
-"""Enclosures of first order, on N boxes. With ξ in [−1, 1]ⁿ across its box, a quantity is
+"""First-order Taylor models on N boxes. With ξ in [−1, 1]ⁿ across its box, a quantity is
 
     v(ξ) = centre + slope·ξ + e(ξ),    |e| ≤ remainder.
 
-Each operation is linearised, so that e = Σ aᵢeᵢ + δ over its arguments. Its own error δ holds its
-curvature and all of its rounding. `enclose` gathers the δ in one backward pass, in which they can
-cancel. The error falls with the square of a box's width.
+Each operation is linearised, so that e = Σ aᵢeᵢ + δ over its arguments. The local error δ covers
+its curvature and all of its rounding. `enclose` accumulates the δ in one backward (adjoint) pass,
+in which they can cancel. The error decreases with the square of a box's width.
 """
 
 from collections.abc import Callable
@@ -14,13 +14,13 @@ import numpy as np
 
 from ..._utils import Array
 
-#: Numbers of quantities on a tape.
+#: Indices of quantities on a tape.
 Slots: TypeAlias = Array
 #: Covers the rounding of any one operation, and of NumPy's functions: 512 ulps.
 ROUNDING = 2.0**-43
 # Covers the rounding of the sums in a whole pass.
 _PASS_ROUNDING = 1e-9
-#: Covers what underflow can lose.
+#: Covers the error of underflow.
 UNDERFLOW = 1e-200
 #: Anything larger counts as unbounded, which keeps products from overflowing.
 HUGE = 1e100
@@ -32,7 +32,7 @@ class Edge(NamedTuple):
 
     source: Slots
     slope: Array | float
-    #: Gives how far the true slope can be from that one within each box; infinite at a jump.
+    #: Returns a bound on the error of that slope within each box; infinite at a discontinuity.
     spread: Callable[[], Array | float] = float
 
 
@@ -40,7 +40,7 @@ class _Entry(NamedTuple):
     slots: slice
     own_error: Array
     edges: list[Edge]
-    #: For a linear map: the matrix, and how far each true entry can be from it.
+    #: For a linear map: the matrix, and a bound on the error of each entry.
     matrix: tuple[Array, Array | None] | None = None
     is_curved: bool = False
 
@@ -49,19 +49,23 @@ class Enclosure(NamedTuple):
     low: Array
     centre: Array
     high: Array
-    #: (n, N): how much of its width is owed to each side of the box.
+    #: (n, N): the contribution of each side of the box to the width of the enclosure.
     blame: Array
 
 
 class Tape:
-    """Its arrays have a row for each slot, and the boxes last. `inputs` are the boxes' sides."""
+    """Records the Taylor model of each quantity in a computation.
+
+    Its arrays have one row per slot, and the boxes on the last axis. `inputs` are the slots of the
+    boxes' coordinates.
+    """
 
     def __init__(self, low: Array, high: Array, spent: "Tape | None" = None) -> None:
-        """`low` and `high` have shape (N, n). A `spent` tape hands on its memory."""
+        """`low` and `high` have shape (N, n). The memory of a `spent` tape is reused."""
         (count, n), self.size = low.shape, 0
         self.centre: Array = np.empty((0, count))
         self.remainder, self.radius, self.slope = self.centre, self.centre, np.empty((0, n, count))
-        #: Marks what could not be bounded, or may be NaN. Its numbers are zeros.
+        #: Marks the quantities that have no bound or may be NaN. Their entries are stored as zeros.
         self.is_undefined = np.zeros((0, count), bool)
         if spent is not None and spent.slope.shape[1:] == (n, count):
             vars(self).update({name: getattr(spent, name) for name in _ARRAYS})
@@ -87,7 +91,7 @@ class Tape:
         return self.centre[_view(v)], self.radius[_view(v)]
 
     def range(self, v: Slots) -> tuple[Array, Array]:
-        """Return the least and the greatest value; infinite for what is undefined."""
+        """Return a lower and an upper bound, which are infinite for an undefined quantity."""
         centre, radius = self.around(v)
         radius = np.where(
             self.is_undefined[v], np.inf, radius + ROUNDING * np.abs(centre) * (radius > 0)
@@ -119,7 +123,7 @@ class Tape:
     ) -> Slots:
         """Add v = centre + Σ slopeᵢ·(vᵢ − centreᵢ) ± error.
 
-        `undefined` marks where it is so, in place of the arguments' marks.
+        By default v is undefined where an argument is. If given, `undefined` replaces that mask.
         """
         own = self._allocate(len(centre))
         size, remainder = np.abs(centre) + error, np.zeros(1)
@@ -140,7 +144,7 @@ class Tape:
         return self._finish(entry, False if undefined is None else undefined)
 
     def make_exact(self, v: Slots, where: Array, values: Array) -> None:
-        """Say that the newest quantities are these constants in some boxes, with no rounding."""
+        """Set the newest quantities to exact constants, in the boxes that `where` marks."""
         own = _view(v)
         where = where & ~self.is_undefined[own]
         np.copyto(self.centre[own], values, where=where)
@@ -258,7 +262,7 @@ def _linear_chain_rule(
 
 
 def _view(v: Slots) -> Slots | slice:
-    """Slots in a row need no copy."""
+    """Return a slice if the slots are consecutive, so that indexing makes no copy."""
     first, count = int(v[0]), len(v)
     is_run = v[-1] - first == count - 1 and (count < 3 or (v[1:] > v[:-1]).all())
     return slice(first, first + count) if is_run else v

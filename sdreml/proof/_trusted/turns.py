@@ -1,7 +1,7 @@
-"""Show from its graphs that a closed loop repeats when an angle makes a full turn.
+"""Show from its graphs that a closed loop is 2π-periodic in an angle.
 
-This arithmetic follows what x → x + 2π does to each quantity, in exact fractions: it adds a known
-amount, or it changes the sign, or its effect is unknown. 2π is the float64 nearest to it.
+This arithmetic tracks the effect of x → x + 2π on each quantity, in exact fractions: it adds a
+known amount, changes the sign, or is unknown. 2π is the float64 nearest to it.
 """
 
 import math
@@ -42,7 +42,7 @@ class _Quantity(NamedTuple):
 
 
 def with_repeating_angles(loop: ClosedLoop) -> ClosedLoop:
-    """Return the closed loop with only those of its angles in which it is shown to repeat."""
+    """Return the closed loop with only the angles in which it is shown to be periodic."""
     set_point = loop.model.set_point
     angles = tuple(angle for angle in set_point.periodic if repeats(loop, angle))
     model = replace(loop.model, set_point=replace(set_point, periodic=angles))
