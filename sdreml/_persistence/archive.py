@@ -24,7 +24,7 @@ _MANIFEST = "sdreml.json"
 _MAX_EXPANSION = 50
 # Limits on the total unpacked size, and on the manifest, which takes far more memory once parsed.
 _MAX_BYTES, _MAX_MANIFEST_BYTES = 2**31, 2**26
-_SYMPTOMS = (
+_MALFORMED_FILE_ERRORS = (
     *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError),
     *(EOFError, MemoryError, OSError, SyntaxError, tokenize.TokenError),
     *(zipfile.BadZipFile, zlib.error, struct.error),
@@ -42,7 +42,7 @@ def reading(path: PathLike) -> Iterator[None]:
         yield
     except Refusal as refusal:
         raise ValueError(f"{os.fspath(path)!r} {refusal}") from None
-    except _SYMPTOMS as error:
+    except _MALFORMED_FILE_ERRORS as error:
         raise ValueError(
             f"{os.fspath(path)!r} is damaged ({type(error).__name__}: {error}). "
             "Restore it from a copy, or save the model again."

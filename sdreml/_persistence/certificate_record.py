@@ -25,8 +25,8 @@ def describe_certificate(certificate: Certificate) -> Record:
     graphs = {"rate": model.rate, "limits": model.limits, "constraints": model.constraints}
     record = {
         **{
-            key: own and {name: getattr(own, name) for name in GRAPH_FIELDS}
-            for key, own in graphs.items()
+            key: graph and {name: getattr(graph, name) for name in GRAPH_FIELDS}
+            for key, graph in graphs.items()
         },
         "is_map": model.time_domain == DISCRETE,
         "state": model.set_point.state,
@@ -38,7 +38,7 @@ def describe_certificate(certificate: Certificate) -> Record:
         "level": float(certificate.level),
         "counterexample": certificate.counterexample,
         "obstacle": evidence.obstacle,
-        "simulated_share": float(evidence.simulated_share),
+        "simulated_share": float(evidence.simulated_fraction),
         "n_boxes": int(evidence.n_boxes),
     }
     return {

@@ -87,13 +87,13 @@ def problem_from(
         record = content["problem"]
         if record is None:
             return None
-        travelled = rebuild_problem(record)
+        stored = rebuild_problem(record)
     if given is not None:
         check_same_problem(record, given)
         return given
-    if travelled is None and needed:
+    if stored is None and needed:
         raise ValueError(
             f"{os.fspath(path)!r} was trained on a problem defined by Python callables, which a "
             "model file cannot store. Pass that problem again, as problem=."
         )
-    return travelled
+    return stored

@@ -13,7 +13,7 @@ from .migrations import Record
 
 _MAX_STEPS = 10_000
 # The limit on the entries that all steps read and write: a base, plus an amount per stored number.
-_MIN_WORK, _WORK_A_NUMBER = 2**21, 16
+_MIN_WORK, _WORK_PER_NUMBER = 2**21, 16
 
 
 def describe_law(law: Law) -> Record:
@@ -43,7 +43,7 @@ def rebuild_law(content: Record) -> Law | None:
     ):
         raise ValueError("the law's timing is malformed")
     law = Law(sizes[0], sizes[1], box, hold)
-    work_left = _MIN_WORK + _WORK_A_NUMBER * count_numbers(content)
+    work_left = _MIN_WORK + _WORK_PER_NUMBER * count_numbers(content)
     for position, step in enumerate(record["steps"]):
         data = dict(step)
         op, sources = data.pop("op"), data.pop("sources")

@@ -24,7 +24,7 @@ def bound_to(certificate: Certificate, system: System) -> Certificate:
     saved = evidence.model
     model = replace(given, set_point=saved.set_point)
     if not np.array_equal(given.domain.sides, saved.domain.sides):
-        evidence = replace(evidence, simulated_share=np.nan)
+        evidence = replace(evidence, simulated_fraction=np.nan)
     rebound = replace(certificate, _evidence=replace(evidence, model=model, problem=system))
     if model.has_graphs_of(saved):
         return rebound

@@ -21,7 +21,7 @@ from ._trusted.loop import ClosedLoop, TracedModel
 from ._trusted.lyapunov import Lyapunov
 from ._trusted.reading import law_of
 from ._trusted.search import Search
-from ._trusted.turns import repeats
+from ._trusted.turns import is_periodic
 
 _N_SAMPLES = 20_000
 # The logarithm of a level is shifted by this amount, to cover the rounding of `lyapunov` and exp.
@@ -40,7 +40,7 @@ class Evidence:
     #: What stopped the region from growing. A model file stores this text.
     obstacle: str
     #: The fraction of the domain from which simulations converge and satisfy the constraints.
-    simulated_share: float
+    simulated_fraction: float
     n_boxes: int
 
     @property
@@ -118,7 +118,9 @@ class Certificate:
         if not 0 < self.level < math.inf or self._steady_offset() is None:
             return False
         level = math.log(self.level) + ROUNDING_OF_LEVEL
-        search = Search(self._loop(), self._evidence.lyapunov, level, find_counterexample, n_jobs)
+        search = Search(
+            self._closed_loop(), self._evidence.lyapunov, level, find_counterexample, n_jobs
+        )
         while not search.is_finished and search.target == level:
             search.step()
         return search.target == level
@@ -140,8 +142,8 @@ class Certificate:
         summary = CertificateSummary(
             fraction=self.domain_fraction,
             has_corners=bool(self.contains(model.domain.survey(0)).all()),
-            reach=self._reach() if self.domain_fraction < SMALL_REGION else None,
-            simulated_fraction=evidence.simulated_share,
+            fitting_scale=self._fitting_scale() if self.domain_fraction < SMALL_REGION else None,
+            simulated_fraction=evidence.simulated_fraction,
             has_constraints=model.constraints is not None,
             offset=offset * float(np.linalg.norm(inverse[:n], 2)),
             relative_offset=offset * float(np.linalg.norm(in_half_widths, 2)),
@@ -153,22 +155,25 @@ class Certificate:
         )
         return str(summary)
 
-    def _loop(self) -> ClosedLoop:
+    def _closed_loop(self) -> ClosedLoop:
         return ClosedLoop(self._evidence.model, law_of(self.controller, self._evidence.model))
 
     def _steady_offset(self) -> float | None:
         """Check the angles and the central ball. Return the bound on the steady |z|, or None."""
-        loop = self._loop()
-        if not all(repeats(loop, angle) for angle in loop.model.set_point.periodic):
+        closed_loop = self._closed_loop()
+        if not all(
+            is_periodic(closed_loop, angle) for angle in closed_loop.model.set_point.periodic
+        ):
             return None
-        return prove_central_ball(loop, self._evidence.lyapunov).offset
+        return prove_central_ball(closed_loop, self._evidence.lyapunov).offset
 
-    def _reach(self) -> float:
+    def _fitting_scale(self) -> float:
         """Estimate the factor by which the domain must be scaled to fit in the region."""
         centre, X = self._evidence.model.set_point.state, self._evidence.domain_samples()[:2000]
-        shares = 0.8 ** np.arange(150)
+        factors = 0.8 ** np.arange(150)
         return next(
-            (own for own in shares if self.contains(centre + own * (X - centre)).all()), 0.0
+            (factor for factor in factors if self.contains(centre + factor * (X - centre)).all()),
+            0.0,
         )
 
 

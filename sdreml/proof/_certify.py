@@ -25,24 +25,24 @@ from ._trusted.loop import ClosedLoop
 from ._trusted.lyapunov import Lyapunov
 from ._trusted.reading import law_of, read_controller, read_model
 from ._trusted.search import Search
-from ._trusted.turns import with_repeating_angles
+from ._trusted.turns import with_periodic_angles
 
 # The radii to try for the central ball, as fractions of the size of the domain.
 _RADII = 0.7 ** np.arange(52)
 # With more states than these, the search takes too long: for a learned V, and for a quadratic V.
 _MAX_STATES_TO_LEARN, _MAX_STATES_TO_SEARCH = 5, 10
 # Fractions of the remaining time.
-_SHARE_FOR_SURVEY, _SHARE_FOR_QUADRATIC, _SHARE_FOR_TRAINING = 0.25, 0.1, 0.35
+_TIME_FOR_SURVEY, _TIME_FOR_QUADRATIC, _TIME_FOR_TRAINING = 0.25, 0.1, 0.35
 _FIRST_STEPS, _LATER_STEPS = 1200, 600
 # Training stops when the region covers this fraction of the initial states that converge in
 # simulation, or after this number of consecutive rounds that each add no more than this gain.
-_ENOUGH, _PATIENCE, _LITTLE = 0.995, 3, 2e-3
-_N_TRIED = 60_000
+_TARGET_COVERAGE, _PATIENCE, _MIN_GAIN = 0.995, 3, 2e-3
+_N_TEST_POINTS = 60_000
 # The working box of a quadratic V, in multiples of the domain's extent.
 _WORKING_BOX = 8
 # Offsets of log V. The first keeps the level inside the ball despite rounding. The second is added,
 # per state, to the largest value on the domain's samples, because they miss its corners.
-_INSIDE_THE_BALL, _FOR_THE_CORNERS = 1e-6, 0.03
+_BALL_OFFSET, _CORNER_OFFSET = 1e-6, 0.03
 
 
 @audited
@@ -87,9 +87,9 @@ def certify(
     seconds = check_positive(timeout, "timeout")
     check_n_jobs(n_jobs)
     model, stored = read_model(system), read_controller(system, controller)
-    loop = with_repeating_angles(ClosedLoop(model, law_of(stored, model)))
+    closed_loop = with_periodic_angles(ClosedLoop(model, law_of(stored, model)))
     with progress_bar(None, "Proving", "box", verbose) as bar, watch(seconds):
-        prover = _Prover(system, loop, stored, n_jobs, rng, bar)
+        prover = _Prover(system, closed_loop, stored, n_jobs, rng, bar)
         prover.run()
     return prover.best
 
@@ -100,31 +100,38 @@ class _Prover:
     def __init__(
         self,
         system: System,
-        loop: ClosedLoop,
+        closed_loop: ClosedLoop,
         controller: Controller,
         n_jobs: int | None,
         rng: np.random.Generator,
         bar: Bar,
     ) -> None:
-        self.system, self.loop, self.n_jobs, self.rng, self.bar = system, loop, n_jobs, rng, bar
-        whitening, self.slowest = find_whitening(system, loop)
+        self.system, self.closed_loop = system, closed_loop
+        self.n_jobs, self.rng, self.bar = n_jobs, rng, bar
+        whitening, self.slowest = find_whitening(system, closed_loop)
         #: The extent of the domain along each whitened axis.
-        self.reach = np.abs(whitening) @ system.domain.scale
-        box = Box(-_WORKING_BOX * self.reach, _WORKING_BOX * self.reach)
+        self.extent = np.abs(whitening) @ system.domain.scale
+        box = Box(-_WORKING_BOX * self.extent, _WORKING_BOX * self.extent)
         lyapunov = Lyapunov(whitening, layers=(), box=box, radius=0.0)
         evidence = Evidence(
-            loop.model, lyapunov, system, system.source.name, "", simulated_share=np.nan, n_boxes=0
+            closed_loop.model,
+            lyapunov,
+            system,
+            system.source.name,
+            "",
+            simulated_fraction=np.nan,
+            n_boxes=0,
         )
         self.best = Certificate(0.0, controller, None, _evidence=evidence)
         self.evidence = evidence
 
     def run(self) -> None:
-        system, loop, plain = self.system, self.loop, self.evidence.lyapunov
+        system, closed_loop, quadratic = self.system, self.closed_loop, self.evidence.lyapunov
         if not self.slowest > 0:
             return self._give_up("the linearised loop is not stable at the set-point")
         for fraction in _RADII:
-            ball = replace(plain, radius=float(fraction * np.linalg.norm(self.reach)))
-            centre = prove_central_ball(loop, ball)
+            ball = replace(quadratic, radius=float(fraction * np.linalg.norm(self.extent)))
+            centre = prove_central_ball(closed_loop, ball)
             if centre.offset is not None:
                 break
         else:
@@ -134,8 +141,8 @@ class _Prover:
         too_many = (
             f"with {system.n_states} states, only the ellipsoid at the centre is within reach"
         )
-        level = 2 * math.log(ball.radius) - _INSIDE_THE_BALL
-        self._keep(
+        level = 2 * math.log(ball.radius) - _BALL_OFFSET
+        self._update_best(
             ball, level, z=None, obstacle="the timeout" if can_search else too_many, n_boxes=1
         )
         if not can_search:
@@ -144,40 +151,41 @@ class _Prover:
         law = BulkFeedback(system, self.best.controller)
         survey = attempt(
             partial(Survey.of, system, law, ball.whitening, self.slowest, self.rng),
-            _SHARE_FOR_SURVEY,
+            _TIME_FOR_SURVEY,
         )
         can_learn = survey is not None and system.n_states <= _MAX_STATES_TO_LEARN
         self.evidence = replace(
-            self.evidence, simulated_share=np.nan if survey is None else survey.share
+            self.evidence,
+            simulated_fraction=np.nan if survey is None else survey.converged_fraction,
         )
-        with watch((_SHARE_FOR_QUADRATIC if can_learn else 1.0) * seconds_left()):
-            scattered = self.rng.normal(size=(_N_TRIED, system.n_states)) * self.reach
-            self._search(ball, scattered * self.rng.random((_N_TRIED, 1)))
+        with watch((_TIME_FOR_QUADRATIC if can_learn else 1.0) * seconds_left()):
+            scattered = self.rng.normal(size=(_N_TEST_POINTS, system.n_states)) * self.extent
+            self._search(ball, scattered * self.rng.random((_N_TEST_POINTS, 1)))
         if survey is not None and can_learn:
             self._learn(replace(ball, box=survey.box), survey)
         return None
 
-    def _learn(self, plain: Lyapunov, survey: Survey) -> None:
-        if self.best.domain_fraction >= min(1.0, survey.share / _ENOUGH):
+    def _learn(self, quadratic: Lyapunov, survey: Survey) -> None:
+        if self.best.domain_fraction >= min(1.0, survey.converged_fraction / _TARGET_COVERAGE):
             return
         from ._proposing.candidate import LyapunovTrainer  # verifying needs no torch
 
         candidate, counterexamples, n_idle = (
-            LyapunovTrainer(self.loop, plain, survey, self.rng),
+            LyapunovTrainer(self.closed_loop, quadratic, survey, self.rng),
             None,
             0,
         )
         while seconds_left() > 0 and n_idle < _PATIENCE:
             before = self.best.domain_fraction
-            with watch(_SHARE_FOR_TRAINING * seconds_left()):
+            with watch(_TIME_FOR_TRAINING * seconds_left()):
                 lyapunov = candidate.train(
                     _LATER_STEPS if counterexamples is not None else _FIRST_STEPS, counterexamples
                 )
             counterexamples = self._search(
-                lyapunov, survey.draw(lyapunov, candidate.hard, _N_TRIED, self.rng)
+                lyapunov, survey.draw(lyapunov, candidate.hard_points, _N_TEST_POINTS, self.rng)
             )
-            n_idle = 0 if self.best.domain_fraction > before + _LITTLE else n_idle + 1
-            if self.best.domain_fraction >= _ENOUGH * survey.share:
+            n_idle = 0 if self.best.domain_fraction > before + _MIN_GAIN else n_idle + 1
+            if self.best.domain_fraction >= _TARGET_COVERAGE * survey.converged_fraction:
                 break
 
     def _search(self, lyapunov: Lyapunov, Z: Array) -> list[Array]:
@@ -188,10 +196,10 @@ class _Prover:
         levels = replace(self.evidence, lyapunov=lyapunov).log_values(
             self.evidence.domain_samples()
         )
-        whole = levels[np.isfinite(levels)].max(initial=-1e3) + _FOR_THE_CORNERS * len(
+        domain_level = levels[np.isfinite(levels)].max(initial=-1e3) + _CORNER_OFFSET * len(
             lyapunov.whitening
         )
-        search = Search(self.loop, lyapunov, whole, find_counterexample, self.n_jobs)
+        search = Search(self.closed_loop, lyapunov, domain_level, find_counterexample, self.n_jobs)
         search.try_points(Z)
         if np.mean(levels <= search.target) >= self.best.domain_fraction:
             search.run(self.bar)
@@ -201,7 +209,7 @@ class _Prover:
                 if search.is_finished and search.counterexamples
                 else None
             )
-            self._keep(
+            self._update_best(
                 lyapunov,
                 search.level,
                 point,
@@ -210,7 +218,7 @@ class _Prover:
             )
         return search.counterexamples
 
-    def _keep(
+    def _update_best(
         self, lyapunov: Lyapunov, level: float, z: Array | None, obstacle: str, n_boxes: int
     ) -> None:
         evidence = replace(self.evidence, lyapunov=lyapunov, obstacle=obstacle, n_boxes=n_boxes)

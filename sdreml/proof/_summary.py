@@ -19,7 +19,7 @@ class CertificateSummary(NamedTuple):
     #: Whether the region contains the corners of the domain, which random samples miss.
     has_corners: bool
     #: The factor that scales the domain to fit in the region; None unless the region is small.
-    reach: float | None
+    fitting_scale: float | None
     simulated_fraction: float
     has_constraints: bool
     #: Bounds on the distance from the steady state to xₑ: in the user's units, and in half-widths.
@@ -36,10 +36,10 @@ class CertificateSummary(NamedTuple):
         if self.fraction < 1:
             where = "" if self.counterexample is None else f", x = {brief(self.counterexample, 4)}"
             lines.append(f"What stopped it from growing: {self.obstacle}{where}.")
-        if self.reach is not None:
+        if self.fitting_scale is not None:
             lines.append(
-                f"The region is small: it contains the domain shrunk to about {self.reach:.2g} of "
-                "its size."
+                f"The region is small: it contains the domain shrunk to about "
+                f"{self.fitting_scale:.2g} of its size."
             )
         if self.simulated_fraction < 1:
             percent = math.floor(100 * self.simulated_fraction)

@@ -83,8 +83,8 @@ class CStatements:
         return self._filled(len(index), f"{v.name}[{self._table(index)}[i]]")
 
     def clip(self, v: Sized, *, low: Array, high: Array) -> Sized:
-        a, least, most = (f"{name}[i]" for name in (v.name, self._table(low), self._table(high)))
-        return self._filled(v.size, f"{a} < {least} ? {least} : {a} > {most} ? {most} : {a}")
+        a, lower, upper = (f"{name}[i]" for name in (v.name, self._table(low), self._table(high)))
+        return self._filled(v.size, f"{a} < {lower} ? {lower} : {a} > {upper} ? {upper} : {a}")
 
     def activation(self, v: Sized, *, kind: str) -> Sized:
         return self._filled(v.size, _ELEMENTWISE["activation", kind].format(v=f"{v.name}[i]"))

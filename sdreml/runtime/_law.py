@@ -191,10 +191,10 @@ def as_single(values: Array) -> Array:
     """Round constants to float32 for an export, and raise if one overflows or is NaN."""
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
-    lost = np.isnan(values) | (np.isinf(single) & np.isfinite(values))
-    if lost.any():
+    is_invalid = np.isnan(values) | (np.isinf(single) & np.isfinite(values))
+    if is_invalid.any():
         raise ValueError(
-            f"The law contains the constant {values[lost][0]:g}, which float32 cannot represent. "
-            "Restate the problem in units that bring its numbers nearer to 1."
+            f"The law contains the constant {values[is_invalid][0]:g}, which float32 cannot "
+            "represent. Restate the problem in units that bring its numbers nearer to 1."
         )
     return single

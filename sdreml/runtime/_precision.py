@@ -15,7 +15,7 @@ from ._numpy import NumPyLaw
 _N_PROBES = 64
 # A test point fails if the error of u exceeds this fraction of the largest |u|. A few may fail,
 # since they can lie next to a discontinuity.
-_WRONG, _MAX_WRONG = 1e-2, 2
+_TOLERANCE, _MAX_FAILURES = 1e-2, 2
 
 
 class _WithSingleGraphs(NumPyLaw):
@@ -40,9 +40,9 @@ def check_single_precision(law: Law, system: System | None) -> None:
         inputs[name] = np.nan_to_num(values).reshape(len(X), -1)
     exact, rounded = (kind(law, math.inf)(inputs) for kind in (NumPyLaw, _WithSingleGraphs))
     size = np.abs(np.nan_to_num(exact, posinf=0, neginf=0)).max(axis=0)
-    is_wrong = (np.isfinite(exact) & ~(np.abs(rounded - exact) <= _WRONG * size)).any(axis=1)
-    if is_wrong.sum() > _MAX_WRONG:
-        row = is_wrong.argmax()
+    has_failed = (np.isfinite(exact) & ~(np.abs(rounded - exact) <= _TOLERANCE * size)).any(axis=1)
+    if has_failed.sum() > _MAX_FAILURES:
+        row = has_failed.argmax()
         raise ValueError(
             f"In float32 the law gives u = {brief(rounded[row])} at {brief(X[row])}, instead of "
             f"{brief(exact[row])}: a number in the model overflows, underflows or cancels. "

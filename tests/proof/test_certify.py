@@ -28,7 +28,7 @@ def quadratic_alone(monkeypatch):
 @pytest.fixture(scope="module")
 def reversed_proof():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_certify, "_ENOUGH", 0.8)
+        patch.setattr(_certify, "_TARGET_COVERAGE", 0.8)
         return certify(REVERSED, None, timeout=600, random_state=0)
 
 

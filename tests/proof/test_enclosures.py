@@ -126,7 +126,7 @@ def test_activations(kind, reach):
 def test_the_bounds_on_third_derivatives(function):
     t = np.linspace(-20, 20, 40_000)
     _, slope, curvature = function.derivatives(t)
-    bound = np.minimum(function.most, function.tail * np.exp(-function.decay * np.abs(t)))
+    bound = np.minimum(function.max_third, function.tail * np.exp(-function.decay * np.abs(t)))
     assert (np.abs(np.gradient(curvature, t)) <= bound * (1 + 1e-5) + 1e-11)[1:-1].all()
     assert np.ptp(slope) <= function.slope_range
 

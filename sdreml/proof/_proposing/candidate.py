@@ -25,38 +25,37 @@ from .survey import Survey
 _WIDTH, _BATCH = 24, 512
 _FIT_STEPS, _FIT_RATE, _SHAPING_RATE = 500, 2e-2, 6e-3
 # New points are drawn at this interval, and those with the largest loss are kept.
-_STEPS_A_DRAW, _N_DRAWN, _N_KEPT = 60, 24_000, 2000
+_STEPS_PER_DRAW, _N_DRAWN, _N_KEPT = 60, 24_000, 2000
 # The required decrease of L while z travels the distance |z|. A larger one takes fewer boxes to
 # prove, but is harder to learn. The gap is the margin of the hinge losses on each side of L = 0.
-_FALL, _GAP = 0.15, 0.03
+_MIN_DECREASE, _GAP = 0.15, 0.03
 # Weights relative to the loss on the decrease: of covering the domain, and of the penalty on the
 # network's weights, since large weights widen the enclosures.
-_PULL, _DECAY = 0.3, 6e-5
+_COVERAGE_WEIGHT, _WEIGHT_DECAY = 0.3, 6e-5
 # A barrier's width is a fraction of its constraint's range. Its offset from the limit is in widths.
-_WALL_WIDTH, _WALL_LEAD, _WALL_HEIGHT = 2e-4, 2.0, 2.0
+_BARRIER_WIDTH, _BARRIER_OFFSET, _BARRIER_HEIGHT = 2e-4, 2.0, 2.0
 
 
 class LyapunovNetwork(torch.nn.Module):
     """Computes L. Each barrier is a steep, fixed first-layer unit that raises L near a limit."""
 
-    def __init__(self, unit: Array, walls: tuple[Array, Array], rng: np.random.Generator) -> None:
+    def __init__(
+        self, unit: Array, barriers: tuple[Array, Array], rng: np.random.Generator
+    ) -> None:
         super().__init__()
-        self.unit, self.walls, n_walls = (
-            _tensor(unit),
-            [_tensor(part) for part in walls],
-            len(walls[1]),
-        )
+        self.unit, self.barriers = _tensor(unit), [_tensor(part) for part in barriers]
+        n_barriers = len(barriers[1])
         shapes = [
             (_WIDTH, len(unit)),
-            (_WIDTH + bool(n_walls), _WIDTH + n_walls),
-            (1, _WIDTH + bool(n_walls)),
+            (_WIDTH + bool(n_barriers), _WIDTH + n_barriers),
+            (1, _WIDTH + bool(n_barriers)),
         ]
         weights = [rng.normal(size=shape) / shape[1] ** 0.5 for shape in shapes]
         biases = [0.5 * rng.normal(size=rows) for rows, _ in shapes]
-        if n_walls:
+        if n_barriers:
             weights[1][-1] = weights[1][:, _WIDTH:] = 0.0
-            weights[1][-1, _WIDTH:] = weights[2][0, -1] = _WALL_HEIGHT
-            biases[1][-1] = _WALL_HEIGHT * (n_walls - 1)
+            weights[1][-1, _WIDTH:] = weights[2][0, -1] = _BARRIER_HEIGHT
+            biases[1][-1] = _BARRIER_HEIGHT * (n_barriers - 1)
         self.weights = torch.nn.ParameterList(map(_tensor, weights))
         self.biases = torch.nn.ParameterList(map(_tensor, biases))
 
@@ -79,117 +78,128 @@ class LyapunovNetwork(torch.nn.Module):
     def _layers(self) -> list[tuple[Tensor, Tensor]]:
         (weight, bias), *later = zip(self.weights, self.biases)
         return [
-            (torch.cat([weight / self.unit, self.walls[0]]), torch.cat([bias, self.walls[1]])),
+            (
+                torch.cat([weight / self.unit, self.barriers[0]]),
+                torch.cat([bias, self.barriers[1]]),
+            ),
             *later,
         ]
 
 
-def _walls(loop: ClosedLoop, plain: Lyapunov, Z: Array) -> tuple[Array, Array]:
+def _barriers(closed_loop: ClosedLoop, quadratic: Lyapunov, Z: Array) -> tuple[Array, Array]:
     """Return a barrier's weights and bias for each linear constraint that trajectories approach.
 
     Trajectories run just inside an active constraint, and the sublevel set must end in that gap.
     """
-    g = loop.at(loop.model.set_point.state + Z @ plain.inverse[0].T).constraints
+    g = closed_loop.at(closed_loop.model.set_point.state + Z @ quadratic.inverse[0].T).constraints
     basis, g = np.column_stack([Z, np.ones(len(Z))]), np.nan_to_num(g, posinf=0, neginf=0)
     planes, span = np.linalg.lstsq(basis, g, rcond=None)[0], np.ptp(g, axis=0) + 1e-300
-    is_wall = (np.abs(basis @ planes - g).max(axis=0) < 1e-6 * span) & (
+    has_barrier = (np.abs(basis @ planes - g).max(axis=0) < 1e-6 * span) & (
         g.max(axis=0) > -0.05 * span
     )
-    planes = (planes / (_WALL_WIDTH * span))[:, is_wall]
-    return planes[:-1].T, planes[-1] + _WALL_LEAD
+    planes = (planes / (_BARRIER_WIDTH * span))[:, has_barrier]
+    return planes[:-1].T, planes[-1] + _BARRIER_OFFSET
 
 
 class LyapunovTrainer:
     def __init__(
-        self, loop: ClosedLoop, plain: Lyapunov, survey: Survey, rng: np.random.Generator
+        self, closed_loop: ClosedLoop, quadratic: Lyapunov, survey: Survey, rng: np.random.Generator
     ) -> None:
-        self.loop, self.plain, self.survey, self.rng = loop, plain, survey, rng
-        self.estimates = estimates_for(loop)
+        self.closed_loop, self.quadratic = closed_loop, quadratic
+        self.survey, self.rng = survey, rng
+        self.estimates = estimates_for(closed_loop)
         self.network = LyapunovNetwork(
-            np.sqrt(np.mean(survey.wanted**2, axis=0)), _walls(loop, plain, survey.Z), rng
+            np.sqrt(np.mean(survey.initial_states**2, axis=0)),
+            _barriers(closed_loop, quadratic, survey.Z),
+            rng,
         )
-        self.hard = survey.wanted[:1]
+        self.hard_points = survey.initial_states[:1]
 
     @property
     def lyapunov(self) -> Lyapunov:
-        return replace(self.plain, layers=self.network.layers())
+        return replace(self.quadratic, layers=self.network.layers())
 
     def fit(self) -> None:
         survey, criterion = self.survey, GradientAugmentedLoss(1.0, 0.3, absolute_from=0.2)
-        points = points_at(self.loop, self.plain, survey.Z)
-        Z, rates = _tensor(survey.Z), _tensor(self._per_move(points))
-        values, falls = _tensor(survey.log_values), _tensor(survey.log_rates * self._paces(points))
+        points = points_at(self.closed_loop, self.quadratic, survey.Z)
+        Z, rates = _tensor(survey.Z), _tensor(self._scaled_rates(points))
+        values = _tensor(survey.log_values)
+        log_rates = _tensor(survey.log_rates * self._time_scales(points))
         optimizer = Soap(self.network.parameters(), _FIT_RATE)
         for step in range(_FIT_STEPS):
             rows = self.rng.integers(len(Z), size=_BATCH)
-            loss = criterion(self.network(Z[rows], rates[rows]), (values[rows], falls[rows]))
+            loss = criterion(self.network(Z[rows], rates[rows]), (values[rows], log_rates[rows]))
             if not self._descend(optimizer, loss, _FIT_RATE * (1 - step / _FIT_STEPS)):
                 break
 
     def shape(self, n_steps: int, counterexamples: list[Array]) -> None:
         if counterexamples:
             near = np.repeat(counterexamples, 20, axis=0)
-            self.hard = np.vstack([self.hard, near * (1 + 0.01 * self.rng.normal(size=near.shape))])
-        optimizer, wanted = (
-            Soap(self.network.parameters(), _SHAPING_RATE),
-            _tensor(self.survey.wanted),
-        )
+            self.hard_points = np.vstack(
+                [self.hard_points, near * (1 + 0.01 * self.rng.normal(size=near.shape))]
+            )
+        optimizer = Soap(self.network.parameters(), _SHAPING_RATE)
+        initial_states = _tensor(self.survey.initial_states)
         for step in range(n_steps):
-            if step % _STEPS_A_DRAW == 0:
+            if step % _STEPS_PER_DRAW == 0:
                 pool, n_hard = self._draw()
             rows = np.append(
                 self.rng.integers(n_hard, size=_BATCH // 2),
                 self.rng.integers(len(pool[0]), size=_BATCH // 2),
             )
-            inside = wanted[self.rng.integers(len(wanted), size=_BATCH // 2)]
+            inside = initial_states[self.rng.integers(len(initial_states), size=_BATCH // 2)]
             outside = (self.network(inside, inside)[0] + _GAP).clamp(min=0)
             # The coverage term is bounded, so that points that cannot be covered do not dominate.
             loss = (
-                self._faults(*(part[rows] for part in pool)).mean()
-                + _PULL * (outside / (1 + outside)).mean()
+                self._hinge_losses(*(part[rows] for part in pool)).mean()
+                + _COVERAGE_WEIGHT * (outside / (1 + outside)).mean()
             )
             if not self._descend(
                 optimizer, loss, _SHAPING_RATE * min(1.0, 2 * (1 - step / n_steps))
             ):
                 break
 
-    def _faults(self, Z: Tensor, rates: Tensor, is_barred: Tensor) -> Tensor:
+    def _hinge_losses(self, Z: Tensor, rates: Tensor, is_inadmissible: Tensor) -> Tensor:
         """Return each point's loss: zero outside the set, or if admissible with L decreasing."""
         L, rate = self.estimates.training_change(self.network, Z, rates, self.survey.slowest)
         depth = (_GAP - L).clamp(min=0)
         return torch.where(
-            is_barred > 0, depth, torch.minimum((rate + _FALL).clamp(min=0), 3 * depth)
+            is_inadmissible > 0,
+            depth,
+            torch.minimum((rate + _MIN_DECREASE).clamp(min=0), 3 * depth),
         )
 
     def _draw(self) -> tuple[list[Tensor], int]:
         """Return [Z, rates, is_inadmissible] by decreasing loss, and the number of hard points."""
-        Z = np.vstack([self.hard, self.survey.draw(self.lyapunov, self.hard, _N_DRAWN, self.rng)])
-        Z = Z[np.linalg.norm(Z, axis=1) > self.plain.radius]
-        points = points_at(self.loop, self.plain, Z)
-        rates = self.estimates.training_rates(points.rates, self._paces(points))
-        pool = [_tensor(Z), _tensor(rates), _tensor(points.is_barred)]
+        drawn = self.survey.draw(self.lyapunov, self.hard_points, _N_DRAWN, self.rng)
+        Z = np.vstack([self.hard_points, drawn])
+        Z = Z[np.linalg.norm(Z, axis=1) > self.quadratic.radius]
+        points = points_at(self.closed_loop, self.quadratic, Z)
+        rates = self.estimates.training_rates(points.rates, self._time_scales(points))
+        pool = [_tensor(Z), _tensor(rates), _tensor(points.is_inadmissible)]
         with torch.no_grad():
-            faults = self._faults(*pool).numpy()
-        order = np.argsort(-np.nan_to_num(faults))
-        n_hard = int(np.clip(2 * np.count_nonzero(faults), _N_KEPT // 10, _N_KEPT))
-        self.hard = Z[order[:n_hard]]
+            losses = self._hinge_losses(*pool).numpy()
+        order = np.argsort(-np.nan_to_num(losses))
+        n_hard = int(np.clip(2 * np.count_nonzero(losses), _N_KEPT // 10, _N_KEPT))
+        self.hard_points = Z[order[:n_hard]]
         return [part[order] for part in pool], n_hard
 
-    def _paces(self, points: Points) -> Array:
+    def _time_scales(self, points: Points) -> Array:
         """Return the time scale 1/(|ż|/|z| + the slowest decay rate) of each point."""
         return 1 / (
             np.linalg.norm(points.rates, axis=1) / np.linalg.norm(points.Z, axis=1)
             + self.survey.slowest
         )
 
-    def _per_move(self, points: Points) -> Array:
-        return points.rates * self._paces(points)[:, None]
+    def _scaled_rates(self, points: Points) -> Array:
+        return points.rates * self._time_scales(points)[:, None]
 
     def _descend(self, optimizer: Soap, loss: Tensor, rate: float) -> bool:
         """Take an optimiser step, and return whether there is time for another."""
         optimizer.param_groups[0]["lr"] = rate
         optimizer.zero_grad()
-        (loss + _DECAY * sum(weight.square().sum() for weight in self.network.weights)).backward()
+        penalty = _WEIGHT_DECAY * sum(weight.square().sum() for weight in self.network.weights)
+        (loss + penalty).backward()
         if torch.isfinite(loss):
             optimizer.step()
         return seconds_left() > 0

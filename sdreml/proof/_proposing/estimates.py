@@ -106,5 +106,5 @@ _ESTIMATES: dict[TimeDomain, TimeDomainEstimates] = {
 }
 
 
-def estimates_for(loop: ClosedLoop) -> TimeDomainEstimates:
-    return _ESTIMATES[loop.model.time_domain]
+def estimates_for(closed_loop: ClosedLoop) -> TimeDomainEstimates:
+    return _ESTIMATES[closed_loop.model.time_domain]

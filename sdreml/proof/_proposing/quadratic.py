@@ -10,18 +10,18 @@ from .estimates import estimates_for
 
 # The weight of the identity that is added to the LQR cost in the Lyapunov equation, and the decay
 # rate required in every direction, as a fraction of that of the slowest mode.
-_EVEN_SHARE, _MIN_DECAY = 0.1, 0.1
+_IDENTITY_WEIGHT, _MIN_DECAY = 0.1, 0.1
 
 
-def find_whitening(system: System, loop: ClosedLoop) -> tuple[Array, float]:
+def find_whitening(system: System, closed_loop: ClosedLoop) -> tuple[Array, float]:
     """Return W such that |z|² decreases in the linearised closed loop, and its slowest decay rate.
 
     The rate is zero if the linearised closed loop is not stable.
     """
-    estimates = estimates_for(loop)
+    estimates = estimates_for(closed_loop)
     scale, lqr = system.domain.scale, system.lqr.nominal
     jacobian = central_jacobian(
-        lambda X: loop.at(X).rate, system.set_point.state[None], 1e-6 * scale
+        lambda X: closed_loop.at(X).rate, system.set_point.state[None], 1e-6 * scale
     )[0]
     J = np.nan_to_num(jacobian * scale / scale[:, None])
     poles = np.linalg.eigvals(J)
@@ -33,7 +33,7 @@ def find_whitening(system: System, loop: ClosedLoop) -> tuple[Array, float]:
         axes
         * (
             np.abs(values)
-            + _EVEN_SHARE * (np.median(np.abs(values)) or np.abs(values).mean() or 1.0)
+            + _IDENTITY_WEIGHT * (np.median(np.abs(values)) or np.abs(values).mean() or 1.0)
         )
         @ axes.T
     )

@@ -26,15 +26,17 @@ class Points(NamedTuple):
     faults: Array
 
     @property
-    def is_barred(self) -> Array:
+    def is_inadmissible(self) -> Array:
         return np.asarray(self.faults.any(axis=0))
 
 
-def points_at(loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Points:
-    rates, constraints = loop.at(loop.model.set_point.state + Z @ lyapunov.inverse[0].T)
+def points_at(closed_loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Points:
+    rates, constraints = closed_loop.at(
+        closed_loop.model.set_point.state + Z @ lyapunov.inverse[0].T
+    )
     with np.errstate(all="ignore"):
         rates, (low, high) = rates @ lyapunov.whitening.T, lyapunov.box.sides
-        ends = estimates_for(loop).visited(Z, rates)
+        ends = estimates_for(closed_loop).visited(Z, rates)
         faults = [
             ~(np.abs(rates).sum(axis=1) < 1e30),
             ~(constraints <= 0).all(axis=1),
@@ -45,11 +47,15 @@ def points_at(loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Points:
 
 
 @np.errstate(all="ignore")
-def find_counterexample(loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Counterexample | None:
+def find_counterexample(
+    closed_loop: ClosedLoop, lyapunov: Lyapunov, Z: Array
+) -> Counterexample | None:
     """Return the failing point with the lowest V, if any of the points fails."""
-    points = points_at(loop, lyapunov, Z)
-    rises = ~(estimates_for(loop).log_change(lyapunov, Z, points.rates) < 0)
-    causes = np.vstack([points.faults, rises]) & (np.linalg.norm(Z, axis=1) > lyapunov.radius)
+    points = points_at(closed_loop, lyapunov, Z)
+    is_not_decreasing = ~(estimates_for(closed_loop).log_change(lyapunov, Z, points.rates) < 0)
+    causes = np.vstack([points.faults, is_not_decreasing]) & (
+        np.linalg.norm(Z, axis=1) > lyapunov.radius
+    )
     if not causes.any():
         return None
     levels = np.where(causes.any(axis=0), lyapunov.log_value(Z), np.inf)

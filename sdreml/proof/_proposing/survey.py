@@ -11,13 +11,13 @@ from ..._system.rows import with_steady_previous
 from ..._utils import Array
 from .._trusted.lyapunov import Lyapunov
 
-_N_LOOPS = 1200
+_N_TRAJECTORIES = 1200
 # Some initial states lie outside the domain, by up to this fraction of its size.
-_BEYOND = 0.15
+_DOMAIN_EXTENSION = 0.15
 # The working box is the bounding box of the converging trajectories, scaled by this factor.
-_ROOM = 1.25
+_BOX_FACTOR = 1.25
 # Points with |z| below this fraction of its initial value are left out: the quadratic suits them.
-_NEAREST = 0.03
+_MIN_RELATIVE_NORM = 0.03
 # The level is this quantile of the cost-to-go, over the initial states that converge.
 _LEVEL_QUANTILE = 0.99
 
@@ -27,8 +27,8 @@ class Survey:
     """The results of the simulations, in whitened coordinates."""
 
     #: The initial states in the domain that converge and satisfy the constraints; their fraction.
-    wanted: Array
-    share: float
+    initial_states: Array
+    converged_fraction: float
     #: Points on such trajectories, with the log of the cost-to-go ∫ |z|² + τ|z||ż| and its rate.
     #: The problem's cost is a poor guide where the state changes quickly at little cost.
     Z: Array
@@ -49,46 +49,50 @@ class Survey:
     ) -> "Survey | None":
         """Run the simulations. Return None if too few converge and satisfy the constraints."""
         domain, unit = system.row_box, system.timing.sample_time or 1.0
-        reach = 1 + _BEYOND * (np.arange(_N_LOOPS) % 3 == 0)[:, None]
-        starts = with_steady_previous(
-            system, domain.center + reach * (domain.uniform(_N_LOOPS, rng) - domain.center)
+        scaling = 1 + _DOMAIN_EXTENSION * (np.arange(_N_TRAJECTORIES) % 3 == 0)[:, None]
+        X0 = with_steady_previous(
+            system, domain.center + scaling * (domain.uniform(_N_TRAJECTORIES, rng) - domain.center)
         )
         # With a loose tolerance, a trajectory along an active constraint would seem to violate it.
         tolerance = 3e-3 if system.constraints is None else 2e-4
-        outcome = run_ensemble(system, law, starts, tolerance=tolerance, keep_paths=True)
-        is_home, is_counted = outcome.settled & outcome.kept, reach[:, 0] == 1
-        if (is_home & is_counted).sum() < 10:
+        outcome = run_ensemble(system, law, X0, tolerance=tolerance, keep_paths=True)
+        is_feasible, is_in_domain = outcome.settled & outcome.kept, scaling[:, 0] == 1
+        if (is_feasible & is_in_domain).sum() < 10:
             return None
         rows = []
-        for loop, is_good in zip(outcome.loops(system), is_home):
+        for trajectory, is_good in zip(outcome.loops(system), is_feasible):
             # A trajectory whose angle converges a full turn away cannot lie in the sublevel set.
             Z = (
-                loop.path.x - loop.path.x[0] + system.set_point.offset(loop.path.x[0])
+                trajectory.path.x
+                - trajectory.path.x[0]
+                + system.set_point.offset(trajectory.path.x[0])
             ) @ whitening.T
             if is_good and np.allclose(
-                Z[-1], system.set_point.offset(loop.path.x[-1]) @ whitening.T
+                Z[-1], system.set_point.offset(trajectory.path.x[-1]) @ whitening.T
             ):
-                rows.append(_cost_to_go(Z, loop.path.h / unit, slowest))
+                rows.append(_cost_to_go(Z, trajectory.path.h / unit, slowest))
         if not rows:
             return None
         table, n = np.vstack(rows), len(whitening)
-        level = np.quantile([own[0, n] for own in rows], _LEVEL_QUANTILE)
+        level = np.quantile([points[0, n] for points in rows], _LEVEL_QUANTILE)
         furthest = np.abs(table[:, :n]).max(axis=0)
         sides = (
             np.minimum(table[:, :n].min(axis=0), -0.1 * furthest),
             np.maximum(table[:, :n].max(axis=0), 0.1 * furthest),
         )
         return cls(
-            wanted=system.set_point.offset(starts[is_home & is_counted]) @ whitening.T,
-            share=float(is_home[is_counted].mean()),
+            initial_states=system.set_point.offset(X0[is_feasible & is_in_domain]) @ whitening.T,
+            converged_fraction=float(is_feasible[is_in_domain].mean()),
             Z=table[:, :n],
             log_values=table[:, n] - level,
             log_rates=table[:, n + 1],
-            box=Box(*(_ROOM * side for side in sides)),
+            box=Box(*(_BOX_FACTOR * side for side in sides)),
             slowest=slowest,
         )
 
-    def draw(self, lyapunov: Lyapunov, hard: Array, count: int, rng: np.random.Generator) -> Array:
+    def draw(
+        self, lyapunov: Lyapunov, hard_points: Array, count: int, rng: np.random.Generator
+    ) -> Array:
         """Return points of the working box and its faces, and more in and near the sublevel set."""
         box, part, n = self.box, count // 6, self.Z.shape[1]
 
@@ -106,14 +110,14 @@ class Survey:
         )
         faces[np.arange(part), axes] = np.array(box.sides)[rng.integers(2, size=part), axes]
         known = np.vstack([everywhere, around(self.Z, 2 * part, 0.6)])
-        inside = np.vstack([known[lyapunov.log_value(known) < 0.3], self.wanted])
+        inside = np.vstack([known[lyapunov.log_value(known) < 0.3], self.initial_states])
         shrunk = around(inside, part, 0.3) * rng.random((part, 1)) ** 1.5
         parts = (
             everywhere[:part],
             faces,
             shrunk,
             around(inside, 2 * part, 0.4),
-            around(hard, part, 0.15),
+            around(hard_points, part, 0.15),
         )
         return np.clip(np.vstack(parts), *box.sides)
 
@@ -121,8 +125,8 @@ class Survey:
 def _cost_to_go(Z: Array, h: Array, slowest: float) -> Array:
     """Return rows (z, log V, its rate) along one closed-loop trajectory."""
     size = np.linalg.norm(Z, axis=1)
-    mean, moves = (size[:-1] + size[1:]) / 2, np.linalg.norm(np.diff(Z, axis=0), axis=1)
-    costs = slowest * h * mean**2 + mean * moves
+    mean, distances = (size[:-1] + size[1:]) / 2, np.linalg.norm(np.diff(Z, axis=0), axis=1)
+    costs = slowest * h * mean**2 + mean * distances
     values = np.append(np.cumsum(costs[::-1])[::-1], 0.0) + size[-1] ** 2 + 1e-300
     rates = np.gradient(np.log(values), np.append(0.0, np.cumsum(h)))
-    return np.column_stack([Z, np.log(values), rates])[size >= _NEAREST * size[0]]
+    return np.column_stack([Z, np.log(values), rates])[size >= _MIN_RELATIVE_NORM * size[0]]

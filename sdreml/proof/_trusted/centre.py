@@ -18,11 +18,11 @@ from .lyapunov import Lyapunov
 from .tape import Tape
 
 
-def whitened_motion(loop: ClosedLoop, lyapunov: Lyapunov, tape: Tape) -> Motion:
+def whitened_motion(closed_loop: ClosedLoop, lyapunov: Lyapunov, tape: Tape) -> Motion:
     """Enclose ż (z⁺ − z in discrete time) and the constraints, on the tape's boxes of z."""
     inverse, spread = lyapunov.inverse
-    x = tape.linear(tape.inputs, inverse, loop.model.set_point.state, spread)
-    rate, constraints = loop.run(partial(LawBounds, tape), x)
+    x = tape.linear(tape.inputs, inverse, closed_loop.model.set_point.state, spread)
+    rate, constraints = closed_loop.run(partial(LawBounds, tape), x)
     return Motion(tape.linear(rate, lyapunov.whitening), constraints)
 
 
@@ -34,12 +34,12 @@ class CentralBall(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def prove_central_ball(loop: ClosedLoop, lyapunov: Lyapunov) -> CentralBall:
+def prove_central_ball(closed_loop: ClosedLoop, lyapunov: Lyapunov) -> CentralBall:
     """Try to prove that the closed loop contracts and satisfies the constraints in the ball."""
     # The first box contains the ball, and the second is its centre alone.
     corner = np.array([[lyapunov.radius], [0.0]]) * np.ones(len(lyapunov.whitening))
     tape = Tape(-corner, corner)
-    rate, constraints = whitened_motion(loop, lyapunov, tape)
+    rate, constraints = whitened_motion(closed_loop, lyapunov, tape)
     middle, radius = tape.jacobian(rate)
     if not np.isfinite([middle, radius]).all():
         return CentralBall(
@@ -50,7 +50,7 @@ def prove_central_ball(loop: ClosedLoop, lyapunov: Lyapunov) -> CentralBall:
     if len(constraints) and not (tape.range(constraints)[1][:, 0] <= 0).all():
         return CentralBall(None, "a constraint could not be shown to hold at the set-point")
 
-    contraction = loop.model.time_domain.contraction_rate(middle, radius)
+    contraction = closed_loop.model.time_domain.contraction_rate(middle, radius)
     if not contraction > 0:
         return CentralBall(
             None,

@@ -44,14 +44,14 @@ class Shaped:
 
 @dataclass(frozen=True)
 class Smooth:
-    """A function whose third derivative is at most min(`most`, `tail`·exp(−`decay`·|t|)):
+    """A function whose third derivative is at most min(`max_third`, `tail`·exp(−`decay`·|t|)):
 
     f(c + d) = f(c) + f′(c)d + ½f″(c)d² ± third·|d|³/6.
     """
 
     #: Gives f, f′ and f″.
     derivatives: Callable[[Array], tuple[Array, Array, Array]]
-    most: float
+    max_third: float
     tail: float
     decay: float
     #: The range of f′, which bounds the deviation from the tangent in a wide box.
@@ -62,7 +62,9 @@ class Smooth:
         value, slope, curvature = self.derivatives(c)
         # The series of exp(s) is truncated, which is faster and conservative.
         s = self.decay * np.maximum(np.abs(c) - w, 0)
-        third = np.minimum(self.most, self.tail / (1 + s * (1 + s * (0.5 + s * (1 / 6 + s / 24)))))
+        third = np.minimum(
+            self.max_third, self.tail / (1 + s * (1 + s * (0.5 + s * (1 / 6 + s / 24))))
+        )
         squared = w * w
         shift = curvature * squared / 4
         error, wide = np.abs(shift) + third * squared * w / 6, self.slope_range * w
@@ -105,10 +107,10 @@ def ramp(tape: Tape, v: Slots) -> Slots:
 def staircase(tape: Tape, v: Slots, steps: Callable[[Array], Array]) -> Slots:
     """Enclose a non-decreasing, piecewise constant function with integer values."""
     first, last = (steps(end) for end in tape.range(v))
-    is_flat = (first == last) & ~tape.is_undefined[v]
-    edge = Edge(v, 0.0, lambda: np.where(is_flat, 0.0, np.inf))
+    is_constant = (first == last) & ~tape.is_undefined[v]
+    edge = Edge(v, 0.0, lambda: np.where(is_constant, 0.0, np.inf))
     result = tape.entrywise((first + last) / 2, (last - first) / 2, [edge])
-    tape.make_exact(result, is_flat, first)
+    tape.make_exact(result, is_constant, first)
     return result
 
 
@@ -190,8 +192,8 @@ def _sinc(x: Array) -> tuple[Array, Array, Array]:
     return first, second, third
 
 
-def _inside(least: float, greatest: float) -> Callable[[Array, Array], Array]:
-    return lambda low, high: (low > least) & (high < greatest)
+def _inside(lower: float, upper: float) -> Callable[[Array, Array], Array]:
+    return lambda low, high: (low > lower) & (high < upper)
 
 
 SINC = Smooth(_sinc, 0.25, 0.25, 0.0, 0.88)

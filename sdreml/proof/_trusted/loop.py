@@ -35,8 +35,8 @@ class TracedModel:
             has_same_constraints = self.constraints is other.constraints
         else:
             has_same_constraints = self.constraints.is_like(other.constraints)
-        has_same_motion = self.time_domain == other.time_domain and self.rate.is_like(other.rate)
-        return has_same_motion and has_same_constraints and self.limits.is_like(other.limits)
+        has_same_dynamics = self.time_domain == other.time_domain and self.rate.is_like(other.rate)
+        return has_same_dynamics and has_same_constraints and self.limits.is_like(other.limits)
 
 
 class Motion(NamedTuple):

@@ -28,12 +28,12 @@ class Lyapunov:
         """M ≈ W⁻¹ and a bound on the error of each entry, from W⁻¹ = M(I − E)⁻¹ and E = I − WM."""
         W, n = self.whitening, len(self.whitening)
         M = np.linalg.inv(W)
-        miss = (
+        residual = (
             (np.abs(np.eye(n) - W @ M) + (n + 2) * 2.0**-52 * np.abs(W) @ np.abs(M))
             .sum(axis=1)
             .max()
         )
-        growth = 2 * miss if miss < 0.25 else np.inf
+        growth = 2 * residual if residual < 0.25 else np.inf
         return M, growth * np.abs(M).sum(axis=1, keepdims=True) * np.ones(n)
 
     def log_value(self, Z: Array) -> Array:

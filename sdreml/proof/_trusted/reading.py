@@ -51,17 +51,17 @@ def read_model(system: System) -> TracedModel:
             return rates
         previous = row[m:][layout.previous]
         later = layout.next_previous(previous, row[:m])
-        return [period * own for own in rates] + [a - b for a, b in zip(later, previous)]
+        return [period * entry for entry in rates] + [a - b for a, b in zip(later, previous)]
 
     def constraints(row: Array) -> list[Scalar]:
         assert plant.constraints is not None
-        (X, U), own = on_plant(row), plant.constraints
+        (X, U), declared = on_plant(row), plant.constraints
         wrapped = plant.set_point.state + plant.set_point.offset(X)[0]
         x = [wrapped[i] if i in plant.set_point.periodic else X[0, i] for i in range(n)]
         excesses = [
-            sign * (x[i] - limit) for i, sign, limit in zip(*finite_sides(own.state_bounds))
+            sign * (x[i] - limit) for i, sign, limit in zip(*finite_sides(declared.state_bounds))
         ]
-        return excesses + ([] if own.function is None else list(own.function(X, U)[0]))
+        return excesses + ([] if declared.function is None else list(declared.function(X, U)[0]))
 
     try:
         return TracedModel(

@@ -19,10 +19,10 @@ from .lyapunov import Lyapunov
 # Limits on the size of one worker's job and of the queue, in coordinates of boxes.
 _JOB_SIZE, _MAX_WAITING = 2**17, 2**23
 # A box is not bisected further once every side is below this fraction of the working box's.
-_SMALLEST = 2.0**-30
+_MIN_BOX_SIZE = 2.0**-30
 # No box can be proved right next to a counterexample, so the target is set below it by this amount
 # of log V per state.
-_BACKING_OFF = 2e-3
+_BACK_OFF = 2e-3
 _MAX_SUSPECTS = 256
 
 
@@ -35,7 +35,7 @@ class Counterexample(NamedTuple):
 
 @dataclass(eq=False)
 class Search:
-    loop: ClosedLoop
+    closed_loop: ClosedLoop
     lyapunov: Lyapunov
     #: The level of log V that the search tries to prove. It never increases.
     target: float
@@ -48,12 +48,12 @@ class Search:
     n_boxes: int = 0
 
     def __post_init__(self) -> None:
-        self._boxes, self._least = np.array([self.lyapunov.box.sides]), np.array([-np.inf])
+        self._boxes, self._min_level = np.array([self.lyapunov.box.sides]), np.array([-np.inf])
 
     @property
     def level(self) -> float:
         """The proved level of log V: every box that intersects its sublevel set is proved."""
-        return float(min(self.target, np.nextafter(self._least.min(initial=np.inf), -np.inf)))
+        return float(min(self.target, np.nextafter(self._min_level.min(initial=np.inf), -np.inf)))
 
     @property
     def is_finished(self) -> bool:
@@ -71,41 +71,43 @@ class Search:
     def step(self) -> None:
         tick()
         n, n_workers = self._boxes.shape[2], effective_n_jobs(self.n_jobs)
-        a_job = max(1, _JOB_SIZE // n**2) * 2
-        count = min(len(self._boxes), a_job * n_workers)
+        boxes_per_job = max(1, _JOB_SIZE // n**2) * 2
+        count = min(len(self._boxes), boxes_per_job * n_workers)
         is_taken = np.zeros(len(self._boxes), bool)
-        is_taken[np.argpartition(self._least, count - 1)[:count]] = True
+        is_taken[np.argpartition(self._min_level, count - 1)[:count]] = True
         boxes = self._boxes[is_taken]
-        jobs = np.array_split(boxes, n_workers if count > a_job // 2 else 1)
+        jobs = np.array_split(boxes, n_workers if count > boxes_per_job // 2 else 1)
         results = map_in_order(
-            partial(judge, self.loop, self.lyapunov), jobs, self.n_jobs if jobs[1:] else 1
+            partial(judge, self.closed_loop, self.lyapunov), jobs, self.n_jobs if jobs[1:] else 1
         )
         verdicts = Verdicts._make(np.concatenate(part) for part in zip(*results))
-        least = np.fmax(self._least[is_taken], verdicts.least)
-        is_open = ~verdicts.is_closed & (least <= self.target)
+        min_level = np.fmax(self._min_level[is_taken], verdicts.min_level)
+        is_open = ~verdicts.is_proved & (min_level <= self.target)
         self._try_centres(
-            boxes[is_open & verdicts.is_suspect], least[is_open & verdicts.is_suspect]
+            boxes[is_open & verdicts.is_suspect], min_level[is_open & verdicts.is_suspect]
         )
 
         sizes = ((boxes[:, 1] - boxes[:, 0]) / self.lyapunov.box.scale).max(axis=1)
-        if (is_stuck := is_open & (sizes < _SMALLEST)).any():
-            lowest = np.flatnonzero(is_stuck)[least[is_stuck].argmin()]
+        if (is_stuck := is_open & (sizes < _MIN_BOX_SIZE)).any():
+            lowest = np.flatnonzero(is_stuck)[min_level[is_stuck].argmin()]
             reason = "a point at which no bound closes, as at a jump, a NaN or another equilibrium"
-            self._lower(Counterexample(least[lowest], boxes[lowest].mean(axis=0), reason))
+            self._lower(Counterexample(min_level[lowest], boxes[lowest].mean(axis=0), reason))
         self.n_boxes += count
         self._boxes = np.concatenate(
             [self._boxes[~is_taken], *_halves(boxes[is_open], verdicts.side[is_open])]
         )
-        self._least = np.concatenate([self._least[~is_taken], least[is_open], least[is_open]])
-        if len(self._least) * n > _MAX_WAITING:
-            self.target = min(self.target, np.nextafter(np.median(self._least), -np.inf))
+        self._min_level = np.concatenate(
+            [self._min_level[~is_taken], min_level[is_open], min_level[is_open]]
+        )
+        if len(self._min_level) * n > _MAX_WAITING:
+            self.target = min(self.target, np.nextafter(np.median(self._min_level), -np.inf))
             self.obstacle = "the limit on memory"
-        is_needed = self._least <= self.target
-        self._boxes, self._least = self._boxes[is_needed], self._least[is_needed]
+        is_needed = self._min_level <= self.target
+        self._boxes, self._min_level = self._boxes[is_needed], self._min_level[is_needed]
 
-    def _try_centres(self, boxes: Array, least: Array) -> None:
+    def _try_centres(self, boxes: Array, min_level: Array) -> None:
         """Test each box's centre, and its projection on any face of the working box it meets."""
-        boxes, (low, high) = boxes[np.argsort(least)[:_MAX_SUSPECTS]], self.lyapunov.box.sides
+        boxes, (low, high) = boxes[np.argsort(min_level)[:_MAX_SUSPECTS]], self.lyapunov.box.sides
         if not len(boxes):
             return
         Z = np.where(
@@ -116,12 +118,12 @@ class Search:
 
     def try_points(self, Z: Array) -> None:
         """Lower the target below every counterexample among the points Z."""
-        if found := self.find_counterexample(self.loop, self.lyapunov, Z):
+        if found := self.find_counterexample(self.closed_loop, self.lyapunov, Z):
             self._lower(found)
 
     def _lower(self, point: Counterexample) -> None:
         if point.level <= self.target:
-            self.target, self.obstacle = point.level - _BACKING_OFF * len(point.z), point.cause
+            self.target, self.obstacle = point.level - _BACK_OFF * len(point.z), point.cause
             self.counterexamples.append(point.z)
 
 

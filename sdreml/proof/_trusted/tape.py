@@ -38,7 +38,7 @@ class Edge(NamedTuple):
 
 class _Entry(NamedTuple):
     slots: slice
-    own_error: Array
+    local_error: Array
     edges: list[Edge]
     #: For a linear map: the matrix, and a bound on the error of each entry.
     matrix: tuple[Array, Array | None] | None = None
@@ -50,7 +50,7 @@ class Enclosure(NamedTuple):
     centre: Array
     high: Array
     #: (n, N): the contribution of each side of the box to the width of the enclosure.
-    blame: Array
+    width_by_side: Array
 
 
 class Tape:
@@ -73,18 +73,22 @@ class Tape:
         self._has_undefined, self._entries = False, list[_Entry]()
         middle = (low + high) / 2
         self.half_widths = np.maximum(high - middle, middle - low).T * (1 + ROUNDING) + UNDERFLOW
-        own = self._allocate(n)
-        self.centre[own], self.remainder[own], self.radius[own] = middle.T, 0.0, self.half_widths
-        self.slope[own] = np.eye(n)[..., None] * self.half_widths
+        slots = self._allocate(n)
+        self.centre[slots], self.remainder[slots], self.radius[slots] = (
+            middle.T,
+            0.0,
+            self.half_widths,
+        )
+        self.slope[slots] = np.eye(n)[..., None] * self.half_widths
         self.inputs = np.arange(n)
 
     def constant(self, values: Array) -> Slots:
-        own, is_finite = self._allocate(len(values)), np.abs(values) < HUGE
-        self.centre[own] = np.where(is_finite, values, 0.0)[:, None]
-        self.slope[own] = self.remainder[own] = self.radius[own] = 0.0
-        self.is_undefined[own] = ~is_finite[:, None]
+        slots, is_finite = self._allocate(len(values)), np.abs(values) < HUGE
+        self.centre[slots] = np.where(is_finite, values, 0.0)[:, None]
+        self.slope[slots] = self.remainder[slots] = self.radius[slots] = 0.0
+        self.is_undefined[slots] = ~is_finite[:, None]
         self._has_undefined |= not is_finite.all()
-        return np.arange(own.start, own.stop)
+        return np.arange(slots.start, slots.stop)
 
     def around(self, v: Slots) -> tuple[Array, Array]:
         """Return the centre, and the radius about it."""
@@ -101,7 +105,7 @@ class Tape:
     def linear(
         self, v: Slots, matrix: Array, bias: Array | None = None, spread: Array | None = None
     ) -> Slots:
-        matrix, source, own = np.asarray(matrix, float), _view(v), self._allocate(len(matrix))
+        matrix, source, slots = np.asarray(matrix, float), _view(v), self._allocate(len(matrix))
         bias = np.zeros((len(matrix), 1)) if bias is None else np.asarray(bias, float)[:, None]
         sizes, rounding = (
             np.abs(self.centre[source]) + self.radius[source],
@@ -110,13 +114,13 @@ class Tape:
         error = rounding * (np.abs(matrix) @ sizes + np.abs(bias)) + UNDERFLOW
         if spread is not None:
             error += spread @ sizes
-        self.centre[own] = matrix @ self.centre[source] + bias
-        self.slope[own] = (matrix @ self.slope[source].reshape(len(v), -1)).reshape(
-            self.slope[own].shape
+        self.centre[slots] = matrix @ self.centre[source] + bias
+        self.slope[slots] = (matrix @ self.slope[source].reshape(len(v), -1)).reshape(
+            self.slope[slots].shape
         )
-        self.remainder[own] = np.abs(matrix) @ self.remainder[source] + error
+        self.remainder[slots] = np.abs(matrix) @ self.remainder[source] + error
         undefined = np.asarray(self._has_undefined and self.is_undefined[source].any(axis=0))
-        return self._finish(_Entry(own, error, [Edge(v, 1.0)], (matrix, spread)), undefined)
+        return self._finish(_Entry(slots, error, [Edge(v, 1.0)], (matrix, spread)), undefined)
 
     def entrywise(
         self, centre: Array, error: Array | float, edges: list[Edge], undefined: Array | None = None
@@ -125,61 +129,65 @@ class Tape:
 
         By default v is undefined where an argument is. If given, `undefined` replaces that mask.
         """
-        own = self._allocate(len(centre))
+        slots = self._allocate(len(centre))
         size, remainder = np.abs(centre) + error, np.zeros(1)
         for number, (source, slope, _) in enumerate(edges):
             at, steepness = _view(source), np.abs(slope)
             factor = slope[:, None] if isinstance(slope, np.ndarray) else slope
             if number:
-                self.slope[own] += factor * self.slope[at]
+                self.slope[slots] += factor * self.slope[at]
             else:
-                np.multiply(factor, self.slope[at], out=self.slope[own])
+                np.multiply(factor, self.slope[at], out=self.slope[slots])
             size += steepness * (np.abs(self.centre[at]) + self.radius[at])
             remainder = remainder + steepness * self.remainder[at]
-        own_error = error + ROUNDING * size + UNDERFLOW
-        self.centre[own], self.remainder[own] = centre, remainder + own_error
+        local_error = error + ROUNDING * size + UNDERFLOW
+        self.centre[slots], self.remainder[slots] = centre, remainder + local_error
         if undefined is None and self._has_undefined:
             undefined = np.any([self.is_undefined[edge.source] for edge in edges], axis=0)
-        entry = _Entry(own, own_error, edges, is_curved=isinstance(error, np.ndarray))
+        entry = _Entry(slots, local_error, edges, is_curved=isinstance(error, np.ndarray))
         return self._finish(entry, False if undefined is None else undefined)
 
     def make_exact(self, v: Slots, where: Array, values: Array) -> None:
         """Set the newest quantities to exact constants, in the boxes that `where` marks."""
-        own = _view(v)
-        where = where & ~self.is_undefined[own]
-        np.copyto(self.centre[own], values, where=where)
-        np.copyto(self.slope[own], 0.0, where=where[:, None])
-        for part in (self.remainder[own], self.radius[own], self._entries[-1].own_error):
+        slots = _view(v)
+        where = where & ~self.is_undefined[slots]
+        np.copyto(self.centre[slots], values, where=where)
+        np.copyto(self.slope[slots], 0.0, where=where[:, None])
+        for part in (self.remainder[slots], self.radius[slots], self._entries[-1].local_error):
             part[where] = 0.0
 
     def enclose(self, v: Slots) -> Enclosure:
         """Return the range of one quantity, by the backward pass."""
-        slot, gathered = int(v[0]), np.zeros(self.centre.shape[1])
-        adjoint, blame = np.zeros((slot + 1, len(gathered))), np.abs(self.slope[slot])
-        adjoint[slot], linear_part = 1.0, blame.sum(axis=0)
-        for own, own_error, edges, matrix, is_curved in reversed(self._entries):
-            if own.start > slot or not adjoint[own].any():
+        slot, accumulated = int(v[0]), np.zeros(self.centre.shape[1])
+        adjoint, width_by_side = np.zeros((slot + 1, len(accumulated))), np.abs(self.slope[slot])
+        adjoint[slot], linear_part = 1.0, width_by_side.sum(axis=0)
+        for slots, local_error, edges, matrix, is_curved in reversed(self._entries):
+            if slots.start > slot or not adjoint[slots].any():
                 continue
             weight = (
-                np.pad(adjoint[own], ((0, max(0, own.stop - slot - 1)), (0, 0)))
-                if own.stop > slot + 1
-                else adjoint[own]
+                np.pad(adjoint[slots], ((0, max(0, slots.stop - slot - 1)), (0, 0)))
+                if slots.stop > slot + 1
+                else adjoint[slots]
             )
-            error = np.abs(weight) * own_error
-            gathered += error.sum(axis=0)
+            error = np.abs(weight) * local_error
+            accumulated += error.sum(axis=0)
             for source, slope, _ in edges:
                 _add_at(adjoint, source, weight * slope if matrix is None else matrix[0].T @ weight)
                 if is_curved:
-                    share = error / (self.radius[_view(source)] + UNDERFLOW) * (2 / len(edges))
-                    blame += np.einsum("kb,kib->ib", share, np.abs(self.slope[_view(source)]))
+                    weighted_error = (
+                        error / (self.radius[_view(source)] + UNDERFLOW) * (2 / len(edges))
+                    )
+                    width_by_side += np.einsum(
+                        "kb,kib->ib", weighted_error, np.abs(self.slope[_view(source)])
+                    )
         centre, remainder = self.centre[slot], self.remainder[slot]
-        radius = linear_part + np.fmin(gathered + _PASS_ROUNDING * remainder, remainder)
+        radius = linear_part + np.fmin(accumulated + _PASS_ROUNDING * remainder, remainder)
         radius = np.where(
             self.is_undefined[slot],
             np.inf,
             radius * (1 + _PASS_ROUNDING) + ROUNDING * np.abs(centre),
         )
-        return Enclosure(centre - radius, centre, centre + radius, blame)
+        return Enclosure(centre - radius, centre, centre + radius, width_by_side)
 
     def jacobian(self, v: Slots) -> tuple[Array, Array]:
         """Enclose every difference quotient within the first box.
@@ -217,16 +225,21 @@ class Tape:
         return slice(self.size - count, self.size)
 
     def _finish(self, entry: _Entry, undefined: Array | bool) -> Slots:
-        own = entry.slots
-        self.radius[own] = (np.abs(self.slope[own]).sum(axis=1) + self.remainder[own]) * (
+        slots = entry.slots
+        self.radius[slots] = (np.abs(self.slope[slots]).sum(axis=1) + self.remainder[slots]) * (
             1 + _PASS_ROUNDING
         )
-        undefined = undefined | ~(np.abs(self.centre[own]) + self.radius[own] < HUGE)
+        undefined = undefined | ~(np.abs(self.centre[slots]) + self.radius[slots] < HUGE)
         if undefined.any():
-            self._has_undefined, self.is_undefined[own] = True, undefined
-            for part in (self.centre[own], self.remainder[own], self.radius[own], entry.own_error):
+            self._has_undefined, self.is_undefined[slots] = True, undefined
+            for part in (
+                self.centre[slots],
+                self.remainder[slots],
+                self.radius[slots],
+                entry.local_error,
+            ):
                 part[undefined] = 0.0
-            np.copyto(self.slope[own], 0.0, where=undefined[:, None])
+            np.copyto(self.slope[slots], 0.0, where=undefined[:, None])
             if entry.matrix is None:
                 edges = [
                     edge._replace(slope=np.where(undefined, 0.0, edge.slope))
@@ -234,7 +247,7 @@ class Tape:
                 ]
                 entry = entry._replace(edges=edges)
         self._entries.append(entry)
-        return np.arange(own.start, own.stop)
+        return np.arange(slots.start, slots.stop)
 
 
 def _entrywise_chain_rule(

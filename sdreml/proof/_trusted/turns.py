@@ -41,19 +41,19 @@ class _Quantity(NamedTuple):
     constant: Fraction | None = None
 
 
-def with_repeating_angles(loop: ClosedLoop) -> ClosedLoop:
+def with_periodic_angles(closed_loop: ClosedLoop) -> ClosedLoop:
     """Return the closed loop with only the angles in which it is shown to be periodic."""
-    set_point = loop.model.set_point
-    angles = tuple(angle for angle in set_point.periodic if repeats(loop, angle))
-    model = replace(loop.model, set_point=replace(set_point, periodic=angles))
-    return ClosedLoop(model, loop.law)
+    set_point = closed_loop.model.set_point
+    angles = tuple(angle for angle in set_point.periodic if is_periodic(closed_loop, angle))
+    model = replace(closed_loop.model, set_point=replace(set_point, periodic=angles))
+    return ClosedLoop(model, closed_loop.law)
 
 
-def repeats(loop: ClosedLoop, angle: int) -> bool:
+def is_periodic(closed_loop: ClosedLoop, angle: int) -> bool:
     """Return whether a full turn of that state changes neither the rate nor any constraint."""
-    x = np.full(len(loop.model.set_point.state), _NONE, object)
+    x = np.full(len(closed_loop.model.set_point.state), _NONE, object)
     x[angle] = _TURN
-    rate, constraints = loop.run(_Turns, x)
+    rate, constraints = closed_loop.run(_Turns, x)
     return all(effect == _NONE for effect in (*rate, *constraints))
 
 
