@@ -1,4 +1,4 @@
-"""A damaged or oversized file gets a ValueError when it is opened."""
+"""A damaged or oversized file raises ValueError when it is opened."""
 
 import copy
 import json

@@ -46,7 +46,7 @@ def assert_same(restored, model, X):
 @pytest.mark.parametrize("target", REGRESSORS)
 @pytest.mark.parametrize("architecture", ["sdre", "mlp"])
 @pytest.mark.parametrize(
-    ("problem", "travels"),
+    ("problem", "is_stored"),
     [
         (problems.burgers(12, viscosity=0.2, control_bounds=(None, [1, np.inf])), True),
         (problems.cart_pole(length=np.float32(0.7)), True),
@@ -55,10 +55,10 @@ def assert_same(restored, model, X):
         (pendulum(), False),
     ],
 )
-def test_round_trip(problem, travels, architecture, target, path):
+def test_round_trip(problem, is_stored, architecture, target, path):
     model, X = fitted(problem, target, architecture=architecture), states(problem)
     save(model, path)
-    given = None if travels else problem
+    given = None if is_stored else problem
     restored = load(path, given)
     assert type(restored) is type(model)
     assert restored.get_params() == model.get_params()
@@ -98,7 +98,7 @@ def test_model_without_a_problem(seed, path):
         load_controller(path)
 
 
-def test_problem_lends_its_bounds_to_a_law_that_had_none(path):
+def test_bounds_of_the_problem_apply_to_a_law_fitted_without_one(path):
     problem = varying(control_bounds=(-0.5, 1))
     data = make_dataset(problem, 50, target="control", random_state=0)
     model = REGRESSORS["control"](epochs=5, width=8, random_state=0).fit(*data)
@@ -108,7 +108,7 @@ def test_problem_lends_its_bounds_to_a_law_that_had_none(path):
         load_controller(path, linear())
 
 
-def test_what_a_file_cannot_hold_is_announced(path):
+def test_what_a_file_cannot_store_raises_or_warns(path):
     with pytest.raises(NotFittedError):
         save(ValueFunctionRegressor(), path)
     with pytest.raises(TypeError, match="model must be"):
@@ -181,7 +181,7 @@ def rewrite(path, manifest=lambda content: None, members=(), **options):
 
 
 @each_reader
-def test_cut_file(read, path):
+def test_truncated_file(read, path):
     data = SAMPLE.read_bytes()
     for size in (1, 10, 100, len(data) // 2, len(data) - 1):
         path.write_bytes(data[:size])
@@ -248,7 +248,7 @@ def test_repacked_file_opens(path):
 
 @pytest.mark.parametrize("name", json.loads((VERSION_1 / "expected.json").read_text()))
 def test_version_1_files_still_open(name):
-    """These files stand for what users have saved. Never write them again."""
+    """These files represent models that users have saved. Never regenerate them."""
     expected = json.loads((VERSION_1 / "expected.json").read_text())[name]
     X, file = np.array(expected.pop("X")), VERSION_1 / f"{name}.sdreml"
     given = {"value_callables": varying(control_bounds=(-2, 2)), "feedback_factorized": pendulum()}

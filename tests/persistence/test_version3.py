@@ -1,4 +1,4 @@
-"""Files of format version 3 open, and answer as they did when they were written."""
+"""Files of format version 3 load, and give the same results as when they were written."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A certificate is sound before it is large."""
+"""certify proves sound regions of attraction, and refuses the problems that it does not cover."""
 
 import subprocess
 import sys
@@ -21,7 +21,7 @@ REVERSED = ControlProblem.from_ode(
 
 
 @pytest.fixture
-def quadratic_alone(monkeypatch):
+def quadratic_only(monkeypatch):
     monkeypatch.setattr(_certify, "_MAX_STATES_TO_LEARN", 0)
 
 
@@ -32,7 +32,7 @@ def reversed_proof():
         return certify(REVERSED, None, timeout=600, random_state=0)
 
 
-def test_no_proved_start_lies_outside_the_limit_cycle(reversed_proof):
+def test_the_proved_region_lies_inside_the_limit_cycle(reversed_proof):
     def forward(t, x):
         return [x[1], (1 - x[0] ** 2) * x[1] - x[0]]
 
@@ -50,16 +50,16 @@ def test_no_proved_start_lies_outside_the_limit_cycle(reversed_proof):
 
 def test_a_raised_level_or_another_law_fails(reversed_proof):
     assert reversed_proof.verify()
-    lost = [2.05, 0]
+    diverging = [2.05, 0]
     assert not replace(
-        reversed_proof, level=1.01 * min(reversed_proof.lyapunov(lost), 1e9)
+        reversed_proof, level=1.01 * min(reversed_proof.lyapunov(diverging), 1e9)
     ).verify()
     unstable = ControlProblem([[0, -1], [1, 0]], [0, -1], 100, 1, (-1, 1))
     assert not replace(reversed_proof, controller=lqr_controller(unstable)).verify()
     assert replace(reversed_proof, level=reversed_proof.level / 2).verify()
 
 
-def test_it_is_saved_and_verified_without_torch(reversed_proof, tmp_path):
+def test_a_saved_certificate_verifies_without_torch(reversed_proof, tmp_path):
     save(reversed_proof, tmp_path / "proof")
     code = "import sys, sdreml; print(sdreml.load(sys.argv[1]).verify(), 'torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path / "proof"]).split() == [
@@ -84,7 +84,7 @@ def test_it_is_saved_and_verified_without_torch(reversed_proof, tmp_path):
         lambda x: -1e-30 * x * np.sqrt(abs(x - 0.6180339) - 5e-7),
     ],
 )
-def test_a_flaw_a_millionth_wide_is_not_certified(flaw, quadratic_alone):
+def test_a_narrow_flaw_is_excluded_from_the_region(flaw, quadratic_only):
     problem = ControlProblem.from_ode(lambda x, u: [u[0] - x[0] + flaw(x[0])], 1, 1, (-1, 1))
     certificate = certify(problem, None, random_state=0)
     assert certificate.contains([[0.55], [-0.55]]).all() and not certificate.contains([0.6180339])
@@ -92,8 +92,8 @@ def test_a_flaw_a_millionth_wide_is_not_certified(flaw, quadratic_alone):
     assert not replace(certificate, level=certificate.lyapunov([0.7])).verify()
 
 
-def test_constraints_and_limits_bound_the_region(quadratic_alone):
-    """Under |u| ≤ 1, ẋ = x + u comes back from |x| < 1 alone."""
+def test_constraints_and_limits_bound_the_region(quadratic_only):
+    """Under |u| ≤ 1, ẋ = x + u can be stabilised only from |x| < 1."""
     options = {"A": 1, "B": 1, "Q": 1, "R": 1, "domain": (-2, 2), "control_bounds": (-1, 1)}
     for constraint, edge in (
         (None, 1),
@@ -106,7 +106,7 @@ def test_constraints_and_limits_bound_the_region(quadratic_alone):
 
 
 @pytest.mark.parametrize("delay", [0, 0.1])
-def test_a_map(delay, quadratic_alone):
+def test_a_discrete_time_model(delay, quadratic_only):
     """x⁺ = x/2 + x³ has further fixed points at ±√½."""
     problem = ControlProblem.from_map(
         lambda x, u: x / 2 + x**3 + u, 1, 1e3, (-1, 1), sample_time=0.1, delay=delay
@@ -120,31 +120,31 @@ def test_a_map(delay, quadratic_alone):
 
 
 @pytest.mark.parametrize("target", ["value", "control"])
-def test_a_learned_law_with_an_angle(target, quadratic_alone):
+def test_a_learned_law_with_an_angle(target, quadratic_only):
     problem = problems.pendulum()
     model = fitted(problem, target, architecture="optimal")
     certificate = certify(problem, model, random_state=0)
     X = states(problem, 2000)
     X = X[certificate.contains(X + [2 * np.pi, 0])]
     assert len(X) > 10
-    for start in X[np.argsort(-certificate.lyapunov(X))[:3]]:
-        assert np.abs(simulate(problem, model, start, 15).x[-1]).max() < 1e-4
+    for x0 in X[np.argsort(-certificate.lyapunov(X))[:3]]:
+        assert np.abs(simulate(problem, model, x0, 15).x[-1]).max() < 1e-4
 
 
-def test_many_states_get_a_small_true_region():
+def test_many_states_give_a_small_valid_region():
     problem = problems.allen_cahn(16)
     certificate = certify(problem, lqr_controller(problem))
     assert certificate.verify() and certificate.contains(problem.equilibrium[0] + 1e-9)
     assert "less than 0.1%" in str(certificate) and "shrunk to about" in str(certificate)
 
 
-def test_a_timeout_leaves_what_is_proved_and_workers_agree():
+def test_a_timeout_gives_a_certificate_that_verifies_in_parallel():
     problem = problems.rigid_body()
     certificate = certify(problem, lqr_controller(problem), timeout=0.5, random_state=0)
     assert "timeout" in str(certificate) and certificate.verify(n_jobs=2)
 
 
-def test_an_unstable_loop_has_no_region():
+def test_an_unstable_closed_loop_has_no_region():
     certificate = certify(problems.van_der_pol(), None)
     assert certificate.level == certificate.domain_fraction == 0 and not certificate.verify()
     assert not certificate.contains([0, 0]) and "not stable" in str(certificate)
@@ -169,6 +169,6 @@ def test_an_unstable_loop_has_no_region():
         (linear(), lqr_controller(problems.cart_pole()), "the problem it was made for"),
     ],
 )
-def test_what_it_cannot_cover(problem, law, message):
+def test_unsupported_problems_and_laws_raise(problem, law, message):
     with pytest.raises((TypeError, ValueError), match=message):
         certify(problem, law)

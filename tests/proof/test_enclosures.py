@@ -1,4 +1,4 @@
-"""Every enclosure holds python-flint's balls, which share no code with it."""
+"""Every enclosure contains the result of python-flint's ball arithmetic, an independent check."""
 
 import numpy as np
 import pytest
@@ -51,7 +51,7 @@ ACTIVATIONS = {
 
 
 def boxes(seed, n=2, reach=1.5):
-    """Of all widths from a point to the whole range, some of them ending at zero."""
+    """Return boxes of all widths from a point to the whole range, some with a side at zero."""
     rng = np.random.default_rng(seed)
     low = reach * rng.normal(size=(N_BOXES, n))
     low[::7] = 0
@@ -64,7 +64,7 @@ def boxes(seed, n=2, reach=1.5):
 
 
 def assert_encloses(enclose, exact, seed, reach=1.5):
-    """The range holds the exact values, and so does the form at each point."""
+    """Check that the range, and the Taylor model at each point, contain the exact values."""
     low, high, rng = boxes(seed, reach=reach)
     tape = Tape(low, high)
     with np.errstate(all="ignore"):
@@ -73,8 +73,10 @@ def assert_encloses(enclose, exact, seed, reach=1.5):
     n_bounded = 0
     for i in np.flatnonzero(~tape.is_undefined[slot]):
         n_bounded += 1
-        for share in [[0, 0], [1, 1], [0, 1], [1, 0], [0.5, 0.5], *rng.random((4, 2))]:
-            point = [arb(x) for x in np.clip(low[i] + share * (high[i] - low[i]), low[i], high[i])]
+        for fraction in [[0, 0], [1, 1], [0, 1], [1, 0], [0.5, 0.5], *rng.random((4, 2))]:
+            point = [
+                arb(x) for x in np.clip(low[i] + fraction * (high[i] - low[i]), low[i], high[i])
+            ]
             value = exact(*point)
             assert arb(tight.low[i]) <= value <= arb(tight.high[i]), (low[i], high[i])
             offsets = [

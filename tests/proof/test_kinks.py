@@ -1,4 +1,4 @@
-"""A term with a kink, an infinite limit or a root at zero needs no more than a bounded slope."""
+"""A term with a kink, an infinite limit or a root at zero can be proved if its slope is bounded."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import pytest
 from sdreml import ControlProblem, certify, lqr_controller
 from sdreml.proof import _certify
 
-# Each has the sign of v, or is zero, so v̇ = −v − term converges from everywhere.
+# Each has the sign of v, or is zero, so v̇ = −v − term converges from every initial state.
 TERMS = {
     "no upper limit": lambda v, w: np.clip(v, -2, np.inf),
     "huge limits": lambda v, w: np.clip(v, -1e300, 1e300),
@@ -28,7 +28,7 @@ TERMS = {
 
 
 @pytest.fixture(autouse=True)
-def quadratic_alone(monkeypatch):
+def quadratic_only(monkeypatch):
     monkeypatch.setattr(_certify, "_MAX_STATES_TO_LEARN", 0)
     monkeypatch.setattr(_certify.Survey, "of", lambda *arguments: None)
 

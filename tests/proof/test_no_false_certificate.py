@@ -13,7 +13,7 @@ TURN = 2 * np.pi
 
 
 @pytest.fixture(autouse=True)
-def quadratic_alone(monkeypatch):
+def quadratic_only(monkeypatch):
     monkeypatch.setattr(_certify, "_MAX_STATES_TO_LEARN", 0)
 
 
@@ -21,7 +21,7 @@ def quadratic_alone(monkeypatch):
     "zero", [lambda x: 2.5 * np.maximum(x - 5, 0), lambda x: np.tanh(np.maximum(x - 5, 0))]
 )
 def test_a_branch_that_is_never_taken_does_not_stabilise(zero):
-    """ẋ = x³ − x converges from |x| < 1 alone."""
+    """ẋ = x³ − x converges only from |x| < 1."""
 
     def rate(x, u):
         return x**3 - x + u - np.where(zero(x) > 0, 50 * x, 0.0)
@@ -39,7 +39,7 @@ def pendulum(gravity=np.sin, **options):
 
 
 def narrow_bump(angle):
-    """It stands at one turn from the set-point, and at no other."""
+    """A bump at exactly one turn from the set-point, so it is not periodic."""
     return np.maximum(0, 1 - abs(angle - TURN) / 1e-3)
 
 
@@ -67,7 +67,7 @@ def test_an_angle_is_not_wrapped_if_the_law_does_not_wrap_it():
         ({"state_bounds": [(-0.5, 0.5), (None, None)]}, True),
     ],
 )
-def test_an_angle_is_wrapped_only_if_model_and_constraints_repeat(options, is_wrapped):
+def test_an_angle_is_wrapped_only_if_model_and_constraints_are_periodic(options, is_wrapped):
     problem = pendulum(**options)
     certificate = certify(problem, lqr_controller(problem), timeout=1e-3)
     assert certificate.contains([0, 0]) and certificate.contains([TURN, 0]) == is_wrapped
@@ -98,12 +98,12 @@ def saved_decay(tmp_path):
         (lambda x, u: u - x if x[0] < 0.9 else u + x, lambda x, u: x - 2, "must be traced"),
     ],
 )
-def test_it_does_not_load_with_another_problem(saved_decay, rate, constraint, cause):
+def test_a_certificate_does_not_load_with_another_problem(saved_decay, rate, constraint, cause):
     with pytest.raises(ValueError, match=cause):
         load(saved_decay, make(rate, 1, 1, (-1, 1), constraints=constraint))
 
 
-def test_it_loads_with_another_graph_of_the_same_model(saved_decay):
+def test_a_certificate_loads_with_another_graph_of_the_same_model(saved_decay):
     same = make(lambda x, u: 2 * (u / 2 - x / 2), 1, 1, (-1, 1), constraints=lambda x, u: x - 2)
     certificate = load(saved_decay, same)
     assert certificate.domain_fraction == 1 and certificate.verify()

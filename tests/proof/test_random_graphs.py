@@ -43,7 +43,7 @@ STEPS = [
     lambda a, b, c: where(apply("less", 0, a), a * b, a * c),
     lambda a, b, c: where(apply("less", 0, a), a * b, 0),
     lambda a, b, c: where(apply("equal", a, a), b, c),
-    # These conditions are the same all over a box, though its enclosure may not show it.
+    # These conditions are constant in a box, although their enclosures may not show it.
     lambda a, b, c: where(apply("less", 0, 2.5 * apply("maximum", a - 5, 0)), b, c),
     lambda a, b, c: where(apply("less", 0, apply("tanh", apply("maximum", a - 5, 0))), b, c),
     lambda a, b, c: where(apply("less_equal", 0.3 * apply("floor", a / 9 + 0.5) + 0.1, 0.1), b, c),
@@ -85,7 +85,7 @@ def random_graph(rng):
 
 
 def random_box(rng):
-    """Half of them lie around the origin, where the kinks are."""
+    """Return a random box. Half of the boxes lie around the origin, where the kinks are."""
     centre = rng.normal(size=2) * rng.choice([0, 1])
     half_widths = 10.0 ** rng.uniform(-3, 0.3) * rng.uniform(0.3, 1, (2, 2))
     return centre - half_widths[0], centre + half_widths[1]

@@ -44,5 +44,5 @@ def test_a_region_that_misses_a_corner_is_not_the_whole_domain():
         (decay(lambda x: x**3), lqr_controller(decay(equilibrium=0.9)), "does not give uₑ"),
     ],
 )
-def test_it_says_why_nothing_is_proved(problem, law, cause):
+def test_the_summary_says_why_nothing_is_proved(problem, law, cause):
     assert cause in printed(certify(problem, law))

@@ -168,7 +168,7 @@ def test_user_text_stays_in_its_comment(title, name, tmp_path):
 
 
 @pytest.mark.parametrize("target", REGRESSORS)
-def test_python_control_loop_matches_simulate(target):
+def test_python_control_closed_loop_matches_simulate(target):
     problem = pendulum(control_bounds=(-2, 8))
     controller = fitted(problem, target).to_controller()
     plant = ct.nlsys(
@@ -177,12 +177,14 @@ def test_python_control_loop_matches_simulate(target):
         inputs=["u[0]"],
         outputs=["x[0]", "x[1]"],
     )
-    loop = ct.interconnect([plant, controller.to_control()], inplist=[], outlist=["x[0]", "x[1]"])
-    times, start = np.linspace(0, 2, 21), [2.2, 0.3]
-    response = ct.input_output_response(
-        loop, times, 0, start, solve_ivp_kwargs={"rtol": 1e-9, "atol": 1e-9}
+    closed_loop = ct.interconnect(
+        [plant, controller.to_control()], inplist=[], outlist=["x[0]", "x[1]"]
     )
-    expected = simulate(problem, controller, start, 2, t_eval=times)
+    times, x0 = np.linspace(0, 2, 21), [2.2, 0.3]
+    response = ct.input_output_response(
+        closed_loop, times, 0, x0, solve_ivp_kwargs={"rtol": 1e-9, "atol": 1e-9}
+    )
+    expected = simulate(problem, controller, x0, 2, t_eval=times)
     assert_allclose(response.outputs.T, expected.x, atol=1e-5)
     named = controller.to_control(inputs=["angle", "rate"], outputs="torque")
     assert_array_equal(named.input_labels + named.output_labels, ["angle", "rate", "torque"])
@@ -211,6 +213,6 @@ def test_interconnection_with_a_coefficient_that_is_singular_at_zero():
     problem = ControlProblem(0, lambda x: 1 / x, 1, 1, ([1], [3]), equilibrium=[2])
     block = fitted(problem, "value").to_controller().to_control()
     plant = ct.nlsys(lambda t, x, u, params: u / x, states=1, inputs=["u[0]"], outputs=["x[0]"])
-    loop = ct.interconnect([plant, block], inplist=[], outlist=["x[0]"])
-    response = ct.input_output_response(loop, np.linspace(0, 20, 5), 0, [2.8])
+    closed_loop = ct.interconnect([plant, block], inplist=[], outlist=["x[0]"])
+    response = ct.input_output_response(closed_loop, np.linspace(0, 20, 5), 0, [2.8])
     assert np.ravel(response.outputs)[-1] == pytest.approx(2, abs=0.01)

@@ -27,7 +27,7 @@ def test_every_form_applies_the_rate_limit_and_then_the_limits():
     assert_array_equal(Controller(law, None)(requested, previous=previous), expected)
 
 
-def test_its_jacobian_is_that_of_differences():
+def test_the_jacobian_matches_finite_differences():
     stage, gain = OutputStage.of(SYSTEM), np.random.default_rng(1).normal(size=(2, 4))
 
     def applied(X):

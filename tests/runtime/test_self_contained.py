@@ -1,4 +1,4 @@
-"""A law that computes its own coefficients needs x alone, in every back end."""
+"""A self-contained law computes its coefficients, so it needs only x in every back end."""
 
 import pickle
 import shutil
