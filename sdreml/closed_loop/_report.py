@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._utils import Array
-from ._table import as_html, as_text
+from .._utils import Array, brief
+from ._table import (
+    LABELS,
+    Page,
+    Remark,
+    as_html,
+    as_text,
+    format_percent,
+    format_r2,
+    format_ratio,
+    list_violations,
+)
+
+# Stands before a cost ratio of a law that violates a constraint.
+_MARK = "*"
 
 
 def _nothing() -> Array:
@@ -129,8 +142,95 @@ class Evaluation:
     kept: Array = field(default_factory=_nothing)
     worst_violation_start: Array = field(default_factory=_nothing)
 
+    def __sdreml_page__(self) -> Page:
+        return _page(self)
+
     def __repr__(self) -> str:
         return as_text(self)
 
     def _repr_html_(self) -> str:
         return as_html(self)
+
+
+def _page(report: Evaluation) -> Page:
+    bound = np.floor(1e3 * report.stabilized_lower_bound) / 10
+    summary = [
+        f"{len(report.starts)} starts, run to t = {report.t_final:.3g}: "
+        f"{format_percent(report.stabilized_fraction)} stabilised, and at least {bound:g}% with "
+        "95% confidence. A cost ratio counts the starts that its divisor stabilises."
+    ]
+    summary *= bool(len(report.starts))
+    for key, row in report.baselines.items():
+        if violated := list_violations(row.constraint_names, row.worst_violations):
+            summary.append(f"The baseline {LABELS[key]} violates {violated}.")
+    laws = (report, *report.baselines.values())
+    if any(_MARK in _over_optimum(row, row.optimal_cost_ratio) for row in laws):
+        summary.insert(0, f"{_MARK} The law violates a constraint, which can lower its cost.")
+    if report.sample_time is not None and report.spectral_abscissa < 0:
+        radius = np.exp(report.spectral_abscissa * report.sample_time)
+        longer = f", or up to a sample time of {report.max_sample_time:.3g}"
+        summary.append(
+            f"The largest discrete pole has the modulus {radius:.4g}. The linearised loop is "
+            "stable up to a delay of "
+            f"{report.max_delay:.3g}{'' if np.isnan(report.max_sample_time) else longer}."
+        )
+    elif report.max_delay > 0:
+        summary.append(
+            f"The linearised loop is stable up to a sample time of {report.max_sample_time:.3g}, "
+            f"or up to a delay of {report.max_delay:.3g}."
+        )
+    if report.worst_pole_parameters.size:
+        summary.append(
+            f"The leading pole is worst at p = {brief(report.worst_pole_parameters, 3)}. "
+            f"The offset at rest is at most {report.worst_offset:.2g} half-widths, at "
+            f"p = {brief(report.worst_offset_parameters, 3)}."
+        )
+    return Page(
+        warnings=[note for note in report.notes if not isinstance(note, Remark)],
+        cells=_table(report),
+        remarks=summary + [note for note in report.notes if isinstance(note, Remark)],
+    )
+
+
+def _table(report: Evaluation) -> list[list[str]]:
+    """Return the cells, row by row, under two rows of headings."""
+    rows = {"controller": report} | {LABELS[key]: row for key, row in report.baselines.items()}
+    columns: dict[tuple[str, str], Callable[[Evaluation], str]] = {
+        ("", "stabilised"): lambda row: format_percent(row.stabilized_fraction),
+        ("median /", "optimum"): lambda row: _over_optimum(row, row.optimal_cost_ratio),
+        ("worst /", "optimum"): lambda row: _over_optimum(row, row.worst_optimal_cost_ratio),
+        ("median", "/ SDRE"): lambda row: format_ratio(row.cost_ratio),
+        ("worst", "/ SDRE"): lambda row: format_ratio(row.worst_cost_ratio),
+        ("r² to", "SDRE"): lambda row: format_r2(row.control_r2),
+        ("leading", "pole"): lambda row: f"{row.spectral_abscissa:+.3g}",
+    }
+    if report.sample_time is not None:
+        columns = {key: cell for key, cell in columns.items() if "SDRE" not in key[1]}
+    if report.constraint_names:
+        first = {("constraints", "satisfied"): _satisfied}
+        columns = first | {key: cell for key, cell in columns.items() if "SDRE" not in key[1]}
+    if report.feasible is None:
+        columns = {heading: cell for heading, cell in columns.items() if "optimum" not in heading}
+    if any(row.saturated_fraction for row in rows.values()):
+        columns["", "saturated"] = lambda row: f"{row.saturated_fraction:.1%}"
+    headings = [["", *line] for line in zip(*columns)]
+    body = [[label, *(cell(row) for cell in columns.values())] for label, row in rows.items()]
+    return headings + body
+
+
+def _over_optimum(row: Evaluation, ratio: float) -> str:
+    is_marked = row.worst_violations.any() and not np.isnan(ratio)
+    return f"{_MARK}{format_ratio(ratio)}" if is_marked else format_ratio(ratio)
+
+
+def _satisfied(row: Evaluation) -> str:
+    """Format the fraction that satisfies the constraints, so that 100% means all."""
+    if row.kept_fraction < 1:
+        return f"{np.floor(1000 * row.kept_fraction + 1e-9) / 10:g}%"
+    if row.worst_violations.any():
+        return "not all"
+    if np.isnan(row.kept_fraction):
+        return "n/a"
+    # A trajectory that has not converged may yet violate one.
+    is_open = row.stabilized_fraction < row.kept.mean()
+    return "so far" if is_open else "100%"

@@ -7,7 +7,7 @@ import pytest
 from sdreml import ControlProblem, evaluate, lqr_controller, plotting, simulate
 from sdreml._utils import deadline
 from sdreml.closed_loop import _review
-from sdreml.closed_loop._table import _percent
+from sdreml.closed_loop._table import format_percent
 from sdreml.optimal._stack import Solver, Summary
 
 QUICK = {"n_samples": 9, "random_state": 0}
@@ -82,7 +82,7 @@ def test_plots_show_every_violation(failing_solver):
 
 
 def test_nearly_all_is_not_rounded_up_to_all():
-    assert [_percent(value) for value in (0.5, 0.999, 1.0)] == ["50%", "99%", "100%"]
+    assert [format_percent(value) for value in (0.5, 0.999, 1.0)] == ["50%", "99%", "100%"]
 
 
 @pytest.mark.parametrize("delay", [0, 0.5])
