@@ -10,9 +10,10 @@ from .._loops.feedback import Feedback, reads_previous
 from .._loops.timing import read_delay
 from .._system import System
 from .._system.sampled.system import sample
-from .._system.timing import Sampling, ZeroOrderHold
+from .._system.timing import ZeroOrderHold
 from .._utils.times import is_same_time
 from .._utils.validation import check_positive
+from ._variants import sampling_of
 
 
 class Conditions(NamedTuple):
@@ -31,7 +32,7 @@ def conditions_for(
     delay: float | None,
     vectorized: bool = False,
 ) -> Conditions:
-    law, own = deployed(system, controller), _sampling_of(system)
+    law, own = deployed(system, controller), sampling_of(system)
     needs_previous = (
         callable(law) and reads_previous(law) and (own is not None or _requires_previous(law))
     )
@@ -59,7 +60,7 @@ def _without_rounding(
     system: System, sample_time: float | None, delay: float | None
 ) -> tuple[float | None, float | None]:
     """Check both times. One that differs from the problem's, or zero, by rounding becomes that."""
-    own = _sampling_of(system)
+    own = sampling_of(system)
     if sample_time is not None:
         sample_time = check_positive(sample_time, "sample_time")
         if own is not None and is_same_time(sample_time, own.period):
@@ -70,10 +71,6 @@ def _without_rounding(
         if own is not None and is_same_time(delay, own.delay):
             delay = own.delay
     return sample_time, delay
-
-
-def _sampling_of(system: System) -> Sampling | None:
-    return system.timing if isinstance(system.timing, Sampling) else None
 
 
 def _requires_previous(law: Callable[..., object]) -> bool:

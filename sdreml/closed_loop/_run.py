@@ -1,9 +1,10 @@
 """One closed loop, integrated accurately, that always comes back."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,37 @@ _N_LOOKS = 9
 _ONLY = np.array([0])
 
 
+class Scenario(NamedTuple):
+    """The checked arguments of one simulation."""
+
+    x0: Array
+    #: The input before t = 0. Empty if there is none.
+    previous: Array
+    #: The parameters p, as a function of time.
+    schedule: Callable[[float], Array]
+    #: None for a controller that acts continuously.
+    clock: Clock | None
+    t_final: float
+    t_eval: Array | None
+    rtol: float
+    atol: float
+    max_steps: int
+    longest_step: float
+
+
+def run_continuous(system: System, feedback: Feedback, scenario: Scenario) -> Trajectory:
+    """Integrate an ODE under feedback, and audit its traced model along the trajectory."""
+    run = Run(system, feedback, scenario)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda")  # its failures are returned as a status
+        trajectory = run.complete(scenario.t_final, scenario.clock)
+    p = trajectory.parameters
+    system.source.audit.check(
+        trajectory.x if p is None else np.hstack([trajectory.x, p]), trajectory.u
+    )
+    return trajectory
+
+
 class _Stop(Exception):
     """Ends a run, with a status and a message."""
 
@@ -43,25 +75,15 @@ class _Chatter(Exception):
 class Run:
     """Steps LSODA by hand, to watch every step. Its variable is y = (x − xₑ, cost)."""
 
-    def __init__(
-        self,
-        system: System,
-        feedback: Feedback,
-        x0: Array,
-        schedule: Callable[[float], Array],
-        t_eval: Array | None,
-        rtol: float,
-        atol: float,
-        max_steps: int,
-    ) -> None:
-        self.system, self.feedback, self.t_eval = system, feedback, t_eval
-        self.schedule, self.longest_step = schedule, np.inf
+    def __init__(self, system: System, feedback: Feedback, scenario: Scenario) -> None:
+        self.system, self.feedback, self.t_eval = system, feedback, scenario.t_eval
+        self.schedule, self.longest_step = scenario.schedule, scenario.longest_step
         self.source: Inputs = ContinuousInputs(feedback, 1)
-        self.t, self.y = 0.0, np.append(x0 - system.set_point.state, 0.0)
+        self.t, self.y = 0.0, np.append(scenario.x0 - system.set_point.state, 0.0)
         self.reach = max(1.0, np.abs(self.y[:-1] / system.domain.scale).max()) * system.domain.scale
         typical_cost = system.scales.typical_cost or 1.0
-        self.rtol, self.max_steps = rtol, max_steps
-        self.atol = atol * np.append(system.domain.scale, 1e-3 * typical_cost)
+        self.rtol, self.max_steps = scenario.rtol, scenario.max_steps
+        self.atol = scenario.atol * np.append(system.domain.scale, 1e-3 * typical_cost)
         self.held: Array | None = None
         self.trouble = ""
         self.times: list[float] = []
@@ -71,7 +93,7 @@ class Run:
         self.looked_until = 0.0
         #: The peaks that a search between those looks found, (1, c).
         self.searched = np.full((1, len(system.constraint_names)), -np.inf)
-        self._record(0.0, x0, None)
+        self._record(0.0, scenario.x0, None)
 
     def complete(self, t_final: float, timing: Clock | None) -> Trajectory:
         status, message, self.t_final = "finished", "", t_final

@@ -10,7 +10,7 @@ from .._loops.feedback import Feedback
 from .._loops.timing import Clock
 from .._system import System
 from .._system.linearization import slowest_real_pole
-from .._system.timing import DiscreteTime, Sampling
+from .._system.timing import Sampling
 from .._utils import Array
 from ._margins import LinearLoop, bisect, law_slopes, model_slopes
 
@@ -38,21 +38,14 @@ class SampledLoop(LinearLoop):
         return LinearLoop(self.A, self.B, self._steady_gain, self.residue, self.limit_side).offset()
 
     def max_sample_time(self) -> float:
-        """Return the longest period under the same gains and delay. A map has no other."""
-        if isinstance(self.sampling, DiscreteTime):
-            return np.nan
+        """Return the longest period under the same gains and delay."""
         period, delay = self.sampling.period, self.sampling.delay
         return self._last_stable(lambda T: self._growth(Clock(T, delay)) < 0, period)
 
     def max_delay(self) -> float:
-        """Return the longest delay at its own period; for a map, in whole samples."""
+        """Return the longest delay at its own period."""
         period, delay = self.sampling.period, self.sampling.delay
-        if not isinstance(self.sampling, DiscreteTime):
-            return self._last_stable(lambda d: self._growth(Clock(period, d)) < 0, delay)
-        first_unstable = self._last_stable(
-            lambda d: self._growth(Clock(period, period * math.floor(d / period))) < 0, delay
-        )
-        return period * max(np.round(first_unstable / period) - 1, 0)
+        return self._last_stable(lambda d: self._growth(Clock(period, d)) < 0, delay)
 
     def _last_stable(self, is_stable: Callable[[float], bool], start: float) -> float:
         if not (pole := self.leading_pole()) < 0:
@@ -69,21 +62,36 @@ class SampledLoop(LinearLoop):
         memory = np.eye(len(self.K)) - self.by_previous
         return np.linalg.lstsq(memory, self.K, rcond=None)[0] if self.is_known else self.K
 
-    def _flow(self, time: float) -> tuple[Array, Array]:
-        if isinstance(self.sampling, DiscreteTime):
-            return np.eye(len(self.A)) + time * self.A, time * self.B
-        return super()._flow(time)
-
     def _newest_input(self, size: int) -> Array:
         n, m = self.B.shape
         return super()._newest_input(size) + self.by_previous @ np.eye(m, size, k=n)
 
 
-def linearize_sampled(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
-    assert isinstance(system.timing, Sampling)
+class DiscreteTimeLoop(SampledLoop):
+    """The same for a discrete-time model, x⁺ = x + T·(A·x + B·u)."""
+
+    def max_sample_time(self) -> float:
+        """Return NaN, since the model is defined at one sample time only."""
+        return np.nan
+
+    def max_delay(self) -> float:
+        """Return the longest stable delay that is a whole number of samples."""
+        period, delay = self.sampling.period, self.sampling.delay
+        first_unstable = self._last_stable(
+            lambda d: self._growth(Clock(period, period * math.floor(d / period))) < 0, delay
+        )
+        return period * max(np.round(first_unstable / period) - 1, 0)
+
+    def _flow(self, time: float) -> tuple[Array, Array]:
+        return np.eye(len(self.A)) + time * self.A, time * self.B
+
+
+def linearize_sampled(
+    loop_class: type[SampledLoop], system: System, law: Feedback, rest: Array
+) -> list[LinearLoop]:
     model, (U, jacobian, limit_side) = system.unsampled, law_slopes(system, law, rest)
     A, B, residue = model_slopes(model, system.layout.plant_rows(rest), U)
     K, by_previous = np.split(jacobian, [model.n_states], axis=2)
     by_previous = by_previous if by_previous.size else np.zeros((*U.shape, U.shape[1]))
     members = zip(A, B, K * model.domain.scale, residue, limit_side, by_previous)
-    return [SampledLoop(*parts, sampling=system.timing) for parts in members]
+    return [loop_class(*parts, sampling=system.flow.sampling) for parts in members]

@@ -1,14 +1,16 @@
 """One closed loop of a sampled problem."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .._loops.feedback import Feedback
+from .._loops.timing import Clock
 from .._system import System
+from .._system.rows import with_steady_previous
 from .._utils import Array
 from .._utils.times import TIME_TOLERANCE
+from ._run import Scenario, run_continuous
 from ._trajectory import Trajectory
 from ._violations import in_own_units
 
@@ -33,17 +35,29 @@ class Firmware(Feedback):
         return U
 
 
-def run_map(
-    system: System,
-    law: Feedback,
-    start: Array,
-    schedule: Callable[[float], Array],
-    t_final: float,
-    t_eval: Array | None,
-) -> Trajectory:
-    """`start` is z. The result has the last sample at or before each time."""
-    flow, period, z = system.flow, system.flow.sampling.period, start
-    n_samples, rows, inputs = int(t_final / period + TIME_TOLERANCE), [], []
+def with_sample_clock(system: System, scenario: Scenario) -> Scenario:
+    """Add the problem's sample time and delay. The previous input defaults to its steady state."""
+    previous, sampling = scenario.previous, system.flow.sampling
+    if not previous.size:
+        equilibrium = np.concatenate([system.set_point.state, scenario.schedule(0.0)])[None]
+        previous = system.layout.split(with_steady_previous(system, equilibrium))[1][0]
+    clock = Clock(sampling.period, sampling.delay, before=previous if previous.size else None)
+    return scenario._replace(previous=previous, clock=clock)
+
+
+def run_zero_order_hold(system: System, law: Feedback, scenario: Scenario) -> Trajectory:
+    """Integrate the plant's ODE under a sampled law, and add the cost of the input changes."""
+    firmware = Firmware(system, law, scenario.previous)
+    trajectory = run_continuous(system.unsampled, firmware, scenario)
+    return replace(trajectory, cost=trajectory.cost + firmware.input_change_cost)
+
+
+@np.errstate(all="ignore")
+def run_discrete_time(system: System, law: Feedback, scenario: Scenario) -> Trajectory:
+    """Iterate a discrete-time model. Each output time gets the last sample at or before it."""
+    flow, period = system.flow, system.flow.sampling.period
+    z, t_eval = np.append(scenario.x0, scenario.previous), scenario.t_eval
+    n_samples, rows, inputs = int(scenario.t_final / period + TIME_TOLERANCE), [], []
     cost, peaks, status, message = (
         0.0,
         np.full(len(system.constraint_names), -np.inf),
@@ -51,7 +65,7 @@ def run_map(
         "",
     )
     for k in range(n_samples + 1):
-        Z = np.concatenate([z, schedule(k * period)])[None]
+        Z = np.concatenate([z, scenario.schedule(k * period)])[None]
         try:
             U = law.control(Z)
             change, paid = flow.sample(Z, U).change[0], flow.cost(Z, U)[0]

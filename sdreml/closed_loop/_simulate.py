@@ -1,17 +1,13 @@
 """The public simulator: its arguments, and the times at which a run is sampled."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._loops.controllers import ControllerLike
-from .._loops.timing import Clock, read_timing
+from .._loops.timing import read_timing
 from .._system import System, check_inside
-from .._system.rows import with_steady_previous
-from .._system.timing import DiscreteTime
 from .._utils.memory import check_fits_in_memory
 from .._utils.times import TIME_TOLERANCE
 from .._utils.validation import Array, as_finite, brief, check_integer, check_positive
@@ -20,9 +16,9 @@ from ..problems._building.plant import on_plant
 from ..problems._problem import ControlProblem, system_of
 from ..problems._reading.rate_function import Rate
 from ._conditions import conditions_for
-from ._run import Run
-from ._sampled_run import Firmware, run_map
+from ._run import Scenario
 from ._trajectory import Trajectory
+from ._variants import variant_for
 
 # Times at which a function that gives p is looked at, at the least.
 _N_LOOKS = 500
@@ -95,44 +91,25 @@ def simulate(
     t_final = check_positive(t_final, "t_final")
     rtol, atol = check_positive(rtol, "rtol"), check_positive(atol, "atol")
     times, max_steps = _read_times(t_eval, t_final), check_integer(max_steps, "max_steps")
-    timing = read_timing(feedback, sample_time, delay)
-    schedule = _read_schedule(system, parameters, t_final)
-    if system.timing.is_sampled:
-        if not previous.size:
-            at_rest = with_steady_previous(
-                system, np.concatenate([system.set_point.state, schedule(0.0)])[None]
-            )
-            previous = system.layout.split(at_rest)[1][0]
-        timing = Clock(
-            system.flow.sampling.period,
-            system.flow.sampling.delay,
-            before=previous if previous.size else None,
-        )
-    if timing is not None:
-        count = int(t_final / timing.period)
+    scenario = Scenario(
+        x0=x0,
+        previous=previous,
+        clock=read_timing(feedback, sample_time, delay),
+        schedule=_read_schedule(system, parameters, t_final),
+        t_final=t_final,
+        t_eval=times,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        # In steady state, the steps would grow long enough to miss a change of p.
+        longest_step=t_final / _N_LOOKS if callable(parameters) else np.inf,
+    )
+    variant = variant_for(system)
+    scenario = variant.prepare(system, scenario)
+    if scenario.clock is not None:
+        count = int(t_final / scenario.clock.period)
         check_fits_in_memory(count * (len(x0) + 2), f"{count:,} samples", "Raise sample_time.")
-    true = on_plant(system, plant)
-    if true.timing.is_sampled:
-        if isinstance(true.timing, DiscreteTime):
-            with np.errstate(all="ignore"):
-                return run_map(true, feedback, np.append(x0, previous), schedule, t_final, times)
-        feedback = Firmware(true, feedback, previous)
-    run = Run(true.unsampled, feedback, x0, schedule, times, rtol, atol, max_steps)
-    if callable(parameters):
-        # At rest, the steps would grow long enough to pass over a change of p.
-        run.longest_step = t_final / _N_LOOKS
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "lsoda")  # its complaints come back as a status
-        trajectory = run.complete(t_final, timing)
-    p = trajectory.parameters
-    system.unsampled.source.audit.check(
-        trajectory.x if p is None else np.hstack([trajectory.x, p]), trajectory.u
-    )
-    return (
-        replace(trajectory, cost=trajectory.cost + feedback.input_change_cost)
-        if isinstance(feedback, Firmware)
-        else trajectory
-    )
+    return variant.run(on_plant(system, plant), feedback, scenario)
 
 
 def _read_schedule(

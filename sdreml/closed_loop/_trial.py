@@ -18,9 +18,8 @@ from .._utils import Array
 from .._utils.scores import pooled_r2
 from ..sdre._stack import solve_states
 from ._figures import cost_ratios, lower_bound, overshoots, remainders, share
-from ._margins import linearize
 from ._report import Evaluation
-from ._sampled_margins import linearize_sampled
+from ._variants import variant_for
 
 # Values of p, besides the center and the corners, at which the loop is linearised. The margins
 # take a scan each, so they are found for the first few alone.
@@ -114,9 +113,7 @@ class Experiment:
         system = self.system
         p = system.parameters.survey(_N_SURVEYED) if system.parameters else np.empty((1, 0))
         rests = system.set_point.equilibria_at(p)
-        loops = (linearize if not system.timing.is_sampled else linearize_sampled)(
-            system, law, rests
-        )
+        loops = variant_for(system).linearize(system, law, rests)
         timing = read_timing(law, self.sample_time, self.delay)
         poles = np.array([loop.leading_pole(timing) for loop in loops])
         sides = None
