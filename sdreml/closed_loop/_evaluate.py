@@ -107,7 +107,7 @@ def evaluate(
     read_timing(feedback, sample_time, delay)
     if check_flag(search, "search") and not optimum:
         raise ValueError(
-            "search=True looks at the cost over the optimum, so it needs optimum=True."
+            "search=True maximises the ratio to the optimal cost, so it needs optimum=True."
         )
     for_states, for_starts, for_solver = as_generator(random_state).spawn(3)
     X = _read_starts(system, starts, n_trajectories, for_starts)

@@ -34,31 +34,34 @@ def about_equilibrium(
             * bool(is_timing)
         )
     elif not result.spectral_abscissa < -margin:
-        yield "The linearised loop does not show that the equilibrium attracts."
+        yield "The linearisation does not show that the equilibrium is asymptotically stable."
     typical = np.abs(system.lqr.nominal.gain) @ system.domain.scale + np.abs(
         system.set_point.control
     )
     miss = np.abs(at_rest - system.set_point.control)
     if (miss > 1e-5 * typical).any():
         yield (
-            f"At xₑ the controller misses uₑ by {miss.max():.3g}, so the loop cannot rest "
-            "exactly there."
+            f"At xₑ the controller misses uₑ by {miss.max():.3g}, so the closed loop may have a "
+            "steady-state offset."
         )
 
 
 def about_set_point(system: System, sides: PolesAtLimit | None) -> Iterator[str]:
     state, control = system.unsampled.set_point.state, system.set_point.control
     if control.any() and system.parameters is None:
-        yield Remark(f"The set-point is x = {brief(state)}, held by uₑ = {brief(control)}.")
+        yield Remark(
+            f"The set-point is x = {brief(state)}, with steady-state input uₑ = {brief(control)}."
+        )
     if sides is None:
         return
-    held = f"it is {sides.held:+.3g}" if np.isfinite(sides.held) else "the state swings back"
+    held = f"it is {sides.held:+.3g}" if np.isfinite(sides.held) else "all modes oscillate"
     text = (
-        f"u[{sides.input}] rests on its limit, so the loop has no one linearisation. Where the "
-        f"input is free, the leading pole is {sides.free:+.3g}, and the margins are for that side. "
-        f"Where it is held, {held}"
-        + ("." if sides.is_reached else "; the domain has no start there, but noise may get there.")
+        f"u[{sides.input}] is at its limit in steady state, so the closed loop has no single "
+        f"linearisation. Where the input is unsaturated, the leading pole is {sides.free:+.3g}, "
+        f"and the stability margins are for that side. Where it is saturated, {held}."
     )
+    if not sides.is_reached:
+        text += " The domain has no initial state on that side, but noise may push the state there."
     yield Remark(text) if sides.held < 0 else text
 
 
@@ -66,12 +69,15 @@ def about_remainders(system: System, result: Evaluation) -> Iterator[str]:
     """Say what is left of loops that neither blow up nor come to rest at the set-point."""
     for sizes, sentence in (
         (result.remaining_offset, "An offset remains: x[{}] ends up to {:.3g} from its set-point"),
-        (result.remaining_chatter, "Chatter remains: x[{}] still swings by up to ±{:.3g}"),
+        (result.remaining_chatter, "Chatter remains: x[{}] still oscillates by up to ±{:.3g}"),
     ):
         shares = sizes / system.unsampled.domain.scale
         if shares.max() > _NOTICEABLE:
             state = int(shares.argmax())
-            yield f"{sentence.format(state, sizes[state])}, {shares[state]:.1%} of its half-width."
+            yield (
+                f"{sentence.format(state, sizes[state])}, which is {shares[state]:.1%} of the "
+                "domain's half-width."
+            )
 
 
 def about_transients(system: System, outcome: Outcome) -> Iterator[str]:
@@ -81,8 +87,8 @@ def about_transients(system: System, outcome: Outcome) -> Iterator[str]:
         yield (
             f"From {is_cut.sum()} of {len(is_cut)} initial states the closed loop was still in a "
             f"transient at t = {outcome.end_time[is_cut].max():.3g}, up to "
-            f"{system.scales.distance(outcome.ends[is_cut]).max():.1%} of a half-width from the "
-            "set-point. These count as not stabilised. Pass a longer t_final."
+            f"{system.scales.distance(outcome.ends[is_cut]).max():.1%} of the domain's half-width "
+            "from the set-point. These count as not stabilised. Pass a longer t_final."
         )
 
 
@@ -91,10 +97,14 @@ def about_search(result: Evaluation) -> Iterator[str]:
     if np.isnan(ratio):
         yield "The search found no feasible trajectory, and so has no cost to compare with."
     elif np.isinf(ratio):
-        yield f"The search found a feasible initial state that the controller loses: {start}."
+        yield (
+            "The search found a feasible initial state from which the closed loop does not "
+            f"converge: {start}."
+        )
     else:
         text = (
-            f"The worst start that the search found costs {ratio:.4g} times the optimum: {start}."
+            f"The worst initial state that the search found is {start}. From it, the cost is "
+            f"{ratio:.4g} times the optimum."
         )
         yield text if ratio > _POOR_COST else Remark(text)
 
@@ -106,13 +116,14 @@ def about_starts(result: Evaluation, outcome: Outcome) -> Iterator[str]:
     total, lost = len(result.starts), result.feasible & ~outcome.settled & ~outcome.cut_short
     if lost.any():
         yield (
-            f"The controller loses {lost.sum()} of {total} initial states with a feasible "
-            f"trajectory, such as x = {brief(result.starts[lost][0])}."
+            f"The closed loop does not converge from {lost.sum()} of {total} initial states, "
+            "although a feasible trajectory was found from each. One is "
+            f"x = {brief(result.starts[lost][0])}."
         )
     if unsolved := (result.feasible & np.isnan(result.optimal_cost_ratios)).sum():
         yield (
-            f"No optimum was found from {unsolved} starts that some law stabilises; "
-            "costs over the optimum leave them out."
+            f"No optimum was found from {unsolved} initial states that the controller or a "
+            "baseline stabilises. The ratios to the optimal cost leave them out."
         )
 
 
@@ -135,9 +146,9 @@ def about_domain(system: System, starts: Array, outcome: Outcome) -> Iterator[st
         reached = (outcome.highest if telling[loop, state] > 0 else outcome.lowest)[loop, state]
         low, high = (side[state] for side in system.domain.sides)
         yield Remark(
-            f"{beyond.any(axis=1).mean():.0%} of the loops leave the domain. Of those that return, "
-            f"x[{state}] goes furthest: to {reached:.4g}, against [{low:.4g}, {high:.4g}]. Make "
-            "sure that the model holds there."
+            f"{beyond.any(axis=1).mean():.0%} of the trajectories leave the domain. Among those "
+            f"that converge, x[{state}] goes furthest: to {reached:.4g}, where the domain is "
+            f"[{low:.4g}, {high:.4g}]. Make sure that the model is valid there."
         )
 
 
@@ -147,7 +158,7 @@ def about_inputs(result: Evaluation) -> Iterator[str]:
     # An optimal law owes SDRE nothing.
     if poor.size and not result.worst_optimal_cost_ratio < _POOR_COST:
         figures = ", ".join(f"u[{i}]: {result.control_r2_by_input[i]:.3g}" for i in poor)
-        yield f"Some inputs have a poor r² to SDRE, which the pooled figure hides: {figures}."
+        yield f"Some inputs have a poor r² to SDRE, which the pooled r² hides: {figures}."
 
 
 def about_gaps(
@@ -155,13 +166,18 @@ def about_gaps(
 ) -> Iterator[str]:
     """Say what could not be computed."""
     if has_scores and np.isnan(result.control_r2):
-        yield "The controller fails at some states of the domain, or SDRE at all, so it has no r²."
+        yield (
+            "There is no r²: the controller fails at some states of the domain, or SDRE fails at "
+            "all of them."
+        )
     if "sdre" in outcomes and not outcomes["sdre"].settled.any():
-        yield Remark("SDRE stabilises no start by t_final, so there is no cost to compare with.")
+        yield Remark(
+            "SDRE stabilises no initial state by t_final, so there are no ratios to its cost."
+        )
     for name, outcome in outcomes.items():
         if outcome.undecided.any():
             yield (str if name == "controller" else Remark)(
-                f"{outcome.undecided.sum()} loops under {LABELS.get(name, 'the controller')} were "
-                "given up, for making too little progress in their steps, and count as not "
-                "stabilised; simulate can follow them."
+                f"{outcome.undecided.sum()} simulations with {LABELS.get(name, 'the controller')} "
+                "were stopped because the integrator made too little progress. They count as not "
+                "stabilised. Use simulate to examine them."
             )

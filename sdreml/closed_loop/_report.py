@@ -155,9 +155,9 @@ class Evaluation:
 def _page(report: Evaluation) -> Page:
     bound = np.floor(1e3 * report.stabilized_lower_bound) / 10
     summary = [
-        f"{len(report.starts)} starts, run to t = {report.t_final:.3g}: "
-        f"{format_percent(report.stabilized_fraction)} stabilised, and at least {bound:g}% with "
-        "95% confidence. A cost ratio counts the starts that its divisor stabilises."
+        f"{len(report.starts)} initial states, simulated to t = {report.t_final:.3g}: "
+        f"{format_percent(report.stabilized_fraction)} stabilised (at least {bound:g}% with 95% "
+        "confidence). Each cost ratio covers the initial states that its reference stabilises."
     ]
     summary *= bool(len(report.starts))
     for key, row in report.baselines.items():
@@ -170,20 +170,20 @@ def _page(report: Evaluation) -> Page:
         radius = np.exp(report.spectral_abscissa * report.sample_time)
         longer = f", or up to a sample time of {report.max_sample_time:.3g}"
         summary.append(
-            f"The largest discrete pole has the modulus {radius:.4g}. The linearised loop is "
-            "stable up to a delay of "
+            f"The largest discrete-time pole has modulus {radius:.4g}. The linearised closed loop "
+            "is stable up to a delay of "
             f"{report.max_delay:.3g}{'' if np.isnan(report.max_sample_time) else longer}."
         )
     elif report.max_delay > 0:
         summary.append(
-            f"The linearised loop is stable up to a sample time of {report.max_sample_time:.3g}, "
-            f"or up to a delay of {report.max_delay:.3g}."
+            "The linearised closed loop is stable up to a sample time of "
+            f"{report.max_sample_time:.3g}, or up to a delay of {report.max_delay:.3g}."
         )
     if report.worst_pole_parameters.size:
         summary.append(
             f"The leading pole is worst at p = {brief(report.worst_pole_parameters, 3)}. "
-            f"The offset at rest is at most {report.worst_offset:.2g} half-widths, at "
-            f"p = {brief(report.worst_offset_parameters, 3)}."
+            f"The largest steady-state offset is {report.worst_offset:.2g} half-widths of the "
+            f"domain, at p = {brief(report.worst_offset_parameters, 3)}."
         )
     return Page(
         warnings=[note for note in report.notes if not isinstance(note, Remark)],

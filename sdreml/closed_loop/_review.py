@@ -265,7 +265,10 @@ class Review:
 
     def _about_time(self) -> Iterator[str]:
         if (count := len(self.starts)) < self.n_wanted:
-            yield f"Time ran short, so this report has {count} starts in place of {self.n_wanted}."
+            yield (
+                f"Time ran short, so this report has {count} initial states instead of "
+                f"{self.n_wanted}."
+            )
         if self.left_out:
             yield f"Time ran short, so this report leaves out {', '.join(self.left_out)}."
 
@@ -273,18 +276,21 @@ class Review:
         if not self.system.dynamics.is_affine and self.system.timing.supports_sdre:
             yield NOT_AFFINE
         if self.optima is not None and self.yardstick is None:
-            yield "The optimum is the model's, not the plant's, so a cost can fall below it."
+            yield "The optimum is that of the model, not of the plant, so a cost can be below it."
         if result.n_beating_optimum:
             yield (
-                f"From {result.n_beating_optimum} starts a loop was cheaper than the solver's "
-                "first answer, so the optimum was solved again from that loop."
+                f"From {result.n_beating_optimum} initial states a closed-loop trajectory was "
+                "cheaper than the solver's first solution, so the solver was restarted from it."
             )
         if unsure := sum(np.isfinite(s.cost) and not s.is_converged for s in self.optima or ()):
-            yield f"From {unsure} starts the optimum has not converged, and is the best path seen."
+            yield (
+                f"From {unsure} initial states the solver has not converged, so the best "
+                "trajectory found is used as the optimum."
+            )
         if self.sample and self.sample.n_failed:
             yield (
                 f"The SDRE has no solution at {self.sample.n_failed} of {self.sample.n_drawn} "
-                "states drawn; r² leaves them out."
+                "sampled states; r² leaves them out."
             )
 
 

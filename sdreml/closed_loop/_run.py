@@ -171,13 +171,16 @@ class Run:
                 period = span / int(np.clip(20 * speed * span, 1000, 10_000))
                 message = (
                     f"The controller chatters, so from t = {self.t:.6g} it was sampled every "
-                    f"{period:.3g}. Pass a sample_time to choose that yourself."
+                    f"{period:.3g}. Pass a sample_time to choose the period."
                 )
                 self._run_sampled(Clock(period, delay=0.0, since=self.t))
         except _Sliding:
             self._slide()
             step = SLIDING_STEP * self.t_final
-            message = f"The plant slides along a jump, so it got steps of {step:.3g} or more."
+            message = (
+                "The state slides along a discontinuity of the plant, so it was integrated with "
+                f"steps of {step:.3g} or more."
+            )
         return message
 
     def _run_sampled(self, timing: Clock) -> None:
@@ -283,11 +286,12 @@ class Run:
                 if progress < max(1e-3 * self.t, 1e-6 * end):
                     raise _Stop(
                         "failed",
-                        "the steps have shrunk to nothing: the loop is singular there, or it "
-                        "chatters. Smooth any jump in f, or give the controller a sample_time",
+                        "the step size has become too small: the closed loop is singular there, "
+                        "or it chatters. Smooth any discontinuity in f, or give the controller a "
+                        "sample_time",
                     )
                 window_start, recent = self.t, []
-        raise _Stop("failed", f"max_steps={self.max_steps} steps are used up")
+        raise _Stop("failed", f"the limit of max_steps={self.max_steps} was reached")
 
     def _rate(self, t: float, y: Array) -> Array:
         """Never raises, since an exception cannot pass through LSODA cleanly."""

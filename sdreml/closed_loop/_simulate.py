@@ -120,7 +120,7 @@ def _read_schedule(
     if (parameters is None) != (box is None):
         raise ValueError(
             f"problem has {size} parameters; got parameters={parameters!r}. Pass p, or a function "
-            "of time, for a family alone."
+            "of time, if the problem has parameters, and None otherwise."
         )
 
     def checked(value: ArrayLike) -> Array:

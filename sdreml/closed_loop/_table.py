@@ -10,7 +10,7 @@ import numpy as np
 from .._utils import Array
 
 LABELS = {"lqr": "LQR", "linear": "least-squares linear", "sdre": "SDRE"}
-LABELS["continuous_lqr"] = "continuous LQR, held"
+LABELS["continuous_lqr"] = "continuous LQR with ZOH"
 _WIDTH = 96
 
 

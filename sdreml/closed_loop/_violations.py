@@ -86,7 +86,7 @@ def about_constraints(system: System, result: Evaluation, outcome: Outcome) -> I
     if not counts.all():
         text = (
             f"{(~counts).sum()} of {len(counts)} initial states violate a constraint from the "
-            "outset. They are left out of the costs, and of the figures for the constraints. One "
+            "outset. They are left out of the costs, and of the constraint statistics. One "
             f"is x = {brief(outcome.starts[~counts][0])}."
         )
         yield Remark(text) if total else text
@@ -122,13 +122,13 @@ def about_unsolved(system: System, result: Evaluation, outcome: Outcome) -> Iter
             f" The controller violates a constraint from {is_violating.sum()} of them: "
             f"{describe_violations(system, outcome.peaks[is_violating])}."
         )
-    yield f"{text} The search is local, so one may still exist. The cost ratios leave them out."
+    yield f"{text} The solver is local, so one may still exist. The cost ratios leave them out."
 
 
 def about_avoidable(system: System, outcome: Outcome) -> Iterator[str]:
     """Report the worst violation that a search found where a feasible trajectory is known."""
     yield (
         "No feasible trajectory was found from the initial state of the search's worst violation. "
-        f"Where one was found, its worst is from {brief(outcome.starts[0])}: "
-        f"{describe_violations(system, outcome.peaks)}."
+        "Among the initial states with one, the worst violation found is from "
+        f"{brief(outcome.starts[0])}: {describe_violations(system, outcome.peaks)}."
     )

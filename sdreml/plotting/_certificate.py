@@ -66,7 +66,7 @@ def plot_certificate(
             *ax.plot(sides[0], certificate.lyapunov(X)),
             ax.axhline(certificate.level, color="C2"),
         ]
-        ax.set(ylabel="V, and its proved level")
+        ax.set(ylabel="Lyapunov function V, and its proved level")
         return Display(
             ax.figure,
             ax,

@@ -142,7 +142,10 @@ def plot_cost_ratios(
         ax.legend(fontsize="small")
     ax.axvline(1, color="0.3", linewidth=0.8, linestyle="--")
     ax.set_yticks(range(len(rows)), labels)
-    ax.set(xlabel=f"cost relative to {divisor}, one point a start", ylim=(len(rows) - 0.5, -0.5))
+    ax.set(
+        xlabel=f"cost relative to {divisor}, one point per initial state",
+        ylim=(len(rows) - 0.5, -0.5),
+    )
     ax.ticklabel_format(axis="x", useOffset=False)
     return Display(ax.figure, ax, points)
 
@@ -153,7 +156,7 @@ def _label(name: str, row: Evaluation, n_lost: int) -> str:
     if n_violating := np.count_nonzero(row.violations.any(axis=-1)):
         lines.append(f"({n_violating} with a violation)")
     elif row.worst_violations.any():
-        lines.append("(a violation from another state)")
+        lines.append("(a violation from another initial state)")
     if n_lost:
         lines.append(f"({n_lost} not stabilised)")
     return "\n".join(lines)

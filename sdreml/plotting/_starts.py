@@ -56,9 +56,9 @@ def plot_cost_slice(
     known = np.ma.masked_invalid(ratios).reshape(len(sides[1]), -1)
     highest = max(1.01, ratios[np.isfinite(ratios)].max(initial=1))
     artists = [ax.pcolormesh(*sides, known, shading="nearest", vmin=1, vmax=highest)]
-    ax.figure.colorbar(artists[0], ax=ax, label="cost over the optimum")
+    ax.figure.colorbar(artists[0], ax=ax, label="cost relative to the optimum")
     marks = {
-        "lost": (np.isinf(ratios), {"marker": "x", "color": "C3"}),
+        "does not converge": (np.isinf(ratios), {"marker": "x", "color": "C3"}),
         "no feasible trajectory found": (
             ~report.feasible,
             {"marker": "o", "facecolors": "none", "edgecolors": "0.4"},

@@ -130,7 +130,7 @@ def test_infeasible_starts_are_told_from_lost_ones():
     result = evaluate(problem, lambda x: np.clip(-3 * x, -0.5, 0.5), starts=starts, n_samples=20)
     assert result.feasible.tolist() == [True, True, False]
     assert np.isinf(result.optimal_cost_ratios[1]) and np.isnan(result.optimal_cost_ratios[2])
-    assert "loses 1 of 3" in str(result)
+    assert "does not converge from 1 of 3" in str(result)
     assert "From 1 of 3 initial states no feasible trajectory was found" in str(result)
 
 
@@ -160,7 +160,7 @@ def test_leaving_the_domain_is_noted():
     problem = ControlProblem([[0, 1], [0, 0]], [0, 1], 1, 1, ([-1, -3], [1, 3]))
     result = evaluate(problem, lambda x: -x[0] - 2 * x[1], starts=[[1, 3], [0.5, 0]], n_samples=20)
     assert result.left_domain_fraction == 0.5
-    assert "50% of the loops leave the domain" in result.notes[-1]
+    assert "50% of the trajectories leave the domain" in result.notes[-1]
     assert "x[0] goes furthest: to 1.88" in result.notes[-1]
 
 

@@ -50,7 +50,7 @@ def test_a_report_with_no_time_for_a_loop_still_has_its_poles(slow):
     problem, clock = slow
     report = evaluate(problem, lqr_controller(problem), timeout=0.1)
     assert clock[0] < 0.2 and report.spectral_abscissa < 0 and not len(report.starts)
-    assert "0 starts in place of 50" in str(report) and "n/a" in str(report)
+    assert "0 initial states instead of 50" in str(report) and "n/a" in str(report)
 
 
 def test_a_loop_that_spins_is_given_up_early():

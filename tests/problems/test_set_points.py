@@ -148,7 +148,7 @@ def test_an_unstable_plant_whose_steady_state_input_is_on_its_limit():
     for row in (result.evaluation, result.evaluation.baselines["lqr"]):
         figures = row.spectral_abscissa, row.max_sample_time, row.max_delay
         assert_allclose(figures, [-1.414, 0.881, 0.520], atol=1e-3)
-    assert any("Where it is held, it is +1" in note for note in result.evaluation.notes)
+    assert any("Where it is saturated, it is +1" in note for note in result.evaluation.notes)
 
 
 def test_a_heater_that_is_off_in_steady_state_converges_from_both_sides():

@@ -151,7 +151,7 @@ def test_the_report_and_its_stability_margins():
     assert_allclose(
         report.optimal_cost_ratios, report.baselines["continuous_lqr"].optimal_cost_ratios
     )
-    assert report.optimal_cost_ratio > 1.01 and "continuous LQR, held" in str(report)
+    assert report.optimal_cost_ratio > 1.01 and "continuous LQR with ZOH" in str(report)
     for fraction, is_stable in ((0.97, True), (1.03, False)):
         run = simulate(
             ControlProblem(0, 1, 1, 1, (-1, 1)),
