@@ -1,4 +1,4 @@
-"""Reference controllers, simulation, and the verdict on a closed loop."""
+"""Reference controllers, simulation, and closed-loop evaluation."""
 
 from .._loops.controllers import lqr_controller, sdre_controller
 from ._evaluate import evaluate

@@ -1,4 +1,4 @@
-"""Match a controller with the timing that it is to be run under."""
+"""Combine a problem and a controller with the sample time and delay that the user asks for."""
 
 import inspect
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from ._variants import sampling_of
 
 
 class Conditions(NamedTuple):
-    """A sampled system has taken up the timing, which is then None."""
+    """What to simulate. If the system is sampled, it holds the timing and both times are None."""
 
     system: System
     feedback: Feedback
@@ -59,7 +59,7 @@ def conditions_for(
 def _without_rounding(
     system: System, sample_time: float | None, delay: float | None
 ) -> tuple[float | None, float | None]:
-    """Check both times. One that differs from the problem's, or zero, by rounding becomes that."""
+    """Check both times, and remove rounding differences from the problem's times or from zero."""
     own = sampling_of(system)
     if sample_time is not None:
         sample_time = check_positive(sample_time, "sample_time")
@@ -74,7 +74,10 @@ def _without_rounding(
 
 
 def _requires_previous(law: Callable[..., object]) -> bool:
-    """A function that can do without the argument may have its own use for it."""
+    """Return whether the law must be given `previous`.
+
+    If the argument is optional, the function may use it for another purpose.
+    """
     if hasattr(law, "reads_previous"):
         return True
     return inspect.signature(law).parameters["previous"].default is inspect.Parameter.empty

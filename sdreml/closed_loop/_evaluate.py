@@ -1,4 +1,4 @@
-"""Judge a controller by its accuracy, its local stability and its closed loops."""
+"""Evaluate a controller's accuracy, local stability and closed-loop performance."""
 
 import math
 from functools import partial
@@ -55,8 +55,8 @@ def evaluate(
 ) -> Evaluation:
     """Compare a controller with the optimum, LQR, the least-squares linear law and SDRE.
 
-    All meet the same states, starts and control bounds. Costs are good to about 0.01 %. They are
-    good to 0.2 % without `optimum`, as is SDRE's with more than eight states.
+    All are tested on the same states, initial states and input limits. Costs are accurate to about
+    0.01 %. That becomes 0.2 % with ``optimum=False``, and for SDRE with more than eight states.
 
     Parameters
     ----------
@@ -64,32 +64,36 @@ def evaluate(
     controller : callable, fitted estimator, gradient pipeline, or None
         As for :func:`simulate`.
     n_samples : int
-        Uniform states of the domain for r². The linear law is fitted on as many others.
+        The number of states, uniform in the domain, on which r² is measured. The linear law is
+        fitted on as many others.
     n_trajectories : int
-        Closed loops, from uniform starts in the domain that break no constraint.
+        The number of closed-loop trajectories. Their initial states are uniform in the domain, and
+        satisfy the constraints.
     t_final : float, optional
-        By default, 25 time constants of LQR's slowest pole, and longer for a trajectory that
-        still approaches the set-point, as under saturation or a rate limit.
+        The simulation time. By default it is 25 time constants of LQR's slowest pole, and longer
+        for a trajectory that still approaches the set-point, as under saturation or a rate limit.
     starts : array_like of shape (N, n), optional
-        Starts of your own, in place of the random ones. For a family each may be followed by its
-        p, and otherwise one is drawn for it.
+        Initial states to use instead of the random ones. For a family, each may be followed by its
+        parameters p; otherwise they are drawn at random.
     optimum : bool
-        Whether to solve for the optimal cost from each start, as :func:`solve_optimal` does.
+        Whether to solve for the optimal cost from each initial state, as :func:`solve_optimal`
+        does.
     plant, sample_time, delay
-        The true system and the controller's timing, as for :func:`simulate`, for every row. The
-        optimum is sampled only if the problem is.
-        It is the plant's, if that is smooth and rests at the
-        set-point, and otherwise the model's.
+        The true system and the controller's timing, as for :func:`simulate`. They apply to the
+        baselines too. The optimum is sampled only if the problem is. It is that of the plant, if
+        the plant is smooth and has an equilibrium at the set-point, and otherwise that of the
+        model.
     search : bool
-        Look for the start with the highest cost over the optimum, and give it as `worst_start`.
-        That takes about 120 further optimal solves, which stay out of the statistics. With
-        constraints, it also looks for the worst violation.
+        Search for the initial state with the highest ratio of cost to optimal cost, and return it
+        as `worst_start`. That takes about 120 further optimal solves, which are left out of the
+        statistics. With constraints, also search for the worst constraint violation.
     vectorized : bool
         Whether a plain callable maps a stack (N, n) to (N, m), which is much faster.
     timeout : float, optional
-        Seconds after which the report makes do with fewer starts or rows, and says so.
+        A time limit in seconds. To meet it, the report uses fewer initial states or baselines, and
+        says so.
     n_jobs : int, optional
-        Workers for the optimum, as in joblib.
+        The number of workers that solve for the optimum, as in joblib.
     random_state : int, Generator or RandomState, optional
     verbose : bool
         Show a progress bar.
@@ -112,7 +116,7 @@ def evaluate(
     for_states, for_starts, for_solver = as_generator(random_state).spawn(3)
     X = _read_starts(system, starts, n_trajectories, for_starts)
     seconds = math.inf if timeout is None else check_positive(timeout, "timeout")
-    # A controller that cannot answer here is a mistake to raise, not a loop to count as lost.
+    # A failure at the equilibrium is the caller's mistake, so raise it before any simulation.
     at_rest = feedback.control(system.equilibrium_row[None])[0]
     trial = Experiment(on_plant(system, plant), t_final, sample_time, delay, is_precise=optimum)
     review = Review(system, trial, feedback, X, n_jobs=n_jobs, rng=for_solver)

@@ -1,4 +1,4 @@
-"""The numbers in one row of a report."""
+"""The statistics in one row of a report."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,12 @@ from .._loops.outcome import NEARBY, SETTLED, Outcome
 from .._system import System
 from .._utils import Array
 
-# A state has turned back if it travelled this many times its range.
+# A state has reversed direction if its total variation is more than this many times its range.
 _TURNED_BACK = 1.01
 
 
 class Ratios(NamedTuple):
-    """Costs over reference costs: infinite for a lost start, NaN where there is no reference."""
+    """Costs divided by reference costs: infinite without convergence, NaN without a reference."""
 
     each: Array
     median: float
@@ -21,7 +21,7 @@ class Ratios(NamedTuple):
 
 
 def cost_ratios(costs: Array, reference: Array) -> Ratios:
-    """Both are infinite or NaN where there is no settled loop."""
+    """Divide the costs. Each is infinite or NaN where its trajectory does not converge."""
     is_known = np.isfinite(reference)
     each = np.where(np.isfinite(costs), 1.0, np.inf)
     np.divide(costs, reference, out=each, where=is_known & (reference != 0))
@@ -35,17 +35,18 @@ def share(marks: Array) -> float:
 
 
 def lower_bound(n_successes: int, n_trials: int) -> float:
-    """Return Clopper and Pearson's exact one-sided 95 % bound on a share."""
+    """Return the exact (Clopper–Pearson) one-sided 95 % lower bound on a fraction."""
     from scipy.special import betaincinv
 
     return float(betaincinv(n_successes, n_trials - n_successes + 1, 0.05)) if n_successes else 0.0
 
 
 def remainders(system: System, outcome: Outcome) -> tuple[Array, Array]:
-    """Return for each loop its offset and half of its swing late in its time: (N, n) each.
+    """Return the offset and oscillation amplitude at the end of each trajectory: (N, n) each.
 
-    Both are zero for a loop that was lost, that came to rest before then, or that was still in a
-    transient. A state that moves one way does not swing, and its offset is that at the end.
+    They are measured over the last quarter of the simulation. Both are zero for a trajectory that
+    was far from the set-point then, that had already converged, or that was still in a transient.
+    A monotonic state has no amplitude, and its offset is the final one.
     """
     n, is_seen = (
         system.layout.n_plant_states,
@@ -62,9 +63,10 @@ def remainders(system: System, outcome: Outcome) -> tuple[Array, Array]:
 
 
 def overshoots(system: System, outcome: Outcome, starts: Array) -> Array:
-    """Return how far each loop went beyond the domain, and its start, in half-widths: (N, n).
+    """Return how far each trajectory left the domain, in half-widths: (N, n).
 
-    The sign tells the side. Less than the settling distance counts as zero.
+    The domain is first extended to include the initial state. The sign gives the side. A distance
+    below the convergence tolerance counts as zero.
     """
     domain = system.row_box
     above = np.maximum(outcome.highest - np.maximum(domain.high, starts), 0) / domain.scale

@@ -1,4 +1,4 @@
-"""What an evaluation says in words."""
+"""The notes of an evaluation: its findings, in words."""
 
 from collections.abc import Iterator, Mapping
 
@@ -13,10 +13,10 @@ from ._report import Evaluation
 from ._table import LABELS, Remark
 from ._trial import Experiment, PolesAtLimit
 
-# Costs that differ by less than this are the same to the integrator's rough accuracy.
+# A cost ratio below this is within the integrator's error at its rough tolerance.
 _SAME_COST = 1.003
 _POOR_R2, _POOR_COST = 0.7, 1.05
-# In half-widths of the domain.
+# The smallest offset or chatter that is reported, in half-widths of the domain.
 _NOTICEABLE = 1e-3
 
 
@@ -66,7 +66,7 @@ def about_set_point(system: System, sides: PolesAtLimit | None) -> Iterator[str]
 
 
 def about_remainders(system: System, result: Evaluation) -> Iterator[str]:
-    """Say what is left of loops that neither blow up nor come to rest at the set-point."""
+    """Report the offset and chatter of trajectories that neither diverge nor converge."""
     for sizes, sentence in (
         (result.remaining_offset, "An offset remains: x[{}] ends up to {:.3g} from its set-point"),
         (result.remaining_chatter, "Chatter remains: x[{}] still oscillates by up to ±{:.3g}"),
@@ -139,7 +139,7 @@ def about_lqr(system: System, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
 
 def about_domain(system: System, starts: Array, outcome: Outcome) -> Iterator[str]:
     beyond = overshoots(system, outcome, starts)
-    # A loop that is lost has gone everywhere, and says nothing about the box.
+    # A trajectory that does not converge can go anywhere, so it says nothing about the domain.
     telling = beyond * outcome.settled[:, None]
     if telling.any():
         loop, state = np.unravel_index(np.abs(telling).argmax(), telling.shape)
@@ -153,9 +153,9 @@ def about_domain(system: System, starts: Array, outcome: Outcome) -> Iterator[st
 
 
 def about_inputs(result: Evaluation) -> Iterator[str]:
-    """A pooled r² hides the inputs that are small in their units."""
+    """Report inputs with a poor r². The pooled r² hides those whose values are small."""
     poor = np.flatnonzero(result.control_r2_by_input < min(_POOR_R2, result.control_r2 - 0.2))
-    # An optimal law owes SDRE nothing.
+    # A near-optimal law need not agree with SDRE.
     if poor.size and not result.worst_optimal_cost_ratio < _POOR_COST:
         figures = ", ".join(f"u[{i}]: {result.control_r2_by_input[i]:.3g}" for i in poor)
         yield f"Some inputs have a poor r² to SDRE, which the pooled r² hides: {figures}."
@@ -164,7 +164,7 @@ def about_inputs(result: Evaluation) -> Iterator[str]:
 def about_gaps(
     result: Evaluation, outcomes: Mapping[str, Outcome], has_scores: bool
 ) -> Iterator[str]:
-    """Say what could not be computed."""
+    """Report what could not be computed."""
     if has_scores and np.isnan(result.control_r2):
         yield (
             "There is no r²: the controller fails at some states of the domain, or SDRE fails at "

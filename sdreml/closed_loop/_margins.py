@@ -1,4 +1,4 @@
-"""The loop linearised at its equilibrium: its leading pole, and how late its controller may be."""
+"""The linearised closed loop: its leading pole, and its margins in sample time and delay."""
 
 import math
 from collections.abc import Callable
@@ -15,10 +15,10 @@ from .._system.plant import Plant
 from .._utils import Array
 from .._utils.differences import central_jacobian
 
-# Sample times are scanned in steps of this ratio, which a narrow unstable window can slip through.
+# Sample times are scanned in steps of this ratio, so a narrow unstable interval can be missed.
 _SCAN_RATIO = 1.08
 _N_FREQUENCIES = 400
-# More inputs on their way than this are merged, since each adds to the size of the loop's matrix.
+# Delayed inputs beyond this number are merged, since each enlarges the closed-loop matrix.
 _MAX_PENDING = 100
 
 
@@ -30,8 +30,8 @@ class LinearLoop:
     B: Array
     K: Array
     residue: Array
-    #: For each input that rests on a limit, which way that is, ±1; otherwise 0. K is then the gain
-    #: on the side where the input is free.
+    #: For each input that is at a limit in steady state, +1 (upper) or −1 (lower); otherwise 0.
+    #: K is then the gain on the side where the input is unsaturated.
     limit_side: Array
 
     @property
@@ -39,7 +39,7 @@ class LinearLoop:
         return all(np.isfinite(part).all() for part in (self.A, self.B, self.K))
 
     def leading_pole(self, timing: Clock | None = None) -> float:
-        """Return the largest real part; for a sampled loop, that of the equivalent decay."""
+        """Return the largest real part of the poles; with sampling, the equivalent growth rate."""
         if not self.is_known:
             return np.nan
         if timing is None:
@@ -47,9 +47,9 @@ class LinearLoop:
         return self._growth(timing)
 
     def held_pole(self) -> float:
-        """Return the leading real pole where inputs stay on their limits; NaN if none rests on one.
+        """Return the leading real pole with the inputs saturated; NaN if none is at a limit.
 
-        A mode that oscillates does not stay on that side.
+        Complex poles are ignored, since an oscillating mode leaves the saturated side.
         """
         if not (self.limit_side.any() and self.is_known):
             return np.nan
@@ -67,19 +67,19 @@ class LinearLoop:
         )
 
     def offset(self) -> float:
-        """Return how far from the set-point the loop rests."""
+        """Return the steady-state offset from the set-point."""
         if not self.is_known:
             return np.nan
         shift = np.linalg.lstsq(self.A + self.B @ self.K, self.residue, rcond=None)[0]
         return float(np.abs(shift).max())
 
     def max_sample_time(self) -> float:
-        """Return the first period at which a hold makes the loop unstable."""
+        """Return the shortest period at which a zero-order hold makes the closed loop unstable."""
         if not self.leading_pole() < 0:
             return 0.0 if self.is_known else np.nan
         decays = np.linalg.eigvals(self.A).real
         slowest = -decays[decays < 0].max(initial=self.leading_pole())
-        # No hold can do harm before the input has had time to act.
+        # Begin well below the delay margin and the slowest time constant, where a hold is safe.
         stable, period = 0.0, min(0.1 * self.max_delay(), 0.01 / slowest)
         while period < 1e3 / slowest:
             if self._growth(Clock(period, 0.0)) >= 0:
@@ -88,13 +88,16 @@ class LinearLoop:
         return math.inf
 
     def max_delay(self) -> float:
-        """Return the least d with a pole at jω: an eigenvalue of K(jω − A)⁻¹B is then exp(jωd)."""
+        """Return the delay margin: the smallest delay d that puts a pole at some jω.
+
+        An eigenvalue of K(jω − A)⁻¹B is then exp(jωd).
+        """
         if not self.leading_pole() < 0:
             return 0.0 if self.is_known else np.nan
         open_poles, closed = np.linalg.eigvals(self.A), self.A + self.B @ self.K
         highest = 2 * (np.linalg.norm(self.A, 2) + np.linalg.norm(self.B @ self.K, 2))
         grid = np.geomspace(1e-3 * np.abs(np.linalg.eigvals(closed)).min(), highest, _N_FREQUENCIES)
-        # A lightly damped mode makes a peak too narrow for the grid.
+        # A lightly damped mode has a resonance too narrow for the grid.
         grid = np.unique([*grid, *(open_poles.imag[open_poles.imag > grid[0]] * (1 + 1e-7))])
         counts = [self._n_gains_above_one(omega) for omega in grid]
         delays = [math.inf]
@@ -126,10 +129,13 @@ class LinearLoop:
         return self.K @ np.eye(len(self.A), size)
 
     def _growth(self, timing: Clock) -> float:
-        """Return ln ρ / period, for the map of x and of the inputs on their way over one period."""
+        """Return the growth rate ln ρ / period of the sampled closed loop.
+
+        ρ is the spectral radius of the transition matrix of x and the delayed inputs.
+        """
         (n, m), period, delay = self.B.shape, timing.period, timing.delay
         if delay > _MAX_PENDING * period / m:
-            # A longer hold, with the same mean lateness.
+            # Use a longer period, with the same mean delay.
             longer = max(period, delay * m / _MAX_PENDING / 2)
             period, delay = longer, max(0.0, delay - (longer - period) / 2)
         whole = int(delay / period + 1e-9)
@@ -149,7 +155,7 @@ class LinearLoop:
 
 
 def linearize(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
-    """Return the loop at each of the equilibria `rest`."""
+    """Linearise the closed loop at each equilibrium."""
     U, jacobian, limit_side = law_slopes(system, law, rest)
     A, B, residue = model_slopes(system, rest, U)
     return [
@@ -159,15 +165,15 @@ def linearize(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
 
 
 def law_slopes(system: System, law: Feedback, rest: Array) -> tuple[Array, Array, Array]:
-    """Return u, its Jacobian on the side where it is free, and which limits it rests on."""
+    """Return u, its Jacobian on the unsaturated side, and which limit each input is at."""
     scale = system.domain.scale
     U, jacobian = law.linearize(rest)
     if not isinstance(law, SDREFeedback):
-        # Richardson's step removes the h² term, by which a cubic law would look linear.
+        # Richardson extrapolation removes the h² term, by which a cubic law would look linear.
         jacobian = (4 * jacobian - central_jacobian(law.control_or_nan, rest, 2 * STEP * scale)) / 3
     limit_side = _limit_sides(system, rest, U)
     if limit_side.any():
-        # Across its corner, a clipped law shows half of its slope, with an error of first order.
+        # At the kink of a clipped law, a central difference is half the slope, to first order.
         near, far = (central_jacobian(law.control_or_nan, rest, k * STEP * scale) for k in (1, 2))
         jacobian = np.where(limit_side[..., None] != 0, 2 * (2 * near - far), jacobian)
     return U, jacobian, limit_side

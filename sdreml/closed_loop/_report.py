@@ -1,4 +1,4 @@
-"""What an evaluation found."""
+"""The result of an evaluation, and the content of its printed report."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from ._table import (
     list_violations,
 )
 
-# Stands before a cost ratio of a law that violates a constraint.
+# Printed before a cost ratio of a law that violates a constraint.
 _MARK = "*"
 
 
@@ -30,76 +30,89 @@ def _nothing() -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """The figures of one controller, with its baselines. It prints as a table.
+    """The closed-loop performance of one controller and its baselines. It prints as a table.
 
     Attributes
     ----------
     kept_fraction, kept_lower_bound : float
-        The fraction of initial states from which no constraint is violated, and its exact
-        one-sided 95 % bound. All count that violate nothing from the outset, `feasible` or not.
+        Constraint satisfaction: the fraction of initial states from which no constraint is
+        violated, and its exact one-sided 95 % lower bound. Every initial state that itself
+        satisfies the constraints counts, `feasible` or not.
     worst_violations : ndarray of shape (c,)
-        For each of `constraint_names`, the largest violation from those states, in its own units
-        and between output times too; zero if there is none. It also covers the states of a search,
-        and any that were simulated and then dropped for lack of time.
+        For each of `constraint_names`, the largest constraint violation from those initial states,
+        in the constraint's units; zero if there is none. It includes violations between output
+        times, from the initial states of a search, and from any that were simulated and then
+        dropped for lack of time.
     violations : ndarray of shape (N, c)
         The same from each initial state.
     kept : ndarray of bool, of shape (N,)
+        Whether each trajectory satisfies all constraints.
     worst_violation_start : ndarray of shape (n + k,)
-        Where the largest violation, relative to its range, begins. Empty if there is none.
+        The initial state that leads to the largest violation, relative to the constraint's range.
+        Empty if there is no violation.
     stabilized_fraction : float
-        The share of all starts that end within 1 % of the domain's half-width of xₑ.
+        The fraction of initial states from which the closed loop converges: it ends within 1 % of
+        the domain's half-width of xₑ.
     stabilized_lower_bound : float
-        The exact one-sided 95 % bound on that share, for random starts.
+        The exact one-sided 95 % lower bound on that fraction, for random initial states.
     optimal_cost_ratio, worst_optimal_cost_ratio : float
         The median and the maximum of `optimal_cost_ratios`.
     optimal_cost_ratios : ndarray of shape (N,)
-        Cost over the optimum: infinite for a start that is lost, NaN where no optimum is known. A
-        loop that breaks a constraint can be below 1.
+        The cost divided by the optimal cost: infinite where the closed loop does not converge, NaN
+        where no optimum is known. It can be below 1 for a trajectory that violates a constraint.
     feasible : ndarray of bool, of shape (N,), or None
         Whether the solver, the controller or a baseline found a trajectory from each initial state
         that satisfies the constraints and converges. False is no proof that there is none.
         None with ``optimum=False``.
     n_beating_optimum : int
-        The starts at which some loop was cheaper than the solver's answer. The solver then went on
-        from that loop, and the cheapest of all is the optimum.
+        The number of initial states from which a closed-loop trajectory cost less than the solver's
+        solution. The solver was then restarted from that trajectory, and the lowest cost of all is
+        taken as the optimum.
     worst_start : ndarray of shape (n + k,)
-        The start, and its p, with the highest ratio; with ``search=True``, the worst one found.
+        The initial state, followed by its p, with the highest cost ratio; with ``search=True``, the
+        worst one found.
     worst_start_cost_ratio : float
-        Its cost over the optimum.
+        The cost from that initial state, divided by the optimal cost.
     cost_ratio, worst_cost_ratio : float
         The median and the maximum of `cost_ratios`.
     cost_ratios : ndarray of shape (N,)
-        Cost over SDRE's cost: infinite where only SDRE stabilises, NaN where it does not.
+        The cost divided by SDRE's: infinite where only SDRE stabilises, NaN where SDRE does not.
     control_r2 : float
-        Pooled r² against the SDRE control, on fresh uniform states of the domain.
+        Pooled r² against the SDRE control, on new states that are uniform in the domain.
     control_r2_by_input : ndarray of shape (m,)
+        The same for each input.
     spectral_abscissa : float
-        The largest real part of the closed loop's eigenvalues at the equilibrium; for a family,
-        the worst over the box. For a sampled or late loop it is the equivalent rate of growth.
+        The largest real part of the closed loop's eigenvalues at the equilibrium; for a family, the
+        worst over the box of parameters. With a sample time or a delay it is the equivalent
+        continuous-time growth rate.
     max_sample_time, max_delay : float
-        The longest of each, alone, at which the linearised loop is stable. It is zero if the loop
-        is unstable anyway, and may be infinite.
+        The longest sample time, and the longest delay (the delay margin), at which the linearised
+        closed loop is stable. Each is varied alone. They are zero if the closed loop is already
+        unstable, and may be infinite.
     worst_offset : float
-        How far from the set-point the linearised loop rests, in half-widths of the domain.
+        The steady-state offset of the linearised closed loop, in half-widths of the domain.
     worst_pole_parameters, worst_offset_parameters : ndarray of shape (k,)
         The p at which `spectral_abscissa` and `worst_offset` occur.
     remaining_offset, remaining_chatter : ndarray of shape (n,)
-        For each state, the largest offset and amplitude in the last quarter of a loop's time.
-        A trajectory that is still in a transient then has neither.
+        For each state, the largest offset and oscillation amplitude in the last quarter of a
+        simulation. A trajectory that is still in a transient then counts toward neither.
     saturated_fraction : float
-        The share of the time away from the equilibrium for which some input is at a limit.
+        The fraction of the time away from the equilibrium for which some input is at a limit.
     left_domain_fraction : float
-        The share of loops that leave the domain by more than 1 % of its half-width.
+        The fraction of trajectories that leave the domain by more than 1 % of its half-width.
     starts : ndarray of shape (N, n)
+        The initial states.
     parameters : ndarray of shape (N, k)
+        The p of each trajectory.
     t_final : float
-        The longest that a trajectory ran before it was judged.
+        The longest simulation time of any trajectory.
     baselines : mapping of str to Evaluation
-        The same figures for ``"lqr"``, ``"linear"`` (the least-squares law) and ``"sdre"``, as far
-        as there was time for them. A sampled problem has ``"lqr"``, the discrete one, and
-        ``"continuous_lqr"`` under the same hold.
+        The same results for ``"lqr"``, ``"linear"`` (the least-squares law) and ``"sdre"``, as far
+        as there was time for them. A sampled problem has ``"lqr"``, the discrete-time LQR, and
+        ``"continuous_lqr"``, the continuous-time LQR under the same zero-order hold (ZOH).
     sample_time : float or None
-        That of a sampled problem. Its margins then vary the sample time or the delay from its own.
+        That of a sampled problem. `max_sample_time` is then at the problem's delay, and `max_delay`
+        at its sample time.
     notes : tuple of str
         Findings in words, such as an unstable equilibrium.
     """
@@ -224,13 +237,13 @@ def _over_optimum(row: Evaluation, ratio: float) -> str:
 
 
 def _satisfied(row: Evaluation) -> str:
-    """Format the fraction that satisfies the constraints, so that 100% means all."""
+    """Format the fraction that satisfies the constraints. It is never rounded up to 100%."""
     if row.kept_fraction < 1:
         return f"{np.floor(1000 * row.kept_fraction + 1e-9) / 10:g}%"
     if row.worst_violations.any():
         return "not all"
     if np.isnan(row.kept_fraction):
         return "n/a"
-    # A trajectory that has not converged may yet violate one.
+    # A trajectory that has not converged may still violate a constraint later.
     is_open = row.stabilized_fraction < row.kept.mean()
     return "so far" if is_open else "100%"

@@ -1,4 +1,4 @@
-"""The stages of one evaluation, the most telling first. Short of time, each does less."""
+"""The stages of one evaluation, the most informative first. Each does less if time is short."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -28,17 +28,19 @@ from ._trial import Experiment, LocalFigures, SDRESample
 from ._violations import about_avoidable, about_constraints, about_unsolved, with_violations
 from ._worst import search_worst
 
-# About so many rows of the model and its Jacobians go into one loop.
+# The approximate number of evaluations of the model and its Jacobians per trajectory.
 _ROWS_A_LOOP = 300
-# The shares of the time left that a row of loops, and the optimum, may take.
+# The fractions of the remaining time that one law's simulations, and the solver, may take.
 _SHARE_FOR_LOOPS, _SHARE_FOR_OPTIMUM = 0.4, 0.6
-# An optimum from fewer starts than this is not worth dropping the other starts for.
+# If fewer initial states than this are solved in time, drop the optimum instead of the others.
 _MIN_SOLVED = 10
-# A loop beats the solver if it is cheaper by so many times its own tolerance.
+# A trajectory beats the solver if it costs less by this many times its integration tolerance.
 _CLEARLY = {FINE: 10, ROUGH: 3}
 
 
 class Review:
+    """An evaluation in progress: its stages, and the results that they have produced so far."""
+
     def __init__(
         self,
         system: System,
@@ -66,14 +68,14 @@ class Review:
         self.unlisted: dict[str, list[Outcome]] = defaultdict(list)
         #: The search's worst violation where a feasible trajectory was found, if another is worse.
         self.worst_avoidable: Outcome | None = None
-        #: What there was no time for.
+        #: The parts of the report that there was no time for.
         self.left_out: list[str] = []
 
     def run_controller(self) -> None:
         fitting = _SHARE_FOR_LOOPS * seconds_left() / (_ROWS_A_LOOP * self.pace)
         count, outcome = int(min(max(fitting, 1), len(self.starts))), None
         trial, law = self.trial, self.laws["controller"]
-        # Under the model's own conditions, these loops are the solver's first guesses too.
+        # Under nominal conditions, these trajectories are also the solver's initial guesses.
         is_ideal = trial.t_final is None and trial.sample_time is None and not trial.delay
         is_solvers_too = is_ideal and trial.system is self.system and trial.tolerance(law) == FINE
         while count and outcome is None:
@@ -88,7 +90,7 @@ class Review:
         self._add_row("lqr", LinearFeedback(self.system), _SHARE_FOR_LOOPS)
 
     def run_continuous_lqr(self) -> None:
-        """Under the same hold, which shows what the timing costs a law that ignores it."""
+        """Add the continuous-time LQR under the same hold, to show the cost of ignoring it."""
         system, model = self.system, self.system.unsampled
         if system.timing.model_sample_time is None and model.source.refusal is None:
             law = StackedFeedback(system, ReferenceController(LinearFeedback(model)))
@@ -154,7 +156,7 @@ class Review:
             return np.where(violates_constraints(self.system, starts), np.nan, peaks)
 
         def avoidable_peaks_of(starts: Array) -> Array:
-            """Only a violation needs a solve, to look for a feasible trajectory."""
+            """Return the same, but NaN for a violation where no feasible trajectory is found."""
             peaks = peaks_of(starts)
             violating = np.flatnonzero(peaks > CONSTRAINT_TOLERANCE)
             peaks[violating[np.isnan(_costs(self.solver.summaries(starts[violating])))]] = np.nan
@@ -234,7 +236,10 @@ class Review:
             self.scores[name] = scores
 
     def _solve_again_from(self, name: str) -> None:
-        """The optimum is a local one, so a law's loop can beat it, and may lead to a better one."""
+        """Restart the solver from each trajectory of a law that beats the optimum.
+
+        The optimum is a local one, so such a trajectory may lead to a better one.
+        """
         if self.optima is None or self.yardstick is None:
             return
         law, costs = self.laws[name], total_costs(self.system, self.outcomes[name])

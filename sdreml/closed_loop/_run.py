@@ -1,4 +1,4 @@
-"""One closed loop, integrated accurately, that always comes back."""
+"""Integrate one closed-loop trajectory accurately. A failure ends it with a status."""
 
 import warnings
 from collections.abc import Callable
@@ -20,11 +20,11 @@ from ..exceptions import RiccatiError
 from ._trajectory import Trajectory
 from ._violations import in_own_units
 
-# Distances are in half-widths of the domain, or of the start where that lies further out.
+# Distances are in half-widths of the domain, or the initial state's distance if that is larger.
 _DIVERGED, _FAR = 1e6, 10.0
 _WINDOW = 1000
 _RETRIES = 8
-# Points of each step at which constraints are checked.
+# The number of points per step at which constraints are checked.
 _N_LOOKS = 9
 _ONLY = np.array([0])
 
@@ -61,19 +61,19 @@ def run_continuous(system: System, feedback: Feedback, scenario: Scenario) -> Tr
 
 
 class _Stop(Exception):
-    """Ends a run, with a status and a message."""
+    """Ends a simulation, with a status and a message."""
 
 
 class _Sliding(Exception):
-    """The plant slides along a jump, which LSODA cannot follow."""
+    """The state slides along a discontinuity of the plant, which LSODA cannot follow."""
 
 
 class _Chatter(Exception):
-    """The loop slides along a jump in the control, which no adaptive step can resolve."""
+    """The state slides along a discontinuity of the law, which no adaptive step can resolve."""
 
 
 class Run:
-    """Steps LSODA by hand, to watch every step. Its variable is y = (x − xₑ, cost)."""
+    """One simulation by LSODA, checked after every step. Its variable is y = (x − xₑ, cost)."""
 
     def __init__(self, system: System, feedback: Feedback, scenario: Scenario) -> None:
         self.system, self.feedback, self.t_eval = system, feedback, scenario.t_eval
@@ -91,14 +91,14 @@ class Run:
         self.inputs: list[Array] = []
         self.looks: list[tuple[Array, Array]] = []
         self.looked_until = 0.0
-        #: The peaks that a search between those looks found, (1, c).
+        #: The largest constraint values that a search between the checked points found, (1, c).
         self.searched = np.full((1, len(system.constraint_names)), -np.inf)
         self._record(0.0, scenario.x0, None)
 
     def complete(self, t_final: float, timing: Clock | None) -> Trajectory:
         status, message, self.t_final = "finished", "", t_final
         try:
-            # What goes wrong at the very first call is the caller's mistake, and is raised.
+            # An error in the controller's first call is the caller's mistake, and is raised.
             self.first_input = self.feedback.control(self._row(0.0, self.y))
             message = self._run(timing)
         except RiccatiError as error:
@@ -135,7 +135,7 @@ class Run:
         return in_own_units(self.system, peaks.max(axis=0))
 
     def _look(self, t: float, interpolant: Callable[[], Any] | None) -> None:
-        """Keep states from within the last step, at which to check the constraints."""
+        """Store states from within the last step, at which to check the constraints."""
         times = np.linspace(self.looked_until, t, _N_LOOKS) if interpolant else np.array([t])
         ys = interpolant()(times).T if interpolant else self.y[None]
         X, self.looked_until = np.vstack([self._row(*pair) for pair in zip(times, ys)]), t
@@ -159,7 +159,7 @@ class Run:
         return np.concatenate([self.system.set_point.state + y[:-1], self.schedule(t)])[None]
 
     def _run(self, timing: Clock | None) -> str:
-        """Run to the end, and return what there is to say of the way."""
+        """Integrate to t_final. Return a message if a fallback method was needed."""
         message = ""
         try:
             try:
@@ -193,7 +193,7 @@ class Run:
             self._advance(end if end < self.t_final - slack else self.t_final)
 
     def _slide(self) -> None:
-        """Finish by the batched driver, which can pass over a jump."""
+        """Finish with the batch integrator, which can step over a discontinuity."""
         from scipy.interpolate import make_interp_spline
 
         system, deadline = self.system, np.array([self.t_final])
@@ -218,7 +218,7 @@ class Run:
                 self._record(time, x.copy(), line)
 
     def _is_chattering(self, recent: list[Array]) -> bool:
-        """Tell a bounded control that jumps to and fro from one that meets a pole."""
+        """Return whether the input switches back and forth but, unlike at a pole, is bounded."""
         U = self.feedback.control_or_nan(np.vstack([self._row(self.t, y) for y in recent]))
         typical = np.abs(self.system.lqr.nominal.gain) @ self.reach + np.abs(
             self.system.set_point.control
@@ -259,7 +259,7 @@ class Run:
             self.trouble = ""
             complaint = solver.step()
             if self.trouble:
-                # Only a trial point may have strayed, so come up to it in smaller steps.
+                # The failure may be at a trial point only, so retry with smaller steps.
                 retries += 1
                 first_step = min(solver.t - self.t or np.inf, end - self.t) / 2 ** (3 + retries)
                 if retries > _RETRIES or self.t + first_step == self.t:
@@ -294,7 +294,7 @@ class Run:
         raise _Stop("failed", f"the limit of max_steps={self.max_steps} was reached")
 
     def _rate(self, t: float, y: Array) -> Array:
-        """Never raises, since an exception cannot pass through LSODA cleanly."""
+        """Return ẏ. Errors are stored, since an exception cannot pass through LSODA cleanly."""
         if not self.trouble:
             culprit = "parameters"
             try:
@@ -310,7 +310,7 @@ class Run:
         return np.zeros_like(y)
 
     def _jacobian(self, t: float, y: Array) -> Array:
-        """The cost feeds nothing back, so its row can stay zero."""
+        """Return the Jacobian of ẏ. No rate depends on the cost, so its row can stay zero."""
         J = np.zeros((len(y), len(y)))
         try:
             X = self._row(t, y)

@@ -1,4 +1,4 @@
-"""The linearised loop of a sampled problem, under its own timing and under others."""
+"""The linearised closed loop of a sampled problem, and its margins in sample time and delay."""
 
 import math
 from collections.abc import Callable
@@ -14,13 +14,16 @@ from .._system.timing import Sampling
 from .._utils import Array
 from ._margins import LinearLoop, bisect, law_slopes, model_slopes
 
-# A margin is sought in steps of this ratio, up to so many time constants of the loop.
+# Margins are scanned in steps of this ratio, up to this many closed-loop time constants.
 _SCAN_RATIO, _LONGEST = 1.1, 100
 
 
 @dataclass(frozen=True, eq=False)
 class SampledLoop(LinearLoop):
-    """δu = K·δx + by_previous·δu one sample ago. A and B are the plant's own."""
+    """An ODE under a zero-order hold, with δuₖ = K·δxₖ + by_previous·δuₖ₋₁.
+
+    A and B are those of the plant before sampling.
+    """
 
     by_previous: Array
     sampling: Sampling = field(kw_only=True)
@@ -38,12 +41,12 @@ class SampledLoop(LinearLoop):
         return LinearLoop(self.A, self.B, self._steady_gain, self.residue, self.limit_side).offset()
 
     def max_sample_time(self) -> float:
-        """Return the longest period under the same gains and delay."""
+        """Return the longest stable sample time, with the same gains and delay."""
         period, delay = self.sampling.period, self.sampling.delay
         return self._last_stable(lambda T: self._growth(Clock(T, delay)) < 0, period)
 
     def max_delay(self) -> float:
-        """Return the longest delay at its own period."""
+        """Return the longest stable delay, at the problem's sample time."""
         period, delay = self.sampling.period, self.sampling.delay
         return self._last_stable(lambda d: self._growth(Clock(period, d)) < 0, delay)
 

@@ -1,4 +1,4 @@
-"""One closed loop of a sampled problem."""
+"""Simulate one closed-loop trajectory of a sampled problem."""
 
 from dataclasses import replace
 
@@ -14,12 +14,12 @@ from ._run import Scenario, run_continuous
 from ._trajectory import Trajectory
 from ._violations import in_own_units
 
-# In half-widths of the domain.
+# The distance at which the state has diverged, in half-widths of the domain.
 _DIVERGED = 1e6
 
 
 class Firmware(Feedback):
-    """A sampled law as the plant sees it. Each call is a sample, whose output it keeps."""
+    """A sampled law as a function of the plant's state. Each call is a sample, and stores u."""
 
     def __init__(self, system: System, law: Feedback, previous: Array) -> None:
         super().__init__(system.unsampled)

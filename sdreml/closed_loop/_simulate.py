@@ -1,4 +1,4 @@
-"""The public simulator: its arguments, and the times at which a run is sampled."""
+"""The public simulator, and the checks of its arguments."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ from ._run import Scenario
 from ._trajectory import Trajectory
 from ._variants import variant_for
 
-# Times at which a function that gives p is looked at, at the least.
+# A function of time that gives p is evaluated at least this many times.
 _N_LOOKS = 500
 
 
@@ -40,41 +40,45 @@ def simulate(
     atol: float = 1e-9,
     max_steps: int = 200_000,
 ) -> Trajectory:
-    """Integrate the model and its cost under feedback, stiff or not.
+    """Simulate the closed loop from one initial state, and integrate its cost.
 
-    A loop that blows up, or whose controller fails on the way, raises nothing: it returns
-    promptly with its status and the trajectory so far. A law with jumps, such as the gradient of
-    a ReLU network, can chatter without end. From then on it is sampled finely, and the
-    trajectory's `message` says so.
+    The model may be stiff. If the state diverges, or the controller fails during the simulation,
+    nothing is raised: the trajectory so far is returned promptly, with its status. A discontinuous
+    law, such as the gradient of a ReLU network, can chatter indefinitely. It is then sampled finely
+    for the remaining time, and the trajectory's `message` says so.
 
     Parameters
     ----------
     problem : ControlProblem
-        Its control bounds are applied to any controller.
+        Its input limits are applied to any controller.
     controller : callable, fitted estimator, gradient pipeline, or None
-        A callable maps one state (n,) to (m,). For a family it also takes p. None holds the input
-        at uₑ. One that has an argument ``previous`` gets its own last output there.
+        A callable maps one state (n,) to (m,). For a family it also takes p. If it has an argument
+        ``previous``, it receives its last output there. None holds the input at uₑ.
     x0 : array_like of shape (n,)
-        It may be followed by the previous input, if the problem has one. That is uₑ otherwise.
+        The initial state. It may be followed by the previous input, if the problem has one; the
+        default for that is uₑ.
     t_final : float
+        The simulation time.
     parameters : array_like of shape (k,), or function of time
         For a family, p. A change that lasts less than t_final/500 can be missed.
     plant : ControlProblem or callable, optional
         The true system, as a problem or a plain ``rate(x, u)``, which for a family may also take
-        p. It may have jumps, such as Coulomb friction. The cost and the limits stay `problem`'s.
+        p. It may have discontinuities, such as Coulomb friction. The cost and the limits are still
+        those of `problem`.
     sample_time : float, optional
-        Read the controller this often, and hold its output in between. A sampled problem has its
-        own timing, and these two then try another.
+        Evaluate the controller with this period, under a zero-order hold. For a sampled problem,
+        `sample_time` and `delay` override the problem's timing.
     delay : float, optional
-        The time that an input takes to reach the plant. Until the first does, the input is uₑ.
-        Without a `sample_time`, it is simulated by sampling finely, which keeps the state within
-        about 0.05 % of its size. A delay below 0.3 % of the loop's fastest time scale is left out.
+        The time that an input takes to reach the plant. Until the first arrives, the input is uₑ.
+        Without a `sample_time`, the delay is simulated by sampling finely, with an error in the
+        state of up to about 0.05 % of its size. A delay below 0.3 % of the closed loop's fastest
+        time scale is ignored.
     t_eval : array_like of shape (T,), optional
-        Increasing times in [0, t_final] to report; by default, the integrator's own steps.
+        Increasing output times in [0, t_final]; by default, the integrator's steps.
     rtol, atol : float
         Error tolerances. `atol` is in half-widths of the domain.
     max_steps : int
-        The run fails after this many steps, counted afresh for each sample.
+        The simulation fails after this many steps. The count restarts at each sample.
 
     Returns
     -------

@@ -15,7 +15,7 @@ _WIDTH = 96
 
 
 class Remark(str):
-    """A note that informs, and asks for no action. It prints below the table."""
+    """A note for information only, unlike a warning. It prints below the table."""
 
 
 class Page(NamedTuple):
@@ -65,7 +65,7 @@ def format_ratio(value: float) -> str:
 
 
 def format_percent(value: float) -> str:
-    """Format a fraction, so that 100% means all."""
+    """Format a fraction as a percentage. It is never rounded up to 100%."""
     if np.isnan(value):
         return "n/a"
     return f"{min(value, 0.99):.0%}" if value < 1 else "100%"

@@ -1,4 +1,4 @@
-"""What a simulation returns."""
+"""The result of a simulation."""
 
 from dataclasses import dataclass, field
 
@@ -9,14 +9,14 @@ from .._utils import Array
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """The course of one closed loop, as far as it got.
+    """One closed-loop trajectory, up to the time at which its simulation ended.
 
     Attributes
     ----------
     t : ndarray of shape (T,)
     x : ndarray of shape (T, n)
     u : ndarray of shape (T, m)
-        The input applied. Under a zero-order hold, ``u[k]`` is the one in force from ``t[k]``.
+        The input applied. Under a zero-order hold, ``u[k]`` is the one applied from ``t[k]``.
     cost : float
         The integral of the running cost over the time covered.
     status : {"finished", "diverged", "failed"}
@@ -25,10 +25,10 @@ class Trajectory:
     parameters, set_point : ndarray of shape (T, k) and (T, n), or None
         For a family, p and xₑ(p) at each time.
     violations : ndarray of shape (c,)
-        The most by which each of the problem's `constraint_names` is exceeded, in its own units and
-        between the times `t` too; zero if it is kept.
+        The largest violation of each of the problem's `constraint_names`, in the constraint's
+        units; zero if it is satisfied. It includes violations between the times `t`.
     state_bounds : (low, high), or None
-        The problem's, for plots.
+        The problem's state bounds, for plots.
     """
 
     t: Array

@@ -1,4 +1,4 @@
-"""The conditions under which an evaluation tries each law, and the row of figures that results."""
+"""The conditions under which an evaluation tests each law, and the resulting row of the report."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ from ._figures import cost_ratios, lower_bound, overshoots, remainders, share
 from ._report import Evaluation
 from ._variants import variant_for
 
-# Values of p, besides the center and the corners, at which the loop is linearised. The margins
-# take a scan each, so they are found for the first few alone.
+# The number of values of p, besides the centre and the corners, at which the closed loop is
+# linearised. Each stability margin takes a scan, so those are computed for the first few only.
 _N_SURVEYED, _N_FOR_MARGINS = 100, 9
 
 
@@ -62,17 +62,17 @@ class SDRESample(NamedTuple):
 
 
 class PolesAtLimit(NamedTuple):
-    """The leading poles on each side of a limit on which an input rests."""
+    """The leading poles on each side of a limit that an input is at in steady state."""
 
     input: int
     free: float
     held: float
-    #: Whether the domain has starts on the side where the input is held.
+    #: Whether the domain has initial states on the side where the input is saturated.
     is_reached: bool
 
 
 class LocalFigures(NamedTuple):
-    """Those of an Evaluation that come from the loop linearised at its set-point."""
+    """The fields of an Evaluation that come from the closed loop linearised at the set-point."""
 
     spectral_abscissa: float
     worst_pole_parameters: Array
@@ -80,12 +80,14 @@ class LocalFigures(NamedTuple):
     worst_offset_parameters: Array
     max_sample_time: float
     max_delay: float
-    #: None unless an input rests on a limit.
+    #: None unless an input is at a limit in steady state.
     sides: PolesAtLimit | None
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
+    """The plant, timing and accuracy with which every law of an evaluation is simulated."""
+
     #: The problem, with the plant's dynamics.
     system: System
     t_final: float | None
@@ -142,7 +144,7 @@ class Experiment:
     def row(
         self, outcome: Outcome, local: LocalFigures, *, sdre: Outcome | None, best: Array
     ) -> Evaluation:
-        """`best` is the optimal cost from each start, or NaN."""
+        """Return one law's results. `best` is the optimal cost from each initial state, or NaN."""
         system, n, starts = self.system, self.system.layout.n_plant_states, outcome.starts
         sdre_costs = np.nan * best if sdre is None else np.where(sdre.settled, sdre.cost, np.inf)
         over_sdre = cost_ratios(np.where(outcome.settled, outcome.cost, np.inf), sdre_costs)

@@ -1,7 +1,8 @@
-"""What a report says of the constraints.
+"""The constraint violations in a report: their statistics and notes.
 
-Every initial state that violates nothing at first counts, whether or not the solver found a
-feasible trajectory from it: that search is local, so its failure excuses no violation.
+Every initial state that itself satisfies the constraints counts, whether or not the solver found a
+feasible trajectory from it. The solver is local, so its failure does not show that a violation is
+unavoidable.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,7 +21,7 @@ from ._table import Remark, list_violations
 
 
 def in_own_units(system: System, peaks: Array) -> Array:
-    """Return the excess of each constraint, from its peak in units of its range."""
+    """Convert the largest normalised constraint values to violations, in the user's units."""
     if system.constraints is None:
         return peaks
     with np.errstate(over="ignore"):  # a trajectory may have diverged
@@ -28,7 +29,7 @@ def in_own_units(system: System, peaks: Array) -> Array:
 
 
 def describe_violations(system: System, peaks: Array) -> str:
-    """Name each constraint that some row of `peaks` violates, with its largest violation."""
+    """Name each constraint that some trajectory violates, with its largest violation."""
     largest = in_own_units(system, peaks).max(axis=0, initial=0.0)
     return list_violations(system.constraint_names, largest)
 
@@ -36,7 +37,7 @@ def describe_violations(system: System, peaks: Array) -> str:
 def with_violations(
     row: Evaluation, system: System, outcome: Outcome, others: Sequence[Outcome] = ()
 ) -> Evaluation:
-    """Add the figures of the constraints. `others` count toward the worst violations alone."""
+    """Add the constraint statistics. `others` count only toward the worst violations."""
     kept = outcome.kept[~violates_constraints(system, outcome.starts)]
     starts = np.vstack([part.starts for part in (outcome, *others)])
     peaks = np.vstack([part.peaks for part in (outcome, *others)])
@@ -56,7 +57,7 @@ def with_violations(
 
 
 def about_constraints(system: System, result: Evaluation, outcome: Outcome) -> Iterator[str]:
-    """Say from how many initial states the law violates a constraint, and by how much."""
+    """Report from how many initial states the law violates a constraint, and by how much."""
     if system.constraints is None:
         return
     counts = ~violates_constraints(system, outcome.starts)
@@ -93,7 +94,7 @@ def about_constraints(system: System, result: Evaluation, outcome: Outcome) -> I
 
 
 def _about_feasible(system: System, is_feasible: Array, outcome: Outcome) -> Iterator[str]:
-    """Give apart the violations that are known to be avoidable."""
+    """Report separately the violations that are known to be avoidable."""
     if not is_feasible.any():
         return
     n_violating = (is_feasible & ~outcome.kept).sum()

@@ -1,4 +1,4 @@
-"""Look for the start from which a controller does worst: in its cost, or at a constraint."""
+"""Search for the initial state with the worst cost ratio, or the worst constraint violation."""
 
 from collections.abc import Callable
 
@@ -8,9 +8,9 @@ from .._system import System
 from .._utils import Array
 from ..datasets._optimal import StartSampler
 
-# Each start costs an optimal solve.
+# Each initial state costs an optimal solve.
 _N_FIRST, _N_GENERATIONS, _N_CHILDREN, _N_PARENTS = 32, 5, 18, 3
-# The first generation's moves, in half-widths of the box, and how they shrink.
+# The first mutation radius, in half-widths of the box, and its factor per generation.
 _FIRST_RADIUS, _SHRINKAGE = 0.5, 0.6
 
 
@@ -21,10 +21,11 @@ def search_worst(
     ratios: Array,
     rng: np.random.Generator,
 ) -> tuple[Array, float]:
-    """Climb from the sampled `starts` by an evolution strategy, and return the worst one found.
+    """Maximise a score by an evolution strategy. Return the worst initial state, and its score.
 
-    It needs no gradient, which the ratio lacks where the law saturates or the optimum jumps. Moves
-    follow the costly directions, which a random one would miss among many states.
+    The search begins from the given initial states. It needs no gradient, which the cost ratio
+    lacks where the law saturates or the optimum jumps. Mutations follow the directions of high
+    cost, which a random direction would miss when there are many states.
     """
     box, sampler = system.row_box, StartSampler(system, "radial", rng)
     is_inside = box.holds(starts)

@@ -1,4 +1,4 @@
-"""Figures, with the ``plot`` extra. Each takes `ax`, returns a Display, and never shows."""
+"""Plots, with the ``plot`` extra. Each takes `ax`, returns a Display, and never calls `show`."""
 
 from ._certificate import plot_certificate
 from ._closed_loop import plot_cost_ratios, plot_space_time, plot_trajectories

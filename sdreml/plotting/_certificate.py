@@ -1,4 +1,4 @@
-"""The region that a certificate proves."""
+"""Plot the region of attraction that a certificate proves."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from ..proof._trusted.loop import ClosedLoop
 from ..proof._trusted.reading import law_of
 from ._display import AxesLike, Display, panels
 
-# The picture reaches this much beyond the domain, and has so many points a side.
+# The plot's size relative to the domain, and its number of grid points per side.
 _REACH, _FINE = 1.25, 250
 
 
@@ -25,20 +25,22 @@ def plot_certificate(
     resolution: int = 20,
     ax: AxesLike = None,
 ) -> Display:
-    """Draw the proved region over a slice of states, with the domain and the constraints.
+    """Draw a slice of the proved region of attraction, with the domain and the constraints.
 
-    A cross marks a start that simulation loses, or from which it breaks a constraint. A certificate
-    from a file has no crosses, unless it was loaded with its problem or that is built in.
+    A cross marks an initial state from which the simulated closed loop does not converge, or
+    violates a constraint. A certificate from a file has no crosses, unless it was loaded with its
+    problem or the problem is built in.
 
     Parameters
     ----------
     certificate : Certificate
     states : (int, int)
-        The two states that vary. With one state, V is drawn over it, and the level.
+        The two states that vary. For a problem with one state, the plot shows the Lyapunov function
+        V and its proved level.
     through : array_like of shape (n,), optional
-        Where the others are held; by default at the equilibrium.
+        The values of the other states; by default the equilibrium.
     resolution : int
-        Simulated starts along each side of the domain.
+        The number of simulated initial states along each side of the domain.
     ax : Axes, optional
     """
     if not isinstance(certificate, Certificate):

@@ -1,4 +1,4 @@
-"""Figures of closed loops."""
+"""Plots of closed-loop trajectories and their costs."""
 
 from collections.abc import Mapping, Sequence
 
@@ -34,7 +34,7 @@ def plot_trajectories(
     named = {"": trajectories} if isinstance(trajectories, Trajectory) else trajectories
     if not isinstance(named, Mapping) or not named:
         raise TypeError(f"trajectories must be a Trajectory or a dict of them; got {named!r}.")
-    # One loop that blew up would flatten all the others on a shared scale.
+    # On a shared scale, one diverging trajectory would make all the others unreadable.
     is_shared = all(run.status == "finished" for run in named.values())
     axes = panels(ax, 2, len(named), sharex="col", sharey="row" if is_shared else False)
     lines = []
@@ -107,12 +107,13 @@ def plot_space_time(
 def plot_cost_ratios(
     evaluation: Evaluation, *, relative_to: str = "sdre", ax: AxesLike = None
 ) -> Display:
-    """Draw each start's cost over SDRE's or the optimum, for the controller and the baselines.
+    """Draw the cost ratio from each initial state, for the controller and the baselines.
 
     Parameters
     ----------
     evaluation : Evaluation
     relative_to : {"sdre", "optimum"}
+        Whether each cost is divided by SDRE's cost or by the optimal cost.
     ax : Axes, optional
     """
     check_choice(relative_to, "relative_to", _DIVISORS)
@@ -151,7 +152,7 @@ def plot_cost_ratios(
 
 
 def _label(name: str, row: Evaluation, n_lost: int) -> str:
-    """Name a law with its failures, since those without a finite ratio have no point."""
+    """Label a law with its failure counts, since only finite ratios are drawn as points."""
     lines = [name]
     if n_violating := np.count_nonzero(row.violations.any(axis=-1)):
         lines.append(f"({n_violating} with a violation)")

@@ -1,4 +1,4 @@
-"""What a plot function returns, and where it draws."""
+"""The result of a plot function, and the axes that it draws on."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ AxesLike: TypeAlias = "Axes | Sequence[Axes] | Array | None"
 
 @dataclass(frozen=True, eq=False)
 class Display:
-    """What was drawn.
+    """The figure, axes and artists of a plot.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""The constraints, over a slice of states."""
+"""Draw the constraints on a slice of the state space."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ _RESOLUTION = 200
 
 
 def draw_limits(ax: Any, system: System, states: tuple[int, int], through: Any) -> list[Any]:
-    """Hatch the states that break a constraint, and outline them."""
+    """Hatch the states that violate a constraint, and outline them."""
     if system.constraints is None:
         return []
     sides, X = slice_of(system, states, through, _RESOLUTION)

@@ -1,4 +1,4 @@
-"""Figures of fitted models."""
+"""Plots of fitted models."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,9 +84,9 @@ def plot_slice(
     control : int
         Which input to draw.
     through : array_like of shape (n,), optional
-        Where the other states are held; by default at the equilibrium.
+        The values of the other states; by default the equilibrium.
     resolution : int
-        Points along each side.
+        The number of grid points along each side.
     ax : Axes, or two Axes, optional
     """
     system = system_of(problem)
@@ -131,7 +131,7 @@ def slice_of(
 
 
 def _predict_value(model: Learner, X: Array) -> Array:
-    from ..estimators import ValueFunctionRegressor  # other figures need no torch
+    from ..estimators import ValueFunctionRegressor  # other plots need no torch
 
     if not isinstance(final_estimator(model), ValueFunctionRegressor):
         raise ValueError(f'quantity="value" needs a value model; got {type(model).__name__}.')

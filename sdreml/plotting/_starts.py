@@ -1,4 +1,4 @@
-"""A map of the starts from which a controller does well."""
+"""Plot a controller's cost ratio over a grid of initial states."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ def plot_cost_slice(
     ax: AxesLike = None,
     **options: Any,
 ) -> Display:
-    """Colour a two-dimensional slice of starts by the cost over the optimum.
+    """Colour a two-dimensional slice of initial states by the cost relative to the optimum.
 
     A cross marks an initial state from which the closed loop does not converge, and a ring one from
     which no feasible trajectory was found. `artists_` holds the mesh, the crosses and the rings.
@@ -38,9 +38,9 @@ def plot_cost_slice(
     states : (int, int)
         The two states that vary. A family's parameters follow its states.
     through : array_like of shape (n + k,), optional
-        Where the others are held; by default at the equilibrium.
+        The values of the other states and parameters; by default the equilibrium.
     resolution : int
-        Starts along each side. Each takes an optimal solve.
+        The number of initial states along each side. Each takes an optimal solve.
     ax : Axes, optional
     **options
         For :func:`~sdreml.evaluate`, such as `plant` or `sample_time`.
