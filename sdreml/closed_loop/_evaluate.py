@@ -28,9 +28,9 @@ from ..problems._building.plant import on_plant
 from ..problems._problem import ControlProblem, system_of
 from ..problems._reading.rate_function import Rate
 from ._conditions import conditions_for
+from ._experiment import Experiment
 from ._report import Evaluation
 from ._review import Review
-from ._trial import Experiment
 
 
 @audited

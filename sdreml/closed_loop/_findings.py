@@ -8,10 +8,10 @@ from .._loops.horizon import default_horizon
 from .._loops.outcome import Outcome, total_costs
 from .._system import System
 from .._utils import Array, brief
-from ._figures import overshoots
+from ._experiment import Experiment, PolesAtLimit
 from ._report import Evaluation
+from ._statistics import overshoots
 from ._table import LABELS, Remark
-from ._trial import Experiment, PolesAtLimit
 
 # A cost ratio below this is within the integrator's error at its rough tolerance.
 _SAME_COST = 1.003

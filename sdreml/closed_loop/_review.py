@@ -21,10 +21,10 @@ from .._utils.deadline import attempt, paced, seconds_left
 from ..optimal._stack import ROWS_A_SOLVE, Solver, Summary
 from ..problems._building.plant import for_optimum
 from . import _findings
-from ._figures import cost_ratios
+from ._experiment import Experiment, LocalFigures, SDRESample
 from ._report import Evaluation
+from ._statistics import cost_ratios
 from ._table import LABELS, Remark
-from ._trial import Experiment, LocalFigures, SDRESample
 from ._violations import about_avoidable, about_constraints, about_unsolved, with_violations
 from ._worst import search_worst
 

@@ -15,8 +15,8 @@ from .._system import System
 from .._system.constraints import CONSTRAINT_TOLERANCE
 from .._system.rows import violates_constraints
 from .._utils import Array, brief
-from ._figures import lower_bound, share
 from ._report import Evaluation
+from ._statistics import lower_bound, share
 from ._table import Remark, list_violations
 
 

@@ -2,9 +2,9 @@
 
 from ._certificate import plot_certificate
 from ._closed_loop import plot_cost_ratios, plot_space_time, plot_trajectories
+from ._cost_slice import plot_cost_slice
 from ._display import Display
 from ._models import plot_history, plot_predictions, plot_slice
-from ._starts import plot_cost_slice
 
 __all__ = [
     "Display",

@@ -9,8 +9,8 @@ from .._loops.controllers import ControllerLike
 from .._system.rows import violates_constraints
 from ..closed_loop import evaluate
 from ..problems._problem import ControlProblem, system_of
+from ._constraints import draw_limits
 from ._display import AxesLike, Display, panels
-from ._limits import draw_limits
 from ._models import slice_of
 
 

@@ -17,8 +17,8 @@ from .._system import System
 from .._utils import Array
 from .._utils.scores import pooled_r2
 from ..sdre._stack import solve_states
-from ._figures import cost_ratios, lower_bound, overshoots, remainders, share
 from ._report import Evaluation
+from ._statistics import cost_ratios, lower_bound, overshoots, remainders, share
 from ._variants import variant_for
 
 # The number of values of p, besides the centre and the corners, at which the closed loop is
