@@ -32,23 +32,23 @@ def conditions_for(
     delay: float | None,
     vectorized: bool = False,
 ) -> Conditions:
-    law, own = deployed(system, controller), sampling_of(system)
+    law, sampling = deployed(system, controller), sampling_of(system)
     needs_previous = (
-        callable(law) and reads_previous(law) and (own is not None or _requires_previous(law))
+        callable(law) and reads_previous(law) and (sampling is not None or _requires_previous(law))
     )
     if sample_time is None:
         check_sample_time(system, law)
     sample_time, delay = _without_rounding(system, sample_time, delay)
-    if own is None and not (needs_previous and sample_time is not None):
+    if sampling is None and not (needs_previous and sample_time is not None):
         return Conditions(system, as_feedback(system, law, vectorized), sample_time, delay)
 
-    base = own or ZeroOrderHold(period=1.0)
+    base = sampling or ZeroOrderHold(period=1.0)
     wanted = base.with_times(
         base.period if sample_time is None else sample_time,
         base.delay if delay is None else delay,
     )
     wanted = replace(wanted, keeps_previous=needs_previous or base.reads_previous)
-    if own is None or (own.describe(), own.reads_previous) != (
+    if sampling is None or (sampling.describe(), sampling.reads_previous) != (
         wanted.describe(),
         wanted.reads_previous,
     ):
@@ -60,16 +60,16 @@ def _without_rounding(
     system: System, sample_time: float | None, delay: float | None
 ) -> tuple[float | None, float | None]:
     """Check both times, and remove rounding differences from the problem's times or from zero."""
-    own = sampling_of(system)
+    sampling = sampling_of(system)
     if sample_time is not None:
         sample_time = check_positive(sample_time, "sample_time")
-        if own is not None and is_same_time(sample_time, own.period):
-            sample_time = own.period
+        if sampling is not None and is_same_time(sample_time, sampling.period):
+            sample_time = sampling.period
     if delay is not None:
-        own_scale = system.scales.time_constant if own is None else own.period
-        delay = read_delay(delay, time_scale=sample_time or own_scale)
-        if own is not None and is_same_time(delay, own.delay):
-            delay = own.delay
+        problem_scale = system.scales.time_constant if sampling is None else sampling.period
+        delay = read_delay(delay, time_scale=sample_time or problem_scale)
+        if sampling is not None and is_same_time(delay, sampling.delay):
+            delay = sampling.delay
     return sample_time, delay
 
 

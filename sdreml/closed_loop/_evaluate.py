@@ -113,13 +113,15 @@ def evaluate(
         raise ValueError(
             "search=True maximises the ratio to the optimal cost, so it needs optimum=True."
         )
-    for_states, for_starts, for_solver = as_generator(random_state).spawn(3)
-    X = _read_starts(system, starts, n_trajectories, for_starts)
+    for_states, for_initial_states, for_solver = as_generator(random_state).spawn(3)
+    X = _read_initial_states(system, starts, n_trajectories, for_initial_states)
     seconds = math.inf if timeout is None else check_positive(timeout, "timeout")
     # A failure at the equilibrium is the caller's mistake, so raise it before any simulation.
-    at_rest = feedback.control(system.equilibrium_row[None])[0]
-    trial = Experiment(on_plant(system, plant), t_final, sample_time, delay, is_precise=optimum)
-    review = Review(system, trial, feedback, X, n_jobs=n_jobs, rng=for_solver)
+    equilibrium_input = feedback.control(system.equilibrium_row[None])[0]
+    experiment = Experiment(
+        on_plant(system, plant), t_final, sample_time, delay, is_precise=optimum
+    )
+    review = Review(system, experiment, feedback, X, n_jobs=n_jobs, rng=for_solver)
     stages = [review.run_controller, review.run_lqr, *[review.solve] * optimum]
     if system.timing.supports_sdre:
         stages += [
@@ -134,10 +136,10 @@ def evaluate(
         for stage in stages:
             stage()
             bar.update()
-    return review.report(at_rest)
+    return review.report(equilibrium_input)
 
 
-def _read_starts(
+def _read_initial_states(
     system: System, starts: ArrayLike | None, count: int, rng: np.random.Generator
 ) -> Array:
     if starts is None:

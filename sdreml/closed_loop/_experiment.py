@@ -18,7 +18,13 @@ from .._utils import Array
 from .._utils.scores import pooled_r2
 from ..sdre._stack import solve_states
 from ._report import Evaluation
-from ._statistics import cost_ratios, lower_bound, overshoots, remainders, share
+from ._statistics import (
+    cost_ratios,
+    domain_excursions,
+    fraction,
+    lower_bound,
+    offsets_and_amplitudes,
+)
 from ._variants import variant_for
 
 # The number of values of p, besides the centre and the corners, at which the closed loop is
@@ -65,13 +71,13 @@ class PolesAtLimit(NamedTuple):
     """The leading poles on each side of a limit that an input is at in steady state."""
 
     input: int
-    free: float
-    held: float
+    unsaturated: float
+    saturated: float
     #: Whether the domain has initial states on the side where the input is saturated.
     is_reached: bool
 
 
-class LocalFigures(NamedTuple):
+class LocalResults(NamedTuple):
     """The fields of an Evaluation that come from the closed loop linearised at the set-point."""
 
     spectral_abscissa: float
@@ -98,38 +104,41 @@ class Experiment:
     def tolerance(self, law: Feedback) -> float:
         return FINE if self.is_precise and not law.is_slow else ROUGH
 
-    def run(self, law: Feedback, starts: Array, *, keep_paths: bool = False) -> Outcome:
-        timing = read_timing(law, self.sample_time, self.delay)
+    def run(self, law: Feedback, initial_states: Array, *, keep_paths: bool = False) -> Outcome:
+        clock = read_timing(law, self.sample_time, self.delay)
         return run_ensemble(
             self.system,
             law,
-            starts,
+            initial_states,
             self.t_final,
             self.tolerance(law),
             keep_paths=keep_paths,
-            timing=timing,
+            timing=clock,
         )
 
     @np.errstate(all="ignore")
-    def local_figures(self, law: Feedback) -> LocalFigures:
+    def local_results(self, law: Feedback) -> LocalResults:
         system = self.system
         p = system.parameters.survey(_N_SURVEYED) if system.parameters else np.empty((1, 0))
-        rests = system.set_point.equilibria_at(p)
-        loops = variant_for(system).linearize(system, law, rests)
-        timing = read_timing(law, self.sample_time, self.delay)
-        poles = np.array([loop.leading_pole(timing) for loop in loops])
+        equilibria = system.set_point.equilibria_at(p)
+        loops = variant_for(system).linearize(system, law, equilibria)
+        clock = read_timing(law, self.sample_time, self.delay)
+        poles = np.array([loop.leading_pole(clock) for loop in loops])
         sides = None
-        for i, (loop, state) in enumerate(zip(loops, system.layout.split(rests)[0])):
-            if not np.isnan(held := loop.held_pole()):
+        for i, (loop, state) in enumerate(zip(loops, system.layout.split(equilibria)[0])):
+            if not np.isnan(saturated := loop.saturated_pole()):
                 box = system.unsampled.domain
                 reach = ((side - state) / box.scale for side in box.sides)
-                own = PolesAtLimit(
-                    int(np.abs(loop.limit_side).argmax()), poles[i], held, loop.can_be_held(*reach)
+                at_limit = PolesAtLimit(
+                    int(np.abs(loop.limit_side).argmax()),
+                    poles[i],
+                    saturated,
+                    loop.can_saturate(*reach),
                 )
-                poles[i] = max(poles[i], held) if own.is_reached else poles[i]
-                sides = own if sides is None or held > sides.held else sides
+                poles[i] = max(poles[i], saturated) if at_limit.is_reached else poles[i]
+                sides = at_limit if sides is None or saturated > sides.saturated else sides
         offsets = np.array([loop.offset() for loop in loops])
-        return LocalFigures(
+        return LocalResults(
             spectral_abscissa=float(poles.max()),
             worst_pole_parameters=p[poles.argmax()],
             worst_offset=float(offsets.max()),
@@ -142,20 +151,20 @@ class Experiment:
         )
 
     def row(
-        self, outcome: Outcome, local: LocalFigures, *, sdre: Outcome | None, best: Array
+        self, outcome: Outcome, local: LocalResults, *, sdre: Outcome | None, best: Array
     ) -> Evaluation:
         """Return one law's results. `best` is the optimal cost from each initial state, or NaN."""
-        system, n, starts = self.system, self.system.layout.n_plant_states, outcome.starts
+        system, n, initial_states = self.system, self.system.layout.n_plant_states, outcome.starts
         sdre_costs = np.nan * best if sdre is None else np.where(sdre.settled, sdre.cost, np.inf)
         over_sdre = cost_ratios(np.where(outcome.settled, outcome.cost, np.inf), sdre_costs)
         over_optimum = cost_ratios(total_costs(system, outcome), best)
-        late_offsets, swings = remainders(system, outcome)
+        late_offsets, amplitudes = offsets_and_amplitudes(system, outcome)
         longest_run = float(outcome.end_time[outcome.settled | outcome.finished].max(initial=0))
         row = Evaluation(
             **{name: value for name, value in local._asdict().items() if name != "sides"},
             control_r2=np.nan,
-            stabilized_fraction=share(outcome.settled),
-            stabilized_lower_bound=lower_bound(int(outcome.settled.sum()), len(starts)),
+            stabilized_fraction=fraction(outcome.settled),
+            stabilized_lower_bound=lower_bound(int(outcome.settled.sum()), len(initial_states)),
             cost_ratio=over_sdre.median,
             worst_cost_ratio=over_sdre.worst,
             cost_ratios=over_sdre.each,
@@ -165,20 +174,22 @@ class Experiment:
             saturated_fraction=float(
                 outcome.saturated_time.sum() / (outcome.moving_time.sum() or 1)
             ),
-            left_domain_fraction=share(
-                np.count_nonzero(overshoots(system, outcome, starts), axis=1) > 0
+            left_domain_fraction=fraction(
+                np.count_nonzero(domain_excursions(system, outcome, initial_states), axis=1) > 0
             ),
             remaining_offset=late_offsets.max(axis=0, initial=0),
-            remaining_chatter=swings.max(axis=0, initial=0),
-            starts=starts[:, :n],
-            parameters=system.layout.split(starts)[2],
+            remaining_chatter=amplitudes.max(axis=0, initial=0),
+            starts=initial_states[:, :n],
+            parameters=system.layout.split(initial_states)[2],
             sample_time=system.timing.sample_time,
             t_final=max(self.t_final or default_horizon(system), longest_run),
         )
-        if not len(starts):
+        if not len(initial_states):
             return row
         ratios = over_optimum.each if np.isfinite(best).any() else over_sdre.each
         worst = np.nan_to_num(ratios, nan=-np.inf).argmax()
         return replace(
-            row, worst_start=starts[worst], worst_start_cost_ratio=float(over_optimum.each[worst])
+            row,
+            worst_start=initial_states[worst],
+            worst_start_cost_ratio=float(over_optimum.each[worst]),
         )

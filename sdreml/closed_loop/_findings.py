@@ -10,7 +10,7 @@ from .._system import System
 from .._utils import Array, brief
 from ._experiment import Experiment, PolesAtLimit
 from ._report import Evaluation
-from ._statistics import overshoots
+from ._statistics import domain_excursions
 from ._table import LABELS, Remark
 
 # A cost ratio below this is within the integrator's error at its rough tolerance.
@@ -21,28 +21,28 @@ _NOTICEABLE = 1e-3
 
 
 def about_equilibrium(
-    system: System, result: Evaluation, at_rest: Array, trial: Experiment
+    system: System, result: Evaluation, equilibrium_input: Array, experiment: Experiment
 ) -> Iterator[str]:
-    margin = 1e-7 / default_horizon(system)
+    tolerance = 1e-7 / default_horizon(system)
     where = f" at p = {brief(result.worst_pole_parameters)}" * bool(system.parameters)
-    if result.spectral_abscissa > margin:
-        is_timing = (trial.sample_time or trial.delay) and result.max_delay > 0
+    if result.spectral_abscissa > tolerance:
+        is_timing = (experiment.sample_time or experiment.delay) and result.max_delay > 0
         yield (
             f"The equilibrium is unstable under this controller{where}: the closed loop has an "
             f"eigenvalue with real part {result.spectral_abscissa:+.3g}."
             + " It would be stable with a shorter sample_time or delay."
             * bool(is_timing)
         )
-    elif not result.spectral_abscissa < -margin:
+    elif not result.spectral_abscissa < -tolerance:
         yield "The linearisation does not show that the equilibrium is asymptotically stable."
     typical = np.abs(system.lqr.nominal.gain) @ system.domain.scale + np.abs(
         system.set_point.control
     )
-    miss = np.abs(at_rest - system.set_point.control)
-    if (miss > 1e-5 * typical).any():
+    input_error = np.abs(equilibrium_input - system.set_point.control)
+    if (input_error > 1e-5 * typical).any():
         yield (
-            f"At xₑ the controller misses uₑ by {miss.max():.3g}, so the closed loop may have a "
-            "steady-state offset."
+            f"At xₑ the controller misses uₑ by {input_error.max():.3g}, so the closed loop may "
+            "have a steady-state offset."
         )
 
 
@@ -54,29 +54,32 @@ def about_set_point(system: System, sides: PolesAtLimit | None) -> Iterator[str]
         )
     if sides is None:
         return
-    held = f"it is {sides.held:+.3g}" if np.isfinite(sides.held) else "all modes oscillate"
+    saturated = (
+        f"it is {sides.saturated:+.3g}" if np.isfinite(sides.saturated) else "all modes oscillate"
+    )
     text = (
         f"u[{sides.input}] is at its limit in steady state, so the closed loop has no single "
-        f"linearisation. Where the input is unsaturated, the leading pole is {sides.free:+.3g}, "
-        f"and the stability margins are for that side. Where it is saturated, {held}."
+        "linearisation. Where the input is unsaturated, the leading pole is "
+        f"{sides.unsaturated:+.3g}, and the stability margins are for that side. Where it is "
+        f"saturated, {saturated}."
     )
     if not sides.is_reached:
         text += " The domain has no initial state on that side, but noise may push the state there."
-    yield Remark(text) if sides.held < 0 else text
+    yield Remark(text) if sides.saturated < 0 else text
 
 
-def about_remainders(system: System, result: Evaluation) -> Iterator[str]:
+def about_offset_and_chatter(system: System, result: Evaluation) -> Iterator[str]:
     """Report the offset and chatter of trajectories that neither diverge nor converge."""
     for sizes, sentence in (
         (result.remaining_offset, "An offset remains: x[{}] ends up to {:.3g} from its set-point"),
         (result.remaining_chatter, "Chatter remains: x[{}] still oscillates by up to ±{:.3g}"),
     ):
-        shares = sizes / system.unsampled.domain.scale
-        if shares.max() > _NOTICEABLE:
-            state = int(shares.argmax())
+        fractions = sizes / system.unsampled.domain.scale
+        if fractions.max() > _NOTICEABLE:
+            state = int(fractions.argmax())
             yield (
-                f"{sentence.format(state, sizes[state])}, which is {shares[state]:.1%} of the "
-                "domain's half-width."
+                f"{sentence.format(state, sizes[state])}, which is {fractions[state]:.1%} of "
+                "the domain's half-width."
             )
 
 
@@ -93,32 +96,33 @@ def about_transients(system: System, outcome: Outcome) -> Iterator[str]:
 
 
 def about_search(result: Evaluation) -> Iterator[str]:
-    ratio, start = result.worst_start_cost_ratio, brief(result.worst_start, 3)
+    ratio, initial_state = result.worst_start_cost_ratio, brief(result.worst_start, 3)
     if np.isnan(ratio):
         yield "The search found no feasible trajectory, and so has no cost to compare with."
     elif np.isinf(ratio):
         yield (
             "The search found a feasible initial state from which the closed loop does not "
-            f"converge: {start}."
+            f"converge: {initial_state}."
         )
     else:
         text = (
-            f"The worst initial state that the search found is {start}. From it, the cost is "
-            f"{ratio:.4g} times the optimum."
+            f"The worst initial state that the search found is {initial_state}. From it, the "
+            f"cost is {ratio:.4g} times the optimum."
         )
         yield text if ratio > _POOR_COST else Remark(text)
 
 
-def about_starts(result: Evaluation, outcome: Outcome) -> Iterator[str]:
+def about_convergence(result: Evaluation, outcome: Outcome) -> Iterator[str]:
     """Report the initial states with a feasible trajectory where the law or the solver failed."""
     if result.feasible is None:
         return
-    total, lost = len(result.starts), result.feasible & ~outcome.settled & ~outcome.cut_short
-    if lost.any():
+    total = len(result.starts)
+    not_converged = result.feasible & ~outcome.settled & ~outcome.cut_short
+    if not_converged.any():
         yield (
-            f"The closed loop does not converge from {lost.sum()} of {total} initial states, "
-            "although a feasible trajectory was found from each. One is "
-            f"x = {brief(result.starts[lost][0])}."
+            f"The closed loop does not converge from {not_converged.sum()} of {total} initial "
+            "states, although a feasible trajectory was found from each. One is "
+            f"x = {brief(result.starts[not_converged][0])}."
         )
     if unsolved := (result.feasible & np.isnan(result.optimal_cost_ratios)).sum():
         yield (
@@ -130,20 +134,20 @@ def about_starts(result: Evaluation, outcome: Outcome) -> Iterator[str]:
 def about_lqr(system: System, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
     if "lqr" not in outcomes:
         return
-    ours, theirs = (total_costs(system, outcomes[name]) for name in ("controller", "lqr"))
-    both = np.isfinite(ours) & np.isfinite(theirs) & (theirs > 0) & outcomes["lqr"].kept
-    ratio = np.median(ours[both] / theirs[both]) if both.any() else 1.0
+    cost, lqr_cost = (total_costs(system, outcomes[name]) for name in ("controller", "lqr"))
+    both = np.isfinite(cost) & np.isfinite(lqr_cost) & (lqr_cost > 0) & outcomes["lqr"].kept
+    ratio = np.median(cost[both] / lqr_cost[both]) if both.any() else 1.0
     if ratio > _SAME_COST:
         yield f"The controller costs more than LQR: {ratio:.3f} times as much, in the median."
 
 
-def about_domain(system: System, starts: Array, outcome: Outcome) -> Iterator[str]:
-    beyond = overshoots(system, outcome, starts)
+def about_domain(system: System, initial_states: Array, outcome: Outcome) -> Iterator[str]:
+    beyond = domain_excursions(system, outcome, initial_states)
     # A trajectory that does not converge can go anywhere, so it says nothing about the domain.
-    telling = beyond * outcome.settled[:, None]
-    if telling.any():
-        loop, state = np.unravel_index(np.abs(telling).argmax(), telling.shape)
-        reached = (outcome.highest if telling[loop, state] > 0 else outcome.lowest)[loop, state]
+    of_converged = beyond * outcome.settled[:, None]
+    if of_converged.any():
+        row, state = np.unravel_index(np.abs(of_converged).argmax(), of_converged.shape)
+        reached = (outcome.highest if of_converged[row, state] > 0 else outcome.lowest)[row, state]
         low, high = (side[state] for side in system.domain.sides)
         yield Remark(
             f"{beyond.any(axis=1).mean():.0%} of the trajectories leave the domain. Among those "
@@ -157,8 +161,8 @@ def about_inputs(result: Evaluation) -> Iterator[str]:
     poor = np.flatnonzero(result.control_r2_by_input < min(_POOR_R2, result.control_r2 - 0.2))
     # A near-optimal law need not agree with SDRE.
     if poor.size and not result.worst_optimal_cost_ratio < _POOR_COST:
-        figures = ", ".join(f"u[{i}]: {result.control_r2_by_input[i]:.3g}" for i in poor)
-        yield f"Some inputs have a poor r² to SDRE, which the pooled r² hides: {figures}."
+        listed = ", ".join(f"u[{i}]: {result.control_r2_by_input[i]:.3g}" for i in poor)
+        yield f"Some inputs have a poor r² to SDRE, which the pooled r² hides: {listed}."
 
 
 def about_gaps(

@@ -24,12 +24,12 @@ _MAX_PENDING = 100
 
 @dataclass(frozen=True, eq=False)
 class LinearLoop:
-    """δẋ = A·δx + B·δu + residue under δu = K·δx, in half-widths of the domain."""
+    """δẋ = A·δx + B·δu + residual under δu = K·δx, in half-widths of the domain."""
 
     A: Array
     B: Array
     K: Array
-    residue: Array
+    residual: Array
     #: For each input that is at a limit in steady state, +1 (upper) or −1 (lower); otherwise 0.
     #: K is then the gain on the side where the input is unsaturated.
     limit_side: Array
@@ -38,26 +38,29 @@ class LinearLoop:
     def is_known(self) -> bool:
         return all(np.isfinite(part).all() for part in (self.A, self.B, self.K))
 
-    def leading_pole(self, timing: Clock | None = None) -> float:
+    def leading_pole(self, clock: Clock | None = None) -> float:
         """Return the largest real part of the poles; with sampling, the equivalent growth rate."""
         if not self.is_known:
             return np.nan
-        if timing is None:
+        if clock is None:
             return float(np.linalg.eigvals(self.A + self.B @ self.K).real.max())
-        return self._growth(timing)
+        return self._growth(clock)
 
-    def held_pole(self) -> float:
+    def saturated_pole(self) -> float:
         """Return the leading real pole with the inputs saturated; NaN if none is at a limit.
 
         Complex poles are ignored, since an oscillating mode leaves the saturated side.
         """
         if not (self.limit_side.any() and self.is_known):
             return np.nan
-        is_held = self.limit_side != 0
-        choices = [is_held, *np.eye(len(is_held), dtype=bool)[is_held]]
-        return max(slowest_real_pole(self.A + self.B[:, ~held] @ self.K[~held]) for held in choices)
+        is_saturated = self.limit_side != 0
+        choices = [is_saturated, *np.eye(len(is_saturated), dtype=bool)[is_saturated]]
+        return max(
+            slowest_real_pole(self.A + self.B[:, ~saturated] @ self.K[~saturated])
+            for saturated in choices
+        )
 
-    def can_be_held(self, low: Array, high: Array) -> bool:
+    def can_saturate(self, low: Array, high: Array) -> bool:
         """Whether some δx between `low` and `high` pushes an input against its limit."""
         push = self.limit_side[:, None] * self.K
         return bool(
@@ -70,7 +73,7 @@ class LinearLoop:
         """Return the steady-state offset from the set-point."""
         if not self.is_known:
             return np.nan
-        shift = np.linalg.lstsq(self.A + self.B @ self.K, self.residue, rcond=None)[0]
+        shift = np.linalg.lstsq(self.A + self.B @ self.K, self.residual, rcond=None)[0]
         return float(np.abs(shift).max())
 
     def max_sample_time(self) -> float:
@@ -128,20 +131,21 @@ class LinearLoop:
     def _newest_input(self, size: int) -> Array:
         return self.K @ np.eye(len(self.A), size)
 
-    def _growth(self, timing: Clock) -> float:
+    def _growth(self, clock: Clock) -> float:
         """Return the growth rate ln ρ / period of the sampled closed loop.
 
         ρ is the spectral radius of the transition matrix of x and the delayed inputs.
         """
-        (n, m), period, delay = self.B.shape, timing.period, timing.delay
+        (n, m), period, delay = self.B.shape, clock.period, clock.delay
         if delay > _MAX_PENDING * period / m:
             # Use a longer period, with the same mean delay.
             longer = max(period, delay * m / _MAX_PENDING / 2)
             period, delay = longer, max(0.0, delay - (longer - period) / 2)
         whole = int(delay / period + 1e-9)
-        rest = max(0.0, delay - whole * period)
+        remainder = max(0.0, delay - whole * period)
 
-        (after, by_newer), (before, by_older) = self._flow(period - rest), self._flow(rest)
+        after, by_newer = self._flow(period - remainder)
+        before, by_older = self._flow(remainder)
         size = n + m * (whole + 1)
         # Row block j of `inputs` gives the input that was computed j periods ago.
         newest, older = self._newest_input(size), np.eye(size - n, size, k=n)
@@ -154,47 +158,52 @@ class LinearLoop:
         return math.log(np.abs(np.linalg.eigvals(matrix)).max() + 1e-300) / period
 
 
-def linearize(system: System, law: Feedback, rest: Array) -> list[LinearLoop]:
+def linearize(system: System, law: Feedback, equilibria: Array) -> list[LinearLoop]:
     """Linearise the closed loop at each equilibrium."""
-    U, jacobian, limit_side = law_slopes(system, law, rest)
-    A, B, residue = model_slopes(system, rest, U)
+    U, jacobian, limit_side = linearize_law(system, law, equilibria)
+    A, B, residual = linearize_model(system, equilibria, U)
     return [
         LinearLoop(*parts)
-        for parts in zip(A, B, jacobian * system.domain.scale, residue, limit_side)
+        for parts in zip(A, B, jacobian * system.domain.scale, residual, limit_side)
     ]
 
 
-def law_slopes(system: System, law: Feedback, rest: Array) -> tuple[Array, Array, Array]:
+def linearize_law(system: System, law: Feedback, equilibria: Array) -> tuple[Array, Array, Array]:
     """Return u, its Jacobian on the unsaturated side, and which limit each input is at."""
     scale = system.domain.scale
-    U, jacobian = law.linearize(rest)
+    U, jacobian = law.linearize(equilibria)
     if not isinstance(law, SDREFeedback):
         # Richardson extrapolation removes the h² term, by which a cubic law would look linear.
-        jacobian = (4 * jacobian - central_jacobian(law.control_or_nan, rest, 2 * STEP * scale)) / 3
-    limit_side = _limit_sides(system, rest, U)
+        coarse = central_jacobian(law.control_or_nan, equilibria, 2 * STEP * scale)
+        jacobian = (4 * jacobian - coarse) / 3
+    limit_side = _limit_sides(system, equilibria, U)
     if limit_side.any():
         # At the kink of a clipped law, a central difference is half the slope, to first order.
-        near, far = (central_jacobian(law.control_or_nan, rest, k * STEP * scale) for k in (1, 2))
+        near, far = (
+            central_jacobian(law.control_or_nan, equilibria, k * STEP * scale) for k in (1, 2)
+        )
         jacobian = np.where(limit_side[..., None] != 0, 2 * (2 * near - far), jacobian)
     return U, jacobian, limit_side
 
 
-def model_slopes(system: System, rest: Array, U: Array) -> tuple[Array, Array, Array]:
+def linearize_model(system: System, equilibria: Array, U: Array) -> tuple[Array, Array, Array]:
     scale, dynamics = system.domain.scale, system.dynamics
-    held = np.where(np.isfinite(U), U, system.set_point.control_at(rest))
-    beside = dynamics.beside_jumps(rest) if isinstance(dynamics, Plant) else rest
-    A = dynamics.state_jacobian(beside, held) * scale / scale[:, None]
-    B = dynamics.input_jacobian(beside, held) / scale[:, None]
-    residue = dynamics.rates(rest, held) / scale
-    return A, B, residue
+    inputs = np.where(np.isfinite(U), U, system.set_point.control_at(equilibria))
+    beside = dynamics.beside_jumps(equilibria) if isinstance(dynamics, Plant) else equilibria
+    A = dynamics.state_jacobian(beside, inputs) * scale / scale[:, None]
+    B = dynamics.input_jacobian(beside, inputs) / scale[:, None]
+    residual = dynamics.rates(equilibria, inputs) / scale
+    return A, B, residual
 
 
-def _limit_sides(system: System, rest: Array, U: Array) -> Array:
+def _limit_sides(system: System, equilibria: Array, U: Array) -> Array:
     if system.limits is None:
         return np.zeros(U.shape)
-    at_rest, nearby = system.set_point.control_rows(rest), 1e-6 * system.scales.input_scale
+    steady_input = system.set_point.control_rows(equilibria)
+    nearby = 1e-6 * system.scales.input_scale
     on_low, on_high = (
-        np.abs([U - side, at_rest - side]).max(axis=0) <= nearby for side in system.limits.sides
+        np.abs([U - side, steady_input - side]).max(axis=0) <= nearby
+        for side in system.limits.sides
     )
     return 1.0 * on_high - on_low
 

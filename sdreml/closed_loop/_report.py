@@ -177,7 +177,7 @@ def _page(report: Evaluation) -> Page:
         if violated := list_violations(row.constraint_names, row.worst_violations):
             summary.append(f"The baseline {LABELS[key]} violates {violated}.")
     laws = (report, *report.baselines.values())
-    if any(_MARK in _over_optimum(row, row.optimal_cost_ratio) for row in laws):
+    if any(_MARK in _optimal_ratio(row, row.optimal_cost_ratio) for row in laws):
         summary.insert(0, f"{_MARK} The law violates a constraint, which can lower its cost.")
     if report.sample_time is not None and report.spectral_abscissa < 0:
         radius = np.exp(report.spectral_abscissa * report.sample_time)
@@ -210,8 +210,8 @@ def _table(report: Evaluation) -> list[list[str]]:
     rows = {"controller": report} | {LABELS[key]: row for key, row in report.baselines.items()}
     columns: dict[tuple[str, str], Callable[[Evaluation], str]] = {
         ("", "stabilised"): lambda row: format_percent(row.stabilized_fraction),
-        ("median /", "optimum"): lambda row: _over_optimum(row, row.optimal_cost_ratio),
-        ("worst /", "optimum"): lambda row: _over_optimum(row, row.worst_optimal_cost_ratio),
+        ("median /", "optimum"): lambda row: _optimal_ratio(row, row.optimal_cost_ratio),
+        ("worst /", "optimum"): lambda row: _optimal_ratio(row, row.worst_optimal_cost_ratio),
         ("median", "/ SDRE"): lambda row: format_ratio(row.cost_ratio),
         ("worst", "/ SDRE"): lambda row: format_ratio(row.worst_cost_ratio),
         ("r² to", "SDRE"): lambda row: format_r2(row.control_r2),
@@ -231,7 +231,7 @@ def _table(report: Evaluation) -> list[list[str]]:
     return headings + body
 
 
-def _over_optimum(row: Evaluation, ratio: float) -> str:
+def _optimal_ratio(row: Evaluation, ratio: float) -> str:
     is_marked = row.worst_violations.any() and not np.isnan(ratio)
     return f"{_MARK}{format_ratio(ratio)}" if is_marked else format_ratio(ratio)
 
@@ -245,5 +245,5 @@ def _satisfied(row: Evaluation) -> str:
     if np.isnan(row.kept_fraction):
         return "n/a"
     # A trajectory that has not converged may still violate a constraint later.
-    is_open = row.stabilized_fraction < row.kept.mean()
-    return "so far" if is_open else "100%"
+    is_undecided = row.stabilized_fraction < row.kept.mean()
+    return "so far" if is_undecided else "100%"

@@ -18,15 +18,15 @@ from .._utils import Array
 from .._utils.times import TIME_TOLERANCE
 from ..exceptions import RiccatiError
 from ._trajectory import Trajectory
-from ._violations import in_own_units
+from ._violations import violation_sizes
 
 # Distances are in half-widths of the domain, or the initial state's distance if that is larger.
 _DIVERGED, _FAR = 1e6, 10.0
 _WINDOW = 1000
 _RETRIES = 8
 # The number of points per step at which constraints are checked.
-_N_LOOKS = 9
-_ONLY = np.array([0])
+_N_CHECKS = 9
+_ONLY_ROW = np.array([0])
 
 
 class Scenario(NamedTuple):
@@ -85,22 +85,22 @@ class Run:
         self.rtol, self.max_steps = scenario.rtol, scenario.max_steps
         self.atol = scenario.atol * np.append(system.domain.scale, 1e-3 * typical_cost)
         self.held: Array | None = None
-        self.trouble = ""
+        self.failure = ""
         self.times: list[float] = []
         self.states: list[Array] = []
         self.inputs: list[Array] = []
-        self.looks: list[tuple[Array, Array]] = []
-        self.looked_until = 0.0
+        self.checkpoints: list[tuple[Array, Array]] = []
+        self.checked_until = 0.0
         #: The largest constraint values that a search between the checked points found, (1, c).
         self.searched = np.full((1, len(system.constraint_names)), -np.inf)
         self._record(0.0, scenario.x0, None)
 
-    def complete(self, t_final: float, timing: Clock | None) -> Trajectory:
+    def complete(self, t_final: float, clock: Clock | None) -> Trajectory:
         status, message, self.t_final = "finished", "", t_final
         try:
             # An error in the controller's first call is the caller's mistake, and is raised.
             self.first_input = self.feedback.control(self._row(0.0, self.y))
-            message = self._run(timing)
+            message = self._run(clock)
         except RiccatiError as error:
             status, message = "failed", str(error)
         except _Stop as stop:
@@ -112,7 +112,7 @@ class Run:
         u = np.reshape(self.inputs, (-1, self.system.n_controls))
         p = np.reshape([self.schedule(time) for time in t], (len(t), self.system.n_parameters))
         rows, unknown = np.hstack([x, p]), np.isnan(u[:, 0])
-        if timing is None:
+        if clock is None:
             u[unknown] = self.feedback.control_or_nan(rows[unknown])
         trajectory = Trajectory(t, x, u, float(self.y[-1]), status, message)
         trajectory = replace(
@@ -126,21 +126,23 @@ class Run:
     def _violations(self) -> Array:
         if (constraints := self.system.constraints) is None:
             return np.empty(0)
-        X, U = (np.vstack(part) for part in zip(*self.looks))
+        X, U = (np.vstack(part) for part in zip(*self.checkpoints))
         is_unknown = np.isnan(U[:, 0])
         U[is_unknown] = self.system.set_point.control_rows(X[is_unknown])
         if constraints.is_mixed.any() and self.held is None:
             U = self.feedback.control_or_nan(X)
-        peaks = np.vstack([constraints.normalized(X, U), self.searched])
-        return in_own_units(self.system, peaks.max(axis=0))
+        values = np.vstack([constraints.normalized(X, U), self.searched])
+        return violation_sizes(self.system, values.max(axis=0))
 
-    def _look(self, t: float, interpolant: Callable[[], Any] | None) -> None:
+    def _store_checkpoints(self, t: float, interpolant: Callable[[], Any] | None) -> None:
         """Store states from within the last step, at which to check the constraints."""
-        times = np.linspace(self.looked_until, t, _N_LOOKS) if interpolant else np.array([t])
+        times = np.linspace(self.checked_until, t, _N_CHECKS) if interpolant else np.array([t])
         ys = interpolant()(times).T if interpolant else self.y[None]
-        X, self.looked_until = np.vstack([self._row(*pair) for pair in zip(times, ys)]), t
+        X, self.checked_until = np.vstack([self._row(*pair) for pair in zip(times, ys)]), t
         unknown = np.full(self.system.n_controls, np.nan)
-        self.looks.append((X, np.tile(unknown if self.held is None else self.held, (len(X), 1))))
+        self.checkpoints.append(
+            (X, np.tile(unknown if self.held is None else self.held, (len(X), 1)))
+        )
         if interpolant and self.system.constraints and not self.system.constraints.is_linear:
             self._search_step(times[0], t, interpolant(), change=ys[-1:, :-1] - ys[:1, :-1])
 
@@ -158,12 +160,12 @@ class Run:
     def _row(self, t: float, y: Array) -> Array:
         return np.concatenate([self.system.set_point.state + y[:-1], self.schedule(t)])[None]
 
-    def _run(self, timing: Clock | None) -> str:
+    def _run(self, clock: Clock | None) -> str:
         """Integrate to t_final. Return a message if a fallback method was needed."""
         message = ""
         try:
             try:
-                self._advance(self.t_final) if timing is None else self._run_sampled(timing)
+                self._advance(self.t_final) if clock is None else self._run_sampled(clock)
             except _Chatter:
                 # A fine zero-order hold approaches the sliding motion.
                 lqr, span = self.system.lqr.nominal, self.t_final - self.t
@@ -183,11 +185,11 @@ class Run:
             )
         return message
 
-    def _run_sampled(self, timing: Clock) -> None:
-        self.source = HeldInputs(self.system, self._read, self._row(self.t, self.y), timing)
-        slack = TIME_TOLERANCE * timing.period
+    def _run_sampled(self, clock: Clock) -> None:
+        self.source = HeldInputs(self.system, self._read, self._row(self.t, self.y), clock)
+        slack = TIME_TOLERANCE * clock.period
         while self.t < self.t_final - slack:
-            drive = self.source.drive(_ONLY, self._row(self.t, self.y), np.array([self.t]))
+            drive = self.source.drive(_ONLY_ROW, self._row(self.t, self.y), np.array([self.t]))
             self._hold(drive.U)
             end = self.t + float(np.min(drive.longest_step))
             self._advance(end if end < self.t_final - slack else self.t_final)
@@ -205,8 +207,8 @@ class Run:
             outcome.ends[:] = self._row(self.t, self.y)
             driver.progress.h[:] = np.fmin(driver.progress.h, self.longest_step)
             if self.held is not None:
-                self._hold(self.source.drive(_ONLY, outcome.ends, outcome.end_time).U)
-            if not driver.advance(_ONLY, deadline)[0]:
+                self._hold(self.source.drive(_ONLY_ROW, outcome.ends, outcome.end_time).U)
+            if not driver.advance(_ONLY_ROW, deadline)[0]:
                 raise _Stop("failed", "the state is not finite, or far beyond the domain")
             time, x = outcome.end_time[0], outcome.ends[0, : system.n_states]
             if time > self.t:
@@ -256,17 +258,17 @@ class Run:
                 atol=self.atol,
                 jac=self._jacobian,
             )
-            self.trouble = ""
-            complaint = solver.step()
-            if self.trouble:
+            self.failure = ""
+            solver_message = solver.step()
+            if self.failure:
                 # The failure may be at a trial point only, so retry with smaller steps.
                 retries += 1
                 first_step = min(solver.t - self.t or np.inf, end - self.t) / 2 ** (3 + retries)
                 if retries > _RETRIES or self.t + first_step == self.t:
-                    raise _Stop("failed", self.trouble)
+                    raise _Stop("failed", self.failure)
                 solver = None
                 continue
-            if complaint or solver.t <= self.t or not np.isfinite(solver.y).all():
+            if solver_message or solver.t <= self.t or not np.isfinite(solver.y).all():
                 if self.system.dynamics.may_jump:
                     raise _Sliding
                 raise _Stop("failed", "the integrator cannot take another step")
@@ -295,18 +297,18 @@ class Run:
 
     def _rate(self, t: float, y: Array) -> Array:
         """Return ẏ. Errors are stored, since an exception cannot pass through LSODA cleanly."""
-        if not self.trouble:
-            culprit = "parameters"
+        if not self.failure:
+            source_of_error = "parameters"
             try:
-                X, culprit = self._row(t, y), "controller"
+                X, source_of_error = self._row(t, y), "controller"
                 U = self.feedback.control(X) if self.held is None else self.held
-                culprit = "problem"
+                source_of_error = "problem"
                 rate = np.append(self.system.dynamics.rates(X, U), self.system.running_cost(X, U))
                 if np.isfinite(rate).all():
                     return rate
-                self.trouble = f"{'ẋ' if np.isfinite(U).all() else 'the control'} is not finite"
+                self.failure = f"{'ẋ' if np.isfinite(U).all() else 'the control'} is not finite"
             except Exception as error:
-                self.trouble = f"the {culprit} raised {error!r}"
+                self.failure = f"the {source_of_error} raised {error!r}"
         return np.zeros_like(y)
 
     def _jacobian(self, t: float, y: Array) -> Array:
@@ -320,12 +322,12 @@ class Run:
                 U, jacobian = self.held, np.zeros((1, self.system.n_controls, len(y) - 1))
             J[:-1, :-1] = loop_jacobian(self.system, X, U, np.nan_to_num(jacobian))[0]
         except Exception as error:
-            self.trouble = f"the problem raised {error!r}"
+            self.failure = f"the problem raised {error!r}"
         return np.nan_to_num(J)
 
     def _record(self, t: float, x: Array, interpolant: Callable[[], Any] | None) -> None:
         if self.system.constraints is not None:
-            self._look(t, interpolant)
+            self._store_checkpoints(t, interpolant)
         times, states = [t], [x]
         if self.t_eval is not None:
             times = list(self.t_eval[len(self.times) : np.searchsorted(self.t_eval, t, "right")])

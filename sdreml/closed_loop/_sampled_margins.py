@@ -12,10 +12,10 @@ from .._system import System
 from .._system.linearization import slowest_real_pole
 from .._system.timing import Sampling
 from .._utils import Array
-from ._margins import LinearLoop, bisect, law_slopes, model_slopes
+from ._margins import LinearLoop, bisect, linearize_law, linearize_model
 
 # Margins are scanned in steps of this ratio, up to this many closed-loop time constants.
-_SCAN_RATIO, _LONGEST = 1.1, 100
+_SCAN_RATIO, _MAX_TIME_CONSTANTS = 1.1, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,17 +28,19 @@ class SampledLoop(LinearLoop):
     by_previous: Array
     sampling: Sampling = field(kw_only=True)
 
-    def leading_pole(self, timing: Clock | None = None) -> float:
+    def leading_pole(self, clock: Clock | None = None) -> float:
         return super().leading_pole(Clock(self.sampling.period, self.sampling.delay))
 
-    def held_pole(self) -> float:
+    def saturated_pole(self) -> float:
         is_free = self.limit_side == 0
         if is_free.all() or not self.is_known:
             return np.nan
         return slowest_real_pole(self.A + self.B[:, is_free] @ self._steady_gain[is_free])
 
     def offset(self) -> float:
-        return LinearLoop(self.A, self.B, self._steady_gain, self.residue, self.limit_side).offset()
+        return LinearLoop(
+            self.A, self.B, self._steady_gain, self.residual, self.limit_side
+        ).offset()
 
     def max_sample_time(self) -> float:
         """Return the longest stable sample time, with the same gains and delay."""
@@ -50,14 +52,14 @@ class SampledLoop(LinearLoop):
         period, delay = self.sampling.period, self.sampling.delay
         return self._last_stable(lambda d: self._growth(Clock(period, d)) < 0, delay)
 
-    def _last_stable(self, is_stable: Callable[[float], bool], start: float) -> float:
+    def _last_stable(self, is_stable: Callable[[float], bool], time: float) -> float:
         if not (pole := self.leading_pole()) < 0:
             return 0.0 if self.is_known else np.nan
         period = self.sampling.period
-        while start < _LONGEST * max(period, -1 / pole):
-            start, stable = max(_SCAN_RATIO * start, start + period / 8), start
-            if not is_stable(start):
-                return bisect(is_stable, stable, start)
+        while time < _MAX_TIME_CONSTANTS * max(period, -1 / pole):
+            time, stable = max(_SCAN_RATIO * time, time + period / 8), time
+            if not is_stable(time):
+                return bisect(is_stable, stable, time)
         return math.inf
 
     @property
@@ -90,11 +92,11 @@ class DiscreteTimeLoop(SampledLoop):
 
 
 def linearize_sampled(
-    loop_class: type[SampledLoop], system: System, law: Feedback, rest: Array
+    loop_class: type[SampledLoop], system: System, law: Feedback, equilibria: Array
 ) -> list[LinearLoop]:
-    model, (U, jacobian, limit_side) = system.unsampled, law_slopes(system, law, rest)
-    A, B, residue = model_slopes(model, system.layout.plant_rows(rest), U)
+    model, (U, jacobian, limit_side) = system.unsampled, linearize_law(system, law, equilibria)
+    A, B, residual = linearize_model(model, system.layout.plant_rows(equilibria), U)
     K, by_previous = np.split(jacobian, [model.n_states], axis=2)
     by_previous = by_previous if by_previous.size else np.zeros((*U.shape, U.shape[1]))
-    members = zip(A, B, K * model.domain.scale, residue, limit_side, by_previous)
+    members = zip(A, B, K * model.domain.scale, residual, limit_side, by_previous)
     return [loop_class(*parts, sampling=system.flow.sampling) for parts in members]

@@ -12,7 +12,7 @@ from .._utils import Array
 from .._utils.times import TIME_TOLERANCE
 from ._run import Scenario, run_continuous
 from ._trajectory import Trajectory
-from ._violations import in_own_units
+from ._violations import violation_sizes
 
 # The distance at which the state has diverged, in half-widths of the domain.
 _DIVERGED = 1e6
@@ -58,7 +58,7 @@ def run_discrete_time(system: System, law: Feedback, scenario: Scenario) -> Traj
     flow, period = system.flow, system.flow.sampling.period
     z, t_eval = np.append(scenario.x0, scenario.previous), scenario.t_eval
     n_samples, rows, inputs = int(scenario.t_final / period + TIME_TOLERANCE), [], []
-    cost, peaks, status, message = (
+    cost, largest_values, status, message = (
         0.0,
         np.full(len(system.constraint_names), -np.inf),
         "finished",
@@ -68,7 +68,7 @@ def run_discrete_time(system: System, law: Feedback, scenario: Scenario) -> Traj
         Z = np.concatenate([z, scenario.schedule(k * period)])[None]
         try:
             U = law.control(Z)
-            change, paid = flow.sample(Z, U).change[0], flow.cost(Z, U)[0]
+            change, stage_cost = flow.sample(Z, U).change[0], flow.cost(Z, U)[0]
         except Exception as error:  # the controller and the model may fail in any way
             if not k:
                 raise
@@ -76,9 +76,9 @@ def run_discrete_time(system: System, law: Feedback, scenario: Scenario) -> Traj
             break
         rows.append(Z[0])
         inputs.append(system.layout.input_of_age(Z, U, system.timing.first_input_age)[0])
-        peaks, cost, z = (
-            np.maximum(peaks, flow.largest_constraints(Z, U)[0]),
-            cost + paid * (k < n_samples),
+        largest_values, cost, z = (
+            np.maximum(largest_values, flow.largest_constraints(Z, U)[0]),
+            cost + stage_cost * (k < n_samples),
             z + change,
         )
         if not system.scales.distance(Z)[0] < _DIVERGED or not np.isfinite(z).all():
@@ -97,7 +97,9 @@ def run_discrete_time(system: System, law: Feedback, scenario: Scenario) -> Traj
     x, _, p = system.layout.split(np.array(rows)[chosen])
     trajectory = Trajectory(t, x, np.array(inputs)[chosen], float(cost), status, message)
     trajectory = replace(
-        trajectory, violations=in_own_units(system, peaks), state_bounds=system.state_bounds
+        trajectory,
+        violations=violation_sizes(system, largest_values),
+        state_bounds=system.state_bounds,
     )
     if system.parameters is None:
         return trajectory

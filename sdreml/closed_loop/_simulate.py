@@ -21,7 +21,7 @@ from ._trajectory import Trajectory
 from ._variants import variant_for
 
 # A function of time that gives p is evaluated at least this many times.
-_N_LOOKS = 500
+_N_CHECKS = 500
 
 
 @audited
@@ -106,7 +106,7 @@ def simulate(
         atol=atol,
         max_steps=max_steps,
         # In steady state, the steps would grow long enough to miss a change of p.
-        longest_step=t_final / _N_LOOKS if callable(parameters) else np.inf,
+        longest_step=t_final / _N_CHECKS if callable(parameters) else np.inf,
     )
     variant = variant_for(system)
     scenario = variant.prepare(system, scenario)
@@ -139,7 +139,7 @@ def _read_schedule(
     if not callable(parameters):
         fixed = checked([] if parameters is None else parameters)
         return lambda t: fixed
-    for t in np.linspace(0, t_final, _N_LOOKS):
+    for t in np.linspace(0, t_final, _N_CHECKS):
         checked(parameters(t))
     return lambda t: checked(parameters(t))
 

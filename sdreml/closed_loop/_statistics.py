@@ -9,7 +9,7 @@ from .._system import System
 from .._utils import Array
 
 # A state has reversed direction if its total variation is more than this many times its range.
-_TURNED_BACK = 1.01
+_REVERSAL_RATIO = 1.01
 
 
 class Ratios(NamedTuple):
@@ -30,8 +30,8 @@ def cost_ratios(costs: Array, reference: Array) -> Ratios:
     return Ratios(each=each, median=float(np.median(compared)), worst=float(compared.max()))
 
 
-def share(marks: Array) -> float:
-    return float(marks.mean()) if len(marks) else np.nan
+def fraction(mask: Array) -> float:
+    return float(mask.mean()) if len(mask) else np.nan
 
 
 def lower_bound(n_successes: int, n_trials: int) -> float:
@@ -41,36 +41,36 @@ def lower_bound(n_successes: int, n_trials: int) -> float:
     return float(betaincinv(n_successes, n_trials - n_successes + 1, 0.05)) if n_successes else 0.0
 
 
-def remainders(system: System, outcome: Outcome) -> tuple[Array, Array]:
+def offsets_and_amplitudes(system: System, outcome: Outcome) -> tuple[Array, Array]:
     """Return the offset and oscillation amplitude at the end of each trajectory: (N, n) each.
 
     They are measured over the last quarter of the simulation. Both are zero for a trajectory that
     was far from the set-point then, that had already converged, or that was still in a transient.
     A monotonic state has no amplitude, and its offset is the final one.
     """
-    n, is_seen = (
+    n, is_measured = (
         system.layout.n_plant_states,
         outcome.finished & ~outcome.cut_short & np.isfinite(outcome.late_lowest).all(axis=1),
     )
     for side in (outcome.late_lowest, outcome.late_highest):
-        is_seen[is_seen] = system.scales.distance(side[is_seen]) <= NEARBY
+        is_measured[is_measured] = system.scales.distance(side[is_measured]) <= NEARBY
     width = outcome.late_highest - outcome.late_lowest
-    swings = is_seen[:, None] & (outcome.late_travel > _TURNED_BACK * width)
-    low = np.where(swings, outcome.late_lowest, outcome.ends)
-    high = np.where(swings, outcome.late_highest, outcome.ends)
-    offsets = np.abs(system.set_point.offset((low + high) / 2)) * is_seen[:, None]
+    oscillates = is_measured[:, None] & (outcome.late_travel > _REVERSAL_RATIO * width)
+    low = np.where(oscillates, outcome.late_lowest, outcome.ends)
+    high = np.where(oscillates, outcome.late_highest, outcome.ends)
+    offsets = np.abs(system.set_point.offset((low + high) / 2)) * is_measured[:, None]
     return offsets[:, :n], (high - low)[:, :n] / 2
 
 
-def overshoots(system: System, outcome: Outcome, starts: Array) -> Array:
+def domain_excursions(system: System, outcome: Outcome, initial_states: Array) -> Array:
     """Return how far each trajectory left the domain, in half-widths: (N, n).
 
     The domain is first extended to include the initial state. The sign gives the side. A distance
     below the convergence tolerance counts as zero.
     """
     domain = system.row_box
-    above = np.maximum(outcome.highest - np.maximum(domain.high, starts), 0) / domain.scale
-    below = np.minimum(outcome.lowest - np.minimum(domain.low, starts), 0) / domain.scale
+    above = np.maximum(outcome.highest - np.maximum(domain.high, initial_states), 0) / domain.scale
+    below = np.minimum(outcome.lowest - np.minimum(domain.low, initial_states), 0) / domain.scale
     furthest = np.where(above > -below, above, below)
     furthest[:, list(system.set_point.periodic)] = 0.0
     return np.where(np.abs(furthest) > SETTLED, furthest, 0.0)[:, : system.layout.n_plant_states]

@@ -16,21 +16,24 @@ from .._system.constraints import CONSTRAINT_TOLERANCE
 from .._system.rows import violates_constraints
 from .._utils import Array, brief
 from ._report import Evaluation
-from ._statistics import lower_bound, share
+from ._statistics import fraction, lower_bound
 from ._table import Remark, list_violations
 
 
-def in_own_units(system: System, peaks: Array) -> Array:
+def violation_sizes(system: System, largest_values: Array) -> Array:
     """Convert the largest normalised constraint values to violations, in the user's units."""
     if system.constraints is None:
-        return peaks
+        return largest_values
     with np.errstate(over="ignore"):  # a trajectory may have diverged
-        return np.where(peaks > CONSTRAINT_TOLERANCE, peaks, 0.0) * system.constraints.ranges
+        return (
+            np.where(largest_values > CONSTRAINT_TOLERANCE, largest_values, 0.0)
+            * system.constraints.ranges
+        )
 
 
-def describe_violations(system: System, peaks: Array) -> str:
+def describe_violations(system: System, largest_values: Array) -> str:
     """Name each constraint that some trajectory violates, with its largest violation."""
-    largest = in_own_units(system, peaks).max(axis=0, initial=0.0)
+    largest = violation_sizes(system, largest_values).max(axis=0, initial=0.0)
     return list_violations(system.constraint_names, largest)
 
 
@@ -38,21 +41,23 @@ def with_violations(
     row: Evaluation, system: System, outcome: Outcome, others: Sequence[Outcome] = ()
 ) -> Evaluation:
     """Add the constraint statistics. `others` count only toward the worst violations."""
-    kept = outcome.kept[~violates_constraints(system, outcome.starts)]
-    starts = np.vstack([part.starts for part in (outcome, *others)])
-    peaks = np.vstack([part.peaks for part in (outcome, *others)])
-    counts = ~violates_constraints(system, starts)
-    starts, peaks = starts[counts], peaks[counts]
-    is_violated = (peaks > CONSTRAINT_TOLERANCE).any()
+    satisfied = outcome.kept[~violates_constraints(system, outcome.starts)]
+    initial_states = np.vstack([part.starts for part in (outcome, *others)])
+    largest_values = np.vstack([part.peaks for part in (outcome, *others)])
+    counts = ~violates_constraints(system, initial_states)
+    initial_states, largest_values = initial_states[counts], largest_values[counts]
+    is_violated = (largest_values > CONSTRAINT_TOLERANCE).any()
     return replace(
         row,
         constraint_names=system.constraint_names,
-        kept_fraction=1.0 if system.constraints is None else share(kept),
-        kept_lower_bound=lower_bound(int(kept.sum()), len(kept)),
-        worst_violations=in_own_units(system, peaks).max(axis=0, initial=0.0),
-        violations=in_own_units(system, outcome.peaks),
+        kept_fraction=1.0 if system.constraints is None else fraction(satisfied),
+        kept_lower_bound=lower_bound(int(satisfied.sum()), len(satisfied)),
+        worst_violations=violation_sizes(system, largest_values).max(axis=0, initial=0.0),
+        violations=violation_sizes(system, outcome.peaks),
         kept=outcome.kept,
-        worst_violation_start=starts[peaks.max(axis=1).argmax()] if is_violated else np.empty(0),
+        worst_violation_start=initial_states[largest_values.max(axis=1).argmax()]
+        if is_violated
+        else np.empty(0),
     )
 
 
@@ -73,10 +78,10 @@ def about_constraints(system: System, result: Evaluation, outcome: Outcome) -> I
         )
         if n_violating and result.feasible is not None and not result.feasible[counts].all():
             yield from _about_feasible(system, result.feasible, outcome)
-    elif n_open := int((counts & ~outcome.settled).sum()):
+    elif n_unconverged := int((counts & ~outcome.settled).sum()):
         yield (
-            f"No constraint violation was seen, but from {n_open} of {total} initial states the "
-            "closed loop did not converge, so one may come after the simulation ended."
+            f"No constraint violation was seen, but from {n_unconverged} of {total} initial "
+            "states the closed loop did not converge, so one may come after the simulation ended."
         )
     elif total:
         bound = np.floor(1000 * result.kept_lower_bound) / 10

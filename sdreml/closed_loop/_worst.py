@@ -16,9 +16,9 @@ _FIRST_RADIUS, _SHRINKAGE = 0.5, 0.6
 
 def search_worst(
     system: System,
-    ratios_of: Callable[[Array], Array],
-    starts: Array,
-    ratios: Array,
+    scores_of: Callable[[Array], Array],
+    initial_states: Array,
+    scores: Array,
     rng: np.random.Generator,
 ) -> tuple[Array, float]:
     """Maximise a score by an evolution strategy. Return the worst initial state, and its score.
@@ -28,17 +28,20 @@ def search_worst(
     cost, which a random direction would miss when there are many states.
     """
     box, sampler = system.row_box, StartSampler(system, "radial", rng)
-    is_inside = box.holds(starts)
-    starts, ratios = starts[is_inside], ratios[is_inside]
+    is_inside = box.holds(initial_states)
+    initial_states, scores = initial_states[is_inside], scores[is_inside]
     children = sampler.draw(_N_FIRST)
     for generation in range(_N_GENERATIONS + 1):
-        starts, ratios = np.vstack([starts, children]), np.append(ratios, ratios_of(children))
-        ranked = np.argsort(-np.nan_to_num(ratios, nan=-np.inf, posinf=np.inf))
-        if np.isinf(ratios[ranked[0]]):
+        initial_states, scores = (
+            np.vstack([initial_states, children]),
+            np.append(scores, scores_of(children)),
+        )
+        ranked = np.argsort(-np.nan_to_num(scores, nan=-np.inf, posinf=np.inf))
+        if np.isinf(scores[ranked[0]]):
             break
-        parents = starts[np.resize(ranked[:_N_PARENTS], _N_CHILDREN)]
+        parents = initial_states[np.resize(ranked[:_N_PARENTS], _N_CHILDREN)]
         outward, others = parents - system.set_point.equilibria(parents), sampler.draw(_N_CHILDREN)
-        moves = rng.normal(0.3, 0.5, (_N_CHILDREN, 1)) * outward
-        moves += rng.normal(size=(_N_CHILDREN, 1)) * (others - box.center)
-        children = np.clip(parents + _FIRST_RADIUS * _SHRINKAGE**generation * moves, *box.sides)
-    return starts[ranked[0]], float(ratios[ranked[0]])
+        mutations = rng.normal(0.3, 0.5, (_N_CHILDREN, 1)) * outward
+        mutations += rng.normal(size=(_N_CHILDREN, 1)) * (others - box.center)
+        children = np.clip(parents + _FIRST_RADIUS * _SHRINKAGE**generation * mutations, *box.sides)
+    return initial_states[ranked[0]], float(scores[ranked[0]])

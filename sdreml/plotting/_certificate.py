@@ -14,7 +14,7 @@ from ..proof._trusted.reading import law_of
 from ._display import AxesLike, Display, panels
 
 # The plot's size relative to the domain, and its number of grid points per side.
-_REACH, _FINE = 1.25, 250
+_EXTENT, _N_POINTS = 1.25, 250
 
 
 def plot_certificate(
@@ -53,13 +53,13 @@ def plot_certificate(
     base[:n] = base[:n] if through is None else as_vector(through, n, "through")
     domain = Box(*(side[chosen] for side in model.domain.sides))
 
-    def grid(reach: float, size: int) -> tuple[np.ndarray, np.ndarray]:
-        sides = domain.center[:, None] + reach * np.outer(domain.scale, np.linspace(-1, 1, size))
+    def grid(extent: float, size: int) -> tuple[np.ndarray, np.ndarray]:
+        sides = domain.center[:, None] + extent * np.outer(domain.scale, np.linspace(-1, 1, size))
         X = np.tile(base, (size ** len(chosen), 1))
         X[:, chosen] = np.stack(np.meshgrid(*sides), axis=-1).reshape(len(X), -1)
         return sides, X
 
-    sides, X = grid(_REACH, _FINE)
+    sides, X = grid(_EXTENT, _N_POINTS)
     ax.set(
         xlabel=f"x[{chosen[0]}]", title=f"proved: {certificate.domain_fraction:.1%} of the domain"
     )
@@ -75,7 +75,7 @@ def plot_certificate(
             [*artists, *(ax.axvline(x[0], color="0.3", linestyle="--") for x in domain.sides)],
         )
 
-    is_proved = certificate.contains(X).reshape(_FINE, _FINE)
+    is_proved = certificate.contains(X).reshape(_N_POINTS, _N_POINTS)
     artists = [ax.contourf(*sides, 1.0 * is_proved, [0.5, 1.5], colors="C2", alpha=0.3)]
     corners = np.array(
         [
@@ -87,17 +87,17 @@ def plot_certificate(
         ]
     )
     artists += ax.plot(*corners.T, "--", color="0.3", linewidth=1)
-    excesses = ClosedLoop(model, law_of(certificate.controller, model)).at(X).constraints
-    is_broken = (excesses > 0).any(axis=1).reshape(_FINE, _FINE)
+    values = ClosedLoop(model, law_of(certificate.controller, model)).at(X).constraints
+    is_violated = (values > 0).any(axis=1).reshape(_N_POINTS, _N_POINTS)
     artists.append(
-        ax.contourf(*sides, 1.0 * is_broken, [0.5, 1.5], colors="none", hatches=["////"])
+        ax.contourf(*sides, 1.0 * is_violated, [0.5, 1.5], colors="none", hatches=["////"])
     )
-    lost = np.empty((0, len(base)))
+    failed = np.empty((0, len(base)))
     if isinstance(system := evidence.problem, System):
-        starts = grid(1.0, count)[1]
-        starts = starts[~violates_constraints(system, starts)]
-        outcome = run_ensemble(system, BulkFeedback(system, certificate.controller), starts)
-        lost = starts[~(outcome.settled & outcome.kept)]
-    artists.append(ax.scatter(*lost[:, chosen].T, s=16, marker="x", color="C3"))
+        initial_states = grid(1.0, count)[1]
+        initial_states = initial_states[~violates_constraints(system, initial_states)]
+        outcome = run_ensemble(system, BulkFeedback(system, certificate.controller), initial_states)
+        failed = initial_states[~(outcome.settled & outcome.kept)]
+    artists.append(ax.scatter(*failed[:, chosen].T, s=16, marker="x", color="C3"))
     ax.set(ylabel=f"x[{chosen[1]}]")
     return Display(ax.figure, ax, artists)

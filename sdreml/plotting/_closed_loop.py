@@ -130,15 +130,15 @@ def plot_cost_ratios(
         heights = height + np.linspace(-0.25, 0.25, len(finite))
         points.append(ax.scatter(finite, heights, s=12, alpha=0.7))
         if row.constraint_names:
-            is_broken = ~row.kept[np.isfinite(ratios)]
+            is_violating = ~row.kept[np.isfinite(ratios)]
             style = {
                 "marker": "s",
                 "facecolors": "none",
                 "edgecolors": "C3",
                 "label": "violates a constraint" if not height else None,
             }
-            points.append(ax.scatter(finite[is_broken], heights[is_broken], s=36, **style))
-        labels.append(_label(name, row, n_lost=np.isinf(ratios).sum()))
+            points.append(ax.scatter(finite[is_violating], heights[is_violating], s=36, **style))
+        labels.append(_label(name, row, n_unconverged=np.isinf(ratios).sum()))
     if evaluation.constraint_names:
         ax.legend(fontsize="small")
     ax.axvline(1, color="0.3", linewidth=0.8, linestyle="--")
@@ -151,13 +151,13 @@ def plot_cost_ratios(
     return Display(ax.figure, ax, points)
 
 
-def _label(name: str, row: Evaluation, n_lost: int) -> str:
+def _label(name: str, row: Evaluation, n_unconverged: int) -> str:
     """Label a law with its failure counts, since only finite ratios are drawn as points."""
     lines = [name]
     if n_violating := np.count_nonzero(row.violations.any(axis=-1)):
         lines.append(f"({n_violating} with a violation)")
     elif row.worst_violations.any():
         lines.append("(a violation from another initial state)")
-    if n_lost:
-        lines.append(f"({n_lost} not stabilised)")
+    if n_unconverged:
+        lines.append(f"({n_unconverged} not stabilised)")
     return "\n".join(lines)

@@ -9,7 +9,7 @@ from .._loops.controllers import ControllerLike
 from .._system.rows import violates_constraints
 from ..closed_loop import evaluate
 from ..problems._problem import ControlProblem, system_of
-from ._constraints import draw_limits
+from ._constraints import draw_constraints
 from ._display import AxesLike, Display, panels
 from ._models import slice_of
 
@@ -71,7 +71,7 @@ def plot_cost_slice(
     for label, (rows, style) in marks.items():
         points = X[rows][:, list(states)].T
         artists.append(ax.scatter(*points, s=16, label=label if rows.any() else None, **style))
-    artists += draw_limits(ax, system_of(problem), states, through)
+    artists += draw_constraints(ax, system_of(problem), states, through)
     if any(rows.any() for rows, _ in marks.values()):
         ax.legend(
             fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False
