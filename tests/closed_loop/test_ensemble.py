@@ -1,4 +1,4 @@
-"""Batches of loops, against SciPy and closed forms."""
+"""Batches of closed-loop trajectories, against SciPy and closed forms."""
 
 import numpy as np
 import pytest
@@ -13,20 +13,20 @@ from sdreml.problems._problem import system_of
 
 
 @pytest.mark.parametrize("limit", [None, (-1.5, 1.5)])
-def test_costs_are_scipys_with_and_without_kinks(limit):
+def test_costs_match_scipy_with_and_without_kinks(limit):
     system = system_of(problems.van_der_pol(control_bounds=limit))
-    law, starts = LinearFeedback(system), system.domain.uniform(4, np.random.default_rng(0))
+    law, initial_states = LinearFeedback(system), system.domain.uniform(4, np.random.default_rng(0))
 
     def rate(t, y):
         (a, b), u = y[:2], law.control(y[None, :2])[0, 0]
         return [b, 2 * (1 - a * a) * b - a + u, (a * a + b * b) / 2 + 2 * u * u]
 
-    runs = [solve_ivp(rate, (0, 20), [*x, 0], rtol=1e-9, atol=1e-11) for x in starts]
-    outcome = run_ensemble(system, law, starts, t_final=20, tolerance=FINE)
+    runs = [solve_ivp(rate, (0, 20), [*x, 0], rtol=1e-9, atol=1e-11) for x in initial_states]
+    outcome = run_ensemble(system, law, initial_states, t_final=20, tolerance=FINE)
     assert_allclose(outcome.cost, [run.y[2, -1] for run in runs], rtol=3 * FINE)
 
 
-def test_a_loop_that_only_its_law_makes_stiff_takes_few_steps():
+def test_a_stiff_high_gain_closed_loop_takes_few_steps():
     # With ẋ = u and u = −kx, the cost from 1 is (1 + k²)/2k. Explicit steps would number 10⁶.
     system, k = system_of(ControlProblem(0, 1, 1, 1, (-1, 1))), 1e5
     law = StackedFeedback(system, lambda X: -k * X)
@@ -35,8 +35,8 @@ def test_a_loop_that_only_its_law_makes_stiff_takes_few_steps():
     assert outcome.cost[0] == pytest.approx((1 + k**2) / (2 * k), rel=3 * FINE)
 
 
-def test_the_screen_finds_peaks_and_leaves_a_plain_violation():
-    # Under u = −x₁ − 2x₂ from (a, 0), x₂ = −a·t·exp(−t), which is least at −a/e.
+def test_screening_finds_the_largest_constraint_value_and_stops_at_a_clear_violation():
+    # Under u = −x₁ − 2x₂ from (a, 0), x₂ = −a·t·exp(−t), whose minimum is −a/e.
     box, limits = ([-4, -1], [4, 1]), [(None, None), (-0.5, 0.5)]
     problem = ControlProblem([[0, 1], [0, 0]], [0, 1], 1, 1, box, state_bounds=limits)
     system, a = system_of(problem), np.array([1.0, 1.4, 4.0])

@@ -16,7 +16,7 @@ from sdreml import (
 QUICK = {"n_samples": 100, "n_trajectories": 6, "random_state": 0}
 
 
-def test_scalar_loop_has_its_closed_form():
+def test_scalar_closed_loop_matches_its_closed_form():
     # With ẋ = u and u = −kx, the cost is (1 + k²)/2k times the optimum.
     problem = ControlProblem(0, 1, 1, 1, (-1, 1))
     result = evaluate(problem, lambda x: -3 * x, **{**QUICK, "n_samples": 4000})
@@ -33,9 +33,9 @@ def test_scalar_loop_has_its_closed_form():
 @pytest.mark.parametrize("problem", [varying(), problems.allen_cahn(15), problems.van_der_pol()])
 def test_costs_agree_with_simulate(problem):
     result = evaluate(problem, lqr_controller(problem), **{**QUICK, "n_trajectories": 2})
-    for start, ratio in zip(result.starts, result.cost_ratios):
+    for x0, ratio in zip(result.starts, result.cost_ratios):
         lqr, sdre = (
-            simulate(problem, law(problem), start, result.t_final)
+            simulate(problem, law(problem), x0, result.t_final)
             for law in (lqr_controller, sdre_controller)
         )
         assert ratio == pytest.approx(lqr.cost / sdre.cost, rel=3e-3)
@@ -49,16 +49,15 @@ def test_stiff_saturating_law_on_many_states_agrees_with_simulate():
         return -30 * gain @ x
 
     result = evaluate(problem, law, **{**QUICK, "n_trajectories": 3})
-    for start, ratio in zip(result.starts, result.cost_ratios):
+    for x0, ratio in zip(result.starts, result.cost_ratios):
         ours, sdre = (
-            simulate(problem, item, start, result.t_final)
-            for item in (law, sdre_controller(problem))
+            simulate(problem, item, x0, result.t_final) for item in (law, sdre_controller(problem))
         )
         assert abs(ours.x[-1]).max() < 0.02
         assert ratio == pytest.approx(ours.cost / sdre.cost, rel=3e-3)
 
 
-def test_unstable_equilibrium_is_said_in_words():
+def test_unstable_equilibrium_is_reported():
     result = evaluate(linear(), None, **QUICK)
     assert result.spectral_abscissa == pytest.approx(1)
     assert result.stabilized_fraction == 0 and result.cost_ratio == np.inf
@@ -66,13 +65,13 @@ def test_unstable_equilibrium_is_said_in_words():
         assert words in str(result)
 
 
-def test_offset_and_marginal_loops_are_noted():
+def test_offset_and_marginal_stability_are_noted():
     problem = ControlProblem(0, 1, 1, 1, (-1, 1))
     assert "misses uₑ by 0.1" in str(evaluate(problem, lambda x: 0.1 - x, **QUICK))
     assert "does not show" in str(evaluate(problem, lambda x: -(x**3), **QUICK))
 
 
-def test_starts_that_blow_up_or_break_the_controller_are_lost():
+def test_divergence_and_controller_errors_count_as_not_stabilised():
     problem = ControlProblem(lambda x: x**2, 1, 1, 1, (-2, 2))
 
     def fragile(x):
@@ -87,7 +86,7 @@ def test_starts_that_blow_up_or_break_the_controller_are_lost():
     assert "fails at some states" in str(result)
 
 
-def test_limits_bind_for_every_row():
+def test_input_limits_apply_to_every_baseline():
     # From 1, ẋ = clip(−x, ±½) is at its limit until t = 1, then reaches 0.01 after ln 50 more.
     problem = ControlProblem(0, 1, 1, 1, (-1, 1), control_bounds=(-0.5, 0.5))
     result = evaluate(problem, lambda x: -x, starts=[[1.0]], n_samples=50)
@@ -107,7 +106,7 @@ def test_one_seed_gives_one_result_however_the_controller_is_called():
     assert by_row.spectral_abscissa == pytest.approx(by_row.baselines["sdre"].spectral_abscissa)
 
 
-def test_cost_over_the_optimum_and_over_lqr():
+def test_cost_ratios_to_the_optimum_and_to_lqr():
     result = evaluate(ControlProblem(0, 1, 1, 1, (-1, 1)), lambda x: -3 * x, **QUICK)
     assert_allclose(result.optimal_cost_ratios, 10 / 6, rtol=2e-4)
     assert result.worst_optimal_cost_ratio == pytest.approx(10 / 6, rel=2e-4)
@@ -116,7 +115,7 @@ def test_cost_over_the_optimum_and_over_lqr():
     assert "costs more than LQR: 1.667" in str(result)
 
 
-def test_it_shows_that_sdre_is_poor_under_limits():
+def test_the_report_shows_that_sdre_is_poor_under_input_limits():
     problem = problems.van_der_pol(control_bounds=(-1.5, 1.5))
     result = evaluate(problem, sdre_controller(problem), **QUICK)
     assert result.cost_ratio == 1 and result.optimal_cost_ratio > 3
@@ -124,10 +123,12 @@ def test_it_shows_that_sdre_is_poor_under_limits():
     assert max(map(len, str(result).splitlines())) <= 100
 
 
-def test_infeasible_starts_are_told_from_lost_ones():
+def test_infeasibility_is_distinguished_from_failure_to_converge():
     problem = ControlProblem(1, 1, 1, 1, (-2, 2), control_bounds=(-1, 1))
-    starts = [[0.2], [0.8], [1.5]]
-    result = evaluate(problem, lambda x: np.clip(-3 * x, -0.5, 0.5), starts=starts, n_samples=20)
+    initial_states = [[0.2], [0.8], [1.5]]
+    result = evaluate(
+        problem, lambda x: np.clip(-3 * x, -0.5, 0.5), starts=initial_states, n_samples=20
+    )
     assert result.feasible.tolist() == [True, True, False]
     assert np.isinf(result.optimal_cost_ratios[1]) and np.isnan(result.optimal_cost_ratios[2])
     assert "does not converge from 1 of 3" in str(result)
@@ -141,7 +142,7 @@ def test_without_the_optimum():
 
 
 @pytest.mark.parametrize("limit", [0.02, 0.001])
-def test_a_loop_that_still_converges_runs_on(limit):
+def test_the_simulation_is_extended_while_the_state_converges(limit):
     problem = ControlProblem(0, 1, 1, 1, (-1, 1), control_bounds=(-limit, limit))
     result = evaluate(problem, lqr_controller(problem), starts=[[1.0], [-0.1]], n_samples=20)
     assert result.stabilized_fraction == 1 and result.t_final > 0.99 / limit
@@ -150,13 +151,13 @@ def test_a_loop_that_still_converges_runs_on(limit):
     assert short.stabilized_fraction == 0
 
 
-def test_a_limit_cycle_does_not_run_on():
+def test_the_simulation_is_not_extended_for_a_limit_cycle():
     result = evaluate(problems.van_der_pol(), None, optimum=False, **QUICK)
     assert result.stabilized_fraction == 0 and "ran out" not in str(result)
 
 
 def test_leaving_the_domain_is_noted():
-    # Under u = −x − 2ẋ, the loop from (1, 3) is x = (1 + 4t)e⁻ᵗ, which peaks at 1.889.
+    # Under u = −x − 2ẋ, the trajectory from (1, 3) is x = (1 + 4t)e⁻ᵗ, with a maximum of 1.889.
     problem = ControlProblem([[0, 1], [0, 0]], [0, 1], 1, 1, ([-1, -3], [1, 3]))
     result = evaluate(problem, lambda x: -x[0] - 2 * x[1], starts=[[1, 3], [0.5, 0]], n_samples=20)
     assert result.left_domain_fraction == 0.5

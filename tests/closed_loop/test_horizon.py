@@ -1,4 +1,4 @@
-"""A closed loop is judged after the time that its limits take."""
+"""The simulation time allows for slow convergence under saturation and rate limits."""
 
 import numpy as np
 import pytest
@@ -32,7 +32,7 @@ def test_saturation_is_neither_offset_nor_chatter(problem):
 
 
 def test_a_state_may_move_away_while_it_brakes():
-    # From a speed of 2, a brake of 0.05 takes 2² / 0.1 = 40 to stop.
+    # From a speed of 2, a deceleration of 0.05 gives a stopping distance of 2² / 0.1 = 40.
     problem = ControlProblem(
         [[0, 1], [0, 0]], [0, 1], 1, 1, (-10, 10), control_bounds=(-0.05, 0.05)
     )
@@ -42,7 +42,7 @@ def test_a_state_may_move_away_while_it_brakes():
 
 
 def test_a_true_offset_under_saturation_is_followed_to_its_end():
-    # With u = −1, this plant rests at x = 2.
+    # With u = −1, this plant has its steady state at x = 2.
     problem = integrator()
     law, plant = lqr_controller(problem), lambda x, u: u - 0.5 * x + 2
     report = evaluate(problem, law, starts=[[1]], plant=plant, **QUICK)
@@ -56,7 +56,7 @@ def test_a_transient_at_a_given_final_time_is_reported_as_one():
     assert "still in a transient at t = 6, up to 20.0%" in report.notes[0]
 
 
-def test_the_screen_for_violations_waits_for_saturation():
+def test_screening_for_violations_allows_time_for_saturation():
     system = system_of(integrator(constraints=lambda x, u: 1 - (x[0] - 3) ** 2))
     outcome = run_until_plain(system, LinearFeedback(system), np.array([[8.0]]), near=0.01)
     assert not outcome.kept[0]

@@ -1,4 +1,4 @@
-"""A sampled, late controller on a plant that differs."""
+"""A controller with sampling and delay, on a plant that differs from the model."""
 
 import math
 
@@ -19,26 +19,26 @@ def test_margins_of_an_integrator():
     assert (report.max_sample_time, report.max_delay) == pytest.approx((2, math.pi / 2), rel=1e-6)
     assert "sample time of 2, or up to a delay of 1.57" in str(report)
     assert evaluate(INTEGRATOR, lambda x: x, **QUICK).max_delay == 0
-    calm = evaluate(ControlProblem(-2, 1, 1, 1, (-1, 1)), lambda x: -x, **QUICK)
-    assert calm.max_delay == calm.max_sample_time == math.inf
+    stable_plant = evaluate(ControlProblem(-2, 1, 1, 1, (-1, 1)), lambda x: -x, **QUICK)
+    assert stable_plant.max_delay == stable_plant.max_sample_time == math.inf
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", ["sample_time", "delay"])
-def test_loops_turn_unstable_at_the_margin(seed, name):
+def test_the_closed_loop_becomes_unstable_at_the_margin(seed, name):
     rng = np.random.default_rng(seed)
     problem = ControlProblem(
         rng.normal(size=(3, 3)) + np.eye(3), rng.normal(size=(3, 2)), 1, 1, (-1, 1)
     )
     law = lqr_controller(problem)
     limit = getattr(evaluate(problem, law, optimum=False, **QUICK), f"max_{name}")
-    for share in (0.93, 1.07):
-        run = simulate(problem, law, [0.1] * 3, 25 * limit, rtol=1e-5, **{name: share * limit})
+    for factor in (0.93, 1.07):
+        run = simulate(problem, law, [0.1] * 3, 25 * limit, rtol=1e-5, **{name: factor * limit})
         middle, late = (np.abs(run.x[abs(run.t / limit - at) < 4]).max() for at in (11, 21))
-        assert (late > middle) == (share > 1)
+        assert (late > middle) == (factor > 1)
 
 
-def test_sampled_cost_has_its_closed_form():
+def test_sampled_cost_matches_its_closed_form():
     T = 0.5
     cost = (2 * T - T**2 + T**3 / 3) / (1 - (1 - T) ** 2)
     report = evaluate(INTEGRATOR, lambda x: -x, sample_time=T, **QUICK)
@@ -53,26 +53,26 @@ def test_sampled_cost_has_its_closed_form():
 def test_delay_by_the_method_of_steps():
     run = simulate(INTEGRATOR, lambda x: -x, [1], 3, delay=1, t_eval=[1, 2, 3])
     assert_allclose(run.x[:, 0], [1, 0, -0.5], atol=5e-4)
-    late = simulate(
+    delayed = simulate(
         INTEGRATOR, lambda x: -x, [1], 1.2, sample_time=0.5, delay=0.2, t_eval=[0.1, 0.7, 1.2]
     )
-    assert_allclose(late.x[:, 0], [1, 0.5, 0.15], atol=1e-6)
-    assert late.u[0] == 0
+    assert_allclose(delayed.x[:, 0], [1, 0.5, 0.15], atol=1e-6)
+    assert delayed.u[0] == 0
 
 
 @pytest.mark.parametrize("timing", [{"delay": 0.2}, {"sample_time": 0.3, "delay": 0.1}])
 def test_evaluate_agrees_with_simulate(timing):
-    law, start = lqr_controller(MASS), np.array([1, 0.5])
-    report = evaluate(MASS, law, starts=[start], n_samples=20, **timing)
-    optimum = start @ [[3**0.5, 1], [1, 3**0.5]] @ start
+    law, x0 = lqr_controller(MASS), np.array([1, 0.5])
+    report = evaluate(MASS, law, starts=[x0], n_samples=20, **timing)
+    optimum = x0 @ [[3**0.5, 1], [1, 3**0.5]] @ x0
     assert report.optimal_cost_ratio == pytest.approx(
-        simulate(MASS, law, start, 15, **timing).cost / optimum, rel=1e-3
+        simulate(MASS, law, x0, 15, **timing).cost / optimum, rel=1e-3
     )
 
 
 @pytest.mark.parametrize("plant", [lambda x, u: 2 * u, ControlProblem(0, 2, 5, 5, (-1, 1))])
 def test_a_plant_with_twice_the_gain(plant):
-    # u = −3x costs 10/12 there, and the plant's own optimum is ½.
+    # u = −3x costs 10/12 there, and the plant's optimal cost is ½.
     report = evaluate(INTEGRATOR, lambda x: -3 * x, plant=plant, **QUICK)
     assert_allclose(report.optimal_cost_ratios, 10 / 6, rtol=2e-4)
     assert report.baselines["lqr"].spectral_abscissa == pytest.approx(-2)
@@ -89,15 +89,15 @@ def test_coulomb_friction_leaves_an_offset(sign, timing):
     def plant(x, u):
         return [x[1], u[0] - 0.2 * sign(x[1])]
 
-    # It sticks wherever the spring's pull is less than the friction, and creeps up to that edge.
+    # The mass sticks where the control force is below the friction, and creeps to that boundary.
     def law(x):
         return -x[0] - 3 * x[1]
 
-    starts = [[0.1, 0], [1, 0]]
-    for start, end in zip(starts, (0.1, 0.2)):
-        run = simulate(MASS, law, start, 29, plant=plant, **timing)
+    initial_states = [[0.1, 0], [1, 0]]
+    for x0, end in zip(initial_states, (0.1, 0.2)):
+        run = simulate(MASS, law, x0, 29, plant=plant, **timing)
         assert run.status == "finished" and run.x[-1, 0] == pytest.approx(end, abs=1e-3)
-    report = evaluate(MASS, law, plant=plant, starts=starts, n_samples=20, **timing)
+    report = evaluate(MASS, law, plant=plant, starts=initial_states, n_samples=20, **timing)
     assert (
         report.remaining_offset[0] == pytest.approx(0.2, abs=2e-3)
         and report.stabilized_fraction == 0
@@ -163,10 +163,10 @@ def test_search_finds_what_sampling_misses():
     assert again.optimal_cost_ratio == pytest.approx(searched.worst_start_cost_ratio, rel=1e-3)
 
 
-def test_slice_of_starts():
+def test_cost_slice_marks_failures_and_infeasible_initial_states():
     problem = ControlProblem(np.diag([1, -1]), np.eye(2), 1, 1, (-1.2, 1.2), control_bounds=(-1, 1))
     display = plotting.plot_cost_slice(problem, lambda x: np.clip(-3 * x, -0.5, 0.5), resolution=5)
-    mesh, lost, infeasible = display.artists_
-    assert set(np.abs(lost.get_offsets()[:, 0]).round(6)) == {0.6}
+    mesh, not_converged, infeasible = display.artists_
+    assert set(np.abs(not_converged.get_offsets()[:, 0]).round(6)) == {0.6}
     assert set(np.abs(infeasible.get_offsets()[:, 0])) == {1.2}
     assert mesh.get_array().count() == 5 and mesh.get_array().min() >= 0.999

@@ -1,4 +1,4 @@
-"""Times that differ by rounding are the same."""
+"""Times that differ only by rounding error are treated as equal."""
 
 import numpy as np
 import pytest
@@ -26,7 +26,7 @@ def test_a_discrete_time_model_accepts_its_sample_time_with_rounding():
 
 @pytest.mark.parametrize("delay", [ROUNDING, -ROUNDING])
 @pytest.mark.parametrize("problem", [INTEGRATOR, INTEGRATOR.sampled(0.1)])
-def test_a_delay_that_is_rounding_is_zero(problem, delay):
+def test_a_delay_within_rounding_error_is_zero(problem, delay):
     run = simulate(problem, law, [1], 0.3, sample_time=0.1, delay=delay)
     assert run.x[-1, 0] == pytest.approx(0.9**3)
     with pytest.raises(ValueError, match="delay"):

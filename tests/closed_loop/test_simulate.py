@@ -26,7 +26,7 @@ def test_reference_controllers():
 
 @pytest.mark.parametrize("t_eval", [None, np.linspace(0, 20, 41), [3.0, 7.5]])
 @pytest.mark.parametrize("controller", [lqr_controller(linear()), lambda x: float(-K[0] @ x)])
-def test_linear_loop_has_its_closed_form(controller, t_eval):
+def test_linear_closed_loop_matches_its_closed_form(controller, t_eval):
     run = simulate(linear(), controller, X0, 20, t_eval=t_eval)
     assert run.status == "finished"
     assert_array_equal(
@@ -60,10 +60,10 @@ def test_zero_order_hold(t_eval):
 
 def test_bounds_and_set_point_with_plain_dynamics():
     problem = pendulum(control_bounds=(3, 8.5))
-    gain, rest = solve_sdre(problem, [2.5, 0]).gain[0], 9.81 * math.sin(2.5)
+    gain, steady_input = solve_sdre(problem, [2.5, 0]).gain[0], 9.81 * math.sin(2.5)
 
     def law(x):
-        return rest - gain @ (x - [2.5, 0])
+        return steady_input - gain @ (x - [2.5, 0])
 
     def rate(t, x):
         return [x[1], -9.81 * math.sin(x[0]) - 0.2 * x[1] + np.clip(law(x), 3, 8.5)]
@@ -138,7 +138,7 @@ def test_a_pole_in_the_law_is_not_taken_for_chatter():
     assert run.status == "failed" and run.t[-1] == pytest.approx(0.5, rel=1e-4)
 
 
-def test_interrupt_gets_through():
+def test_keyboard_interrupt_propagates():
     def interrupted(x):
         if x[0] < 0.5:
             raise KeyboardInterrupt

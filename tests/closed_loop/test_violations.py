@@ -14,7 +14,7 @@ QUICK = {"n_samples": 9, "random_state": 0}
 
 
 def obstacle(x, u):
-    """A disc that LQR crosses from (1.5, 0). At its center this is 0.2² = 0.04."""
+    """A disc that LQR crosses from (1.5, 0). At its centre this is 0.2² = 0.04."""
     return 0.2**2 - (x[0] - 1) ** 2 - x[1] ** 2
 
 
@@ -36,7 +36,7 @@ def failing_solver(monkeypatch):
 
 def test_a_failed_search_hides_no_violation(failing_solver):
     report = evaluate(PUCK, LQR, starts=[[1.5, 0], [-1, 0], [1, 0.1]], **QUICK)
-    # The second is feasible by the controller's own trajectory. The third is inside the disc.
+    # The controller's trajectory shows the second to be feasible. The third is inside the disc.
     assert report.feasible.tolist() == [False, True, False] and report.kept_fraction == 0.5
     for row in (report, report.baselines["lqr"]):
         assert row.worst_violations == pytest.approx(0.04, rel=0.01)
@@ -54,7 +54,7 @@ def test_the_search_counts_states_with_no_feasible_trajectory_found(failing_solv
     assert text_of(report).startswith("The controller violates") and "not all" in str(report)
 
 
-def test_a_state_dropped_for_lack_of_time_keeps_its_violation(failing_solver, monkeypatch):
+def test_a_state_dropped_for_lack_of_time_still_reports_its_violation(failing_solver, monkeypatch):
     def paced(work, count, **options):
         return deadline.paced(work, count - 1, **options)
 
