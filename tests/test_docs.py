@@ -45,7 +45,7 @@ SCRIPTS = {
         0,
     ),
     "benchmarks/against_do_mpc": (r"Install it with|do-mpc, online \| 1\.0", 0),
-    "benchmarks/sampled": (r"\| pendulum, as a map \| 0, 0 \| 2/2 \|.* \| (1\.000|0\.999)\d+, ", 0),
+    "benchmarks/sampled": (r"discrete-time model \| 0, 0 \| 2/2 \|.* \| (1\.000|0\.999)\d+, ", 0),
     "benchmarks/proofs": (r"no control \| \d+ \| [\d.]+% of the true region", 0),
     "arm": (r"learned: ends [+-]0\.00\d+ rad", 1),
     "benchmarks/families": (rf"\| arm \| \d+ \| (\d+)/\1 \| -\d.* \| {NEAR_ONE}, ", 0),

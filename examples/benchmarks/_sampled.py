@@ -29,7 +29,7 @@ def pendulum_step(x, u, lib=np):
     return [x[0] + 0.05 * speed, speed]
 
 
-def pendulum_map():
+def discrete_pendulum():
     box, limits = ([-1.5, -2], [1.5, 2]), (-15, 15)
     return ControlProblem.from_map(
         pendulum_step, [1, 0.1], 0.1, box, sample_time=0.05, control_bounds=limits
@@ -46,7 +46,7 @@ class Case(NamedTuple):
     n_samples: int
     delay: float = 0.0
     limit: float = np.inf
-    move: float = np.inf
+    rate_limit: float = np.inf
 
     def continuous(self):
         """Return the problem in continuous time; for a discrete-time model, ẋ = (x⁺ − x) / T."""
@@ -62,8 +62,8 @@ class Case(NamedTuple):
         )
 
     def problem(self):
-        rate_limits = None if self.move == np.inf else (-self.move, self.move)
-        return self.make().sampled(self.sample_time, delay=self.delay, move_bounds=rate_limits)
+        bounds = None if self.rate_limit == np.inf else (-self.rate_limit, self.rate_limit)
+        return self.make().sampled(self.sample_time, delay=self.delay, move_bounds=bounds)
 
 
 CASES = {
@@ -82,9 +82,11 @@ CASES = {
         0.1,
         200,
         limit=1.5,
-        move=0.3,
+        rate_limit=0.3,
     ),
-    "pendulum, as a map": Case(pendulum_map, pendulum_step, [1, 0.1], 0.1, 0.05, 80, limit=15),
+    "pendulum, discrete-time model": Case(
+        discrete_pendulum, pendulum_step, [1, 0.1], 0.1, 0.05, 80, limit=15
+    ),
 }
 
 
@@ -138,7 +140,9 @@ class SampledReference:
         while len(U) < n_samples:
             if not np.abs(Z[-1]).max() < 1e3:
                 return None, None, np.inf
-            u = np.clip(np.ravel(law(Z[-1]))[0], Z[-1][-1] - case.move, Z[-1][-1] + case.move)
+            u = np.clip(
+                np.ravel(law(Z[-1]))[0], Z[-1][-1] - case.rate_limit, Z[-1][-1] + case.rate_limit
+            )
             U.append(np.clip(u, -case.limit, case.limit))
             z_next, stage_cost = self.step(Z[-1], U[-1])
             Z.append(z_next.full().ravel())
@@ -164,11 +168,16 @@ class SampledReference:
         guesses = [np.append(Z, U) for Z, U, cost in trajectories if cost < np.inf]
         decay = np.outer(np.exp(-np.linspace(0, 10, case.n_samples + 1)), z)
         free, zeros = np.full(z.size * case.n_samples, np.inf), np.zeros(z.size * case.n_samples)
-        limit, move = np.full(case.n_samples, case.limit), np.full(case.n_samples, case.move)
+        limit, rate_limit = (
+            np.full(case.n_samples, case.limit),
+            np.full(case.n_samples, case.rate_limit),
+        )
         bounds = {"lbx": np.r_[z, -free, -limit], "ubx": np.r_[z, free, limit]}
         best = np.nan
         for guess in guesses or [np.append(decay, np.zeros(case.n_samples))]:
-            found = self.solver(x0=guess, lbg=np.r_[zeros, -move], ubg=np.r_[zeros, move], **bounds)
+            found = self.solver(
+                x0=guess, lbg=np.r_[zeros, -rate_limit], ubg=np.r_[zeros, rate_limit], **bounds
+            )
             end = found["x"].full().ravel()[free.size : free.size + z.size]
             if self.solver.stats()["success"] and end @ self.P @ end <= 1e-3 * float(found["f"]):
                 best = np.fmin(best, float(found["f"]))

@@ -6,7 +6,7 @@ import control
 import numpy as np
 import pytest
 import torch
-from _sampled import CASES, SampledReference, pendulum_map
+from _sampled import CASES, SampledReference, discrete_pendulum
 from numpy.testing import assert_allclose
 from scipy.integrate import quad_vec, solve_ivp
 from scipy.linalg import expm, solve_discrete_are
@@ -117,7 +117,7 @@ def test_against_ipopt(name):
     solution = solve_optimal(pickle.loads(pickle.dumps(case.problem())), x0, random_state=0)
     assert solution.cost == pytest.approx(SampledReference(case).solve(x0), rel=5e-4)
     assert_allclose(np.diff(solution.t), case.sample_time)
-    assert np.abs(np.diff(solution.u[:, 0], prepend=0)).max() <= case.move + 1e-12
+    assert np.abs(np.diff(solution.u[:, 0], prepend=0)).max() <= case.rate_limit + 1e-12
 
 
 def test_a_short_sample_time_is_nearly_continuous():
@@ -180,8 +180,8 @@ def test_on_another_plant():
         (lambda p: p.sampled(0.1, delay=0.2), "delay must be between"),
         (lambda p: p.sampled(0.1, move_weight=-1), "move_weight"),
         (lambda p: p.sampled(0.1, move_bounds=(0, 1)), "each direction"),
-        (lambda p: pendulum_map().sampled(0.05, delay=0.02), "0 or one sample_time"),
-        (lambda p: pendulum_map().sampled(0.1), "the discrete-time model's own"),
+        (lambda p: discrete_pendulum().sampled(0.05, delay=0.02), "0 or one sample_time"),
+        (lambda p: discrete_pendulum().sampled(0.1), "the discrete-time model's own"),
         (lambda p: sdreml.make_dataset(p.sampled(0.1)), 'sampled.*labels="optimal"'),
         (lambda p: sdreml.sdre_controller(p.sampled(0.1)), "is sampled"),
         (lambda p: sdreml.solve_sdre(p.sampled(0.1), [0, 0]), "is sampled"),
