@@ -128,7 +128,7 @@ class _Prover:
     def run(self) -> None:
         system, closed_loop, quadratic = self.system, self.closed_loop, self.evidence.lyapunov
         if not self.slowest > 0:
-            return self._give_up("the linearised loop is not stable at the set-point")
+            return self._give_up("the linearised closed loop is not stable at the set-point")
         for fraction in _RADII:
             ball = replace(quadratic, radius=float(fraction * np.linalg.norm(self.extent)))
             centre = prove_central_ball(closed_loop, ball)
@@ -138,9 +138,7 @@ class _Prover:
             return self._give_up(centre.obstacle)
         self.evidence = replace(self.evidence, lyapunov=ball)
         can_search = system.n_states <= _MAX_STATES_TO_SEARCH
-        too_many = (
-            f"with {system.n_states} states, only the ellipsoid at the centre is within reach"
-        )
+        too_many = f"with {system.n_states} states, only a small central ellipsoid can be proved"
         level = 2 * math.log(ball.radius) - _BALL_OFFSET
         self._update_best(
             ball, level, z=None, obstacle="the timeout" if can_search else too_many, n_boxes=1

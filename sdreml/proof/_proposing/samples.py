@@ -12,9 +12,9 @@ from .estimates import estimates_for
 
 _CAUSES = (
     "a point at which the model is not finite",
-    "a point that breaks a constraint",
+    "a point that violates a constraint",
     "the edge of the working box",
-    "a point at which the Lyapunov function does not fall",
+    "a point at which the Lyapunov function does not decrease",
 )
 
 

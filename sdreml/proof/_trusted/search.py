@@ -90,7 +90,7 @@ class Search:
         sizes = ((boxes[:, 1] - boxes[:, 0]) / self.lyapunov.box.scale).max(axis=1)
         if (is_stuck := is_open & (sizes < _MIN_BOX_SIZE)).any():
             lowest = np.flatnonzero(is_stuck)[min_level[is_stuck].argmin()]
-            reason = "a point at which no bound closes, as at a jump, a NaN or another equilibrium"
+            reason = "a point that could not be proved, as at a jump, a NaN or another equilibrium"
             self._lower(Counterexample(min_level[lowest], boxes[lowest].mean(axis=0), reason))
         self.n_boxes += count
         self._boxes = np.concatenate(
