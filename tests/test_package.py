@@ -1,6 +1,7 @@
 """The layers import one way, and the public names are the promised ones."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 import pickle
@@ -75,6 +76,36 @@ def test_imports_run_one_way():
         for name in imports_of(path):
             needed = name[1] if name[0] == "sdreml" else HEAVY.get(name[0], LAYERS[0])
             assert LAYERS.index(needed) <= rank, f"{path} imports {'.'.join(name)}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    def name_of(path):
+        return tuple(
+            part
+            for part in path.relative_to(ROOT.parent).with_suffix("").parts
+            if part != "__init__"
+        )
+
+    paths = {name_of(path): path for path in ROOT.rglob("*.py")}
+    sorter = graphlib.TopologicalSorter(dict.fromkeys(paths, ()))
+    for module, path in paths.items():
+        for name in map(tuple, imports_of(path)):
+            # The last part of an imported name is a module, or a member of one.
+            sorter.add(module, name if name in paths else name[:-1])
+    assert set(paths) <= set(sorter.static_order())
+
+
+def test_the_architecture_page_lists_the_modules_that_pick_by_timing():
+    classes = "ContinuousTime|Sampling|ZeroOrderHold|DiscreteTime"
+    picks = re.compile(rf"timing\.is_sampled|isinstance\(.*\b({classes})\b|@singledispatch")
+    found = {
+        path.relative_to(ROOT).as_posix()
+        for path in ROOT.rglob("*.py")
+        if picks.search(path.read_text(encoding="utf-8"))
+    }
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    table = page.split("| module | what it picks |")[1].split("\n\n")[0]
+    assert found == set(re.findall(r"`([\w/]+\.py)`", table))
 
 
 def test_the_trusted_part_of_the_proof_imports_no_other_part():
