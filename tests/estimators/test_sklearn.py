@@ -151,7 +151,7 @@ def test_control_scorer_clips_the_labels_too():
     model, points = fitted(problem, "control"), states(problem)
     true = solve_sdre(problem, points).control
     expected = r2_score(
-        true.actuator.clip(-0.5, 1), model.predict_control(points), multioutput="variance_weighted"
+        true.clip(-0.5, 1), model.predict_control(points), multioutput="variance_weighted"
     )
     assert control_r2_scorer(model, points, true) == pytest.approx(expected)
 
