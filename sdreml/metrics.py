@@ -2,7 +2,7 @@
 
 Each is the paper's pooled ``r² = 1 − Σ‖f − f_θ‖²/Σ‖f − f̄‖²`` on the held-out rows. Call one as
 ``scorer(estimator, X, y, grad_y=grad_y)``, or pass it as ``scoring=`` with scikit-learn's metadata
-routing on, through which it asks for `grad_y` and `sample_weight`.
+routing enabled. It then requests `grad_y` and `sample_weight`.
 """
 
 from collections.abc import Callable

@@ -50,12 +50,14 @@ def make_dataset(
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> tuple[Array, Array, Array]:
-    """Draw states and label them with the SDRE solution, or with the optimum.
+    """Sample states and label them with the SDRE solution, or with the optimal solution.
 
-    SDRE labels ignore all bounds and constraints, and any prefix of the rows is a fair sample.
+    SDRE labels ignore all bounds and constraints. Their first k rows, for any k, are a
+    representative sample.
 
-    Optimal labels come from :func:`solve_optimal`, 20 consecutive rows a trajectory. Those rows
-    are near copies, so split the data without shuffling, or by ``groups=np.arange(N) // 20``.
+    Optimal labels come from :func:`solve_optimal`, with 20 consecutive rows per trajectory. Those
+    rows are strongly correlated, so split the data without shuffling, or by
+    ``groups=np.arange(N) // 20``.
 
     Parameters
     ----------
@@ -63,52 +65,57 @@ def make_dataset(
     n_samples : int
     labels : {"sdre", "optimal"}
     target : {"value", "control"}
-        For SDRE, with ``e = x − xₑ``: ``V = eᵀΠe`` and ``2Πe``, or ``u = uₑ − Ke`` and ``−K``.
-        For the optimum: the cost-to-go and the costate, or the input within its limits and
-        ``∂u/∂x``, which is zero for an input at a limit.
+        What `y` and `grad_y` are. For SDRE, with ``e = x − xₑ``: ``V = eᵀΠe`` and ``2Πe``, or
+        ``u = uₑ − Ke`` and ``−K``. For optimal labels: the cost-to-go and the costate, or the
+        input within its limits and ``∂u/∂x``, which is zero for a saturated input.
     starts : array_like of shape (K, n), optional
-        States that must be among the trajectories' starts, or for SDRE among the rows. They come
-        first. If there are more than ``n_samples / 20``, each trajectory gives fewer rows.
+        Initial states that the optimal trajectories must include; for SDRE, states that the rows
+        must include. They come first. If there are more than ``n_samples / 20``, each trajectory
+        gives fewer rows.
     guess : controller or list of controllers, optional
-        For optimal labels, as in :func:`solve_optimal`.
+        Initial guesses for the solver of optimal labels, as in :func:`solve_optimal`.
     margin : float, or array_like with one for each constraint
-        Optimal labels solve the problem with a penalty within this share of each constraint's range
-        from its limit, which keeps them smooth, and leaves a law room for its error. A drawn state
-        is replaced if every trajectory found from it violates a constraint.
+        The constraint tightening, as a fraction of each constraint's range. Optimal labels solve
+        the problem with a penalty that begins this far inside each limit. That makes the labels
+        smooth, and leaves room for the error of a learned law. A sampled initial state is replaced
+        if every trajectory found from it violates a constraint.
     sampling : {"radial", "halton", "sobol", "uniform", "trajectory"}
         ``"radial"`` is scrambled Halton with half of the points shrunk toward the equilibrium.
-        ``"trajectory"`` takes states along SDRE closed loops, which may leave the domain.
-        For optimal labels it draws the starts, and those two both give Halton points mixed with
-        points along the directions in which LQR's cost grows fastest.
+        ``"trajectory"`` takes states along closed-loop trajectories under SDRE, which may leave
+        the domain. For optimal labels, `sampling` draws the initial states. There ``"radial"``
+        and ``"trajectory"`` both give Halton points, mixed with points along the directions in
+        which LQR's cost-to-go grows fastest.
     gradient : {"frozen", "exact"}
-        Whether SDRE's `grad_y` holds Π still, or is the true derivative of `y`. Exact labels suit
-        ``architecture="mlp"``. Optimal labels always have the true derivative.
+        Whether SDRE's `grad_y` treats Π as constant, or is the true derivative of `y`. Exact
+        labels suit ``architecture="mlp"``. Optimal labels always have the true derivative.
     on_failure : {"raise", "resample"}
-        ``"resample"`` replaces states that have no solution and warns with the count. It still
-        raises where most states fail.
+        ``"resample"`` replaces the states for which no solution is found, and warns with their
+        number. It still raises an error if most states fail.
     random_state : int, Generator or RandomState, optional
     n_jobs : int, optional
-        Workers, as in joblib. The result does not depend on it.
+        The number of workers, as in joblib. The result does not depend on it.
     verbose : bool
         Show a progress bar.
 
     Returns
     -------
     X : ndarray of shape (N, n + k)
-        The states, and for a family then the parameters. `grad_y` is by the state alone.
+        The states, followed by the parameters for a family of problems. `grad_y` is the
+        derivative with respect to the state only.
     y : ndarray of shape (N,) for the value, (N, m) for the control
     grad_y : ndarray of shape (N, n) for the value, (N, m, n) for the control
-        Where a trajectory has not converged, it may be a masked array. The masked rows hold
-        estimates, which the regressors ignore.
+        It may be a masked array, if the solver has not converged for some trajectory. The masked
+        rows hold estimates, which the regressors ignore.
 
     Raises
     ------
     RiccatiError
-        With every failing index, the cause, and a failing state.
+        If the SDRE cannot be solved at some states. It gives their indices, the cause, and one of
+        the states.
     ValueError
         If no feasible trajectory is found from some initial state.
     MemoryError
-        At once, if the result cannot fit in memory.
+        Before any solve, if the result cannot fit in memory.
     """
     system = system_of(problem)
     n_samples = check_integer(n_samples, "n_samples")
@@ -126,10 +133,16 @@ def make_dataset(
     if labels == "sdre":
         system.timing.require_sdre()
         if guess is not None:
-            raise ValueError('guess serves labels="optimal" alone; got labels="sdre". Drop one.')
+            raise ValueError(
+                'guess serves only to initialise the solver for labels="optimal"; got '
+                'labels="sdre". Remove guess, or change labels.'
+            )
         warn_if_not_affine(system)
         if system.constraints is not None:
-            warn('SDRE ignores the constraints. labels="optimal" keeps them.', ApproximationWarning)
+            warn(
+                'SDRE ignores the constraints. Use labels="optimal" to take them into account.',
+                ApproximationWarning,
+            )
         return sdre_dataset(
             system,
             n_samples,
@@ -153,7 +166,7 @@ def make_dataset(
         softened(system, _read_margin(margin, system)), read_guesses(system, guess), rng, n_jobs
     )
     sampler = StartSampler(system, sampling, rng)
-    with progress_bar(count, "Solving", "start", verbose) as bar:
+    with progress_bar(count, "Solving", "trajectory", verbose) as bar:
         label = partial(label_starts, solver, target=target, n_rows=n_rows, bar=bar)
         X, y, grad_y = join(fill_trajectories(required, count, sampler, label, on_failure))
     return X[:n_samples], y[:n_samples], grad_y[:n_samples]
@@ -162,7 +175,9 @@ def make_dataset(
 def _read_margin(margin: ArrayLike, system: System) -> Array:
     margins = as_vector(margin, len(system.constraint_names) or np.size(margin), "margin")
     if not ((margins > 0) & (margins < 1)).all():
-        raise ValueError(f"margin must be a share of the range, between 0 and 1; got {margin!r}.")
+        raise ValueError(
+            f"margin must be a fraction of the constraint's range, between 0 and 1; got {margin!r}."
+        )
     return margins
 
 

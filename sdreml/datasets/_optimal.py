@@ -122,7 +122,7 @@ def count_trajectories(n_samples: int, n_required: int) -> tuple[int, int]:
     if n_required > n_samples:
         raise ValueError(
             f"starts has {n_required} rows, and each needs a sample; got n_samples={n_samples}. "
-            f"Raise it, best to {ROWS_A_TRAJECTORY * n_required}."
+            f"Raise n_samples, preferably to {ROWS_A_TRAJECTORY * n_required}."
         )
     n_rows = min(ROWS_A_TRAJECTORY, n_samples // max(1, n_required))
     return math.ceil(n_samples / n_rows), n_rows

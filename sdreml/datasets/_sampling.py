@@ -30,7 +30,8 @@ def draw_allowed(system: System, draw: Callable[[int], Array], count: int) -> Ar
         more = more[~violates_constraints(system, more)][: is_broken.sum()]
         X[np.flatnonzero(is_broken)[: len(more)]] = more
     raise ValueError(
-        "Hardly any state of domain keeps the constraints. Shrink it to those that do."
+        "Hardly any state drawn from domain satisfies the constraints. Shrink domain to the "
+        "states that do."
     )
 
 
@@ -92,8 +93,8 @@ class TrajectorySampler:
             total += len(starts)
         if lost:
             warn(
-                f"SDRE did not stabilise {lost} of {total} starts, so each of those gave its "
-                "start as its only sample. A smaller domain or wider control_bounds would help."
+                f"SDRE did not stabilise {lost} of {total} initial states, so each of them is "
+                "the only sample from its trajectory. Try a smaller domain or wider control_bounds."
             )
         self._rng.shuffle(X)
         return self._system.set_point.canonical(X)

@@ -1,4 +1,4 @@
-"""The two regressors, and the criterion that they train with."""
+"""The two regressors, and their training loss."""
 
 from ._regressors import FeedbackRegressor, ValueFunctionRegressor
 from ._training.criterion import GradientAugmentedLoss

@@ -91,18 +91,20 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         grad_y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Minimise ``mu_value·L₀(y) + mu_gradient·L₀(grad_y)``.
+        """Fit the network, by minimising ``mu_value·L₀(y) + mu_gradient·L₀(grad_y)``.
 
-        A fit that fails or is interrupted leaves the estimator as it was.
+        ``L₀`` is the mean squared error. A fit that fails or is interrupted leaves the estimator
+        unchanged.
 
         Parameters
         ----------
         X : array_like of shape (N, n)
-            For a family, each state is followed by its p, here and in the other methods.
+            For a family of problems, each row is a state followed by the parameters p. The same
+            holds in the other methods.
         y : array_like of shape (N,) for a value, (N, m) for a control
         grad_y : array_like of shape (N, n) for a value, (N, m, n) for a control, optional
-            Without it, the value term alone is minimised, as it is for the masked rows of a masked
-            array.
+            The gradient labels. Without them, only the first term is minimised. The masked rows of
+            a masked array are also left out of the second term.
         sample_weight : array_like of shape (N,), optional
 
         Returns
@@ -124,18 +126,20 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: ArrayLike) -> Array:
-        """Return V, of shape (N,), or u in the shape of `y`, at states (N, n).
+        """Predict V, of shape (N,), or u in the shape of `y`, at states (N, n).
 
-        Only ``"optimal"``, whose labels obey the control bounds, clips u to them.
+        u is clipped to the control bounds only with ``architecture="optimal"``, whose labels
+        satisfy them.
         """
         X = self._states(X)
         return self._model.outputs(X).reshape(len(X), *self._model.shapes.y)
 
     def predict_gradient(self, X: ArrayLike) -> Array:
-        """Return what `grad_y` stood for, in its shape, at states (N, n).
+        """Predict `grad_y`, in the shape that it had in :meth:`fit`, at states (N, n).
 
-        This is the true derivative of :meth:`predict`, except with ``"sdre"``: there it is the
-        frozen derivative, ``2Π_θ(x)(x − xₑ)`` or ``−K_θ(x)``.
+        This is the true derivative of :meth:`predict`, except with ``architecture="sdre"``. There
+        it is the frozen derivative, which treats Π or K as constant: ``2Π_θ(x)(x − xₑ)`` or
+        ``−K_θ(x)``.
         """
         X = self._states(X)
         return self._model.gradients(X).reshape(len(X), *self._model.shapes.gradient)
@@ -161,11 +165,11 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         problem : ControlProblem, optional
-            Supplies B, R, uₑ and the bounds to a model that was fitted without a problem. For any
-            other model it must be the same problem.
+            Supplies B, R, uₑ and the bounds to a model that was fitted without a problem. If the
+            model was fitted with a problem, this must be the same one.
         self_contained : bool
-            Whether the law computes the coefficients that it reads, so that it and its exports need
-            x alone. The problem must be traced, as the built-in ones are.
+            If True, the law itself computes the state-dependent coefficients that it uses, so that
+            it and its exports need only x. The problem must be traced, as the built-in ones are.
         """
         check_is_fitted(self)
         system = self._model.system
@@ -380,5 +384,5 @@ def _check_warm_start(
     if changed:
         raise ValueError(
             f"warm_start=True continues the fitted network, but {' and '.join(changed)} "
-            "changed. Set warm_start=False to start afresh."
+            "changed. Set warm_start=False to train a new network."
         )

@@ -70,8 +70,8 @@ def candidate_kinds(params: Parameters) -> list[ArchitectureKind]:
         return sorted(usable, key=lambda kind: -kind.precedence)
     if KINDS[name].needs_problem and system is None:
         raise ValueError(
-            f'architecture="{name}" is anchored at LQR and so needs a problem; got problem=None. '
-            'Pass the problem, or use architecture="mlp".'
+            f'architecture="{name}" learns a correction to LQR and so needs a problem; got '
+            'problem=None. Pass the problem, or use architecture="mlp".'
         )
     return [KINDS[name]]
 

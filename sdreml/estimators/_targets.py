@@ -83,7 +83,7 @@ class ValueTarget(Target):
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) == 2 and shape[1] > 1:
             raise ValueError(
-                f"y must hold one value a sample, shape (N,); got {shape}. For control "
+                f"y must hold one value per sample, shape (N,); got {shape}. For control "
                 "labels, use FeedbackRegressor."
             )
 

@@ -1,4 +1,4 @@
-"""A Pipeline that carries gradient labels through its steps by the chain rule."""
+"""A Pipeline that transforms gradient labels through its steps by the chain rule."""
 
 from ._pipeline import GradientPipeline, make_gradient_pipeline
 

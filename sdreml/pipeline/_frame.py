@@ -31,8 +31,9 @@ class Frame(NamedTuple):
         n = gradient.shape[-1]
         if (np.abs(self.matrix[n:, :n]) > 1e-9 * np.abs(self.matrix[n:]).max(initial=0)).any():
             raise ValueError(
-                "The steps mix the states into the parameters, and grad_y is by the state alone, "
-                'so it cannot be carried through. Use scalers, or architecture="auto".'
+                "The steps mix the states into the parameters. grad_y is the derivative with "
+                "respect to the state only, so it cannot be carried through them. Use scalers, or "
+                'architecture="auto".'
             )
         return gradient @ np.linalg.inv(self.matrix[:n, :n])
 

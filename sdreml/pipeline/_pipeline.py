@@ -23,11 +23,15 @@ Params = dict[str, Any]
 
 
 class GradientPipeline(Pipeline):
-    """Invertible affine steps, then a regressor; it answers in the original coordinates.
+    """A Pipeline of invertible affine steps and a regressor, which supports gradient labels.
 
-    The steps make ``z = Mx + c``. A plain network is fitted to z and ``grad_y·M⁻¹``, and is then
-    composed with that map. One that is anchored at the `problem` does its own scaling, and learns
-    from x. Scalers, full-rank PCA and chains of them qualify; any other step is refused by name.
+    It takes and returns data in the original coordinates. Together the steps compute
+    ``z = Mx + c``. A regressor with ``architecture="mlp"`` is fitted to z and ``grad_y·M⁻¹``, and
+    is then composed with that transformation. The architectures that are built on the `problem` do
+    their own scaling, and learn from x.
+
+    Scalers, full-rank PCA and chains of them are accepted. Any other step raises an error that
+    names it.
 
     The parameters are those of :class:`sklearn.pipeline.Pipeline`.
     """
@@ -43,15 +47,15 @@ class GradientPipeline(Pipeline):
         sample_weight: ArrayLike | None = None,
         **params: Any,
     ) -> Self:
-        """Fit the steps, then the regressor. A fit that fails leaves the pipeline as it was.
+        """Fit the steps, then the regressor. A fit that fails leaves the pipeline unchanged.
 
         Parameters
         ----------
         X, y, grad_y
             In the original coordinates, shaped as for the regressor's ``fit``.
         sample_weight : array_like of shape (N,), optional
-            Goes to the regressor. With metadata routing on, it and `grad_y` go where they are
-            requested, as in any Pipeline.
+            Passed to the regressor. With metadata routing enabled, it and `grad_y` are passed to
+            the steps that request them, as in any Pipeline.
         **params
             Further arguments of a step's ``fit``, as ``step__argument``.
         """
@@ -77,7 +81,7 @@ class GradientPipeline(Pipeline):
         return self
 
     def predict(self, X: ArrayLike, **params: Any) -> Array:
-        """Return the regressor's prediction at original states (N, n)."""
+        """Return the regressor's prediction at states (N, n) in the original coordinates."""
         if not self._has_own_regressor():
             return super().predict(_as_double(X), **params)
         regressor, states = self._answering(X)
@@ -90,7 +94,7 @@ class GradientPipeline(Pipeline):
         sample_weight: ArrayLike | None = None,
         **params: Any,
     ) -> float:
-        """Return the regressor's score at original states (N, n)."""
+        """Return the regressor's score at states (N, n) in the original coordinates."""
         if not self._has_own_regressor():
             return super().score(_as_double(X), y, sample_weight=sample_weight, **params)
         regressor, states = self._answering(X)
@@ -101,11 +105,11 @@ class GradientPipeline(Pipeline):
         return regressor.score(states, y, **params)
 
     def predict_gradient(self, X: ArrayLike) -> Array:
-        """Return the regressor's gradient, by the original states (N, n)."""
+        """Return the predicted gradient at states (N, n), all in the original coordinates."""
         return self._last_step().predict_gradient(X, self._through_steps(X))
 
     def predict_control(self, X: ArrayLike) -> Array:
-        """Return the control, (N, m) and within the control bounds, at original states (N, n)."""
+        """Return the control, (N, m) and within its bounds, at untransformed states (N, n)."""
         regressor, states = self._answering(X)
         return regressor.predict_control(states)
 

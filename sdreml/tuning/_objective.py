@@ -48,9 +48,9 @@ def make_objective(
 ) -> Callable[[optuna.Trial], float]:
     """Return an objective for ``optuna.create_study(direction="maximize").optimize``.
 
-    Trial 0 takes the estimator's own settings, as far as the space holds them, unless the sampler
-    has a plan of its own, as a grid has. The held-out r² of the first fold is reported after every
-    epoch, for the study's pruner. A trial that diverges scores −10⁹.
+    Trial 0 uses the estimator's current settings, where they lie in the search space, unless the
+    sampler prescribes its points, as a grid sampler does. The held-out r² of the first fold is
+    reported after every epoch, for the study's pruner. A trial that diverges scores −10⁹.
 
     Parameters
     ----------
@@ -60,8 +60,8 @@ def make_objective(
     scoring : {"value", "gradient", "control"}
         The pooled r² of ``predict``, ``predict_gradient`` or ``predict_control``.
     cv : int, splitter or iterable of splits, optional
-        By default one 80/20 split, the same every time, that keeps the rows of an optimal
-        trajectory together.
+        The default is one fixed 80/20 split, which does not separate the rows of an optimal
+        trajectory.
     search_space : dict or callable, optional
         A dict changes the default space: `n_layers`, `width`, `activation`, `epochs` and, given
         `grad_y`, `mu_value` and `mu_gradient`. Its values are Optuna distributions, ranges
@@ -115,7 +115,7 @@ class Objective:
             if unknown := set(self.space) - set(self.own):
                 raise ValueError(
                     f"search_space names {sorted(unknown)}, which {type(regressor).__name__} "
-                    f"lacks. Its parameters are {sorted(regressor.get_params())}."
+                    f"does not have. Its parameters are {sorted(regressor.get_params())}."
                 )
 
     def __call__(self, trial: optuna.Trial) -> float:
@@ -217,8 +217,8 @@ class _Report(Callback):
 def check_direction(study: optuna.Study) -> None:
     if len(study.directions) > 1:
         raise ValueError(
-            f"The study has {len(study.directions)} objectives, and this one is a single r². Use "
-            'a study with direction="maximize".'
+            f"The study has {len(study.directions)} objectives, but this objective returns a "
+            'single r². Use a study with direction="maximize".'
         )
     if study.direction == optuna.study.StudyDirection.MINIMIZE:
         raise ValueError('The objective is an r²: create the study with direction="maximize".')

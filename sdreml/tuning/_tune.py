@@ -24,12 +24,12 @@ from ._storage import connect, locate, open_study, quiet_optuna
 
 @dataclass(frozen=True, eq=False)
 class TuningResult:
-    """What :func:`tune` found.
+    """The result of :func:`tune`.
 
     Attributes
     ----------
     best_estimator : regressor or gradient pipeline
-        With the best settings, refitted on all the data.
+        The estimator with the best settings, refitted on all the data.
     best_params : dict
     best_score : float
         The best trial's held-out r².
@@ -59,7 +59,10 @@ def tune(
     random_state: Seed = None,
     verbose: bool = False,
 ) -> TuningResult:
-    """Search settings by TPE, prune trials that fall below the median, and refit the best.
+    """Tune the hyperparameters with Optuna, and refit the estimator with the best ones.
+
+    The sampler is the tree-structured Parzen estimator (TPE). Trials that score below the median
+    are pruned.
 
     Parameters
     ----------
@@ -70,15 +73,16 @@ def tune(
     timeout : float, optional
         Seconds after which no further trial starts.
     storage : str, path-like or Optuna storage, optional
-        A database URL, a ``.db`` file for SQLite, or any other path for a journal;
-        ``":memory:"`` is as None. Calling
-        again resumes the study, and several processes can share it.
+        A database URL, a ``.db`` file for SQLite, or any other path for a journal file.
+        ``":memory:"`` is the same as None. A second call resumes the study, and several processes
+        can share it.
     study_name : str, optional
         By default ``"sdreml"``.
     n_jobs : int, optional
-        Trials at once, on joblib's workers.
+        The number of trials that run in parallel, on joblib's workers.
     random_state : int, Generator or RandomState, optional
-        Seeds the sampler, and an estimator that has no seed. Only a serial study repeats exactly.
+        Seeds the sampler, and the estimator if it has no seed. Only a serial study is exactly
+        reproducible.
     verbose : bool
         Show a progress bar.
 
@@ -143,7 +147,7 @@ def _check_same_task(study: optuna.Study, task: dict[str, Any]) -> None:
     earlier = study.user_attrs.get("sdreml", task)
     if earlier != task:
         raise ValueError(
-            f"The study {study.study_name!r} was begun with {earlier}, and this call has {task}, "
+            f"The study {study.study_name!r} was created with {earlier}, and this call has {task}, "
             "so their scores cannot be compared. Choose another study_name."
         )
     study.set_user_attr("sdreml", task)
@@ -153,5 +157,5 @@ def _best_trial(study: optuna.Study) -> optuna.trial.FrozenTrial:
     if not study.get_trials(deepcopy=False, states=[optuna.trial.TrialState.COMPLETE]):
         raise ValueError("No trial of the study has finished. Raise n_trials or timeout.")
     if study.best_value <= DIVERGED:
-        raise DivergenceError.because("it did so in every trial")
+        raise DivergenceError.because("this happened in every trial")
     return study.best_trial

@@ -149,7 +149,7 @@ class MLPKind(ArchitectureKind):
         ):
             faults.append(
                 'architecture="mlp" predicts with each angle within π of the equilibrium, and X '
-                "has others. Wrap them before fitting."
+                "has angles outside that range. Wrap them before fitting."
             )
         return faults
 

@@ -31,9 +31,9 @@ def mismatches(samples: Samples, system: System | None, target: Target) -> list[
         misfits = [_is_misfit(X, y[:, i], grad[:, i], target.degree, hinted) for i in outputs]
         if np.mean(misfits) > 0.5:
             messages.append(
-                "grad_y is not the derivative of this y by this X. The likely cause is a scaler "
-                "in a plain Pipeline, or TransformedTargetRegressor: they change X or y and leave "
-                f"grad_y as it was. {_REMEDY}"
+                "grad_y is not the derivative of this y with respect to this X. The likely cause "
+                "is a scaler in a plain Pipeline, or TransformedTargetRegressor: they transform X "
+                f"or y, but not grad_y. {_REMEDY}"
             )
     return messages
 
@@ -89,10 +89,11 @@ def is_exactly_frozen(samples: Samples, system: System, target: Target) -> bool:
 
 def _coordinates_message(X: Array, system: System) -> str:
     return (
-        f"X does not look to be in the problem's coordinates: it runs from {brief(X.min(axis=0))} "
-        f"to {brief(X.max(axis=0))}, and the domain from {brief(system.row_box.low)} to "
-        f"{brief(system.row_box.high)}. The likely cause is a scaler in a plain Pipeline, which "
-        f"leaves the problem and grad_y behind. {_REMEDY}"
+        "X does not appear to be in the problem's coordinates: it ranges from "
+        f"{brief(X.min(axis=0))} to {brief(X.max(axis=0))}, and the domain from "
+        f"{brief(system.row_box.low)} to {brief(system.row_box.high)}. The likely cause is a "
+        "scaler in a plain Pipeline, which transforms X, but not the problem or grad_y. "
+        f"{_REMEDY}"
     )
 
 

@@ -68,7 +68,7 @@ def read_gradient(grad_y: ArrayLike, count: int, k: int, n: int) -> Array:
     if sorted(grad.shape) in map(sorted, allowed):
         hint = "It looks transposed: samples come first and states last."
     elif grad.shape[:1] != (count,):
-        hint = "It needs one row for each row of X; cross-validation slices it only if so."
+        hint = "It needs one row for each row of X; cross-validation splits it only then."
     else:
         hint = "It must be the derivative of this y: check the target given to make_dataset."
     raise ValueError(f"grad_y must have shape {allowed[0]}; got {grad.shape}. {hint}")
@@ -83,7 +83,7 @@ def read_weights(sample_weight: ArrayLike | None, count: int) -> Array | None:
     if (weight < 0).any() or not weight.any():
         raise ValueError(
             "sample_weight must not be negative, and the weights must not be all zero; "
-            f"they run from {weight.min()} to {weight.max()}."
+            f"they range from {weight.min()} to {weight.max()}."
         )
     return np.full(count, weight)
 

@@ -7,17 +7,18 @@ from ..._utils.validation import check_positive
 
 
 class GradientAugmentedLoss(torch.nn.Module):
-    """``mu_value·L₀(y) + mu_gradient·L₀(grad_y)``.
+    """The loss on values and gradients, ``mu_value·L₀(y) + mu_gradient·L₀(grad_y)``.
 
-    ``L₀(f)`` is the mean over samples of ``‖f − f_θ‖²``, a sum over components.
+    ``L₀(f)`` is the mean over samples of ``‖f − f_θ‖²``, which sums over the components. Fitting
+    derivatives as well as values is also known as Sobolev training.
 
     Parameters
     ----------
     mu_value, mu_gradient : float
-        The two weights, neither negative.
+        The weights of the two terms. Neither may be negative.
     absolute_from : float, optional
-        With this δ, each sample's ``r² = ‖f − f_θ‖²`` is replaced by ``√(r² + δ²) − δ``. Errors
-        beyond δ then count by their size and not its square, so a few large ones do not dominate.
+        The threshold δ of a pseudo-Huber loss: each sample's ``r² = ‖f − f_θ‖²`` is replaced by
+        ``√(r² + δ²) − δ``. Errors above δ then count linearly, so a few large ones do not dominate.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class GradientAugmentedLoss(torch.nn.Module):
         Parameters
         ----------
         prediction, target : (y, grad_y)
-            Tensors with N rows. A target `grad_y` of None leaves the value term alone.
+            Tensors with N rows. If the target's `grad_y` is None, only the value term is used.
         sample_weight : Tensor of shape (N,), optional
             Multiplies each sample's error before the mean is taken.
         """

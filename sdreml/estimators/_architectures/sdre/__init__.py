@@ -35,8 +35,8 @@ class SDREKind(ArchitectureKind):
         if not is_frozen(samples, system, target):
             faults.append(
                 f'architecture="sdre" needs frozen labels, with {target.frozen_identity}, and this '
-                'grad_y breaks that. For true derivatives, as from gradient="exact", use '
-                'architecture="mlp", or "optimal" for optimal labels. If a Pipeline or '
+                'grad_y violates that identity. For true derivatives, as from gradient="exact", '
+                'use architecture="mlp", or "optimal" for optimal labels. If a Pipeline or '
                 "TransformedTargetRegressor has scaled X or y, use make_gradient_pipeline."
             )
         return faults
