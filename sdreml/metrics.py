@@ -57,7 +57,7 @@ class _Scorer:
         return request
 
     def _accept_sample_weight(self) -> bool:
-        """scikit-learn asks this of the scorers in a dict when routing is off."""
+        """Return True. scikit-learn calls this on the scorers in a dict when routing is off."""
         return True
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Labels from optimal trajectories, and the starts that they come from."""
+"""Labels from optimal trajectories, and the sampling of their initial states."""
 
 import math
 from collections.abc import Callable
@@ -23,21 +23,22 @@ from ..optimal._variants import penalty_of
 from ._resampling import resample
 from ._sampling import BoxSampler, draw_allowed
 
-#: Further rows of a trajectory cost nothing to label, but are near copies of these.
+#: More rows per trajectory would cost nothing to label, but would be nearly redundant.
 ROWS_A_TRAJECTORY = 20
-# The share of starts along costly directions is n/(n + this), up to the most. A box start in
-# many dimensions has hardly any component along them.
+# With n states, the fraction of initial states along costly directions is n/(n + 16), at most 0.6.
+# In many dimensions, a uniform sample of the box has hardly any component along those directions.
 _EVEN_SHARE_AT, _MAX_COSTLY_SHARE = 16, 0.6
-# The nearest that such a start is to the equilibrium, as a share of the way to the edge.
+# The minimum distance of such a state from the equilibrium, as a fraction of that to the boundary.
 _MIN_REACH = 0.3
-# The share of starts whose previous input is not uₑ, and of its range that it is drawn from.
+# The fraction of initial states whose previous input is not uₑ, and also the fraction of the
+# input's range from which it is then drawn.
 _UPSET = 0.3
-# Drawing is given up after so many states with no feasible trajectory found, for each one wanted.
+# Sampling stops after this many states without a feasible trajectory found, per trajectory wanted.
 _MAX_INFEASIBLE = 20
 
 
 class Rows(NamedTuple):
-    """Labelled states of one trajectory, from its start on, and the optimal cost from there."""
+    """Labelled states along one trajectory, and the optimal cost from its initial state."""
 
     X: Array
     y: Array
@@ -46,9 +47,10 @@ class Rows(NamedTuple):
     is_trusted: Array
     cost: float
     is_converged: bool
-    #: Under softened constraints, `cost` is the user's alone. This is what the margins add to it.
+    #: With softened constraints, `cost` excludes the penalty. This is the part of `cost` that is
+    #: due to the constraint tightening.
     price_of_margins: float
-    #: The highest value of each constraint, in units of its range.
+    #: The largest value of each normalised constraint.
     peaks: Array
 
     @property
@@ -57,7 +59,7 @@ class Rows(NamedTuple):
 
 
 class StartSampler:
-    """Draws starts that cover the box and, for the default samplings, the costly directions."""
+    """Draws initial states over the box and, for the default samplings, along costly directions."""
 
     def __init__(self, system: System, sampling: str, rng: np.random.Generator) -> None:
         is_mixed, n = sampling in ("radial", "trajectory"), system.n_states
@@ -74,7 +76,8 @@ class StartSampler:
         starts = np.empty((count, self._system.layout.n_columns))
         starts[~is_costly] = self._box.draw(int((~is_costly).sum()))
         starts[is_costly] = self._costly(int(is_costly.sum()))
-        # Most loops begin at rest. The others show a law the previous inputs that upsets leave.
+        # Most trajectories begin with the steady-state input as the previous input. The others
+        # cover the previous inputs that occur after a disturbance.
         share = (
             _UPSET * (self._rng.random((count, 1)) < _UPSET)
             if self._system.timing.is_sampled
@@ -84,7 +87,7 @@ class StartSampler:
         return at_rest + share * (starts - at_rest)
 
     def _costly(self, count: int) -> Array:
-        """Draw directions with a covariance from Π^½ to Π², and stretch them toward the edge."""
+        """Draw states along directions with a covariance between Π^½ and Π², toward the edge."""
         system, domain, rng = self._system, self._system.domain, self._rng
         rest = system.set_point.equilibria(system.row_box.uniform(count, rng))
         state = rest[:, : system.n_states]
@@ -108,7 +111,7 @@ def label_starts(
     known: list[list[Loop]] | None = None,
     bar: Bar | None = None,
 ) -> list[Rows | NoAnswer]:
-    """Return `n_rows` rows for each start, or why there are none."""
+    """Return `n_rows` labelled rows for each initial state, or the reason for the failure."""
     results = []
     for rows in solver.solve(starts, partial(_pick_rows, _LABELS[target], n_rows), known):
         results.append(rows)
@@ -118,7 +121,7 @@ def label_starts(
 
 
 def count_trajectories(n_samples: int, n_required: int) -> tuple[int, int]:
-    """Return the number of trajectories and the rows of each, with room for the required starts."""
+    """Return the number of trajectories and the rows per trajectory, for at least `n_required`."""
     if n_required > n_samples:
         raise ValueError(
             f"starts has {n_required} rows, and each needs a sample; got n_samples={n_samples}. "
@@ -135,7 +138,7 @@ def fill_trajectories(
     label: Callable[[Array], list[Rows | NoAnswer]],
     on_failure: str,
 ) -> list[Rows]:
-    """Label `count` trajectories, those of the `required` starts first."""
+    """Label `count` trajectories, beginning with those from the `required` initial states."""
     starts = np.vstack([required, sampler.draw(count - len(required))])
     results = label(starts)
     n_infeasible = 0
@@ -153,7 +156,7 @@ def fill_trajectories(
             results[row] = found
         return list(failures())
 
-    # Most domains hold states from which the solver finds only violations, so those are replaced.
+    # Most domains contain states from which no feasible trajectory is found. Replace those.
     while beyond := [
         i
         for i, cause in failures().items()
@@ -188,7 +191,7 @@ def join(trajectories: list[Rows]) -> tuple[Array, Array, Array]:
     return X, y, mask_rows(grad, ~is_trusted)
 
 
-#: Gives y, grad_y and whether that counts, at the chosen rows of each trajectory.
+#: Returns y, grad_y and whether grad_y is reliable, at the chosen rows of each trajectory.
 Labeller = Callable[[Transcription, list[Nodes], list[Array]], list[tuple[Array, Array, Array]]]
 
 
@@ -229,13 +232,13 @@ def _pick_rows(
 
 
 def _at_limits(system: System, nodes: Nodes) -> tuple[float, float, Array]:
-    """Return the integrals of the penalty and of the margins' price, and each constraint's peak."""
+    """Return the integrated penalty and tightening cost, and the largest constraint values."""
     if (penalty := penalty_of(system)) is None:
         return 0.0, 0.0, np.empty(0)
     X, U, h = nodes.x, nodes.u, np.diff(nodes.t)
 
     def integral(rate: Callable[[Array, Array], Array]) -> float:
-        """With the solver's weights: ¼ at each end of a step, and ½ in its middle."""
+        """Integrate with the solver's weights: ¼ at each end of a step, and ½ at its midpoint."""
         at_nodes, between = rate(X, U), rate((X[:-1] + X[1:]) / 2, (U[:-1] + U[1:]) / 2)
         return float((at_nodes[:-1] + 2 * between + at_nodes[1:]) @ h / 4)
 
@@ -244,9 +247,9 @@ def _at_limits(system: System, nodes: Nodes) -> tuple[float, float, Array]:
 
 
 def _spread_rows(n_nodes: int, n_rows: int) -> Array:
-    """Choose by the number of the node, since nodes crowd where the state moves.
+    """Choose `n_rows` nodes by index, since the nodes are densest where the state changes fastest.
 
-    Early ones are preferred: later, all trajectories run together, and at last follow LQR.
+    Early nodes are preferred: later, the trajectories approach each other, and finally follow LQR.
     """
     shares = np.arange(n_rows) / n_rows
     wanted = (0.3 * shares + 0.6 * shares**2) * (n_nodes - 1)

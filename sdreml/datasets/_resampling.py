@@ -1,11 +1,11 @@
-"""Replace the draws that got no label."""
+"""Replace the sampled states that could not be labelled."""
 
 from collections.abc import Callable
 
 from .._utils.warnings import warn
 from ..exceptions import ResampledWarning
 
-# Fewer failures than this say little about the share that fails.
+# Up to this many failures are too few to estimate the fraction that fails.
 _HANDFUL = 20
 
 
@@ -18,9 +18,9 @@ def resample(
     refusal: Callable[[str], Exception],
     example: str,
 ) -> None:
-    """Have `redraw` fill the `failed` rows anew, and return those that fail again, until none do.
+    """Replace the `failed` rows until none fails. `redraw` returns the rows that fail again.
 
-    Give up once more than the share `most_failing` of all draws has failed.
+    Raise `refusal` once more than the fraction `most_failing` of all draws has failed.
     """
     n_failed = len(failed)
     while failed:

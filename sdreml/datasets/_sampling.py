@@ -1,4 +1,4 @@
-"""Endless streams of states, in which every prefix is a fair sample."""
+"""Unbounded sequences of states, in which the first k are a representative sample for any k."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -21,7 +21,7 @@ _STATES_PER_LOOP, _LOOPS_PER_JOB = 8, 64
 
 
 def draw_allowed(system: System, draw: Callable[[int], Array], count: int) -> Array:
-    """Return `count` rows from `draw`, leaving out those that break a constraint."""
+    """Return `count` rows from `draw`, leaving out those that violate a constraint."""
     X = draw(count)
     for _ in range(_MAX_REDRAWS):
         if not (is_broken := violates_constraints(system, X)).any():
@@ -62,7 +62,7 @@ def _blocks(system: System, sampling: str, rng: np.random.Generator) -> Iterator
         unit = engine.random(_BLOCK) if engine else rng.random((_BLOCK, len(low)))
         X = low + (high - low) * unit
         if sampling == "radial":
-            # One of each pair, by lot: every second Halton point lies in the same half of the box.
+            # Shrink a random one of each pair: every second Halton point is in the same half-box.
             rows = np.arange(0, _BLOCK, 2) + rng.integers(2, size=_BLOCK // 2)
             rest = system.set_point.equilibria(X[rows])
             X[rows] = rest + rng.random((len(rows), 1)) * (X[rows] - rest)
@@ -70,7 +70,7 @@ def _blocks(system: System, sampling: str, rng: np.random.Generator) -> Iterator
 
 
 class TrajectorySampler:
-    """Draws a few states from each of many SDRE closed loops that start at Halton points."""
+    """Draws a few states from each of many SDRE closed-loop trajectories from Halton points."""
 
     def __init__(self, system: System, rng: np.random.Generator, n_jobs: int | None):
         self._system, self._n_jobs = system, n_jobs
@@ -105,7 +105,7 @@ def _follow(system: System, job: tuple[Array, np.random.Generator]) -> tuple[Arr
     outcome = run_ensemble(system, SDREFeedback(system), starts, tolerance=1e-2, keep_paths=True)
     picked = []
     for (path, *_), settled in zip(outcome.loops(system), outcome.settled):
-        # The integrator's steps crowd where the state moves, which is where samples are wanted.
+        # The integrator's steps are densest where the state changes fastest, as samples should be.
         moving = path.x[system.scales.distance(path.x) > SETTLED]
         states = moving if settled and len(moving) else path.x[:1]
         picked.append(rng.permutation(states)[:_STATES_PER_LOOP])

@@ -1,7 +1,7 @@
-"""Notice a surface in the domain on which stabilisability is lost.
+"""Detect a surface in the domain on which (A, B) is not stabilisable.
 
-Samples almost never land on such a surface. Those beside it are solved, but their labels are so
-large that they would swamp the rest.
+Samples almost never lie on such a surface. Near it the SDRE has a solution, but the labels are so
+large that they would dominate the fit.
 """
 
 import numpy as np
@@ -10,12 +10,12 @@ from .._system import System
 from .._utils import Array, brief
 from ..sdre._stack import solve_states
 
-# How many times the median size of Π makes a label suspect.
+# A label is suspect if the size of Π exceeds the median by this factor.
 _SPIKE = 300.0
 
 
 class SpikeWatch:
-    """Condemns outsized labels, but only once it has found a state with no solution."""
+    """Rejects very large labels, but only if it finds an unstabilisable state near one of them."""
 
     def __init__(self, system: System, X: Array, sizes: Array) -> None:
         self._limit, self._cause = np.inf, ""
@@ -37,7 +37,7 @@ class SpikeWatch:
 
 
 def _climb(system: System, x: Array) -> Array | None:
-    """Zoom in on the largest Π along the ray from the equilibrium through x."""
+    """Search for an unstabilisable state, by maximising Π along the ray from xₑ through x."""
     low, high, rest = 0.75, 1.25, system.set_point.equilibria(x[None])
     for _ in range(16):
         along = np.linspace(low, high, 17)

@@ -1,4 +1,4 @@
-"""What the two regressors share: the scikit-learn interface, and the course of a fit."""
+"""The base of the two regressors: the scikit-learn interface, and the stages of a fit."""
 
 import copy
 import inspect
@@ -255,7 +255,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         sample_weight: ArrayLike | None,
         reset: bool,
     ) -> tuple[Samples, Shapes]:
-        """Return the samples that carry weight, and the shapes that y and grad_y came in."""
+        """Return the samples of non-zero weight, and the given shapes of y and grad_y."""
         target = self.__sdreml_target__
         target.check_shape(getattr(y, "shape", ()))
         states, labels = validate_data(
@@ -281,7 +281,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         return samples.weighted(), Shapes(y=labels.shape[1:], gradient=gradient_shape)
 
     def _weighed_labels(self, samples: Samples, settings: Settings) -> Samples:
-        """Return the samples without a grad_y that the loss ignores."""
+        """Drop grad_y if the loss ignores it, and check the loss weights against the labels."""
         if samples.grad is None and settings.mu_gradient not in (0, 1):
             warn(
                 f"mu_gradient={self.mu_gradient} has no effect, as fit got no grad_y. Pass "
@@ -330,7 +330,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
 
 
 def model_of(regressor: GradientRegressor) -> Model:
-    """Return what a fitted regressor has learned."""
+    """Return the `Model` of a fitted regressor."""
     return regressor.__sdreml_model__()
 
 
@@ -339,7 +339,7 @@ def set_model(regressor: GradientRegressor, model: Model) -> None:
 
 
 def restore(regressor: GradientRegressor, model: Model, history: list[dict[str, Any]]) -> None:
-    """Make `regressor` a fitted one, with a model that it did not train itself."""
+    """Put `regressor` in the fitted state, with a model that it did not train itself."""
     set_model(regressor, model)
     regressor.net_ = restore_net(model, parameters_of(regressor), History(history))
     regressor.history_ = regressor.net_.history
@@ -350,13 +350,13 @@ def target_of(regressor: GradientRegressor) -> Target:
 
 
 def parameters_of(regressor: GradientRegressor) -> dict[str, Any]:
-    """Return every setting, also those that a subclass fixes and so hides from get_params."""
+    """Return all parameters, including those that a subclass fixes and get_params omits."""
     names = list(inspect.signature(GradientRegressor).parameters)
     return {name: getattr(regressor, name) for name in names}
 
 
 def count_states(estimator: object, X: ArrayLike) -> int:
-    """Return the columns of X that grad_y is the derivative by: all but a family's parameters."""
+    """Return the number of state columns of X, which excludes the parameters of a family."""
     problem = getattr(final_estimator(estimator), "problem", None)
     return np.shape(X)[1] - (problem.n_parameters if isinstance(problem, ControlProblem) else 0)
 

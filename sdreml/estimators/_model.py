@@ -1,4 +1,4 @@
-"""A network with all that it needs to answer: predictions, and the law to export."""
+"""A trained network with its architecture and system, which predicts and writes the control law."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -19,7 +19,7 @@ from ._architectures._network import Network
 from ._labels.consistency import warn_if_far_outside
 from ._targets import Target
 
-# Numbers that one block of predictions may hold, and the least that a row is taken to need.
+# The maximum number of entries in a block of predictions, and the minimum assumed per row.
 _BLOCK_SIZE, _MIN_ROW_SIZE = 2**19, 512
 
 
@@ -46,7 +46,7 @@ class Shapes(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """Its methods take checked float64 states, of shape (N, n)."""
+    """A fitted model. Its methods take validated float64 states, of shape (N, n)."""
 
     architecture: Architecture
     network: Network
@@ -54,7 +54,7 @@ class Model:
     target: Target
     shapes: Shapes
     structure: Structure
-    #: A warm start holds out the same rows again.
+    #: The seed of the validation split, so that a warm start holds out the same rows.
     split_seed: int
 
     def outputs(self, X: Array) -> Array:
@@ -96,7 +96,7 @@ class Model:
 
     @contextmanager
     def _precise_network(self) -> Iterator[Network]:
-        """In float64, a row's result does not depend on the rows that come with it."""
+        """Yield a float64 copy, so that a row's result does not depend on the rest of its batch."""
         with torch.inference_mode(False), torch.no_grad():
-            # In two moves, since some devices have no float64.
+            # Move to the CPU first, since some devices have no float64.
             yield copy.deepcopy(self.network).cpu().double().requires_grad_(False)

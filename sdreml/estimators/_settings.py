@@ -19,17 +19,18 @@ from ._targets import Target
 
 #: skorch's batch size for all rows at once.
 FULL_BATCH = -1
-# Adam's batches: small ones give a small data set enough steps.
+# Adam's batches. Small batches give enough steps on a small data set.
 _BATCHES_AN_EPOCH, _MIN_BATCH = 7, 32
-# More samples deserve more steps, but far from in proportion.
+# The number of steps grows as this power of the number of samples.
 _STEP_GROWTH = 0.4
 _LBFGS_STEPS = 100
-# SOAP takes steps so many times as long as Adam's, and so many times fewer.
+# Relative to Adam, SOAP multiplies the learning rate and divides the number of steps by this.
 _SOAP_PACE = 3
 _MIN_EPOCHS, _MAX_EPOCHS = 10, 400
-# Beyond this width, the rate falls in proportion, since more units move each output.
+# Above this width the learning rate is inversely proportional to it, since more units contribute
+# to each output.
 _WIDEST_AT_FULL_RATE = 128
-# A warm start at the full rate would first undo what was learned.
+# A warm start divides the learning rate by this. The full rate would first undo what was learned.
 _WARM_SLOWDOWN = 3
 
 Parameters = Mapping[str, Any]
@@ -62,7 +63,7 @@ class Settings:
 
 
 def candidate_kinds(params: Parameters) -> list[ArchitectureKind]:
-    """Return the kinds that ``architecture`` leaves open, the preferred one first."""
+    """Return the kinds that ``architecture`` allows, the preferred one first."""
     system, name = optional_system_of(params["problem"]), params["architecture"]
     check_choice(name, "architecture", ("auto", *KINDS))
     if name == "auto":
@@ -79,7 +80,7 @@ def candidate_kinds(params: Parameters) -> list[ArchitectureKind]:
 def choose_kind(
     params: Parameters, samples: Samples, target: Target, previous: Structure | None = None
 ) -> ArchitectureKind:
-    """A warm start stays with the `previous` kind, if ``architecture`` allows it."""
+    """Choose the kind for these labels. A warm start retains the `previous` one, if allowed."""
     *preferred, fallback = candidates = candidate_kinds(params)
     if previous and KINDS[previous.architecture] in candidates:
         return KINDS[previous.architecture]
@@ -91,7 +92,7 @@ def choose_kind(
 def resolve_settings(
     params: Parameters, kind: ArchitectureKind, n_samples: int, *, is_warm: bool = False
 ) -> Settings:
-    """Check the parameters, as ``get_params`` gives them, and put numbers in place of "auto"."""
+    """Check the parameters, as ``get_params`` gives them, and replace "auto" by numbers."""
     structure = _resolve_structure(params, kind)
     check_choice(params["optimizer"], "optimizer", ("adam", "soap", "lbfgs"))
     for name in ("early_stopping", "warm_start"):

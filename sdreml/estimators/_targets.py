@@ -1,4 +1,4 @@
-"""What differs between learning a value and learning a feedback. A regressor picks one, once."""
+"""The differences between learning a value and learning a feedback. Each regressor has a target."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,54 +14,54 @@ from ..runtime._law import Law
 
 
 class Predictor(Protocol):
-    """A trained model, as far as a target needs one."""
+    """The part of a trained model that a target uses."""
 
     def write_readout(self, law: Law, mix: Array) -> int:
         """Add the steps for mix·∇V, or for mix·u, and return the last."""
 
 
 class Target(ABC):
-    """The meaning of y, and the way from y to a control."""
+    """The meaning of y, and how the control is computed from it."""
 
-    #: As ``make_dataset`` calls it.
+    #: The value of ``target=`` in ``make_dataset``.
     name: ClassVar[str]
-    #: The power of e = x − xₑ that y grows with near the equilibrium.
+    #: Near the equilibrium, y grows as this power of e = x − xₑ.
     degree: ClassVar[int]
     multi_output: ClassVar[bool]
     #: Whether the control comes from grad_y, and so needs B and R.
     control_needs_gradient: ClassVar[bool]
-    #: What frozen labels satisfy, for messages.
+    #: The identity that frozen labels satisfy, for messages.
     frozen_identity: ClassVar[str]
-    #: What to do when its regressor has been given the other target's labels.
+    #: The warning for a regressor that has been given the other target's labels.
     wrong_labels: ClassVar[str]
 
     @abstractmethod
     def lqr_labels(self, system: System, X: Array) -> Array:
-        """Return the y that LQR gives, less its value at the equilibrium: (N, k)."""
+        """Return the y of LQR minus its value at the equilibrium, of shape (N, k)."""
 
     @abstractmethod
     def check_shape(self, shape: tuple[int, ...]) -> None:
-        """Refuse a y whose shape shows that it is meant for the other regressor."""
+        """Raise an error if the shape of y shows that it is meant for the other regressor."""
 
     @abstractmethod
     def check_outputs(self, system: System, n_outputs: int) -> None:
-        """Refuse a number of columns of y that does not suit the system."""
+        """Raise an error if the number of columns of y does not match the system."""
 
     @abstractmethod
     def change_from_equilibrium(self, system: System, X: Array, y: Array) -> Array:
-        """Return y less its value at the equilibrium."""
+        """Return y minus its value at the equilibrium."""
 
     @abstractmethod
     def control(
         self, system: System | None, X: Array, y: Callable[[], Array], grad: Callable[[], Array]
     ) -> Array:
-        """Return the control before its limits, (N, m), from whichever of y and grad it needs."""
+        """Return the control before saturation, (N, m). Only one of y and grad is evaluated."""
 
     @abstractmethod
     def write_law(
         self, model: Predictor, system: System | None, n_columns: int, n_outputs: int
     ) -> Law:
-        """Return the model's control law, before its limits."""
+        """Return the model's control law, before saturation."""
 
 
 class ValueTarget(Target):
@@ -88,7 +88,7 @@ class ValueTarget(Target):
             )
 
     def check_outputs(self, system: System, n_outputs: int) -> None:
-        """One column suits every system."""
+        """Accept any system, since a value always has one column."""
 
     def change_from_equilibrium(self, system: System, X: Array, y: Array) -> Array:
         return y
@@ -101,7 +101,7 @@ class ValueTarget(Target):
     def write_law(
         self, model: Predictor, system: System | None, n_columns: int, n_outputs: int
     ) -> Law:
-        """Whichever of B and R are constant are folded into the network's last layer."""
+        """Return the law, with constant B and R folded into the network's last layer."""
         system = _required(system)
         law = begin_law(system, n_columns, system.n_controls)
         B, R = system.coefficients.B.constant, system.coefficients.R.constant
@@ -143,7 +143,7 @@ class ControlTarget(Target):
         return system.lqr.control(X) - system.set_point.control_at(X)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
-        """Any number of columns can be a control."""
+        """Accept any shape, since a control can have any number of columns."""
 
     def check_outputs(self, system: System, n_outputs: int) -> None:
         if n_outputs != system.n_controls:

@@ -17,7 +17,7 @@ from ._frame import Frame
 
 
 def in_original_coordinates(model: Model, frame: Frame) -> Model:
-    """Return the model that takes original states. It shares the network."""
+    """Return the model that takes states in the original coordinates, with the same network."""
     plain = Model(**_parts(model))
     if KINDS[model.structure.architecture].needs_problem:
         return plain
@@ -30,7 +30,7 @@ def as_last_step(model: Model, frame: Frame) -> LastStepModel:
 
 @dataclass(frozen=True)
 class LastStepModel(Model):
-    """Serves ``pipeline[-1]`` alone, which like any last step takes the other steps' output."""
+    """The model of ``pipeline[-1]``, which like any last step takes the other steps' output."""
 
     frame: Frame
 
@@ -52,7 +52,7 @@ class LastStepModel(Model):
         super().warn_if_far_outside(self.frame.to_original(X))
 
     def write_readout(self, law: Law, mix: Array) -> int:
-        """A law always reads the original state."""
+        """Write the readout in the original coordinates, which every law uses."""
         return self._original.write_readout(law, mix)
 
 

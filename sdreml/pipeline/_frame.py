@@ -1,4 +1,4 @@
-"""The change of coordinates that a pipeline's steps make, and how it is measured."""
+"""The frame: the affine change of coordinates that a pipeline's steps make, found by probing."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Frame(NamedTuple):
         return np.linalg.solve(self.matrix, (Z - self.offset).T).T
 
     def gradient_to_original(self, gradient: Array) -> Array:
-        """Turn a derivative by z, with the states along the last axis, into one by x."""
+        """Convert ∂/∂z to ∂/∂x. The states are along the last axis."""
         n = gradient.shape[-1]
         return gradient @ self.matrix[:n, :n]
 
@@ -39,7 +39,7 @@ class Frame(NamedTuple):
 
 
 def measure(name: str, step: Any, X: Any) -> tuple[Any, Frame]:
-    """Return the step's output, and its map z = Mx + c as measured by probing it."""
+    """Return the step's output, and its affine function z = Mx + c, identified by probing."""
 
     def apply(points: Array) -> Array:
         points = points.copy()  # the step may work in place
@@ -59,7 +59,7 @@ def measure(name: str, step: Any, X: Any) -> tuple[Any, Frame]:
     if np.shape(output)[1:] != (n,):
         raise refusal(f"it turns {n} features into shape {np.shape(output)[1:]}")
     spread = np.maximum(root_mean_square(states - center, 0), 1e-6 * np.abs(center))
-    # Points beyond the data show up a step that clips.
+    # Points far outside the data reveal a step that clips.
     far = center + 20 * spread * np.random.default_rng(0).normal(size=(8, n))
     points = np.vstack([states, far])
     try:

@@ -1,4 +1,4 @@
-"""How a pipeline fits and asks its last step: a class for our regressors, and one for others."""
+"""Adapters for a pipeline's last step: one for sdreml regressors, and one for any other."""
 
 import copy
 import warnings
@@ -27,7 +27,7 @@ class LastStep:
     frame: Frame
 
     def fit(self, X: Any, Z: Any, y: Any, params: dict[str, Any]) -> None:
-        """Fit to Z, with grad_y carried there by the chain rule."""
+        """Fit to Z, with grad_y transformed to those coordinates by the chain rule."""
         if "grad_y" in params:
             given = self._read_gradient(params["grad_y"], Z, y)
             rows = np.asarray(given).reshape(len(given), -1, count_states(self.regressor, Z))
@@ -36,7 +36,7 @@ class LastStep:
         self.regressor.fit(Z, y, **params)
 
     def answering(self, X: Any, Z: Any) -> tuple[Any, Any]:
-        """Return a regressor, and the data at which it gives its answers for X."""
+        """Return a regressor, and the data to pass to it in order to predict at X."""
         return self.regressor, Z
 
     def predict_gradient(self, X: Any, Z: Any) -> Array:
@@ -62,7 +62,7 @@ class OwnLastStep(LastStep):
         if candidate_kinds(parameters_of(self.regressor))[0].needs_problem:
             self.regressor.fit(_named_like(Z, X), y, **params)
         else:
-            # The regressor would hold Z against a problem that is stated in X.
+            # The regressor would check Z against a problem that is stated in the coordinates of X.
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", LabelWarning)
                 super().fit(X, Z, y, params)

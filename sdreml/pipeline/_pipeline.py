@@ -1,4 +1,4 @@
-"""A Pipeline that carries gradient labels through its steps by the chain rule."""
+"""A Pipeline that transforms gradient labels through its steps by the chain rule."""
 
 import copy
 from typing import Any, Self, TypeAlias
@@ -158,14 +158,14 @@ class GradientPipeline(Pipeline):
         return X
 
     def _has_own_regressor(self) -> bool:
-        """A slice of a fitted pipeline has no frame, and answers as any Pipeline does."""
+        """Whether a fitted frame precedes an sdreml regressor. A pipeline's slice has no frame."""
         return hasattr(self, "_frame") and isinstance(self[-1], GradientRegressor)
 
     def _answering(self, X: ArrayLike) -> tuple[Any, Any]:
         return self._last_step().answering(X, self._through_steps(X))
 
     def _through_steps(self, X: ArrayLike) -> Any:
-        """The steps also check the number and the names of the columns."""
+        """Transform X by the steps, which also check the number and the names of its columns."""
         Z = _as_double(X)
         for _, step in transformers(self):
             Z = step.transform(Z)
@@ -193,13 +193,13 @@ def _is_routing() -> bool:
 
 
 def _as_double(X: Any) -> Any:
-    """Return a copy, since a step may work in place; in float64, or the measured map is blurred."""
+    """Return a float64 copy. A step may work in place, and probing it needs double precision."""
     if hasattr(X, "iloc"):
         return X.astype(np.float64).copy()
     return X if hasattr(X, "columns") else as_real(X, "X").copy()
 
 
-#: What can be fitted to values and gradients.
+#: An estimator that can be fitted to values and gradients.
 Learner: TypeAlias = GradientRegressor | GradientPipeline
 
 

@@ -127,7 +127,7 @@ class Objective:
         scores = []
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore", ConvergenceWarning)  # the score says as much
+                warnings.simplefilter("ignore", ConvergenceWarning)  # the score shows it
                 for fold, (train, test) in enumerate(self.splits):
                     scores.append(self._run_fold(params, train, test, None if fold else trial))
         except DivergenceError as error:
@@ -167,7 +167,7 @@ class Objective:
             return dict(self.space(trial))
         space = copy.copy(self.space)
         for name in ("mu_value", "mu_gradient") if is_own else ():
-            # A logarithmic range cannot hold the estimator's own μ = 0.
+            # A logarithmic range cannot contain μ = 0, so use the estimator's setting directly.
             if self.own[name] == 0 and name in space and not contains(space[name], 0):
                 space[name] = None
         return {
@@ -209,7 +209,7 @@ class _Report(Callback):
 
     def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
         self.trial.report(_bounded(self.score()), len(net.history))
-        # Trial 0 is the yardstick, and a trial on its last epoch has nothing left to save.
+        # Never prune trial 0, which is the baseline, or a last epoch, which would save no time.
         if self.trial.number and len(net.history) < net.max_epochs and self.trial.should_prune():
             raise optuna.TrialPruned
 
@@ -225,7 +225,7 @@ def check_direction(study: optuna.Study) -> None:
 
 
 def _default_split(regressor: GradientRegressor, samples: Samples) -> tuple[Array, Array]:
-    """Hold out a fifth. The labels tell whether rows come in groups, whatever is to learn them."""
+    """Hold out a fifth of the rows. Grouping depends on the labels, not on the architecture."""
     params = {**parameters_of(regressor), "architecture": "auto"}
     group_size = choose_kind(params, samples, target_of(regressor)).rows_a_group
     groups = np.arange(len(samples.X)) // group_size

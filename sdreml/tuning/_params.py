@@ -1,4 +1,4 @@
-"""A trial's parameters in its user attributes, which a storage passes through JSON."""
+"""Store a trial's parameters in its user attributes, which Optuna serialises as JSON."""
 
 from typing import Any
 

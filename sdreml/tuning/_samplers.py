@@ -1,4 +1,4 @@
-"""Samplers that stay right when a study is resumed or shared."""
+"""Samplers that remain correct when a study is resumed, or shared between processes."""
 
 from typing import Any
 
@@ -13,10 +13,10 @@ from ._space import contains
 
 
 class PerTrialTPE(BaseSampler):
-    """TPE, seeded afresh from each trial's number.
+    """TPE, with a separate seed derived from each trial's number.
 
     One seed for the whole run would make a resumed study, or a second process, repeat the first
-    trials. The storage hands out each number once.
+    trials. The storage assigns each trial number only once.
     """
 
     def __init__(self, seed: int) -> None:
@@ -26,7 +26,7 @@ class PerTrialTPE(BaseSampler):
     def _for(self, trial: FrozenTrial) -> TPESampler:
         if trial.number not in self._samplers:
             seed = int(np.random.default_rng([self._seed, trial.number]).integers(2**32))
-            # A constant liar would steer away from a killed trial, which stays listed as running.
+            # Optuna's constant liar would avoid a killed trial, which stays listed as running.
             self._samplers[trial.number] = TPESampler(seed=seed, constant_liar=False)
         return self._samplers[trial.number]
 
@@ -48,16 +48,16 @@ class PerTrialTPE(BaseSampler):
 
 
 def has_free_choice(sampler: BaseSampler) -> bool:
-    """Whether any point will do for the first trial. A grid, or fixed parameters, have a plan."""
+    """Whether trial 0 may be any point. A grid sampler or fixed parameters prescribe it."""
     free = ("RandomSampler", "TPESampler", "CmaEsSampler", "GPSampler", "QMCSampler")
     free_kinds = tuple(getattr(optuna.samplers, name) for name in (*free, "NSGAIISampler"))
     return isinstance(sampler, (PerTrialTPE, *free_kinds))
 
 
 class OwnSettingsFirst:
-    """Stands in for a study's sampler, and answers for trial 0 with the given settings.
+    """Wraps a study's sampler, and returns the given settings for trial 0.
 
-    Enqueuing them would not do: two processes that start together would both enqueue.
+    ``enqueue_trial`` is not used, since two processes that start together would both call it.
     """
 
     def __init__(self, sampler: BaseSampler, settings: dict[str, Any]) -> None:

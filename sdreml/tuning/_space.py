@@ -1,4 +1,4 @@
-"""The search space, and the estimator's own place in it."""
+"""The search space, and the estimator's current settings."""
 
 import itertools
 from collections.abc import Mapping
@@ -34,7 +34,7 @@ def own_settings(regressor: GradientRegressor, samples: Samples) -> dict[str, An
 
 
 def build_space(own: dict[str, Any], has_gradient: bool, overrides: Any) -> dict[str, Any]:
-    """Return the distributions to sample, with the user's `overrides` laid over the defaults."""
+    """Return the distributions to sample: the defaults, updated with the user's `overrides`."""
     epochs, width = own["epochs"], own["width"]
     space: dict[str, Any] = {
         "n_layers": IntDistribution(1, max(4, own["n_layers"])),
@@ -93,7 +93,10 @@ def suggest(trial: optuna.Trial, name: str, distribution: Any) -> Any:
 
 
 def _free_name(trial: optuna.Trial, name: str, distribution: BaseDistribution) -> str:
-    """Optuna ties a name to one kind of distribution, so another kind gets "name (2)"."""
+    """Return a name that is free for this distribution, such as "name (2)".
+
+    Optuna allows only one kind of distribution per name.
+    """
     study = getattr(trial, "study", None)
     trials = [] if study is None else study.get_trials(deepcopy=False)
     earlier = {key: value for past in trials for key, value in past.distributions.items()}

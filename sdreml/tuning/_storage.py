@@ -28,7 +28,7 @@ def quiet_optuna() -> Iterator[None]:
 
 
 def locate(storage: Any) -> Any:
-    """Turn a path or URL into a string that means the same to a worker in another directory."""
+    """Convert a path or URL to a string that does not depend on a worker's working directory."""
     if not isinstance(storage, str | os.PathLike):
         return storage
     text = os.fspath(storage)
@@ -43,7 +43,7 @@ def locate(storage: Any) -> Any:
         raise FileNotFoundError(f"storage is in {str(file.parent)!r}; make that directory first.")
     if not is_url and file.suffix not in (".db", ".sqlite", ".sqlite3"):
         return str(file)
-    # As a URI, since a plain SQLite URL would give "?" and "%" in the path a meaning.
+    # Use a URI, since "?" and "%" in the path are special characters in a plain SQLite URL.
     return URL.create("sqlite", database=file.as_uri(), query={"uri": "true"}).render_as_string()
 
 
@@ -64,7 +64,7 @@ def connect(location: str) -> Any:
         kind = JournalFileOpenLock if sys.platform == "win32" else JournalFileSymlinkLock
         lock = kind(location)
         if _unfinished_record(location):
-            # Under the lock, it is not a record that another process is still writing.
+            # Take the lock, so as not to truncate a record that another process is still writing.
             lock.acquire()
             try:
                 os.truncate(location, os.path.getsize(location) - len(_unfinished_record(location)))
@@ -83,7 +83,7 @@ def connect(location: str) -> Any:
 
 
 def _unfinished_record(journal: str) -> bytes:
-    """Return the half line that a killed process left, to which the next would be glued."""
+    """Return the incomplete last line that a killed process left, which would corrupt the next."""
     if not os.path.isfile(journal):
         return b""
     with open(journal, "rb") as file:

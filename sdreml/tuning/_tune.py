@@ -1,4 +1,4 @@
-"""A whole study in one call."""
+"""Run a complete Optuna study in one call."""
 
 import itertools
 import os

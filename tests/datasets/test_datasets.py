@@ -53,7 +53,7 @@ def test_radial_shrinks_half_of_any_prefix_toward_the_set_point():
 
 
 def test_trajectory_states_lie_along_closed_loops():
-    # The fast state dies at once, so that only the starts and the first steps keep it.
+    # The fast state decays at once, so it is large only in the initial states and first steps.
     problem = ControlProblem(np.diag([-1000.0, 0]), [0, 1], 1, 1, (-1, 1))
     X = make_dataset(problem, 400, sampling="trajectory", random_state=0)[0]
     on_slow_mode = np.abs(X[:, 0]) < 0.01

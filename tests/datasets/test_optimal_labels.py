@@ -19,7 +19,7 @@ def test_labels_are_differences_of_separate_solves(problem, target):
     X, y, grad = (part[::9] for part in make_dataset(problem, 40, target=target, **OPTIMAL))
     assert_allclose(y, solved(X), rtol=2e-3, atol=2e-3)
     errors = np.abs(grad - differences(solved, X, step=0.01)).reshape(len(X), -1).max(axis=1)
-    # A difference may straddle the point at which an input leaves its limit.
+    # A finite difference may straddle the point at which an input leaves saturation.
     n_let_off = int(problem.control_bounds is not None and target == "control")
     assert np.sort(errors)[-1 - n_let_off] <= 0.02 * np.abs(grad).max()
 
@@ -46,7 +46,7 @@ def test_given_starts_are_among_the_rows(labels, count):
 
 
 def test_starts_reach_along_the_costly_directions():
-    # Diffusion removes nearly all of a start that is drawn evenly from the box.
+    # Diffusion quickly removes nearly all of an initial state drawn uniformly from the box.
     problem = problems.allen_cahn(24)
     X, V, _ = make_dataset(problem, 400, **OPTIMAL)
     even = make_dataset(problem, 400, sampling="uniform", **OPTIMAL)[1]

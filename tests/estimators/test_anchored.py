@@ -1,4 +1,4 @@
-"""architecture="sdre"."""
+"""Tests of architecture="sdre"."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Labels that a scaler has left behind get a warning, and sound ones never do."""
+"""Labels that are inconsistent after scaling get a warning, and consistent ones never do."""
 
 import warnings
 from functools import cache
@@ -54,7 +54,7 @@ def test_plain_pipeline_warns(name, target, step):
 @pytest.mark.parametrize("gradient", ["frozen", "exact"])
 def test_transformed_target_warns(name, gradient):
     if (name, gradient) == ("allen_cahn", "exact"):
-        pytest.skip("In 21 dimensions, 300 neighbours say nothing about a rough true gradient.")
+        pytest.skip("In 21 dimensions, 300 samples are too sparse to check a rough gradient.")
     X, y, grad = data(name, "value", gradient)
     model = TransformedTargetRegressor(
         ValueFunctionRegressor(**TINY), transformer=prep.StandardScaler()

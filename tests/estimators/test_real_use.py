@@ -1,4 +1,4 @@
-"""Labels, callbacks and devices as they come in practice."""
+"""Labels, callbacks and devices that occur in practice."""
 
 import pickle
 

@@ -36,7 +36,7 @@ def expected_failures(estimator):
 
 
 class AnyProblem:
-    """The checks bring data of many sizes, so this makes a problem to suit each."""
+    """Builds a problem to match the data of each scikit-learn check, whose sizes vary."""
 
     def _fit(self, X, y, grad_y, sample_weight):
         checked = clone(self).set_params(architecture="mlp", epochs=1)

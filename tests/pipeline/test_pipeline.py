@@ -27,7 +27,7 @@ CHAINS = {
 
 @pytest.mark.parametrize("chain", CHAINS)
 def test_chain_rule(chain):
-    # In the scaled coordinates the gradient is only learnable if the labels were carried there.
+    # The gradient can be learned in the scaled coordinates only if its labels were transformed.
     model = ValueFunctionRegressor(**{**SMALL, "optimizer": "lbfgs", "epochs": 10, "mu_value": 0})
     pipeline = clone(make_gradient_pipeline(*CHAINS[chain], model)).fit(X, Y, GRAD)
     assert pipeline.score(X, Y) > 0.995

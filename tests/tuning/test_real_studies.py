@@ -1,4 +1,4 @@
-"""Samplers, paths and resumed studies as they come in practice."""
+"""Samplers, paths and resumed studies that occur in practice."""
 
 import numpy as np
 import optuna

@@ -1,6 +1,6 @@
 """The values of ``architecture=``: one module or folder for each, which defines ``KIND``.
 
-`_interface.py` says what one must offer.
+`_interface.py` defines the interface that each implements.
 """
 
 import pkgutil

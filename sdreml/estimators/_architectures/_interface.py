@@ -1,4 +1,4 @@
-"""What an architecture must offer. Fitting, predicting and exporting use nothing else."""
+"""The interface of an architecture. Fitting, predicting and exporting use nothing else."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ NetworkT = TypeVar("NetworkT", bound=Network)
 
 
 class Blueprint(NamedTuple):
-    """What the user's settings ask of a new network."""
+    """The user's settings for a new network."""
 
     widths: list[int]
     activation: str
@@ -40,8 +40,8 @@ class Encoded(NamedTuple):
 class Architecture(ABC, Generic[NetworkT]):
     """The fixed scaling and structure around a network, for one target.
 
-    It never changes. The network is passed in, since training changes that, and predictions use
-    a float64 copy of it.
+    It is immutable. The network is an argument of its methods, since training changes the network,
+    and predictions use a float64 copy of it.
     """
 
     @abstractmethod
@@ -62,13 +62,13 @@ class Architecture(ABC, Generic[NetworkT]):
 
     @property
     def is_exact(self) -> bool:
-        """Whether the network has nothing to learn, so that one epoch will do."""
+        """Whether the network has nothing to learn, so that one epoch is enough."""
         return False
 
     def after_map(self, matrix: Array, offset: Array) -> Architecture[NetworkT]:
-        """Return the architecture that gives at x what this one gives at matrix·x + offset.
+        """Return this architecture composed with the affine function x ↦ matrix·x + offset.
 
-        Only a kind that does not learn in the problem's coordinates needs it.
+        Only a kind that does not learn in the problem's coordinates has to implement it.
         """
         raise NotImplementedError
 
@@ -77,44 +77,44 @@ class ArchitectureKind(ABC):
     """One value of ``architecture=``: how to choose, check and design it, for either target."""
 
     name: ClassVar[str]
-    #: Whether it is built on the problem, and so takes states in the problem's own coordinates.
+    #: Whether it is built on the problem, and so takes states in the problem's coordinates.
     needs_problem: ClassVar[bool]
     #: ``"auto"`` takes the kind of highest precedence that suits the labels.
     precedence: ClassVar[int]
-    #: Adam's default peak learning rate.
+    #: Adam's default maximum learning rate.
     peak_rate: ClassVar[float]
     #: Adam's default number of steps, for a thousand samples.
     n_steps: ClassVar[int] = 3000
-    #: The largest batch that Adam takes by default. Large ones cost less a row.
+    #: Adam's largest default batch size. Large batches cost less per row.
     largest_batch: ClassVar[int] = 128
-    #: Consecutive rows that are near copies, and so are held out together.
+    #: The number of consecutive rows that are strongly correlated, and so are held out together.
     rows_a_group: ClassVar[int] = 1
     #: Further arguments of the criterion.
     criterion_options: ClassVar[Mapping[str, float]] = {}
 
     def suits(self, samples: Samples, system: System, target: Target) -> bool:
-        """Say whether ``"auto"`` may take this kind for these labels."""
+        """Return whether ``"auto"`` may choose this kind for these labels."""
         return True
 
     def choose_features(self, system: System | None, asked: str) -> str:
-        """Return what the network reads, given the user's ``features``."""
+        """Return the features that the network uses, given the user's ``features``."""
         return "state"
 
     def shuffled_rows(self, count: int, rng: np.random.Generator) -> Array:
-        """Return an order of the rows that keeps each group together."""
+        """Return a random order of the rows in which each group stays together."""
         size = self.rows_a_group if count >= 10 * self.rows_a_group else 1
         groups = rng.permutation(math.ceil(count / size))
         rows = (size * groups[:, None] + np.arange(size)).ravel()
         return rows[rows < count]
 
     def prepare(self, samples: Samples, system: System | None) -> Samples:
-        """Return the samples as they are to be split and trained on."""
+        """Preprocess the samples, before the validation split and training."""
         X = samples.X if system is None else system.set_point.canonical(samples.X)
         return samples._replace(X=X)
 
     @abstractmethod
     def label_faults(self, samples: Samples, system: System | None, target: Target) -> list[str]:
-        """Return a sentence for each sign that the labels are not what this kind can learn."""
+        """Return a message for each sign that the labels do not suit this kind."""
 
     @abstractmethod
     def design(

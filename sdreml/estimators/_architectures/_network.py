@@ -1,4 +1,4 @@
-"""What the torch modules share. They work in scaled units, and are built from plain arrays."""
+"""The base of the torch modules. They work in scaled units, and are built from plain arrays."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -23,7 +23,7 @@ _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def _silu_slope(s: Tensor) -> Tensor:
-    # σ + silu·(1 − σ), in few operations, since their number sets the time of a step.
+    # σ + silu·(1 − σ), in few torch calls, since their number determines the time per step.
     return torch.lerp(functional.silu(s), s.new_ones(()), torch.sigmoid(s))
 
 
@@ -60,7 +60,7 @@ class Network(nn.Module):
         return inputs
 
     def hidden_and_sums(self, inputs: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """Return the last hidden layer, and what each layer's activation was applied to."""
+        """Return the output of the last hidden layer, and the pre-activations of every layer."""
         sums = []
         for weight, bias in zip(self.weights, self.biases):
             sums.append(functional.linear(inputs, weight, bias))
@@ -68,7 +68,7 @@ class Network(nn.Module):
         return inputs, sums
 
     def pull_back(self, rows: Tensor, sums: list[Tensor]) -> Tensor:
-        """Turn derivatives by the last hidden layer, (N, k, width), into those by the inputs."""
+        """Backpropagate derivatives, (N, k, width), from the last hidden layer to the inputs."""
         for weight, layer_sums in zip(reversed(self.weights), reversed(sums)):
             rows = (rows * _SLOPES[self.activation](layer_sums)[:, None]) @ weight
         return rows
@@ -77,11 +77,11 @@ class Network(nn.Module):
         return [(as_array(w), as_array(b)) for w, b in zip(self.weights, self.biases)]
 
     def fit_constant(self, inputs: dict[str, Tensor], y: Tensor) -> None:
-        """After training on gradients alone, set any constant in y that they leave free."""
+        """Fit the additive constant in y, if any, that training on gradients alone leaves free."""
 
 
 def write_hidden(law: Law, source: int, layers: list[Layer], activation: str) -> list[int]:
-    """Add the hidden layers, and return the step of each one's sum, before its activation."""
+    """Add the hidden layers to the law, and return the step of each pre-activation."""
     sums = [law.linear(source, *layers[0])]
     for layer in layers[1:]:
         sums.append(law.linear(law.add("activation", sums[-1], kind=activation), *layer))
@@ -98,7 +98,10 @@ def write_pull_back(law: Law, sums: list[int], backward: list[Array], activation
 
 
 def initial_layers(n_inputs: int, widths: list[int], rng: np.random.Generator) -> list[Layer]:
-    """The variances of the inputs must sum to one: the first layer has no fan-in factor."""
+    """Draw initial weights, for inputs whose variances sum to one.
+
+    The first layer therefore has no fan-in factor.
+    """
     layers = [(rng.normal(0, 0.8, (widths[0], n_inputs)), rng.normal(0, 0.5, widths[0]))]
     for fan_in, width in zip(widths, widths[1:]):
         weight = rng.normal(0, np.sqrt(2 / fan_in), (width, fan_in))

@@ -25,7 +25,7 @@ class Perceptron(Network):
     """y = gain·(head·h(z) + bias), and its derivative by autodiff."""
 
     gain: Tensor
-    #: dz/dx, which turns the derivative by z into that by x. Parameters have no entry.
+    #: dz/dx, which converts ∂y/∂z to ∂y/∂x. It has no entries for the parameters of a family.
     input_rate: Tensor
 
     def __init__(
@@ -72,9 +72,9 @@ class MLP(Architecture[Perceptron]):
     center: Array
     spread: Array
     label_center: Array
-    # One constant divides both y and grad_y, which keeps the meaning of the ratio of the μ.
+    # y and grad_y are divided by the same constant, which preserves mu_value/mu_gradient.
     label_scale: float
-    # Applied to x − center before the spread; None is the identity.
+    # Multiplies x − center before the division by spread; None is the identity.
     mixing: Array | None = None
 
     def after_map(self, matrix: Array, offset: Array) -> Self:
@@ -102,7 +102,7 @@ class MLP(Architecture[Perceptron]):
         return (centered if self.mixing is None else centered @ self.mixing.T) / self.spread
 
     def _folded(self, network: Perceptron) -> tuple[list[Layer], Layer]:
-        """Return the hidden layers as maps of x − center, and the head in the labels' units."""
+        """Return the hidden layers as functions of x − center, and the head in the units of y."""
         (weight, bias), *later = network.layers()
         weight = weight / self.spread
         first = weight if self.mixing is None else weight @ self.mixing
@@ -113,7 +113,7 @@ class MLP(Architecture[Perceptron]):
 
 class MLPValue(MLP):
     def write_readout(self, law: Law, network: Perceptron, mix: Array) -> int:
-        """∇V = W₁ᵀσ′(s₁) ⋯ Wₗᵀσ′(sₗ)·headᵀ, where sᵢ is the sum that layer i forms."""
+        """Add ∇V = W₁ᵀσ′(s₁) ⋯ Wₗᵀσ′(sₗ)·headᵀ, where sᵢ is the pre-activation of layer i."""
         layers, (head, _) = self._folded(network)
         kind = network.activation
         sums = write_hidden(law, law.shift(law.row, -self.center), layers, kind)
@@ -164,7 +164,7 @@ class MLPKind(ArchitectureKind):
         X, y, grad, *_ = samples
         center, label_center = X.mean(axis=0), y.mean(axis=0)
         spread = np.where(np.ptp(X, axis=0) > 0, root_mean_square(X - center, 0), 1.0)
-        # The loss of a constant prediction, which the scale brings to one.
+        # The labels are scaled so that a constant prediction has unit loss.
         size = np.mean(((y - label_center) ** 2).sum(axis=1))
         if grad is not None:
             size += blueprint.gradient_fraction * (np.mean((grad**2).sum(axis=(1, 2))) - size)
@@ -196,7 +196,7 @@ KIND = MLPKind()
 
 
 def _rounded(values: Array) -> Array:
-    """Round to float32 where that loses nothing, so that both precisions give one model."""
+    """Round to float32 where the error is negligible, so both precisions give the same model."""
     with np.errstate(over="ignore"):
         single = values.astype(np.float32).astype(np.float64)
     harmless = np.abs(single - values).max(axis=0) <= 1e-5 * np.ptp(values, axis=0)

@@ -1,1 +1,1 @@
-"""Reading labelled samples, and checking that they belong together."""
+"""Reading labelled samples, and checking their consistency."""

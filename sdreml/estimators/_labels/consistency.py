@@ -1,8 +1,9 @@
-"""Warn when states and labels no longer belong together, as after a plain Pipeline's scaler.
+"""Warn if states and labels are inconsistent, as they are after a scaler in a plain Pipeline.
 
-Labels are sound in either of two ways. Frozen ones satisfy e·grad_y = d·y, with degree d = 2 for
-a value and 1 for a control. True derivatives satisfy Δy ≈ mean gradient · Δx between neighbours.
-Noise must raise no alarm, so only a systematic misfit counts.
+Labels are consistent in either of two ways. Frozen labels satisfy Euler's identity e·grad_y = d·y,
+where e = x − xₑ and the degree d is 2 for a value and 1 for a control. True derivatives satisfy the
+trapezoidal rule Δy ≈ mean gradient · Δx between neighbouring states. Noise must not cause a
+warning, so only a systematic error counts.
 """
 
 import numpy as np
@@ -18,13 +19,13 @@ _REMEDY = "Use sdreml.make_gradient_pipeline, which applies the chain rule, or d
 
 
 def mismatches(samples: Samples, system: System | None, target: Target) -> list[str]:
-    """Return a sentence for each mismatch. `samples` are in the system's coordinates, if any."""
+    """Return a message for each mismatch. `samples` are in the system's coordinates, if any."""
     few = _some_rows(samples)
     X, y, grad, *_ = few
     if system is not None and grad is not None and is_exactly_frozen(few, system, target):
         return []
     messages = [] if system is None else coordinate_faults(samples, system)
-    # With parameters, grad_y does not hold all that changes y between neighbours.
+    # In a family, y also changes with the parameters, and grad_y does not describe that.
     if grad is not None and len(X) >= 12 and grad.shape[2] == X.shape[1]:
         outputs = np.argsort(-y.std(axis=0))[:3]
         hinted = _looks_rescaled(samples.X) or _looks_rescaled(samples.y)
@@ -39,7 +40,7 @@ def mismatches(samples: Samples, system: System | None, target: Target) -> list[
 
 
 def coordinate_faults(samples: Samples, system: System) -> list[str]:
-    """Return a sentence if X is evidently not in the system's coordinates."""
+    """Return a message if X is evidently not in the system's coordinates."""
     X = _some_rows(samples).X
     is_foreign = _looks_rescaled(samples.X) or _is_far_outside(X, system)
     return [_coordinates_message(X, system)] if is_foreign else []
@@ -76,7 +77,7 @@ def _some_rows(samples: Samples) -> Samples:
 
 
 def _frozen_defect(samples: Samples, system: System, target: Target) -> tuple[Array, Array]:
-    """Return e·grad_y − d·y, and d·y, with y measured from its value at rest."""
+    """Return e·grad_y − d·y, and d·y, with y measured from its value at the equilibrium."""
     claimed = target.degree * target.change_from_equilibrium(system, samples.X, samples.y)
     offset = system.set_point.offset(samples.X)
     return (samples.grad * offset[:, None]).sum(axis=2) - claimed, claimed
@@ -103,15 +104,15 @@ def _is_far_outside(X: Array, system: System) -> bool:
 
 
 def _looks_rescaled(X: Array) -> bool:
-    """Recognise the exact statistics that scalers and PCA leave, and that sampling never does."""
+    """Detect the exact statistics, such as unit variance, that only a scaler or PCA produces."""
     X = X[:, np.ptp(X, axis=0) > 0]
     if len(X) < 12 or not X.size:
         return False
     spread = X.std(axis=0)
     skew = (((X - X.mean(axis=0)) / spread) ** 3).mean(axis=0)
     if (np.abs(skew) < 1e-6).all():
-        return False  # a symmetric grid has round statistics of its own
-    # Several rows at the extreme mean a grid or a clip, not a scaler.
+        return False  # a symmetric grid has such statistics without any scaler
+    # Several rows at the extreme value indicate a grid or clipping, not a scaler.
     extreme = np.abs(X).max(axis=0) - 1 + ((np.abs(X) > 1 - 1e-9).sum(axis=0) > 2)
     middle = np.subtract(*np.percentile(X, [75, 25], axis=0)) - 1 + np.abs(np.median(X, axis=0))
     marks = (X.mean(axis=0) / spread, spread - 1, extreme, middle)
@@ -119,7 +120,7 @@ def _looks_rescaled(X: Array) -> bool:
 
 
 def _is_systematic(defect: Array, claimed: Array, offset: Array) -> bool:
-    """Test whether the defect follows the state, as noise would not."""
+    """Test whether the defect is correlated with the state, which noise would not be."""
     if len(defect) >= 30 and np.linalg.norm(defect) > 0.8 * np.linalg.norm(claimed):
         return True
     # Products of two or three components also catch defects that change sign across the box.
@@ -143,10 +144,14 @@ def _regress(target: Array, *columns: Array) -> tuple[Array, float]:
 
 
 def _is_misfit(X: Array, y: Array, grad: Array, degree: int, hinted: bool) -> bool:
+    """Test whether `grad` is neither the frozen nor the true derivative of one output y.
+
+    `hinted` says that X or y looks rescaled, in which case weaker evidence is enough.
+    """
     count, n = X.shape
     if not y.std() or not grad.any():
         return False
-    # Frozen labels, about an unknown equilibrium: as they are, and with each state rescaled.
+    # Fit the frozen identity with an unknown equilibrium: as given, and with each state rescaled.
     terms, spread = X * grad, degree * y.std()
     shifts = [np.ones(count)] + [grad] * (count > n + 11)
     _, as_given = _regress(degree * y - terms.sum(axis=1), *shifts)
@@ -159,8 +164,8 @@ def _is_misfit(X: Array, y: Array, grad: Array, degree: int, hinted: bool) -> bo
         terms = terms.sum(axis=1, keepdims=True)
     factors, rescaled = _regress(degree * y, terms, *shifts)
 
-    # An identity that holds once the states are rescaled, or mixed as by PCA, is evidence even
-    # where neighbours are far apart, unless y is simply a sum of other powers.
+    # If the identity holds only after the states are rescaled, or mixed as by PCA, that shows a
+    # mismatch even where neighbours are far apart. The exception is a y that is a sum of powers.
     factors = factors[: terms.shape[1]]
     powers = degree / factors[np.abs(factors) > 1e-6]
     is_power_law = np.allclose(powers, powers.round(), atol=1e-3) and bool((powers > 0.5).all())
@@ -179,7 +184,7 @@ def _is_misfit(X: Array, y: Array, grad: Array, degree: int, hinted: bool) -> bo
 
 
 def _trapezoid_errors(X: Array, y: Array, grad: Array) -> tuple[float, float, bool]:
-    """Return the rule's typical and systematic relative errors, and whether it should hold."""
+    """Return the trapezoidal rule's median and systematic relative errors, and if it applies."""
     from scipy.spatial import KDTree
 
     X, unique = np.unique(X, axis=0, return_index=True)
@@ -189,7 +194,7 @@ def _trapezoid_errors(X: Array, y: Array, grad: Array) -> tuple[float, float, bo
     spread = root_mean_square(X - X.mean(axis=0), 0)
     other = KDTree(X / spread).query(X / spread, k=2)[1][:, 1]
     terms, change = (grad + grad[other]) / 2 * (X - X[other]), y - y[other]
-    # A few pairs with large labels would drown the evidence of all the others.
+    # Weight the pairs, so that a few with large labels do not dominate.
     size = np.linalg.norm(terms, axis=1)
     weight = 1 / np.maximum(size, np.quantile(size, 0.6) or 1.0)
     terms, change = terms * weight[:, None], change * weight

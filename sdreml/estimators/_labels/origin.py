@@ -1,4 +1,4 @@
-"""Where labels come from: the SDRE or elsewhere, and this target or the other."""
+"""Identify the origin of labels: SDRE or not, and values or controls."""
 
 import numpy as np
 
@@ -9,16 +9,16 @@ from .._targets import CONTROL, VALUE, Target
 from .consistency import is_exactly_frozen
 from .samples import Samples, root_mean_square
 
-# Rows for a first look, and for the test against noise. Each costs a Riccati solve or two.
+# Rows for the quick test, and for the test that allows for noise. Each costs 1 or 2 Riccati solves.
 _FEW_ROWS, _MAX_ROWS = 16, 100
-# Labels that agree this well are the same, rounded.
+# Labels that agree to this relative error differ only by rounding.
 _ROUNDING = 1e-5
-# Standard deviations by which neighbours' misfits must agree for a misfit not to be noise.
+# Residuals are not noise if their signs agree between neighbours by this many standard deviations.
 _SIGNIFICANCE = 3.0
 
 
 def other_target(samples: Samples, system: System | None, target: Target) -> list[str]:
-    """Return a sentence if y is the other target's, which with one input has the same shape."""
+    """Return a message if y belongs to the other target. With one input, the shapes agree."""
     if system is None or system.n_controls > 1:
         return []
     other = CONTROL if target.name == VALUE.name else VALUE
@@ -26,7 +26,7 @@ def other_target(samples: Samples, system: System | None, target: Target) -> lis
         return []
     if samples.grad is not None and is_exactly_frozen(samples, system, other):
         return [target.wrong_labels]
-    # A value is positive, and a control takes the sign of LQR's.
+    # A value is positive, and a control mostly has the same sign as the LQR control.
     y, linear = samples.y[:, 0], CONTROL.lqr_labels(system, samples.X)[:, 0]
     if len(y) < 30 or not 0.15 < np.mean(linear > 0) < 0.85:
         return []
@@ -42,14 +42,14 @@ def _grows_with(y: Array, reference: Array) -> bool:
 
 
 def are_sdre_labels(samples: Samples, system: System, target: Target) -> bool:
-    """Test by solving the SDRE at some of the states, allowing for noise."""
+    """Test whether the labels are SDRE's, up to noise, by solving it at some of the states."""
     if not system.timing.supports_sdre:
         return False
     if (samples.X.shape[1], samples.y.shape[1]) != (
         system.layout.n_columns,
         target.lqr_labels(system, system.equilibrium_row[None]).shape[1],
     ):
-        return True  # the fit will say what is wrong
+        return True  # fit reports the wrong shape
     if samples.grad is not None and is_exactly_frozen(samples, system, target):
         return True
     rows = np.random.default_rng(0).permutation(len(samples.X))[:_MAX_ROWS]
@@ -58,7 +58,8 @@ def are_sdre_labels(samples: Samples, system: System, target: Target) -> bool:
     if np.abs(_misfit(few, system, target)).max() <= _ROUNDING * size:
         return True
 
-    # Noise has the same sign at neighbouring states half of the time; another function mostly.
+    # At neighbouring states, the residuals have the same sign half of the time if they are noise,
+    # and most of the time if y is a different function.
     pairs = _nearest_pairs(samples.X, rows)
     first, second = (_misfit(samples.take(side), system, target) for side in pairs.T)
     if np.isnan(first).any(axis=1).sum() > len(pairs) / 10:
@@ -68,7 +69,7 @@ def are_sdre_labels(samples: Samples, system: System, target: Target) -> bool:
 
 
 def _misfit(samples: Samples, system: System, target: Target) -> Array:
-    """Return y less SDRE's; NaN where that has no solution."""
+    """Return y minus the SDRE label, or NaN where the SDRE has no solution."""
     with np.errstate(all="ignore"):
         parts = solve_states(system, samples.X, [target.name]).parts
     return samples.y - parts[target.name].reshape(len(samples.y), -1)

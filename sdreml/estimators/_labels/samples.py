@@ -1,4 +1,4 @@
-"""Labelled samples in one shape, whichever regressor they are for."""
+"""Labelled samples, in a layout that is the same for both regressors."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ class Samples(NamedTuple):
     y: Array
     grad: Array | None
     weight: Array | None
-    #: Marks the rows whose grad counts; None if all do.
+    #: Marks the rows whose grad is valid; None if all are.
     has_grad: Array | None = None
 
     @classmethod
     def of(cls, X: Array, y: Array, grad: Array | None, weight: Array | None = None) -> Samples:
-        """Take any mask off `grad`."""
+        """Return the samples, with any mask of `grad` moved to `has_grad`."""
         data = None if grad is None else np.ma.getdata(grad)
         return cls(X, y, data, weight, has_grad=unmasked_rows(grad))
 

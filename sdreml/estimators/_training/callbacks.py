@@ -13,7 +13,7 @@ from .net import GradientNet, StopTraining
 
 
 class DivergenceError(FloatingPointError, RuntimeError):
-    """Training blew up."""
+    """Training diverged."""
 
     @classmethod
     def because(cls, symptom: str) -> DivergenceError:
@@ -23,7 +23,7 @@ class DivergenceError(FloatingPointError, RuntimeError):
 
 
 class OneCycle(Callback):
-    """Raise the rate over the first tenth of the steps, then lower it along a cosine."""
+    """Raise the learning rate over the first tenth of the steps, then lower it along a cosine."""
 
     def __init__(self, n_steps: int) -> None:
         self.n_steps = n_steps
@@ -47,7 +47,7 @@ class StopIfNotFinite(Callback):
 
 
 class KeepBest(Callback):
-    """Stop when the validation loss has not improved for a while, and restore the best weights."""
+    """Stop after `patience` epochs without a lower validation loss; restore the best weights."""
 
     def __init__(self, patience: int) -> None:
         self.patience = patience
@@ -74,7 +74,7 @@ class Progress(Callback):
         self.bar = bar
 
     def __getstate__(self) -> dict[str, Bar]:
-        """A checkpoint pickles the net with its callbacks, and a live bar holds a stream."""
+        """Omit the live bar, whose stream cannot be pickled when a checkpoint saves the net."""
         return {"bar": progress_bar(None, "", "", verbose=False)}
 
     def on_epoch_end(self, net: GradientNet, **kwargs: object) -> None:

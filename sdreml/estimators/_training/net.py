@@ -10,16 +10,16 @@ from skorch.callbacks import EarlyStopping
 from skorch.dataset import Dataset
 from skorch.utils import to_tensor
 
-# skorch batches only X and y, so these labels travel inside X.
+# skorch batches only X and y, so these labels are passed as entries of X.
 _LABEL_KEYS = ("grad_y", "has_grad", "sample_weight")
 
 
 class StopTraining(Exception):
-    """Raised by a callback to end training in good order."""
+    """Raised by a callback to end training normally."""
 
 
 class Batches:
-    """Slices whole tensors, where a DataLoader would collate them row by row."""
+    """Iterates over batches by slicing whole tensors. A DataLoader would collate row by row."""
 
     def __init__(self, dataset: Dataset, batch_size: int, seed: int | None = None) -> None:
         self.dataset, self.batch_size = dataset, batch_size
@@ -31,7 +31,7 @@ class Batches:
     def __iter__(self) -> Iterator[tuple[dict[str, Any], Any]]:
         count, y = len(self.dataset), self.dataset.y
         order = np.arange(count) if self._rng is None else self._rng.permutation(count)
-        # Even sizes: a last batch of a few rows would throw L-BFGS far off.
+        # Use nearly equal sizes: a last batch of a few rows would give L-BFGS a very poor step.
         rows = torch.from_numpy(order)
         parts = {key: value[rows].tensor_split(len(self)) for key, value in self.dataset.X.items()}
         targets = [None] * len(self) if y is None else y[rows].tensor_split(len(self))
@@ -45,7 +45,7 @@ class GradientNet(NeuralNet):
     def infer(self, x: dict[str, Any], **fit_params: Any) -> Any:
         inputs = {key: value for key, value in x.items() if key not in _LABEL_KEYS}
         y, grad = self.module_(**to_tensor(inputs, self.device), with_gradient="grad_y" in x)
-        # skorch's scoring callbacks move every part of the output, and cannot move None.
+        # skorch's scoring callbacks move every output between devices, which fails for None.
         return y, y.new_empty(len(y), 0) if grad is None else grad
 
     def get_loss(self, y_pred: Any, y_true: Any, X: Any = None, training: bool = False) -> Any:
@@ -53,7 +53,7 @@ class GradientNet(NeuralNet):
             X[key].to(self.device) if key in X else None for key in _LABEL_KEYS
         )
         if grad_y is not None and has_grad is not None:
-            # A row without a label is given its own prediction, and so has no loss.
+            # A row without a gradient label gets its prediction as the label, so its error is zero.
             counts = has_grad.reshape(-1, *[1] * (grad_y.ndim - 1)) > 0
             grad_y = torch.where(counts, grad_y, y_pred[1].detach().reshape(grad_y.shape))
         return self.criterion_(y_pred, (y_true.to(self.device), grad_y), weight)
@@ -66,19 +66,19 @@ class GradientNet(NeuralNet):
             if self.batch_size == -1:
                 # skorch would log the loss from before this epoch's iterations.
                 return self.validation_step(batch, **fit_params)
-            # Curvature pairs from one batch mislead on the next.
+            # Curvature pairs from one batch are not valid for the next.
             self.optimizer_.state.clear()
         return step
 
     def _restart_if_frozen_weights_change(self) -> None:
-        """Curvature pairs from before a weight was frozen would still move it."""
+        """Reset L-BFGS, whose old curvature pairs would still update a newly frozen weight."""
         is_trained = [weight.requires_grad for weight in self.module_.parameters()]
         if is_trained != self._was_trained:
             self.optimizer_.state.clear()
         self._was_trained = is_trained
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None, **fit_params: Any) -> Any:
-        """As skorch's, except that Ctrl-C gets through."""
+        """Train as skorch does, but do not suppress the user's KeyboardInterrupt."""
         if not self.initialized_:
             self.initialize()
         self.notify("on_train_begin", X=X, y=y)
@@ -87,7 +87,7 @@ class GradientNet(NeuralNet):
         except StopTraining:
             pass
         except KeyboardInterrupt:
-            # skorch's own EarlyStopping ends training with this exception.
+            # skorch's EarlyStopping also ends training with this exception.
             stoppers = (cb for _, cb in self.callbacks_ if isinstance(cb, EarlyStopping))
             if not any(stopper.misses_ >= stopper.patience for stopper in stoppers):
                 raise

@@ -1,4 +1,4 @@
-"""Set up the skorch net, run it, and judge how it ended."""
+"""Set up the skorch net, train it, and check for divergence."""
 
 import copy
 from collections.abc import Iterator
@@ -28,10 +28,10 @@ from .net import Batches, GradientNet
 from .soap import Soap
 from .threads import suitable_threads
 
-# Losses, in units of the untrained network's. Training has diverged if it ends above the first,
-# or passes the second and then ends above the third. Ending above the last earns a warning.
+# Losses relative to that of the untrained network. Training has diverged if the final loss is above
+# _DIVERGED, or is above _UNLEARNED after exceeding _BLOW_UP. Above _WORSENED, it gives a warning.
 _DIVERGED, _BLOW_UP, _UNLEARNED, _WORSENED = 10, 1e3, 0.3, 1.5
-# An untrained loss below this means that the architecture alone explains the labels.
+# An initial loss below this means that the architecture fits the labels without training.
 _NEGLIGIBLE = 0.05
 
 
@@ -131,12 +131,12 @@ def train(
         try:
             net.partial_fit(training)
         except RuntimeError as error:
-            # A step too long for float32 fails inside the optimizer, before any loss shows it.
+            # A step that overflows float32 fails inside the optimiser, before the loss shows it.
             if "overflow" not in str(error):
                 raise
             raise DivergenceError.because("a step overflowed") from error
 
-    # The fitted net keeps no data, progress bar or optimizer memory.
+    # The fitted net must not retain the data, the progress bar or the optimiser's state.
     net.callbacks, net.train_split = theirs, None
     net.callbacks_ = [(name, c) for name, c in net.callbacks_ if c not in before + after]
     net.optimizer_.state.clear()
@@ -144,14 +144,14 @@ def train(
     _judge(initial, net.loss_on(training), net.history[len(history) :], is_warm=bool(history))
     if not settings.mu_value:
         net.module_.fit_constant(to_tensor(training.X, net.device), training.y.to(net.device))
-    # A fitted model must open, and predict, on a machine without the device.
+    # A fitted model must load, and predict, on a machine without the training device.
     net.module_.cpu()
     net.device = "cpu"
 
 
 def _judge(initial: float, final: float, epochs: list[Any], is_warm: bool) -> None:
     peak = max(epoch.get("train_loss", 0.0) for epoch in epochs)
-    # The targets have unit size, so a warm start's small loss is no yardstick.
+    # The targets have unit size, so compare a warm start with 1, not with its small initial loss.
     trivial = max(initial, 1.0 if is_warm else _NEGLIGIBLE)
     # After a blow-up, dead units can bring the loss back to that of a constant.
     if not final <= _DIVERGED * trivial or (
@@ -171,13 +171,16 @@ def _judge(initial: float, final: float, epochs: list[Any], is_warm: bool) -> No
 
 @contextmanager
 def cpu_by_default() -> Iterator[None]:
-    """Keep torch's default device, if the user has set one, from placing our tensors."""
+    """Create tensors on the CPU, even if the user has set another default device in torch."""
     with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
         yield
 
 
 def _start_schedule_afresh(callback: Any) -> Any:
-    """skorch would resume a schedule from the history, though a warm start has a new optimizer."""
+    """Restart a learning-rate schedule, since a warm start has a new optimiser.
+
+    skorch would otherwise resume it from the history.
+    """
     if isinstance(callback, tuple):
         return callback[0], _start_schedule_afresh(callback[1])
     if isinstance(callback, LRScheduler) and "last_epoch" not in vars(callback):

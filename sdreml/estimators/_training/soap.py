@@ -1,8 +1,8 @@
-"""SOAP: Adam, in the eigenvectors of each weight matrix's gradients.
+"""The SOAP optimiser: Adam in the eigenbasis of Shampoo's preconditioner.
 
-With G a matrix's gradient, let U and V be the eigenvectors of the running means of GGᵀ and GᵀG.
-Adam's step is taken for UᵀGV, and turned back. On a small network that undoes much of the loss's
-ill-conditioning, for a few more matrix products a step.
+With G the gradient of a weight matrix, let U and V be the eigenvectors of the running means of GGᵀ
+and GᵀG. Adam's step is computed for UᵀGV, and rotated back. On a small network that removes much
+of the ill-conditioning of the loss, at the cost of a few more matrix products per step.
 """
 
 from collections import defaultdict
@@ -12,16 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# The eigenvectors are found anew after so many steps, and more often at first.
+# The eigenvectors are recomputed at this interval of steps, and more often at first.
 _REFRESH, _EARLY_REFRESHES = 20, (1, 2, 4, 8)
-# A longer axis is left as it is, since its eigenvectors would take longer than they save.
+# A larger dimension is not rotated, since its eigenvectors would cost more time than they save.
 _LONGEST_TURNED = 512
-# Just after a refresh the moments belong to other axes, which can make a step too long.
+# Steps are clipped, since just after a refresh the second moments refer to the old eigenvectors.
 _LONGEST_STEP = 3.0
 
 
 class Soap(torch.optim.Optimizer):
-    """`betas` are the decay rates of the first and the second moments, as in Adam."""
+    """The SOAP optimiser. `betas` are the decay rates of the two moments, as in Adam."""
 
     def __init__(
         self,
@@ -36,7 +36,7 @@ class Soap(torch.optim.Optimizer):
         loss = None if closure is None else closure()
         with torch.no_grad():
             for group in self.param_groups:
-                # The count of operations sets the time, so weights of one shape go together.
+                # The time depends on the number of torch calls, so stack weights of equal shape.
                 alike = defaultdict(list)
                 for weight in group["params"]:
                     alike[weight.shape].append(weight)
@@ -46,12 +46,12 @@ class Soap(torch.optim.Optimizer):
         return loss
 
     def _update(self, weights: list[Tensor], group: dict[str, Any]) -> None:
-        """A frozen weight keeps its place in the stack, with a zero gradient, and does not move."""
+        """Update weights of equal shape. A frozen one has a zero gradient and is not changed."""
         state, rate, (momentum, memory) = self.state[weights[0]], group["lr"], group["betas"]
         G = torch.stack([torch.zeros_like(w) if w.grad is None else w.grad for w in weights])
         matrices = G if G.ndim > 2 else G.view(len(G), -1, 1)
         steps = _step(matrices, state, momentum=momentum, memory=memory).view_as(G)
-        # The moments began at zero.
+        # Adam's bias correction, since the moments are initialised to zero.
         correction = (1 - memory ** state["count"]) ** 0.5 / (1 - momentum ** state["count"])
         for weight, step in zip(weights, steps):
             if weight.grad is not None:
@@ -59,7 +59,10 @@ class Soap(torch.optim.Optimizer):
 
 
 def _step(G: Tensor, state: dict, *, momentum: float, memory: float) -> Tensor:
-    """G has a matrix for each weight, or a stack of them, which then share their eigenvectors."""
+    """Return the step for the gradients G.
+
+    G has one matrix per weight, or a stack of matrices per weight, which use the same eigenvectors.
+    """
     count, (n_rows, n_columns) = len(G), G.shape[-2:]
     if not state:
         state.update(count=0, mean=torch.zeros_like(G), square=torch.zeros_like(G))

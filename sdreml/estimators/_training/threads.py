@@ -1,6 +1,6 @@
 """Train small networks on one thread.
 
-A second thread gains them under 5 %, and makes them several times slower if anything else runs.
+A second thread saves under 5 % of the time, and slows training several-fold on a busy machine.
 """
 
 import threading
@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import torch
 
-# Weights times rows of a batch, from which further threads pay.
+# More threads help only if the number of weights times the batch size is at least this.
 _LARGE_WORK = 2**25
 
 _lock = threading.Lock()
@@ -21,7 +21,7 @@ def suitable_threads(network: torch.nn.Module, batch_size: int) -> Iterator[None
     if batch_size * sum(part.numel() for part in network.parameters()) >= _LARGE_WORK:
         yield
         return
-    # A fit that overlaps another would take that one's limit for the user's setting.
+    # Record the user's setting only once: an overlapping fit would read the limit of 1 instead.
     with _lock:
         _settings.append(_settings[0] if _settings else torch.get_num_threads())
         torch.set_num_threads(1)

@@ -27,7 +27,7 @@ class OptimalKind(ArchitectureKind):
     n_steps = 2000
     largest_batch = 256
     rows_a_group = ROWS_A_TRAJECTORY
-    # The optimal law can jump, and squared errors would let the rows beside a jump dominate.
+    # The optimal law can be discontinuous. With squared errors, rows near a jump would dominate.
     criterion_options = {"absolute_from": 0.05}
 
     def suits(self, samples: Samples, system: System, target: Target) -> bool:

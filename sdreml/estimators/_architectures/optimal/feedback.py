@@ -2,8 +2,8 @@
 
     u = clip(uₑ − K₀e + diag(unit)·(N(z) − N(0))·z),
 
-where N is a matrix. The correction is of second order in e, so the loop linearises to LQR's.
-In a family, N also reads p, and K₀ follows p by a schedule that N corrects.
+where N is a matrix. The correction is of second order in e, so the linearised closed loop is LQR's.
+In a family, p is also an input of N, and K₀ is a gain schedule in p, which N corrects.
 """
 
 from dataclasses import dataclass, replace
@@ -24,16 +24,16 @@ from .._network import Layer, Network, as_array, as_tensor
 from .scales import cost_floor, input_map, network_inputs, sharp_layers, typical_size, write_network
 from .schedule import fit_schedule, scheduled, write_product
 
-# A unit output of the network is this share of the correction's typical size.
+# A unit output of the network is this fraction of the correction's typical size.
 _OUTPUT_SHARE = 0.3
-# Slopes get their full weight from so many states on. With few, they add little to dense samples,
-# and keep the network from the steep flank that stands for a jump: at full weight, the limited
-# Van der Pol has three times the mean excess cost.
+# Gradient labels get their full weight from this number of states upward. With few states, they add
+# little to dense samples, and prevent the steep slope with which the network approximates a jump.
+# At full weight, Van der Pol with limits has three times the mean excess cost.
 _FULL_SLOPE_WEIGHT_FROM = 16
 
 
 class CorrectionNetwork(Network):
-    """Outputs (N(z) − N(0))·z, and its derivative by z."""
+    """Outputs (N(z) − N(0))·z, and its derivative with respect to z."""
 
     def __init__(self, *, layers: list[Layer], head: Array, activation: str) -> None:
         """`head` has shape (m, width, n)."""
@@ -41,7 +41,7 @@ class CorrectionNetwork(Network):
 
     def correction(self, z: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor | None]:
         m, width, n = self.head.shape
-        # The equilibrium rides along as the first row.
+        # Evaluate the equilibrium in the same batch, as the first row.
         z = torch.cat([torch.zeros_like(z[:1]), z])
         hidden, sums = self.hidden_and_sums(z)
         change = hidden - hidden[:1]
@@ -62,7 +62,11 @@ class CorrectionNetwork(Network):
         high: Tensor,
         with_gradient: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
-        """`low` and `high` are finite where the label is at a limit, beyond which is no loss."""
+        """Return the weighted correction and its gradient.
+
+        `low` and `high` are finite where the label is saturated, so that an output beyond the limit
+        has no loss.
+        """
         y, grad = self.correction(z, with_gradient)
         return y_weight * y.clamp(low, high), None if grad is None else grad_weight * grad
 
@@ -71,11 +75,11 @@ class CorrectionNetwork(Network):
 class OptimalFeedback(Architecture[CorrectionNetwork]):
     system: System
     input_map: Array
-    #: K₀, by the parameters.
+    #: K₀, as a polynomial in the parameters.
     schedule: Array
     unit: Array
     cost_floor: float
-    # Bring what LQR leaves of y and of grad_y to unit size.
+    # Scale the residuals of y and of grad_y, after subtracting LQR, to unit size.
     gains: Array
 
     @classmethod
@@ -111,7 +115,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         return replace(unscaled, gains=1 / np.array([y_size, grad_size])), network
 
     def encode(self, samples: Samples) -> Encoded:
-        """An error δu costs δuᵀRδu a second, which is weighed against the row's cost-to-go."""
+        """Encode the samples, weighting an error δu as δuᵀRδu over the row's cost-to-go."""
         system, (X, U, slopes, *_) = self.system, samples
         correction = (U - _linear_control(system, self.schedule, X)) / self.unit
         row_size = np.sqrt(np.abs(system.lqr.cost(X)) + self.cost_floor)
@@ -124,7 +128,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         inputs = {
             "z": network_inputs(system, self.input_map, X),
             "y_weight": self.gains[0] * weight,
-            # The network is not to follow the flat label beyond a limit.
+            # A saturated label has zero slope, which the unsaturated network must not learn.
             "grad_weight": (self.gains[1] * weight * ~(at_low | at_high))[..., None],
             "low": np.where(at_low, correction, -np.inf),
             "high": np.where(at_high, correction, np.inf),

@@ -1,4 +1,4 @@
-"""The inputs and the scales that the two variants share."""
+"""The network inputs and the scales that both variants use."""
 
 import numpy as np
 import torch
@@ -9,16 +9,17 @@ from ....runtime._law import Law
 from ..._labels.samples import root_mean_square
 from .._network import Layer, Network, as_array, initial_layers, write_hidden
 
-# With more states than this, the network reads them along Π's axes, each as large as it matters.
+# With more states than this, the inputs are coordinates along Π's eigenvectors, scaled by the
+# square roots of the eigenvalues.
 _MAX_STATES_UNROTATED = 10
-# The share of the inputs' variance that is spread evenly, since Π shows the first order alone.
+# This fraction of the inputs' variance is spread evenly, since Π describes only the linearisation.
 _EVEN_SHARE = 0.1
-# The least spread of a state, in half-widths of the domain, so that a constant one has a unit.
+# The minimum spread of a state, in half-widths of the domain, so that a constant state has a scale.
 _MIN_SPREAD = 1e-3
-# Errors count relative to a row's cost-to-go, but not to less than this share of the mean one.
+# Errors are relative to a row's cost-to-go plus this fraction of the mean cost-to-go.
 _FLOOR = 0.05
-# Steeper first units learn a jump of the law sooner, and generalise less. This takes a third off
-# the mean excess cost of the limited cart-pole.
+# A factor on the first layer. Steeper units learn a discontinuity of the law sooner, but generalise
+# less well. This value lowers the mean excess cost of the cart-pole with limits by a third.
 _SHARPNESS = 2.0
 
 
@@ -39,7 +40,7 @@ def cost_floor(costs: Array) -> float:
 
 
 def typical_size(residuals: Array, labels: Array) -> float:
-    """Return the mean length of the rows. One that is only rounding is not scaled up."""
+    """Return the mean norm of the residuals, with a floor so that rounding is not magnified."""
     lengths = np.linalg.norm(residuals.reshape(len(residuals), -1), axis=1)
     whole = np.linalg.norm(labels.reshape(len(labels), -1), axis=1)
     return max(float(lengths.mean()), 1e-3 * float(whole.mean())) or 1.0
@@ -61,7 +62,11 @@ def network_inputs(system: System, W: Array, X: Array) -> Array:
 def write_network(
     law: Law, system: System, W: Array, offset: int, network: Network
 ) -> tuple[list[Layer], list[int], int]:
-    """Add the hidden layers. Return them as maps of e, their sums, and their change from rest."""
+    """Add the hidden layers to the law.
+
+    Return the layers as functions of e, the steps of their pre-activations, and the step of the
+    last layer's change from its value at the equilibrium.
+    """
     (weight, bias), *later = network.layers()
     by_offset, source, box = weight[:, : len(W)] @ W.T, offset, system.parameters
     first = by_offset, bias

@@ -1,6 +1,7 @@
-"""LQR's gain or P as a polynomial in the parameters, which unlike a Riccati solve can be exported.
+"""Gain scheduling: LQR's gain or P as a polynomial in the parameters.
 
-A schedule is an array (terms, rows, n) of the coefficients. Without parameters it has one term.
+Unlike a Riccati solve, a polynomial can be exported. A schedule is an array (terms, rows, n) of the
+coefficients. Without parameters it has one term.
 """
 
 import itertools
@@ -14,18 +15,18 @@ from ...._system import System, with_parameters
 from ...._utils import Array
 from ....runtime._law import Law
 
-# The degree for one, two and three parameters, and for more. The network corrects the rest.
+# The degree for one, two and three parameters, and for more. The network corrects the remainder.
 _DEGREES = (6, 4, 3, 2)
 _N_FITTED = 300
 
 
 def fit_schedule(system: System, pick: Callable[[tuple[Array, Array]], Array]) -> Array:
-    """`pick` takes one of the pair (P, gain)."""
+    """Fit a schedule by least squares. `pick` selects one of the pair (P, gain)."""
     if system.parameters is None:
         return pick(system.lqr.at(system.equilibrium_row))[None]
     p = system.parameters.survey(_N_FITTED)
     matrices = pick(system.lqr.at(with_parameters(np.zeros((len(p), system.n_states)), p)))
-    # In relative terms, since P can vary by orders of magnitude.
+    # Minimise the relative error, since P can vary by orders of magnitude.
     weight = 1 / (np.linalg.norm(matrices, axis=(1, 2))[:, None] + 1e-300)
     basis, targets = _monomials(system, p), matrices.reshape(len(p), -1)
     fit = np.linalg.lstsq(weight * basis, weight * targets, rcond=None)[0]

@@ -2,7 +2,7 @@
 
     V = eᵀP₀e·f(z),    f = softplus(N(z) − N(0))/softplus(0),    ∇V = 2P₀e·f + eᵀP₀e·∇f.
 
-V is positive, and f is 1 at the equilibrium, so the loop linearises to LQR's.
+V is positive, and f is 1 at the equilibrium, so the linearised closed loop is LQR's.
 """
 
 import math
@@ -26,14 +26,14 @@ from .scales import cost_floor, input_map, network_inputs, sharp_layers, typical
 from .schedule import fit_schedule, scheduled, write_product
 
 _AT_ZERO = math.log(2)
-# The whole gradient weighs this much beside the control that it gives, which is what counts.
+# The weight of the full gradient relative to the control derived from it, which matters more.
 _GRADIENT_SHARE = 0.3
-# A unit output of the network is this share of the typical change of f.
+# A unit output of the network is this fraction of the typical change of f.
 _OUTPUT_SHARE = 0.5
 
 
 class FactorNetwork(Network):
-    """Outputs f(z), and its derivative by z."""
+    """Outputs f(z), and its derivative with respect to z."""
 
     unit: Tensor
 
@@ -43,7 +43,7 @@ class FactorNetwork(Network):
 
     def factor(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return f, of shape (N, 1), and ∇f, (N, n)."""
-        # The equilibrium rides along as the first row.
+        # Evaluate the equilibrium in the same batch, as the first row.
         hidden, sums = self.hidden_and_sums(torch.cat([torch.zeros_like(z[:1]), z]))
         head = self.unit * self.head
         change = (hidden[1:] - hidden[:1]) @ head.T
@@ -62,7 +62,10 @@ class FactorNetwork(Network):
         high: Tensor,
         with_gradient: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
-        """The gradient comes with the control that it gives, which has no loss beyond a limit."""
+        """Return the weighted V, and its gradient followed by the control derived from it.
+
+        The control is clipped to `low` and `high`, so that it has no loss beyond a saturated label.
+        """
         factor, slope = self.factor(z)
         if not with_gradient:
             return y_weight * quadratic * factor, None
@@ -75,10 +78,10 @@ class FactorNetwork(Network):
 class OptimalValue(Architecture[FactorNetwork]):
     system: System
     input_map: Array
-    #: P₀, by the parameters.
+    #: P₀, as a polynomial in the parameters.
     schedule: Array
     cost_floor: float
-    # Bring what LQR leaves of y, of grad_y and of the control to unit size.
+    # Scale the residuals of y, grad_y and the control, after subtracting LQR, to unit size.
     gains: Array
 
     @classmethod
@@ -112,7 +115,7 @@ class OptimalValue(Architecture[FactorNetwork]):
         return replace(unscaled, gains=1 / sizes), network
 
     def encode(self, samples: Samples) -> Encoded:
-        """Errors count relative to the row's V, and those of the control in the norm of R."""
+        """Encode the samples. Errors are relative to the row's V, and those of u weighted by R."""
         system, (X, V, gradient, *_) = self.system, samples
         offset, to_z = system.set_point.offset(X), np.linalg.inv(self.input_map).T
         quadratic, quadratic_slope = self._quadratic(X)
@@ -161,7 +164,7 @@ class OptimalValue(Architecture[FactorNetwork]):
         network_slope = write_pull_back(law, sums, backward, network.activation)
         product = write_product(law, system, self.schedule, offset)
         quadratic = law.add("matvec", product, offset)
-        # A vector of one entry scales another through matvec.
+        # matvec with a vector of one entry multiplies the other vector by that scalar.
         factor = law.add("activation", change, kind="softplus")
         first = law.add("matvec", law.linear(product, 2 * mix / _AT_ZERO), factor)
         scale = law.add("multiply", quadratic, law.add("slope", change, kind="softplus"))
@@ -174,7 +177,7 @@ class OptimalValue(Architecture[FactorNetwork]):
         return (product * offset).sum(axis=1, keepdims=True), 2 * product
 
     def _factor(self, network: FactorNetwork, X: Array) -> tuple[Array, Array]:
-        """Return f and its derivative by x."""
+        """Return f and its derivative with respect to x."""
         z = as_tensor(network_inputs(self.system, self.input_map, X), torch.float64)
         factor, by_z = network.factor(z)
         return as_array(factor), as_array(by_z)[:, : len(self.input_map)] @ self.input_map.T

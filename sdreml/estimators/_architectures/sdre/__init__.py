@@ -1,4 +1,4 @@
-"""``architecture="sdre"``: the network outputs Π or K, anchored at LQR."""
+"""``architecture="sdre"``: the network outputs Π or K, which equals LQR's at the equilibrium."""
 
 import numpy as np
 

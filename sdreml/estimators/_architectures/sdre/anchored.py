@@ -1,7 +1,7 @@
-"""What the two variants share: a matrix M(x) that equals LQR's at the equilibrium.
+"""The base of both variants: a matrix M(x) that equals LQR's at the equilibrium.
 
     c    = φ(x)·whitening                       components of the features; zero at xₑ
-    M(x) = M(xₑ) + Σᵢ cᵢ·slopesᵢ                the linear start, which is not trained
+    M(x) = M(xₑ) + Σᵢ cᵢ·slopesᵢ                the linear part, which is not trained
            + leftᵀ·(N(c) − N(0))·right          the network's correction
 
 M is Π in value.py, and K in gain.py.
@@ -25,28 +25,28 @@ from .._network import Layer, Network, as_array, as_tensor, initial_layers, writ
 from .features import Features
 from .linear_start import fit_linear_start
 
-# Rows that the scales are estimated from. More would only cost time.
+# The number of rows used to estimate the scales. More would only cost time.
 _MAX_DESIGN_ROWS = 4000
-# The least spread of a state, in half-widths of the domain, so that a constant one has a unit.
+# The minimum spread of a state, in half-widths of the domain, so that a constant state has a scale.
 _MIN_SPREAD = 1e-3
-# A unit output of the network changes an entry by this share of its expected size. More learns
-# faster, and ends noisier.
+# A unit output of the network changes an entry by this fraction of its expected size. A larger
+# value learns faster, but gives a noisier result.
 _OUTPUT_SHARE = 0.3
-# An entry that seems constant may still move by this share of the typical one.
+# An entry that seems constant may still vary by this fraction of the typical entry's size.
 _MIN_ENTRY_SIZE = 0.05
-# Labels may have passed through float32.
+# The relative rounding error of labels that have been stored in float32.
 _ROUNDING = 3e-7
-# Whitening gets a step of its own where it shrinks the features by more than this factor.
+# Whitening is a separate step of the law if it reduces the number of features by over this factor.
 _WORTH_A_STEP = 1.5
 
 
 class MatrixNetwork(Network):
-    """Outputs N(c) − N(0), where N is a perceptron with a linear skip from its leading inputs."""
+    """Outputs N(c) − N(0). N is a perceptron with a skip connection from its leading inputs."""
 
-    #: The inputs at the equilibrium, which are not zero since their mean is.
+    #: The inputs at the equilibrium. They are not zero, since the inputs are centred on their mean.
     anchor: Tensor
     entry_scale: Tensor
-    #: Bring y and grad_y to unit size.
+    #: Scale y and grad_y to unit size.
     gains: Tensor
 
     def __init__(
@@ -69,11 +69,11 @@ class MatrixNetwork(Network):
         return self.head.shape[1] - len(self.biases[-1])
 
     def expand(self, packed: Tensor) -> Tensor:
-        """Turn columns of head outputs into matrices, (rows, n, N): samples last is fastest."""
+        """Reshape the head's outputs into matrices, (rows, n, N). Samples last is fastest."""
         return packed.view(*self.entry_scale.shape, -1) * self.entry_scale[..., None]
 
     def matrices(self, inputs: Tensor) -> Tensor:
-        # The equilibrium rides along as the first row.
+        # Evaluate the equilibrium in the same batch, as the first row.
         inputs = torch.cat([self.anchor[None], self.anchor + inputs])
         top = torch.cat([self.hidden(inputs), inputs[:, : self.n_skipped]], dim=1)
         return self.expand(self.head @ (top[1:] - top[:1]).T)
@@ -90,11 +90,11 @@ class Anchored(Architecture[MatrixNetwork]):
     features: Features
     whitening: Array
     slopes: Array
-    # From the components to the network's inputs, each as large as it matters.
+    # Transforms the components into the network's inputs, each scaled by its importance.
     input_weights: Array
     left: Array
     right: Array
-    # Bring what the start leaves of y and of grad_y to unit size.
+    # Scale the residuals of y and of grad_y, after subtracting the linear part, to unit size.
     gains: Array
 
     @staticmethod
@@ -105,7 +105,7 @@ class Anchored(Architecture[MatrixNetwork]):
     @staticmethod
     @abstractmethod
     def _sides(system: System, samples: Samples, spread: Array) -> tuple[Array, Array]:
-        """Return `left` and `right`, which give the entries of N like units."""
+        """Return `left` and `right`, which give the entries of N comparable scales."""
 
     @property
     @abstractmethod
@@ -114,7 +114,7 @@ class Anchored(Architecture[MatrixNetwork]):
 
     @abstractmethod
     def _labels(self, M: Array, X: Array) -> Labels:
-        """Return the y and the frozen grad_y that the matrices M stand for."""
+        """Return the y and the frozen grad_y that follow from the matrices M."""
 
     @abstractmethod
     def _scale_y(self, residual: Array) -> Array:
@@ -126,13 +126,13 @@ class Anchored(Architecture[MatrixNetwork]):
 
     @abstractmethod
     def _sized_by(self, grad: Array) -> tuple[Self, Array, Array]:
-        """Return self, the expected size of each entry of N, and the target that it then has."""
+        """Return the adapted architecture, the expected size of each entry of N, and its `grad`."""
 
     @abstractmethod
     def new_network(
         self, layers: list[Layer], activation: str, anchor: Array, entry_scale: Array
     ) -> MatrixNetwork:
-        """Return a network whose head is zero, so that training begins from the linear start."""
+        """Return a network whose head is zero, so that training begins from the linear part."""
 
     @classmethod
     def design(
@@ -174,7 +174,7 @@ class Anchored(Architecture[MatrixNetwork]):
         activation: str,
         anchor: Array,
     ) -> tuple[Self, MatrixNetwork]:
-        """Choose the gains, and the size of each entry of N, from what the start leaves."""
+        """Choose the gains, and the size of each entry of N, from the linear part's residuals."""
         _, y, grad = self.encode(samples)
         whole = self._scale_y(samples.y - self._labels(0 * self._at_rest, samples.X).y)
         y = unless_rounding(y, whole)
@@ -184,7 +184,7 @@ class Anchored(Architecture[MatrixNetwork]):
             architecture, sizes, grad = self, _sizes_from_slopes(scaled_slopes, y), y
         else:
             architecture, sizes, grad = self._sized_by(grad)
-        # Where the start explains one kind of label, its errors are held to the other's scale.
+        # If the linear part fits one kind of label exactly, use the scale of the other kind for it.
         parts = (y if y.any() else grad), (grad if grad.any() else y)
         gains = [1 / root_mean_square(part) / np.sqrt(part[0].size) for part in parts]
         sizes = np.hypot(sizes, _MIN_ENTRY_SIZE * np.sqrt(np.mean(sizes**2)))
@@ -194,11 +194,11 @@ class Anchored(Architecture[MatrixNetwork]):
 
     @property
     def is_exact(self) -> bool:
-        """With constant coefficients, M is LQR's everywhere."""
+        """Whether the coefficients are constant, so that M is LQR's everywhere."""
         return not len(self.slopes)
 
     def encode(self, samples: Samples) -> Encoded:
-        """The targets are what the linear start leaves of the labels."""
+        """Encode the samples. The targets are the labels minus the linear part's prediction."""
         X, y = samples.X, samples.y.copy()
         grad = None if samples.grad is None else samples.grad.copy()
         inputs = np.empty((len(X), self.input_weights.shape[1]))
@@ -221,7 +221,7 @@ class Anchored(Architecture[MatrixNetwork]):
         return self._labels(self._matrices(network, X), X).grad
 
     def _start(self, X: Array) -> tuple[Array, Array]:
-        """Return the network's inputs, and M as LQR and the linear start give it."""
+        """Return the network's inputs, and the linear part of M, including M(xₑ)."""
         components = self.features(self.system, X) @ self.whitening
         M = self._at_rest + np.tensordot(components, self.slopes, 1)
         return components @ self.input_weights, M
@@ -240,7 +240,7 @@ class Anchored(Architecture[MatrixNetwork]):
 
     def _write_matrix(self, law: Law, network: MatrixNetwork, factor: Array) -> int:
         """Add the steps for factor·M(x), with every constant folded into the weights."""
-        # What a unit of each hidden unit, skipped input and component adds to factor·M, flat.
+        # The flattened derivative of factor·M by each hidden unit, skipped input and component.
         head = self.left.T @ as_array(network.expand(network.head).permute(2, 0, 1)) @ self.right
         head = (factor @ head).reshape(len(head), -1)
         by_hidden, by_skipped = np.split(head, [len(head) - network.n_skipped])
@@ -269,11 +269,11 @@ class Anchored(Architecture[MatrixNetwork]):
 
 
 def unless_rounding(residual: Array, whole: Array) -> Array:
-    """Return `residual`, or zeros if it is only the rounding of labels of the size of `whole`."""
+    """Return `residual`, or zeros if it is within the rounding error of the labels `whole`."""
     return residual * (np.linalg.norm(residual) > _ROUNDING * np.linalg.norm(whole))
 
 
 def _sizes_from_slopes(slopes: Array, y: Array) -> Array:
-    """y alone cannot tell the entries apart, so take their proportions from the linear start."""
+    """Estimate the sizes of the entries. y gives only their total; `slopes` give the ratios."""
     sizes = np.sqrt((slopes**2).sum(axis=0)) if slopes.any() else np.ones(slopes.shape[1:])
     return sizes * np.sqrt(np.mean((y**2).sum(axis=1)) / (sizes**2).sum())

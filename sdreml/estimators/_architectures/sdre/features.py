@@ -1,4 +1,4 @@
-"""What ``architecture="sdre"`` reads: numbers that vanish at the equilibrium."""
+"""The features of ``architecture="sdre"``, which are zero at the equilibrium."""
 
 from dataclasses import dataclass
 
@@ -9,13 +9,16 @@ from ...._utils import Array, brief, row_slices
 from ....runtime._law import Law
 
 FEW_STATES = 10
-# An entry that moves by less than this, relative to its row, holds only finite-difference noise.
+# An entry that varies by less than this, relative to its row, holds only finite-difference noise.
 _NOISE = 1e-9
 
 
 @dataclass(frozen=True)
 class Features:
-    """Chosen entries of x, or of the flattened A, B, Q, R, less their equilibrium values."""
+    """Chosen entries of x, or of the flattened A, B, Q, R, minus their equilibrium values.
+
+    `rest` holds those values. The name is a key of the model file.
+    """
 
     index: dict[str, Array]
     rest: Array

@@ -33,7 +33,7 @@ class AnchoredGain(Anchored):
 
     @staticmethod
     def _sides(system: System, samples: Samples, spread: Array) -> tuple[Array, Array]:
-        # An input that the law does not use takes its unit from the others, at equal cost.
+        # An input that the law does not use gets the scale at which it costs as much as the others.
         effort = samples.y - system.set_point.control_at(samples.X)
         price = np.sqrt(np.diag(system.lqr.nominal.R))
         is_used = [unless_rounding(column, effort * price).any() for column in (effort * price).T]

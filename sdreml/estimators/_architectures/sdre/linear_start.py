@@ -1,7 +1,7 @@
 """The part of K or Π that is linear in the features, from the Riccati equation's sensitivity.
 
-It serves twice. The network has only the remainder to learn, and it reads the features along the
-directions that move the solution most, so that it generalises from few samples.
+It has two uses. The network has to learn only the remainder. And the network's inputs are the
+directions in feature space that change the solution most, so that it generalises from few samples.
 """
 
 from collections.abc import Callable
@@ -28,25 +28,25 @@ MatrixRule = Callable[[Array, Array], Array]
 @dataclass(frozen=True)
 class LinearStart:
     features: Features
-    # Features to uncorrelated components of unit variance: (raw, r).
+    # Transforms the features into uncorrelated components of unit variance: (raw, r).
     whitening: Array
-    # The change in K or Π for a unit of each component: (r, rows, n).
+    # The change in K or Π per unit of each component: (r, rows, n).
     slopes: Array
     # The mean of the components, and the variance that each has in the standardised features.
     mean: Array
     variance: Array
-    # The share of the coefficients' variance that the components do not explain.
+    # The fraction of the coefficients' variance that the components do not explain.
     unexplained: float
 
     def input_weights(self, scaled_slopes: Array) -> Array:
-        """Return the map from components to network inputs, each as large as it matters."""
+        """Return the matrix from components to network inputs, each scaled by its importance."""
         r = len(self.mean)
         if not r:
             return np.zeros((0, 1))
         flat = scaled_slopes.reshape(r, -1)
         importance = flat @ flat.T
         importance *= (1 - self.unexplained) / (np.trace(importance) or 1.0)
-        # A direction without effect at first order may still have one at second.
+        # A direction with no first-order effect may still have a second-order one.
         floor = self.unexplained + 0.1 / r
         importance += np.diag(floor * self.variance / self.variance.sum())
         values, directions = (part[..., ::-1] for part in np.linalg.eigh(importance))
@@ -57,7 +57,7 @@ class LinearStart:
 def fit_linear_start(system: System, X: Array, reads: str, matrix_from: MatrixRule) -> LinearStart:
     n = system.n_states
     shape = matrix_from(system.lqr.nominal.P, system.lqr.nominal.gain).shape
-    # Bound the matrix of entries, and the calls to a factorisation that may be slow.
+    # Limit the memory for the entries, and the number of calls to a possibly slow factorisation.
     count = (
         max(600, 4 * n) if system.coefficients.is_factorized else max(400, min(2000, 2**23 // n**2))
     )
@@ -74,7 +74,7 @@ def fit_linear_start(system: System, X: Array, reads: str, matrix_from: MatrixRu
         features = influential_states(system, entries, X, values)
     raw = features(system, X)
     if reads == "state" and raw.shape[1] <= FEW_STATES:
-        # The network copes with a few inputs unaided, and the state seldom acts linearly.
+        # A few inputs need no preprocessing, and the solution is seldom linear in the state.
         spread = root_mean_square(raw - raw.mean(axis=0), 0)
         r, mean = len(spread), raw.mean(axis=0) / spread
         return LinearStart(
@@ -89,7 +89,7 @@ def fit_linear_start(system: System, X: Array, reads: str, matrix_from: MatrixRu
     explained = np.mean((directions**2).sum(axis=0) / root_mean_square(centered, 0) ** 2)
     points = entries.rest + values.mean(axis=0) + _STEP * np.vstack([0 * entries.rest, directions])
     solutions = _solve_at(system, entries, points, matrix_from)
-    # Where the mean coefficients have no solution, the network starts from LQR alone.
+    # If the Riccati equation has no solution at the mean coefficients, the slopes are zero.
     slopes = np.nan_to_num((solutions[1:] - solutions[0]) / _STEP)
     unexplained = float(np.clip(1 - explained, 0, 1)) if slopes.any() else 1.0
     return LinearStart(features, whitening, slopes, mean, variance, unexplained)
@@ -99,7 +99,7 @@ def _principal_components(raw: Array) -> tuple[Array, Array]:
     centered = raw - raw.mean(axis=0)
     spread = root_mean_square(centered, 0)
     _, sizes, axes = np.linalg.svd(centered / spread / np.sqrt(len(raw)), full_matrices=False)
-    # Whitening a fainter direction would magnify the rounding of a float32 export.
+    # Whitening a direction of smaller variance would magnify the rounding of a float32 export.
     r = min(_MAX_COMPONENTS, int((sizes > 1e-4 * sizes[0]).sum()))
     return (axes[:r] / spread).T / sizes[:r], sizes[:r] ** 2
 

@@ -16,7 +16,7 @@ from .anchored import Anchored, Labels, MatrixNetwork
 
 # Π has many more entries than K, so only the leading inputs skip the hidden layers.
 _MAX_SKIPPED = 32
-# A residual control below this share of the residual gradient is rounding.
+# A control residual below this fraction of the gradient residual is rounding error.
 _EXPLAINED = 1e-5
 
 
@@ -62,7 +62,7 @@ class AnchoredValue(Anchored):
 
     @staticmethod
     def _sides(system: System, samples: Samples, spread: Array) -> tuple[Array, Array]:
-        # Π changes mostly along its own leading axes, and Adam takes each entry separately.
+        # Use Π's eigenvectors: Π changes mostly along the leading ones, and Adam scales each entry.
         _, axes = np.linalg.eigh(system.lqr.nominal.P * np.outer(spread, spread))
         return axes.T / spread, axes.T / spread
 
@@ -82,15 +82,15 @@ class AnchoredValue(Anchored):
         return residual @ (np.linalg.inv(self.right) @ self.metric * self.gains[1] / 2)
 
     def _sized_by(self, grad: Array) -> tuple[Self, Array, Array]:
-        # grad is Ne, which shows the size of each row; symmetry spreads that over the entries.
+        # grad is Ne, which gives the size of each row of N. The entries' sizes follow by symmetry.
         rows = np.sqrt(np.mean(grad[:, 0] ** 2, axis=0))
         sizes = np.sqrt(np.outer(rows, rows) * (rows**2).sum()) / (rows.sum() or 1.0)
-        # The control can be a small difference of large components, so it is measured too, and
-        # weighs as much as they do together.
+        # The control can be a small difference of large components of the gradient, so its error is
+        # measured too, with as much weight as all the components together.
         reach = self.left @ self.system.lqr.nominal.B
         controls = grad[:, 0] @ reach
         expected = np.linalg.norm(rows) * np.linalg.norm(reach, axis=0)
-        # One that the start explains has no size of its own to be measured by.
+        # If the linear part fits a control exactly, its residual gives no scale: use `expected`.
         size = np.sqrt(np.mean(controls**2, axis=0))
         size = np.where(size > _EXPLAINED * expected, size, expected)
         reach = reach / np.where(size > 0, size, 1.0) / np.sqrt(reach.shape[1])
