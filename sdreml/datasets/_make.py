@@ -149,7 +149,7 @@ def make_dataset(
             target=target,
             sampling=sampling,
             gradient=gradient,
-            starts=required,
+            required=required,
             on_failure=on_failure,
             rng=rng,
             n_jobs=n_jobs,
@@ -157,10 +157,10 @@ def make_dataset(
         )
 
     if (
-        broken := np.flatnonzero(violates_constraints(system, required))
+        violating := np.flatnonzero(violates_constraints(system, required))
     ).size and on_failure == "raise":
         raise no_optimum(
-            required, dict.fromkeys(broken.tolist(), NoAnswer.BREAKS_AT_ONCE), "leave them out"
+            required, dict.fromkeys(violating.tolist(), NoAnswer.BREAKS_AT_ONCE), "leave them out"
         )
     solver = Solver(
         softened(system, _read_margin(margin, system)), read_guesses(system, guess), rng, n_jobs

@@ -24,15 +24,15 @@ from ._resampling import resample
 from ._sampling import BoxSampler, draw_allowed
 
 #: More rows per trajectory would cost nothing to label, but would be nearly redundant.
-ROWS_A_TRAJECTORY = 20
+ROWS_PER_TRAJECTORY = 20
 # With n states, the fraction of initial states along costly directions is n/(n + 16), at most 0.6.
 # In many dimensions, a uniform sample of the box has hardly any component along those directions.
-_EVEN_SHARE_AT, _MAX_COSTLY_SHARE = 16, 0.6
+_N_STATES_AT_HALF, _MAX_COSTLY_FRACTION = 16, 0.6
 # The minimum distance of such a state from the equilibrium, as a fraction of that to the boundary.
-_MIN_REACH = 0.3
+_MIN_DISTANCE = 0.3
 # The fraction of initial states whose previous input is not uₑ, and also the fraction of the
 # input's range from which it is then drawn.
-_UPSET = 0.3
+_DISTURBED_FRACTION = 0.3
 # Sampling stops after this many states without a feasible trajectory found, per trajectory wanted.
 _MAX_INFEASIBLE = 20
 
@@ -65,32 +65,32 @@ class StartSampler:
         is_mixed, n = sampling in ("radial", "trajectory"), system.n_states
         for_box, self._rng = rng.spawn(2)
         self._box = BoxSampler(system, "halton" if is_mixed else sampling, for_box)
-        self._costly_share = min(n / (n + _EVEN_SHARE_AT), _MAX_COSTLY_SHARE) * is_mixed
+        self._costly_fraction = min(n / (n + _N_STATES_AT_HALF), _MAX_COSTLY_FRACTION) * is_mixed
         self._system = system
 
     def draw(self, count: int) -> Array:
         return draw_allowed(self._system, self._draw_any, count)
 
     def _draw_any(self, count: int) -> Array:
-        is_costly = self._rng.random(count) < self._costly_share
-        starts = np.empty((count, self._system.layout.n_columns))
-        starts[~is_costly] = self._box.draw(int((~is_costly).sum()))
-        starts[is_costly] = self._costly(int(is_costly.sum()))
+        is_costly = self._rng.random(count) < self._costly_fraction
+        initial_states = np.empty((count, self._system.layout.n_columns))
+        initial_states[~is_costly] = self._box.draw(int((~is_costly).sum()))
+        initial_states[is_costly] = self._costly(int(is_costly.sum()))
         # Most trajectories begin with the steady-state input as the previous input. The others
         # cover the previous inputs that occur after a disturbance.
-        share = (
-            _UPSET * (self._rng.random((count, 1)) < _UPSET)
+        fraction = (
+            _DISTURBED_FRACTION * (self._rng.random((count, 1)) < _DISTURBED_FRACTION)
             if self._system.timing.is_sampled
             else 1.0
         )
-        at_rest = with_steady_previous(self._system, starts)
-        return at_rest + share * (starts - at_rest)
+        steady = with_steady_previous(self._system, initial_states)
+        return steady + fraction * (initial_states - steady)
 
     def _costly(self, count: int) -> Array:
         """Draw states along directions with a covariance between Π^½ and Π², toward the edge."""
         system, domain, rng = self._system, self._system.domain, self._rng
-        rest = system.set_point.equilibria(system.row_box.uniform(count, rng))
-        state = rest[:, : system.n_states]
+        equilibria = system.set_point.equilibria(system.row_box.uniform(count, rng))
+        state = equilibria[:, : system.n_states]
         values, axes = np.linalg.eigh(system.lqr.nominal.P * np.outer(domain.scale, domain.scale))
         variances = np.abs(values) / (np.abs(values).max() or 1.0) + 1e-12
         deviations = variances ** rng.uniform(0.25, 1.0, (count, 1))
@@ -98,22 +98,22 @@ class StartSampler:
         directions /= np.abs(directions).max(axis=1, keepdims=True)
         room = np.where(directions > 0, domain.high - state, state - domain.low)
         return system.layout.shifted(
-            rest, rng.uniform(_MIN_REACH, 1, (count, 1)) * directions * room
+            equilibria, rng.uniform(_MIN_DISTANCE, 1, (count, 1)) * directions * room
         )
 
 
 def label_starts(
     solver: Solver,
-    starts: Array,
+    initial_states: Array,
     target: str,
     *,
-    n_rows: int = ROWS_A_TRAJECTORY,
+    n_rows: int = ROWS_PER_TRAJECTORY,
     known: list[list[Loop]] | None = None,
     bar: Bar | None = None,
 ) -> list[Rows | NoAnswer]:
     """Return `n_rows` labelled rows for each initial state, or the reason for the failure."""
     results = []
-    for rows in solver.solve(starts, partial(_pick_rows, _LABELS[target], n_rows), known):
+    for rows in solver.solve(initial_states, partial(_pick_rows, _LABELS[target], n_rows), known):
         results.append(rows)
         if bar and isinstance(rows, Rows):
             bar.update()
@@ -125,9 +125,9 @@ def count_trajectories(n_samples: int, n_required: int) -> tuple[int, int]:
     if n_required > n_samples:
         raise ValueError(
             f"starts has {n_required} rows, and each needs a sample; got n_samples={n_samples}. "
-            f"Raise n_samples, preferably to {ROWS_A_TRAJECTORY * n_required}."
+            f"Raise n_samples, preferably to {ROWS_PER_TRAJECTORY * n_required}."
         )
-    n_rows = min(ROWS_A_TRAJECTORY, n_samples // max(1, n_required))
+    n_rows = min(ROWS_PER_TRAJECTORY, n_samples // max(1, n_required))
     return math.ceil(n_samples / n_rows), n_rows
 
 
@@ -139,8 +139,8 @@ def fill_trajectories(
     on_failure: str,
 ) -> list[Rows]:
     """Label `count` trajectories, beginning with those from the `required` initial states."""
-    starts = np.vstack([required, sampler.draw(count - len(required))])
-    results = label(starts)
+    initial_states = np.vstack([required, sampler.draw(count - len(required))])
+    results = label(initial_states)
     n_infeasible = 0
 
     def failures() -> dict[int, NoAnswer]:
@@ -151,38 +151,40 @@ def fill_trajectories(
         }
 
     def redraw(rows: list[int]) -> list[int]:
-        starts[rows] = sampler.draw(len(rows))
-        for row, found in zip(rows, label(starts[rows])):
+        initial_states[rows] = sampler.draw(len(rows))
+        for row, found in zip(rows, label(initial_states[rows])):
             results[row] = found
         return list(failures())
 
     # Most domains contain states from which no feasible trajectory is found. Replace those.
-    while beyond := [
+    while infeasible := [
         i
         for i, cause in failures().items()
         if cause is NoAnswer.NONE_FEASIBLE and i >= len(required)
     ]:
-        n_infeasible += len(beyond)
+        n_infeasible += len(infeasible)
         if n_infeasible > _MAX_INFEASIBLE * max(count, 5):
-            raise no_optimum(starts, failures(), "check the signs of the constraints")
-        redraw(beyond)
+            raise no_optimum(initial_states, failures(), "check the signs of the constraints")
+        redraw(infeasible)
     if (failed := failures()) and on_failure == "raise":
-        raise no_optimum(starts, failed, 'pass on_failure="resample" to replace them')
+        raise no_optimum(initial_states, failed, 'pass on_failure="resample" to replace them')
     if failed:
         resample(
             list(failed),
             count,
             redraw=redraw,
             # Under tight limits, the search may fail from most of a box.
-            most_failing=0.8,
-            refusal=lambda reason: no_optimum(
-                starts, failures(), f"check the model. {reason[:-1]}"
+            max_failure_fraction=0.8,
+            make_error=lambda reason: no_optimum(
+                initial_states, failures(), f"check the model. {reason[:-1]}"
             ),
-            example=f"No optimal trajectory was found from x = {brief(starts[min(failed)])}.",
+            example=(
+                f"No optimal trajectory was found from x = {brief(initial_states[min(failed)])}."
+            ),
         )
     found = [rows for rows in results if isinstance(rows, Rows)]
-    unsure = np.array([rows.X[0] for rows in found if not rows.is_converged])
-    warn_if_unconverged(unsure, count, "Rows of grad_y that cannot be trusted are masked.")
+    unconverged = np.array([rows.X[0] for rows in found if not rows.is_converged])
+    warn_if_unconverged(unconverged, count, "Rows of grad_y that cannot be trusted are masked.")
     return found
 
 
@@ -223,7 +225,7 @@ def _pick_rows(
     for (i, nodes), rows, (y, grad, is_trusted) in zip(found.items(), chosen, labels):
         X, (penalty, price, peaks) = (
             system.set_point.canonical(nodes.x[rows]),
-            _at_limits(system, nodes),
+            _constraint_terms(system, nodes),
         )
         results[i] = Rows(
             X, y, grad, is_trusted, nodes.value[0] - penalty, nodes.is_converged, price, peaks
@@ -231,7 +233,7 @@ def _pick_rows(
     return [nodes if isinstance(nodes, NoAnswer) else results[i] for i, nodes in enumerate(solved)]
 
 
-def _at_limits(system: System, nodes: Nodes) -> tuple[float, float, Array]:
+def _constraint_terms(system: System, nodes: Nodes) -> tuple[float, float, Array]:
     """Return the integrated penalty and tightening cost, and the largest constraint values."""
     if (penalty := penalty_of(system)) is None:
         return 0.0, 0.0, np.empty(0)
@@ -251,6 +253,6 @@ def _spread_rows(n_nodes: int, n_rows: int) -> Array:
 
     Early nodes are preferred: later, the trajectories approach each other, and finally follow LQR.
     """
-    shares = np.arange(n_rows) / n_rows
-    wanted = (0.3 * shares + 0.6 * shares**2) * (n_nodes - 1)
+    fractions = np.arange(n_rows) / n_rows
+    wanted = (0.3 * fractions + 0.6 * fractions**2) * (n_nodes - 1)
     return np.minimum(np.maximum(wanted.astype(int), np.arange(n_rows)), n_nodes - 1)

@@ -6,7 +6,7 @@ from .._utils.warnings import warn
 from ..exceptions import ResampledWarning
 
 # Up to this many failures are too few to estimate the fraction that fails.
-_HANDFUL = 20
+_MIN_FAILURES_TO_STOP = 20
 
 
 def resample(
@@ -14,18 +14,18 @@ def resample(
     n_drawn: int,
     *,
     redraw: Callable[[list[int]], list[int]],
-    most_failing: float,
-    refusal: Callable[[str], Exception],
+    max_failure_fraction: float,
+    make_error: Callable[[str], Exception],
     example: str,
 ) -> None:
     """Replace the `failed` rows until none fails. `redraw` returns the rows that fail again.
 
-    Raise `refusal` once more than the fraction `most_failing` of all draws has failed.
+    Raise `make_error(reason)` once more than `max_failure_fraction` of all draws have failed.
     """
     n_failed = len(failed)
     while failed:
-        if n_failed > max(most_failing * n_drawn, _HANDFUL):
-            raise refusal(
+        if n_failed > max(max_failure_fraction * n_drawn, _MIN_FAILURES_TO_STOP):
+            raise make_error(
                 f"Resampling gave up, as most states fail: {n_failed} of {n_drawn} drawn."
             )
         n_drawn, failed = n_drawn + len(failed), redraw(failed)

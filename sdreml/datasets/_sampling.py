@@ -17,18 +17,18 @@ SAMPLINGS = ("radial", "halton", "sobol", "uniform", "trajectory")
 # A power of two, as Sobol points need.
 _BLOCK = 1024
 _MAX_REDRAWS = 200
-_STATES_PER_LOOP, _LOOPS_PER_JOB = 8, 64
+_STATES_PER_TRAJECTORY, _TRAJECTORIES_PER_JOB = 8, 64
 
 
 def draw_allowed(system: System, draw: Callable[[int], Array], count: int) -> Array:
     """Return `count` rows from `draw`, leaving out those that violate a constraint."""
     X = draw(count)
     for _ in range(_MAX_REDRAWS):
-        if not (is_broken := violates_constraints(system, X)).any():
+        if not (is_violating := violates_constraints(system, X)).any():
             return X
         more = draw(max(count, _BLOCK))
-        more = more[~violates_constraints(system, more)][: is_broken.sum()]
-        X[np.flatnonzero(is_broken)[: len(more)]] = more
+        more = more[~violates_constraints(system, more)][: is_violating.sum()]
+        X[np.flatnonzero(is_violating)[: len(more)]] = more
     raise ValueError(
         "Hardly any state drawn from domain satisfies the constraints. Shrink domain to the "
         "states that do."
@@ -64,8 +64,8 @@ def _blocks(system: System, sampling: str, rng: np.random.Generator) -> Iterator
         if sampling == "radial":
             # Shrink a random one of each pair: every second Halton point is in the same half-box.
             rows = np.arange(0, _BLOCK, 2) + rng.integers(2, size=_BLOCK // 2)
-            rest = system.set_point.equilibria(X[rows])
-            X[rows] = rest + rng.random((len(rows), 1)) * (X[rows] - rest)
+            equilibria = system.set_point.equilibria(X[rows])
+            X[rows] = equilibria + rng.random((len(rows), 1)) * (X[rows] - equilibria)
         yield X
 
 
@@ -74,39 +74,51 @@ class TrajectorySampler:
 
     def __init__(self, system: System, rng: np.random.Generator, n_jobs: int | None):
         self._system, self._n_jobs = system, n_jobs
-        for_starts, self._rng = rng.spawn(2)
-        self._starts = BoxSampler(system, "halton", for_starts)
+        for_initial_states, self._rng = rng.spawn(2)
+        self._initial_states = BoxSampler(system, "halton", for_initial_states)
 
     def draw(self, count: int, bar: Bar | None = None) -> Array:
         X = np.empty((count, self._system.layout.n_columns))
-        filled = lost = total = 0
+        filled = n_unconverged = total = 0
         while filled < count:
-            starts = self._starts.draw(-((filled - count) // _STATES_PER_LOOP))
-            groups = np.split(starts, range(_LOOPS_PER_JOB, len(starts), _LOOPS_PER_JOB))
+            initial_states = self._initial_states.draw(
+                -((filled - count) // _STATES_PER_TRAJECTORY)
+            )
+            groups = np.split(
+                initial_states,
+                range(_TRAJECTORIES_PER_JOB, len(initial_states), _TRAJECTORIES_PER_JOB),
+            )
             jobs = zip(groups, self._rng.spawn(len(groups)))
-            for states, n_lost in map_in_order(partial(_follow, self._system), jobs, self._n_jobs):
+            for states, n_failed in map_in_order(
+                partial(_sample_trajectories, self._system), jobs, self._n_jobs
+            ):
                 part = states[: count - filled]
                 X[filled : filled + len(part)] = part
-                filled, lost = filled + len(part), lost + n_lost
+                filled, n_unconverged = filled + len(part), n_unconverged + n_failed
                 if bar:
                     bar.update(len(part))
-            total += len(starts)
-        if lost:
+            total += len(initial_states)
+        if n_unconverged:
             warn(
-                f"SDRE did not stabilise {lost} of {total} initial states, so each of them is "
-                "the only sample from its trajectory. Try a smaller domain or wider control_bounds."
+                f"SDRE did not stabilise {n_unconverged} of {total} initial states, so each of "
+                "them is the only sample from its trajectory. Try a smaller domain or wider "
+                "control_bounds."
             )
         self._rng.shuffle(X)
         return self._system.set_point.canonical(X)
 
 
-def _follow(system: System, job: tuple[Array, np.random.Generator]) -> tuple[Array, int]:
-    starts, rng = job
-    outcome = run_ensemble(system, SDREFeedback(system), starts, tolerance=1e-2, keep_paths=True)
+def _sample_trajectories(
+    system: System, job: tuple[Array, np.random.Generator]
+) -> tuple[Array, int]:
+    initial_states, rng = job
+    outcome = run_ensemble(
+        system, SDREFeedback(system), initial_states, tolerance=1e-2, keep_paths=True
+    )
     picked = []
     for (path, *_), settled in zip(outcome.loops(system), outcome.settled):
         # The integrator's steps are densest where the state changes fastest, as samples should be.
         moving = path.x[system.scales.distance(path.x) > SETTLED]
         states = moving if settled and len(moving) else path.x[:1]
-        picked.append(rng.permutation(states)[:_STATES_PER_LOOP])
+        picked.append(rng.permutation(states)[:_STATES_PER_TRAJECTORY])
     return np.concatenate(picked), int((~outcome.settled).sum())

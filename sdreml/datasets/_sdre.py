@@ -8,7 +8,7 @@ from .._utils.parallel import progress_bar
 from ..sdre._stack import solve_states, state_report
 from ._resampling import resample
 from ._sampling import BoxSampler, TrajectorySampler
-from ._singular import SpikeWatch
+from ._singular import SingularityDetector
 
 DERIVATIVES = {"value": "gradient", "control": "jacobian"}
 
@@ -20,7 +20,7 @@ def sdre_dataset(
     target: str,
     sampling: str,
     gradient: str,
-    starts: Array,
+    required: Array,
     on_failure: str,
     rng: np.random.Generator,
     n_jobs: int | None,
@@ -35,11 +35,11 @@ def sdre_dataset(
     else:
         sampler = BoxSampler(system, sampling, rng)
         X = sampler.draw(n_samples)
-    X[: len(starts)] = starts
+    X[: len(required)] = required
     system.source.audit.check(X[:1000], system.set_point.control_rows(X[:1000]))
     labels, unsolved = solve_states(system, X, names, n_jobs=n_jobs, verbose=verbose)
-    watch = SpikeWatch(system, X, labels["size"])
-    failures = unsolved | watch.failures(labels["size"])
+    detector = SingularityDetector(system, X, labels["size"])
+    failures = unsolved | detector.failures(labels["size"])
     if failures and on_failure == "raise":
         raise state_report(system, failures, X, 'pass on_failure="resample" to replace them')
 
@@ -49,10 +49,12 @@ def sdre_dataset(
         parts, unsolved = solve_states(system, X[rows], names, n_jobs=n_jobs)
         for name in names:
             labels[name][rows] = parts[name]
-        failures = {rows[i]: why for i, why in (unsolved | watch.failures(parts["size"])).items()}
+        failures = {
+            rows[i]: why for i, why in (unsolved | detector.failures(parts["size"])).items()
+        }
         return sorted(failures)
 
-    def refusal(reason: str) -> Exception:
+    def make_error(reason: str) -> Exception:
         error = state_report(system, failures, X, "check the coefficients")
         error.args = (f"{reason}\n{error}",)
         return error
@@ -63,8 +65,8 @@ def sdre_dataset(
             sorted(failures),
             n_samples,
             redraw=redraw,
-            most_failing=0.5,
-            refusal=refusal,
+            max_failure_fraction=0.5,
+            make_error=make_error,
             example=f"The first was x = {brief(X[first])}: {failures[first]}.",
         )
     return X, labels[names[0]], labels[names[1]]

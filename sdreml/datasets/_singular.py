@@ -14,7 +14,7 @@ from ..sdre._stack import solve_states
 _SPIKE = 300.0
 
 
-class SpikeWatch:
+class SingularityDetector:
     """Rejects very large labels, but only if it finds an unstabilisable state near one of them."""
 
     def __init__(self, system: System, X: Array, sizes: Array) -> None:
@@ -22,8 +22,12 @@ class SpikeWatch:
         if np.isnan(sizes).all():
             return
         limit = _SPIKE * np.nanmedian(sizes)
-        for peak in np.argsort(-np.nan_to_num(sizes))[:3]:
-            singular = _climb(system, X[peak]) if sizes[peak] > limit > 0 else None
+        for largest in np.argsort(-np.nan_to_num(sizes))[:3]:
+            singular = (
+                _find_unstabilizable_state(system, X[largest])
+                if sizes[largest] > limit > 0
+                else None
+            )
             if singular is not None:
                 self._limit = limit
                 self._cause = (
@@ -36,12 +40,12 @@ class SpikeWatch:
         return {int(i): self._cause for i in np.flatnonzero(sizes > self._limit)}
 
 
-def _climb(system: System, x: Array) -> Array | None:
+def _find_unstabilizable_state(system: System, x: Array) -> Array | None:
     """Search for an unstabilisable state, by maximising Π along the ray from xₑ through x."""
-    low, high, rest = 0.75, 1.25, system.set_point.equilibria(x[None])
+    low, high, equilibrium = 0.75, 1.25, system.set_point.equilibria(x[None])
     for _ in range(16):
         along = np.linspace(low, high, 17)
-        X = np.clip(rest + along[:, None] * (x - rest), *system.row_box.sides)
+        X = np.clip(equilibrium + along[:, None] * (x - equilibrium), *system.row_box.sides)
         parts, failures = solve_states(system, X, ["size"], n_jobs=1)
         unstable = [i for i, cause in failures.items() if cause.is_for_lack_of_input]
         if failures:

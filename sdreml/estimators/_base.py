@@ -207,7 +207,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         params = parameters_of(self)
         kind = choose_kind(params, samples, target, previous.structure if previous else None)
         settings = resolve_settings(params, kind, len(samples.X), is_warm=previous is not None)
-        samples = self._weighed_labels(samples, settings)
+        samples = self._labels_in_loss(samples, settings)
         warn_of(other_target(samples, system, target) or kind.label_faults(samples, system, target))
         samples = kind.prepare(samples, system)
 
@@ -280,7 +280,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         samples = Samples.of(states, columns, grad, read_weights(sample_weight, count))
         return samples.weighted(), Shapes(y=labels.shape[1:], gradient=gradient_shape)
 
-    def _weighed_labels(self, samples: Samples, settings: Settings) -> Samples:
+    def _labels_in_loss(self, samples: Samples, settings: Settings) -> Samples:
         """Drop grad_y if the loss ignores it, and check the loss weights against the labels."""
         if samples.grad is None and settings.mu_gradient not in (0, 1):
             warn(

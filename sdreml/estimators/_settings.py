@@ -20,16 +20,16 @@ from ._targets import Target
 #: skorch's batch size for all rows at once.
 FULL_BATCH = -1
 # Adam's batches. Small batches give enough steps on a small data set.
-_BATCHES_AN_EPOCH, _MIN_BATCH = 7, 32
+_BATCHES_PER_EPOCH, _MIN_BATCH = 7, 32
 # The number of steps grows as this power of the number of samples.
 _STEP_GROWTH = 0.4
 _LBFGS_STEPS = 100
 # Relative to Adam, SOAP multiplies the learning rate and divides the number of steps by this.
-_SOAP_PACE = 3
+_SOAP_RATE_FACTOR = 3
 _MIN_EPOCHS, _MAX_EPOCHS = 10, 400
 # Above this width the learning rate is inversely proportional to it, since more units contribute
 # to each output.
-_WIDEST_AT_FULL_RATE = 128
+_MAX_WIDTH_AT_FULL_RATE = 128
 # A warm start divides the learning rate by this. The full rate would first undo what was learned.
 _WARM_SLOWDOWN = 3
 
@@ -107,11 +107,11 @@ def resolve_settings(
     if params["optimizer"] != "lbfgs":
         growth = max(1.0, n_samples / 1000) ** _STEP_GROWTH
         n_steps = kind.n_steps * growth
-        auto_batch = int(np.clip(n_train // _BATCHES_AN_EPOCH, _MIN_BATCH, kind.largest_batch))
-        auto_rate = kind.peak_rate * min(1, _WIDEST_AT_FULL_RATE / structure.width)
+        auto_batch = int(np.clip(n_train // _BATCHES_PER_EPOCH, _MIN_BATCH, kind.max_batch_size))
+        auto_rate = kind.max_learning_rate * min(1, _MAX_WIDTH_AT_FULL_RATE / structure.width)
         auto_rate /= _WARM_SLOWDOWN if is_warm else 1
         if params["optimizer"] == "soap":
-            n_steps, auto_rate = n_steps / _SOAP_PACE, auto_rate * _SOAP_PACE
+            n_steps, auto_rate = n_steps / _SOAP_RATE_FACTOR, auto_rate * _SOAP_RATE_FACTOR
     else:
         n_steps, auto_batch, auto_rate = _LBFGS_STEPS, n_train, 1.0
 

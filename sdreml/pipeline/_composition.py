@@ -21,7 +21,7 @@ def in_original_coordinates(model: Model, frame: Frame) -> Model:
     plain = Model(**_parts(model))
     if KINDS[model.structure.architecture].needs_problem:
         return plain
-    return replace(plain, architecture=model.architecture.after_map(*frame))
+    return replace(plain, architecture=model.architecture.after_affine(*frame))
 
 
 def as_last_step(model: Model, frame: Frame) -> LastStepModel:

@@ -47,7 +47,7 @@ def measure(name: str, step: Any, X: Any) -> tuple[Any, Frame]:
             points = type(X)(dict(zip(X.columns, points.T)))
         return as_real(step.transform(points), f"The output of step {name!r}")
 
-    def refusal(reason: str) -> ValueError:
+    def make_error(reason: str) -> ValueError:
         return ValueError(
             f"A gradient cannot be carried through step {name!r} ({type(step).__name__}): "
             f"{reason}. Use invertible affine steps, such as the scalers and full-rank PCA."
@@ -57,7 +57,7 @@ def measure(name: str, step: Any, X: Any) -> tuple[Any, Frame]:
     output = step.transform(X)
     n, center = states.shape[1], states.mean(axis=0)
     if np.shape(output)[1:] != (n,):
-        raise refusal(f"it turns {n} features into shape {np.shape(output)[1:]}")
+        raise make_error(f"it turns {n} features into shape {np.shape(output)[1:]}")
     spread = np.maximum(root_mean_square(states - center, 0), 1e-6 * np.abs(center))
     # Points far outside the data reveal a step that clips.
     far = center + 20 * spread * np.random.default_rng(0).normal(size=(8, n))
@@ -67,11 +67,11 @@ def measure(name: str, step: Any, X: Any) -> tuple[Any, Frame]:
             middle, actual = apply(center[None])[0], apply(points)
             scaled = ((apply(center + np.diag(spread)) - apply(center - np.diag(spread))) / 2).T
     except ValueError as error:
-        raise refusal("it is not defined everywhere, and so is not affine") from error
+        raise make_error("it is not defined everywhere, and so is not affine") from error
     size = np.abs(scaled).sum(axis=1)
-    miss = np.abs(actual - middle - (points - center) / spread @ scaled.T)
-    if not (miss <= 1e-7 * size + 1e-11 * np.abs(middle)).all():
-        raise refusal("it is not affine")
+    residual = np.abs(actual - middle - (points - center) / spread @ scaled.T)
+    if not (residual <= 1e-7 * size + 1e-11 * np.abs(middle)).all():
+        raise make_error("it is not affine")
     if not size.all() or np.linalg.cond(scaled / size[:, None]) > 1e10:
-        raise refusal("it is not invertible")
+        raise make_error("it is not invertible")
     return output, Frame(scaled / spread, middle - scaled / spread @ center)

@@ -35,7 +35,7 @@ class LastStep:
             params = {**params, "grad_y": masked_like(carried, given)}
         self.regressor.fit(Z, y, **params)
 
-    def answering(self, X: Any, Z: Any) -> tuple[Any, Any]:
+    def predictor_for(self, X: Any, Z: Any) -> tuple[Any, Any]:
         """Return a regressor, and the data to pass to it in order to predict at X."""
         return self.regressor, Z
 
@@ -53,7 +53,7 @@ class LastStep:
         return read_gradient(grad_y, np.shape(X)[0], n_outputs, count_states(self.regressor, X))
 
 
-class OwnLastStep(LastStep):
+class SdremlLastStep(LastStep):
     """An sdreml regressor. Its model is composed with the frame, and so takes X itself."""
 
     regressor: GradientRegressor
@@ -69,7 +69,7 @@ class OwnLastStep(LastStep):
             warn_of(self._label_faults(X, y, params))
         set_model(self.regressor, as_last_step(model_of(self.regressor), self.frame))
 
-    def answering(self, X: Any, Z: Any) -> tuple[Any, Any]:
+    def predictor_for(self, X: Any, Z: Any) -> tuple[Any, Any]:
         return self.composed(), _named_like(Z, X)
 
     def predict_gradient(self, X: Any, Z: Any) -> Array:
@@ -94,7 +94,7 @@ class OwnLastStep(LastStep):
 
 
 def last_step(regressor: Any, frame: Frame) -> LastStep:
-    kind = OwnLastStep if isinstance(regressor, GradientRegressor) else LastStep
+    kind = SdremlLastStep if isinstance(regressor, GradientRegressor) else LastStep
     return kind(regressor, frame)
 
 

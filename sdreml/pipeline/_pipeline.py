@@ -82,9 +82,9 @@ class GradientPipeline(Pipeline):
 
     def predict(self, X: ArrayLike, **params: Any) -> Array:
         """Return the regressor's prediction at states (N, n) in the original coordinates."""
-        if not self._has_own_regressor():
+        if not self._has_sdreml_regressor():
             return super().predict(_as_double(X), **params)
-        regressor, states = self._answering(X)
+        regressor, states = self._predictor_for(X)
         return regressor.predict(states, **params)
 
     def score(
@@ -95,9 +95,9 @@ class GradientPipeline(Pipeline):
         **params: Any,
     ) -> float:
         """Return the regressor's score at states (N, n) in the original coordinates."""
-        if not self._has_own_regressor():
+        if not self._has_sdreml_regressor():
             return super().score(_as_double(X), y, sample_weight=sample_weight, **params)
-        regressor, states = self._answering(X)
+        regressor, states = self._predictor_for(X)
         if sample_weight is not None:
             params["sample_weight"] = sample_weight
         if _is_routing():
@@ -110,7 +110,7 @@ class GradientPipeline(Pipeline):
 
     def predict_control(self, X: ArrayLike) -> Array:
         """Return the control, (N, m) and within its bounds, at untransformed states (N, n)."""
-        regressor, states = self._answering(X)
+        regressor, states = self._predictor_for(X)
         return regressor.predict_control(states)
 
     def to_controller(
@@ -157,12 +157,12 @@ class GradientPipeline(Pipeline):
         self._frame = frame
         return X
 
-    def _has_own_regressor(self) -> bool:
+    def _has_sdreml_regressor(self) -> bool:
         """Whether a fitted frame precedes an sdreml regressor. A pipeline's slice has no frame."""
         return hasattr(self, "_frame") and isinstance(self[-1], GradientRegressor)
 
-    def _answering(self, X: ArrayLike) -> tuple[Any, Any]:
-        return self._last_step().answering(X, self._through_steps(X))
+    def _predictor_for(self, X: ArrayLike) -> tuple[Any, Any]:
+        return self._last_step().predictor_for(X, self._through_steps(X))
 
     def _through_steps(self, X: ArrayLike) -> Any:
         """Transform X by the steps, which also check the number and the names of its columns."""

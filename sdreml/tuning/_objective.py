@@ -28,8 +28,8 @@ from ..metrics import control_r2_scorer, gradient_r2_scorer
 from ..pipeline import GradientPipeline
 from ..pipeline._pipeline import Learner, check_learner
 from ._params import NotStored, from_json, to_json
-from ._samplers import OwnSettingsFirst, has_free_choice
-from ._space import build_space, contains, own_settings, suggest
+from ._samplers import CurrentSettingsFirst, has_free_choice
+from ._space import build_space, contains, current_settings, suggest
 
 SearchSpace: TypeAlias = Mapping[str, Any] | Callable[[optuna.Trial], Mapping[str, Any]] | None
 # The score of a diverged trial. TPE ignores a failed one, and so would propose it again.
@@ -105,14 +105,14 @@ class Objective:
         else:
             self.splits = list(check_cv(cv).split(self.X, self.y))
 
-        self.own = own_settings(regressor, self._samples(self.splits[0][0]))
-        self.own |= {k: v for k, v in self.estimator.get_params().items() if "__" in k}
+        self.current = current_settings(regressor, self._samples(self.splits[0][0]))
+        self.current |= {k: v for k, v in self.estimator.get_params().items() if "__" in k}
         self.space = search_space
         if not callable(search_space):
             if isinstance(search_space, Mapping):
                 search_space = {self._short(name): value for name, value in search_space.items()}
-            self.space = build_space(self.own, self.grad_y is not None, search_space)
-            if unknown := set(self.space) - set(self.own):
+            self.space = build_space(self.current, self.grad_y is not None, search_space)
+            if unknown := set(self.space) - set(self.current):
                 raise ValueError(
                     f"search_space names {sorted(unknown)}, which {type(regressor).__name__} "
                     f"does not have. Its parameters are {sorted(regressor.get_params())}."
@@ -141,7 +141,7 @@ class Objective:
             return from_json(trial.user_attrs.get("estimator_params", trial.params))
         except NotStored:
             replay: Any = optuna.trial.FixedTrial(trial.params, trial.number)
-            return self._sample(replay, is_own=False)
+            return self._sample(replay, use_current=False)
 
     def configured(self, params: Mapping[str, Any]) -> Learner:
         """Return a fresh copy of the estimator with `params` set."""
@@ -155,23 +155,23 @@ class Objective:
 
     def _choose(self, trial: optuna.Trial, study: optuna.Study | None) -> dict[str, Any]:
         if study is None or trial.number or not has_free_choice(study.sampler):
-            return self._sample(trial, is_own=False)
-        sampler, study.sampler = study.sampler, OwnSettingsFirst(study.sampler, self.own)
+            return self._sample(trial, use_current=False)
+        sampler, study.sampler = study.sampler, CurrentSettingsFirst(study.sampler, self.current)
         try:
-            return self._sample(trial, is_own=True)
+            return self._sample(trial, use_current=True)
         finally:
             study.sampler = sampler
 
-    def _sample(self, trial: optuna.Trial, is_own: bool) -> dict[str, Any]:
+    def _sample(self, trial: optuna.Trial, use_current: bool) -> dict[str, Any]:
         if callable(self.space):
             return dict(self.space(trial))
         space = copy.copy(self.space)
-        for name in ("mu_value", "mu_gradient") if is_own else ():
+        for name in ("mu_value", "mu_gradient") if use_current else ():
             # A logarithmic range cannot contain μ = 0, so use the estimator's setting directly.
-            if self.own[name] == 0 and name in space and not contains(space[name], 0):
+            if self.current[name] == 0 and name in space and not contains(space[name], 0):
                 space[name] = None
         return {
-            name: self.own[name] if values is None else suggest(trial, name, values)
+            name: self.current[name] if values is None else suggest(trial, name, values)
             for name, values in space.items()
         }
 
@@ -227,7 +227,7 @@ def check_direction(study: optuna.Study) -> None:
 def _default_split(regressor: GradientRegressor, samples: Samples) -> tuple[Array, Array]:
     """Hold out a fifth of the rows. Grouping depends on the labels, not on the architecture."""
     params = {**parameters_of(regressor), "architecture": "auto"}
-    group_size = choose_kind(params, samples, target_of(regressor)).rows_a_group
+    group_size = choose_kind(params, samples, target_of(regressor)).rows_per_group
     groups = np.arange(len(samples.X)) // group_size
     if group_size > 1 and groups[-1] >= 4:
         splitter = GroupShuffleSplit(1, test_size=0.2, random_state=0)

@@ -54,7 +54,7 @@ def has_free_choice(sampler: BaseSampler) -> bool:
     return isinstance(sampler, (PerTrialTPE, *free_kinds))
 
 
-class OwnSettingsFirst:
+class CurrentSettingsFirst:
     """Wraps a study's sampler, and returns the given settings for trial 0.
 
     ``enqueue_trial`` is not used, since two processes that start together would both call it.
@@ -71,8 +71,8 @@ class OwnSettingsFirst:
     def sample_independent(
         self, study: Study, trial: FrozenTrial, name: str, distribution: BaseDistribution
     ) -> Any:
-        is_own = not trial.number and name in self._settings
-        if is_own and contains(distribution, self._settings[name]):
+        use_current = not trial.number and name in self._settings
+        if use_current and contains(distribution, self._settings[name]):
             return self._settings[name]
         return self._sampler.sample_independent(study, trial, name, distribution)
 

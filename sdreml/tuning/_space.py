@@ -21,29 +21,29 @@ from ..estimators._settings import FULL_BATCH, choose_kind, resolve_settings
 from ..runtime._law import ACTIVATIONS
 
 
-def own_settings(regressor: GradientRegressor, samples: Samples) -> dict[str, Any]:
+def current_settings(regressor: GradientRegressor, samples: Samples) -> dict[str, Any]:
     """Return the regressor's parameters, with numbers in place of ``"auto"``."""
-    params, own = parameters_of(regressor), regressor.get_params(deep=False)
+    params, current = parameters_of(regressor), regressor.get_params(deep=False)
     kind = choose_kind(params, samples, target_of(regressor))
     settings = resolve_settings(params, kind, len(samples.X))
     for name in ("epochs", "batch_size", "learning_rate", "mu_value", "mu_gradient"):
-        own[name] = getattr(settings, name)
-    if regressor.batch_size != "auto" or own["batch_size"] == FULL_BATCH:
-        own["batch_size"] = regressor.batch_size
-    return {k: v.item() if isinstance(v, np.generic) else v for k, v in own.items()}
+        current[name] = getattr(settings, name)
+    if regressor.batch_size != "auto" or current["batch_size"] == FULL_BATCH:
+        current["batch_size"] = regressor.batch_size
+    return {k: v.item() if isinstance(v, np.generic) else v for k, v in current.items()}
 
 
-def build_space(own: dict[str, Any], has_gradient: bool, overrides: Any) -> dict[str, Any]:
+def build_space(current: dict[str, Any], has_gradient: bool, overrides: Any) -> dict[str, Any]:
     """Return the distributions to sample: the defaults, updated with the user's `overrides`."""
-    epochs, width = own["epochs"], own["width"]
+    epochs, width = current["epochs"], current["width"]
     space: dict[str, Any] = {
-        "n_layers": IntDistribution(1, max(4, own["n_layers"])),
+        "n_layers": IntDistribution(1, max(4, current["n_layers"])),
         "width": IntDistribution(min(32, width), max(256, width), log=True),
         "activation": CategoricalDistribution(ACTIVATIONS),
         "epochs": IntDistribution(max(1, epochs // 4), 2 * epochs, log=True),
     }
     for name in ("mu_value", "mu_gradient") if has_gradient else ():
-        low, high = min(0.01, own[name] or 1), max(10.0, own[name])
+        low, high = min(0.01, current[name] or 1), max(10.0, current[name])
         space[name] = FloatDistribution(low, high, log=True)
 
     if not isinstance(overrides, Mapping | None):

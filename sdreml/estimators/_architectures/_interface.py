@@ -65,7 +65,7 @@ class Architecture(ABC, Generic[NetworkT]):
         """Whether the network has nothing to learn, so that one epoch is enough."""
         return False
 
-    def after_map(self, matrix: Array, offset: Array) -> Architecture[NetworkT]:
+    def after_affine(self, matrix: Array, offset: Array) -> Architecture[NetworkT]:
         """Return this architecture composed with the affine function x ↦ matrix·x + offset.
 
         Only a kind that does not learn in the problem's coordinates has to implement it.
@@ -82,13 +82,13 @@ class ArchitectureKind(ABC):
     #: ``"auto"`` takes the kind of highest precedence that suits the labels.
     precedence: ClassVar[int]
     #: Adam's default maximum learning rate.
-    peak_rate: ClassVar[float]
+    max_learning_rate: ClassVar[float]
     #: Adam's default number of steps, for a thousand samples.
     n_steps: ClassVar[int] = 3000
     #: Adam's largest default batch size. Large batches cost less per row.
-    largest_batch: ClassVar[int] = 128
+    max_batch_size: ClassVar[int] = 128
     #: The number of consecutive rows that are strongly correlated, and so are held out together.
-    rows_a_group: ClassVar[int] = 1
+    rows_per_group: ClassVar[int] = 1
     #: Further arguments of the criterion.
     criterion_options: ClassVar[Mapping[str, float]] = {}
 
@@ -102,7 +102,7 @@ class ArchitectureKind(ABC):
 
     def shuffled_rows(self, count: int, rng: np.random.Generator) -> Array:
         """Return a random order of the rows in which each group stays together."""
-        size = self.rows_a_group if count >= 10 * self.rows_a_group else 1
+        size = self.rows_per_group if count >= 10 * self.rows_per_group else 1
         groups = rng.permutation(math.ceil(count / size))
         rows = (size * groups[:, None] + np.arange(size)).ravel()
         return rows[rows < count]

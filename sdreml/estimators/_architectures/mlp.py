@@ -77,7 +77,7 @@ class MLP(Architecture[Perceptron]):
     # Multiplies x − center before the division by spread; None is the identity.
     mixing: Array | None = None
 
-    def after_map(self, matrix: Array, offset: Array) -> Self:
+    def after_affine(self, matrix: Array, offset: Array) -> Self:
         return replace(self, center=np.linalg.solve(matrix, self.center - offset), mixing=matrix)
 
     def encode(self, samples: Samples) -> Encoded:
@@ -135,7 +135,7 @@ class MLPKind(ArchitectureKind):
     name = "mlp"
     needs_problem = False
     precedence = 0
-    peak_rate = 5e-3
+    max_learning_rate = 5e-3
 
     def prepare(self, samples: Samples, system: System | None) -> Samples:
         return samples._replace(has_grad=None).map(_rounded)._replace(has_grad=samples.has_grad)

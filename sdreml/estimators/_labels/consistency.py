@@ -20,7 +20,7 @@ _REMEDY = "Use sdreml.make_gradient_pipeline, which applies the chain rule, or d
 
 def mismatches(samples: Samples, system: System | None, target: Target) -> list[str]:
     """Return a message for each mismatch. `samples` are in the system's coordinates, if any."""
-    few = _some_rows(samples)
+    few = _subsample(samples)
     X, y, grad, *_ = few
     if system is not None and grad is not None and is_exactly_frozen(few, system, target):
         return []
@@ -41,14 +41,14 @@ def mismatches(samples: Samples, system: System | None, target: Target) -> list[
 
 def coordinate_faults(samples: Samples, system: System) -> list[str]:
     """Return a message if X is evidently not in the system's coordinates."""
-    X = _some_rows(samples).X
+    X = _subsample(samples).X
     is_foreign = _looks_rescaled(samples.X) or _is_far_outside(X, system)
     return [_coordinates_message(X, system)] if is_foreign else []
 
 
 def is_frozen(samples: Samples, system: System, target: Target) -> bool:
     """Test whether e·grad_y = d·y holds, up to noise."""
-    few = _some_rows(samples)
+    few = _subsample(samples)
     if few.grad is None or is_exactly_frozen(few, system, target):
         return True
     defect, claimed = _frozen_defect(few, system, target)
@@ -70,7 +70,7 @@ def warn_if_far_outside(X: Array, system: System) -> None:
             warn(str(error), LabelWarning)
 
 
-def _some_rows(samples: Samples) -> Samples:
+def _subsample(samples: Samples) -> Samples:
     if samples.has_grad is not None and samples.has_grad.any():
         samples = samples.take(samples.has_grad)
     return samples.take(np.random.default_rng(0).permutation(len(samples.X))[:_MAX_ROWS])
@@ -199,13 +199,15 @@ def _trapezoid_errors(X: Array, y: Array, grad: Array) -> tuple[float, float, bo
     weight = 1 / np.maximum(size, np.quantile(size, 0.6) or 1.0)
     terms, change = terms * weight[:, None], change * weight
     predicted = terms.sum(axis=1)
-    miss = change - predicted
-    scatter = np.median(np.abs(miss) / (np.abs(change) + np.abs(predicted) + 1e-300))
+    residual = change - predicted
+    scatter = np.median(np.abs(residual) / (np.abs(change) + np.abs(predicted) + 1e-300))
 
     basis = terms if count > 30 * n else predicted[:, None]
-    systematic = basis @ _regress(miss, basis)[0]
+    systematic = basis @ _regress(residual, basis)[0]
     # A standard error that allows for unequal noise, and for pairs that occur twice.
-    noise = 2 * (systematic**2 * (miss - systematic) ** 2).sum() / ((systematic**2).sum() + 1e-300)
+    noise = (
+        2 * (systematic**2 * (residual - systematic) ** 2).sum() / ((systematic**2).sum() + 1e-300)
+    )
     excess = (systematic**2).sum() - (3 * basis.shape[1] + 20) * noise
     bias = np.sqrt(max(excess, 0) / ((predicted**2).sum() + 1e-300))
 

@@ -111,9 +111,11 @@ def train(
         raise ValueError(
             f"callbacks must be a list of skorch callbacks or None; got {callbacks!r}."
         )
-    theirs = [_start_schedule_afresh(item) if history else item for item in callbacks or []]
+    user_callbacks = [_restart_schedule(item) if history else item for item in callbacks or []]
     before: list[Any] = [StopIfNotFinite()]
-    has_schedule = any(isinstance(c[1] if isinstance(c, tuple) else c, LRScheduler) for c in theirs)
+    has_schedule = any(
+        isinstance(c[1] if isinstance(c, tuple) else c, LRScheduler) for c in user_callbacks
+    )
     size = len(training) if settings.batch_size == FULL_BATCH else settings.batch_size
     if settings.optimizer != "lbfgs" and not has_schedule:
         before.append(OneCycle(settings.epochs * len(Batches(training, size))))
@@ -123,7 +125,7 @@ def train(
         progress_bar(settings.epochs, "Training", "epoch", verbose) as bar,
     ):
         after = [Progress(bar)] + ([KeepBest(settings.patience)] if settings.patience else [])
-        net.callbacks = before + theirs + after
+        net.callbacks = before + user_callbacks + after
         net.train_split = None if validation is None else predefined_split(validation)
         net.initialize()
         net.history = History(history)
@@ -137,11 +139,13 @@ def train(
             raise DivergenceError.because("a step overflowed") from error
 
     # The fitted net must not retain the data, the progress bar or the optimiser's state.
-    net.callbacks, net.train_split = theirs, None
+    net.callbacks, net.train_split = user_callbacks, None
     net.callbacks_ = [(name, c) for name, c in net.callbacks_ if c not in before + after]
     net.optimizer_.state.clear()
     net.optimizer_.zero_grad()
-    _judge(initial, net.loss_on(training), net.history[len(history) :], is_warm=bool(history))
+    _check_final_loss(
+        initial, net.loss_on(training), net.history[len(history) :], is_warm=bool(history)
+    )
     if not settings.mu_value:
         net.module_.fit_constant(to_tensor(training.X, net.device), training.y.to(net.device))
     # A fitted model must load, and predict, on a machine without the training device.
@@ -149,19 +153,19 @@ def train(
     net.device = "cpu"
 
 
-def _judge(initial: float, final: float, epochs: list[Any], is_warm: bool) -> None:
-    peak = max(epoch.get("train_loss", 0.0) for epoch in epochs)
+def _check_final_loss(initial: float, final: float, epochs: list[Any], is_warm: bool) -> None:
+    max_loss = max(epoch.get("train_loss", 0.0) for epoch in epochs)
     # The targets have unit size, so compare a warm start with 1, not with its small initial loss.
-    trivial = max(initial, 1.0 if is_warm else _NEGLIGIBLE)
+    baseline = max(initial, 1.0 if is_warm else _NEGLIGIBLE)
     # After a blow-up, dead units can bring the loss back to that of a constant.
-    if not final <= _DIVERGED * trivial or (
-        peak > _BLOW_UP * trivial and final > _UNLEARNED * trivial
+    if not final <= _DIVERGED * baseline or (
+        max_loss > _BLOW_UP * baseline and final > _UNLEARNED * baseline
     ):
         raise DivergenceError.because(
-            f"the loss went from {initial:.3g} up to {np.max([peak, final]):.3g}, "
+            f"the loss went from {initial:.3g} up to {np.max([max_loss, final]):.3g}, "
             f"and ended at {final:.3g}"
         )
-    if final > _WORSENED * trivial:
+    if final > _WORSENED * baseline:
         warn(
             f"Training raised the loss from {initial:.3g} to {final:.3g}. Raise epochs, or "
             "lower learning_rate.",
@@ -176,13 +180,13 @@ def cpu_by_default() -> Iterator[None]:
         yield
 
 
-def _start_schedule_afresh(callback: Any) -> Any:
+def _restart_schedule(callback: Any) -> Any:
     """Restart a learning-rate schedule, since a warm start has a new optimiser.
 
     skorch would otherwise resume it from the history.
     """
     if isinstance(callback, tuple):
-        return callback[0], _start_schedule_afresh(callback[1])
+        return callback[0], _restart_schedule(callback[1])
     if isinstance(callback, LRScheduler) and "last_epoch" not in vars(callback):
         callback = copy.copy(callback)
         callback.last_epoch = -1

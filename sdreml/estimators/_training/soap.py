@@ -15,9 +15,9 @@ from torch import Tensor
 # The eigenvectors are recomputed at this interval of steps, and more often at first.
 _REFRESH, _EARLY_REFRESHES = 20, (1, 2, 4, 8)
 # A larger dimension is not rotated, since its eigenvectors would cost more time than they save.
-_LONGEST_TURNED = 512
+_MAX_ROTATED_SIZE = 512
 # Steps are clipped, since just after a refresh the second moments refer to the old eigenvectors.
-_LONGEST_STEP = 3.0
+_MAX_STEP = 3.0
 
 
 class Soap(torch.optim.Optimizer):
@@ -69,7 +69,7 @@ def _step(G: Tensor, state: dict, *, momentum: float, memory: float) -> Tensor:
         state["products"] = {
             name: G.new_zeros(count, size, size)
             for name, size in {"U": n_rows, "V": n_columns}.items()
-            if 1 < size <= _LONGEST_TURNED
+            if 1 < size <= _MAX_ROTATED_SIZE
         }
     for name, product in state["products"].items():
         rows = (G.mT if name == "U" else G).flatten(1, -2)
@@ -79,12 +79,12 @@ def _step(G: Tensor, state: dict, *, momentum: float, memory: float) -> Tensor:
             state[name] = axes.view(count, *[1] * (G.ndim - 3), *product.shape[1:])
     state["count"] += 1
 
-    def turned(M: Tensor) -> Tensor:
+    def rotated(M: Tensor) -> Tensor:
         M = state["U"].mT @ M if "U" in state else M
         return M @ state["V"] if "V" in state else M
 
-    gradient, mean = turned(G), turned(state["mean"].lerp_(G, 1 - momentum))
+    gradient, mean = rotated(G), rotated(state["mean"].lerp_(G, 1 - momentum))
     state["square"].lerp_(gradient * gradient, 1 - memory)
-    step = (mean / state["square"].sqrt().add_(1e-12)).clamp_(-_LONGEST_STEP, _LONGEST_STEP)
+    step = (mean / state["square"].sqrt().add_(1e-12)).clamp_(-_MAX_STEP, _MAX_STEP)
     step = state["U"] @ step if "U" in state else step
     return step @ state["V"].mT if "V" in state else step

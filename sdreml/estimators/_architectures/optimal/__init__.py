@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...._system import System
-from ....datasets._optimal import ROWS_A_TRAJECTORY
+from ....datasets._optimal import ROWS_PER_TRAJECTORY
 from ..._labels.consistency import coordinate_faults
 from ..._labels.origin import are_sdre_labels
 from ..._labels.samples import Samples
@@ -23,10 +23,10 @@ class OptimalKind(ArchitectureKind):
     name = "optimal"
     needs_problem = True
     precedence = 2
-    peak_rate = 1e-2
+    max_learning_rate = 1e-2
     n_steps = 2000
-    largest_batch = 256
-    rows_a_group = ROWS_A_TRAJECTORY
+    max_batch_size = 256
+    rows_per_group = ROWS_PER_TRAJECTORY
     # The optimal law can be discontinuous. With squared errors, rows near a jump would dominate.
     criterion_options = {"absolute_from": 0.05}
 

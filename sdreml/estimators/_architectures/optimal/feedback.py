@@ -25,7 +25,7 @@ from .scales import cost_floor, input_map, network_inputs, sharp_layers, typical
 from .schedule import fit_schedule, scheduled, write_product
 
 # A unit output of the network is this fraction of the correction's typical size.
-_OUTPUT_SHARE = 0.3
+_OUTPUT_FRACTION = 0.3
 # Gradient labels get their full weight from this number of states upward. With few states, they add
 # little to dense samples, and prevent the steep slope with which the network approximates a jump.
 # At full weight, Van der Pol with limits has three times the mean excess cost.
@@ -98,7 +98,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
             system=system,
             input_map=input_map(system, samples.X),
             schedule=schedule,
-            unit=_OUTPUT_SHARE * unit,
+            unit=_OUTPUT_FRACTION * unit,
             cost_floor=cost_floor(system.lqr.cost(samples.X)),
             gains=np.ones(2),
         )

@@ -13,7 +13,7 @@ from .._network import Layer, Network, as_array, initial_layers, write_hidden
 # square roots of the eigenvalues.
 _MAX_STATES_UNROTATED = 10
 # This fraction of the inputs' variance is spread evenly, since Π describes only the linearisation.
-_EVEN_SHARE = 0.1
+_EVEN_FRACTION = 0.1
 # The minimum spread of a state, in half-widths of the domain, so that a constant state has a scale.
 _MIN_SPREAD = 1e-3
 # Errors are relative to a row's cost-to-go plus this fraction of the mean cost-to-go.
@@ -30,8 +30,8 @@ def input_map(system: System, X: Array) -> Array:
     W = np.diag(1 / spread)
     if n > _MAX_STATES_UNROTATED:
         values, axes = np.linalg.eigh(system.lqr.nominal.P * np.outer(spread, spread))
-        shares = np.abs(values) / (np.abs(values).sum() or 1.0)
-        W = W @ axes * np.sqrt(shares + _EVEN_SHARE / n)
+        fractions = np.abs(values) / (np.abs(values).sum() or 1.0)
+        W = W @ axes * np.sqrt(fractions + _EVEN_FRACTION / n)
     return W / (root_mean_square(offset @ W) * np.sqrt(n))
 
 
@@ -75,9 +75,9 @@ def write_network(
         source = law.add("concat", offset, law.shift(law.input("p"), -box.center))
         first = np.hstack([by_offset, by_parameter]), bias
     sums = write_hidden(law, source, [first, *later], network.activation)
-    at_rest = as_array(network.hidden(torch.zeros_like(network.weights[0][0])))
+    at_equilibrium = as_array(network.hidden(torch.zeros_like(network.weights[0][0])))
     # Subtracting before the last product keeps its rounding proportional to the change.
-    change = law.shift(law.add("activation", sums[-1], kind=network.activation), -at_rest)
+    change = law.shift(law.add("activation", sums[-1], kind=network.activation), -at_equilibrium)
     return [(by_offset, bias), *later], sums, change
 
 

@@ -27,9 +27,9 @@ from .schedule import fit_schedule, scheduled, write_product
 
 _AT_ZERO = math.log(2)
 # The weight of the full gradient relative to the control derived from it, which matters more.
-_GRADIENT_SHARE = 0.3
+_GRADIENT_WEIGHT = 0.3
 # A unit output of the network is this fraction of the typical change of f.
-_OUTPUT_SHARE = 0.5
+_OUTPUT_FRACTION = 0.5
 
 
 class FactorNetwork(Network):
@@ -103,14 +103,14 @@ class OptimalValue(Architecture[FactorNetwork]):
             slope = inputs["quadratic_slope"]
             control = (inputs["to_control"] @ slope[..., None])[..., 0]
             control = control.clip(inputs["low"], inputs["high"])
-            left_by_lqr = grad[:, :n] - inputs["grad_weight"] * slope
-            sizes[1] = typical_size(left_by_lqr, grad[:, :n]) / _GRADIENT_SHARE
+            lqr_residual = grad[:, :n] - inputs["grad_weight"] * slope
+            sizes[1] = typical_size(lqr_residual, grad[:, :n]) / _GRADIENT_WEIGHT
             sizes[2] = typical_size(grad[:, n:] - control, grad[:, n:])
         network = FactorNetwork(
             layers=sharp_layers(system.layout.n_columns, blueprint.widths, rng),
             head=np.zeros((1, blueprint.widths[-1])),
             activation=blueprint.activation,
-            unit=np.array([_OUTPUT_SHARE * min(1.0, 3 * value_size)]),
+            unit=np.array([_OUTPUT_FRACTION * min(1.0, 3 * value_size)]),
         )
         return replace(unscaled, gains=1 / sizes), network
 

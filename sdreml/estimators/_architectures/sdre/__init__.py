@@ -19,7 +19,7 @@ class SDREKind(ArchitectureKind):
     name = "sdre"
     needs_problem = True
     precedence = 1
-    peak_rate = 1.5e-2
+    max_learning_rate = 1.5e-2
 
     def choose_features(self, system: System | None, asked: str) -> str:
         assert system is not None

@@ -23,7 +23,7 @@ from ..._labels.samples import Samples, root_mean_square
 from .._interface import Architecture, Blueprint, Encoded
 from .._network import Layer, Network, as_array, as_tensor, initial_layers, write_hidden
 from .features import Features
-from .linear_start import fit_linear_start
+from .linear_part import fit_linear_part
 
 # The number of rows used to estimate the scales. More would only cost time.
 _MAX_DESIGN_ROWS = 4000
@@ -31,13 +31,13 @@ _MAX_DESIGN_ROWS = 4000
 _MIN_SPREAD = 1e-3
 # A unit output of the network changes an entry by this fraction of its expected size. A larger
 # value learns faster, but gives a noisier result.
-_OUTPUT_SHARE = 0.3
+_OUTPUT_FRACTION = 0.3
 # An entry that seems constant may still vary by this fraction of the typical entry's size.
 _MIN_ENTRY_SIZE = 0.05
 # The relative rounding error of labels that have been stored in float32.
 _ROUNDING = 3e-7
 # Whitening is a separate step of the law if it reduces the number of features by over this factor.
-_WORTH_A_STEP = 1.5
+_MIN_REDUCTION = 1.5
 
 
 class MatrixNetwork(Network):
@@ -109,7 +109,7 @@ class Anchored(Architecture[MatrixNetwork]):
 
     @property
     @abstractmethod
-    def _at_rest(self) -> Array:
+    def _equilibrium_matrix(self) -> Array:
         """M(xₑ)."""
 
     @abstractmethod
@@ -139,19 +139,19 @@ class Anchored(Architecture[MatrixNetwork]):
         cls, samples: Samples, system: System, blueprint: Blueprint, rng: np.random.Generator
     ) -> tuple[Self, MatrixNetwork]:
         samples = samples.take(rng.permutation(len(samples.X)))
-        start = fit_linear_start(system, samples.X, blueprint.features, cls.matrix_from)
+        linear = fit_linear_part(system, samples.X, blueprint.features, cls.matrix_from)
 
         samples = samples.take(np.arange(min(len(samples.X), _MAX_DESIGN_ROWS)))
         spread = root_mean_square(system.set_point.offset(samples.X), 0)
         spread = np.maximum(spread, _MIN_SPREAD * system.domain.scale)
         left, right = cls._sides(system, samples, spread)
-        scaled_slopes = np.linalg.inv(left).T @ start.slopes @ np.linalg.inv(right)
-        input_weights = start.input_weights(scaled_slopes)
+        scaled_slopes = np.linalg.inv(left).T @ linear.slopes @ np.linalg.inv(right)
+        input_weights = linear.input_weights(scaled_slopes)
         unscaled = cls(
             system=system,
-            features=start.features,
-            whitening=start.whitening,
-            slopes=start.slopes,
+            features=linear.features,
+            whitening=linear.whitening,
+            slopes=linear.slopes,
             input_weights=input_weights,
             left=left,
             right=right,
@@ -162,7 +162,7 @@ class Anchored(Architecture[MatrixNetwork]):
             scaled_slopes,
             layers=initial_layers(input_weights.shape[1], blueprint.widths, rng),
             activation=blueprint.activation,
-            anchor=-start.mean @ input_weights,
+            anchor=-linear.mean @ input_weights,
         )
 
     def scaled_to(
@@ -176,7 +176,7 @@ class Anchored(Architecture[MatrixNetwork]):
     ) -> tuple[Self, MatrixNetwork]:
         """Choose the gains, and the size of each entry of N, from the linear part's residuals."""
         _, y, grad = self.encode(samples)
-        whole = self._scale_y(samples.y - self._labels(0 * self._at_rest, samples.X).y)
+        whole = self._scale_y(samples.y - self._labels(0 * self._equilibrium_matrix, samples.X).y)
         y = unless_rounding(y, whole)
         if grad is not None and samples.grad is not None:
             grad = unless_rounding(grad, self._scale_grad(samples.grad))
@@ -189,7 +189,7 @@ class Anchored(Architecture[MatrixNetwork]):
         gains = [1 / root_mean_square(part) / np.sqrt(part[0].size) for part in parts]
         sizes = np.hypot(sizes, _MIN_ENTRY_SIZE * np.sqrt(np.mean(sizes**2)))
         architecture = replace(architecture, gains=np.array(gains))
-        network = architecture.new_network(layers, activation, anchor, _OUTPUT_SHARE * sizes)
+        network = architecture.new_network(layers, activation, anchor, _OUTPUT_FRACTION * sizes)
         return architecture, network
 
     @property
@@ -203,7 +203,7 @@ class Anchored(Architecture[MatrixNetwork]):
         grad = None if samples.grad is None else samples.grad.copy()
         inputs = np.empty((len(X), self.input_weights.shape[1]))
         for rows in row_slices(len(X), self.system.n_states**2):
-            inputs[rows], M = self._start(X[rows])
+            inputs[rows], M = self._linear_part(X[rows])
             explained = self._labels(M, X[rows])
             y[rows] -= explained.y
             if grad is not None:
@@ -220,14 +220,14 @@ class Anchored(Architecture[MatrixNetwork]):
     def gradients(self, network: MatrixNetwork, X: Array) -> Array:
         return self._labels(self._matrices(network, X), X).grad
 
-    def _start(self, X: Array) -> tuple[Array, Array]:
+    def _linear_part(self, X: Array) -> tuple[Array, Array]:
         """Return the network's inputs, and the linear part of M, including M(xₑ)."""
         components = self.features(self.system, X) @ self.whitening
-        M = self._at_rest + np.tensordot(components, self.slopes, 1)
+        M = self._equilibrium_matrix + np.tensordot(components, self.slopes, 1)
         return components @ self.input_weights, M
 
     def _matrices(self, network: MatrixNetwork, X: Array) -> Array:
-        inputs, M = self._start(X)
+        inputs, M = self._linear_part(X)
         N = as_array(network.matrices(as_tensor(inputs, torch.float64)).permute(2, 0, 1))
         return M + self.left.T @ np.ascontiguousarray(N) @ self.right
 
@@ -235,7 +235,7 @@ class Anchored(Architecture[MatrixNetwork]):
         """Add the steps for factor·M(x)·e."""
         offset = write_offset(law, self.system)
         if self.is_exact:
-            return law.linear(offset, factor @ self._at_rest)
+            return law.linear(offset, factor @ self._equilibrium_matrix)
         return law.add("matvec", self._write_matrix(law, network, factor), offset)
 
     def _write_matrix(self, law: Law, network: MatrixNetwork, factor: Array) -> int:
@@ -251,7 +251,7 @@ class Anchored(Architecture[MatrixNetwork]):
         first_weight = self.input_weights @ weight.T
         first_bias = bias + weight @ as_array(network.anchor)
         source = self.features.write_law(law)
-        if len(self.whitening) > _WORTH_A_STEP * len(by_component):
+        if len(self.whitening) > _MIN_REDUCTION * len(by_component):
             source, by_source = law.linear(source, self.whitening.T), by_component
         else:
             first_weight, by_source = self.whitening @ first_weight, self.whitening @ by_component
@@ -264,7 +264,7 @@ class Anchored(Architecture[MatrixNetwork]):
         return law.linear(
             law.add("concat", change, source),
             weight=np.vstack([by_hidden, by_source]).T,
-            bias=(factor @ self._at_rest).ravel(),
+            bias=(factor @ self._equilibrium_matrix).ravel(),
         )
 
 

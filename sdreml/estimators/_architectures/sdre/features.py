@@ -47,18 +47,18 @@ def varying_entries(system: System, X: Array) -> Features:
     for term in system.coefficients:
         name = term.name
         if term.constant is None:
-            rest = term(system.equilibrium_row[None])[0].copy()
-            change = np.zeros_like(rest)
-            for rows in row_slices(len(X), rest.size):
+            nominal = term(system.equilibrium_row[None])[0].copy()
+            change = np.zeros_like(nominal)
+            for rows in row_slices(len(X), nominal.size):
                 values = term(X[rows])
                 _check_finite(values, X[rows])
-                change = np.maximum(change, np.abs(values - rest).max(axis=0))
+                change = np.maximum(change, np.abs(values - nominal).max(axis=0))
             units = system.domain.scale if name == "A" else 1.0
-            floor = ((np.abs(rest) + change) * units).max(axis=1, keepdims=True) / units
+            floor = ((np.abs(nominal) + change) * units).max(axis=1, keepdims=True) / units
             noise = (
                 _NOISE * floor
                 if name == "A" and system.coefficients.is_factorized
-                else 1e-13 * np.abs(rest)
+                else 1e-13 * np.abs(nominal)
             )
             index[name] = np.flatnonzero(change > noise)
     return _select(system, index)
@@ -100,11 +100,11 @@ def influential_states(system: System, entries: Features, X: Array, values: Arra
 
 def _select(system: System, index: dict[str, Array]) -> Features:
     index = {name: chosen for name, chosen in index.items() if chosen.size}
-    rest = [
+    nominal = [
         _flat(system, name, system.equilibrium_row[None])[0, chosen]
         for name, chosen in index.items()
     ]
-    return Features(index, np.concatenate([[], *rest]))
+    return Features(index, np.concatenate([[], *nominal]))
 
 
 def _flat(system: System, name: str, X: Array) -> Array:

@@ -43,7 +43,7 @@ class AnchoredGain(Anchored):
         return np.diag(input_size), np.diag(1 / spread)
 
     @property
-    def _at_rest(self) -> Array:
+    def _equilibrium_matrix(self) -> Array:
         return self.system.lqr.nominal.gain
 
     def _labels(self, M: Array, X: Array) -> Labels:

@@ -67,7 +67,7 @@ class AnchoredValue(Anchored):
         return axes.T / spread, axes.T / spread
 
     @property
-    def _at_rest(self) -> Array:
+    def _equilibrium_matrix(self) -> Array:
         return self.system.lqr.nominal.P
 
     def _labels(self, M: Array, X: Array) -> Labels:

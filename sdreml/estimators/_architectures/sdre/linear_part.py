@@ -26,7 +26,7 @@ MatrixRule = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
-class LinearStart:
+class LinearPart:
     features: Features
     # Transforms the features into uncorrelated components of unit variance: (raw, r).
     whitening: Array
@@ -54,7 +54,7 @@ class LinearStart:
         return directions * np.sqrt(values / values.sum())
 
 
-def fit_linear_start(system: System, X: Array, reads: str, matrix_from: MatrixRule) -> LinearStart:
+def fit_linear_part(system: System, X: Array, reads: str, matrix_from: MatrixRule) -> LinearPart:
     n = system.n_states
     shape = matrix_from(system.lqr.nominal.P, system.lqr.nominal.gain).shape
     # Limit the memory for the entries, and the number of calls to a possibly slow factorisation.
@@ -64,7 +64,7 @@ def fit_linear_start(system: System, X: Array, reads: str, matrix_from: MatrixRu
     entries = varying_entries(system, X[:count] if system.coefficients.is_factorized else X)
     if not entries.index:
         empty = np.zeros(0)
-        return LinearStart(entries, np.zeros((0, 0)), np.zeros((0, *shape)), empty, empty, 0.0)
+        return LinearPart(entries, np.zeros((0, 0)), np.zeros((0, *shape)), empty, empty, 0.0)
 
     X = X[:count]
     values = entries(system, X)
@@ -77,7 +77,7 @@ def fit_linear_start(system: System, X: Array, reads: str, matrix_from: MatrixRu
         # A few inputs need no preprocessing, and the solution is seldom linear in the state.
         spread = root_mean_square(raw - raw.mean(axis=0), 0)
         r, mean = len(spread), raw.mean(axis=0) / spread
-        return LinearStart(
+        return LinearPart(
             features, np.diag(1 / spread), np.zeros((r, *shape)), mean, np.ones(r), 1.0
         )
 
@@ -92,7 +92,7 @@ def fit_linear_start(system: System, X: Array, reads: str, matrix_from: MatrixRu
     # If the Riccati equation has no solution at the mean coefficients, the slopes are zero.
     slopes = np.nan_to_num((solutions[1:] - solutions[0]) / _STEP)
     unexplained = float(np.clip(1 - explained, 0, 1)) if slopes.any() else 1.0
-    return LinearStart(features, whitening, slopes, mean, variance, unexplained)
+    return LinearPart(features, whitening, slopes, mean, variance, unexplained)
 
 
 def _principal_components(raw: Array) -> tuple[Array, Array]:
@@ -106,11 +106,11 @@ def _principal_components(raw: Array) -> tuple[Array, Array]:
 
 def _solve_at(system: System, entries: Features, points: Array, matrix_from: MatrixRule) -> Array:
     """Return Π or K where the varying entries take the values in each row of `points`."""
-    at_rest = {term.name: term(system.equilibrium_row[None]) for term in system.coefficients}
+    at_equilibrium = {term.name: term(system.equilibrium_row[None]) for term in system.coefficients}
     splits = np.cumsum([len(index) for index in entries.index.values()])
     solutions = []
     for rows in row_slices(len(points), system.n_states**2):
-        stacks = {name: M.repeat(len(points[rows]), axis=0) for name, M in at_rest.items()}
+        stacks = {name: M.repeat(len(points[rows]), axis=0) for name, M in at_equilibrium.items()}
         for (name, index), part in zip(
             entries.index.items(), np.split(points[rows], splits, axis=1)
         ):
