@@ -15,7 +15,7 @@ SAMPLINGS = ["halton", "sobol", "uniform", "radial", "trajectory"]
 
 
 @pytest.mark.parametrize("sampling", SAMPLINGS)
-def test_labels_belong_to_the_states(sampling):
+def test_labels_are_the_sdre_solution_at_the_sampled_states(sampling):
     problem = varying(control_bounds=(-3, 3))
     X, y, grad = make_dataset(problem, 37, sampling=sampling, random_state=0)
     same, u, jacobian = make_dataset(
@@ -52,7 +52,7 @@ def test_radial_shrinks_half_of_any_prefix_toward_the_set_point():
     assert 0.4 < np.mean(box[shrunk, 0] > 0) < 0.6
 
 
-def test_trajectory_states_lie_along_closed_loops():
+def test_sampled_states_lie_along_closed_loop_trajectories():
     # The fast state decays at once, so it is large only in the initial states and first steps.
     problem = ControlProblem(np.diag([-1000.0, 0]), [0, 1], 1, 1, (-1, 1))
     X = make_dataset(problem, 400, sampling="trajectory", random_state=0)[0]
@@ -61,7 +61,7 @@ def test_trajectory_states_lie_along_closed_loops():
     assert abs(on_slow_mode[:200].mean() - on_slow_mode[200:].mean()) < 0.15
 
 
-def test_trajectories_that_escape_are_reported():
+def test_trajectories_that_do_not_converge_are_reported():
     with pytest.warns(UserWarning, match=r"did not stabilise \d+ of"):
         X, _, _ = make_dataset(
             linear(control_bounds=(-0.5, 0.5)), 50, sampling="trajectory", random_state=0
@@ -86,18 +86,18 @@ def test_shortcuts():
             assert_array_equal(found, expected)
 
 
-def dead_beyond(edge):
+def no_input_beyond(edge):
     return ControlProblem(1, lambda x: float(abs(x[0]) < edge), 1, 1, (-1, 1))
 
 
 def test_resample_fills_every_row():
     options = {"sampling": "halton", "random_state": 0}
     with pytest.raises(RiccatiError, match="resample") as caught:
-        make_dataset(dead_beyond(0.8), 200, **options)
-    drawn = make_dataset(dead_beyond(2), 200, **options)[0]
+        make_dataset(no_input_beyond(0.8), 200, **options)
+    drawn = make_dataset(no_input_beyond(2), 200, **options)[0]
     assert caught.value.indices == np.flatnonzero(np.abs(drawn) >= 0.8).tolist()
     with pytest.warns(UserWarning, match=r"(49|50|51) of \d+ states"):
-        X, y, _ = make_dataset(dead_beyond(0.8), 200, on_failure="resample", **options)
+        X, y, _ = make_dataset(no_input_beyond(0.8), 200, on_failure="resample", **options)
     assert len(X) == 200 and np.abs(X).max() < 0.8
     assert_allclose(y, (1 + 2**0.5) * X[:, 0] ** 2)
 
@@ -105,7 +105,7 @@ def test_resample_fills_every_row():
 @pytest.mark.parametrize("count", [3, 200])
 def test_resample_gives_up_where_most_states_fail(count):
     with pytest.raises(RiccatiError, match="most states fail"):
-        make_dataset(dead_beyond(0.001), count, on_failure="resample", random_state=0)
+        make_dataset(no_input_beyond(0.001), count, on_failure="resample", random_state=0)
 
 
 def test_wide_cart_pole_shows_where_it_cannot_be_stabilised():
@@ -124,7 +124,7 @@ def test_steep_but_solvable_labels_are_kept():
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_workers_change_nothing(backend):
+def test_result_does_not_depend_on_n_jobs(backend):
     with threadpool_limits(2):
         before = threadpool_info()
         for problem, count, sampling in (

@@ -11,7 +11,7 @@ PROBLEMS = [varying("BQR"), varying("A", control_bounds=(-0.6, 1)), problems.cub
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 @pytest.mark.parametrize("target", ["value", "control"])
-def test_labels_are_differences_of_separate_solves(problem, target):
+def test_gradient_labels_match_finite_differences_of_separate_solves(problem, target):
     def solved(X):
         solution = solve_optimal(problem, X, random_state=0)
         return solution.cost if target == "value" else solution.u[:, 0]
@@ -20,11 +20,11 @@ def test_labels_are_differences_of_separate_solves(problem, target):
     assert_allclose(y, solved(X), rtol=2e-3, atol=2e-3)
     errors = np.abs(grad - differences(solved, X, step=0.01)).reshape(len(X), -1).max(axis=1)
     # A finite difference may straddle the point at which an input leaves saturation.
-    n_let_off = int(problem.control_bounds is not None and target == "control")
-    assert np.sort(errors)[-1 - n_let_off] <= 0.02 * np.abs(grad).max()
+    n_exempt = int(problem.control_bounds is not None and target == "control")
+    assert np.sort(errors)[-1 - n_exempt] <= 0.02 * np.abs(grad).max()
 
 
-def test_an_input_at_its_limit_has_no_slope():
+def test_a_saturated_input_has_zero_gradient():
     _, u, grad = make_dataset(PROBLEMS[1], 200, target="control", **OPTIMAL)
     at_limit = (u == -0.6) | (u == 1)
     assert 0 < at_limit.mean() < 1 and u.min() >= -0.6 and u.max() <= 1
@@ -39,13 +39,13 @@ def test_rows_of_a_trajectory_stay_together():
 
 @pytest.mark.parametrize("labels", ["optimal", "sdre"])
 @pytest.mark.parametrize("count", [2, 30])
-def test_given_starts_are_among_the_rows(labels, count):
+def test_given_initial_states_are_among_the_rows(labels, count):
     starts = states(linear(), count)
     X = make_dataset(linear(), 100, labels=labels, starts=starts, random_state=0)[0]
-    assert len(X) == 100 and all((start == X).all(axis=1).any() for start in starts)
+    assert len(X) == 100 and all((state == X).all(axis=1).any() for state in starts)
 
 
-def test_starts_reach_along_the_costly_directions():
+def test_initial_states_cover_the_costly_directions():
     # Diffusion quickly removes nearly all of an initial state drawn uniformly from the box.
     problem = problems.allen_cahn(24)
     X, V, _ = make_dataset(problem, 400, **OPTIMAL)
@@ -53,7 +53,7 @@ def test_starts_reach_along_the_costly_directions():
     assert np.abs(X[::20]).max() <= 2 and np.median(V[::20]) > 2 * np.median(even[::20])
 
 
-def test_infeasible_starts_are_raised_or_resampled():
+def test_infeasible_initial_states_raise_or_are_resampled():
     problem = ControlProblem(1, 1, 1, 1, (-1.5, 1.5), control_bounds=(-1, 1))
     with pytest.raises(ValueError, match='No optimal trajectory.*on_failure="resample"'):
         make_dataset(problem, 200, **OPTIMAL)
@@ -62,7 +62,7 @@ def test_infeasible_starts_are_raised_or_resampled():
     assert len(X) == 200 and np.abs(X).max() < 1
 
 
-def test_one_seed_gives_one_data_set():
+def test_the_same_seed_gives_the_same_data_set():
     first, second = (make_dataset(varying(), 40, **OPTIMAL) for _ in range(2))
     assert_array_equal(first[2], second[2])
 

@@ -111,7 +111,7 @@ def test_very_many_entries_are_compressed():
     assert_allclose(model.to_controller()(X), model.predict_control(X), atol=1e-5)
 
 
-def test_states_that_do_not_matter_leave_the_gain_alone():
+def test_gain_ignores_states_that_the_coefficients_do_not_depend_on():
     model = fitted(problems.cart_pole(), "control")
     gains = model.predict_gradient([[0, 0.5, 0, 1], [100, 0.5, -50, 1]])
     assert_allclose(gains[0], gains[1], rtol=1e-13)
@@ -126,7 +126,7 @@ def test_auto_choices():
 
 @targets
 @pytest.mark.parametrize("problem", [problems.allen_cahn(11), problems.rigid_body(), varying("B")])
-def test_exact_labels_are_sent_to_mlp(problem, target):
+def test_exact_labels_warn_and_suggest_mlp(problem, target):
     data = make_dataset(problem, 300, target=target, gradient="exact", random_state=0)
     with pytest.warns(UserWarning, match='frozen labels.*architecture="mlp"'):
         REGRESSORS[target](problem, epochs=1).fit(*data)

@@ -73,7 +73,7 @@ def test_true_gradients_in_other_units_warn(factor):
 @each_problem
 @each_target
 @pytest.mark.parametrize("gradient", ["frozen", "exact"])
-def test_sound_labels_pass_with_noise_and_with_honest_scaling(name, target, gradient):
+def test_consistent_labels_pass_with_noise_and_with_chain_rule_scaling(name, target, gradient):
     X, y, grad = data(name, target, gradient)
     rng = np.random.default_rng(0)
     options = {**TINY, "architecture": "auto" if gradient == "frozen" else "mlp"}

@@ -22,7 +22,7 @@ def small(kind=ValueFunctionRegressor, **options):
     return kind(**{"width": 16, "epochs": 5, "random_state": 0, **options})
 
 
-def test_criterion_is_the_papers():
+def test_loss_matches_the_papers_formula():
     rng = np.random.default_rng(0)
     y, grad, weight = rng.normal(size=(5, 1)), rng.normal(size=(5, 2, 3)), rng.random(5)
     target = torch.tensor(y[:, 0]), torch.tensor(grad)
@@ -35,7 +35,7 @@ def test_criterion_is_the_papers():
         loss((prediction[0], torch.zeros(5, 3, 2)), target)
 
 
-def test_ratio_of_the_mu_holds_in_the_users_units():
+def test_loss_weights_apply_in_the_users_units():
     ratios = []
     for mu in ((1, 0.3), (0.5, 700)):
         options = {"optimizer": "lbfgs", "epochs": 1, "validation_fraction": 0}
@@ -90,7 +90,7 @@ def test_fit_works_in_inference_mode():
     assert_array_equal(model.predict(X), small().fit(X, Y, GRAD).predict(X))
 
 
-def test_input_types_give_one_model():
+def test_all_input_types_give_the_same_model():
     def predictions(convert, *data):
         return small().fit(*map(convert, data)).predict(convert(data[0].astype(np.float32)))
 
@@ -192,7 +192,7 @@ class Interrupt(Callback):
 
 
 @pytest.mark.parametrize("warm_start", [False, True])
-def test_interrupt_gets_through_and_keeps_the_old_model(warm_start):
+def test_interrupt_propagates_and_preserves_the_old_model(warm_start):
     model = small(warm_start=warm_start).fit(X, Y, GRAD)
     before = model.predict(X)
     with pytest.raises(KeyboardInterrupt):

@@ -11,7 +11,7 @@ from sdreml.metrics import gradient_r2_scorer
 
 
 @pytest.mark.parametrize("in_pipeline", [False, True])
-def test_masked_rows_of_grad_y_do_not_count(in_pipeline):
+def test_masked_rows_of_grad_y_are_ignored(in_pipeline):
     X, y, grad = smooth_data()
     spoiled = grad.copy()
     spoiled[::2] = -spoiled[::2]
@@ -52,7 +52,7 @@ class BiasesByEpoch(Callback):
 
 @pytest.mark.parametrize("frozen", [0, 1])
 @pytest.mark.parametrize("optimizer", ["adam", "soap", "lbfgs"])
-def test_a_frozen_weight_stays_and_then_moves_again(optimizer, frozen):
+def test_a_frozen_weight_is_constant_until_unfrozen(optimizer, frozen):
     name = f"biases.{frozen}"
     callbacks = [Freezer(name, at=2), Unfreezer(name, at=4), BiasesByEpoch()]
     model = ValueFunctionRegressor(

@@ -30,17 +30,18 @@ def architecture(model):
 
 @each_target
 @pytest.mark.parametrize("activation", ["silu", "relu", "tanh", "softplus"])
-def test_for_any_weights(target, activation):
+def test_gradient_export_and_linearization_hold_for_any_weights(target, activation):
     model = REGRESSORS[target](PROBLEM, activation=activation, **SMALL).fit(*data(target))
     with torch.no_grad():
         for weights in model.net_.module_.parameters():
             weights += torch.tensor(np.random.default_rng(0).normal(0, 0.2, weights.shape))
-    X, rest = states(PROBLEM), PROBLEM.equilibrium[0][None]
+    X, equilibrium = states(PROBLEM), PROBLEM.equilibrium[0][None]
     assert_allclose(model.predict_gradient(X), differences(model.predict, X, 1e-7), atol=1e-5)
     assert_allclose(model.to_controller()(X), model.predict_control(X), atol=1e-9)
-    assert_allclose(model.predict_control(rest)[0], PROBLEM.equilibrium[1], atol=1e-12)
+    assert_allclose(model.predict_control(equilibrium)[0], PROBLEM.equilibrium[1], atol=1e-12)
     slopes = (
-        differences(law, rest, 1e-7) for law in (model.predict_control, lqr_controller(PROBLEM))
+        differences(law, equilibrium, 1e-7)
+        for law in (model.predict_control, lqr_controller(PROBLEM))
     )
     assert_allclose(*slopes, atol=1e-5)
 
@@ -58,7 +59,7 @@ def test_the_law_is_nearly_optimal_where_sdre_is_not(target):
 @each_target
 @pytest.mark.parametrize("problem", [PROBLEM, problems.cart_pole()])
 @pytest.mark.parametrize("parts", [2, 3])
-def test_auto_tells_the_labels_apart(target, problem, parts):
+def test_auto_distinguishes_sdre_labels_from_optimal_labels(target, problem, parts):
     model = REGRESSORS[target](problem, **{**SMALL, "epochs": 1})
     shuffled = np.random.default_rng(0).permutation(400)
     assert architecture(model.fit(*data(target, problem)[:parts])) == "optimal"
@@ -82,7 +83,7 @@ def test_a_linear_problem_stays_lqr(target):
 
 
 @each_target
-def test_with_the_rest_of_the_library(target, tmp_path):
+def test_cross_validation_tuning_saving_and_warm_start(target, tmp_path):
     X, y, grad = data(target)
     model = REGRESSORS[target](PROBLEM, **SMALL)
     assert cross_val_score(model, X, y, params={"grad_y": grad}, cv=2).mean() > 0.8
@@ -103,12 +104,12 @@ def test_tuning_holds_out_whole_trajectories():
     assert len(test) == 80 and not set(train // 20) & set(test // 20)
 
 
-def test_it_needs_a_problem():
+def test_optimal_architecture_needs_a_problem():
     with pytest.raises(ValueError, match='architecture="optimal".*needs a problem'):
         REGRESSORS["value"](architecture="optimal").fit(*data("value"))
 
 
-def test_near_absolute_loss():
+def test_pseudo_huber_loss():
     loss = GradientAugmentedLoss(2, 0, absolute_from=4)
     assert loss((torch.tensor([[3.0]]), None), (torch.zeros(1, 1), None)).item() == 2 * (5 - 4)
 

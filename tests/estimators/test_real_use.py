@@ -44,7 +44,7 @@ EXPLAINED = {
 @each_target
 @pytest.mark.parametrize("name", EXPLAINED)
 @pytest.mark.parametrize("features", ["state", "coefficients"])
-def test_labels_that_the_start_explains(name, target, features):
+def test_labels_that_the_linear_part_fits_exactly(name, target, features):
     problem = EXPLAINED[name]
     model, X = fitted(problem, target, n_samples=200, epochs=25, features=features), states(problem)
     tolerance = (
@@ -54,7 +54,7 @@ def test_labels_that_the_start_explains(name, target, features):
 
 
 @each_target
-def test_another_problem_is_not_ignored(target):
+def test_to_controller_refuses_a_different_problem(target):
     model = fitted(pendulum(), target)
     X = states(pendulum())
     assert_array_equal(model.to_controller(pendulum())(X), model.to_controller()(X))
@@ -72,7 +72,7 @@ def test_another_problem_is_not_ignored(target):
 @pytest.mark.parametrize("labels", ["sdre", "optimal"])
 @pytest.mark.parametrize("parts", [2, 3])
 @pytest.mark.parametrize(("target", "given"), [("control", "value"), ("value", "control")])
-def test_the_other_regressors_labels(labels, parts, target, given):
+def test_labels_of_the_other_target_warn(labels, parts, target, given):
     problem = problems.cubic_oscillator()
     X, y, grad = make_dataset(problem, 200, labels=labels, target=given, random_state=0)
     with pytest.warns(UserWarning, match=f'target="{target}"') as caught:
@@ -99,7 +99,7 @@ def test_epoch_scoring(target, architecture, mu_gradient):
     assert len(set(model.history_[:, "r2"])) == 8 and max(model.history_[:, "r2"]) <= 1
 
 
-def test_checkpoint_beside_a_progress_bar(tmp_path):
+def test_checkpoint_works_with_a_progress_bar(tmp_path):
     saver = Checkpoint(dirname=tmp_path, f_pickle="net.pkl", monitor=None)
     fitted(varying(), "value", callbacks=[saver], verbose=True)
     assert len(pickle.loads((tmp_path / "net.pkl").read_bytes()).history) == 8

@@ -156,7 +156,7 @@ def test_control_scorer_clips_the_labels_too():
     assert control_r2_scorer(model, points, true) == pytest.approx(expected)
 
 
-def test_mistakes_in_cross_validation_are_announced():
+def test_mistakes_in_cross_validation_raise():
     with pytest.raises(ValueError, match="grad_y must have shape"):
         cross_val_score(MODEL, X, Y, params={"grad_y": GRAD[:-1]}, error_score="raise")
     with pytest.raises(ValueError, match="enable_metadata_routing"):
@@ -165,7 +165,7 @@ def test_mistakes_in_cross_validation_are_announced():
         )
 
 
-def test_wrappers_that_keep_the_coordinates_are_seen_through():
+def test_wrappers_that_preserve_the_coordinates_are_unwrapped():
     search = GridSearchCV(MODEL, {}, cv=2).fit(X, Y, grad_y=GRAD)
     model = search.best_estimator_
     assert simulate(PROBLEM, search, X[0], 0.1).cost == simulate(PROBLEM, model, X[0], 0.1).cost

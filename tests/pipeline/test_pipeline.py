@@ -38,7 +38,7 @@ def test_chain_rule(chain):
 @pytest.mark.parametrize(
     ("architecture", "has_problem"), [("sdre", True), ("mlp", True), ("mlp", False)]
 )
-def test_answers_in_the_original_coordinates(target, architecture, has_problem):
+def test_predictions_are_in_the_original_coordinates(target, architecture, has_problem):
     problem = varying(control_bounds=(-4, 4))
     data = make_dataset(problem, 300, target=target, random_state=0)
     options = {**SMALL, "epochs": 40, "learning_rate": 0.03, "architecture": architecture}

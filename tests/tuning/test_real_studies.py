@@ -28,7 +28,7 @@ def widths(sampler, count):
 
 @pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
 @pytest.mark.parametrize("seed", range(3))
-def test_samplers_with_a_plan_keep_it(seed):
+def test_grid_and_fixed_samplers_choose_the_first_trial(seed):
     samplers = optuna.samplers
     assert widths(samplers.GridSampler({"width": [8, 16, 32]}, seed=seed), 3) == [8, 16, 32]
     assert widths(samplers.PartialFixedSampler({"width": 8}, samplers.RandomSampler()), 1) == [8]
@@ -36,7 +36,7 @@ def test_samplers_with_a_plan_keep_it(seed):
 
 @pytest.mark.parametrize("folder", ["why?", "my%20runs", "a#b c"])
 @pytest.mark.parametrize("storage", ["s.db", "sqlite:///s.db", "s.log"])
-def test_odd_folders(folder, storage, tmp_path, monkeypatch):
+def test_storage_paths_with_special_characters(folder, storage, tmp_path, monkeypatch):
     (tmp_path / folder).mkdir()
     monkeypatch.chdir(tmp_path / folder)
     for count in (1, 2):
@@ -45,7 +45,7 @@ def test_odd_folders(folder, storage, tmp_path, monkeypatch):
     assert files == [(folder, storage.rpartition("/")[2])]
 
 
-def test_memory_is_no_file(tmp_path, monkeypatch):
+def test_in_memory_storage_creates_no_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert len(tune(MODEL, *DATA, n_trials=1, storage=":memory:").study.trials) == 1
     assert not list(tmp_path.iterdir())
@@ -81,7 +81,7 @@ def test_resuming_with_another_range(name, tmp_path):
     assert tried[0] == 16 and 4 <= tried[1] <= 6 and tried[2:] == [7, 9, 5]
 
 
-def test_journal_with_half_a_last_line(tmp_path):
+def test_journal_with_an_incomplete_last_line(tmp_path):
     journal = tmp_path / "s.log"
     tune(MODEL, *DATA, n_trials=2, storage=journal)
     journal.write_bytes(journal.read_bytes() + b'{"op_code":4,"worker_id":"a')

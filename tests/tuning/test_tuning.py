@@ -30,9 +30,9 @@ from sdreml.tuning._storage import locate, open_study
 
 PROBLEM = varying()
 DATA = make_dataset(PROBLEM, 80, random_state=0)
-OWN = {"n_layers": 1, "width": 7, "activation": "tanh", "epochs": 3}
+SETTINGS = {"n_layers": 1, "width": 7, "activation": "tanh", "epochs": 3}
 MUS = {"mu_value": 0.3, "mu_gradient": 20.0}
-MODEL = ValueFunctionRegressor(PROBLEM, architecture="mlp", **OWN, **MUS, random_state=0)
+MODEL = ValueFunctionRegressor(PROBLEM, architecture="mlp", **SETTINGS, **MUS, random_state=0)
 SMALL = {"width": (4, 12)}
 each_storage = pytest.mark.parametrize("file", ["study.db", "study.log"])
 
@@ -41,10 +41,10 @@ def settings(study):
     return [tuple(sorted(trial.params.items())) for trial in study.trials]
 
 
-def test_first_trial_is_the_estimators_own_and_the_best_is_refitted(capfd):
+def test_first_trial_has_the_current_settings_and_the_best_is_refitted(capfd):
     level = optuna.logging.get_verbosity()
     result = tune(MODEL, *DATA, n_trials=4, random_state=0)
-    assert result.study.trials[0].params == OWN | MUS
+    assert result.study.trials[0].params == SETTINGS | MUS
     assert result.best_params == result.study.best_params
     assert result.best_score == max(trial.value for trial in result.study.trials)
     expected = clone(MODEL).set_params(**result.best_params).fit(*DATA)
@@ -59,7 +59,7 @@ def test_first_trial_is_the_estimators_own_and_the_best_is_refitted(capfd):
 
 def test_no_mu_without_gradient_labels():
     model = clone(MODEL).set_params(mu_gradient=1)
-    assert tune(model, *DATA[:2], n_trials=1).best_params == OWN
+    assert tune(model, *DATA[:2], n_trials=1).best_params == SETTINGS
 
 
 @pytest.mark.parametrize("target", REGRESSORS)
@@ -70,7 +70,7 @@ def test_no_mu_without_gradient_labels():
 def test_objective_is_the_cross_validated_score(target, scoring, scorer):
     X, y, grad = make_dataset(PROBLEM, 80, target=target, random_state=0)
     model = make_gradient_pipeline(
-        StandardScaler(), REGRESSORS[target](PROBLEM, **OWN, random_state=0)
+        StandardScaler(), REGRESSORS[target](PROBLEM, **SETTINGS, random_state=0)
     )
     study = optuna.create_study(direction="maximize")
     study.optimize(make_objective(model, X, y, grad, scoring=scoring, cv=2), n_trials=1)
@@ -92,7 +92,7 @@ def test_search_space_can_be_changed_or_replaced():
 
 
 def test_poor_trials_are_pruned_early():
-    space = dict.fromkeys([*OWN, *MUS]) | {"learning_rate": (1e-6, 3e-2)}
+    space = dict.fromkeys([*SETTINGS, *MUS]) | {"learning_rate": (1e-6, 3e-2)}
     model = clone(MODEL).set_params(epochs=20)
     study = tune(model, *DATA, n_trials=12, search_space=space, random_state=0).study
     pruned = study.get_trials(states=[TrialState.PRUNED])
@@ -100,7 +100,10 @@ def test_poor_trials_are_pruned_early():
 
 
 def test_divergence_neither_ends_the_study_nor_attracts_the_sampler():
-    space = dict.fromkeys([*OWN, *MUS]) | {"learning_rate": [1e-2, 1e12], "mu_value": (0.1, 1.0)}
+    space = dict.fromkeys([*SETTINGS, *MUS]) | {
+        "learning_rate": [1e-2, 1e12],
+        "mu_value": (0.1, 1.0),
+    }
     result = tune(MODEL, *DATA, n_trials=30, search_space=space, random_state=0)
     diverged = np.array(["diverged" in trial.user_attrs for trial in result.study.trials])
     assert diverged[:10].any() and diverged[10:].mean() <= 0.25
@@ -109,7 +112,7 @@ def test_divergence_neither_ends_the_study_nor_attracts_the_sampler():
         tune(MODEL, *DATA, n_trials=2, search_space={"learning_rate": 1e12})
 
 
-def test_timeout_ends_an_open_study():
+def test_timeout_ends_a_study_without_n_trials():
     assert len(tune(MODEL, *DATA, n_trials=None, timeout=1e-6).study.trials) == 1
 
 
@@ -176,7 +179,7 @@ def test_two_processes_share_a_study(file, tmp_path):
 def test_parallel_trials_need_no_storage():
     study = tune(MODEL, *DATA, n_trials=5, n_jobs=2, search_space=SMALL, random_state=0).study
     assert len(set(settings(study))) == 5
-    assert study.trials[0].params == OWN | MUS
+    assert study.trials[0].params == SETTINGS | MUS
 
 
 def test_dask_cluster_labels_and_tunes(tmp_path):
