@@ -153,7 +153,9 @@ def test_the_simulation_is_extended_while_the_state_converges(limit):
 
 def test_the_simulation_is_not_extended_for_a_limit_cycle():
     result = evaluate(problems.van_der_pol(), None, optimum=False, **QUICK)
-    assert result.stabilized_fraction == 0 and "ran out" not in str(result)
+    assert result.stabilized_fraction == 0 and "still in a transient" not in " ".join(
+        str(result).split()
+    )
 
 
 def test_leaving_the_domain_is_noted():
