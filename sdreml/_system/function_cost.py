@@ -22,9 +22,9 @@ class FunctionCost(Cost):
     function: SmoothFunction
     set_point: SetPoint
     #: ℓ(xₑ, uₑ), or None if that depends on p.
-    at_rest: float | None
+    steady_cost: float | None
     #: The Hessian at the equilibrium, and the scale of each entry of (u, x).
-    rest_hessian: Array
+    equilibrium_hessian: Array
     units: Array
     #: Whether its terms in u are everywhere those given by the Hessian at the equilibrium.
     is_quadratic_in_u: bool  # type: ignore[misc]
@@ -33,8 +33,8 @@ class FunctionCost(Cost):
         return replace(self, function=self.function.holding(p), set_point=set_point)
 
     def __call__(self, X: Array, U: Array) -> Array:
-        if self.at_rest is not None:
-            return self.function(X, U)[:, 0] - self.at_rest
+        if self.steady_cost is not None:
+            return self.function(X, U)[:, 0] - self.steady_cost
         steady = self.set_point.equilibria(X)
         return (self.function(X, U) - self.function(steady, self.set_point.control_rows(steady)))[
             :, 0
@@ -47,6 +47,6 @@ class FunctionCost(Cost):
         return self.function.curvature(X, U, np.ones((len(X), 1)))
 
     def convex_hessian(self, X: Array, U: Array) -> Array:
-        floor, units = _MIN_CURVATURE * self.rest_hessian, np.outer(self.units, self.units)
+        floor, units = _MIN_CURVATURE * self.equilibrium_hessian, np.outer(self.units, self.units)
         values, axes = np.linalg.eigh(np.nan_to_num(self.hessian(X, U) - floor) * units)
         return floor + (axes * np.maximum(values, 0)[:, None]) @ transpose(axes) / units

@@ -65,6 +65,6 @@ def solve_linearization(
                 "as in a quaternion, leave one out; otherwise add an input, or choose another "
                 "equilibrium."
             )
-        kind = NotStabilizableError if failures[0].is_for_lack_of_input else ValueError
+        kind = NotStabilizableError if failures[0].is_stabilizability_failure else ValueError
         raise kind(f"The linearisation at the equilibrium has no LQR law: {failures[0]}. {advice}")
     return Linearization(*(M[0].copy() for M in (A, B, Q, R, P, gain_of(P, B, R, N))))

@@ -22,7 +22,7 @@ from .constraints import Constraints
 from .cost import Cost
 
 #: The default constraint tightening δ.
-MARGIN = 2e-2
+DEFAULT_TIGHTENING = 2e-2
 _GENTLE_WEIGHT, _STEEP_WEIGHTS, _WIDTHS = 2.0, (0.1, 3.0), (1, 1 / 2, 1 / 4)
 
 
@@ -58,13 +58,13 @@ class Penalty(Cost):
         hessian[rows] = transpose(jacobian) @ (second[..., None] * jacobian)
         return hessian
 
-    def price_of_margins(self, X: Array, U: Array) -> Array:
+    def tightening_cost(self, X: Array, U: Array) -> Array:
         """Return the running cost of the constraint tightening, −Σ μ·g with μ = ∂p/∂g."""
         g = self.excess(X, U)
         return -(self._derivatives(g)[0] * np.minimum(g, 0)).sum(axis=1)
 
     @property
-    def cushions(self) -> Array:
+    def onset_distances(self) -> Array:
         """The distance inside each constraint at which the penalty begins, not normalised."""
         return self._widths[0]
 
@@ -78,7 +78,7 @@ class Penalty(Cost):
         # The weights of the steep terms scale with √slack. A trajectory that touches a constraint
         # then reaches the same relative depth in them as the slack shrinks.
         steep = np.outer(_STEEP_WEIGHTS, np.ones(len(self.tightening))) * np.sqrt(
-            self.slack / MARGIN or 1.0
+            self.slack / DEFAULT_TIGHTENING or 1.0
         )
         return (self.weight * np.vstack([_GENTLE_WEIGHT * self.tightening, steep]))[:, None]
 
@@ -99,7 +99,7 @@ class Penalty(Cost):
     def _slopes(self, X: Array, U: Array) -> tuple[Array, Array, Array, Array]:
         """Return the rows at which the penalty is active, and there ∂g/∂w, ∂p/∂g and ∂²p/∂g²."""
         g = self.excess(X, U)
-        rows = np.flatnonzero((g > -self.cushions).any(axis=1))
+        rows = np.flatnonzero((g > -self.onset_distances).any(axis=1))
         first, second = self._derivatives(g[rows])
         size = U.shape[1] + len(self.constraints.set_point.state)
         jacobian = (
@@ -114,21 +114,21 @@ class Penalty(Cost):
 class PenalizedCost(Cost):
     """The sum of the user's running cost and the constraint penalty."""
 
-    own: Cost
+    base: Cost
     penalty: Penalty
 
     @property
     def is_quadratic_in_u(self) -> bool:  # type: ignore[override]
-        return self.own.is_quadratic_in_u and not self.penalty.constraints.is_mixed.any()
+        return self.base.is_quadratic_in_u and not self.penalty.constraints.is_mixed.any()
 
     def __call__(self, X: Array, U: Array) -> Array:
-        return self.own(X, U) + self.penalty(X, U)
+        return self.base(X, U) + self.penalty(X, U)
 
     def gradient(self, X: Array, U: Array) -> Array:
-        return self.own.gradient(X, U) + self.penalty.gradient(X, U)
+        return self.base.gradient(X, U) + self.penalty.gradient(X, U)
 
     def hessian(self, X: Array, U: Array) -> Array:
-        return self.own.hessian(X, U) + self.penalty.hessian(X, U)
+        return self.base.hessian(X, U) + self.penalty.hessian(X, U)
 
     def convex_hessian(self, X: Array, U: Array) -> Array:
-        return self.own.convex_hessian(X, U) + self.penalty.convex_hessian(X, U)
+        return self.base.convex_hessian(X, U) + self.penalty.convex_hessian(X, U)

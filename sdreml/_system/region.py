@@ -80,10 +80,10 @@ class Box:
 
     def holds(self, rows: Array) -> Array:
         """Mark the rows that are inside the box, allowing for rounding to float32."""
-        low, high = self.with_margin().sides
+        low, high = self.with_tolerance().sides
         return np.asarray(((low <= rows) & (rows <= high)).all(axis=-1))
 
-    def with_margin(self) -> Box:
+    def with_tolerance(self) -> Box:
         margin = 2e-7 * (np.abs(self.center) + 2 * self.scale)
         return Box(self.low - margin, self.high + margin)
 

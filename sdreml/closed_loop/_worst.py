@@ -6,7 +6,7 @@ import numpy as np
 
 from .._system import System
 from .._utils import Array
-from ..datasets._optimal import StartSampler
+from ..datasets._optimal import InitialStateSampler
 
 # Each initial state costs an optimal solve.
 _N_FIRST, _N_GENERATIONS, _N_CHILDREN, _N_PARENTS = 32, 5, 18, 3
@@ -27,7 +27,7 @@ def search_worst(
     lacks where the law saturates or the optimum jumps. Mutations follow the directions of high
     cost, which a random direction would miss when there are many states.
     """
-    box, sampler = system.row_box, StartSampler(system, "radial", rng)
+    box, sampler = system.row_box, InitialStateSampler(system, "radial", rng)
     is_inside = box.holds(initial_states)
     initial_states, scores = initial_states[is_inside], scores[is_inside]
     children = sampler.draw(_N_FIRST)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._loops.controllers import Guesses
 from .._system import System
 from .._system.gradient_control import warn_if_not_affine
-from .._system.penalty import MARGIN
+from .._system.penalty import DEFAULT_TIGHTENING
 from .._system.rows import read_initial_states, violates_constraints
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, as_vector, check_choice, check_integer
@@ -23,11 +23,11 @@ from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
 from ..sdre._stack import check_size
 from ._optimal import (
-    StartSampler,
+    InitialStateSampler,
     count_trajectories,
     fill_trajectories,
     join,
-    label_starts,
+    label_initial_states,
 )
 from ._sampling import SAMPLINGS
 from ._sdre import DERIVATIVES, sdre_dataset
@@ -42,7 +42,7 @@ def make_dataset(
     target: str = "value",
     starts: ArrayLike | None = None,
     guess: Guesses = None,
-    margin: ArrayLike = MARGIN,
+    margin: ArrayLike = DEFAULT_TIGHTENING,
     sampling: str = "radial",
     gradient: str = "frozen",
     on_failure: str = "raise",
@@ -165,9 +165,9 @@ def make_dataset(
     solver = Solver(
         softened(system, _read_margin(margin, system)), read_guesses(system, guess), rng, n_jobs
     )
-    sampler = StartSampler(system, sampling, rng)
+    sampler = InitialStateSampler(system, sampling, rng)
     with progress_bar(count, "Solving", "trajectory", verbose) as bar:
-        label = partial(label_starts, solver, target=target, n_rows=n_rows, bar=bar)
+        label = partial(label_initial_states, solver, target=target, n_rows=n_rows, bar=bar)
         X, y, grad_y = join(fill_trajectories(required, count, sampler, label, on_failure))
     return X[:n_samples], y[:n_samples], grad_y[:n_samples]
 

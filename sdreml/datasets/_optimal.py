@@ -49,16 +49,16 @@ class Rows(NamedTuple):
     is_converged: bool
     #: With softened constraints, `cost` excludes the penalty. This is the part of `cost` that is
     #: due to the constraint tightening.
-    price_of_margins: float
+    tightening_cost: float
     #: The largest value of each normalised constraint.
-    peaks: Array
+    largest_values: Array
 
     @property
-    def keeps_constraints(self) -> bool:
-        return bool((self.peaks <= TOLERATED).all())
+    def satisfies_constraints(self) -> bool:
+        return bool((self.largest_values <= TOLERATED).all())
 
 
-class StartSampler:
+class InitialStateSampler:
     """Draws initial states over the box and, for the default samplings, along costly directions."""
 
     def __init__(self, system: System, sampling: str, rng: np.random.Generator) -> None:
@@ -102,7 +102,7 @@ class StartSampler:
         )
 
 
-def label_starts(
+def label_initial_states(
     solver: Solver,
     initial_states: Array,
     target: str,
@@ -134,7 +134,7 @@ def count_trajectories(n_samples: int, n_required: int) -> tuple[int, int]:
 def fill_trajectories(
     required: Array,
     count: int,
-    sampler: StartSampler,
+    sampler: InitialStateSampler,
     label: Callable[[Array], list[Rows | NoAnswer]],
     on_failure: str,
 ) -> list[Rows]:
@@ -147,7 +147,7 @@ def fill_trajectories(
         return {
             i: rows if isinstance(rows, NoAnswer) else NoAnswer.NONE_FEASIBLE
             for i, rows in enumerate(results)
-            if isinstance(rows, NoAnswer) or not rows.keeps_constraints
+            if isinstance(rows, NoAnswer) or not rows.satisfies_constraints
         }
 
     def redraw(rows: list[int]) -> list[int]:
@@ -223,12 +223,19 @@ def _pick_rows(
     labels = labeller(transcription, list(found.values()), chosen)
     system, results = transcription.system, dict[int, Rows]()
     for (i, nodes), rows, (y, grad, is_trusted) in zip(found.items(), chosen, labels):
-        X, (penalty, price, peaks) = (
+        X, (penalty, tightening_cost, largest_values) = (
             system.set_point.canonical(nodes.x[rows]),
             _constraint_terms(system, nodes),
         )
         results[i] = Rows(
-            X, y, grad, is_trusted, nodes.value[0] - penalty, nodes.is_converged, price, peaks
+            X,
+            y,
+            grad,
+            is_trusted,
+            nodes.value[0] - penalty,
+            nodes.is_converged,
+            tightening_cost,
+            largest_values,
         )
     return [nodes if isinstance(nodes, NoAnswer) else results[i] for i, nodes in enumerate(solved)]
 
@@ -244,8 +251,8 @@ def _constraint_terms(system: System, nodes: Nodes) -> tuple[float, float, Array
         at_nodes, between = rate(X, U), rate((X[:-1] + X[1:]) / 2, (U[:-1] + U[1:]) / 2)
         return float((at_nodes[:-1] + 2 * between + at_nodes[1:]) @ h / 4)
 
-    peaks = penalty.constraints.normalized(X, U).max(axis=0)
-    return integral(penalty), integral(penalty.price_of_margins), peaks
+    largest_values = penalty.constraints.normalized(X, U).max(axis=0)
+    return integral(penalty), integral(penalty.tightening_cost), largest_values
 
 
 def _spread_rows(n_nodes: int, n_rows: int) -> Array:

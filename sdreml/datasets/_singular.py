@@ -47,7 +47,7 @@ def _find_unstabilizable_state(system: System, x: Array) -> Array | None:
         along = np.linspace(low, high, 17)
         X = np.clip(equilibrium + along[:, None] * (x - equilibrium), *system.row_box.sides)
         parts, failures = solve_states(system, X, ["size"], n_jobs=1)
-        unstable = [i for i, cause in failures.items() if cause.is_for_lack_of_input]
+        unstable = [i for i, cause in failures.items() if cause.is_stabilizability_failure]
         if failures:
             return X[unstable[0]] if unstable else None
         top = int(parts["size"].argmax())

@@ -23,7 +23,7 @@ from .._utils.validation import Array, Seed, as_finite, as_generator, check_flag
 from .._utils.wrappers import final_estimator
 from ..problems._problem import ControlProblem, optional_system_of, system_of
 from ..runtime import Controller
-from ..runtime._context import with_own_coefficients
+from ..runtime._context import self_contained_law
 from ._labels.consistency import warn_of
 from ._labels.origin import other_target
 from ._labels.samples import Samples, read_gradient, read_weights
@@ -186,7 +186,7 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
             Fingerprint.of(system).check(system_of(problem))
         law = self._model.write_law(self.n_features_in_, system)
         if check_flag(self_contained, "self_contained") and system is not None:
-            law = with_own_coefficients(law, system)
+            law = self_contained_law(law, system)
         return Controller(law, system)
 
     @contextmanager

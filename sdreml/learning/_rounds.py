@@ -12,7 +12,7 @@ from .._loops.feedback import BulkFeedback, Feedback, LinearFeedback, SDREFeedba
 from .._utils import Array
 from .._utils.deadline import seconds_left
 from .._utils.parallel import Bar
-from ..datasets._optimal import StartSampler
+from ..datasets._optimal import InitialStateSampler
 from ..estimators._base import regressor_of, target_of
 from ..optimal._stack import Solver
 from ..pipeline._pipeline import Learner
@@ -95,7 +95,7 @@ class Rounds:
             if estimator is None
             else GivenTrainer(problem, estimator, self.seed)
         )
-        self.sampler = StartSampler(system, "radial", rng)
+        self.sampler = InitialStateSampler(system, "radial", rng)
         target = target_of(regressor_of(self.trainer.learner)).name
         self.training_set = TrainingSet(Solver(system, [], rng, n_jobs), target)
         size = (system.n_states + system.n_controls) * (

@@ -13,11 +13,11 @@ from .._loops.ensemble import run_ensemble, run_until_plain
 from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED, Outcome, total_costs
 from .._system import System
-from .._system.penalty import MARGIN
+from .._system.penalty import DEFAULT_TIGHTENING
 from .._system.stopwatch import seconds_per_row
 from .._utils import Array
 from .._utils.deadline import paced
-from ..datasets._optimal import Rows, join, label_starts
+from ..datasets._optimal import Rows, join, label_initial_states
 from ..optimal._answers import answer
 from ..optimal._nearby import answer_nearby
 from ..optimal._screen import rough_excess
@@ -61,7 +61,7 @@ class TrainingSet:
         #: For labels at the limits. There is no other way round a flat one to look for.
         self._at_limits = QUICK if is_flat else THOROUGH
         #: Those of the problem that the labels solve, in units of each constraint's range.
-        self.margins = np.full(len(self.system.constraint_names), MARGIN)
+        self.margins = np.full(len(self.system.constraint_names), DEFAULT_TIGHTENING)
 
     def add(
         self, starts: Array, law: Feedback, share: float, effort: Effort = THOROUGH
@@ -73,7 +73,7 @@ class TrainingSet:
         self.n_tried += len(solved)
         self.trajectories += added
         # One that violates a constraint teaches how to come back, and judges no law.
-        return [item for item in added if item.rows.keeps_constraints]
+        return [item for item in added if item.rows.satisfies_constraints]
 
     @property
     def everything_tried(self) -> list[LabelledTrajectory | Unsolved]:
@@ -86,12 +86,12 @@ class TrainingSet:
     def widen(self, margins: Array, law: Feedback) -> None:
         """Take these margins, and solve again the trajectories that come within one that grew."""
         reach, self.margins = np.where(margins > self.margins, -margins, np.inf), margins
-        stale = [item for item in self.trajectories if (item.rows.peaks > reach).any()]
+        stale = [item for item in self.trajectories if (item.rows.largest_values > reach).any()]
         solved = self._paced(self.starts_of(stale), law, 2 * _SHARE_OF_TIME, self._at_limits)
         for item, new in zip(stale, solved):
             if isinstance(new, Unsolved):
                 continue
-            if new.rows.keeps_constraints >= item.rows.keeps_constraints:
+            if new.rows.satisfies_constraints >= item.rows.satisfies_constraints:
                 item.rows = new.rows
 
     def add_beside_limits(self, law: Feedback, count: int) -> None:
@@ -166,7 +166,7 @@ class TrainingSet:
 
         def is_telling(item: LabelledTrajectory) -> bool:
             learned = [item.fault(law) for law in item.trials if not law.is_lqr]
-            return item.rows.keeps_constraints and max(learned, default=np.inf) > allowed
+            return item.rows.satisfies_constraints and max(learned, default=np.inf) > allowed
 
         return list(filter(is_telling, self.trajectories))
 
@@ -217,7 +217,7 @@ class TrainingSet:
         outcome = effort.run(self.system, law, starts)
         loops, soft = outcome.loops(self.system), softened(self.system, self.margins)
         known = [[with_penalty(soft, loop)] for loop in loops]
-        labels = label_starts(
+        labels = label_initial_states(
             replace(self.solver, system=soft, laws=[law], method=effort.method),
             starts,
             self.target,

@@ -56,19 +56,19 @@ class LabelledTrajectory:
     @property
     def has_feasible_trajectory(self) -> bool:
         is_simulated = any(trial.is_feasible for trial in self.trials.values())
-        return self.rows.keeps_constraints or is_simulated
+        return self.rows.satisfies_constraints or is_simulated
 
     def excess(self, law: Feedback) -> float:
         """Return the law's cost over the optimum with no margins, less one."""
-        return self._over(law, self.rows.cost - self.rows.price_of_margins)
+        return self._over(law, self.rows.cost - self.rows.tightening_cost)
 
     def breaks(self, law: Feedback) -> bool:
         return bool((self.trials[law].peaks > CONSTRAINT_TOLERANCE).any())
 
     def fault(self, law: Feedback) -> float:
         """Return how much the law has to learn here, as an excess of cost."""
-        peaks, own = self.trials[law].peaks, self.rows.peaks
-        if not self.rows.keeps_constraints:
+        peaks, own = self.trials[law].peaks, self.rows.largest_values
+        if not self.rows.satisfies_constraints:
             return 0.0
         if self.breaks(law):
             return _FAULT_OF_VIOLATION + peaks.max()

@@ -5,7 +5,7 @@ from enum import Enum
 import numpy as np
 
 from .._system import System
-from .._system.sampled.system import UNSEEN_BULGE
+from .._system.sampled.system import MAX_OVERSHOOT
 from .._utils import Array, or_nan
 from ._path import Path
 from ._variants import penalty_of
@@ -34,7 +34,7 @@ def peak_at_nodes(system: System, path: Path) -> float:
         peaks = or_nan(
             system.flow.largest_constraints, (len(system.constraints),), path.x[:-1], path.u
         )
-        return float(np.nan_to_num(peaks, nan=1.0).max()) - slack - UNSEEN_BULGE
+        return float(np.nan_to_num(peaks, nan=1.0).max()) - slack - MAX_OVERSHOOT
     X = np.vstack([path.x[1:], (path.x[:-1] + path.x[1:]) / 2])
     return float(system.constraints.normalized(X, np.vstack([path.u, path.u])).max()) - slack
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._system import System
-from .._system.penalty import MARGIN, PenalizedCost, Penalty
+from .._system.penalty import DEFAULT_TIGHTENING, PenalizedCost, Penalty
 from .._system.sampled.system import with_flow, with_plant
 from .._utils import Array
 
@@ -44,7 +44,7 @@ def softened(system: System, margins: Array | float) -> System:
             return model
         plain = unsoftened(model)
         # At one weight, a wider penalty would be a weaker one, and hold a path no further inside.
-        widening = np.maximum(np.divide(margins, MARGIN), 1)
+        widening = np.maximum(np.divide(margins, DEFAULT_TIGHTENING), 1)
         weight = plain.scales.typical_running_cost * widening**2
         widths = np.minimum(margins, _MAX_FRACTION_OF_CLEARANCE * model.constraints.clearance)
         penalty = Penalty(model.constraints, widths, weight)
@@ -68,7 +68,7 @@ def relaxed(system: System, slack: float) -> System:
 def unsoftened(system: System) -> System:
     def derive(model: System) -> System:
         cost = model.running_cost
-        return replace(model, running_cost=cost.own) if isinstance(cost, PenalizedCost) else model
+        return replace(model, running_cost=cost.base) if isinstance(cost, PenalizedCost) else model
 
     return _on_model(system, derive)
 

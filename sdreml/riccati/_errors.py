@@ -24,7 +24,7 @@ class Cause(StrEnum):
     )
 
     @property
-    def is_for_lack_of_input(self) -> bool:
+    def is_stabilizability_failure(self) -> bool:
         return self in (Cause.NOT_STABILIZABLE, Cause.ILL_CONDITIONED)
 
 

@@ -50,7 +50,7 @@ def end_law(law: Law, system: System | None) -> None:
         OutputStage.of(system).write(law)
     step = len(law.steps) - 1
     if law.parameters is not None:
-        low, high = law.parameters.with_margin().sides
+        low, high = law.parameters.with_tolerance().sides
 
         def zero_or_nan(p: Array) -> list[Array]:
             return [np.sqrt(((low <= p) * (p <= high)).prod() - 1)] * law.n_controls
@@ -58,7 +58,7 @@ def end_law(law: Law, system: System | None) -> None:
         law.add("add", step, law.graph(law.input("p"), Program.record(zero_or_nan, len(low))))
 
 
-def with_own_coefficients(law: Law, system: System) -> Law:
+def self_contained_law(law: Law, system: System) -> Law:
     """Return a self-contained law, which computes each coefficient by a graph of (x, p)."""
     if not law.computed_inputs:
         return law

@@ -28,7 +28,7 @@ def test_quick_labels_are_those_of_the_full_search():
     for ours, theirs in zip(quick, full):
         assert ours.rows.cost == pytest.approx(theirs.rows.cost, rel=5e-3)
         assert_allclose(ours.rows.y[0], theirs.rows.y[0], atol=0.1)
-        assert -0.02 < ours.rows.peaks.max() < 0
+        assert -0.02 < ours.rows.largest_values.max() < 0
 
 
 def test_a_crowded_constraint_leaves_room_for_the_others():

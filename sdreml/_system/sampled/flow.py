@@ -246,7 +246,7 @@ class Flow:
 
     @cached_property
     def _input_change_hessian(self) -> Array:
-        return 2 * self.sampling.input_change_hessian(self.layout)
+        return 2 * self.sampling.input_change_weight(self.layout)
 
     @cached_property
     def _previous_jacobian(self) -> Array:

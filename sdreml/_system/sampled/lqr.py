@@ -47,7 +47,7 @@ def discrete_lqr(plant: System, sampling: Sampling, equilibrium: Array) -> Discr
 
     # `state` and `cost` are matrices that act on w = (u, x, previous).
     layout = sampling.layout(plant.layout)
-    state, cost = layout.pick_x(), sampling.input_change_hessian(layout)
+    state, cost = layout.pick_x(), sampling.input_change_weight(layout)
     for length, input_age in sampling.spans:
         both = np.vstack([layout.pick_input(input_age), state])
         transition, integral = sampling.discretize(generator, weight, length)

@@ -31,7 +31,7 @@ _ACCURACY, _N_PROBES, _N_IGNORED = 1e-4, 60, 1
 _COARSE_ACCURACY = 1e-2
 #: The fraction of its range by which a constraint may rise between the points at which the penalty
 #: is evaluated.
-UNSEEN_BULGE = 3e-4
+MAX_OVERSHOOT = 3e-4
 # Kinks reduce the order of the method, so this error is accepted at the largest substep count.
 _ACCURACY_AT_MAX_COUNT, _COUNTS = 3e-3, (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
 # Refinement stops at this count for a plant that may have jumps, which no count resolves. It also
@@ -145,7 +145,7 @@ def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
         rough = rough or (flow.substeps if error <= _COARSE_ACCURACY else [])
         overshoot = np.nanmedian(or_nan(flow.constraint_overshoot, (), Z, U))
         is_enough = error <= _ACCURACY and (
-            overshoot <= UNSEEN_BULGE / 2 or count >= _MAX_REFINED_COUNT
+            overshoot <= MAX_OVERSHOOT / 2 or count >= _MAX_REFINED_COUNT
         )
         if is_enough or (plant.dynamics.may_jump and count >= _MAX_REFINED_COUNT):
             return flow

@@ -92,7 +92,7 @@ class Sampling(Timing):
         change = U - X[..., layout.past_input(age=1)]
         return np.einsum("ki,ij,kj->k", change, self.move_weight, change)
 
-    def input_change_hessian(self, layout: RowLayout) -> Array:
+    def input_change_weight(self, layout: RowLayout) -> Array:
         """Return the matrix of ΔuᵀSΔu as a quadratic form in w = (u, z)."""
         if self.move_weight is None:
             return np.zeros((layout.size_of_w, layout.size_of_w))

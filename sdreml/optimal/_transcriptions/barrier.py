@@ -26,7 +26,7 @@ def add_barrier(system: System, stages: Stages, ends: Array, U: Array, weight: A
     """Add it to the cost of steps under the inputs U, whose `ends` are rows X. `weight` is κ."""
     (cost, transition), m, weight = stages, U.shape[1], weight[:, None]
     if (penalty := penalty_of(system)) is not None:
-        g, widths = penalty.excess(ends, U), penalty.cushions
+        g, widths = penalty.excess(ends, U), penalty.onset_distances
         distances = np.maximum(-g - widths, 0) + _LEAST_TO_A_WALL * widths
         # ∂g/∂w at the step's end.
         jacobian = np.nan_to_num(penalty.constraints.jacobian(ends, U))

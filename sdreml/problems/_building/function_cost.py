@@ -43,8 +43,8 @@ def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[st
     cost = FunctionCost(
         function=smooth,
         set_point=set_point,
-        at_rest=float(steady_costs[0]) if np.ptp(steady_costs) == 0 else None,
-        rest_hessian=hessians[0],
+        steady_cost=float(steady_costs[0]) if np.ptp(steady_costs) == 0 else None,
+        equilibrium_hessian=hessians[0],
         units=box.scale,
         is_quadratic_in_u=False,
     )
@@ -107,7 +107,7 @@ def _check_convex_in_u(
     """
     m, n_steady = U.shape[1], len(steady_rows)
     X, U = np.vstack([steady_rows, X]), np.vstack([controls, U])
-    hessians = or_nan(cost.hessian, cost.rest_hessian.shape, X, U)[:, :m, :m]
+    hessians = or_nan(cost.hessian, cost.equilibrium_hessian.shape, X, U)[:, :m, :m]
     hessians = np.nan_to_num(hessians, posinf=0, neginf=0)
     curvatures = np.abs(diagonal(hessians))
     noise = _rounding(cost, X, U) / cost.function.steps.second[:m] ** 2
@@ -157,7 +157,7 @@ def _check_minimum_at_set_point(
     cost: FunctionCost, steady_rows: Array, controls: Array, X: Array, U: Array
 ) -> None:
     values, m = or_nan(cost, (), X, U), U.shape[1]
-    gradients, hessian = cost.gradient(steady_rows, controls), np.abs(cost.rest_hessian)
+    gradients, hessian = cost.gradient(steady_rows, controls), np.abs(cost.equilibrium_hessian)
     typical = np.nanmedian(np.abs(values))
     allowed = _NEAR_MINIMUM * hessian @ cost.units + _ROUNDING * typical / cost.units
     advice = "Write it in terms of x − xₑ and u − uₑ, or pass its minimiser as equilibrium."

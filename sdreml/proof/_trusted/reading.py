@@ -12,7 +12,7 @@ from ...runtime._context import (
     add_holding_input,
     begin_law,
     end_law,
-    with_own_coefficients,
+    self_contained_law,
     write_offset,
 )
 from ...runtime._controller import Controller, FittedModel, deployment_of
@@ -117,7 +117,7 @@ def _stored(controller: ControllerLike) -> Law:
             "FeedbackRegressor to it, and certify that."
         )
     law, system = deployment_of(controller)
-    return law if system is None else with_own_coefficients(law, system)
+    return law if system is None else self_contained_law(law, system)
 
 
 def _linear_law(system: System, gain: Array) -> Law:
