@@ -12,6 +12,7 @@ import numpy as np
 from .._graph.program import Program
 from .._graph.symbols import Scalar, apply
 from .._system import Box, System
+from .._system.actuator import clipped_to, is_between, rate_limit_sides
 from .._system.layout import RowLayout
 from .._utils import Array
 from ._law import Law
@@ -39,14 +40,13 @@ class RateLimit:
     layout: RowLayout
 
     def __call__(self, X: Array, U: Array) -> Array:
-        low, high = self._sides(X)
-        return np.minimum(np.maximum(U, low), high)
+        return clipped_to(U, rate_limit_sides(X, self.limits, self.layout))
 
     def jacobian(self, X: Array, U: Array, slopes: Array) -> Array:
         # An input at its rate limit follows the last output.
         following = np.eye(self.layout.n_states)[self.layout.past_input(age=1)]
-        low, high = self._sides(X)
-        return np.where(((low < U) & (high > U))[..., None], slopes, following)
+        is_free = is_between(U, rate_limit_sides(X, self.limits, self.layout))
+        return np.where(is_free[..., None], slopes, following)
 
     def on_symbols(self, z: Array, u: list[Scalar]) -> list[Scalar]:
         return _clipped_symbols(u, z[self.layout.past_input(age=1)], self.limits)
@@ -60,10 +60,6 @@ class RateLimit:
         both = law.add("concat", len(law.steps) - 1, law.input("previous"))
         law.graph(both, Program.record(limited, law.steps[both].size))
 
-    def _sides(self, X: Array) -> tuple[Array, Array]:
-        last = X[..., self.layout.past_input(age=1)]
-        return last + self.limits.low, last + self.limits.high
-
 
 @dataclass(frozen=True, eq=False)
 class Saturation:
@@ -72,10 +68,10 @@ class Saturation:
     limits: Box
 
     def __call__(self, X: Array, U: Array) -> Array:
-        return np.minimum(np.maximum(U, self.limits.low), self.limits.high)
+        return clipped_to(U, self.limits.sides)
 
     def jacobian(self, X: Array, U: Array, slopes: Array) -> Array:
-        is_free = (self.limits.low < U) & (self.limits.high > U)
+        is_free = is_between(U, self.limits.sides)
         return np.where(is_free[..., None], slopes, 0.0)
 
     def on_symbols(self, z: Array, u: list[Scalar]) -> list[Scalar]:
