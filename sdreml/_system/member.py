@@ -78,6 +78,7 @@ def _lqr_at(terms: Coefficients, set_point: SetPoint, scale: Array, p: Array) ->
 def _stacked_lqr(coefficients: Coefficients, set_point: SetPoint, p: Array) -> Array:
     """Return P stacked above the gain, for each p."""
     equilibria = set_point.equilibria_at(p)
-    A, B, Q, R, *N = (term(equilibria) for term in coefficients)
-    P, _ = solve_stack(A, B, Q, R, *N)
-    return np.concatenate([P, gain_of(P, B, R, *N)], axis=1)
+    A, B, Q, R = coefficients.at(equilibria)
+    N = None if coefficients.N is None else coefficients.N(equilibria)
+    P, _ = solve_stack(A, B, Q, R, N=N)
+    return np.concatenate([P, gain_of(P, B, R, N=N)], axis=1)

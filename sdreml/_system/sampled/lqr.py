@@ -37,11 +37,8 @@ def discrete_lqr(plant: System, sampling: Sampling, equilibrium: Array) -> Discr
     """Solve the discrete-time LQR problem at an equilibrium of the plant, given as one row."""
     from scipy.linalg import solve_discrete_are
 
-    (A, B, Q, R), m, n = (
-        (M[0] for M in plant.coefficients.at(equilibrium)),
-        plant.n_controls,
-        plant.n_states,
-    )
+    m, n = plant.n_controls, plant.n_states
+    A, B, Q, R = (stack[0] for stack in plant.coefficients.at(equilibrium))
     N = np.zeros((n, m)) if plant.coefficients.N is None else plant.coefficients.N(equilibrium)[0]
     generator, weight = np.block([[np.zeros((m, m + n))], [B, A]]), np.block([[R, N.T], [N, Q]])
 
@@ -67,7 +64,12 @@ def discrete_lqr(plant: System, sampling: Sampling, equilibrium: Array) -> Discr
             "cannot reach some mode, or the cost does not penalise a mode on the unit circle. "
             "Choose another sample_time, or check the model and Q."
         )
-    A = (F - np.eye(len(F))) / period
     return DiscreteLinearization(
-        A, G / period, cost[m:, m:] / period, by_input / period, P, gain, period
+        A=(F - np.eye(len(F))) / period,
+        B=G / period,
+        Q=cost[m:, m:] / period,
+        R=by_input / period,
+        P=P,
+        gain=gain,
+        period=period,
     )
