@@ -12,6 +12,8 @@ from .timing import Clock, HeldInputs
 
 # The steps in which a sample that diverged is followed.
 _MAX_STEPS = 300
+# A sample is complete once less than this fraction of it is left.
+_END_TOLERANCE = 1e-6
 
 
 @np.errstate(all="ignore")
@@ -58,7 +60,7 @@ def _peaks_within_sample(system: System, X: Array, U: Array) -> Array:
     driver = Driver(model, HeldInputs(model, lambda _: U, starts, timing), outcome, ROUGH)
     for _ in range(_MAX_STEPS):
         loops = loops[driver.advance(loops, np.full(len(loops), sampling.period))]
-        loops = loops[outcome.end_time[loops] < (1 - 1e-6) * sampling.period]
+        loops = loops[outcome.end_time[loops] < (1 - _END_TOLERANCE) * sampling.period]
         if not loops.size:
             break
     return outcome.peaks

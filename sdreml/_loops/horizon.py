@@ -11,14 +11,15 @@ from .._utils import Array
 from .._utils.times import TIME_TOLERANCE
 from .outcome import NEARBY, SETTLED, Outcome
 
-# So near the set-point, in half-widths of the domain, a loop is at rest. A sampled one ends early
-# once it has stayed there for one time constant.
-_CALM = 1e-4
+# Within this distance of the set-point, in half-widths of the domain, a trajectory is in steady
+# state. A sampled one ends early once it has stayed there for one time constant.
+_STEADY = 1e-4
 # A loop gets twice the time if LQR's cost-to-go peaked this much lower in the last quarter of its
 # time than in the quarter before. A limit cycle or an offset does not pass that for long.
 _STILL_FALLING, _MAX_DOUBLINGS = 0.995, 12
-# Under real conditions a body that sticks still creeps, and every sample takes a step.
-_CLEARLY_FALLING, _MAX_REAL_DOUBLINGS = 0.9, 3
+# Stricter values for a plant with jumps, which creeps under friction, and for a sampled closed
+# loop, where every sample costs a step.
+_CLEARLY_FALLING, _MAX_STRICT_DOUBLINGS = 0.9, 3
 # A state has stopped once a quarter brings it this fraction of the progress of the quarter before.
 _STOPPING = 0.1
 # A state oscillates if it travels more than this many times its range in a quarter.
@@ -47,10 +48,12 @@ class Horizon:
         self._system, self._is_sampled = system, period is not None
         self._is_fixed = t_final is not None
         self.first_deadline, self.deadline = first, np.full(count, first)
-        is_real = self._is_sampled or system.dynamics.may_jump
-        self._falling = _CLEARLY_FALLING if is_real else _STILL_FALLING
+        is_strict = self._is_sampled or system.dynamics.may_jump
+        self._falling = _CLEARLY_FALLING if is_strict else _STILL_FALLING
         #: Those for a falling cost-to-go. A transient uses none of them.
-        self._doublings_left = np.full(count, _MAX_REAL_DOUBLINGS if is_real else _MAX_DOUBLINGS)
+        self._doublings_left = np.full(
+            count, _MAX_STRICT_DOUBLINGS if is_strict else _MAX_DOUBLINGS
+        )
         #: The times from which a transient is followed no further.
         self._last_saturated = self._last_free = _MAX_TRANSIENT * first
         if period is not None:
@@ -71,7 +74,7 @@ class Horizon:
         #: The saturated time before those quarters.
         self._saturated_before = np.zeros(count)
         self._previous = starts.copy()
-        self._last_stirred = np.zeros(count)
+        self._last_unsteady = np.zeros(count)
 
     def has_time(self, loops: Array, outcome: Outcome) -> Array:
         """Note the step that these loops took, and mark those that are to take another."""
@@ -80,11 +83,11 @@ class Horizon:
         self._observe(loops, outcome, elapsed)
         is_due = elapsed >= 1 - TIME_TOLERANCE
         if self._is_sampled:
-            self._last_stirred[loops[distance > _CALM]] = t[distance > _CALM]
-            is_calm = t - self._last_stirred[loops] > system.scales.time_constant
+            self._last_unsteady[loops[distance > _STEADY]] = t[distance > _STEADY]
+            is_steady = t - self._last_unsteady[loops] > system.scales.time_constant
             # What it did late in its time was the end of a transient.
-            outcome.forget_late(loops[is_calm])
-            is_due |= is_calm
+            outcome.forget_late(loops[is_steady])
+            is_due |= is_steady
         outcome.settled[loops] = (is_due | outcome.settled[loops]) & (distance <= SETTLED)
         if not is_due.any():
             return ~is_due
@@ -124,7 +127,7 @@ class Horizon:
         is_saturated = outcome.saturated_time[loops] > self._saturated_before[loops]
         furthest = self._furthest_late(loops, outcome)
         # A loop that has only just arrived runs on, so that its arrival is not taken for chatter.
-        is_open = ~outcome.settled[loops] | (furthest.max(axis=1) > _CALM)
+        is_open = ~outcome.settled[loops] | (furthest.max(axis=1) > _STEADY)
 
         is_moving = self._states_in_transit(loops, outcome) & (furthest > SETTLED)
         # Without saturation to explain a slow pace, a state must be fast enough to arrive.

@@ -22,6 +22,9 @@ if TYPE_CHECKING:  # verifying a certificate needs no torch
     #: Maps points and rates to L = log V, and to the derivative of L along the rates.
     LogLyapunov = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
+# The step of the central difference of log V, relative to |z|.
+_RELATIVE_STEP = 1e-6
+
 
 class TimeDomainEstimates(Protocol):
     def slowest_decay(self, poles: Array) -> float:
@@ -58,7 +61,7 @@ class ContinuousTimeEstimates:
         return np.array([Z])
 
     def log_change(self, lyapunov: Lyapunov, Z: Array, rates: Array) -> Array:
-        h = 1e-6 * np.linalg.norm(Z, axis=1) / (np.linalg.norm(rates, axis=1) + 1e-300)
+        h = _RELATIVE_STEP * np.linalg.norm(Z, axis=1) / (np.linalg.norm(rates, axis=1) + 1e-300)
         step = h[:, None] * rates
         return (lyapunov.log_value(Z + step) - lyapunov.log_value(Z - step)) / (2 * h)
 
