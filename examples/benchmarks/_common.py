@@ -92,3 +92,11 @@ def c_bytes(controller):
 
 def median_and_worst(ratios, digits=4):
     return f"{np.nanmedian(ratios):.{digits + (digits > 3)}f}, {np.nanmax(ratios):.{digits}f}"
+
+
+def allowed_rows(problem, count, parameters=None):
+    """Return uniform initial states that violate no constraint, each followed by any parameters."""
+    low, high = (np.concatenate(sides) for sides in zip(problem.domain, parameters or ([], [])))
+    rows = np.random.default_rng(1).uniform(low, high, (20 * count, len(low)))
+    inputs = np.tile(problem.equilibrium[1], (len(rows), 1))
+    return rows[(problem.constraint_values(rows, inputs) < 0).all(axis=1)][:count]
