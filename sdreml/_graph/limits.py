@@ -39,20 +39,28 @@ class Derivative:
             results = values.substitute(row[: values.n_inputs])
             return [*plain(rule(results, row)).flat, on_a_kink(results, list(row[scale > 0]))]
 
-        self._scale, self._chain_rule_program = scale, Program.record(with_ties, len(scale))
-        self._is_always_finite = not PARTIAL & set(self._chain_rule_program.ops)
+        self._scale = scale
+        #: The derivative by the chain rule, and one more output, which is not zero on a kink.
+        self.chain_rule = Program.record(with_ties, len(scale))
+        self._is_always_finite = not PARTIAL & set(self.chain_rule.ops)
 
     def __call__(self, rows: Array) -> Array:
         if rows.dtype == object:
             return promote(plain([self._limit(row) for row in rows]))
-        results = self._chain_rule_program(rows)
-        needs_limit = results[:, -1] != 0
-        with np.errstate(all="ignore"):
-            if not self._is_always_finite and not np.isfinite(results.sum()):
-                needs_limit |= ~np.isfinite(results).all(axis=1) & np.isfinite(rows).all(axis=1)
-        if needs_limit.any():
+        results = self.chain_rule(rows)
+        if (needs_limit := self.needs_limit(rows, results)).any():
             results[needs_limit, :-1] = self._limit_program(rows[needs_limit])
         return results[:, :-1]
+
+    def needs_limit(self, rows: Array, results: Array) -> Array:
+        """Mark the rows at which `chain_rule` has failed, given its results."""
+        has_failed = results[:, -1] != 0
+        with np.errstate(all="ignore"):
+            if not self._is_always_finite and not np.isfinite(results.sum()):
+                has_failed |= ~np.isfinite(results).all(axis=1)
+        if has_failed.any():
+            has_failed &= np.isfinite(rows).all(axis=1)
+        return np.asarray(has_failed)
 
     @cached_property
     def _limit_program(self) -> Program:
@@ -73,7 +81,7 @@ class Derivative:
         return [_chosen(ties, *each) for each in zip(here, mean_at(_NEAR), mean_at(_FAR))]
 
     def _absorbing(self, row: Sequence[Scalar] | Array) -> list[Scalar]:
-        return self._chain_rule_program.run(_ABSORBING, list(row), self._chain_rule_program.outputs)
+        return self.chain_rule.run(_ABSORBING, list(row), self.chain_rule.outputs)
 
 
 def _chosen(ties: Scalar, here: Scalar, near: Scalar, far: Scalar) -> Scalar:

@@ -75,6 +75,13 @@ class Program:
         """The outputs, if none of them depends on an input."""
         return None if len(self._varying) else self._template
 
+    @property
+    def is_zero(self) -> Array:
+        """Marks the outputs that are the constant zero."""
+        is_zero = self._template == 0
+        is_zero[self._varying] = False
+        return np.asarray(is_zero)
+
     def run(self, arithmetic: Arithmetic[Vector], inputs: Vector, outputs: Array) -> Vector:
         """Evaluate the operations in order, and return the slots `outputs`."""
         slots = arithmetic.load(inputs, self.constants, self._first_result + len(self.ops))
