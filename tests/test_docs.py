@@ -34,6 +34,11 @@ SCRIPTS = {
     "benchmarks/gradient_gain": (r"\| cucker_smale \| 30 \|( -?\d+\.\d+ \|){3} 0\.9\d+ \|", 0),
     "benchmarks/latency": (r"FeedbackRegressor, NumPy \| [1-9]", 0),
     "benchmarks/optimal_solver": (r"\| van_der_pol \| 2/2 \|", 0),
+    "benchmarks/constrained_solver": (
+        r"\| motor \| 2/2 \|[\s\S]*\| 0\.001 \| [\d.]+ \| \d{4} \|",
+        0,
+    ),
+    "benchmarks/kernels": (r"\| cart_pole \| \d\.\d\d \|", 0),
     "benchmarks/optimal_laws": (r"\| van_der_pol \| \d+ \| [\d,]+ \| 2/2 \| [1-3]\.\d+, ", 0),
     "benchmarks/own_models": (r"\| car, against IPOPT \| \d+ \| 2/2 \| 1\.0", 0),
     "benchmarks/compiled": (r"\| allen_cahn \| 1\.\d+, [\s\S]*\| cucker_smale \| 1\.0", 0),

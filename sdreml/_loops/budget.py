@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._system import System
 from .._utils import Array
 from .outcome import Outcome
 
@@ -22,14 +21,11 @@ class Budget:
         self.reviewed_steps, self.reviewed_time = np.zeros((2, count))
         self.reviewed_least = np.full(count, np.inf)
 
-    def is_spent(
-        self, system: System, loops: Array, outcome: Outcome, n_steps: Array, deadline: Array
-    ) -> Array:
+    def is_spent(self, loops: Array, outcome: Outcome, n_steps: Array, deadline: Array) -> Array:
         is_spent, window = n_steps >= self.most_steps, self.most_steps / _N_REVIEWS
         if n_steps.max(initial=0) < window / 2:
             return is_spent
-        to_go = np.abs(system.lqr.cost(outcome.ends[loops]))
-        self.least[loops] = np.minimum(self.least[loops], to_go)
+        self.least[loops] = np.minimum(self.least[loops], outcome.to_go[loops])
         is_due = n_steps - self.reviewed_steps[loops] >= window
         if is_due.any():
             due, t = loops[is_due], outcome.end_time[loops[is_due]]

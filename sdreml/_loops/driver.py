@@ -74,7 +74,6 @@ class Driver:
         self.progress = progress or StepProgress(count)
         self.is_sliding = np.zeros(count, bool)
         self._n_calls = 0
-        self._first_to_go = np.abs(system.lqr.cost(outcome.starts)) + 1e-300
 
     def run(self, ending: Ending) -> None:
         count, n = len(self.progress.h), self.system.n_states
@@ -114,22 +113,20 @@ class Driver:
         h = np.minimum(wanted, np.minimum(drive.longest_step, deadline - t))
         step = self.step(loops, drive, X, h)
 
-        after = system.layout.shifted(X, step.change[:, :-1])
-        distance = system.scales.distance(after)
-        size = np.maximum(system.scales.distance(X), distance) + SETTLED
-        state_error = np.abs(step.error[:, :-1] / system.domain.scale).max(axis=1) / size
-        state_error *= self._importance(loops, X)
-        cost_size = np.abs(outcome.cost[loops] + step.change[:, -1])
+        after = system.layout.shifted(X, step.change[:-1].T)
+        measured = outcome.gauge.read(loops, after)
+        size = np.maximum(outcome.distance[loops], measured.distance) + SETTLED
+        state_error = np.abs(step.error[:-1] / system.domain.scale[:, None]).max(axis=0) / size
+        state_error *= self._importance(loops)
+        cost_size = np.abs(outcome.cost[loops] + step.change[-1])
         cost_size += _LEAST_COST * (system.scales.typical_cost or 1.0)
-        ratio = np.maximum(state_error, np.abs(step.error[:, -1]) / cost_size) / self.tolerance
-        peaks = peaks_within(system, drive, X, after, h, outcome.peaks[loops], self.tolerance)
+        ratio = np.maximum(state_error, np.abs(step.error[-1]) / cost_size) / self.tolerance
+        peaks = peaks_within(system, drive, X, step, h, outcome.peaks[loops], self.tolerance)
         ratio = np.maximum(ratio, peaks.coarseness)
         ratio[~np.isfinite(ratio)] = np.inf
         good = (ratio <= 1) | ((h <= least) & (ratio < np.inf))
-        stride = Stride(loops, h, after, step.change[:, -1], drive.U, step.last_input, peaks.values)
-        outcome.record(
-            system, stride if good.all() else Stride._make(part[good] for part in stride)
-        )
+        stride = Stride(loops, h, after, step.change[-1], drive.U, step.last_input, peaks.values)
+        outcome.record(system, stride, measured, is_taken=good)
         self.inputs.stepped(loops, good)
 
         was_cut = good & (h < wanted)
@@ -144,27 +141,20 @@ class Driver:
             # On a plant that may jump, that is no sign of a blow-up.
             self.is_sliding[loops] |= is_stuck | (self.progress.n_steps[loops] > _SLIDING_FROM)
             is_stuck &= ratio == np.inf
-        is_far = good & has_escaped(system, outcome.starts[loops], after, LOST)
+        is_far = outcome.have_escaped(loops, LOST)
         return ~(is_stuck | is_far | np.isnan(drive.U).any(axis=1))
 
-    def _importance(self, loops: Array, X: Array) -> Array | float:
+    def _importance(self, loops: Array) -> Array | float:
         """Return the share of the cost that is still to come, which an error of the state changes.
 
         Counting errors by it saves a fifth of the steps. A limit may yet be met at any time.
         """
         if self.system.constraints is not None:
             return 1.0
-        to_go = np.abs(self.system.lqr.cost(X)) + 1e-300
+        to_go = self.outcome.to_go[loops] + 1e-300
         # A wasteful law spends far more than LQR would, before and after.
-        whole = np.minimum(to_go + np.abs(self.outcome.cost[loops]), self._first_to_go[loops])
+        whole = np.minimum(
+            to_go + np.abs(self.outcome.cost[loops]), self.outcome.first_to_go[loops] + 1e-300
+        )
         share = _CAUTION * to_go / whole
         return np.minimum(np.maximum(share, self.tolerance / ROUGH), 1.0)
-
-
-def has_escaped(system: System, starts: Array, X: Array, reach: float) -> Array:
-    """Mark the states that are `reach` half-widths further out than their starts.
-
-    A weak input takes even a linear loop far out, so LQR's cost-to-go must have risen too.
-    """
-    is_far = system.scales.distance(X) > reach + system.scales.distance(starts)
-    return is_far & (system.lqr.cost(X) >= system.lqr.cost(starts)) if is_far.any() else is_far

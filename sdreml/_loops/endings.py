@@ -45,9 +45,14 @@ def _state_peaks(system: System, X: Array) -> Array:
 
 
 def _peaks_after_step(system: System, X: Array, U: Array) -> Array:
-    change = or_nan(lambda X, U: system.flow.sample(X, U).change, (system.n_states,), X, U)
-    after = _state_peaks(system, system.layout.shifted(X, change))
-    return np.fmax(after, or_nan(system.flow.largest_constraints, after.shape[1:], X, U))
+    flow, n = system.flow, system.n_states
+
+    def change_and_peaks(X: Array, U: Array) -> Array:
+        sample = flow.of_rows(X, U)
+        return np.hstack([sample.change.T, flow.largest_constraints(X, U, sample)])
+
+    both = or_nan(change_and_peaks, (n + len(system.constraint_names),), X, U)
+    return np.fmax(_state_peaks(system, system.layout.shifted(X, both[:, :n])), both[:, n:])
 
 
 def _peaks_within_sample(system: System, X: Array, U: Array) -> Array:

@@ -91,7 +91,7 @@ class _UntilJudged:
 
     def goes_on(self, loops: Array, outcome: Outcome, n_steps: Array) -> Array:
         has_time = self.horizon.has_time(loops, outcome)
-        is_spent = self.budget.is_spent(self.system, loops, outcome, n_steps, self.deadline[loops])
+        is_spent = self.budget.is_spent(loops, outcome, n_steps, self.deadline[loops])
         outcome.undecided[loops] = has_time & is_spent & ~outcome.settled[loops]
         return has_time & ~is_spent
 
@@ -104,7 +104,7 @@ class _UntilPlain:
 
     def goes_on(self, loops: Array, outcome: Outcome, n_steps: Array) -> Array:
         has_time = self.horizon.has_time(loops, outcome)
-        outcome.settled[loops] = self.system.scales.distance(outcome.ends[loops]) < self.near
+        outcome.settled[loops] = outcome.distance[loops] < self.near
         is_open = ~outcome.settled[loops] & (outcome.peaks[loops].max(axis=1) < _PLAIN_VIOLATION)
         if self.system.timing.is_sampled:
             return np.asarray(is_open & has_time)

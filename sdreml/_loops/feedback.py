@@ -13,6 +13,7 @@ from .._utils import Array, as_real, small_matvec
 from .._utils.deadline import tick
 from .._utils.differences import central_jacobian, forward_jacobian
 from ..problems._reading.signatures import Call, Role, read_signature, signature_of
+from ..runtime._controller import Controller, deployment_of, in_bulk
 from ..runtime._output_stage import OutputStage
 from ..sdre._stack import solve_states, state_report
 
@@ -171,8 +172,20 @@ class StackedFeedback(CallableFeedback):
 class DeployedFeedback(StackedFeedback):
     """A Controller, which takes a stack and is quickest on a single state."""
 
+    def __init__(self, system: System, law: Controller) -> None:
+        super().__init__(system, law)
+        self.is_cheap_to_linearize = False
+        # On another problem than its own, its arguments have to be picked out and checked.
+        own = deployment_of(law).law
+        is_alike = own.layout == system.layout
+        if is_alike and own.parameters and system.parameters:
+            is_alike = bool(own.parameters.holds(np.array(system.parameters.sides)).all())
+        self._on_rows = in_bulk(law) if is_alike else None
+
     def request(self, X: Array) -> Array:
-        return CallableFeedback.request(self, X) if len(X) == 1 else super().request(X)
+        if len(X) == 1:
+            return CallableFeedback.request(self, X)
+        return self._on_rows(X) if self._on_rows and len(X) else super().request(X)
 
 
 class BulkFeedback(DeployedFeedback):
@@ -180,10 +193,6 @@ class BulkFeedback(DeployedFeedback):
 
     # The few loops that it loses would take longer than all the others.
     most_steps = 1500
-
-    def __init__(self, system: System, law: Callable[..., ArrayLike]) -> None:
-        super().__init__(system, law)
-        self.is_cheap_to_linearize = False
 
     def linearize(self, X: Array) -> tuple[Array, Array]:
         return forward_jacobian(self.control_or_nan, X, STEP * self.system.domain.scale)

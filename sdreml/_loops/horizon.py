@@ -4,10 +4,13 @@ LQR's poles give the first deadline. They say nothing of the time that saturatio
 a speed limit takes, so the deadline doubles for as long as a trajectory makes progress.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._system import System
 from .._utils import Array
+from .._utils.kernels import kernel
 from .._utils.times import TIME_TOLERANCE
 from .outcome import NEARBY, SETTLED, Outcome
 
@@ -33,6 +36,40 @@ _MAX_TRANSIENT, _MAX_SATURATED_SAMPLES, _MAX_FREE_SAMPLES = 2.0**20, 100_000, 5_
 def default_horizon(system: System) -> float:
     """Return 25 time constants of LQR's slowest pole."""
     return 25 * system.scales.time_constant
+
+
+class _Position(NamedTuple):
+    distances: Array
+    distance: Array
+    to_go: Array
+    saturated_time: Array
+
+
+class _Observations(NamedTuple):
+    peaks: Array
+    progress: Array
+    saturated_before: Array
+    previous_distances: Array
+
+
+@kernel
+def _observe(
+    loops: Array, elapsed: Array, now: _Position, nearby: float, seen: _Observations
+) -> None:
+    """Note the latest step of each loop. `elapsed` is the fraction of its time that has passed."""
+    for row in range(len(loops)):
+        loop, quarter = loops[row], 1 if elapsed[row] > 0.75 else 0
+        is_watched = elapsed[row] >= 0.5
+        if is_watched:
+            seen.peaks[loop, quarter] = max(seen.peaks[loop, quarter], now.to_go[loop])
+        else:
+            seen.saturated_before[loop] = now.saturated_time[loop]
+        for i in range(now.distances.shape[1]):
+            nearer = seen.previous_distances[loop, i] - now.distances[loop, i]
+            seen.previous_distances[loop, i] = now.distances[loop, i]
+            # Nearby, a state that moves away counts too: its offset is not yet known.
+            if is_watched and (nearer > 0 or now.distance[loop] <= nearby):
+                seen.progress[loop, quarter, i] += abs(nearer)
 
 
 class Horizon:
@@ -73,13 +110,13 @@ class Horizon:
         self._last_ratio = np.full(count, np.inf)
         #: The saturated time before those quarters.
         self._saturated_before = np.zeros(count)
-        self._previous = starts.copy()
+        self._previous = np.ascontiguousarray(self._distances(starts))
         self._last_unsteady = np.zeros(count)
 
     def has_time(self, loops: Array, outcome: Outcome) -> Array:
         """Note the step that these loops took, and mark those that are to take another."""
-        system, X, t = self._system, outcome.ends[loops], outcome.end_time[loops]
-        elapsed, distance = t / self.deadline[loops], system.scales.distance(X)
+        system, t = self._system, outcome.end_time[loops]
+        elapsed, distance = t / self.deadline[loops], outcome.distance[loops]
         self._observe(loops, outcome, elapsed)
         is_due = elapsed >= 1 - TIME_TOLERANCE
         if self._is_sampled:
@@ -103,20 +140,10 @@ class Horizon:
         return ~is_due | runs_on
 
     def _observe(self, loops: Array, outcome: Outcome, elapsed: Array) -> None:
-        system, is_watched = self._system, elapsed >= 0.5
-        early = loops[~is_watched]
-        self._saturated_before[early] = outcome.saturated_time[early]
-        if is_watched.any():
-            watched, is_late = loops[is_watched], elapsed[is_watched] > 0.75
-            before, X = self._previous[watched], outcome.ends[watched]
-            quarter = watched, is_late.astype(int)
-            self._peaks[quarter] = np.maximum(self._peaks[quarter], np.abs(system.lqr.cost(X)))
-            nearer = self._distances(before) - self._distances(X)
-            # Nearby, a state that moves away counts too: its offset is not yet known.
-            is_nearby = system.scales.distance(X)[:, None] <= NEARBY
-            self._progress[quarter] += np.where(is_nearby, np.abs(nearer), np.maximum(nearer, 0))
-            outcome.record_late(watched[is_late])
-        self._previous[loops] = outcome.ends[loops]
+        now = _Position(outcome.distances, outcome.distance, outcome.to_go, outcome.saturated_time)
+        seen = _Observations(self._peaks, self._progress, self._saturated_before, self._previous)
+        _observe(loops, elapsed, now, NEARBY, seen)
+        outcome.record_late(loops[elapsed > 0.75])
 
     def _distances(self, X: Array) -> Array:
         return np.abs(self._system.set_point.offset(X)) / self._system.domain.scale

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._graph.compiled import as_kernel_array
 from .._system import System
+from .._system.actuator import is_between
 from .._system.constraints import CONSTRAINT_TOLERANCE
 from .._utils import Array
+from .._utils.kernels import kernel
+from .gauge import Gauge, Measurement
 
 #: A loop that ends within so many half-widths of the domain from the set-point has settled.
 SETTLED = 1e-2
@@ -27,7 +32,9 @@ class Path(NamedTuple):
 
     @property
     def t(self) -> Array:
-        return np.concatenate([[0.0], np.cumsum(self.h)])
+        times = np.zeros(len(self.h) + 1)
+        np.add.accumulate(self.h, out=times[1:])
+        return times
 
     def then(self, later: Path) -> Path:
         """Append a path that starts where this one ends."""
@@ -69,11 +76,37 @@ class Stride(NamedTuple):
     peaks: Array
 
 
+class _Steps(NamedTuple):
+    loops: Array
+    h: Array
+    end: Array
+    cost: Array
+    peaks: Array
+    is_saturated: Array
+
+
+class _Totals(NamedTuple):
+    """The attributes of an Outcome that a step changes."""
+
+    ends: Array
+    end_time: Array
+    cost: Array
+    saturated_time: Array
+    moving_time: Array
+    lowest: Array
+    highest: Array
+    peaks: Array
+    distances: Array
+    distance: Array
+    to_go: Array
+
+
 class Outcome:
     """One entry for each loop."""
 
     def __init__(self, system: System, starts: Array, keep_paths: bool = False) -> None:
-        count, self.starts = len(starts), starts
+        count, self.starts = len(starts), as_kernel_array(starts)
+        starts = self.starts
         #: Where and when it ended, and at what cost.
         self.ends, self.end_time, self.cost = starts.copy(), np.zeros(count), np.zeros(count)
         #: Finished: it ran until its time was up. Undecided: still in range when its budget of
@@ -90,6 +123,10 @@ class Outcome:
         self.late_travel, self._late_latest = np.zeros(starts.shape), starts + np.nan
         #: The highest value of each constraint, in units of its range.
         self.peaks = np.full((count, len(system.constraint_names)), -np.inf)
+        #: How far each is from its set-point, where it ended.
+        self.gauge = Gauge.of(system, starts)
+        self.distances, self.distance, self.to_go = self.gauge.read(np.arange(count), starts)
+        self.first_distance, self.first_to_go = self.distance.copy(), self.to_go.copy()
         self.log: list[Stride] | None = [] if keep_paths else None
 
     @property
@@ -101,38 +138,47 @@ class Outcome:
         """Marks the loops that broke no constraint."""
         return self.peak <= CONSTRAINT_TOLERANCE
 
+    def have_escaped(self, loops: Array, reach: float) -> Array:
+        """Mark the loops that are `reach` half-widths further out than at first.
+
+        A weak input takes even a linear loop far out, so LQR's cost-to-go must have risen too.
+        """
+        is_far = self.distance[loops] > reach + self.first_distance[loops]
+        return np.asarray(is_far & (self.to_go[loops] >= self.first_to_go[loops]))
+
     def first(self, count: int) -> Self:
         """Return the outcome of the first loops, without their steps."""
         part = copy.copy(self)
         part.log = None
         vars(part).update(
-            {name: rows[:count] for name, rows in vars(self).items() if name != "log"}
+            {
+                name: rows[:count]
+                for name, rows in vars(self).items()
+                if name not in ("log", "gauge")
+            }
         )
         return part
 
-    def record(self, system: System, stride: Stride) -> None:
-        loops, h, X = stride.loops, stride.h, stride.end
+    def record(
+        self, system: System, stride: Stride, measured: Measurement, is_taken: Array
+    ) -> None:
+        """Take the marked steps of a stride. `measured` is for its ends."""
         if self.log is not None:
-            self.log.append(stride)
-        moving = system.scales.distance(self.ends[loops]) > SETTLED
-        self.moving_time[loops] += h * moving
-        self.saturated_time[loops] += h * (
-            moving & ~system.actuator.is_free_at(self.ends[loops], stride.first_input).all(axis=1)
+            self.log.append(Stride._make(part[is_taken] for part in stride))
+        is_saturated: Array = np.zeros(len(is_taken), bool)
+        if (sides := system.actuator.sides_at(self.ends[stride.loops])) is not None:
+            is_saturated = np.asarray(~is_between(stride.first_input, sides).all(axis=1))
+        h, end, cost, peaks = map(
+            as_kernel_array, (stride.h, stride.end, stride.cost, stride.peaks)
         )
-        self.cost[loops] += stride.cost
-        self.ends[loops] = X
-        self.peaks[loops] = np.maximum(self.peaks[loops], stride.peaks)
-        self.end_time[loops] += h
-        self.lowest[loops] = np.minimum(self.lowest[loops], X)
-        self.highest[loops] = np.maximum(self.highest[loops], X)
+        steps = _Steps(stride.loops, h, end, cost, peaks, is_saturated)
+        totals = _Totals._make(getattr(self, name) for name in _Totals._fields)
+        _add_steps(steps, measured, is_taken, SETTLED, totals)
 
     def record_late(self, loops: Array) -> None:
         """Count the present states of these loops as part of their last quarter."""
-        X = self.ends[loops]
-        self.late_lowest[loops] = np.minimum(self.late_lowest[loops], X)
-        self.late_highest[loops] = np.maximum(self.late_highest[loops], X)
-        self.late_travel[loops] += np.nan_to_num(np.abs(X - self._late_latest[loops]))
-        self._late_latest[loops] = X
+        late = self.late_lowest, self.late_highest, self.late_travel, self._late_latest
+        _add_late_states(loops, self.ends, *late)
 
     def forget_late(self, loops: Array) -> None:
         self.late_lowest[loops], self.late_highest[loops] = np.inf, -np.inf
@@ -168,3 +214,40 @@ class Outcome:
 def total_costs(system: System, outcome: Outcome) -> Array:
     """Return the costs over the infinite horizon; infinite for a loop that has not settled."""
     return np.where(outcome.settled, outcome.cost + system.lqr.cost(outcome.ends), np.inf)
+
+
+@kernel
+def _add_steps(
+    steps: _Steps, measured: Measurement, is_taken: Array, settled: float, totals: _Totals
+) -> None:
+    for row in range(len(is_taken)):
+        if not is_taken[row]:
+            continue
+        loop, h = steps.loops[row], steps.h[row]
+        if totals.distance[loop] > settled:
+            totals.moving_time[loop] += h
+            totals.saturated_time[loop] += h * steps.is_saturated[row]
+        totals.end_time[loop] += h
+        totals.cost[loop] += steps.cost[row]
+        totals.distance[loop], totals.to_go[loop] = measured.distance[row], measured.to_go[row]
+        for i in range(steps.end.shape[1]):
+            totals.ends[loop, i] = x = steps.end[row, i]
+            totals.lowest[loop, i] = min(totals.lowest[loop, i], x)
+            totals.highest[loop, i] = max(totals.highest[loop, i], x)
+        for i in range(measured.distances.shape[1]):
+            totals.distances[loop, i] = measured.distances[row, i]
+        for i in range(steps.peaks.shape[1]):
+            totals.peaks[loop, i] = max(totals.peaks[loop, i], steps.peaks[row, i])
+
+
+@kernel
+def _add_late_states(
+    loops: Array, X: Array, lowest: Array, highest: Array, travel: Array, latest: Array
+) -> None:
+    for loop in loops:
+        for i in range(X.shape[1]):
+            x = X[loop, i]
+            lowest[loop, i], highest[loop, i] = min(lowest[loop, i], x), max(highest[loop, i], x)
+            if not math.isnan(latest[loop, i]):
+                travel[loop, i] += abs(x - latest[loop, i])
+            latest[loop, i] = x

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._system import System
-from .._utils import Array, or_nan
+from .._utils import Array
 from .._utils.hermite import hermite_offsets
+from .stages import IntegrationStep, Stages
 from .timing import Drive
 
 # Where a step is looked at.
-_ALONG = np.linspace(0, 1, 5)[:, None, None]
+_ALONG = np.linspace(0, 1, 5)
+# The weights there of the change over the step, and of h·ẋ at its ends.
+_WEIGHTS = hermite_offsets(_ALONG[:, None], *np.eye(3))
 # A peak within this share of its range from the limit is resolved: its step is shortened until the
 # peak rises above the step's ends by less than so many times the tolerance.
 _NEAR_LIMIT, _MOST_BULGE = 0.05, 10.0
@@ -31,32 +34,41 @@ class Peaks(NamedTuple):
 
 
 def peaks_within(
-    system: System, drive: Drive, X: Array, after: Array, h: Array, so_far: Array, tolerance: float
+    system: System,
+    drive: Drive,
+    X: Array,
+    step: IntegrationStep,
+    h: Array,
+    so_far: Array,
+    tolerance: float,
 ) -> Peaks:
     """Follow the cubic through the step's ends and their rates. `so_far` are the earlier peaks."""
-    constraints, n = system.constraints, system.n_states
+    constraints, n, m = system.constraints, system.n_states, system.n_controls
     if constraints is None:
         return Peaks(so_far, coarseness=np.zeros(len(X)))
-    after = np.where(np.isfinite(after), after, X)
-    last_input = drive.control(after, h)
-    rates = or_nan(
-        system.dynamics.rates, (n,), np.vstack([X, after]), np.vstack([drive.U, last_input])
+    stages, change = (
+        Stages(system, drive, X),
+        np.where(np.isfinite(step.change), step.change, 0.0)[:n],
     )
-    change, slopes = (after - X)[:, :n], h[:, None] * rates.reshape(2, len(X), n)
+    last_rates, last_input = step.last_rates, step.last_input
+    if last_rates is None:
+        last_rates, last_input = stages.at(change, h)
+    slopes = h * np.array([step.first_rates[:n], last_rates[:n]])
     first, last = np.where(np.isfinite(slopes), slopes, change)
-    states = system.layout.shifted(X, hermite_offsets(_ALONG, change, first, last))
-    inputs = drive.U + _ALONG * (last_input - drive.U)
+    # The columns (u, x, p) at each time: (·, times, N).
+    columns = stages.first[:, None].repeat(len(_ALONG), axis=1)
+    columns[m : m + n] += np.moveaxis(np.tensordot(_WEIGHTS, [change, first, last], axes=1), 0, 1)
+    columns[:m, -1] = last_input.T
     if constraints.is_mixed.any():
-        inputs[1:-1] = [
-            drive.control(Y, share * h) for Y, share in zip(states[1:-1], _ALONG.flat[1:-1])
-        ]
-    shares = constraints.normalized(np.concatenate(states), np.concatenate(inputs))
-    shares = shares.reshape(len(_ALONG), len(X), -1)
+        for i in range(1, len(_ALONG) - 1):
+            columns[:m, i] = drive.control(columns[m:, i].T, _ALONG[i] * h).T
+    values = _normalized(system, columns)
 
-    highest = shares.max(axis=0)
-    rise = (highest - shares[[0, -1]].max(axis=0)) * (highest > np.maximum(so_far, -_NEAR_LIMIT))
+    highest, at_ends = values.max(axis=1), np.maximum(values[:, 0], values[:, -1])
+    rise = (highest - at_ends) * (highest > np.maximum(so_far.T, -_NEAR_LIMIT))
     # The rise goes with h², and an error of the method with h³.
-    coarseness = (rise.max(axis=1) / (_MOST_BULGE * tolerance)) ** 1.5
+    coarseness, highest = (rise.max(axis=0) / (_MOST_BULGE * tolerance)) ** 1.5, highest.T
+    change, first, last = change.T, first.T, last.T
     if constraints.is_linear or tolerance > _MAX_TOLERANCE_TO_SEARCH:
         return Peaks(highest, coarseness)
 
@@ -80,7 +92,7 @@ def search_steps(
 
     def values_at(steps: Array, along: Array) -> Array:
         X = np.concatenate(curve(steps, along))
-        values = constraints.normalized(X, system.set_point.control_rows(X))
+        values = _normalized(system, np.concatenate([system.set_point.control_rows(X).T, X.T])).T
         return values.reshape(*along.shape, -1)
 
     longest = np.abs(change / system.domain.scale).max(initial=0.0)
@@ -100,3 +112,9 @@ def search_steps(
         center, radius = along[found.argmax(axis=0), pairs], radius / 4
     highest[steps, columns] = np.maximum(highest[steps, columns], found.max(axis=0))
     return highest
+
+
+def _normalized(system: System, columns: Array) -> Array:
+    """Return the normalised constraints at columns (u, x, p). An undefined one is violated."""
+    values = system.functions.normalized_constraints.values(columns.reshape(len(columns), -1))
+    return np.where(np.isnan(values), 1.0, values).reshape(-1, *columns.shape[1:])

@@ -4,15 +4,13 @@ The method is ROS34PW2 (Rang and Angermann, 2005): linearly implicit, L-stable, 
 with any approximation to the Jacobian.
 """
 
-from functools import partial
-
 import numpy as np
 
+from .._graph.compiled import as_kernel_array
 from .._system import System
-from .._utils import Array, or_nan
-from .._utils.linalg import invert_implicit, matvec
-from .feedback import loop_jacobian
-from .stages import IntegrationStep, rates_at
+from .._utils import Array
+from . import linear_solves
+from .stages import IntegrationStep, Stages
 from .timing import Drive
 
 _GAMMA = 0.435866521508459
@@ -28,21 +26,28 @@ _EMBEDDED = (0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295
 
 
 def step(system: System, drive: Drive, X: Array, h: Array) -> IntegrationStep:
-    count, n = len(X), system.n_states
-    J = np.nan_to_num(
-        or_nan(partial(loop_jacobian, system), (n, n), X, drive.U, np.nan_to_num(drive.jacobian))
-    )
-    inverse = invert_implicit(np.eye(n) - _GAMMA * h[:, None, None] * J)
+    """Each stage solves (I − γh·J)·k = h·(ẋ + J·v), where v is a sum of the earlier k.
 
-    stages = np.empty((len(_SOLUTION), count, n + 1))
+    That is (I − γh·J)·(k + v/γ) = h·ẋ + v/γ, which needs no product with J.
+    """
+    count, n, stages = len(X), system.n_states, Stages(system, drive, X)
+    function, gains = system.rates_and_cost, as_kernel_array(np.nan_to_num(drive.jacobian))
+    J, factors, order = np.zeros((count, n, n)), np.empty((count, n, n)), np.empty((count, n), int)
+    linear_solves.close_loop(function.jacobian_pattern, function.jacobian(stages.first), gains, J)
+    linear_solves.factorize(J, _GAMMA * h, system.domain.scale, factors, order)
+
+    increments = np.empty((len(_SOLUTION), n + 1, count))
 
     def combine(weights: tuple[float, ...]) -> Array:
-        earlier = stages[: len(weights)].reshape(len(weights), count * (n + 1))
-        return np.dot(weights, earlier).reshape(count, n + 1)
+        earlier = increments[: len(weights)].reshape(len(weights), (n + 1) * count)
+        return np.dot(weights, earlier).reshape(n + 1, count)
 
+    first_rates = stages.at_first()
     for i, (point, slope) in enumerate(zip(_STAGE_POINTS, _STAGE_SLOPES)):
-        rate, U = rates_at(system, drive, X, combine(point)[:, :-1], sum(point) * h if i else None)
-        rate[:, :-1] = matvec(inverse, rate[:, :-1] + matvec(J, combine(slope)[:, :-1]))
-        stages[i] = h[:, None] * rate
+        rates, U = stages.at(combine(point)[:-1], sum(point) * h) if i else (first_rates, drive.U)
+        shift = combine(slope)[:-1] / _GAMMA
+        linear_solves.solve(factors, order, h * rates[:-1] + shift, increments[i])
+        increments[i, :-1] -= shift
+        increments[i, -1] = h * rates[-1]
     change = combine(_SOLUTION)
-    return IntegrationStep(change, error=change - combine(_EMBEDDED), last_input=U)
+    return IntegrationStep(change, change - combine(_EMBEDDED), U, first_rates)

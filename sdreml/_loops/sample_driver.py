@@ -3,9 +3,10 @@
 import numpy as np
 
 from .._system import System
-from .._utils import Array, or_nan
+from .._system.sampled.rates import SampledDynamics
+from .._utils import Array
 from .._utils.deadline import tick
-from .driver import LOST, Driver, has_escaped
+from .driver import LOST, Driver
 from .outcome import Outcome, Stride
 from .timing import Inputs
 
@@ -13,8 +14,9 @@ from .timing import Inputs
 _STEPS_A_TIME_CONSTANT = 4
 # And more as time goes on, so that a loop which never settles ends after a few horizons.
 _GROWTH_FROM = 25
-# In half-widths of the domain. A sample that ends further out is not recorded.
-_BLOWN_UP = 1e9
+# A sample that ends so many times further out than the domain, or than it began, has diverged. Its
+# fixed steps then show nothing, and it is not recorded.
+_BLOWN_UP = 1e3
 
 
 class SampleDriver(Driver):
@@ -22,36 +24,28 @@ class SampleDriver(Driver):
         tick()
         system, outcome, period = self.system, self.outcome, self.system.flow.sampling.period
         X, t = outcome.ends[loops], outcome.end_time[loops]
-        U = self.inputs.at(loops, X, t)
+        U = self.inputs.at(loops, np.asfortranarray(X), t)
         self.note_visit(X, U)
-        is_sound = np.isfinite(U.sum(axis=1))
-        U = np.where(is_sound[:, None], U, system.set_point.control_at(X))
-        n = system.n_states
-        results = or_nan(self._sample, (n + 1 + outcome.peaks.shape[1],), X, U)
-        is_sound &= np.isfinite(results[:, : n + 1]).all(axis=1)
-        after = system.layout.shifted(X, results[:, :n])
-        is_sound &= system.scales.distance(after) < _BLOWN_UP
-        # Exactly, so that the bounds on the next move hold exactly too.
-        layout = system.layout
+        layout, n = system.layout, system.n_states
+        assert isinstance(system.dynamics, SampledDynamics)
+        results = system.dynamics.one_sample(np.concatenate([U.T, X.T]))
+        after = layout.shifted(X, results[:n].T)
+        # Exactly, so that the bounds on the next input change hold exactly too.
         after[:, layout.previous] = layout.next_previous(X[:, layout.previous], U)
-        stride = Stride(
-            loops, np.full(len(X), period), after, results[:, n], U, U, results[:, n + 1 :]
+        measured = outcome.gauge.read(loops, after)
+        is_sound = (measured.distance < _BLOWN_UP * (1 + outcome.distance[loops])) & np.isfinite(
+            results[n]
         )
-        outcome.record(
-            system, stride if is_sound.all() else Stride._make(part[is_sound] for part in stride)
-        )
+        # A constraint that is undefined counts as violated.
+        peaks = np.where(np.isnan(results[n + 1 :]), 1.0, results[n + 1 :]).T
+        stride = Stride(loops, np.full(len(X), period), after, results[n], U, U, peaks)
+        outcome.record(system, stride, measured, is_taken=is_sound)
 
         elapsed = (t + period) / system.scales.time_constant
         self.progress.n_steps[loops] = (
             _STEPS_A_TIME_CONSTANT * elapsed * np.maximum(1, elapsed / _GROWTH_FROM)
         )
-        return is_sound & ~has_escaped(system, outcome.starts[loops], after, LOST)
-
-    def _sample(self, X: Array, U: Array) -> Array:
-        flow = self.system.flow
-        return np.column_stack(
-            [flow.sample(X, U).change, flow.cost(X, U), flow.largest_constraints(X, U)]
-        )
+        return is_sound & ~outcome.have_escaped(loops, LOST)
 
 
 def driver_for(system: System, inputs: Inputs, outcome: Outcome, tolerance: float) -> Driver:

@@ -1,39 +1,51 @@
-"""What the methods of integration share."""
+"""What the methods of integration share. Their stages hold a column for each closed loop."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._system import System
-from .._utils import Array, or_nan
+from .._utils import Array
 from .timing import Drive
 
 
 class IntegrationStep(NamedTuple):
-    #: Of (x, cost).
+    #: Of (x, cost), as arrays (n + 1, N).
     change: Array
     error: Array
     last_input: Array
-    #: h times the size of the loop's Jacobian, where that limits the step.
+    #: (ẋ, ℓ) at the beginning of the step, and at its end if the method has evaluated that.
+    first_rates: Array
+    last_rates: Array | None = None
+    #: h times the size of the closed loop's Jacobian, where that limits the step.
     stiffness: Array | float = 0.0
 
 
-def rates_at(
-    system: System, drive: Drive, X: Array, change: Array, elapsed: Array | None
-) -> tuple[Array, Array]:
-    """Return (ẋ, ℓ) and u at X + change. The step's first stage has no time `elapsed`."""
-    Y = system.layout.shifted(X, change)
-    # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
-    is_broken = None if np.isfinite(Y.sum()) else ~np.isfinite(Y).all(axis=1)
-    if is_broken is not None:
-        Y[is_broken] = X[is_broken]
-    U = drive.U if elapsed is None else drive.control(Y, elapsed)
-    rates = or_nan(partial(_rates, system), (system.n_states + 1,), Y, U)
-    if is_broken is not None:
-        rates[is_broken] = np.nan
-    return rates, U
+class Stages:
+    """Evaluates the closed loops within one step from the rows X."""
 
+    def __init__(self, system: System, drive: Drive, X: Array) -> None:
+        self._function, self._drive, m = system.rates_and_cost, drive, system.n_controls
+        #: The columns (u, x, p) at the beginning of the step.
+        self.first = np.empty((m + X.shape[1], len(X)))
+        self.first[:m], self.first[m:] = drive.U.T, X.T
+        self._inputs, self._states = slice(m), slice(m, m + system.n_states)
 
-def _rates(system: System, X: Array, U: Array) -> Array:
-    return np.concatenate([system.dynamics.rates(X, U), system.running_cost(X, U)[:, None]], axis=1)
+    def at_first(self) -> Array:
+        """Return (ẋ, ℓ) at the beginning of the step."""
+        return self._function.values(self.first)
+
+    def at(self, change: Array, elapsed: Array) -> tuple[Array, Array]:
+        """Return (ẋ, ℓ) and the rows of u, after a change of the state and the time `elapsed`."""
+        columns = self.first.copy()
+        columns[self._states] += change
+        # A stage that has gone wrong stays NaN, but the user's functions see only finite states.
+        is_broken = None if np.isfinite(change.sum()) else ~np.isfinite(change).all(axis=0)
+        if is_broken is not None:
+            columns[:, is_broken] = self.first[:, is_broken]
+        U = self._drive.control(columns[self._inputs.stop :].T, elapsed)
+        columns[self._inputs] = U.T
+        rates = self._function.values(columns)
+        if is_broken is not None:
+            rates[:, is_broken] = np.nan
+        return rates, U

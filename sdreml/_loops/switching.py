@@ -58,17 +58,19 @@ class _ExplicitDriver(Driver):
         tolerance: float,
         progress: StepProgress,
     ) -> None:
-        super().__init__(system, PlainInputs(feedback), outcome, tolerance, progress)
+        self._inputs = PlainInputs(feedback, len(outcome.starts))
+        super().__init__(system, self._inputs, outcome, tolerance, progress)
         self.n_stiff_steps = np.zeros(len(outcome.starts), int)
 
     def step(self, loops: Array, drive: Drive, X: Array, h: Array) -> IntegrationStep:
         step = dormand_prince.step(self.system, drive, X, h)
+        self._inputs.ended_with(step.last_input)
         self.n_stiff_steps[loops] += step.stiffness > _STIFF
         is_rough = _meets_kink(self.system, drive, X, step) | (
             self.system.unsampled.kinks is not None
         )
         caution = np.where(is_rough, _CAUTION_AT_KINKS, _CAUTION)
-        return step._replace(error=caution[:, None] * step.error)
+        return step._replace(error=caution * step.error)
 
 
 def _meets_kink(system: System, drive: Drive, X: Array, step: IntegrationStep) -> Array:
@@ -77,6 +79,6 @@ def _meets_kink(system: System, drive: Drive, X: Array, step: IntegrationStep) -
         axis=1
     )
     if angles := list(system.set_point.periodic):
-        unwrapped = system.set_point.offset(X) + step.change[:, :-1]
+        unwrapped = system.set_point.offset(X) + step.change[:-1].T
         meets |= (np.abs(unwrapped[:, angles]) > np.pi).any(axis=1)
     return meets

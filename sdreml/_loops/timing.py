@@ -121,16 +121,29 @@ class ContinuousInputs(Inputs):
 
 
 class PlainInputs(Inputs):
-    """The same for an explicit method, which has no use for a Jacobian."""
+    """The same for an explicit method, which has no use for a Jacobian.
 
-    def __init__(self, feedback: Feedback) -> None:
+    Its last stage is at the end of the step, so the next step begins with that input.
+    """
+
+    def __init__(self, feedback: Feedback, count: int) -> None:
         self._control = feedback.control_or_nan
+        self._known = np.full((count, feedback.system.n_controls), np.nan)
+        self._latest = np.empty(0)
 
     def drive(self, loops: Array, X: Array, t: Array) -> Drive:
-        return Drive(self._control(X), np.empty(0), lambda Y, _: self._control(Y), np.inf)
+        if np.isnan((U := self._known[loops]).sum()):
+            self._known[loops] = U = self._control(X)
+        return Drive(U, np.empty(0), self._at_stage, np.inf)
+
+    def ended_with(self, U: Array) -> None:
+        self._latest = U
 
     def stepped(self, loops: Array, is_accepted: Array) -> None:
-        """There is no Jacobian to age."""
+        self._known[loops[is_accepted]] = self._latest[is_accepted]
+
+    def _at_stage(self, X: Array, elapsed: Array) -> Array:
+        return self._control(X)
 
 
 class HeldInputs(Inputs):

@@ -25,11 +25,16 @@ class Constraints:
     set_point: SetPoint
     #: The range of each constraint. The normalised constraint is g divided by its range.
     ranges: Array
-    #: How far the set-point is inside each constraint, as a fraction of its range.
+    #: How far the set-point is inside each constraint, as a fraction of its range. It may be zero.
     clearance: Array
     #: Marks the mixed constraints, which depend on the input.
     is_mixed: Array
+    #: Marks those of them that depend on nothing else, but for any parameters.
+    is_on_input: Array
     is_linear: bool
+    #: The inputs that the control bounds and the mixed constraints typically allow, each on its
+    #: own. It is infinite on a side where neither sets a limit.
+    allowed_inputs: Box
 
     def __len__(self) -> int:
         return len(self.names)
@@ -77,9 +82,9 @@ class Constraints:
         gap = (targets - self.normalized(X, U)[each]) * self.ranges[chosen]
         return (gap / ((slopes**2).sum(axis=1) + 1e-300))[:, None] * slopes * scale
 
-    def curvature(self, X: Array, U: Array, weights: Array) -> Array | float:
-        if self.function is None or self.is_linear:
-            return 0.0
+    def curvature(self, X: Array, U: Array, weights: Array) -> Array:
+        """Return the Hessian of weightsᵀg, for constraints that are not all linear."""
+        assert self.function is not None
         return self.function.curvature(X, U, weights[:, -self.function.size :])
 
     @cached_property

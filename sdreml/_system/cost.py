@@ -33,10 +33,6 @@ class Cost(ABC):
     @abstractmethod
     def hessian(self, X: Array, U: Array) -> Array: ...
 
-    @abstractmethod
-    def convex_hessian(self, X: Array, U: Array) -> Array:
-        """Return a Hessian approximation that is positive semidefinite, and definite in u."""
-
 
 @dataclass(frozen=True, eq=False)
 class QuadraticCost(Cost):
@@ -50,15 +46,14 @@ class QuadraticCost(Cost):
 
     def __call__(self, X: Array, U: Array) -> Array:
         deviation = self._deviation(X, U)
+        if X.dtype == object:
+            return (self._weighted(X, deviation) * deviation).sum(axis=1)
         return np.einsum("ij,ij->i", self._weighted(X, deviation), deviation)
 
     def gradient(self, X: Array, U: Array) -> Array:
         return 2 * self._weighted(X, self._deviation(X, U))
 
     def hessian(self, X: Array, U: Array) -> Array:
-        return self.convex_hessian(X, U)
-
-    def convex_hessian(self, X: Array, U: Array) -> Array:
         return 2 * self._constant_weights
 
     @cached_property
@@ -83,7 +78,7 @@ class QuadraticCost(Cost):
 
 @dataclass(frozen=True, eq=False)
 class VaryingCost(QuadraticCost):
-    """A quadratic cost with state-dependent weights. `convex_hessian` freezes the weights."""
+    """A quadratic cost with state-dependent weights."""
 
     is_quadratic = False
 
@@ -102,24 +97,15 @@ class VaryingCost(QuadraticCost):
         if (program := self._graphs.curvature) is not None:
             return run_graph(program, m + self.Q.shape[0], X, U, np.ones((len(X), 1)))
         # ℓ is quadratic in u, so finite differences are needed only in x.
-        hessian, frozen_gradient = self.convex_hessian(X, U), super().gradient
+        hessian, frozen_gradient = 2 * self._weights(X), super().gradient
         mixed = central_jacobian(frozen_gradient, X, self.steps.first, U)[:, :m]
         hessian[:, :m, m:], hessian[:, m:, :m] = mixed, transpose(mixed)
         hessian[:, m:, m:] = forward_hessian(self, X, self.steps.second, U)
         return hessian
 
-    def convex_hessian(self, X: Array, U: Array) -> Array:
-        return 2 * self._weights(X)
-
     @cached_property
     def _graphs(self) -> Graphs:
-        return Graphs(
-            self._on_symbols, self.steps.scale, m=self.R.shape[0], n_columns=self.n_columns
-        )
-
-    def _on_symbols(self, X: Array, U: Array) -> Array:
-        deviation = self._deviation(X, U)
-        return (self._weighted(X, deviation) * deviation).sum(axis=1)
+        return Graphs(self, self.steps.scale, m=self.R.shape[0], n_columns=self.n_columns)
 
     def _weighted(self, X: Array, deviation: Array) -> Array:
         m = self.R.shape[0]

@@ -10,7 +10,6 @@ from .._graph.program import Program
 from .._utils import Array, matvec, transpose
 from .._utils.differences import central_jacobian, forward_hessian
 from .coefficient import Coefficient
-from .cost import Cost
 from .region import SetPoint
 from .steps import DifferenceSteps
 
@@ -60,10 +59,6 @@ class Dynamics(ABC):
         by_input, m = self._input_curvature(X, U, costate), U.shape[1]
         by_state = forward_hessian(weighted, X, self.steps.second, U, costate)
         return np.block([[by_input], [transpose(by_input[:, :, m:]), by_state]])
-
-    def hamiltonian_hessian(self, cost: Cost, X: Array, U: Array, costate: Array) -> Array:
-        """Return the Hessian of ℓ + λᵀẋ in (u, x), of shape (N, m + n, m + n)."""
-        return self.curvature(X, U, costate) + cost.hessian(X, U)
 
     def _input_curvature(self, X: Array, U: Array, costate: Array) -> Array:
         """Return the first m rows of `curvature`. This default assumes a control-affine model."""

@@ -53,22 +53,22 @@ class ExactDynamics(Dynamics):
     def input_jacobian(self, X: Array, U: Array) -> Array:
         if isinstance(self.plain, AffineDynamics):
             return self.plain.input_jacobian(X, U)
-        return self._derivative("input_jacobian", self._n, X, self.inside_limits(U))
+        return self._derivative("input_jacobian", X, self.inside_limits(U))
 
     def state_jacobian(self, X: Array, U: Array) -> Array:
-        return self._derivative("state_jacobian", self._n, X, U)
+        return self._derivative("state_jacobian", X, U)
 
     def curvature(self, X: Array, U: Array, costate: Array) -> Array:
-        size = U.shape[1] + self._n
-        return self._derivative("curvature", size, X, self.inside_limits(U), costate)
+        """The solver asks for this only if there is no graph."""
+        return self.plain.curvature(X, U, costate)
 
     @property
     def _n(self) -> int:
         return len(self.steps.first)
 
-    def _derivative(self, name: str, n_rows: int, X: Array, U: Array, *costate: Array) -> Array:
+    def _derivative(self, name: str, X: Array, U: Array) -> Array:
         if (program := getattr(self.graphs, name)) is not None:
-            return run_graph(program, n_rows, X, U, *costate)
+            return run_graph(program, self._n, X, U)
         if X.dtype == object:
             raise Untraceable("the model has no graph")
-        return getattr(self.plain, name)(X, U, *costate)
+        return getattr(self.plain, name)(X, U)

@@ -5,14 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from .._utils import Array, transpose
+from .._utils import Array
 from .cost import Cost
 from .region import SetPoint
 from .smooth import SmoothFunction
-
-# Where the cost has little curvature, the convex Hessian keeps at least this fraction of the
-# Hessian at the equilibrium.
-_MIN_CURVATURE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +41,3 @@ class FunctionCost(Cost):
 
     def hessian(self, X: Array, U: Array) -> Array:
         return self.function.curvature(X, U, np.ones((len(X), 1)))
-
-    def convex_hessian(self, X: Array, U: Array) -> Array:
-        floor, units = _MIN_CURVATURE * self.equilibrium_hessian, np.outer(self.units, self.units)
-        values, axes = np.linalg.eigh(np.nan_to_num(self.hessian(X, U) - floor) * units)
-        return floor + (axes * np.maximum(values, 0)[:, None]) @ transpose(axes) / units

@@ -4,7 +4,7 @@ Within a band |d| < ε, the |d| in abs, min and max becomes (d² + ε²)/2ε. Th
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,12 +14,9 @@ from .._graph.operations import OPERATIONS
 from .._graph.program import Program
 from .._graph.symbols import Scalar, apply, where
 from .._utils import Array
-from .coefficient import Derived
 from .dynamics import Dynamics
-from .exact import ExactDynamics
-from .ode import GeneralDynamics, input_box
+from .ode import input_box
 from .region import Box, SetPoint
-from .steps import plain_steps
 
 _N_PROBES = 64
 # The coefficient of |d| in each operation that has a kink.
@@ -28,15 +25,11 @@ _WEIGHTS = {"absolute": 1.0, "maximum": 0.5, "minimum": -0.5}
 
 @dataclass(frozen=True, eq=False)
 class Kinks:
-    dynamics: Dynamics
     program: Program
-    n_controls: int
     #: For each kink, the spread of its argument d over the domain, and the least |d| at a
     #: set-point.
     spread: Array
     clearance: Array
-    #: The smoothed dynamics, cached by fraction because their graphs are slow to build.
-    known: dict[float, Dynamics] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -71,29 +64,20 @@ class Kinks:
         clearance = np.abs(arguments(equilibria)).min(axis=1)
         if not clearance.any():
             return None
-        return cls(dynamics, program, len(set_point.control), high - low, clearance)
+        return cls(program, high - low, clearance)
 
-    def rounded(self, fraction: float) -> Dynamics:
-        """Return the dynamics smoothed over that fraction of each spread.
+    def rounded(self, fraction: float) -> Program:
+        """Return the graph of the dynamics, smoothed over that fraction of each spread.
 
         No band includes a set-point, so the equilibrium is unchanged.
         """
-        if fraction not in self.known:
-            self.known[fraction] = self._make_rounded(fraction)
-        return self.known[fraction]
-
-    def _make_rounded(self, fraction: float) -> Dynamics:
-        dynamics, m = self.dynamics, self.n_controls
         bands = iter(np.minimum(fraction * self.spread, self.clearance).tolist())
         functions = {op: partial(apply, op) for op in OPERATIONS}
         functions |= {op: partial(_round_off, op, bands) for op in _WEIGHTS}
-        program = Program.record(
+        return Program.record(
             lambda row: self.program.run(Scalars(functions), list(row), self.program.outputs),
             self.program.n_inputs,
         )
-        rate = Derived("rate", program, dynamics.steps.first.shape)
-        plain = GeneralDynamics(dynamics.steps, rate, plain_steps(np.ones(m)), limits=None)
-        return ExactDynamics(dynamics.steps, plain, widths=(program.n_inputs - m, m))
 
 
 def _round_off(op: str, bands: Iterator[float], *arguments: Scalar) -> Scalar:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._utils import Array, or_nan
 from .actuator import Actuator
+from .constraints import Constraints
 from .cost import Cost
 from .linearization import slowest_real_pole
 from .lqr import Lqr
@@ -22,6 +23,7 @@ class Scales:
     lqr: Lqr
     actuator: Actuator
     running_cost: Cost
+    constraints: Constraints | None
     domain: Box
     parameters: Box | None
     sample_time: float | None
@@ -46,12 +48,25 @@ class Scales:
         return max(1.0, ratio) if ratio < _MAX_SLOWDOWN else 1.0
 
     @cached_property
+    def allowed_inputs(self) -> Box:
+        """The inputs that bounds or constraints allow, however the user has written the limits."""
+        if self.constraints is not None:
+            return self.constraints.allowed_inputs
+        unbounded = np.full(len(self.lqr.set_point.control), np.inf)
+        return self.actuator.limits or Box(-unbounded, unbounded)
+
+    @cached_property
+    def may_swing(self) -> bool:
+        """Whether there are angles under limited inputs, which may have to be swung up."""
+        return bool(self.lqr.set_point.periodic and np.isfinite(self.allowed_inputs.sides).any())
+
+    @cached_property
     def input_scale(self) -> Array:
         """The scale of each input: the size that costs as much as LQR's input over the domain."""
-        weights, limits = np.diag(self.lqr.nominal.R), self.actuator.limits
+        weights = np.diag(self.lqr.nominal.R)
         across = np.linalg.norm(self.lqr.nominal.gain * self.domain.scale, axis=1)
         sizes = np.sqrt((weights @ across**2 / len(weights) or 1.0) / weights)
-        return sizes if limits is None else np.minimum(sizes, limits.scale)
+        return np.minimum(sizes, self.allowed_inputs.scale)
 
     @cached_property
     def typical_cost(self) -> float:
@@ -62,6 +77,6 @@ class Scales:
     def typical_running_cost(self) -> float:
         """The mean running cost over the domain, under LQR's clipped input."""
         X = self.domain.joined(self.parameters).probes(_N_PROBES)
-        U = self.actuator.clip(self.lqr.control(X))
+        U = np.clip(self.lqr.control(X), *self.allowed_inputs.sides)
         mean = np.nanmean(or_nan(self.running_cost, (), X, U))
         return float(np.fmax(mean, 0.1 * self.typical_cost / self.time_constant)) or 1.0

@@ -15,6 +15,7 @@ from .cost import Cost
 from .dynamics import Dynamics
 from .layout import RowLayout
 from .lqr import Lqr
+from .model_functions import ModelFunctions
 from .region import Box, SetPoint
 from .riccati_terms import Coefficients
 from .rounded import Kinks
@@ -22,6 +23,7 @@ from .sampled.flow import Flow
 from .sampled.rates import SampledDynamics
 from .scales import Scales
 from .source import Source
+from .sparse import SparseFunction
 from .timing import Timing
 
 
@@ -69,6 +71,7 @@ class System:
             lqr=self.lqr,
             actuator=self.actuator,
             running_cost=self.running_cost,
+            constraints=self.constraints,
             domain=self.domain,
             parameters=self.parameters,
             sample_time=self.timing.sample_time,
@@ -77,6 +80,26 @@ class System:
     @cached_property
     def kinks(self) -> Kinks | None:
         return Kinks.of(self.dynamics, self.set_point, self.limits, self.domain, self.parameters)
+
+    @cached_property
+    def functions(self) -> ModelFunctions:
+        """The model as the compiled code takes it. For a sampled system, see `flow`."""
+        return ModelFunctions(
+            dynamics=self.dynamics,
+            running_cost=self.running_cost,
+            constraints=self.constraints,
+            kinks=self.kinks,
+            layout=self.layout,
+            equilibrium=np.concatenate([self.set_point.control, self.equilibrium_row]),
+            scale=np.concatenate([self.scales.input_scale, self.domain.scale]),
+        )
+
+    @cached_property
+    def rates_and_cost(self) -> SparseFunction:
+        """(ẋ, ℓ) on columns (u, x, p), compiled. A sampled system gives a sample's means."""
+        if isinstance(self.dynamics, SampledDynamics):
+            return self.dynamics.as_rates
+        return self.functions.rates_and_cost()
 
     @property
     def unsampled(self) -> System:

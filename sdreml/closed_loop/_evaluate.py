@@ -11,6 +11,7 @@ from .._loops.timing import read_timing
 from .._system import System, with_parameters
 from .._system.rows import read_rows, with_steady_previous
 from .._utils.deadline import watch
+from .._utils.kernels import compile_notice
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import (
     Array,
@@ -132,7 +133,11 @@ def evaluate(
     else:
         stages += [review.run_continuous_lqr]
     stages += [review.search] * search
-    with progress_bar(len(stages), "Evaluating", "stage", verbose) as bar, watch(seconds):
+    with (
+        progress_bar(len(stages), "Evaluating", "stage", verbose) as bar,
+        watch(seconds),
+        compile_notice(verbose),
+    ):
         for stage in stages:
             stage()
             bar.update()

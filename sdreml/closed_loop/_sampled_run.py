@@ -68,7 +68,7 @@ def run_discrete_time(system: System, law: Feedback, scenario: Scenario) -> Traj
         Z = np.concatenate([z, scenario.schedule(k * period)])[None]
         try:
             U = law.control(Z)
-            change, stage_cost = flow.sample(Z, U).change[0], flow.cost(Z, U)[0]
+            sample = flow.of_rows(Z, U)
         except Exception as error:  # the controller and the model may fail in any way
             if not k:
                 raise
@@ -77,9 +77,9 @@ def run_discrete_time(system: System, law: Feedback, scenario: Scenario) -> Traj
         rows.append(Z[0])
         inputs.append(system.layout.input_of_age(Z, U, system.timing.first_input_age)[0])
         largest_values, cost, z = (
-            np.maximum(largest_values, flow.largest_constraints(Z, U)[0]),
-            cost + stage_cost * (k < n_samples),
-            z + change,
+            np.maximum(largest_values, flow.largest_constraints(Z, U, sample)[0]),
+            cost + sample.cost[0] * (k < n_samples),
+            z + sample.change[:, 0],
         )
         if not system.scales.distance(Z)[0] < _DIVERGED or not np.isfinite(z).all():
             status = "diverged" if system.scales.distance(Z)[0] > 10 else "failed"

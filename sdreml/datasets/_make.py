@@ -8,16 +8,16 @@ from numpy.typing import ArrayLike
 from .._loops.controllers import Guesses
 from .._system import System
 from .._system.gradient_control import warn_if_not_affine
-from .._system.penalty import DEFAULT_TIGHTENING
 from .._system.rows import read_initial_states, violates_constraints
+from .._utils.kernels import compile_notice
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Array, Seed, as_generator, as_vector, check_choice, check_integer
 from .._utils.warnings import warn
 from ..exceptions import ApproximationWarning
-from ..optimal._feasibility import NoAnswer
+from ..optimal._options import DEFAULT_TIGHTENING
+from ..optimal._result import Status
 from ..optimal._solution import no_optimum, read_guesses
 from ..optimal._stack import Solver
-from ..optimal._variants import softened
 from ..problems import allen_cahn, cucker_smale
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
@@ -75,10 +75,10 @@ def make_dataset(
     guess : controller or list of controllers, optional
         Initial guesses for the solver of optimal labels, as in :func:`solve_optimal`.
     margin : float, or array_like with one for each constraint
-        The constraint tightening, as a fraction of each constraint's range. Optimal labels solve
-        the problem with a penalty that begins this far inside each limit. That makes the labels
-        smooth, and leaves room for the error of a learned law. A sampled initial state is replaced
-        if every trajectory found from it violates a constraint.
+        The constraint tightening, as a fraction of each constraint's range. Optimal labels keep
+        this far inside each limit, which leaves room for the error of a learned law. From nearer
+        states they lead back. A sampled initial state is replaced if every trajectory found from
+        it violates a constraint.
     sampling : {"radial", "halton", "sobol", "uniform", "trajectory"}
         ``"radial"`` is scrambled Halton with half of the points shrunk toward the equilibrium.
         ``"trajectory"`` takes states along closed-loop trajectories under SDRE, which may leave
@@ -160,13 +160,13 @@ def make_dataset(
         violating := np.flatnonzero(violates_constraints(system, required))
     ).size and on_failure == "raise":
         raise no_optimum(
-            required, dict.fromkeys(violating.tolist(), NoAnswer.BREAKS_AT_ONCE), "leave them out"
+            required, dict.fromkeys(violating.tolist(), Status.INFEASIBLE_START), "leave them out"
         )
     solver = Solver(
-        softened(system, _read_margin(margin, system)), read_guesses(system, guess), rng, n_jobs
+        system, read_guesses(system, guess), rng, n_jobs, margins=_read_margin(margin, system)
     )
     sampler = InitialStateSampler(system, sampling, rng)
-    with progress_bar(count, "Solving", "trajectory", verbose) as bar:
+    with progress_bar(count, "Solving", "trajectory", verbose) as bar, compile_notice(verbose):
         label = partial(label_initial_states, solver, target=target, n_rows=n_rows, bar=bar)
         X, y, grad_y = join(fill_trajectories(required, count, sampler, label, on_failure))
     return X[:n_samples], y[:n_samples], grad_y[:n_samples]

@@ -1,7 +1,7 @@
 """Labels from optimal trajectories, and the sampling of their initial states."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -13,13 +13,10 @@ from .._system.rows import with_steady_previous
 from .._utils import Array, brief
 from .._utils.parallel import Bar
 from .._utils.validation import mask_rows
-from ..optimal._feasibility import TOLERATED, NoAnswer
-from ..optimal._nodes import input_jacobians
-from ..optimal._path import Nodes
+from ..optimal._result import FEASIBILITY_TOLERANCE, Result, Status
 from ..optimal._solution import no_optimum, warn_if_unconverged
 from ..optimal._stack import Solver
-from ..optimal._transcriptions import Transcription
-from ..optimal._variants import penalty_of
+from ..optimal._transcription import Transcription
 from ._resampling import resample
 from ._sampling import BoxSampler, draw_allowed
 
@@ -47,7 +44,7 @@ class Rows(NamedTuple):
     is_trusted: Array
     cost: float
     is_converged: bool
-    #: With softened constraints, `cost` excludes the penalty. This is the part of `cost` that is
+    #: `cost` excludes the price of any violation. This is the part of `cost` that is
     #: due to the constraint tightening.
     tightening_cost: float
     #: The largest value of each normalised constraint.
@@ -55,7 +52,7 @@ class Rows(NamedTuple):
 
     @property
     def satisfies_constraints(self) -> bool:
-        return bool((self.largest_values <= TOLERATED).all())
+        return bool((self.largest_values <= FEASIBILITY_TOLERANCE).all())
 
 
 class InitialStateSampler:
@@ -110,10 +107,10 @@ def label_initial_states(
     n_rows: int = ROWS_PER_TRAJECTORY,
     known: list[list[Loop]] | None = None,
     bar: Bar | None = None,
-) -> list[Rows | NoAnswer]:
+) -> list[Rows | Status]:
     """Return `n_rows` labelled rows for each initial state, or the reason for the failure."""
     results = []
-    for rows in solver.solve(initial_states, partial(_pick_rows, _LABELS[target], n_rows), known):
+    for rows in solver.solve(initial_states, partial(_pick_rows, target, n_rows), known):
         results.append(rows)
         if bar and isinstance(rows, Rows):
             bar.update()
@@ -135,7 +132,7 @@ def fill_trajectories(
     required: Array,
     count: int,
     sampler: InitialStateSampler,
-    label: Callable[[Array], list[Rows | NoAnswer]],
+    label: Callable[[Array], list[Rows | Status]],
     on_failure: str,
 ) -> list[Rows]:
     """Label `count` trajectories, beginning with those from the `required` initial states."""
@@ -143,11 +140,11 @@ def fill_trajectories(
     results = label(initial_states)
     n_infeasible = 0
 
-    def failures() -> dict[int, NoAnswer]:
+    def failures() -> dict[int, Status]:
         return {
-            i: rows if isinstance(rows, NoAnswer) else NoAnswer.NONE_FEASIBLE
+            i: rows if isinstance(rows, Status) else Status.LOCALLY_INFEASIBLE
             for i, rows in enumerate(results)
-            if isinstance(rows, NoAnswer) or not rows.satisfies_constraints
+            if isinstance(rows, Status) or not rows.satisfies_constraints
         }
 
     def redraw(rows: list[int]) -> list[int]:
@@ -160,7 +157,7 @@ def fill_trajectories(
     while infeasible := [
         i
         for i, cause in failures().items()
-        if cause is NoAnswer.NONE_FEASIBLE and i >= len(required)
+        if cause is Status.LOCALLY_INFEASIBLE and i >= len(required)
     ]:
         n_infeasible += len(infeasible)
         if n_infeasible > _MAX_INFEASIBLE * max(count, 5):
@@ -193,66 +190,62 @@ def join(trajectories: list[Rows]) -> tuple[Array, Array, Array]:
     return X, y, mask_rows(grad, ~is_trusted)
 
 
-#: Returns y, grad_y and whether grad_y is reliable, at the chosen rows of each trajectory.
-Labeller = Callable[[Transcription, list[Nodes], list[Array]], list[tuple[Array, Array, Array]]]
+class _Labels(NamedTuple):
+    """Arrays with a row for each labelled state of a trajectory. The first is the initial state."""
+
+    X: Array
+    y: Array
+    grad: Array
+    is_trusted: Array
 
 
-def _value_labels(
-    transcription: Transcription, solved: list[Nodes], rows: list[Array]
-) -> list[tuple[Array, Array, Array]]:
-    return [
-        (nodes.value[i], nodes.costate[i], nodes.is_trusted[i]) for nodes, i in zip(solved, rows)
-    ]
+def _value_labels(transcription: Transcription, results: list[Result]) -> Iterator[_Labels]:
+    """Label the nodes. One that is only a very short step after another would add nothing."""
+    for result in results:
+        path, is_trusted = result.path, result.trusted_nodes
+        is_new = np.r_[True, path.h[:-1] > 1e-2 * path.h[1:], True]
+        yield _Labels(
+            path.x[is_new], result.value[is_new], result.costate[is_new], is_trusted[is_new]
+        )
 
 
-def _control_labels(
-    transcription: Transcription, solved: list[Nodes], rows: list[Array]
-) -> list[tuple[Array, Array, Array]]:
-    jacobians = input_jacobians(transcription, solved, rows)
-    return [(nodes.u[i], *pair) for nodes, i, pair in zip(solved, rows, jacobians)]
+def _control_labels(transcription: Transcription, results: list[Result]) -> Iterator[_Labels]:
+    """Each step's input is the optimal one at the step's point."""
+    for result in transcription.with_exact_gains(results):
+        X = transcription.points(result.path)
+        X[0] = result.path.x[0]
+        yield _Labels(X, result.path.u, result.gain, result.trusted_nodes[:-1])
 
 
-_LABELS: dict[str, Labeller] = {"value": _value_labels, "control": _control_labels}
+_LABELS = {"value": _value_labels, "control": _control_labels}
 
 
 def _pick_rows(
-    labeller: Labeller, n_rows: int, transcription: Transcription, solved: list[Nodes | NoAnswer]
-) -> list[Rows | NoAnswer]:
-    found = {i: nodes for i, nodes in enumerate(solved) if isinstance(nodes, Nodes)}
-    chosen = [_spread_rows(len(nodes.t), n_rows) for nodes in found.values()]
-    labels = labeller(transcription, list(found.values()), chosen)
-    system, results = transcription.system, dict[int, Rows]()
-    for (i, nodes), rows, (y, grad, is_trusted) in zip(found.items(), chosen, labels):
-        X, (penalty, tightening_cost, largest_values) = (
-            system.set_point.canonical(nodes.x[rows]),
-            _constraint_terms(system, nodes),
+    target: str, n_rows: int, transcription: Transcription, results: list[Result]
+) -> list[Rows | Status]:
+    system = transcription.system
+    labels = _LABELS[target](transcription, [result for result in results if result.is_found])
+
+    def rows_of(result: Result) -> Rows:
+        of_all = next(labels)
+        chosen = _spread_rows(len(of_all.X), n_rows)
+        X, y, grad, is_trusted = (part[chosen] for part in of_all)
+        largest_values = result.largest_values
+        if system.constraints is not None:
+            at_first = system.constraints.normalized(X[:1], result.path.u[:1])[0]
+            largest_values = np.maximum(largest_values, at_first)
+        return Rows(
+            X=system.set_point.canonical(X),
+            y=y,
+            grad=grad,
+            is_trusted=is_trusted,
+            cost=result.cost - result.penalty,
+            is_converged=result.is_converged,
+            tightening_cost=result.tightening_cost,
+            largest_values=largest_values,
         )
-        results[i] = Rows(
-            X,
-            y,
-            grad,
-            is_trusted,
-            nodes.value[0] - penalty,
-            nodes.is_converged,
-            tightening_cost,
-            largest_values,
-        )
-    return [nodes if isinstance(nodes, NoAnswer) else results[i] for i, nodes in enumerate(solved)]
 
-
-def _constraint_terms(system: System, nodes: Nodes) -> tuple[float, float, Array]:
-    """Return the integrated penalty and tightening cost, and the largest constraint values."""
-    if (penalty := penalty_of(system)) is None:
-        return 0.0, 0.0, np.empty(0)
-    X, U, h = nodes.x, nodes.u, np.diff(nodes.t)
-
-    def integral(rate: Callable[[Array, Array], Array]) -> float:
-        """Integrate with the solver's weights: ¼ at each end of a step, and ½ at its midpoint."""
-        at_nodes, between = rate(X, U), rate((X[:-1] + X[1:]) / 2, (U[:-1] + U[1:]) / 2)
-        return float((at_nodes[:-1] + 2 * between + at_nodes[1:]) @ h / 4)
-
-    largest_values = penalty.constraints.normalized(X, U).max(axis=0)
-    return integral(penalty), integral(penalty.tightening_cost), largest_values
+    return [rows_of(result) if result.is_found else result.status for result in results]
 
 
 def _spread_rows(n_nodes: int, n_rows: int) -> Array:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._system.rows import read_initial_states
 from .._utils.deadline import OutOfTime, watch
+from .._utils.kernels import compile_notice
 from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Seed, as_generator, check_positive
 from ..closed_loop import evaluate
@@ -88,7 +89,11 @@ def learn_controller(
     for_learning, for_report = as_generator(random_state).spawn(2)
 
     ends = time.monotonic() + seconds
-    with progress_bar(None, "Learning", "step", verbose) as bar, watch(on_tick=bar.update):
+    with (
+        progress_bar(None, "Learning", "step", verbose) as bar,
+        watch(on_tick=bar.update),
+        compile_notice(verbose),
+    ):
         rounds = Rounds(
             problem, estimator, tolerance=tolerance, n_jobs=n_jobs, rng=for_learning, bar=bar
         )

@@ -3,14 +3,14 @@
 import numpy as np
 
 from .._loops.feedback import Feedback
-from .._loops.outcome import Loop
 from .._system import System
 from .._utils import Array
-from ..optimal._variants import penalty_of
 from ._trajectory import LabelledTrajectory
 
 # In units of each range: how far beyond a limit a law learns to steer back, and the widest margin.
-_OUTSIDE, _MOST_MARGIN = 0.01, 0.04
+_OUTSIDE, _MOST_MARGIN = 0.01, 0.02
+#: The constraint tightening that learning begins with.
+FIRST_MARGIN = 0.005
 # Such a start is also moved at random, by this share of the domain.
 _SCATTER = 0.02
 # In units of each range: a slight violation, and a near miss.
@@ -23,8 +23,6 @@ _MARGINAL_SHARE, _MARGINAL_VIOLATION = 3e-3, 3e-3
 # A margin grows when so many fresh starts break its constraint by no more than its width. A larger
 # violation calls for labels, since it is another way round and no small error.
 _ENOUGH_VIOLATIONS, _GROWTH = 3, 1.5
-# The penalty along a loop is a rough sum, so it is overstated, lest the loop seem to beat a solve.
-_CAUTION = 2.0
 
 
 def beside_limits(
@@ -71,12 +69,3 @@ def margins_for(law: Feedback, checked: list[LabelledTrajectory], margins: Array
     peaks = np.reshape([item.trials[law].peaks for item in checked], (len(checked), len(margins)))
     is_too_narrow = ((peaks > 0) & (peaks < margins)).sum(axis=0) >= _ENOUGH_VIOLATIONS
     return np.minimum(np.where(is_too_narrow, _GROWTH * margins, margins), _MOST_MARGIN)
-
-
-def with_penalty(system: System, loop: Loop) -> Loop:
-    """Return the loop with the cost that it has in a softened system."""
-    if (penalty := penalty_of(system)) is None or not len(loop.path.h):
-        return loop
-    rates = np.nan_to_num(penalty(loop.path.x, loop.inputs), nan=np.inf)
-    paid = _CAUTION * loop.path.h * (rates[:-1] + rates[1:]) / 2
-    return loop._replace(to_go=loop.to_go + np.append(np.cumsum(paid[::-1])[::-1], 0.0))

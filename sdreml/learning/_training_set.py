@@ -13,17 +13,14 @@ from .._loops.ensemble import run_ensemble, run_until_plain
 from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED, Outcome, total_costs
 from .._system import System
-from .._system.penalty import DEFAULT_TIGHTENING
 from .._system.stopwatch import seconds_per_row
 from .._utils import Array
 from .._utils.deadline import paced
 from ..datasets._optimal import Rows, join, label_initial_states
-from ..optimal._answers import answer
-from ..optimal._nearby import answer_nearby
 from ..optimal._screen import rough_excess
+from ..optimal._search.answers import answer, answer_nearby
 from ..optimal._stack import ROWS_A_SOLVE, Method, Solver
-from ..optimal._variants import softened
-from ._limits import beside_limits, doubtful_starts, with_penalty
+from ._limits import FIRST_MARGIN, beside_limits, doubtful_starts
 from ._score import Score
 from ._trajectory import LabelledTrajectory, Trial, Unsolved, score_of
 
@@ -61,7 +58,7 @@ class TrainingSet:
         #: For labels at the limits. There is no other way round a flat one to look for.
         self._at_limits = QUICK if is_flat else THOROUGH
         #: Those of the problem that the labels solve, in units of each constraint's range.
-        self.margins = np.full(len(self.system.constraint_names), DEFAULT_TIGHTENING)
+        self.margins = np.full(len(self.system.constraint_names), FIRST_MARGIN)
 
     def add(
         self, starts: Array, law: Feedback, share: float, effort: Effort = THOROUGH
@@ -215,13 +212,12 @@ class TrainingSet:
     ) -> list[LabelledTrajectory | Unsolved]:
         """The law's own loops are both its score, and a guess for the solver."""
         outcome = effort.run(self.system, law, starts)
-        loops, soft = outcome.loops(self.system), softened(self.system, self.margins)
-        known = [[with_penalty(soft, loop)] for loop in loops]
+        loops = outcome.loops(self.system)
         labels = label_initial_states(
-            replace(self.solver, system=soft, laws=[law], method=effort.method),
+            replace(self.solver, laws=[law], method=effort.method, margins=self.margins),
             starts,
             self.target,
-            known=known,
+            known=[[loop] for loop in loops],
         )
         least = 1e-12 * (self.system.scales.typical_cost or 1.0)
         results: list[LabelledTrajectory | Unsolved] = []

@@ -1,8 +1,8 @@
-"""Optimal trajectories over the infinite horizon, by SQP from many initial states at once.
+"""Optimal trajectories over the infinite horizon, from many initial states at once.
 
-Each initial state goes through `_guesses`, `_search`, `_refine` and `_nodes`. The second and third
-improve trajectories with `_sqp`, which sees the problem through one of the `_transcriptions`, and
-computes its steps with `_riccati_pass` and `_line_search`.
+`_search` chooses the guesses and the grids of each initial state. `_transcription` turns a grid
+into a nonlinear program, which `_interior_point` solves. `_reporting` gives the trajectories at the
+times that users see.
 """
 
 from ._solution import OptimalSolution, solve_optimal

@@ -5,28 +5,32 @@ import numpy as np
 from .._loops.feedback import Feedback
 from .._system import System
 from .._utils import Array, one_blas_thread
-from ._guesses import Guess, follow
-from ._path import Batch, similar_lengths
-from ._transcriptions import transcribe
-from ._variants import softened
+from ._options import SolverOptions
+from ._search.guesses import Guess
+from ._search.simulation import follow_roughly
+from ._transcription import transcribe
+from ._transcription.program import FirstIterate
 
-# A loop of many samples is looked at on a grid with this much of the mesh monitor a step.
-_SPACING = 0.6
+# The mesh monitor in a step, and the iterations. The first few find most of what is to be saved.
+_SPACING, _OPTIONS = 0.6, SolverOptions(iterations_per_round=6, coarse_tolerance=1e-2)
 
 
 def rough_excess(system: System, law: Feedback, starts: Array, margins: Array) -> Array:
-    """Return the share of each loop's cost that one step of SQP would save; infinite if lost."""
-    excess, transcription = np.full(len(starts), np.inf), transcribe(softened(system, margins))
-    rough = transcription.for_search()
+    """Return ∫δuᵀRδu dt along the optimum that is nearest to each closed loop, over its cost.
+
+    δu is the law's error. The result is infinite where the closed loop does not converge.
+    """
+    excess, transcription = np.full(len(starts), np.inf), transcribe(system, _OPTIONS, margins)
     with np.errstate(all="ignore"), one_blas_thread():
-        loops = follow(system, [Guess(start, law) for start in starts])
+        loops = follow_roughly(transcription.settling, [Guess(start, law) for start in starts])
         settled = np.flatnonzero([loop.cost < np.inf for loop in loops])
-        paths = [loops[i].path for i in settled]
-        if system.timing.is_sampled:
-            paths = transcription.remesh(paths, _SPACING)
-        for members in similar_lengths(paths):
-            batch = Batch.of([paths[i] for i in members])
-            predicted = rough.subproblem(batch).predicted_reduction
-            _, costs = rough.evaluate(batch)
-            excess[settled[members]] = np.abs(predicted / costs.sum(axis=0))
+        paths = transcription.remesh([loops[i].path for i in settled], _SPACING)
+        if results := transcription.coarse_program().solve([FirstIterate(path) for path in paths]):
+            X = np.vstack([transcription.points(own.path) for own in results])
+            errors = law.control_or_nan(X) - np.vstack([own.path.u for own in results])
+            losses = ((errors @ system.lqr.nominal.R) * errors).sum(axis=1)
+            each = np.split(losses, np.cumsum([len(own.path.h) for own in results])[:-1])
+            excess[settled] = [
+                own.path.h @ loss / abs(own.cost) for own, loss in zip(results, each)
+            ]
     return np.nan_to_num(excess, nan=0.0, posinf=np.inf)

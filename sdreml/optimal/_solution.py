@@ -10,17 +10,37 @@ from .._loops.controllers import Guesses, as_feedback, check_sample_time, deploy
 from .._loops.feedback import Feedback
 from .._system import System
 from .._system.rows import read_rows
+from .._utils.kernels import compile_notice
 from .._utils.memory import check_fits_in_memory
-from .._utils.parallel import check_n_jobs, progress_bar
-from .._utils.validation import Array, Seed, as_generator, brief, check_choice
+from .._utils.parallel import Bar, check_n_jobs, progress_bar
+from .._utils.validation import (
+    Array,
+    Seed,
+    as_generator,
+    brief,
+    check_choice,
+    check_integer,
+    check_positive,
+)
 from .._utils.warnings import warn
 from ..exceptions import NoOptimumError, NotConvergedWarning
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
-from ._feasibility import NoAnswer
-from ._path import Nodes
-from ._reported import N_TIMES, equally_long, reported
+from ._options import SolverOptions
+from ._reporting.interpolation import N_TIMES, Reported, between_nodes
+from ._reporting.samples import sample_by_sample
+from ._result import Result, Status
 from ._stack import Solver
+from ._transcription import Transcription, transcribe
+
+_CAUSES = {
+    Status.MAX_ITERATIONS: "the solver reached max_iterations first",
+    Status.NOT_FOUND: "no trajectory that reaches the set-point was found",
+    Status.INFEASIBLE_START: "the state violates a constraint from the outset",
+    Status.LOCALLY_INFEASIBLE: "no feasible trajectory was found: those tried violate a constraint",
+}
+# Rounding would keep a solve from a smaller tolerance, and a larger would not be an optimum.
+_MIN_TOLERANCE, _MAX_TOLERANCE = 1e-14, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +73,20 @@ class OptimalSolution:
         The inputs, which are within the control bounds.
     costate : ndarray of shape (N, T, n)
         The gradient of the cost-to-go at `x`.
+    status : ndarray of str, of shape (N,)
+        Why each solve ended. With the last three, `found` is False.
+
+        - ``"converged"``: see `converged`.
+        - ``"max_iterations"``: it reached `max_iterations`, or the limit for one grid. A
+          trajectory may or may not have been found by then.
+        - ``"stalled"``: no step made progress, as can happen at a kink.
+        - ``"inaccurate"``: even the finest grid did not pass the check of its error.
+        - ``"infeasible_start"``: the initial state violates a constraint.
+        - ``"locally_infeasible"``: every guess led to a trajectory that violates a constraint.
+        - ``"not_found"``: no trajectory that reaches the set-point was found.
+    n_iterations : ndarray of int, of shape (N,)
+        The interior-point iterations that led from a guess to this trajectory, on all its grids.
+        Where none was found, it is the number that a failed guess took.
     """
 
     cost: Array
@@ -63,6 +97,8 @@ class OptimalSolution:
     costate: Array
     found: Array = field(default_factory=lambda: np.empty(0, bool))
     infeasible: Array = field(default_factory=lambda: np.empty(0, bool))
+    status: Array = field(default_factory=lambda: np.empty(0, str))
+    n_iterations: Array = field(default_factory=lambda: np.empty(0, int))
 
 
 @audited
@@ -72,6 +108,8 @@ def solve_optimal(
     *,
     guess: Guesses = None,
     on_failure: str = "raise",
+    tolerance: float = SolverOptions.tolerance,
+    max_iterations: int = SolverOptions.max_iterations,
     n_jobs: int | None = None,
     random_state: Seed = None,
     verbose: bool = False,
@@ -79,7 +117,7 @@ def solve_optimal(
     """Solve the infinite-horizon optimal control problem from each initial state.
 
     This minimises ``∫₀^∞ ℓ(x, u) dt`` subject to the control bounds and the constraints, by
-    sequential quadratic programming (SQP). Each solution is the trajectory of lowest cost that is
+    a primal-dual interior-point method. Each solution is the trajectory of lowest cost that is
     reached from several initial guesses, so it is a *local* optimum.
 
     A converged solution satisfies the first-order optimality conditions, and its cost stays the
@@ -99,12 +137,18 @@ def solve_optimal(
     on_failure : {"raise", "nan"}
         What to do about an initial state from which no feasible trajectory was found. The search
         is local, so one may still exist.
+    tolerance : float
+        The solve on a grid ends when Newton's step would lower the cost by less than this fraction.
+        It does not change the grids, whose own error is about 0.01 % of the cost.
+    max_iterations : int
+        The most iterations from one guess, on all its grids together.
     n_jobs : int, optional
         The number of workers, as in joblib. The result does not depend on it.
     random_state : int, Generator or RandomState, optional
         Seeds the random initial guesses.
     verbose : bool
-        Show a progress bar.
+        Show a progress bar, and a notice if kernels have to be compiled. For more, enable the
+        logger ``"sdreml"``: it gives a line per round at INFO, and one per iteration at DEBUG.
 
     Returns
     -------
@@ -122,6 +166,7 @@ def solve_optimal(
     X, single = read_rows(system, starts, "starts")
     check_choice(on_failure, "on_failure", ("raise", "nan"))
     check_n_jobs(n_jobs)
+    options = _read_options(tolerance, max_iterations)
     laws, rng = read_guesses(system, guess), as_generator(random_state)
     count, n, m = len(X), system.layout.n_plant_states, system.n_controls
     period = system.timing.sample_time
@@ -130,45 +175,95 @@ def solve_optimal(
         count * n_times * (2 * n + m + 1), f"{count:,} initial states", "Solve in parts."
     )
 
-    solved, failures = dict[int, Nodes](), dict[int, NoAnswer]()
-    with progress_bar(count, "Solving", "trajectory", verbose) as bar:
-        for i, answer in enumerate(Solver(system, laws, rng, n_jobs).solve(X, reported)):
-            if isinstance(answer, NoAnswer):
-                failures[i] = answer
-            else:
-                solved[i] = answer
-            bar.update()
-    if system.timing.is_sampled and solved:
-        solved = dict(zip(solved, equally_long(system, list(solved.values()))))
-        n_times = max(len(nodes.t) for nodes in solved.values())
+    solver = Solver(system, laws, rng, n_jobs, options=options)
+    with progress_bar(count, "Solving", "trajectory", verbose) as bar, compile_notice(verbose):
+        results, reported = (_solve_continuous if period is None else _solve_sampled)(
+            solver, X, bar
+        )
+    solved = {i: own for i, own in enumerate(results) if own.is_found}
+    n_times = next((len(own.t) for own in reported.values()), n_times)
 
-    cost, t, converged = (
-        np.full(count, np.nan),
-        np.full((count, n_times), np.nan),
-        np.zeros(count, bool),
-    )
-    x, u, costate = (np.full((count, n_times, width), np.nan) for width in (n, m, n))
-    for i, nodes in solved.items():
-        cost[i], t[i], x[i], u[i] = nodes.value[0], nodes.t, nodes.x[:, :n], nodes.u
-        costate[i], converged[i] = nodes.costate[:, :n], nodes.is_converged
-    found = ~np.isnan(cost)
-    if on_failure == "raise" and not found.all():
+    failures = {i: own.status for i, own in enumerate(results) if i not in solved}
+    if on_failure == "raise" and failures:
         raise no_optimum(X, failures, 'pass on_failure="nan" to mark them')
-    warn_if_unconverged(X[found & ~converged], count, "See `converged`.")
-    infeasible = np.array(
-        [i in failures and failures[i] is not NoAnswer.NO_WAY_BACK for i in range(count)], bool
-    )
+    unconverged = [i for i, own in solved.items() if not own.is_converged]
+    warn_if_unconverged(X[unconverged], count, "See `status`.")
+    t, x, u, costate = (np.empty((count, n_times, *width)) for width in ((), (n,), (m,), (n,)))
+    for i in range(count):
+        own = reported.get(i)
+        t[i], x[i], u[i], costate[i] = (
+            (np.nan,) * 4 if own is None else (own.t, own.x[:, :n], own.u, own.costate[:, :n])
+        )
     parts = dict(
-        cost=cost,
-        found=found,
-        infeasible=infeasible,
-        converged=converged,
+        cost=np.array([own.cost - own.penalty for own in results]),
+        found=np.array([own.is_found for own in results], bool),
+        infeasible=np.array([own.status.is_infeasible for own in results], bool),
+        converged=np.array([own.is_converged for own in results], bool),
+        status=np.array([own.status.value for own in results], str),
+        n_iterations=np.array([own.n_iterations for own in results], int),
         t=t,
         x=x,
         u=u,
         costate=costate,
     )
     return OptimalSolution(**{name: part[0] if single else part for name, part in parts.items()})
+
+
+def _read_options(tolerance: float, max_iterations: int) -> SolverOptions:
+    if not _MIN_TOLERANCE <= check_positive(tolerance, "tolerance") <= _MAX_TOLERANCE:
+        raise ValueError(
+            f"tolerance must be between {_MIN_TOLERANCE:g} and {_MAX_TOLERANCE:g}; got "
+            f"{tolerance!r}. It is a fraction of the cost, by default {SolverOptions.tolerance:g}."
+        )
+    return SolverOptions(
+        tolerance=float(tolerance), max_iterations=check_integer(max_iterations, "max_iterations")
+    )
+
+
+def _solve_continuous(
+    solver: Solver, X: Array, bar: Bar
+) -> tuple[list[Result], dict[int, Reported]]:
+    """Return the result from each initial state, and the trajectories of those that have one."""
+    results, reported = [], dict[int, Reported]()
+    for i, (result, rows) in enumerate(solver.solve(X, _interpolated)):
+        results.append(result)
+        reported |= {} if rows is None else {i: rows}
+        bar.update()
+    return results, reported
+
+
+def _solve_sampled(solver: Solver, X: Array, bar: Bar) -> tuple[list[Result], dict[int, Reported]]:
+    """The longest trajectory sets the number of samples, so they are followed after all solves."""
+    results = []
+    for result in solver.solve(X, _as_they_are):
+        results.append(result)
+        bar.update()
+    if not (found := {i: own for i, own in enumerate(results) if own.is_found}):
+        return results, {}
+    with np.errstate(all="ignore"):
+        transcription = transcribe(solver.system, solver.options)
+        checked, reported = sample_by_sample(transcription, list(found.values()))
+    for i, result in zip(found, checked):
+        results[i] = result
+    return results, dict(zip(found, reported))
+
+
+def _interpolated(
+    transcription: Transcription, results: list[Result]
+) -> list[tuple[Result, Reported | None]]:
+    """Keep only what is reported, since the gains take much memory."""
+    reported = iter(between_nodes(transcription.system, [own for own in results if own.is_found]))
+    return [
+        (
+            Result(own.status, own.n_iterations, value=own.value[:1], penalty=own.penalty),
+            next(reported) if own.is_found else None,
+        )
+        for own in results
+    ]
+
+
+def _as_they_are(transcription: Transcription, results: list[Result]) -> list[Result]:
+    return results
 
 
 def read_guesses(system: System, guess: Guesses) -> list[Feedback]:
@@ -179,7 +274,7 @@ def read_guesses(system: System, guess: Guesses) -> list[Feedback]:
         for controller in controllers:
             check_sample_time(system, controller)
         for law in laws:
-            # A guess that cannot answer here is a mistake, not a loop that failed.
+            # A guess that cannot answer here is a mistake, not a closed loop that failed.
             law.control(system.equilibrium_row[None])
     except (TypeError, ValueError) as error:
         raise type(error)(f"guess must be a controller, or a list of them: {error}") from error
@@ -197,18 +292,16 @@ def warn_if_unconverged(starts: Array, total: int, sequel: str) -> None:
         )
 
 
-def no_optimum(starts: Array, failures: dict[int, NoAnswer], option: str) -> NoOptimumError:
+def no_optimum(starts: Array, failures: dict[int, Status], option: str) -> NoOptimumError:
     failed = list(failures)
     text = f"No optimal trajectory was found from {len(failed)} of {len(starts)} initial states"
-    for cause in NoAnswer:
+    for cause, sentence in _CAUSES.items():
         if rows := [row for row in failed if failures[row] is cause]:
             where = f"the indices {brief(rows)}, the first being x = {brief(starts[rows[0]])}"
-            text += f". At {where}, {cause.value}"
+            text += f". At {where}, {sentence}"
     advice = "Choose initial states that satisfy the constraints, relax the constraints"
-    if set(failures.values()) != {NoAnswer.BREAKS_AT_ONCE}:
-        limits = (
-            "control_bounds" if NoAnswer.NO_WAY_BACK in failures.values() else "the constraints"
-        )
+    if set(failures.values()) != {Status.INFEASIBLE_START}:
+        limits = "control_bounds" if Status.NOT_FOUND in failures.values() else "the constraints"
         advice = (
             "The search is local, so a feasible trajectory may still exist. Pass as guess= a "
             f"stabilising controller that satisfies the constraints, widen {limits}, shrink the "

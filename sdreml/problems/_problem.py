@@ -71,8 +71,8 @@ class ControlProblem:
         `domain` is not a constraint.
     constraints : callable, LinearConstraint, NonlinearConstraint, or a list of them, optional
         Path constraints ``g(x, u) ≤ 0``, where g returns one or more numbers. SciPy's classes act
-        on the vector (x, u), as in python-control. The set-point must satisfy every constraint
-        strictly.
+        on the vector (x, u), as in python-control. The set-point must satisfy every constraint,
+        and may lie on a limit.
     cost : callable, optional
         The running cost (stage cost) ``ℓ(x, u)``, in place of Q, R and N. It must be strictly
         convex in u and have its minimum at the set-point. That minimum is subtracted from it.

@@ -11,6 +11,7 @@ from .._loops.feedback import BulkFeedback
 from .._system import Box, System
 from .._utils import Array
 from .._utils.deadline import attempt, seconds_left, watch
+from .._utils.kernels import compile_notice
 from .._utils.parallel import Bar, check_n_jobs, progress_bar
 from .._utils.validation import Seed, as_generator, check_positive
 from ..problems._audited import audited
@@ -88,7 +89,11 @@ def certify(
     check_n_jobs(n_jobs)
     model, stored = read_model(system), read_controller(system, controller)
     closed_loop = with_periodic_angles(ClosedLoop(model, law_of(stored, model)))
-    with progress_bar(None, "Proving", "box", verbose) as bar, watch(seconds):
+    with (
+        progress_bar(None, "Proving", "box", verbose) as bar,
+        watch(seconds),
+        compile_notice(verbose),
+    ):
         prover = _Prover(system, closed_loop, stored, n_jobs, rng, bar)
         prover.run()
     return prover.best

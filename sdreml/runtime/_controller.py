@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -15,6 +15,7 @@ from .._system import System, read_arguments
 from .._utils import Array, brief, row_slices
 from .._utils.extras import import_extra
 from ..problems._problem import ControlProblem
+from ._bulk import BulkLaw
 from ._context import computed_input
 from ._law import Law
 from ._native import NativeLaw
@@ -61,7 +62,7 @@ class Controller:
     def __init__(self, law: Law, system: System | None) -> None:
         self._law, self._system = law, system
         self._run = self._compile(law)
-        self._shape = (law.n_states,)
+        self._shape, self._width = (law.n_states,), max(step.size for step in law.steps)
         self._takes_x_alone = law.parameters is None and not law.layout.n_previous
         self._terms = {name: computed_input(system, name) for name in law.computed_inputs if system}
         self._witness = system.source.witness if system and self._terms else None
@@ -117,7 +118,7 @@ class Controller:
         if single:
             return self._evaluate(X[0])
         U = np.empty((len(X), self.n_controls))
-        for rows in row_slices(len(X), max(step.size for step in self._law.steps), _BLOCK_SIZE):
+        for rows in row_slices(len(X), self._width, _BLOCK_SIZE):
             U[rows] = self._evaluate(X[rows])
         return U
 
@@ -251,6 +252,23 @@ class _PreciseController(Controller):
                 raise
             system = self._system
             return np.zeros(self.n_controls) if system is None else system.set_point.control
+
+
+class _BulkController(Controller):
+    _compile = BulkLaw  # type: ignore[assignment]
+
+    def on_rows(self, X: Array) -> Array:
+        """Return u for finite rows (x, previous, p), which are not checked."""
+        if len(blocks := row_slices(len(X), self._width, _BLOCK_SIZE)) == 1:
+            return self._evaluate(X)
+        return np.concatenate([self._evaluate(X[rows]) for rows in blocks])
+
+
+def in_bulk(controller: Controller) -> Callable[[Array], Array] | None:
+    """Return a faster function of its rows (x, previous, p); None if it runs as C already."""
+    if isinstance(controller, _CompiledController):
+        return None
+    return _BulkController(*deployment_of(controller)).on_rows
 
 
 def _is_surely_finite(vector: Array) -> bool:

@@ -42,8 +42,8 @@ def test_a_crowded_constraint_leaves_room_for_the_others():
 def test_only_a_margin_that_is_slightly_overrun_grows():
     trial = Trial(cost=1.0, peaks=np.array([0.005, 0.3, -0.005, 0.005]))
     checked = [LabelledTrajectory(rows=None, least_cost=0, trials={"law": trial})] * 3
-    margins = np.array([0.02, 0.02, 0.02, 0.035])
-    assert_allclose(margins_for("law", checked, margins), [0.03, 0.02, 0.02, 0.04])
+    margins = np.array([0.01, 0.01, 0.01, 0.018])
+    assert_allclose(margins_for("law", checked, margins), [0.015, 0.01, 0.01, 0.02])
     assert_allclose(margins_for("law", checked[:2], margins), margins)
 
 

@@ -1,4 +1,4 @@
-"""Every start with a way back gets an answer, at the cost that it really has."""
+"""Every initial state with a stabilising trajectory gets an answer, at its true cost."""
 
 import warnings
 
@@ -21,8 +21,9 @@ from sdreml import (
     simulate,
     solve_optimal,
 )
-from sdreml.optimal import _answers
-from sdreml.optimal._transcriptions import midpoint
+from sdreml.optimal._search import answers
+from sdreml.optimal._search.search import GuessSearch
+from sdreml.optimal._transcription import midpoint
 
 
 @pytest.fixture
@@ -110,12 +111,13 @@ def test_an_unconverged_answer_is_simulated_and_warned_of_once(monkeypatch):
     with pytest.warns(UserWarning, match="From 4 of 4 initial states.*not converged") as caught:
         solution = solve_optimal(problem, starts, random_state=0)
     assert len(caught) == 1 and solution.found.all() and not solution.converged.any()
+    assert set(solution.status) == {"inaccurate"}
     assert_allclose(solution.cost, optimum.cost, rtol=5e-4)
     assert_allclose(solution.costate[:, 0], optimum.costate[:, 0], rtol=0.03, atol=0.1)
 
 
 def test_it_knows_no_less_than_its_guesses(monkeypatch):
-    monkeypatch.setattr(_answers, "_improve", lambda *_: None)
+    monkeypatch.setattr(answers, "_improve", lambda *_: None)
     problem, start = problems.cubic_oscillator(), [1.8, 1.5]
 
     def law(x):
@@ -131,8 +133,8 @@ def test_it_knows_no_less_than_its_guesses(monkeypatch):
 
 
 def test_labels_that_cannot_be_trusted_are_masked(monkeypatch):
-    """With no solver at all, LQR's loops are the answers, and are optimal only near the origin."""
-    monkeypatch.setattr(_answers, "_improve", lambda *_: None)
+    """With no solver, LQR's trajectories are the answers, and are optimal only near the origin."""
+    monkeypatch.setattr(answers, "_improve", lambda *_: None)
     problem = problems.van_der_pol()
     with pytest.warns(UserWarning, match="masked"):
         X, u, grad = make_dataset(problem, 100, labels="optimal", target="control", random_state=0)
@@ -149,20 +151,20 @@ def test_an_unconverged_label_that_is_nearly_optimal_counts(nothing_converges):
     assert_allclose((grad @ X[..., None])[..., 0], lqr_controller(linear())(X), atol=1e-3)
 
 
-def test_a_loop_that_beats_the_solver_is_counted_and_improved(monkeypatch):
+def test_a_simulation_that_beats_the_solver_is_counted_and_improved(monkeypatch):
     problem = problems.cubic_oscillator()
     honest = evaluate(problem, lqr_controller(problem), starts=[[1, 0.3]], n_samples=2)
     assert honest.n_beating_optimum == 0
 
-    search = _answers.search
+    search = GuessSearch.run
 
-    def finding_nothing(*arguments, **options):
-        found = search(*arguments, **options)
+    def finding_nothing(self):
+        found = search(self)
         for own in found:
-            own.finished.clear()
+            own.optima.clear()
         return found
 
-    monkeypatch.setattr(_answers, "search", finding_nothing)
+    monkeypatch.setattr(GuessSearch, "run", finding_nothing)
     report = evaluate(problem, lqr_controller(problem), starts=[[1, 0.3]], n_samples=2)
     assert report.n_beating_optimum == 1 and "cheaper than the solver" in str(report)
     assert report.optimal_cost_ratio == pytest.approx(honest.optimal_cost_ratio, rel=1e-4)

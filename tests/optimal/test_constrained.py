@@ -1,4 +1,4 @@
-"""The constrained optimum, its labels, and the reports of loops that break a constraint."""
+"""The constrained optimum, its labels, and the reports of constraint violations."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,6 +17,9 @@ from sdreml import (
     simulate,
     solve_optimal,
 )
+from sdreml.datasets._optimal import label_initial_states
+from sdreml.optimal._stack import Solver
+from sdreml.problems._problem import system_of
 
 VAN_DER_POL = CASES["Van der Pol"].problem()
 SPEED_LIMIT = ControlProblem(
@@ -51,7 +54,7 @@ def test_a_constraint_on_the_input_is_the_same_as_its_bound():
     assert np.abs(mixed.u).max() == pytest.approx(1, abs=1e-4)
 
 
-def test_infeasible_starts_are_told_from_failures():
+def test_infeasible_initial_states_are_told_from_failures():
     """At a speed v, a push of 1 takes v²/2 to stop."""
     problem = ControlProblem(
         [[0, 1], [0, 0]],
@@ -65,6 +68,11 @@ def test_infeasible_starts_are_told_from_failures():
     starts = [[1.1, 0], [0.6, 1], [0.51, 1], [0.49, 1]]
     solution = solve_optimal(problem, starts, on_failure="nan", random_state=0)
     assert solution.infeasible.tolist() == [True, True, True, False] == (~solution.found).tolist()
+    assert solution.status.tolist() == [
+        "infeasible_start",
+        *["locally_infeasible"] * 2,
+        "converged",
+    ]
     with pytest.raises(
         ValueError, match=r"\[0\].*from the outset.*\[1, 2\].*no feasible trajectory was found"
     ):
@@ -74,7 +82,7 @@ def test_infeasible_starts_are_told_from_failures():
 
 
 @pytest.mark.parametrize("target", REGRESSORS)
-def test_labels_have_true_derivatives_and_keep_the_constraints(target):
+def test_labels_have_true_derivatives_and_satisfy_the_constraints(target):
     start, step = np.array([0.9, -0.27]), np.array([0.01, 0.002])
     starts = start + np.vstack([0 * step, np.diag(step), -np.diag(step)])
     X, y, grad = make_dataset(
@@ -88,7 +96,7 @@ def test_labels_have_true_derivatives_and_keep_the_constraints(target):
     REGRESSORS[target](SPEED_LIMIT, epochs=1).fit(X, y, grad)
 
 
-def test_starts_that_cannot_keep_them_are_replaced_and_sdre_warns():
+def test_infeasible_samples_are_replaced_and_sdre_warns():
     problem = CASES["cart on a track"].problem()
     X, U, _ = make_dataset(problem, 300, labels="optimal", target="control", random_state=0)
     assert len(X) == 300 and problem.constraint_values(X, U).max() < 1e-4
@@ -116,7 +124,7 @@ def test_violations_between_output_times(conditions):
     assert report.n_beating_optimum == 0
 
 
-def test_the_search_finds_a_violation_that_the_starts_miss():
+def test_the_search_finds_a_violation_that_the_initial_states_miss():
     report = evaluate(
         SPEED_LIMIT,
         lqr_controller(SPEED_LIMIT),
@@ -139,7 +147,7 @@ def test_plots_show_the_limits():
 
 
 @pytest.mark.filterwarnings("ignore:.*not converged")
-def test_the_learned_law_keeps_the_limit_and_steers_back():
+def test_the_learned_law_satisfies_the_limit_and_steers_back():
     result = learn_controller(SPEED_LIMIT, tolerance=0.01, random_state=0)
     report = result.evaluation
     assert result.converged and report.kept_fraction == 1 > report.baselines["lqr"].kept_fraction
@@ -148,10 +156,25 @@ def test_the_learned_law_keeps_the_limit_and_steers_back():
     assert (result.controller([[1, -0.303], [0.8, -0.31]]) > 0).all()
 
 
-def test_a_barrier_does_not_end_the_descent_early():
-    # These starts ride the copter's limits for long. The costs are IPOPT's.
+def test_long_boundary_arcs_with_many_states():
+    # These trajectories follow the copter's limits for long. The costs are IPOPT's.
     problem = CASES["copter at a wall"].problem()
     starts = np.random.default_rng(99).uniform(*problem.domain, (9, 10))[[1, 4]]
     solution = solve_optimal(problem, starts, random_state=0)
     assert solution.converged.all()
     assert_allclose(solution.cost, [71.5394, 67.5521], rtol=2e-3)
+
+
+def test_labels_keep_their_margin_and_lead_back_from_outside():
+    system = system_of(SPEED_LIMIT)
+    solver = Solver(system, [], np.random.default_rng(0), None, margins=np.array([0.05]))
+    inside, outside = label_initial_states(solver, np.array([[1, 0], [1, -0.31]]), "control")
+    # The range is 0.6, so the tightened limit is at −0.27.
+    assert -0.27 < inside.X[:, 1].min() < -0.265 and inside.satisfies_constraints
+    assert outside.y[0] > 0 and outside.X[-1, 1] > -0.27 and not outside.satisfies_constraints
+    tightened = ControlProblem(
+        [[0, 1], [0, 0]], [0, 1], 1, 1, (-1, 1), state_bounds=([None, -0.27], None)
+    )
+    assert inside.cost == pytest.approx(solve_optimal(tightened, [1, 0]).cost, rel=5e-3)
+    exact = solve_optimal(SPEED_LIMIT, [1, 0]).cost
+    assert inside.cost - inside.tightening_cost == pytest.approx(exact, rel=0.01)

@@ -1,3 +1,4 @@
+import logging
 import runpy
 from pathlib import Path
 
@@ -6,18 +7,19 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import quad, solve_ivp, trapezoid
 from scipy.linalg import solve_continuous_are
-from scipy.optimize import lsq_linear
 from systems import linear, pendulum, states, varying
 
 from sdreml import (
     ControlProblem,
+    OptimalSolution,
     lqr_controller,
     problems,
     sdre_controller,
     simulate,
     solve_optimal,
 )
-from sdreml.optimal._box_qp import minimize_affine
+from sdreml.exceptions import NotConvergedWarning
+from sdreml.optimal._result import Status
 
 
 def test_linear_problem_gives_lqr():
@@ -93,7 +95,7 @@ def test_trajectories_obey_the_model_and_beat_other_laws(problem):
             assert cost <= 1.0002 * simulate(problem, law(problem), start, 30).cost
 
 
-def test_start_with_no_way_back_is_named():
+def test_an_initial_state_with_no_stabilising_trajectory_is_named():
     problem = ControlProblem(1, 1, 1, 1, (-2, 2), control_bounds=(-1, 1))
     starts = [[0.5], [1.5], [0.0], [-0.95]]
     with pytest.raises(ValueError, match=r"1 of 4 initial states.*\[1\].*1\.5") as caught:
@@ -145,6 +147,10 @@ def test_workers_do_not_change_the_result():
         ({"starts": [1, 2, 3]}, "starts must have shape"),
         ({"starts": [np.nan, 0]}, "starts contains NaN"),
         ({"on_failure": "skip"}, "on_failure"),
+        ({"tolerance": 0}, "tolerance"),
+        ({"tolerance": 1}, "tolerance must be between"),
+        ({"max_iterations": 0}, "max_iterations"),
+        ({"max_iterations": 2.5}, "max_iterations"),
         ({"guess": lambda x: x}, "guess must be a controller"),
         ({"guess": 3}, "guess must be a controller"),
     ],
@@ -154,14 +160,27 @@ def test_bad_arguments(options, message):
         solve_optimal(linear(), **{"starts": [1, 0], **options})
 
 
-@pytest.mark.parametrize("m", [1, 2, 5])
-def test_bounded_steps_match_scipy(m):
-    rng = np.random.default_rng(m)
-    roots = np.eye(m) + 0.3 * rng.normal(size=(30, m, m))
-    targets, low, high = rng.normal(size=(30, m)), -rng.random((30, m)), rng.random((30, m))
-    slopes = -np.einsum("bji,bj->bi", roots, targets)[..., None]
-    found = minimize_affine(roots.swapaxes(1, 2) @ roots, slopes, low, high)[..., 0]
-    expected = [
-        lsq_linear(A, b, sides, tol=1e-12).x for A, b, *sides in zip(roots, targets, low, high)
-    ]
-    assert_allclose(found, expected, atol=1e-5)
+def test_status_and_iterations_follow_the_options():
+    problem, start = problems.van_der_pol(control_bounds=(-1.5, 1.5)), [2.0, 1.0]
+    loose, usual, tight = (
+        solve_optimal(problem, start, tolerance=tolerance, random_state=0)
+        for tolerance in (1e-3, 1e-6, 1e-11)
+    )
+    assert loose.status == usual.status == tight.status == "converged"
+    assert 0 < loose.n_iterations < usual.n_iterations < tight.n_iterations
+    assert_allclose([loose.cost, usual.cost], tight.cost, rtol=1e-3)
+    with pytest.warns(NotConvergedWarning):
+        cut = solve_optimal(problem, start, max_iterations=2, random_state=0)
+    assert cut.status == "max_iterations" and cut.n_iterations == 2
+    assert cut.found and not cut.converged and cut.cost > tight.cost
+
+
+def test_every_status_is_documented():
+    assert all(f'``"{status}"``' in OptimalSolution.__doc__ for status in Status)
+
+
+def test_the_log_has_a_line_per_round_and_per_iteration(caplog):
+    with caplog.at_level(logging.DEBUG, logger="sdreml"):
+        solution = solve_optimal(linear(), [1, 0])
+    levels = [record.levelname for record in caplog.records]
+    assert levels.count("DEBUG") == solution.n_iterations and levels.count("INFO") == 3

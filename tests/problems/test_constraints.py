@@ -10,11 +10,10 @@ import sympy as sp
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_continuous_are
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from systems import differences, fitted, linear, states
+from systems import fitted, linear, states
 
 import sdreml
 from sdreml import ControlProblem, load, lqr_controller, problems, save, solve_optimal
-from sdreml.optimal._variants import penalty_of, softened
 from sdreml.problems._problem import system_of
 
 X, U = np.array([[0.5, -2.0], [3.0, 1.0]]), np.array([[1.0], [-4.0]])
@@ -77,8 +76,10 @@ def test_state_bounds_on_every_constructor():
     ("options", "message"),
     [
         ({"state_bounds": [(0.1, 1), (None, None)]}, r"violates x\[0\] ≥ 0.1 of state_bounds"),
-        ({"state_bounds": [(None, None), (-1, 0)]}, r"touches x\[1\] ≤ 0"),
-        ({"constraints": [lambda x, u: x[0] - 1, lambda x, u: u[0]]}, r"touches constraints\[1\]"),
+        (
+            {"constraints": [lambda x, u: x[0] - 1, lambda x, u: u + 1]},
+            r"violates constraints\[1\]",
+        ),
         (
             {"constraints": lambda x, u, p: x[0] - p[0], "parameters": (-1, 3)},
             r"for p = .*constraints",
@@ -168,20 +169,14 @@ def test_a_family_whose_cost_and_constraint_depend_on_p():
     )
 
 
-def test_penalty_derivatives_match_finite_differences():
-    problem = make(state_bounds=(-0.8, 0.8), constraints=lambda x, u: x[0] ** 2 + x[1] * u[0] - 0.5)
-    penalty = penalty_of(softened(system_of(problem), 0.1))
-    w = np.random.default_rng(0).uniform(-1, 1, (200, 3))
-
-    def of(function):
-        return lambda w: function(w[:, 1:], w[:, :1])
-
-    assert_allclose(
-        of(penalty.gradient)(w), differences(of(penalty), w, 1e-7), rtol=1e-5, atol=1e-5
+@pytest.mark.parametrize("limit", [3e-4, 3.0, 3e4])
+def test_the_range_of_a_constraint_on_the_input_follows_its_units(limit):
+    problem = ControlProblem(
+        0, 1 / limit, 1, limit**-2, (-1, 1), constraints=lambda x, u: u**2 - limit**2
     )
-    assert_allclose(
-        of(penalty.hessian)(w), differences(of(penalty.gradient), w, 1e-7), rtol=1e-5, atol=1e-3
-    )
+    constraints = system_of(problem).constraints
+    assert_allclose(constraints.allowed_inputs.sides, [[-limit], [limit]], rtol=1e-5)
+    assert constraints.ranges == pytest.approx(limit**2, rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:SDRE ignores")

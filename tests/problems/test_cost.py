@@ -27,7 +27,6 @@ def test_cost_derivatives_match_finite_differences(is_traced):
     assert_allclose(cost.gradient(X, U), gradient(rows), atol=1e-6)
     expected = differences(gradient, rows, step=1e-4)
     assert_allclose(cost.hessian(X, U), expected, atol=1e-5 if is_traced else 2e-3)
-    assert np.linalg.eigvalsh(cost.convex_hessian(X, U)).min() > 0
 
 
 def lag(*weights, **options):

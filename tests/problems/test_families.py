@@ -269,7 +269,7 @@ def test_evaluation_names_the_worst_p():
 @pytest.mark.parametrize(
     "options",
     [
-        {"Q": 1, "R": 1, "state_bounds": (0, None)},
+        {"Q": 1, "R": 1, "state_bounds": (1e-4, None)},
         {"cost": lambda x, u, p: (x[0] - p[0]) ** 2 + (p[0] - 1e-3) * (u[0] - p[0]) ** 2},
     ],
 )

@@ -10,7 +10,7 @@ from _sampled import CASES, SampledReference, discrete_pendulum
 from numpy.testing import assert_allclose
 from scipy.integrate import quad_vec, solve_ivp
 from scipy.linalg import expm, solve_discrete_are
-from systems import differences, linear
+from systems import linear
 
 import sdreml
 from sdreml import ControlProblem, evaluate, lqr_controller, problems, simulate, solve_optimal
@@ -79,13 +79,13 @@ def test_the_discrete_lqr_by_quadrature(delay, R, S):
 
 
 @pytest.mark.parametrize("stiffness", [1, 1e6])
-def test_a_sample_and_its_derivatives(stiffness):
+def test_a_sample_matches_scipy(stiffness):
     def rate(x, u):
         return [np.sin(x[1]) + x[0] ** 2 / 4, stiffness * (u[0] - x[1])]
 
     problem = ControlProblem.from_ode(rate, 1, 1, (-1, 1), control_bounds=(-1, 1))
     flow = system_of(problem.sampled(0.2, delay=0.05, move_weight=0.3)).flow
-    w, costate = np.array([[0.4, 0.8, -0.5, 0.9]]), np.array([[1.0, -2, 0.5]])
+    w = np.array([[0.4, 0.8, -0.5, 0.9]])
     y = [*w[0, 1:3], 0.3 * 0.5**2]
     for length, u in ((0.05, 0.9), (0.15, 0.4)):
         run = solve_ivp(
@@ -97,18 +97,9 @@ def test_a_sample_and_its_derivatives(stiffness):
         )
         y = run.y[:, -1]
     Z, U = w[:, 1:], w[:, :1]
-    assert_allclose([*(Z + flow.sample(Z, U).change)[0, :2], *flow.cost(Z, U)], y, rtol=2e-4)
+    sample = flow.of_rows(Z, U)
+    assert_allclose([*(Z + sample.change.T)[0, :2], *sample.cost], y, rtol=2e-4)
     assert len(flow.substeps) < 60
-
-    def weighted(w):
-        return flow.cost(w[:, 1:], w[:, :1]) + flow.sample(w[:, 1:], w[:, :1]).change @ costate[0]
-
-    def slope(w):
-        jacobian = flow.sample(w[:, 1:], w[:, :1], with_derivatives=True).jacobian
-        return flow.cost_gradient(w[:, 1:], w[:, :1]) + costate[0] @ jacobian
-
-    assert_allclose(slope(w), differences(weighted, w), atol=1e-5)
-    assert_allclose(flow.hessian(Z, U, costate), differences(slope, w), atol=1e-5)
 
 
 @pytest.mark.parametrize("name", list(CASES)[2:])

@@ -20,7 +20,7 @@ from ..steps import plain_steps
 from ..system import System
 from ..timing import DiscreteTime, Sampling, ZeroOrderHold
 from ..timing.substeps import Substep
-from .flow import DiscreteFlow, Flow, PlantParts
+from .flow import DiscreteFlow, Flow
 from .lqr import discrete_lqr
 from .rates import SampledCost, SampledDynamics
 
@@ -29,13 +29,12 @@ from .rates import SampledCost, SampledDynamics
 _ACCURACY, _N_PROBES, _N_IGNORED = 1e-4, 60, 1
 # The allowed error for the solver's coarse search.
 _COARSE_ACCURACY = 1e-2
-#: The fraction of its range by which a constraint may rise between the points at which the penalty
-#: is evaluated.
-MAX_OVERSHOOT = 3e-4
+# The fraction of its range by which a constraint may rise between the points at which the solver
+# enforces it, from nine test points in ten; and the most such points in a sample.
+_MAX_OVERSHOOT, _OVERSHOOT_QUANTILE, _MAX_PIECES = 1.5e-4, 0.9, 32
 # Kinks reduce the order of the method, so this error is accepted at the largest substep count.
 _ACCURACY_AT_MAX_COUNT, _COUNTS = 3e-3, (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
-# Refinement stops at this count for a plant that may have jumps, which no count resolves. It also
-# stops here if only the overshoot of a constraint is too large.
+# Refinement stops at this count for a plant that may have jumps, which no count resolves.
 _MAX_REFINED_COUNT = 16
 
 
@@ -52,11 +51,12 @@ def sample(plant: System, sampling: Sampling) -> System:
         table = Table(partial(_stacked_lqr, plant, sampling))
         lqr = ScheduledLqr(nominal, set_point, plant.parameters, table=table, solve=solve)
     flow = _accurate_flow(sampling, plant, domain.joined(plant.parameters))
+    dynamics = SampledDynamics(plain_steps(domain.scale), flow)
     terms = {name: Constant(name, getattr(nominal, name)) for name in "ABQR"}
     audit = plant.source.audit.on_rows(flow.layout.plant_rows)
     return System(
-        dynamics=SampledDynamics(plain_steps(domain.scale), flow),
-        running_cost=SampledCost(flow),
+        dynamics=dynamics,
+        running_cost=SampledCost(dynamics),
         constraints=_constraints_on(plant, flow.layout, set_point, domain),
         coefficients=Coefficients(A=terms["A"], B=terms["B"], Q=terms["Q"], R=terms["R"]),
         set_point=set_point,
@@ -77,23 +77,9 @@ def with_plant(system: System, plant: System) -> System:
     if plant.dynamics.may_jump:
         flow = _accurate_flow(system.flow.sampling, plant, system.row_box)
     else:
-        flow = replace(system.flow, plant=_parts_of(plant), latest=[])
-    return replace(with_flow(system, flow), plant=plant)
-
-
-def with_flow(system: System, flow: Flow) -> System:
+        flow = replace(system.flow, plant=plant.functions)
     dynamics = SampledDynamics(system.dynamics.steps, flow)
-    return replace(system, dynamics=dynamics, running_cost=SampledCost(flow))
-
-
-def _parts_of(plant: System) -> PlantParts:
-    return PlantParts(
-        dynamics=plant.dynamics,
-        running_cost=plant.running_cost,
-        constraints=plant.constraints,
-        layout=plant.layout,
-        equilibrium_row=plant.equilibrium_row,
-    )
+    return replace(system, dynamics=dynamics, running_cost=SampledCost(dynamics), plant=plant)
 
 
 @singledispatch
@@ -104,33 +90,32 @@ def _accurate_flow(sampling: Sampling, plant: System, box: Box) -> Flow:
 
 @_accurate_flow.register
 def _discrete_flow(sampling: DiscreteTime, plant: System, box: Box) -> Flow:
-    steps = sampling.substeps(plant.lqr.nominal.A, count=1)
-    return DiscreteFlow(
-        _parts_of(plant), sampling, plant.lqr.nominal.A, steps, rough_substeps=steps
-    )
+    L, pieces = plant.lqr.nominal.A, np.ones(len(plant.constraint_names), int)
+    steps = sampling.substeps(L, count=1)
+    return DiscreteFlow(plant.functions, sampling, L, steps, rough_substeps=steps, pieces=pieces)
 
 
 @_accurate_flow.register
 def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
     """Return the flow with the fewest substeps whose result agrees with that of twice as many."""
-    L, m = plant.lqr.nominal.A, plant.n_controls
+    L, pieces = plant.lqr.nominal.A, np.ones(len(plant.constraint_names), int)
     Z = box.probes(_N_PROBES)
     X = sampling.layout(plant.layout).plant_rows(Z)
-    U = plant.actuator.clip(plant.lqr.control(X))
+    U = np.clip(plant.lqr.control(X), *plant.scales.allowed_inputs.sides)
 
     rough: list[Substep] = []
 
     def results(count: int) -> tuple[Flow, Array]:
         steps = sampling.substeps(L, count)
-        flow = Flow(_parts_of(plant), sampling, L, steps, rough_substeps=rough or steps)
+        flow = Flow(plant.functions, sampling, L, steps, rough or steps, pieces)
 
         def both(Z: Array, U: Array) -> Array:
-            change = flow.sample(Z, U).change[:, : plant.n_states] / plant.domain.scale
-            return np.column_stack([change, flow.cost(Z, U)])
+            change, cost, *_ = flow.of_rows(Z, U)
+            return np.column_stack([change[: plant.n_states].T / plant.domain.scale, cost])
 
-        return replace(flow, latest=[]), or_nan(both, (plant.n_states + 1,), Z, U.reshape(-1, m))
+        return flow, or_nan(both, (plant.n_states + 1,), Z, U)
 
-    for count in _COUNTS[plant.constraints is not None :]:
+    for count in _COUNTS:
         (flow, coarse), (_, fine) = results(count), results(2 * count)
         misses = np.abs(coarse - fine)
         errors = np.maximum(
@@ -143,12 +128,8 @@ def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
         errors = np.sort(np.nan_to_num(errors[is_known], nan=np.inf))
         error = errors[-1 - _N_IGNORED] if is_known.mean() > 0.5 else np.inf
         rough = rough or (flow.substeps if error <= _COARSE_ACCURACY else [])
-        overshoot = np.nanmedian(or_nan(flow.constraint_overshoot, (), Z, U))
-        is_enough = error <= _ACCURACY and (
-            overshoot <= MAX_OVERSHOOT / 2 or count >= _MAX_REFINED_COUNT
-        )
-        if is_enough or (plant.dynamics.may_jump and count >= _MAX_REFINED_COUNT):
-            return flow
+        if error <= _ACCURACY or (plant.dynamics.may_jump and count >= _MAX_REFINED_COUNT):
+            return _with_enough_pieces(flow, Z, U)
     if error > _ACCURACY_AT_MAX_COUNT:
         raise ValueError(
             f"sample_time={sampling.period:g} is too long for this model: with {count} integration "
@@ -156,7 +137,27 @@ def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
             "may diverge there, or be far stiffer than at the set-point. Shorten sample_time, "
             "shrink the domain, or pass a discrete-time model to from_map."
         )
-    return flow
+    return _with_enough_pieces(flow, Z, U)
+
+
+def _with_enough_pieces(flow: Flow, Z: Array, U: Array) -> Flow:
+    """Cut the substeps into pieces, within which no constraint rises much above their ends."""
+    if flow.plant.constraints is None:
+        return flow
+
+    def overshoots(Z: Array, U: Array) -> Array:
+        sample, W = flow.of_rows(Z, U), np.hstack([U, Z]).T
+        points = flow.between(W, sample.integration, flow.interpolation(2))
+        values = flow.plant.plain_constraints(points.reshape(len(points), -1))
+        first, middle, last = np.moveaxis(values.reshape(len(values), -1, 3, len(Z)), 2, 0)
+        return np.asarray((middle - (first + last) / 2).max(axis=1).T)
+
+    found = np.nan_to_num(or_nan(overshoots, flow.pieces.shape, Z, U))
+    overshoot = np.quantile(found, _OVERSHOOT_QUANTILE, axis=0)
+    # The overshoot goes with the square of a piece's length.
+    wanted = np.ceil(np.log2(np.maximum(overshoot / _MAX_OVERSHOOT, 1)) / 2)
+    most = np.floor(np.log2(max(_MAX_PIECES / len(flow.substeps), 1)))
+    return replace(flow, pieces=2 ** np.minimum(wanted, most).astype(int))
 
 
 def _with_previous(plant: System) -> SetPoint:

@@ -47,6 +47,11 @@ class Timing(ABC):
         return None
 
     @property
+    def shapes_input_changes(self) -> bool:
+        """Whether the change of the input from one sample to the next has a limit or a cost."""
+        return False
+
+    @property
     def first_input_age(self) -> int:
         """The age, in samples, of the input that drives the plant just after a sampling instant."""
         return 0

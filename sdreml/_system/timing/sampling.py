@@ -50,9 +50,12 @@ class Sampling(Timing):
         return self.move_bounds
 
     @property
+    def shapes_input_changes(self) -> bool:
+        return self.move_weight is not None or self.move_bounds is not None
+
+    @property
     def reads_previous(self) -> bool:
-        has_rule = self.move_weight is not None or self.move_bounds is not None
-        return bool(self.delay) or has_rule or self.keeps_previous
+        return bool(self.delay) or self.shapes_input_changes or self.keeps_previous
 
     @property
     def spans(self) -> list[Span]:
@@ -90,7 +93,7 @@ class Sampling(Timing):
         if self.move_weight is None:
             return 0.0
         change = U - X[..., layout.past_input(age=1)]
-        return np.einsum("ki,ij,kj->k", change, self.move_weight, change)
+        return ((change @ self.move_weight) * change).sum(axis=1)
 
     def input_change_weight(self, layout: RowLayout) -> Array:
         """Return the matrix of ΔuᵀSΔu as a quadratic form in w = (u, z)."""

@@ -26,14 +26,14 @@ class Substep(NamedTuple):
     input_age: int
 
     def by_rates(self, L: Array) -> list[Array]:
-        """Return matrices such that point i is (y, ẏ₀, …, ẏᵢ₋₁) times the i-th, in one product."""
+        """Return matrices such that point i is the i-th times the column (y, ẏ₀, …, ẏᵢ₋₁)."""
         n, count = len(L), len(self.from_start)
         points, remainders = [], list[Array]()
         for i, (from_start, from_stage) in enumerate(zip(self.from_start, self.from_stage)):
             point = from_start @ np.eye(n, count * n)
             point = sum((matrix @ remainders[j] for j, matrix in from_stage.items()), point)
             remainders.append(np.eye(n, count * n, k=(i + 1) * n) - L @ point)
-            points.append(np.ascontiguousarray(point[:, : (i + 1) * n].T))
+            points.append(np.ascontiguousarray(point[:, : (i + 1) * n]))
         return points
 
 

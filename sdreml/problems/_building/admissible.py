@@ -14,7 +14,7 @@ from .._reading.boxes import read_state_bounds
 from .constraints import build_constraints
 from .parts import Parts
 
-# A set-point must lie strictly inside state_bounds, so they are tightened by this fraction.
+# An equilibrium that is this fraction inside every limit is preferred to one on a limit.
 _TIGHTENING = 2e-6
 
 
@@ -48,7 +48,7 @@ class Admissible:
         return is_inside and self._satisfies_constraints(point)
 
     def _satisfies_constraints(self, point: SetPoint) -> bool:
-        """Whether the constraints can be built around `point`. Any error is raised again later."""
+        """Whether `point` is strictly inside the constraints. Any error is raised again later."""
         setting = self._parts.setting
         if setting.constraints is None:
             return True
@@ -64,7 +64,7 @@ class Admissible:
         trial.witnessed, trial.audited = [], []
         trial.setting = replace(setting, state_bounds=None, parameters=center)
         try:
-            build_constraints(trial, point)
+            constraints = build_constraints(trial, point)
         except ValueError:
             return False
-        return True
+        return constraints is None or bool((constraints.clearance > _TIGHTENING / 2).all())

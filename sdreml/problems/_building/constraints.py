@@ -1,4 +1,4 @@
-"""Build a problem's constraints, and check that its set-point lies strictly inside them."""
+"""Build a problem's constraints, and check that its set-point satisfies them."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,20 +7,18 @@ import numpy as np
 
 from ..._system import Box, SetPoint
 from ..._system.coefficient import Coefficient
-from ..._system.constraints import Constraints, finite_sides
-from ..._system.ode import input_box
+from ..._system.constraints import CONSTRAINT_TOLERANCE, Constraints, finite_sides
 from ..._system.smooth import SmoothFunction
 from ..._utils import Array, brief, or_nan
 from .._reading.boxes import read_state_bounds
 from .._reading.constraints import BoundedFunction, read_constraints
+from .allowed_inputs import allowed_inputs, finite_inputs, unbounded
 from .parts import Parts
 
 # The number of points at which each constraint is evaluated, and the fraction of them, nearest to
 # its boundary, from which its gradient is estimated.
 _N_ROWS, _NEAREST_FRACTION = 200, 0.1
-_N_SURVEYED = 200
-# A constraint is active at the set-point if its normalised value is within this of zero.
-_ACTIVE_TOLERANCE = 1e-6
+_N_SURVEYED, _N_STATES_FOR_INPUTS = 200, 9
 
 
 def build_constraints(parts: Parts, set_point: SetPoint) -> Constraints | None:
@@ -38,10 +36,16 @@ def build_constraints(parts: Parts, set_point: SetPoint) -> Constraints | None:
 
     widths = 2 * (parts.box.scale if bounds is None else bounds.scale)
     ranges = np.where(np.isfinite(widths), widths, 2 * parts.box.scale)[states]
-    is_mixed, is_linear = np.zeros(len(states), bool), True
+    uses, is_linear = np.tile([False, True], (len(states), 1)), True
+    allowed = parts.limits or unbounded(m)
     if function is not None:
-        further_ranges, uses_input, is_linear = _measured(parts, function, set_point)
-        ranges, is_mixed = np.append(ranges, further_ranges), np.append(is_mixed, uses_input)
+        X = parts.box.joined(setting.parameters).probes(_N_STATES_FOR_INPUTS)
+        with np.errstate(all="ignore"):
+            allowed = allowed_inputs(function, set_point, allowed, X)
+        inputs = finite_inputs(allowed, set_point.control)
+        further_ranges, further_uses, is_linear = _measured(parts, function, inputs)
+        ranges, uses = np.append(ranges, further_ranges), np.vstack([uses, further_uses])
+    uses_input, uses_state = uses.T
     constraints = Constraints(
         names=(*names, *further_names),
         state_bounds=bounds,
@@ -49,8 +53,10 @@ def build_constraints(parts: Parts, set_point: SetPoint) -> Constraints | None:
         set_point=set_point,
         ranges=ranges,
         clearance=np.ones(len(ranges)),
-        is_mixed=is_mixed,
+        is_mixed=uses_input,
+        is_on_input=uses_input & ~uses_state,
         is_linear=is_linear,
+        allowed_inputs=allowed,
     )
     bare_names = [item.name for item in given if item.is_bare]
     clearance = _clearance(constraints, setting.parameters, len(states), bare_names)
@@ -86,15 +92,13 @@ def _excesses(pieces: list[tuple[Coefficient, Array, Array, Array]], rows: Array
     return np.concatenate(parts, axis=1)
 
 
-def _measured(
-    parts: Parts, function: SmoothFunction, set_point: SetPoint
-) -> tuple[Array, Array, bool]:
-    """Return the ranges, which entries depend on u, and whether all are linear.
+def _measured(parts: Parts, function: SmoothFunction, inputs: Box) -> tuple[Array, Array, bool]:
+    """Return the ranges, whether each entry depends on u and on x, and whether all are linear.
 
     The range of an entry is its variation over the state and input boxes, extrapolated from its
     gradient at the constraint boundary, and at most the variation that was observed.
     """
-    m, box = len(set_point.control), input_box(parts.limits, set_point.control).joined(parts.box)
+    m, box = len(inputs.low), inputs.joined(parts.box)
     rows = box.joined(parts.setting.parameters).probes(_N_ROWS)
     X, U = rows[:, m:], rows[:, :m]
     values = or_nan(function, (function.size,), X, U)
@@ -105,11 +109,9 @@ def _measured(
     spread = np.ptp(np.nan_to_num(values, posinf=0.0, neginf=0.0), axis=0)
     ranges = np.where(at_limit > 0, np.minimum(at_limit, spread), spread)
     is_linear = np.allclose(jacobian, jacobian[0], rtol=1e-7, atol=1e-9 * np.abs(jacobian[0]).max())
-    return (
-        np.where(ranges > 0, ranges, 1.0),
-        np.asarray(np.nan_to_num(jacobian[..., :m]).any(axis=(0, 2))),
-        is_linear,
-    )
+    depends = np.abs(np.nan_to_num(jacobian)).max(axis=0) > 0
+    uses = np.column_stack([depends[:, :m].any(axis=1), depends[:, m:].any(axis=1)])
+    return np.where(ranges > 0, ranges, 1.0), uses, is_linear
 
 
 def _clearance(
@@ -120,20 +122,19 @@ def _clearance(
     steady_rows = set_point.equilibria_at(p)
     controls = set_point.control_rows(steady_rows)
     normalized_values = constraints.normalized(steady_rows, controls)
-    for row, i in np.argwhere(normalized_values > -_ACTIVE_TOLERANCE)[:1]:
+    for row, i in np.argwhere(normalized_values > CONSTRAINT_TOLERANCE)[:1]:
         where = f" for p = {brief(p[row])}" * (parameters is not None)
-        is_violated = normalized_values[row, i] > _ACTIVE_TOLERANCE
         # Each entry's name begins with that of its function.
         is_bare = any(constraints.names[i].startswith(name) for name in bare_names)
-        remedy = "It must be strictly feasible: change the set-point, or relax that constraint."
-        if is_violated and is_bare:
+        remedy = "Change the set-point, or relax that constraint."
+        if is_bare:
             remedy = (
                 "A constraint function must be ≤ 0 where it is satisfied: if yours is ≥ 0 there, "
                 "change its sign. Otherwise change the set-point, or relax that constraint."
             )
         raise ValueError(
             f"The set-point{where}, x = {brief(steady_rows[row, : len(set_point.state)])} with "
-            f"u = {brief(controls[row])}, {'violates' if is_violated else 'touches'} "
+            f"u = {brief(controls[row])}, violates "
             f"{constraints.names[i]}{' of state_bounds' if i < n_bounds else ''}. {remedy}"
         )
-    return -normalized_values.max(axis=0)
+    return np.maximum(-normalized_values.max(axis=0), 0.0)

@@ -1,0 +1,1 @@
+"""The trajectories that a solution reports, with as many times for each initial state."""

@@ -1,0 +1,1 @@
+"""From initial states to optima: several guesses, a search on coarse grids, and refinement."""
