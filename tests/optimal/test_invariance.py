@@ -143,3 +143,10 @@ def test_labels_with_the_set_point_on_a_limit():
     assert X[:, 0].min() > -1e-5
     assert V[0] == pytest.approx(solve_optimal(problem, [1, 0]).cost, rel=5e-3)
     assert V[0] > 1.001 * np.sqrt(2)
+
+
+def test_inputs_whose_units_differ_by_many_orders_of_magnitude():
+    units = np.array([1e-4, 1e5])
+    problem = make(lambda x, u: u / units, 1, 1 / units**2, ([-1, -1], [1, 1]))
+    # Each state is an integrator with Q = R = 1, so V = ‖x‖².
+    assert solve_optimal(problem, [1, -0.5]).cost == pytest.approx(1.25, rel=1e-4)

@@ -197,9 +197,13 @@ def _lacks_input_cost(
     coefficients: Coefficients, steady_row: Array, setting: Setting
 ) -> str | None:
     R = coefficients.R(steady_row)[0]
-    values = np.linalg.eigvalsh(R)
-    if not np.allclose(R, R.T) or abs(values[0]) > 1e-14 * values[-1]:
+    # With a unit diagonal, the test does not depend on the units of the inputs.
+    roots = np.sqrt(np.abs(np.diag(R)))
+    roots[roots == 0] = 1.0
+    scaled = np.linalg.eigvalsh(R / np.outer(roots, roots))
+    if not np.allclose(R, R.T) or abs(scaled[0]) > 1e-14 * scaled[-1]:
         return None
+    values = np.linalg.eigvalsh(R)
     name = "R" if setting.cost is None else "R, half the second derivative of cost in u,"
     return (
         f"{name} must be positive definite, but its eigenvalues are {brief(values)}. Give every "
