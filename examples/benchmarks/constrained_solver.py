@@ -1,6 +1,6 @@
 """Compare solve_optimal with IPOPT and fatrop under constraints; 100 initial states, one thread.
 
-IPOPT and fatrop get one guess each, and their times are for the initial states that IPOPT solves.
+IPOPT and fatrop get one guess each. All times are for the initial states that IPOPT solves.
 """
 
 import _constrained
@@ -33,14 +33,13 @@ def compare(name, case, references, count):
     problem = case.problem()
     rows = allowed_rows(problem, count, getattr(case, "parameters", None))
     ours = solve_optimal(problem, rows, **OPTIONS)  # also builds the graphs, and loads the kernels
-    seconds = np.median([timed(solve_optimal, problem, rows, **OPTIONS)[1] for _ in range(3)])
     (ipopt, ipopt_seconds), (fatrop, fatrop_seconds) = (
         np.array([solve(own) for own in rows]).T for solve in references(case)
     )
     is_solved, excess = np.isfinite(ipopt), ours.cost / ipopt - 1
-    times = 1e3 * np.array(
-        [seconds / count, ipopt_seconds[is_solved].mean(), fatrop_seconds[is_solved].mean()]
-    )
+    runs = [timed(solve_optimal, problem, rows[is_solved], **OPTIONS)[1] for _ in range(3)]
+    totals = np.median(runs), ipopt_seconds[is_solved].sum(), fatrop_seconds[is_solved].sum()
+    times = 1e3 * np.array(totals) / is_solved.sum()
     row(
         name,
         f"{(excess <= 1e-3).sum()}/{is_solved.sum()}",
