@@ -14,7 +14,7 @@ from .optimal import OptimalSolution, solve_optimal
 from .problems import ControlProblem
 from .proof import Certificate, certify
 from .riccati import solve_care
-from .runtime import Controller, export_c, export_onnx
+from .runtime import Controller, ControllerStatus, export_c, export_onnx
 from .sdre import SDRESolution, solve_sdre
 
 __version__ = "0.3.0"
@@ -59,6 +59,7 @@ __all__ = [
     "Certificate",
     "ControlProblem",
     "Controller",
+    "ControllerStatus",
     "Evaluation",
     "FeedbackRegressor",
     "GradientPipeline",

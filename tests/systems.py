@@ -34,6 +34,13 @@ def linear(**options):
     return ControlProblem([[0, 1], [2, -1]], [0, 1], 1, 0.5, (-1, 1), **options)
 
 
+def braking(Q=(100, 1), domain=([-3, -1], [0, 1]), control_bounds=(-2, 2), **options):
+    """A double integrator whose LQR is far too fast for any speed limit."""
+    return ControlProblem(
+        [[0, 1], [0, 0]], [0, 1], list(Q), 0.01, domain, control_bounds=control_bounds, **options
+    )
+
+
 def states(problem, count=20, seed=1):
     return np.random.default_rng(seed).uniform(*problem.domain, (count, problem.n_states))
 

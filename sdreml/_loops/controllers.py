@@ -10,14 +10,19 @@ from .._system import OtherProblemError, System, read_arguments
 from .._system.gradient_control import warn_if_not_affine
 from .._utils import Array
 from .._utils.times import is_same_time
+from .._utils.validation import check_flag
 from .._utils.wrappers import best_of
 from ..problems._problem import ControlProblem, problem_of, system_of
-from ..runtime import Controller
+from ..runtime import Controller, ControllerStatus
+from ..runtime._context import linear_law
 from ..runtime._controller import FittedModel
+from ..runtime._filter.steps import warn_if_left_out, with_safety_filter
+from ..runtime._status import as_status
 from .feedback import (
     CallableFeedback,
     DeployedFeedback,
     Feedback,
+    FilteredFeedback,
     LinearFeedback,
     SDREFeedback,
     StackedFeedback,
@@ -59,16 +64,41 @@ class ReferenceController:
         return self._feedback
 
 
-def lqr_controller(problem: ControlProblem) -> Callable[..., Array]:
+class _FilteredReference(ReferenceController):
+    def __init__(self, feedback: FilteredFeedback) -> None:
+        super().__init__(feedback)
+        self._filtered = feedback
+
+    def status(
+        self, x: ArrayLike, p: ArrayLike | None = None, previous: ArrayLike | None = None
+    ) -> ControllerStatus | Array:
+        """Return the flags, as :meth:`Controller.status` does."""
+        system = self._filtered.system
+        X, single = read_arguments(x, p, previous, system.layout, system.parameters)
+        return as_status(self._filtered.with_flags(X)[:, -1], single)
+
+
+def lqr_controller(problem: ControlProblem, *, safety_filter: bool = False) -> Callable[..., Array]:
     """Return the LQR law ``u = uₑ − K(xₑ)(x − xₑ)``, clipped to the control bounds.
 
     It maps one state (n,) to (m,), and a stack (N, n) to (N, m). For a family it also takes the
     parameters p, and uses the gain for that p. For a sampled problem it is the discrete-time LQR.
     With a delay, a rate limit or a weight on input changes, it also takes the previous input as
     ``previous``.
+
+    With ``safety_filter=True``, a filter then changes u as little as it can, so that the
+    constraints hold over a short look-ahead. The result has a method ``status``. Unless the problem
+    is a family, it is a :class:`Controller`, which can be saved and exported.
     """
     system = system_of(problem)
-    return ReferenceController(LinearFeedback(system))
+    if not check_flag(safety_filter, "safety_filter"):
+        return ReferenceController(LinearFeedback(system))
+    warn_if_left_out(system)
+    if system.parameters is not None:
+        return _FilteredReference(FilteredFeedback(LinearFeedback(system)))
+    return Controller(
+        with_safety_filter(linear_law(system, system.lqr.nominal.gain), system), system
+    )
 
 
 def sdre_controller(problem: ControlProblem) -> Callable[..., Array]:

@@ -3,7 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +13,12 @@ from .._utils import Array, as_real, small_matvec
 from .._utils.deadline import tick
 from .._utils.differences import central_jacobian, forward_jacobian
 from ..problems._reading.signatures import Call, Role, read_signature, signature_of
-from ..runtime._controller import Controller, deployment_of, in_bulk
+from ..runtime._context import begin_law
+from ..runtime._controller import Controller, deployment_of, in_bulk, without_filter
+from ..runtime._filter.steps import with_safety_filter
+from ..runtime._numpy import NumPyLaw
 from ..runtime._output_stage import OutputStage
+from ..runtime._status import with_status
 from ..sdre._stack import solve_states, state_report
 
 # In half-widths of the domain: wide enough for a controller that rounds to float32.
@@ -25,6 +29,8 @@ _MOST_STATES_TO_LINEARIZE_OFTEN = 8
 _MOST_STATES_TO_SOLVE_OFTEN = 8
 # Within so many half-widths of the domain, a loop under SDRE is LQR's, and needs no solves.
 _AS_LQR = 1e-3
+# What float32 may leave of an input, as a fraction of its typical size.
+_ROUNDING = 1e-5
 
 
 class Feedback(ABC):
@@ -49,6 +55,16 @@ class Feedback(ABC):
     def control(self, X: Array) -> Array:
         """Return the inputs that are applied."""
         return self.output(X, self.request(X))
+
+    @property
+    def unfiltered(self) -> "Feedback":
+        """The same law without its safety filter; this one if it has none."""
+        return self
+
+    def is_filtered(self, X: Array) -> Array:
+        """Mark the states at which the safety filter changes the input by more than rounding."""
+        change = self.control_or_nan(X) - self.unfiltered.control_or_nan(X)
+        return np.asarray((np.abs(change) > _ROUNDING * self.system.scales.input_scale).any(axis=1))
 
     def control_or_nan(self, X: Array) -> Array:
         """Return the inputs, with NaN in the rows where the law fails."""
@@ -85,6 +101,33 @@ class LinearFeedback(Feedback):
         gain = self.system.lqr.at(X)[1] if self._gain is None else self._gain
         feedback = small_matvec(gain, set_point.offset(X))
         return set_point.control_at(X) - feedback, gain
+
+
+class FilteredFeedback(Feedback):
+    """A feedback that no `Law` can express, followed by the safety filter."""
+
+    def __init__(self, requesting: Feedback) -> None:
+        super().__init__(requesting.system)
+        layout, self._requesting = self.system.layout, requesting
+        law = begin_law(self.system, layout.n_columns, layout.n_controls)
+        # This input has the size of u, and so can take the request.
+        law.add("concat", law.input("ue"))
+        self._law = with_status(with_safety_filter(law, self.system))
+        self._run = NumPyLaw(self._law)
+
+    @property
+    def unfiltered(self) -> Feedback:
+        return self._requesting
+
+    def request(self, X: Array) -> Array:
+        return self.with_flags(X)[:, :-1]
+
+    def with_flags(self, X: Array) -> Array:
+        """Return rows of u, each followed by the sum of its flags."""
+        return self._run(self._law.given_inputs(X) | {"ue": self._requesting.control(X)})
+
+    def __reduce__(self) -> tuple[type, tuple[Feedback]]:
+        return FilteredFeedback, (self._requesting,)
 
 
 class SDREFeedback(Feedback):
@@ -181,6 +224,13 @@ class DeployedFeedback(StackedFeedback):
         if is_alike and own.parameters and system.parameters:
             is_alike = bool(own.parameters.holds(np.array(system.parameters.sides)).all())
         self._on_rows = in_bulk(law) if is_alike else None
+        self._controller, self._has_filter = law, own.filter_flags is not None
+
+    @cached_property
+    def unfiltered(self) -> Feedback:
+        if not self._has_filter:
+            return self
+        return type(self)(self.system, without_filter(self._controller))
 
     def request(self, X: Array) -> Array:
         if len(X) == 1:

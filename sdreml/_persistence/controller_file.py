@@ -5,6 +5,7 @@ import os
 from .._system import System
 from .._utils.files import PathLike
 from ..problems._problem import ControlProblem, optional_system_of, system_of
+from ..runtime._context import domain_of
 from ..runtime._controller import Controller
 from ..runtime._law import Law
 from ..runtime._output_stage import OutputStage
@@ -77,6 +78,7 @@ def _apply_bounds(law: Law, system: System) -> None:
             f"law has {law.n_states} and {law.n_controls}. Pass the problem it was made for."
         )
     OutputStage.of(system).write(law)
+    law.domain = domain_of(system)
 
 
 def problem_from(

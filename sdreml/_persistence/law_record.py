@@ -7,7 +7,7 @@ import numpy as np
 from .._system import Box
 from .._system.timing import Hold
 from .._utils import Array
-from ..runtime._law import Law
+from ..runtime._law import Domain, Law
 from .archive import count_numbers
 from .migrations import Record
 
@@ -23,6 +23,8 @@ def describe_law(law: Law) -> Record:
         "n_controls": law.n_controls,
         "parameters": law.parameters and law.parameters.sides,
         "hold": law.hold and dict(zip(Hold._fields, law.hold)),
+        "domain": law.domain and {"box": law.domain.box.sides, "angles": law.domain.angles},
+        "filter_flags": law.filter_flags,
         "steps": steps,
     }
 
@@ -42,7 +44,7 @@ def rebuild_law(content: Record) -> Law | None:
         [*map(type, hold)] != [float, float, bool] or not 0 <= hold.delay <= hold.sample_time
     ):
         raise ValueError("the law's timing is malformed")
-    law = Law(sizes[0], sizes[1], box, hold)
+    law = Law(sizes[0], sizes[1], box, hold, _read_domain(content, n_states=sizes[0]))
     work_left = _MIN_WORK + _WORK_PER_NUMBER * count_numbers(content)
     for position, step in enumerate(record["steps"]):
         data = dict(step)
@@ -58,7 +60,23 @@ def rebuild_law(content: Record) -> Law | None:
             )
     if law.steps[-1].size != law.n_controls:
         raise ValueError("the last step does not have the size of u")
+    if (flags := record.get("filter_flags")) is not None:
+        if type(flags) is not int or not 0 < flags < len(law.steps) or law.steps[flags].size != 2:
+            raise ValueError("filter_flags is not the position of a step with two entries")
+        law.filter_flags = flags
     return law
+
+
+def _read_domain(content: Record, n_states: int) -> Domain | None:
+    """A law that stores no domain has that of the file's problem."""
+    if (domain := content["law"].get("domain")) is None:
+        if (problem := content["problem"]) is None:
+            return None
+        domain = {"box": problem["domain"], "angles": problem["periodic"]}
+    angles = tuple(domain["angles"])
+    if not all(type(angle) is int and 0 <= angle < n_states for angle in angles):
+        raise ValueError("the law's angles are not among its states")
+    return Domain(Box(*read_box(domain["box"], "x", n_states)), angles)
 
 
 def read_box(sides: Any, name: str, size: int | None = None) -> tuple[Array, Array]:

@@ -121,7 +121,8 @@ class Experiment:
         system = self.system
         p = system.parameters.survey(_N_SURVEYED) if system.parameters else np.empty((1, 0))
         equilibria = system.set_point.equilibria_at(p)
-        loops = variant_for(system).linearize(system, law, equilibria)
+        # A safety filter would act on one side of a set-point that lies on a limit.
+        loops = variant_for(system).linearize(system, law.unfiltered, equilibria)
         clock = read_timing(law, self.sample_time, self.delay)
         poles = np.array([loop.leading_pole(clock) for loop in loops])
         sides = None

@@ -98,6 +98,8 @@ class Evaluation:
         simulation. A trajectory that is still in a transient then counts toward neither.
     saturated_fraction : float
         The fraction of the time away from the equilibrium for which some input is at a limit.
+    filtered_fraction : float
+        The fraction of that time for which the controller's safety filter changes the input.
     left_domain_fraction : float
         The fraction of trajectories that leave the domain by more than 1 % of its half-width.
     starts : ndarray of shape (N, n)
@@ -154,6 +156,7 @@ class Evaluation:
     violations: Array = field(default_factory=_nothing)
     kept: Array = field(default_factory=_nothing)
     worst_violation_start: Array = field(default_factory=_nothing)
+    filtered_fraction: float = 0.0
 
     def __sdreml_page__(self) -> Page:
         return _page(self)

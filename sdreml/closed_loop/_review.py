@@ -23,7 +23,7 @@ from ..problems._building.plant import for_optimum
 from . import _findings
 from ._experiment import Experiment, LocalResults, SDRESample
 from ._report import Evaluation
-from ._statistics import cost_ratios
+from ._statistics import cost_ratios, filtered_fraction
 from ._table import LABELS, Remark
 from ._violations import about_avoidable, about_constraints, about_unsolved, with_violations
 from ._worst import search_worst
@@ -62,6 +62,7 @@ class Review:
         self.local = {"controller": experiment.local_results(controller)}
         self.outcomes: dict[str, Outcome] = {}
         self.known: list[list[Loop]] | None = None
+        self.filtered_fraction = 0.0
         self.sample: SDRESample | None = None
         self.scores: dict[str, tuple[float, Array]] = {}
         self.optima: list[Summary] | None = None
@@ -87,14 +88,15 @@ class Review:
         is_initial_guess = (
             is_nominal and experiment.system is self.system and experiment.tolerance(law) == FINE
         )
+        keeps_paths = is_initial_guess or law.unfiltered is not law
         while count and outcome is None:
-            run = partial(
-                experiment.run, law, self.initial_states[:count], keep_paths=is_initial_guess
-            )
+            run = partial(experiment.run, law, self.initial_states[:count], keep_paths=keeps_paths)
             outcome, count = attempt(run, _SIMULATION_FRACTION if count > 1 else 0.9), count // 4
         self.outcomes["controller"] = outcome or Outcome(self.system, self.initial_states[:0])
-        if outcome is not None and is_initial_guess:
-            self.known = [[trajectory] for trajectory in outcome.loops(self.system)]
+        if outcome is not None and keeps_paths:
+            trajectories = outcome.loops(self.system)
+            self.known = [[own] for own in trajectories] if is_initial_guess else None
+            self.filtered_fraction = filtered_fraction(law, trajectories)
         self._keep_first(len(self.outcomes["controller"].starts))
 
     def run_lqr(self) -> None:
@@ -205,7 +207,7 @@ class Review:
             name: with_violations(self._row(name), system, outcome, self.unlisted[name])
             for name, outcome in outcomes.items()
         }
-        result = rows.pop("controller")
+        result = replace(rows.pop("controller"), filtered_fraction=self.filtered_fraction)
         if self.worst is not None:
             result = replace(
                 result, worst_start=self.worst[0], worst_start_cost_ratio=self.worst[1]
@@ -303,6 +305,9 @@ class Review:
             yield f"Time ran short, so this report leaves out {', '.join(self.left_out)}."
 
     def _remarks(self, result: Evaluation) -> Iterator[str]:
+        if (law := self.laws["controller"]).unfiltered is not law:
+            fraction = result.filtered_fraction
+            yield f"The safety filter changes the input for {fraction:.1%} of the time."
         if not self.system.dynamics.is_affine and self.system.timing.supports_sdre:
             yield NOT_AFFINE
         if self.optima is not None and self.reference_system is None:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._loops.outcome import NEARBY, SETTLED, Outcome
+from .._loops.feedback import Feedback
+from .._loops.outcome import NEARBY, SETTLED, Loop, Outcome
 from .._system import System
 from .._utils import Array
 
@@ -74,3 +75,13 @@ def domain_excursions(system: System, outcome: Outcome, initial_states: Array) -
     furthest = np.where(above > -below, above, below)
     furthest[:, list(system.set_point.periodic)] = 0.0
     return np.where(np.abs(furthest) > SETTLED, furthest, 0.0)[:, : system.layout.n_plant_states]
+
+
+def filtered_fraction(law: Feedback, trajectories: list[Loop]) -> float:
+    """Return the fraction of the time away from the set-point for which a filter changes u."""
+    if law.unfiltered is law or not trajectories:
+        return 0.0
+    X = np.vstack([own.path.x[:-1] for own in trajectories])
+    h = np.concatenate([own.path.h for own in trajectories])
+    h = h * (law.system.scales.distance(X) > SETTLED)
+    return float(h @ law.is_filtered(X) / (h.sum() or 1.0))

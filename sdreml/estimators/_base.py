@@ -24,6 +24,7 @@ from .._utils.wrappers import final_estimator
 from ..problems._problem import ControlProblem, optional_system_of, system_of
 from ..runtime import Controller
 from ..runtime._context import self_contained_law
+from ..runtime._filter.steps import warn_if_left_out, with_safety_filter
 from ._labels.consistency import warn_of
 from ._labels.origin import other_target
 from ._labels.samples import Samples, read_gradient, read_weights
@@ -158,7 +159,11 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         return pooled_r2(as_finite(y, "y"), predicted, read_weights(sample_weight, len(predicted)))
 
     def to_controller(
-        self, problem: ControlProblem | None = None, *, self_contained: bool = False
+        self,
+        problem: ControlProblem | None = None,
+        *,
+        self_contained: bool = False,
+        safety_filter: bool = False,
     ) -> Controller:
         """Return the control law as a NumPy-only callable, which later fits do not change.
 
@@ -170,6 +175,10 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         self_contained : bool
             If True, the law itself computes the state-dependent coefficients that it uses, so that
             it and its exports need only x. The problem must be traced, as the built-in ones are.
+        safety_filter : bool
+            If True, the law ends with a filter that changes u as little as it can, so that the
+            problem's constraints hold over a short look-ahead. It warns of any constraint that it
+            cannot enforce.
         """
         check_is_fitted(self)
         system = self._model.system
@@ -187,6 +196,9 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         law = self._model.write_law(self.n_features_in_, system)
         if check_flag(self_contained, "self_contained") and system is not None:
             law = self_contained_law(law, system)
+        if check_flag(safety_filter, "safety_filter"):
+            law = with_safety_filter(law, system)
+            warn_if_left_out(system)
         return Controller(law, system)
 
     @contextmanager

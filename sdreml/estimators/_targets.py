@@ -13,7 +13,7 @@ from ..runtime._context import add_holding_input, begin_law, write_offset
 from ..runtime._law import Law
 
 
-class Predictor(Protocol):
+class ReadoutModel(Protocol):
     """The part of a trained model that a target uses."""
 
     def write_readout(self, law: Law, mix: Array) -> int:
@@ -59,7 +59,7 @@ class Target(ABC):
 
     @abstractmethod
     def write_law(
-        self, model: Predictor, system: System | None, n_columns: int, n_outputs: int
+        self, model: ReadoutModel, system: System | None, n_columns: int, n_outputs: int
     ) -> Law:
         """Return the model's control law, before saturation."""
 
@@ -99,7 +99,7 @@ class ValueTarget(Target):
         return control_from_gradient(_required(system), X, grad()[:, 0])
 
     def write_law(
-        self, model: Predictor, system: System | None, n_columns: int, n_outputs: int
+        self, model: ReadoutModel, system: System | None, n_columns: int, n_outputs: int
     ) -> Law:
         """Return the law, with constant B and R folded into the network's last layer."""
         system = _required(system)
@@ -161,7 +161,7 @@ class ControlTarget(Target):
         return y()
 
     def write_law(
-        self, model: Predictor, system: System | None, n_columns: int, n_outputs: int
+        self, model: ReadoutModel, system: System | None, n_columns: int, n_outputs: int
     ) -> Law:
         law = begin_law(system, n_columns, n_outputs)
         model.write_readout(law, np.eye(n_outputs))

@@ -114,13 +114,19 @@ class GradientPipeline(Pipeline):
         return regressor.predict_control(states)
 
     def to_controller(
-        self, problem: ControlProblem | None = None, *, self_contained: bool = False
+        self,
+        problem: ControlProblem | None = None,
+        *,
+        self_contained: bool = False,
+        safety_filter: bool = False,
     ) -> Controller:
         """Return the law as a NumPy-only callable of the original state, steps included.
 
         The arguments are as for the regressor's ``to_controller``.
         """
-        options = {"self_contained": self_contained} if self_contained else {}
+        # A subclass of a regressor may not take an option that is left at its default.
+        flags = {"self_contained": self_contained, "safety_filter": safety_filter}
+        options = {name: flag for name, flag in flags.items() if flag}
         return self._last_step().composed().to_controller(problem, **options)
 
     def __sdreml_set_frame__(self, frame: Frame) -> None:

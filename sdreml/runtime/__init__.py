@@ -5,8 +5,9 @@ from importlib import import_module as _import_module
 from ._c import export_c
 from ._controller import Controller
 from ._onnx import export_onnx
+from ._status import ControllerStatus
 
-__all__ = ["Controller", "export_c", "export_onnx", "load_controller"]  # noqa: F822
+__all__ = ["Controller", "ControllerStatus", "export_c", "export_onnx", "load_controller"]  # noqa: F822
 
 
 def __getattr__(name: str) -> object:

@@ -5,6 +5,8 @@ values are of order one, so that costs about seven digits of u, and halves the t
 is in the user's units stays in float64.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._graph.compiled import CompiledProgram
@@ -67,9 +69,9 @@ class BulkLaw(NumPyLaw):
 
         return self._then(apply, M, v)
 
-    def graph(self, v: int, *, program: Program) -> int:
+    def _on_rows(self, program: Program) -> Callable[[Array], Array]:
         compiled = CompiledProgram(program)
-        return self._then(lambda v: compiled(v.T).T, v)
+        return lambda rows: compiled(rows.T).T
 
 
 @kernel

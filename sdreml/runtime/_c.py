@@ -20,6 +20,9 @@ def export_c(
     law, and whichever of the coefficients A, B, Q, R, N the law reads. A self-contained law reads
     no coefficients. The header lists the arguments.
 
+    ``int name_checked(...)`` takes the same arguments, and also returns the flags of
+    :meth:`Controller.status`.
+
     Parameters
     ----------
     model : fitted regressor, gradient pipeline or Controller

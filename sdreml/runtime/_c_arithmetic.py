@@ -49,15 +49,15 @@ _ELEMENTWISE = {
 
 
 class CStatements:
-    """The tables and the body of the function `name`. Its vectors are arrays of floats."""
+    """The tables and the body of a function, for a law `with_status`. Vectors are float arrays."""
 
     def __init__(self, law: Law, name: str) -> None:
         self.name, self._shapes, self._n_vectors = name, law.input_shapes, 0
         self.tables: list[str] = []
         self.body: list[str] = []
         self.table_bytes = self.stack_bytes = 0
-        u = law.run(self)
-        self.body += _loop("i", u.size, f"u[i] = {u.name}[i];")
+        results, m = law.run(self).name, law.n_controls
+        self.body += [*_loop("i", m, f"u[i] = {results}[i];"), f"return (int){results}[{m}];"]
 
     def input(self, *, name: str) -> Sized:
         self._n_vectors += 1
@@ -131,6 +131,15 @@ class CStatements:
         self.stack_bytes += 4 * len(lines)
         lines += [f"{out.name}[{i}] = {result};" for i, result in enumerate(results)]
         self.body += ["{", *(f"    {line}" for line in lines), "}"]
+        return out
+
+    def iterate(self, v: Sized, *, program: Program, max_count: int) -> Sized:
+        out = self._filled(v.size, f"{v.name}[i]")
+        before, self.body = self.body, []
+        update = self.graph(out, program=program)
+        self.body += _loop("i", update.size, f"{out.name}[i] = {update.name}[i];")
+        leave = f"if (!({out.name}[0] > 0.0f)) break;"
+        self.body = before + _loop("k", max_count, leave, *self.body)
         return out
 
     def _new(self, size: int) -> Sized:

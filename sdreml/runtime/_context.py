@@ -9,7 +9,7 @@ from .._graph.program import Program
 from .._graph.symbols import Untraceable
 from .._system import SetPoint, System, with_parameters
 from .._utils import Array
-from ._law import Law
+from ._law import Domain, Law
 from ._output_stage import OutputStage
 
 
@@ -17,7 +17,7 @@ def begin_law(system: System | None, n_columns: int, n_controls: int) -> Law:
     if system is None:
         return Law(n_columns, n_controls)
     hold = system.timing.hold
-    law = Law(system.layout.n_plant_states, n_controls, system.parameters, hold)
+    law = Law(system.layout.n_plant_states, n_controls, system.parameters, hold, domain_of(system))
     if law.layout.n_previous:
         law.state = law.row = law.add("concat", law.state, law.input("previous"))
     if system.set_point.periodic:
@@ -27,6 +27,18 @@ def begin_law(system: System | None, n_columns: int, n_controls: int) -> Law:
     if system.parameters is not None:
         law.row = law.add("concat", law.row, law.input("p"))
     return law
+
+
+def domain_of(system: System) -> Domain:
+    return Domain(system.unsampled.domain, system.set_point.periodic)
+
+
+def linear_law(system: System, gain: Array) -> Law:
+    """Return u = uₑ − gain·(x − xₑ), within the input limits."""
+    law = begin_law(system, system.layout.n_columns, system.n_controls)
+    add_holding_input(law, system, law.linear(write_offset(law, system), -gain), np.eye(len(gain)))
+    end_law(law, system)
+    return law.pruned()
 
 
 def write_offset(law: Law, system: System) -> int:
@@ -62,7 +74,7 @@ def self_contained_law(law: Law, system: System) -> Law:
     """Return a self-contained law, which computes each coefficient by a graph of (x, p)."""
     if not law.computed_inputs:
         return law
-    new = Law(law.n_states, law.n_controls, law.parameters, law.hold)
+    new = law.empty_like()
     places, programs = {position: position for position in range(len(new.steps))}, {}
     parts = [new.input(name) for name in ("x", "previous", "p") if name in new.input_shapes]
     row = new.add("concat", *parts) if parts[1:] else 0
@@ -78,6 +90,7 @@ def self_contained_law(law: Law, system: System) -> Law:
             for source in sorted(set(step.sources) - set(places)):
                 places[source] = new.graph(row, programs[source])
             places[position] = new.add(step.op, *(places[i] for i in step.sources), **step.data)
+    new.filter_flags = law.filter_flags and places[law.filter_flags]
     return new.pruned()
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -21,6 +21,7 @@ from ._law import Law
 from ._native import NativeLaw
 from ._numpy import NumPyLaw
 from ._precision import check_single_precision
+from ._status import ControllerStatus, as_status, with_status
 
 # A stack runs in blocks with this number of entries in the widest step, which fit in the cache.
 _BLOCK_SIZE = 2**16
@@ -40,7 +41,11 @@ class FittedModel(Protocol):
     """The interface of a fitted regressor or gradient pipeline, for the layers below them."""
 
     def to_controller(
-        self, problem: ControlProblem | None = None, *, self_contained: bool = False
+        self,
+        problem: ControlProblem | None = None,
+        *,
+        self_contained: bool = False,
+        safety_filter: bool = False,
     ) -> Controller: ...
 
 
@@ -48,8 +53,9 @@ class Controller:
     """A trained feedback law in NumPy alone: ``u = controller(x)``.
 
     Get one from ``model.to_controller()`` or :func:`load_controller`; do not construct it.
-    It maps one state (n,) to an input (m,), and a stack (N, n) to (N, m). Scaling, the set-point
-    and the control bounds are included. A non-finite or wrong-sized state raises ValueError.
+    It maps one state (n,) to an input (m,), and a stack (N, n) to (N, m). Scaling, the set-point,
+    the control bounds and any safety filter are included. A non-finite or wrong-sized state raises
+    ValueError.
 
     For a family of problems, call ``controller(x, p)`` with parameters p of shape (k,) or (N, k).
     A p that is missing or outside its bounds raises ValueError.
@@ -122,14 +128,38 @@ class Controller:
             U[rows] = self._evaluate(X[rows])
         return U
 
-    def _evaluate(self, x: Array) -> Array:
-        """Return u for one row (x, previous, p), or for a stack of them."""
+    def status(
+        self, x: ArrayLike, p: ArrayLike | None = None, previous: ArrayLike | None = None
+    ) -> ControllerStatus | Array:
+        """Return the flags that say what a call with the same arguments does.
+
+        Returns
+        -------
+        ControllerStatus, or for a stack an ndarray of int, of shape (N,)
+            Test a flag with ``status & ControllerStatus.INFEASIBLE``. A law without a safety filter
+            can only have ``OUTSIDE_DOMAIN``.
+        """
+        X, single = read_arguments(x, p, previous, self._law.layout, self._law.parameters)
+        flags = np.empty(len(X))
+        for rows in row_slices(len(X), self._width, _BLOCK_SIZE):
+            flags[rows] = self._run_with_status(self._inputs(X[rows]))[:, -1]
+        return as_status(flags, single)
+
+    @cached_property
+    def _run_with_status(self) -> NumPyLaw:
+        return NumPyLaw(with_status(self._law))
+
+    def _inputs(self, x: Array) -> dict[str, Array]:
         inputs = {"x": x} if self._takes_x_alone else self._law.given_inputs(x)
         if self._witness is not None:
             self._witness.check()
         for name, term in self._terms.items():
             inputs[name] = term(x[None]).ravel() if x.ndim == 1 else term(x).reshape(len(x), -1)
-        u = self._run(inputs)
+        return inputs
+
+    def _evaluate(self, x: Array) -> Array:
+        """Return u for one row (x, previous, p), or for a stack of them."""
+        u = self._run(self._inputs(x))
         if not ((u.ndim == 1 and _is_surely_finite(u)) or np.isfinite(u).all()):
             bad = np.atleast_2d(x)[~np.isfinite(np.atleast_2d(u)).all(axis=1)][0]
             raise ValueError(
@@ -213,24 +243,31 @@ class _CompiledController(Controller):
 
     def __init__(self, law: Law, system: System | None) -> None:
         super().__init__(law, system)
-        self._direct = None if len(law.input_shapes) > 1 else self._run.run  # type: ignore[attr-defined]
+        self._direct = None if law.computed_inputs else self._run.run  # type: ignore[attr-defined]
         self._n_controls = law.n_controls
+        self._shapes = [law.input_shapes.get(name) for name in ("x", "p", "previous")]
 
     def __call__(
         self, x: ArrayLike, p: ArrayLike | None = None, previous: ArrayLike | None = None
     ) -> Array:
-        # The C code checks that the numbers are finite; in Python that takes as long as the law.
-        if (
-            self._direct
-            and p is None
-            and type(x) is np.ndarray
-            and x.shape == self._shape
-            and x.dtype is _DOUBLE
-        ):
+        # The C code checks that the numbers are finite, and p within its box. In Python that takes
+        # longer than the law. The general path then gives the error.
+        if self._direct and (row := _as_bytes((x, p, previous), self._shapes)):
             u: Any = np.empty(self._n_controls)
-            if self._direct(x.tobytes(), _address(_first_byte(u)), 1):
+            if self._direct(row, _address(_first_byte(u)), 1):
                 return u
         return super().__call__(x, p, previous)
+
+
+def _as_bytes(arguments: tuple[Any, ...], shapes: list[tuple[int, ...] | None]) -> bytes | None:
+    """Join the arguments, if each is a float64 array of its shape, or None where it has none."""
+    row = b""
+    for argument, shape in zip(arguments, shapes):
+        if type(argument) is np.ndarray and argument.shape == shape and argument.dtype is _DOUBLE:
+            row += argument.tobytes()
+        elif argument is not None or shape is not None:
+            return None
+    return row
 
 
 class _PreciseController(Controller):
@@ -269,6 +306,14 @@ def in_bulk(controller: Controller) -> Callable[[Array], Array] | None:
     if isinstance(controller, _CompiledController):
         return None
     return _BulkController(*deployment_of(controller)).on_rows
+
+
+def without_filter(controller: Controller) -> Controller:
+    """Return the controller with the input that its safety filter is given."""
+    law, system = deployment_of(controller)
+    law = law.without_loops()
+    law.add("take", len(law.steps) - 1, index=np.arange(law.n_controls))
+    return Controller(law, system)
 
 
 def _is_surely_finite(vector: Array) -> bool:

@@ -20,6 +20,7 @@ from .._utils import Array
 
 ACTIVATIONS = ("relu", "tanh", "silu", "softplus")
 GRAPH_FIELDS = ("constants", "left", "ops", "outputs", "right")
+_MAX_ITERATIONS = 100
 
 
 class Step(NamedTuple):
@@ -29,8 +30,18 @@ class Step(NamedTuple):
     size: int
 
 
+class Domain(NamedTuple):
+    """The box of x that a law was made for, and the states that are angles."""
+
+    box: Box
+    angles: tuple[int, ...]
+
+
 class LawArithmetic(Protocol[Vector]):
-    """A back end for laws: it implements each operation on its type of vector."""
+    """A back end for laws: it implements each operation on its type of vector.
+
+    One that runs laws with loops also has ``iterate(v, *, program, max_count)``.
+    """
 
     def input(self, *, name: str) -> Vector: ...
     def linear(self, v: Vector, *, weight: Array, bias: Array) -> Vector: ...
@@ -64,9 +75,12 @@ class Law:
         n_controls: int,
         parameters: Box | None = None,
         hold: Hold | None = None,
+        domain: Domain | None = None,
     ) -> None:
         self.n_states, self.n_controls = n_states, n_controls
-        self.parameters, self.hold = parameters, hold
+        self.parameters, self.hold, self.domain = parameters, hold, domain
+        #: With a safety filter, the step that says whether it acted, and whether it failed.
+        self.filter_flags: int | None = None
         self.layout = RowLayout(
             n_states,
             n_controls,
@@ -123,28 +137,55 @@ class Law:
     def graph(self, source: int, program: Program) -> int:
         return self.add("graph", source, **{name: getattr(program, name) for name in GRAPH_FIELDS})
 
+    def iterate(self, source: int, program: Program, max_count: int) -> int:
+        """Add a loop. While the vector's first entry is positive, the graph replaces its start."""
+        graph = {name: getattr(program, name) for name in GRAPH_FIELDS}
+        return self.add("iterate", source, max_count=max_count, **graph)
+
     def run(self, arithmetic: LawArithmetic[Vector]) -> Vector:
         """Evaluate the steps in an arithmetic, and return u."""
         vectors: list[Vector] = []
         for op, sources, data, _ in self.steps:
-            if op == "graph":
-                data = {"program": Program(n_inputs=self.steps[sources[0]].size, **data)}
+            if op in ("graph", "iterate"):
+                graph = {name: data[name] for name in GRAPH_FIELDS}
+                data = {name: value for name, value in data.items() if name not in graph}
+                data["program"] = Program(n_inputs=self.steps[sources[0]].size, **graph)
             vectors.append(getattr(arithmetic, op)(*(vectors[i] for i in sources), **data))
         return vectors[-1]
 
+    def empty_like(self) -> Law:
+        """Return a law with the same arguments and no steps of its own."""
+        return Law(self.n_states, self.n_controls, self.parameters, self.hold, self.domain)
+
     def pruned(self) -> Law:
-        """Return the law without its unused steps, about which a C compiler would warn."""
-        needed = {len(self.steps) - 1}
+        """Return a copy without the unused steps, about which a C compiler would warn."""
+        needed = {len(self.steps) - 1} | ({self.filter_flags} if self.filter_flags else set())
         for position in reversed(range(len(self.steps))):
             needed.update(self.steps[position].sources if position in needed else ())
-        law = Law(self.n_states, self.n_controls, self.parameters, self.hold)
+        law = self.empty_like()
         places: dict[int, int] = {}
         for position in sorted(needed):
             op, sources, data, _ = self.steps[position]
             moved = [places[source] for source in sources]
             is_input = op == "input"
             places[position] = law.input(data["name"]) if is_input else law.add(op, *moved, **data)
+        law.filter_flags = self.filter_flags and places[self.filter_flags]
         return law
+
+    def without_loops(self) -> Law:
+        """Return the law that skips every loop, and gives the condition of each after u.
+
+        Wherever no condition is positive, its u is that of this law.
+        """
+        law, conditions = self.pruned(), []
+        law.filter_flags, u = None, len(law.steps) - 1
+        for position, step in enumerate(list(law.steps)):
+            if step.op == "iterate":
+                law.steps[position] = Step("concat", step.sources, {}, step.size)
+                conditions.append(law.add("take", position, index=np.array([0])))
+        if conditions:
+            law.add("concat", u, *conditions)
+        return law.pruned()
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         n, m = self.n_states, self.n_controls
@@ -182,6 +223,11 @@ def _output_size(op: str, sizes: list[int], data: dict[str, Any]) -> int:
         case "graph", [size], names if names == list(GRAPH_FIELDS):
             Program(n_inputs=size, **data).check()
             return len(data["outputs"])
+        case "iterate", [size], names if names == sorted([*GRAPH_FIELDS, "max_count"]):
+            Program(n_inputs=size, **{name: data[name] for name in GRAPH_FIELDS}).check()
+            count = data["max_count"]
+            if type(count) is int and 0 < count <= _MAX_ITERATIONS and len(data["outputs"]) <= size:
+                return size
         case "solve", [entries, size], [] if entries == size * size:
             return size
     raise ValueError(f"{op!r} is not valid for vectors of sizes {sizes} with {sorted(data)}")

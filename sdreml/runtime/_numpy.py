@@ -109,7 +109,24 @@ class NumPyLaw:
         return self._then(_ELEMENTWISE["slope", kind], v)
 
     def graph(self, v: int, *, program: Program) -> int:
-        return self._then(lambda v: program(v) if v.ndim == 2 else program(v[None])[0], v)
+        function = self._on_rows(program)
+        return self._then(lambda v: function(v) if v.ndim == 2 else function(v[None])[0], v)
+
+    def iterate(self, v: int, *, program: Program, max_count: int) -> int:
+        update, width = self._on_rows(program), len(program.outputs)
+
+        def apply(vectors: Array) -> Array:
+            rows = np.array(vectors, ndmin=2)
+            for _ in range(max_count):
+                if not (going_on := np.flatnonzero(rows[:, 0] > 0)).size:
+                    break
+                rows[going_on, :width] = update(rows[going_on])
+            return rows.reshape(vectors.shape)
+
+        return self._then(apply, v)
+
+    def _on_rows(self, program: Program) -> Callable[[Array], Array]:
+        return program
 
     def add(self, a: int, b: int) -> int:
         return self._then(np.add, a, b)

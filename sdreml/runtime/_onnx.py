@@ -1,5 +1,6 @@
 """Write a law as an ONNX graph."""
 
+import itertools
 import math
 from pathlib import Path
 from types import ModuleType
@@ -59,6 +60,7 @@ class _Nodes:
         self.onnx, self.law = onnx, law
         self.nodes: list[Any] = []
         self.constants: list[Any] = []
+        self._names = (f"v{number}" for number in itertools.count())
 
     def model(self) -> Any:
         helper, law = self.onnx.helper, self.law
@@ -78,7 +80,7 @@ class _Nodes:
     def _node(self, op: str, *inputs: Any, **attributes: Any) -> str:
         """Add a node whose inputs are names or constants, and return its output's name."""
         names = [item if isinstance(item, str) else self._constant(item) for item in inputs]
-        output = f"v{len(self.nodes)}"
+        output = next(self._names)
         self.nodes.append(self.onnx.helper.make_node(op, names, [output], **attributes))
         return output
 
@@ -143,6 +145,39 @@ class _Nodes:
 
     def graph(self, v: Sized, *, program: Program) -> Sized:
         return program.run(self, v, program.outputs)
+
+    def iterate(self, v: Sized, *, program: Program, max_count: int) -> Sized:
+        """Write a Loop, which goes on while any row of the batch does. The others do not change."""
+        helper, types = self.onnx.helper, self.onnx.TensorProto
+        count, goes_on, before, result = itertools.islice(self._names, 4)
+        outer, self.nodes, rows = self.nodes, [], Sized(before, v.size)
+        updated = self.graph(rows, program=program)
+        if updated.size < v.size:
+            updated = self.concat(updated, self.take(rows, index=np.arange(updated.size, v.size)))
+        after = self._node("Where", self._is_positive(rows), updated.name, before)
+        still_goes_on = self._any_is_positive(Sized(after, v.size))
+        describe, shape = helper.make_tensor_value_info, ["batch", v.size]
+        body = helper.make_graph(
+            self.nodes,
+            f"{result}_body",
+            [
+                describe(count, types.INT64, []),
+                describe(goes_on, types.BOOL, []),
+                describe(before, types.FLOAT, shape),
+            ],
+            [describe(still_goes_on, types.BOOL, []), describe(after, types.FLOAT, shape)],
+        )
+        self.nodes = outer
+        return Sized(
+            self._node("Loop", max_count, self._any_is_positive(v), v.name, body=body), v.size
+        )
+
+    def _is_positive(self, v: Sized) -> str:
+        return self._node("Less", 0.0, self.take(v, index=np.array([0])).name)
+
+    def _any_is_positive(self, v: Sized) -> str:
+        marks = self._node("Where", self._is_positive(v), 1.0, 0.0)
+        return self._node("Less", 0.0, self._node("ReduceSum", marks, keepdims=0))
 
     def load(self, inputs: Sized, constants: Array, n_slots: int) -> Sized:
         if not len(constants):

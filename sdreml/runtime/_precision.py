@@ -1,6 +1,7 @@
 """Refuse to export a law whose expression graphs are inaccurate in float32."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,11 +20,11 @@ _TOLERANCE, _MAX_FAILURES = 1e-2, 2
 
 
 class _WithSingleGraphs(NumPyLaw):
-    def graph(self, v: int, *, program: Program) -> int:
+    def _on_rows(self, program: Program) -> Callable[[Array], Array]:
         def in_single(v: Array) -> Array:
             return program.run(STACKED, v.T.astype(np.float32), program.outputs).T.astype(float)
 
-        return self._then(in_single, v)
+        return in_single
 
 
 @np.errstate(all="ignore")

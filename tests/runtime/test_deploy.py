@@ -102,7 +102,8 @@ def test_c(case, target, tmp_path):
         ctypes.CDLL(str(library)).law(*(ctypes.c_void_p(row.ctypes.data) for row in rows))
     assert_single_precision(U, expected)
 
-    assert re.findall(r"const float \*(\w)", header.read_text()) == list(inputs)
+    # Those of law, and then of law_checked.
+    assert re.findall(r"const float \*(\w)", header.read_text()) == 2 * list(inputs)
     code = source.read_text()
     assert re.findall("#include (.*)", code) == ['"law.h"', "<math.h>"]
     assert not re.search("static (?!const)|alloc", code)

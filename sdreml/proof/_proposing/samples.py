@@ -13,6 +13,7 @@ from .estimates import estimates_for
 _CAUSES = (
     "a point at which the model is not finite",
     "a point that violates a constraint",
+    "a point at which the safety filter acts",
     "the edge of the working box",
     "a point at which the Lyapunov function does not decrease",
 )
@@ -22,7 +23,7 @@ class Points(NamedTuple):
     Z: Array
     #: ż, or z⁺ − z in discrete time.
     rates: Array
-    #: (3, N): which of the first three causes apply. Each excludes the point, whatever V is.
+    #: (4, N): which of the first four causes apply. Each excludes the point, whatever V is.
     faults: Array
 
     @property
@@ -37,9 +38,10 @@ def points_at(closed_loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Points:
     with np.errstate(all="ignore"):
         rates, (low, high) = rates @ lyapunov.whitening.T, lyapunov.box.sides
         ends = estimates_for(closed_loop).visited(Z, rates)
+        n_constraints = constraints.shape[1] - closed_loop.n_conditions
         faults = [
             ~(np.abs(rates).sum(axis=1) < 1e30),
-            ~(constraints <= 0).all(axis=1),
+            *(~(own <= 0).all(axis=1) for own in np.hsplit(constraints, [n_constraints])),
             ((ends <= low) | (ends >= high)).any(axis=(0, 2)),
         ]
     marks = np.array(faults)

@@ -41,38 +41,53 @@ class TracedModel:
 
 class Motion(NamedTuple):
     rate: Array
+    #: The model's constraints, and then the condition of each loop of the law.
     constraints: Array
 
 
 @dataclass(frozen=True, eq=False)
 class ClosedLoop:
+    """A law's loop, as in a safety filter, changes nothing while its condition is at most zero.
+
+    So the loops are skipped, and their conditions are proved like constraints.
+    """
+
     model: TracedModel
     law: Law
+
+    @property
+    def n_conditions(self) -> int:
+        return self._plain_law.steps[-1].size - self.law.n_controls
 
     def at(self, X: Array) -> Motion:
         """Evaluate the closed loop in floating point. The result is never used to accept a box."""
         with np.errstate(all="ignore"):
-            U = self.model.limits(np.hstack([self._in_numpy(self.law.given_inputs(X)), X]))
+            results = self._in_numpy(self.law.given_inputs(X))
+            requested, conditions = np.hsplit(results, [self.law.n_controls])
+            U = self.model.limits(np.hstack([requested, X]))
         rows, constraints = np.hstack([U, X]), self.model.constraints
-        return Motion(
-            self.model.rate(rows),
-            np.empty((len(X), 0)) if constraints is None else constraints(rows),
-        )
+        if constraints is not None:
+            conditions = np.hstack([constraints(rows), conditions])
+        return Motion(self.model.rate(rows), conditions)
 
     def run(self, make_arithmetic: Callable[[dict[str, Array]], LawArithmetic], x: Array) -> Motion:
         """Evaluate the closed loop in the arithmetic that is made from the law's inputs."""
         arithmetic, model = make_arithmetic(self.law.given_inputs(x)), self.model
-        requested = self.law.run(arithmetic)
+        requested, conditions = np.split(self._plain_law.run(arithmetic), [self.law.n_controls])
         u = arithmetic.graph(arithmetic.concat(requested, x), program=model.limits)
         row = arithmetic.concat(u, x)
-        rate = arithmetic.graph(row, program=model.rate)
-        if model.constraints is None:
-            return Motion(rate, constraints=x[:0])
-        return Motion(rate, constraints=arithmetic.graph(row, program=model.constraints))
+        if model.constraints is not None:
+            constraints = arithmetic.graph(row, program=model.constraints)
+            conditions = arithmetic.concat(constraints, conditions)
+        return Motion(arithmetic.graph(row, program=model.rate), conditions)
+
+    @cached_property
+    def _plain_law(self) -> Law:
+        return self.law.without_loops()
 
     @cached_property
     def _in_numpy(self) -> NumPyLaw:
-        return NumPyLaw(self.law, single_from=np.inf)
+        return NumPyLaw(self._plain_law, single_from=np.inf)
 
     def __reduce__(self) -> tuple[type, tuple[TracedModel, Law]]:
         return ClosedLoop, (self.model, self.law)

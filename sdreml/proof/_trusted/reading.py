@@ -1,20 +1,12 @@
 """Convert a problem and a controller to the graphs that a proof needs, or raise with the reason."""
 
-import numpy as np
-
 from ..._graph.program import Program
 from ..._graph.symbols import Scalar, Untraceable
 from ..._loops.controllers import ControllerLike, ReferenceController, check_sample_time, deployed
 from ..._system import System
 from ..._system.constraints import finite_sides
 from ..._utils import Array
-from ...runtime._context import (
-    add_holding_input,
-    begin_law,
-    end_law,
-    self_contained_law,
-    write_offset,
-)
+from ...runtime._context import linear_law, self_contained_law
 from ...runtime._controller import Controller, FittedModel, deployment_of
 from ...runtime._law import Law
 from ...runtime._output_stage import OutputStage
@@ -85,7 +77,7 @@ def read_controller(system: System, controller: ControllerLike) -> Controller:
     given = deployed(system, controller)
     check_sample_time(system, given)
     return Controller(
-        _linear_law(system, 0 * system.lqr.nominal.gain) if given is None else _stored(given), None
+        linear_law(system, 0 * system.lqr.nominal.gain) if given is None else _stored(given), None
     )
 
 
@@ -109,7 +101,7 @@ def _stored(controller: ControllerLike) -> Law:
     is_reference = isinstance(controller, ReferenceController)
     feedback = controller.__sdreml_feedback__() if is_reference else None  # type: ignore[union-attr]
     if feedback is not None and feedback.is_lqr:
-        return _linear_law(feedback.system, feedback.system.lqr.nominal.gain)
+        return linear_law(feedback.system, feedback.system.lqr.nominal.gain)
     if not isinstance(controller, Controller | FittedModel):
         raise TypeError(
             "controller must be a fitted model, a Controller, lqr_controller(problem) or "
@@ -118,10 +110,3 @@ def _stored(controller: ControllerLike) -> Law:
         )
     law, system = deployment_of(controller)
     return law if system is None else self_contained_law(law, system)
-
-
-def _linear_law(system: System, gain: Array) -> Law:
-    law = begin_law(system, system.layout.n_columns, system.n_controls)
-    add_holding_input(law, system, law.linear(write_offset(law, system), -gain), np.eye(len(gain)))
-    end_law(law, system)
-    return law.pruned()

@@ -1,0 +1,172 @@
+"""The inequalities in u that the filter enforces, as graphs of rows (u, x, previous, p).
+
+Each row is a normalised constraint, and is satisfied if it is at most zero.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._graph.program import MAX_NODES, Program
+from ..._graph.symbols import Untraceable
+from ..._system import System
+from ..._system.constraints import finite_sides
+from ..._utils import Array
+from .backups import Backup, choose_backups, holding_time
+from .prediction import Predictor, or_satisfied
+from .zeros import allowances
+
+#: The filter keeps the state this fraction of a range inside each limit, to cover its own errors.
+BACK_OFF = 1e-4
+# A larger graph would take a C compiler minutes, once its derivatives are added.
+_MAX_NODES = 12_000
+# A substep of a sample gets a second parabola if the solver cuts it into more pieces than this.
+_PIECES_PER_PARABOLA = 8
+
+
+class FilterRows(NamedTuple):
+    #: The constraints that depend on u, at the time when u is applied. None if there are none.
+    of_input: Program | None
+    #: The constraints that depend on x, over the look-ahead.
+    of_state: Program | None
+    #: The violations that `of_state` allows, since only an unstable closed loop could avoid them.
+    allowances: Program | None
+    #: Why each constraint that has no rows has none, by its name.
+    left_out: dict[str, str]
+
+
+def filter_rows(system: System) -> FilterRows:
+    constraints, rate_graph = system.unsampled.constraints, system.unsampled.dynamics.program
+    assert constraints is not None
+    graph, sources = _constraint_graph(system.unsampled)
+    is_mixed, uses_state = constraints.is_mixed[sources], ~constraints.is_on_input[sources]
+    untraced = f"it is not traced: {system.source.why_untraced}"
+    left_out = {name: untraced for i, name in enumerate(constraints.names) if i not in sources}
+    if graph is None:
+        return FilterRows(None, None, None, left_out)
+
+    of_state, back_off = None, np.minimum(BACK_OFF, constraints.clearance[sources] / 2)
+    predictor = None if rate_graph is None else Predictor(system, rate_graph, graph, back_off)
+    allowed = allowances(system.unsampled, graph)
+    # A constraint on both x and u changes while u is held, but only in a sampled ODE.
+    is_held = system.timing.is_sampled and system.timing.model_sample_time is None
+    over_time = uses_state & (is_held | ~is_mixed)
+    if predictor is not None and over_time.any():
+        of_state = _state_rows(predictor, over_time, ~is_mixed, allowed)
+    is_lacking = np.zeros(len(sources), bool)
+    if predictor is None or (of_state is None and over_time.any()):
+        is_lacking = uses_state & (~is_mixed | bool(system.timing.first_input_age))
+        reason = "its prediction would take too many operations."
+        if predictor is None:
+            reason = f"it needs the model, which is not traced: {system.source.why_untraced}"
+        left_out |= {constraints.names[i]: reason for i in sources[is_lacking]}
+        predictor = None
+
+    of_input = None
+    if (at_once := is_mixed & ~is_lacking).any():
+        of_input = _record(system, partial(_input_rows, system, predictor, graph, at_once))
+    if allowed is not None and of_state is not None:
+        allowed = _record(system, partial(_input_rows, system, predictor, allowed, ~is_mixed))
+    return FilterRows(of_input, of_state, allowed if of_state else None, left_out)
+
+
+def _constraint_graph(plant: System) -> tuple[Program | None, Array]:
+    """Return the traced constraints as smooth rows, and the constraint that each comes from."""
+    constraints, m = plant.constraints, plant.n_controls
+    assert constraints is not None
+    if plant.functions.normalized_constraints.program is not None:
+        function, sources = plant.functions.constraint_rows
+        return function.program, sources
+    if not (count := len(finite_sides(constraints.state_bounds)[0])):
+        return None, np.empty(0, int)
+    bounds = replace(constraints, function=None)
+    graph = Program.record(
+        lambda w: bounds.values(w[None, m:], w[None, :m]) / constraints.ranges[:count],
+        n_inputs=m + plant.layout.n_columns,
+    )
+    return graph, np.arange(count)
+
+
+def _record(
+    system: System, rows: Callable[[Array, Array], Array], max_nodes: int = MAX_NODES
+) -> Program:
+    m = system.n_controls
+    return Program.record(
+        lambda w: rows(w[None, m:], w[None, :m]), m + system.layout.n_columns, max_nodes
+    )
+
+
+def _input_rows(
+    system: System, predictor: Predictor | None, graph: Program, chosen: Array, Z: Array, U: Array
+) -> Array:
+    X = system.layout.plant_rows(Z) if predictor is None else _after_delay(predictor, Z)
+    return graph(np.hstack([U, X]))[:, chosen]
+
+
+def _state_rows(
+    predictor: Predictor, over_time: Array, on_state: Array, allowed: Program | None
+) -> Program | None:
+    """Return the graph with the backups, or else without; None if even that is too large."""
+    period = holding_time(predictor, over_time)
+    backups = choose_backups(predictor, on_state, period) if on_state.any() else []
+
+    def rows(backups: list[Backup], Z: Array, U: Array) -> Array:
+        X = _after_delay(predictor, Z)
+        allowance = np.zeros((1, len(over_time))) if allowed is None else allowed(np.hstack([U, X]))
+        X, during_hold = _hold(predictor, period, X, U)
+        later = [
+            _after_hold(predictor, own, X, U) - allowance[:, [own.constraint]] for own in backups
+        ]
+        return np.hstack([(during_hold - allowance)[:, over_time], *later])
+
+    for chosen in [backups, []] if backups else [[]]:
+        # Recording makes nodes that the result does not need, such as unconstrained states.
+        with suppress(Untraceable):
+            graph = _record(predictor.system, partial(rows, chosen), max_nodes=8 * _MAX_NODES)
+            if len(graph.ops) <= _MAX_NODES:
+                return graph
+    return None
+
+
+def _after_delay(predictor: Predictor, Z: Array) -> Array:
+    """Return the plant's rows (x, p) at the time when u is applied."""
+    system = predictor.system
+    X = system.layout.plant_rows(Z)
+    for substep in system.flow.substeps if system.timing.first_input_age else ():
+        if substep.input_age:
+            U = Z[:, system.layout.past_input(substep.input_age)]
+            X = predictor.shifted(X, predictor.change(predictor.sampled_step(substep), X, U, U))
+    return X
+
+
+def _hold(predictor: Predictor, period: float, X: Array, U: Array) -> tuple[Array, Array]:
+    """Hold U for one period. Return the state at its end, and a row for each constraint."""
+    system, first = predictor.system, predictor.constraints(X, U)
+    steps, n_parabolas = [predictor.exponential_step(period)], 1
+    if system.timing.is_sampled:
+        steps = [predictor.sampled_step(substep) for substep in system.flow.substeps]
+        n_parabolas = 1 + int(system.flow.pieces.max() > _PIECES_PER_PARABOLA)
+    highest = first
+    for step in steps:
+        X, peaks = predictor.advance(step, X, U, U, n_parabolas)
+        highest = np.maximum(highest, peaks)
+    back_off = predictor.back_off
+    at_end = predictor.constraints(X, U) + back_off
+    if system.timing.model_sample_time is not None:
+        return X, at_end
+    # No input changes the first value, so a constraint that begins too high need only not rise.
+    return X, np.maximum(at_end, highest - np.maximum(first + back_off / 20, -back_off / 2))
+
+
+def _after_hold(predictor: Predictor, backup: Backup, X: Array, U: Array) -> Array:
+    """Return the constraint's peak under the best of its backup inputs, as a column."""
+    column = [backup.constraint]
+    peaks = [
+        or_satisfied(reduce(np.maximum, predictor.backup_peaks(backup.steps, X, U, own))[:, column])
+        for own in backup.inputs
+    ]
+    return reduce(np.minimum, peaks) + predictor.back_off[column]
