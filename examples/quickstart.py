@@ -6,7 +6,7 @@ from pathlib import Path
 import sdreml
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--small", action="store_true", help="stop after a few seconds")
+parser.add_argument("--small", action="store_true", help="accept a rough law and a short proof")
 parser.add_argument(
     "--figure",
     type=Path,
@@ -29,7 +29,7 @@ problem = sdreml.ControlProblem.from_ode(
     state_bounds=[(None, None), (-1, 1)],
 )
 result = sdreml.learn_controller(
-    problem, timeout=2 if options.small else None, random_state=0, verbose=True
+    problem, tolerance=0.1 if options.small else 0.003, random_state=0, verbose=True
 )
 print(result)
 certificate = sdreml.certify(

@@ -15,6 +15,7 @@ __all__ = [
     "LooksDiscreteWarning",
     "NoOptimumError",
     "NotConvergedWarning",
+    "OnlyLQRWarning",
     "ResampledWarning",
     "RiccatiError",
 ]
@@ -56,6 +57,10 @@ class RiccatiError(np.linalg.LinAlgError):
 
 class NotConvergedWarning(UserWarning):
     """Some trajectories reach the set-point, but are not shown to be optimal."""
+
+
+class OnlyLQRWarning(UserWarning):
+    """``learn_controller`` returned LQR, and no learned law."""
 
 
 class ResampledWarning(UserWarning):

@@ -4,13 +4,14 @@ import re
 import runpy
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 import sklearn
 
-from sdreml.learning import _rounds
+from sdreml.learning import _learn
 from sdreml.proof import _certify
 
 ROOT = Path(__file__).parents[1]
@@ -22,7 +23,7 @@ PAGES = {
 # A pattern for what each script must print, and how many files it must write.
 NEAR_ONE = r"(0\.99\d+|1\.00\d+)"
 SCRIPTS = {
-    "quickstart": (r"LQR violates x\[1\][\s\S]*Proved for [\d.]+% of the domain", 0),
+    "quickstart": (r"Converged[\s\S]*LQR violates x\[1\][\s\S]*Proved for .*% of the domain", 0),
     "reproduce_paper": (r"least-squares linear[\s\S]*LQR: finished, cost 0\.26", 4),
     "pipeline_cv": (r"control r² by fold: \[0\.9", 0),
     "optuna_study": (r"Pruning stopped \d", 0),
@@ -45,10 +46,8 @@ SCRIPTS = {
     "benchmarks/rough_models": (r"\| table \| 2/2 \| \d/2 \| 2; 2 of 2 \|", 0),
     "benchmarks/torch_plant": (r"\| plant \| seconds", 0),
     "constraints": (r"LQR: 10 of 12 hit the post", 1),
-    "benchmarks/constraints": (
-        r"\| Van der Pol \|.* 2/2 \| [+-]0\.[01]\d+%, [+-]0\.[0-2]\d+% \| 0\.000% \|",
-        0,
-    ),
+    "benchmarks/constraints": (r"\| Van der Pol \| \d+ \| no \| 4/4 \| 0\.00% \| 1\.\d+, ", 0),
+    "benchmarks/learner_rules": (r"\| no small network first \| \d+ \| 4/4 \| 0\.00% \|", 0),
     "benchmarks/against_do_mpc": (r"Install it with|do-mpc, online \| 1\.0", 0),
     "benchmarks/sampled": (r"discrete-time model \| 0, 0 \| 2/2 \|.* \| (1\.000|0\.999)\d+, ", 0),
     "benchmarks/proofs": (r"no control \| \d+ \| [\d.]+% of the true region", 0),
@@ -67,17 +66,18 @@ def isolated(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("ignore::sdreml.exceptions.OnlyLQRWarning")
 @pytest.mark.parametrize("page", [page for page, blocks in PAGES.items() if blocks])
 def test_page(page, monkeypatch):
     # The minimum number of rounds is enough to show that a page's code runs.
-    monkeypatch.setattr(_rounds, "ROUNDS", 0)
-    monkeypatch.setattr(_rounds, "_ROUNDS_FOR_CONSTRAINTS", 0)
+    monkeypatch.setattr(_learn, "OPTIONS", replace(_learn.OPTIONS, max_rounds=1))
     monkeypatch.setattr(_certify, "_PATIENCE", 0)
     namespace = {"__name__": "__main__"}
     for block in PAGES[page]:
         exec(compile(block, page, "exec"), namespace)
 
 
+@pytest.mark.filterwarnings("ignore::sdreml.exceptions.OnlyLQRWarning")
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_script(name, tmp_path, monkeypatch, capsys):
     if name in ("deploy", "benchmarks/compiled") and not shutil.which("cc"):

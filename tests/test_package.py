@@ -52,7 +52,7 @@ PUBLIC = {
         pendulum rigid_body van_der_pol""",
     "sdreml.estimators": "FeedbackRegressor GradientAugmentedLoss ValueFunctionRegressor",
     "sdreml.exceptions": """ApproximationWarning LabelWarning LooksDiscreteWarning NoOptimumError
-        NotConvergedWarning ResampledWarning RiccatiError""",
+        NotConvergedWarning OnlyLQRWarning ResampledWarning RiccatiError""",
     "sdreml.metrics": "control_r2_scorer gradient_r2_scorer",
     "sdreml.plotting": """Display plot_cost_ratios plot_cost_slice plot_history plot_predictions
         plot_certificate plot_slice plot_space_time plot_trajectories""",

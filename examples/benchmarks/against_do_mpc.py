@@ -16,7 +16,7 @@ import torch
 from _common import begin, header, row, timed, uniform_states
 from _constrained import CASES
 
-from sdreml import learn_controller, simulate
+from sdreml import learn_controller, lqr_controller, simulate
 
 CASE, SAMPLE_TIME, N_STEPS = CASES["cart on a track"], 0.02, 40
 RANGES = np.array([2, 2, 2.4, 2.4, 0.36, 0.36])
@@ -98,7 +98,7 @@ def main():
     np.random.seed(0)  # noqa: NPY002, since do-mpc draws from NumPy's global state
     torch.manual_seed(0)
     problem, reference = CASE.problem(), CASE.reference()
-    initial_states = uniform_states(problem, 2 if small else 24)
+    initial_states = uniform_states(problem, 2 if small else 100)
     best = np.array([reference.solve(x0, quick=True).cost for x0 in initial_states])
     shared = problem, initial_states[~np.isnan(best)], best[~np.isnan(best)], reference.P
     header(
@@ -111,9 +111,13 @@ def main():
     )
 
     sampled = problem.sampled(SAMPLE_TIME)
-    result, seconds = timed(learn_controller, sampled, timeout=1 if small else 60, random_state=0)
+    result, seconds = timed(learn_controller, sampled, timeout=1 if small else None, random_state=0)
     compiled = result.controller.compile()
     print_results("sdreml, compiled", compiled, seconds, *shared)
+    filtered, seconds = timed(
+        lqr_controller, CASE.problem().sampled(SAMPLE_TIME), safety_filter=True
+    )
+    print_results("LQR behind the same filter", filtered.compile(), seconds, *shared)
     mpc, seconds = timed(online_mpc, reference.P)
     print_results("do-mpc, online", lambda x: mpc.make_step(x[:, None]), seconds, *shared)
     network, seconds = timed(approximate_mpc, mpc, *((20, 2) if small else (2000, 1000)))

@@ -16,6 +16,7 @@ from .timing import Clock, ContinuousInputs, HeldInputs, Inputs
 
 # A violation is plain from this share of its range on. A loop that takes so many steps is left too.
 _PLAIN_VIOLATION, _MOST_PLAIN_STEPS = 0.15, 150
+_PLAIN_TOLERANCE = 3e-4
 
 
 def run_ensemble(
@@ -44,7 +45,7 @@ def run_until_plain(
 ) -> Outcome:
     """Run roughly until each loop is far beyond a limit, or `near` the set-point and so settled."""
     outcome, ending = Outcome(system, starts, keep_paths), _UntilPlain(system, starts, near)
-    _driver(system, feedback, outcome, ROUGH / 2, timing=None).run(ending)
+    _driver(system, feedback, outcome, _PLAIN_TOLERANCE, timing=None).run(ending)
     check_endings(system, feedback, outcome)
     return outcome
 
@@ -105,7 +106,9 @@ class _UntilPlain:
     def goes_on(self, loops: Array, outcome: Outcome, n_steps: Array) -> Array:
         has_time = self.horizon.has_time(loops, outcome)
         outcome.settled[loops] = outcome.distance[loops] < self.near
-        is_open = ~outcome.settled[loops] & (outcome.peaks[loops].max(axis=1) < _PLAIN_VIOLATION)
+        is_open = ~outcome.settled[loops] & (
+            outcome.peaks[loops].max(axis=1, initial=0.0) < _PLAIN_VIOLATION
+        )
         if self.system.timing.is_sampled:
             return np.asarray(is_open & has_time)
         n_doublings = np.log2(self.deadline[loops] / self.horizon.first_deadline)

@@ -11,18 +11,24 @@ from .._system.rows import read_initial_states
 from .._utils.deadline import OutOfTime, watch
 from .._utils.kernels import compile_notice
 from .._utils.parallel import check_n_jobs, progress_bar
-from .._utils.validation import Seed, as_generator, check_positive
+from .._utils.validation import Seed, as_generator, check_flag, check_positive
+from .._utils.warnings import warn
 from ..closed_loop import evaluate
+from ..exceptions import OnlyLQRWarning
 from ..pipeline._pipeline import Learner
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
+from ._dagger import Dagger
+from ._options import LearnerOptions
 from ._result import LearningResult
-from ._rounds import Rounds
-from ._score import LEAST_CHECKED
-from ._verdict import verdict_on
+from ._score import MIN_VALIDATED
+from ._trainer import trainer_for
+from ._verdict import Circumstances, verdict_on
 
-# The share of a timeout that is kept for the report, and the most and the least that it gets.
-_REPORT_SHARE, _MOST_REPORT_SECONDS, _LEAST_REPORT_SECONDS = 0.2, 60.0, 5.0
+#: Benchmarks replace these, to show what each rule gains.
+OPTIONS = LearnerOptions()
+# The fraction of a timeout that is kept for the report, and the most and the least that it gets.
+_REPORT_FRACTION, _MAX_REPORT_SECONDS, _MIN_REPORT_SECONDS = 0.2, 60.0, 5.0
 
 
 @audited
@@ -31,7 +37,8 @@ def learn_controller(
     *,
     estimator: Learner | None = None,
     starts: ArrayLike | None = None,
-    tolerance: float = 2e-3,
+    safety_filter: bool = True,
+    tolerance: float = 3e-3,
     timeout: float | None = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
@@ -39,15 +46,14 @@ def learn_controller(
 ) -> LearningResult:
     """Learn the optimal feedback law, and evaluate its closed loop.
 
-    Each round fits a regressor to optimal trajectories, and validates its law by simulation from
-    new initial states. It then adds optimal trajectories from the initial states where the law
-    performed worst. The result is the best law of all rounds, or a regressor fitted to the SDRE law
-    if that is better. If no learned law is better than LQR, the result is LQR.
+    The method is DAgger, with constraint tightening. Each round fits a regressor to optimal
+    trajectories, and simulates its law. It then adds optimal trajectories from states that the law
+    visits where it performs worst. The result is the best law of all rounds. If that is LQR, the
+    call warns.
 
-    Satisfying the constraints has priority over cost. The training trajectories are solved with
-    constraint tightening, which is increased until it covers the law's approximation error.
-    Initial states from which no feasible trajectory is found are left out of the costs, but the
-    law's constraint violations from them are reported.
+    Satisfying the constraints has priority over cost. Initial states from which no feasible
+    trajectory is found are left out of the costs, but the law's constraint violations from them are
+    reported.
 
     Parameters
     ----------
@@ -58,14 +64,16 @@ def learn_controller(
     starts : array_like of shape (K, n), optional
         Initial states that matter to you. They are added to the training data, and the law is
         validated from them in every round. For a family, each is followed by its parameters p.
+    safety_filter : bool
+        Whether the controller ends with a filter that enforces the constraints over a short
+        look-ahead. Without it, the constraints are tightened more, which raises the cost.
     tolerance : float
-        The allowed relative excess of the closed-loop cost over the optimal cost. Learning has
-        converged when, over at least 59 validation initial states, the median excess is at most
-        `tolerance` and the 99th percentile is at most 25 times `tolerance`.
+        The allowed relative excess of the closed-loop cost over the optimal cost: in the median,
+        and ten times that at the 95th percentile. See ``LearningResult.converged``.
     timeout : float, optional
-        The time limit of the whole call, in seconds. The final evaluation always gets at least
-        five seconds, and its report has fewer initial states or rows if time runs out. Without a
-        timeout, there are at most six rounds, and the same `random_state` gives the same result.
+        The time limit of the whole call, in seconds. It only ends learning sooner. The final
+        evaluation always gets at least five seconds, and its report has fewer initial states or
+        rows if time runs out. Without a timeout, the same `random_state` gives the same result.
     n_jobs : int, optional
         The number of workers that solve for optimal trajectories, as in joblib.
     random_state : int, Generator or RandomState, optional
@@ -80,45 +88,64 @@ def learn_controller(
     ------
     ValueError
         If no feasible trajectory is found from any initial state.
+
+    Warns
+    -----
+    sdreml.exceptions.OnlyLQRWarning
+        If the result is LQR.
     """
     system = system_of(problem)
     tolerance = check_positive(tolerance, "tolerance")
     seconds = math.inf if timeout is None else check_positive(timeout, "timeout")
     check_n_jobs(n_jobs)
+    safety_filter = check_flag(safety_filter, "safety_filter")
     required = read_initial_states(system, starts)
     for_learning, for_report = as_generator(random_state).spawn(2)
 
-    ends = time.monotonic() + seconds
+    seed, ends = int(for_learning.integers(2**31)), time.monotonic() + seconds
     with (
         progress_bar(None, "Learning", "step", verbose) as bar,
         watch(on_tick=bar.update),
         compile_notice(verbose),
     ):
-        rounds = Rounds(
-            problem, estimator, tolerance=tolerance, n_jobs=n_jobs, rng=for_learning, bar=bar
+        dagger = Dagger(
+            problem,
+            trainer_for(problem, estimator, OPTIONS, seed),
+            OPTIONS,
+            tolerance=tolerance,
+            has_filter=safety_filter,
+            n_jobs=n_jobs,
+            rng=for_learning,
+            bar=bar,
         )
-        for_report_alone = min(_REPORT_SHARE * seconds, _MOST_REPORT_SECONDS)
+        for_report_alone = min(_REPORT_FRACTION * seconds, _MAX_REPORT_SECONDS)
         with watch(ends - for_report_alone - time.monotonic()), suppress(OutOfTime):
-            rounds.run(required)
-        n_tried, best = rounds.training_set.n_tried, rounds.best
-        if not rounds.training_set.n_feasible and n_tried >= LEAST_CHECKED:
+            dagger.run(required)
+        if (
+            not dagger.validation.n_feasible
+            and (n_tried := len(dagger.validation.starts)) >= MIN_VALIDATED
+        ):
             raise ValueError(
                 f"No feasible trajectory was found from any of {n_tried} initial states. Shrink "
                 "the domain, or widen control_bounds or the constraints."
             )
-        controller = best.model.to_controller(self_contained=system.source.why_untraced is None)
-        left = None if timeout is None else max(ends - time.monotonic(), _LEAST_REPORT_SECONDS)
+        model = dagger.best.model
+        controller = dagger.controller(model, self_contained=system.source.why_untraced is None)
+        left = None if timeout is None else max(ends - time.monotonic(), _MIN_REPORT_SECONDS)
         evaluation = evaluate(
             problem, controller, timeout=left, n_jobs=n_jobs, random_state=for_report
         )
-    converged, message = verdict_on(rounds, evaluation)
+    circumstances = Circumstances(required, safety_filter, had_timeout=timeout is not None)
+    converged, message, only_lqr = verdict_on(dagger, evaluation, circumstances)
+    if only_lqr is not None:
+        warn(f"{only_lqr} See the result's message.", OnlyLQRWarning)
     if not converged:
         evaluation = replace(evaluation, notes=(message, *evaluation.notes))
     return LearningResult(
-        model=best.model,
+        model=model,
         controller=controller,
         evaluation=evaluation,
         converged=converged,
         message=message,
-        history=rounds.history,
+        history=dagger.history,
     )

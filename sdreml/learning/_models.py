@@ -1,8 +1,7 @@
-"""The regressors that take part: the learner, and LQR and SDRE in the same form."""
+"""The regressors that take part: the learner, and LQR in the same form."""
 
 import math
 import time
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,42 +11,45 @@ from skorch.callbacks import Callback
 from .._system.gradient_control import require_gradient_control
 from .._utils import Array
 from .._utils.deadline import tick
-from ..datasets import make_dataset
 from ..estimators import FeedbackRegressor
 from ..estimators._architectures import KINDS
+from ..estimators._architectures.optimal.feedback import OptimalFeedback
 from ..estimators._base import parameters_of, regressor_of, restore, target_of
 from ..estimators._labels.samples import Samples
 from ..estimators._model import Model, Shapes
 from ..estimators._settings import resolve_settings
 from ..estimators._targets import CONTROL
 from ..estimators._training.net import GradientNet, StopTraining
-from ..exceptions import ApproximationWarning, ResampledWarning, RiccatiError
 from ..pipeline._pipeline import Learner, check_learner
 from ..problems._problem import ControlProblem, system_of
 from ..runtime._output_stage import OutputStage
+from ._options import LearnerOptions
 
-_N_SDRE_SAMPLES = 2000
-_LEARNING_RATE, _MOST_EPOCHS = 3e-2, 150
+_LEARNING_RATE, _MAX_EPOCHS = 3e-2, 150
 # Each input adds a row of slopes to a sample, so more inputs get smaller batches.
 _LARGEST_BATCH, _SMALLEST_BATCH = 512, 128
 
 
 class Size(NamedTuple):
-    """A default network, and the steps of its first fit. Later fits go on from that."""
+    """A default network, and the steps of each of its fits."""
 
     n_layers: int
     width: int
     n_steps: int
+    mu_gradient: float = 1.0
 
 
 # Depth makes the jumps that laws of few states have: two layers of as many weights leave the
 # limited Van der Pol with four times the mean excess cost. Many states need the width.
-_MOST_STATES_FOR_DEPTH = 16
-_DEEP, _WIDE = (Size(2, 16, 400), Size(4, 48, 450)), (Size(2, 24, 300), Size(2, 96, 600))
+MAX_STATES_FOR_DEPTH = 16
+_DEEP, _WIDE = (Size(2, 16, 400), Size(4, 48, 900)), (Size(2, 24, 300), Size(2, 96, 600))
 
 
-def default_sizes(problem: ControlProblem) -> tuple[Size, ...]:
-    return _DEEP if problem.n_states <= _MOST_STATES_FOR_DEPTH else _WIDE
+def default_sizes(problem: ControlProblem, options: LearnerOptions) -> tuple[Size, ...]:
+    small, large = _DEEP if problem.n_states <= MAX_STATES_FOR_DEPTH else _WIDE
+    if problem.n_states < options.min_states_for_gradients:
+        large = large._replace(mu_gradient=0.0)
+    return (small, large) if options.tries_small_network else (large,)
 
 
 def default_learner(problem: ControlProblem, size: Size, seed: int) -> FeedbackRegressor:
@@ -60,6 +62,7 @@ def default_learner(problem: ControlProblem, size: Size, seed: int) -> FeedbackR
         batch_size=_batch_size(problem),
         learning_rate=_LEARNING_RATE,
         validation_fraction=None,
+        mu_gradient=size.mu_gradient,
         warm_start=True,
         random_state=seed,
     )
@@ -84,7 +87,7 @@ def own_learner(problem: ControlProblem, estimator: Learner, seed: int) -> Learn
 
 
 def default_epochs(problem: ControlProblem, n_steps: float, n_rows: int) -> int:
-    return min(math.ceil(n_steps / math.ceil(n_rows / _batch_size(problem))), _MOST_EPOCHS)
+    return min(math.ceil(n_steps / math.ceil(n_rows / _batch_size(problem))), _MAX_EPOCHS)
 
 
 def _batch_size(problem: ControlProblem) -> int:
@@ -123,8 +126,9 @@ def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
     samples = Samples(
         X=X, y=OutputStage.of(system)(X, system.lqr.control(X)), grad=None, weight=None
     )
-    architecture, network = kind.design(
-        samples, system, CONTROL, settings.blueprint, np.random.default_rng(0)
+    # Under input limits the kind would choose the bounded linear term, which is not LQR's.
+    architecture, network = OptimalFeedback.design(
+        samples, system, settings.blueprint, np.random.default_rng(0)
     )
     model = Model(
         architecture=architecture,
@@ -138,17 +142,3 @@ def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
     regressor.n_features_in_ = system.layout.n_columns
     restore(regressor, model, history=[])
     return regressor
-
-
-def sdre_model(problem: ControlProblem, seed: int) -> FeedbackRegressor | None:
-    """Return the model that copies SDRE, or None if that has no solution at most states."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ResampledWarning)
-            warnings.simplefilter("ignore", ApproximationWarning)
-            data = make_dataset(
-                problem, _N_SDRE_SAMPLES, target="control", on_failure="resample", random_state=seed
-            )
-    except RiccatiError:
-        return None
-    return FeedbackRegressor(problem, architecture="sdre", random_state=seed).fit(*data)

@@ -18,15 +18,19 @@ class LearningResult:
     Attributes
     ----------
     model : fitted regressor or gradient pipeline
+        It has no safety filter of its own: see ``to_controller(safety_filter=True)``.
     controller : Controller
+        The law to deploy, with its safety filter.
     evaluation : Evaluation
         The closed-loop report, from initial states that were not used to train or select the law.
     converged : bool
-        Whether the law met the tolerance, and violated no constraint in validation or in the
-        report. Violations from states of the domain from which no feasible trajectory was found
-        do not count against it, but `message` gives them.
+        Whether the law met the tolerance from at least 59 initial states, and satisfied the
+        constraints: to 0.1 % of their ranges from 99.5 % of the initial states in validation and in
+        the report, and to 1 % from all. Violations from states of the domain from which no feasible
+        trajectory was found do not count against it, but `message` gives every violation.
     message : str
-        A summary: any constraint violations, then which law was selected, and its cost.
+        A summary: whether the law is only LQR, the verdict, any constraint violations, the cost,
+        and what to try if it fell short.
     history : list of dict
         One entry for each law that was validated, with these keys:
 
@@ -36,7 +40,8 @@ class LearningResult:
           closed-loop cost to the optimal cost.
         - ``"n_starts"``: the number of initial states that it was validated from.
         - ``"n_lost"``: the number of those from which the closed loop does not converge.
-        - ``"n_violating"``: the number of those from which it violates a constraint.
+        - ``"n_violating"``: the number of feasible initial states, among those and the further
+          ones that were simulated, from which it violates a constraint by over 0.1 % of its range.
         - ``"seconds"``: the time since the call began.
     """
 

@@ -1,4 +1,4 @@
-"""What is fitted in each round: the user's estimator, or a network that grows as the check asks."""
+"""What is fitted in each round: the user's estimator, or a small network and then a larger one."""
 
 import copy
 import time
@@ -8,13 +8,12 @@ from .._utils import Array
 from .._utils.deadline import seconds_left
 from ..pipeline._pipeline import Learner
 from ..problems import ControlProblem
-from ._models import default_epochs, default_learner, default_sizes, fit_within, own_learner
+from ._models import Size, default_epochs, default_learner, default_sizes, fit_within, own_learner
+from ._options import LearnerOptions
 
 Data = tuple[Array, Array, Array, Array]
-# Of the time left. A fit is planned for the first share, and stopped at the second.
-_PLANNED_SHARE, _MOST_SHARE = 0.4, 0.6
-# Each further fit of a network takes this share more steps, up to so many times those of the first.
-_LONGER, _LONGEST = 0.4, 3.0
+# Of the time left. A fit is planned for the first fraction, and stopped at the second.
+_PLANNED_FRACTION, _MAX_FRACTION = 0.4, 0.6
 # A first guess at the time of one step of training.
 _SECONDS_A_STEP = 5e-3
 
@@ -25,43 +24,41 @@ class Trainer(Protocol):
     def fit(self, data: Data) -> Learner:
         """Return a fitted model that later fits do not change."""
 
-    def grow(self) -> bool:
-        """Take a larger network from now on, and say whether there was one."""
-
 
 class GivenTrainer:
     def __init__(self, problem: ControlProblem, estimator: Learner, seed: int) -> None:
         self.learner = own_learner(problem, estimator, seed)
 
     def fit(self, data: Data) -> Learner:
-        fit_within(self.learner, data, _MOST_SHARE * seconds_left())
+        fit_within(self.learner, data, _MAX_FRACTION * seconds_left())
         return copy.deepcopy(self.learner)
 
-    def grow(self) -> bool:
-        return False
 
+class DefaultTrainer:
+    """Fits each size of network once, and then goes on training the last."""
 
-class GrowingTrainer:
-    def __init__(self, problem: ControlProblem, seed: int) -> None:
-        self._problem, self._seed, self._sizes = problem, seed, list(default_sizes(problem))
-        self.learner: Learner = default_learner(problem, self._sizes[0], seed)
+    def __init__(self, problem: ControlProblem, sizes: tuple[Size, ...], seed: int) -> None:
+        self._problem, self._sizes, self._seed = problem, sizes, seed
+        self.learner: Learner = default_learner(problem, sizes[0], seed)
         self._seconds_a_step, self._n_fits = _SECONDS_A_STEP, 0
 
     def fit(self, data: Data) -> Learner:
+        size = self._sizes[min(self._n_fits, len(self._sizes) - 1)]
+        if 0 < self._n_fits < len(self._sizes):
+            self.learner = default_learner(self._problem, size, self._seed)
         # A short schedule that runs to its end does far better than a long one that is cut.
-        fitting = _PLANNED_SHARE * seconds_left() / self._seconds_a_step
-        wanted = self._sizes[0].n_steps * min(1 + _LONGER * self._n_fits, _LONGEST)
-        n_steps, began = max(1.0, min(wanted, fitting)), time.monotonic()
+        affordable = _PLANNED_FRACTION * seconds_left() / self._seconds_a_step
+        n_steps, began = max(1.0, min(size.n_steps, affordable)), time.monotonic()
         self._n_fits += 1
         self.learner.set_params(epochs=default_epochs(self._problem, n_steps, n_rows=len(data[0])))
-        fit_within(self.learner, data, _MOST_SHARE * seconds_left())
+        fit_within(self.learner, data, _MAX_FRACTION * seconds_left())
         self._seconds_a_step = (time.monotonic() - began) / n_steps
         return copy.deepcopy(self.learner).set_params(warm_start=False)
 
-    def grow(self) -> bool:
-        if len(self._sizes) == 1:
-            return False
-        del self._sizes[0]
-        self._n_fits = 0
-        self.learner = default_learner(self._problem, self._sizes[0], self._seed)
-        return True
+
+def trainer_for(
+    problem: ControlProblem, estimator: Learner | None, options: LearnerOptions, seed: int
+) -> Trainer:
+    if estimator is not None:
+        return GivenTrainer(problem, estimator, seed)
+    return DefaultTrainer(problem, default_sizes(problem, options), seed)

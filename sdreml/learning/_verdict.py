@@ -1,5 +1,6 @@
 """The verdict on the best law. Its violations come first, and then its cost."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,112 +12,154 @@ from .._utils import Array, brief
 from ..closed_loop import Evaluation
 from ..closed_loop._table import list_violations
 from ..closed_loop._violations import describe_violations
-from ._rounds import Rounds
-from ._score import LEAST_CHECKED
-from ._trajectory import LabelledTrajectory, Unsolved
+from ..runtime._filter.steps import enforced_by_filter, left_out_of_filter
+from ._dagger import LQR, Dagger
+from ._score import MIN_VALIDATED, SLIGHT_VIOLATION, TAIL_FACTOR, Score
+from ._validation import Trials
 
 
 class Verdict(NamedTuple):
     converged: bool
     message: str
+    #: The message's first sentence, if the result is only LQR.
+    only_lqr: str | None
 
 
-def verdict_on(rounds: Rounds, evaluation: Evaluation) -> Verdict:
+class Circumstances(NamedTuple):
+    #: The user's own initial states.
+    required: Array
+    has_filter: bool
+    had_timeout: bool
+
+
+def verdict_on(dagger: Dagger, evaluation: Evaluation, circumstances: Circumstances) -> Verdict:
     """Judge the best law by every trajectory of it that learning, or the report, has simulated."""
-    best, tolerance = rounds.best, rounds.tolerance
-    violations, is_avoidable = _about_violations(rounds, evaluation)
-    if not best.checked:
-        opening = ["Learning fell short.", *violations]
-        reason = "No optimal trajectory was found in the time given, so the law is LQR."
-        return Verdict(False, " ".join([*opening, reason]))
-
-    is_accurate, figures = best.score.meets(tolerance), _about_costs(rounds)
-    if is_accurate and not violations:
-        return Verdict(True, " ".join(["Converged.", *figures]))
-    if is_accurate and not is_avoidable and not _violates_from_given_states(rounds):
-        # A box often has corners from which no law is known to satisfy the constraints.
-        opening = ["Converged wherever a feasible trajectory was found.", *violations]
-        return Verdict(True, " ".join([*opening, *figures]))
-    opening = ["Learning fell short.", *violations]
-    if not violations:
-        opening = [f"Learning fell short of tolerance={tolerance:g}."]
-    advice = "Pass a longer timeout or a larger estimator, or shrink the domain."
-    if is_accurate and not is_avoidable:
-        advice = (
-            "The law meets the tolerance wherever a feasible trajectory was found. Remove the "
-            "other initial states from starts=, or relax the constraints."
-        )
-    return Verdict(False, " ".join([*opening, *figures, advice]))
-
-
-def _about_violations(rounds: Rounds, evaluation: Evaluation) -> tuple[list[str], bool]:
-    """Return the sentences, and whether a feasible trajectory is known where the law violates."""
-    system, law, violating = rounds.system, rounds.best.law, _violating(rounds)
-    solved = [item for item in violating if item.has_feasible_trajectory]
-    unsolved = [item for item in violating if not item.has_feasible_trajectory]
-
-    def sentence(items: list[LabelledTrajectory | Unsolved], which: str) -> str:
-        peaks = np.array([item.trials[law].peaks for item in items])
-        worst = items[peaks.max(axis=1).argmax()].start
-        return (
-            f"In validation, the law violated a constraint from {len(items)} initial states "
-            f"{which}, such as x = {brief(worst)}: {describe_violations(system, peaks)}."
-        )
-
-    sentences = []
-    if solved:
-        sentences.append(sentence(solved, "with a feasible trajectory"))
-    if unsolved:
-        sentences.append(sentence(unsolved, "from which no feasible trajectory was found"))
+    system, (name, _, score, trials) = dagger.system, dagger.best
+    only_lqr = _why_lqr(dagger, circumstances) if name == LQR else None
+    violations = [*(_about_violations(system, trials) if trials else ())]
     if in_report := list_violations(evaluation.constraint_names, evaluation.worst_violations):
-        sentences.append(f"In the report, the law violates {in_report}.")
-    may_be_feasible = True if evaluation.feasible is None else evaluation.feasible
-    return sentences, bool(solved or (may_be_feasible & ~evaluation.kept).any())
+        violations.append(f"In the report, the law violates {in_report}.")
+    if circumstances.has_filter and (left_out := left_out_of_filter(system)):
+        violations.append(left_out)
 
-
-def _violates_from_given_states(rounds: Rounds) -> bool:
-    """Return whether it does so from one of the user's own `starts`."""
-    return any(_is_among(item.start, rounds.required) for item in _violating(rounds))
-
-
-def _violating(rounds: Rounds) -> list[LabelledTrajectory | Unsolved]:
-    law = rounds.best.law
-    return [
-        item
-        for item in rounds.training_set.everything_tried
-        if law in item.trials
-        and (item.trials[law].peaks > CONSTRAINT_TOLERANCE).any()
-        and _is_asked_for(rounds.system, item.start, rounds.required)
-    ]
-
-
-def _is_among(start: Array, rows: Array) -> bool:
-    return bool((rows == start).all(axis=1).any())
-
-
-def _is_asked_for(system: System, start: Array, required: Array) -> bool:
-    """Tell the user's initial states from those that are only there to label beyond a limit."""
-    row = start[None]
-    if violates_constraints(system, row)[0]:
-        return False
-    return bool(system.row_box.holds(row)[0]) or _is_among(start, required)
-
-
-def _about_costs(rounds: Rounds) -> list[str]:
-    best, score, n_tried = rounds.best, rounds.best.score, rounds.training_set.n_tried
-    costs = (
-        f"From {len(score.excess)} initial states, the law ({best.name}) cost "
-        f"{1 + score.median:.4f} times the optimum in the median and {1 + score.worst:.4f} at "
-        "worst."
+    figures, shortfalls = (
+        [],
+        ["No optimal trajectory was found in the time given. Pass a longer timeout."],
     )
-    sentences = [costs]
-    if score.n_lost:
-        sentences.append(f"The closed loop did not converge from {score.n_lost} of them.")
-    if n_unsolved := n_tried - min(n_tried, rounds.training_set.n_feasible):
-        sentences.append(
-            f"From {n_unsolved} of all {n_tried} initial states tried, no feasible trajectory was "
-            "found."
+    if score is not None and trials is not None:
+        figures = _about_costs(dagger, score)
+        whole = Score(score.excess, np.append(score.peaks, _feasible_peaks(system, evaluation)))
+        shortfalls = _shortfalls(dagger, whole, trials, circumstances)
+    opening = "Learning fell short." if shortfalls else "Converged."
+    if not shortfalls and trials is not None and _violates_elsewhere(system, trials, evaluation):
+        # A box often has corners from which no law is known to satisfy the constraints.
+        opening = "Converged wherever a feasible trajectory was found."
+    sentences = [only_lqr, opening, *violations, *figures, *shortfalls]
+    return Verdict(not shortfalls, " ".join(filter(None, sentences)), only_lqr)
+
+
+def _why_lqr(dagger: Dagger, circumstances: Circumstances) -> str:
+    score, system = dagger.best.score, dagger.system
+    is_filtered = circumstances.has_filter and enforced_by_filter(system).any()
+    if len(dagger.history) > 1:
+        reason = "no learned law did better"
+    elif score is not None and score.leaves_little(dagger.tolerance):
+        reason = "it leaves a network little to gain"
+    else:
+        reason = "no network was trained and validated in the time given"
+    return (
+        f"The result is only LQR{' behind the safety filter' * bool(is_filtered)}, since {reason}."
+    )
+
+
+def _shortfalls(
+    dagger: Dagger, score: Score, trials: Trials, circumstances: Circumstances
+) -> list[str]:
+    """Return what keeps the law from converging, each with what to try."""
+    tolerance, reasons = dagger.tolerance, []
+    if not score.satisfies_constraints:
+        remedy = "shrink the domain away from states that are barely feasible"
+        remedy = remedy if circumstances.has_filter else f"pass safety_filter=True, or {remedy}"
+        reasons.append(
+            f"The violations are too large or too frequent: {remedy}, and pass initial states from "
+            "which they occur as starts=."
         )
-    if len(score.excess) < LEAST_CHECKED:
-        sentences.append(f"Checking the tolerance needs at least {LEAST_CHECKED} initial states.")
+    of_required = slice(len(circumstances.required))
+    if (trials.peak[of_required] > SLIGHT_VIOLATION).any():
+        reasons.append(
+            "The law violates a constraint from an initial state in starts=. If no feasible "
+            "trajectory was found from it, remove it or relax the constraints."
+        )
+    if not score.stabilizes:
+        reasons.append(
+            "To stabilise more initial states, widen the input limits or shrink the domain."
+        )
+    if not score.is_accurate(tolerance):
+        reasons.append(
+            f"With tolerance={tolerance:g}, the median may be {1 + tolerance:g} and the 95th "
+            f"percentile {1 + TAIL_FACTOR * tolerance:g}: pass a larger estimator, or shrink the "
+            "domain."
+        )
+    if len(score.excess) < MIN_VALIDATED:
+        reasons.append(f"Checking the tolerance needs {MIN_VALIDATED} feasible initial states.")
+    if reasons and circumstances.had_timeout:
+        reasons.append(
+            "The timeout may have cut learning short, so first try a longer one, or none."
+        )
+    return reasons
+
+
+def _feasible_peaks(system: System, evaluation: Evaluation) -> Array:
+    """Return the report's violations as fractions of a range, where they may be avoidable."""
+    if system.constraints is None:
+        return np.empty(0)
+    peaks = (evaluation.violations / system.constraints.ranges).max(axis=1)
+    return peaks if evaluation.feasible is None else peaks[evaluation.feasible]
+
+
+def _violates_elsewhere(system: System, trials: Trials, evaluation: Evaluation) -> bool:
+    """Whether the law violates a constraint where no feasible trajectory was found."""
+    in_report = evaluation.feasible is not None and (~evaluation.feasible & ~evaluation.kept).any()
+    return bool(in_report or (_is_violating(system, trials) & ~trials.is_feasible).any())
+
+
+def _is_violating(system: System, trials: Trials) -> Array:
+    return (trials.peak > CONSTRAINT_TOLERANCE) & ~violates_constraints(system, trials.starts)
+
+
+def _about_violations(system: System, trials: Trials) -> Iterator[str]:
+    if system.constraints is None:
+        return
+    is_violating, n_feasible = _is_violating(system, trials), trials.is_feasible.sum()
+    if not is_violating.any():
+        yield f"The law satisfied every constraint in validation, from {n_feasible} initial states."
+    groups = {
+        f"of {n_feasible} initial states with a feasible trajectory": trials.is_feasible,
+        "of the initial states from which no feasible trajectory was found": ~trials.is_feasible,
+    }
+    for which, is_among in groups.items():
+        if (rows := np.flatnonzero(is_violating & is_among)).size:
+            worst = rows[trials.peak[rows].argmax()]
+            which_limits = describe_violations(system, trials.peaks[rows])
+            yield (
+                f"In validation, the law violated a constraint from {len(rows)} {which}, such as "
+                f"x = {brief(trials.starts[worst])}: {which_limits}. "
+                f"That is at most {trials.peak[worst]:.2%} of a range."
+            )
+
+
+def _about_costs(dagger: Dagger, score: Score) -> list[str]:
+    sentences = [
+        f"From {len(score.excess)} initial states, the law ({dagger.best.name}) cost "
+        f"{1 + score.median:.4f} times the optimum in the median, {1 + score.tail:.4f} at the 95th "
+        f"percentile and {1 + score.worst:.4f} at worst."
+    ]
+    if score.n_not_converging:
+        sentences.append(f"The closed loop did not converge from {score.n_not_converging} of them.")
+    n_tried = len(dagger.validation.starts)
+    if n_unsolved := n_tried - dagger.validation.n_feasible:
+        sentences.append(
+            f"From {n_unsolved} of the {n_tried} initial states solved for, no feasible trajectory "
+            "was found."
+        )
     return sentences

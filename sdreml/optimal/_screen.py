@@ -3,11 +3,10 @@
 import numpy as np
 
 from .._loops.feedback import Feedback
+from .._loops.outcome import Loop
 from .._system import System
 from .._utils import Array, one_blas_thread
 from ._options import SolverOptions
-from ._search.guesses import Guess
-from ._search.simulation import follow_roughly
 from ._transcription import transcribe
 from ._transcription.program import FirstIterate
 
@@ -15,14 +14,13 @@ from ._transcription.program import FirstIterate
 _SPACING, _OPTIONS = 0.6, SolverOptions(iterations_per_round=6, coarse_tolerance=1e-2)
 
 
-def rough_excess(system: System, law: Feedback, starts: Array, margins: Array) -> Array:
+def rough_excess(system: System, law: Feedback, loops: list[Loop], margins: Array) -> Array:
     """Return ∫δuᵀRδu dt along the optimum that is nearest to each closed loop, over its cost.
 
     δu is the law's error. The result is infinite where the closed loop does not converge.
     """
-    excess, transcription = np.full(len(starts), np.inf), transcribe(system, _OPTIONS, margins)
+    excess, transcription = np.full(len(loops), np.inf), transcribe(system, _OPTIONS, margins)
     with np.errstate(all="ignore"), one_blas_thread():
-        loops = follow_roughly(transcription.settling, [Guess(start, law) for start in starts])
         settled = np.flatnonzero([loop.cost < np.inf for loop in loops])
         paths = transcription.remesh([loops[i].path for i in settled], _SPACING)
         if results := transcription.coarse_program().solve([FirstIterate(path) for path in paths]):

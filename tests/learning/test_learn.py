@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -15,14 +17,18 @@ from sdreml import (
     simulate,
     solve_optimal,
 )
-from sdreml.learning import _models, _rounds, _trainer
+from sdreml.exceptions import OnlyLQRWarning
+from sdreml.learning import _learn, _trainer
+from sdreml.learning._dagger import should_stop
+from sdreml.learning._score import Score
+
+may_be_only_lqr = pytest.mark.filterwarnings("ignore::sdreml.exceptions.OnlyLQRWarning")
 
 
 @pytest.fixture
 def small_rounds(monkeypatch):
-    monkeypatch.setattr(_rounds, "_MOST_STARTS", 40)
-    monkeypatch.setattr(_rounds, "ROUNDS", 2)
-    monkeypatch.setattr(_models, "_N_SDRE_SAMPLES", 100)
+    sizes = {"n_validated": 60, "n_first": 40, "n_added": 40, "n_explored_if_quick": 40}
+    monkeypatch.setattr(_learn, "OPTIONS", replace(_learn.OPTIONS, max_rounds=2, **sizes))
 
 
 def test_it_finds_the_optimum_where_lqr_blows_up():
@@ -39,30 +45,47 @@ def test_it_finds_the_optimum_where_lqr_blows_up():
     assert (result.model.n_layers, result.model.width) == (2, 16)
 
 
-def test_it_is_never_worse_than_lqr(small_rounds, monkeypatch):
-    monkeypatch.setattr(_rounds, "sdre_model", lambda *_: None)
-    problem = ControlProblem(1, 1, 1, 1, (-1.3, 1.3), control_bounds=(-1, 1))
+def test_it_is_never_worse_than_lqr(small_rounds):
+    problem = ControlProblem.from_ode(lambda x, u: x + 0.1 * x**3 + u, 1, 1, (-1, 1))
     poor = FeedbackRegressor(architecture="mlp", width=1, epochs=1)
-    result = learn_controller(problem, estimator=poor, tolerance=1e-9, random_state=0)
-    assert "(LQR)" in result.message and "no feasible trajectory was found" in result.message
+    with pytest.warns(OnlyLQRWarning, match="no learned law did better"):
+        result = learn_controller(problem, estimator=poor, tolerance=1e-9, random_state=0)
+    assert result.message.startswith("The result is only LQR, since no learned law did better.")
+    assert not result.converged and "pass a larger estimator" in result.message
+    assert "fell short" in str(result.evaluation)
     assert_allclose(result.controller([0.2]), lqr_controller(problem)([0.2]))
-
-
-def test_a_linear_problem_gets_lqr():
-    result, X = learn_controller(linear(), random_state=0), states(linear())
-    assert result.converged and len(result.history) == 1
-    assert_allclose(result.controller(X), lqr_controller(linear())(X), atol=1e-12)
-
-
-def test_a_poor_estimator_loses_to_the_sdre_model_and_it_is_said(small_rounds):
-    poor = FeedbackRegressor(architecture="mlp", width=1, epochs=1)
-    result = learn_controller(problems.cubic_oscillator(), estimator=poor, random_state=0)
-    assert not result.converged and "the SDRE model" in result.message
-    assert "fell short" in str(result.evaluation) and result.evaluation.stabilized_fraction == 1
     assert poor.problem is None and not hasattr(poor, "net_")
-    assert result.history[2]["n_trajectories"] > 2 * result.history[1]["n_trajectories"]
+    assert [entry["n_trajectories"] for entry in result.history] == [0, 40, 80]
 
 
+@pytest.mark.parametrize("bounds", [None, (-9, 9)])
+def test_a_linear_problem_gets_lqr(bounds):
+    problem = linear(control_bounds=bounds)
+    with pytest.warns(OnlyLQRWarning, match="little to gain"):
+        result, X = learn_controller(problem, random_state=0), 3 * states(problem)
+    assert result.converged and len(result.history) == 1
+    assert_allclose(result.controller(X), lqr_controller(problem)(X), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("median", "worst", "n_violating", "worst_peak", "last_round", "meets"),
+    [
+        (1e-4, 1e-3, 0, -0.01, 0, True),
+        (2e-3, 5.0, 0, -0.01, 3, True),
+        (1e-4, 1e-3, 5, 9e-3, 3, True),
+        (1e-4, 1e-3, 6, 9e-3, 5, False),
+        (1e-4, 1e-3, 1, 2e-2, 5, False),
+        (4e-3, 1e-2, 0, -0.01, 5, False),
+    ],
+)
+def test_when_it_stops(median, worst, n_violating, worst_peak, last_round, meets):
+    peaks = np.r_[np.full(n_violating, worst_peak), np.full(1000 - n_violating, -0.01)]
+    score = Score(np.r_[np.full(99, median), worst], peaks)
+    stops = [should_stop(score, n_rounds, 3e-3, _learn.OPTIONS) for n_rounds in range(6)]
+    assert stops.index(True) == last_round and score.meets(3e-3) == meets
+
+
+@may_be_only_lqr
 def test_states_without_an_sdre_solution_and_infeasible_starts_do_not_stop_it(small_rounds):
     # This A(x) hides the way to x₁ wherever x₁ > 0.5, though the system is linear.
     def A(x):
@@ -77,9 +100,9 @@ def test_states_without_an_sdre_solution_and_infeasible_starts_do_not_stop_it(sm
     assert (report.feasible == (np.abs(report.starts[:, 0]) < 1)).mean() > 0.95
 
 
+@may_be_only_lqr
 def test_a_pipeline_is_stopped_in_the_middle_of_a_fit(small_rounds, monkeypatch):
     monkeypatch.setattr(_trainer, "seconds_left", lambda: 0.5)
-    monkeypatch.setattr(_rounds.Rounds, "_try_sdre", lambda self: None)
     model = ValueFunctionRegressor(width=16, epochs=10**6)
     pipeline = make_gradient_pipeline(StandardScaler(), model)
     result = learn_controller(problems.cubic_oscillator(), estimator=pipeline, tolerance=1e-9)
@@ -90,6 +113,7 @@ def test_a_pipeline_is_stopped_in_the_middle_of_a_fit(small_rounds, monkeypatch)
     ("options", "message"),
     [
         ({"tolerance": 0}, "tolerance"),
+        ({"safety_filter": "no"}, "safety_filter"),
         ({"timeout": -1}, "timeout"),
         ({"starts": [1, 2, 3]}, "starts"),
         ({"estimator": StandardScaler()}, "estimator must be"),

@@ -13,8 +13,10 @@ from sdreml._loops.ensemble import run_ensemble
 from sdreml._loops.feedback import LinearFeedback
 from sdreml._utils import deadline
 from sdreml._utils.parallel import map_in_order
-from sdreml.learning import _rounds
+from sdreml.learning import _dagger
 from sdreml.problems._problem import system_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::sdreml.exceptions.OnlyLQRWarning")
 
 
 @pytest.fixture
@@ -40,10 +42,12 @@ def test_learning_ends_in_time_and_says_what_it_lacks(slow, timeout):
     assert clock[0] <= max(timeout, 0.8 * timeout + 5) + 0.5
     assert not result.converged and "Time ran short" in str(result)
     assert 0 < len(result.evaluation.starts) < 50 and result.evaluation.stabilized_fraction == 1
+    assert "a longer" in result.message
     if timeout < 100:
+        assert result.message.startswith("The result is only LQR, since no network was trained")
         assert_allclose(result.controller([0.5, 0.1]), lqr_controller(problem)([0.5, 0.1]))
     else:
-        assert "needs at least 59 initial states" in result.message
+        assert "needs 59 feasible initial states" in result.message
 
 
 def test_a_report_with_no_time_for_a_loop_still_has_its_poles(slow):
@@ -84,7 +88,7 @@ def test_the_bar_moves_before_the_first_label(monkeypatch):
     monkeypatch.setattr(tqdm, "update", update)
     with pytest.raises(Seen) as caught:
         learn_controller(problems.cubic_oscillator(), verbose=True)
-    assert "_solve" in [entry.name for entry in caught.traceback]
+    assert "solve" in [entry.name for entry in caught.traceback]
 
 
 def test_work_that_is_slower_than_guessed_still_gives_some_rows(monkeypatch):
@@ -103,9 +107,11 @@ def test_work_that_is_slower_than_guessed_still_gives_some_rows(monkeypatch):
 
 
 def test_a_checked_law_counts_though_time_runs_out_right_after(monkeypatch):
-    def late(self, entry):
+    def late(self, law):
         raise deadline.OutOfTime
 
-    monkeypatch.setattr(_rounds.Rounds, "_suspects", late)
-    result = learn_controller(problems.cubic_oscillator(), timeout=600, random_state=0)
+    monkeypatch.setattr(_dagger.Dagger, "_choose_states", late)
+    problem = problems.cubic_oscillator()
+    result = learn_controller(problem, tolerance=1e-9, timeout=600, random_state=0)
+    assert len(result.history) == 2
     assert "round 1" in result.message and result.evaluation.optimal_cost_ratio < 1.01

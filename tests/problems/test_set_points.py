@@ -144,7 +144,8 @@ def test_an_unstable_plant_whose_steady_state_input_is_on_its_limit():
             equilibrium=([0], [0]),
             control_bounds=(0, 5),
         )
-    result = learn_controller(problem, random_state=0)
+    with pytest.warns(UserWarning, match="only LQR"):
+        result = learn_controller(problem, random_state=0)
     for row in (result.evaluation, result.evaluation.baselines["lqr"]):
         figures = row.spectral_abscissa, row.max_sample_time, row.max_delay
         assert_allclose(figures, [-1.414, 0.881, 0.520], atol=1e-3)

@@ -30,8 +30,8 @@ _TRACKING_MARGIN = 1.2e-3
 # A simulation's derivatives count where its cost-to-go is within this fraction of the optimum's.
 # Their relative error is about the root of that.
 _TRUSTED_EXCESS = 1e-3
-# The mesh monitor in a step of `answer_nearby`.
-_NEARBY_SPACING = 0.16
+# The mesh monitor in a step of `answer_on_one_grid`.
+_SPACING_OF_ONE_GRID = 0.16
 
 
 @dataclass(eq=False)
@@ -117,7 +117,7 @@ def answer(
     ]
 
 
-def answer_nearby(
+def answer_on_one_grid(
     transcription: Transcription,
     starts: Array,
     *,
@@ -125,27 +125,21 @@ def answer_nearby(
     laws: list[Feedback],
     rng: np.random.Generator,
 ) -> list[Result]:
-    """Solve from the known trajectories alone, on one grid: to 0.2 %, for a third of the work.
+    """Solve to about 0.2 %, with no check of the error, and give up on the few hard initial states.
 
-    `answer` takes over for the initial states where that leads nowhere.
+    `known` only gives guesses. If most initial states are hard, `answer` takes those over.
     """
     guesses = [[shortened(transcription.settling, loop) for loop in own] for own in known]
-    found = GuessSearch(transcription, starts, known=guesses, laws=laws, rng=rng).from_known()
+    found = GuessSearch(transcription, starts, known=guesses, laws=laws, rng=rng).run()
     coarse = {i: ranked[0] for i, own in enumerate(found) if (ranked := own.ranked())}
-    grids = transcription.remesh([own.path for own in coarse.values()], _NEARBY_SPACING)
+    grids = transcription.remesh([own.path for own in coarse.values()], _SPACING_OF_ONE_GRID)
     solved = transcription.program(level=1).solve(list(map(warm_start, coarse.values(), grids)))
-    results = {
-        i: Result(Status.LOCALLY_INFEASIBLE)
-        for i, own in enumerate(found)
-        if own.has_forced_violation
-    }
-    results |= {i: result for i, result in zip(coarse, solved) if result.is_converged}
-    if rest := [i for i in range(len(starts)) if i not in results]:
-        others = answer(
-            transcription, starts[rest], known=[known[i] for i in rest], laws=laws, rng=rng
-        )
-        results |= dict(zip(rest, others))
-    return [results[i] for i in range(len(starts))]
+    results = {i: result for i, result in zip(coarse, solved) if result.is_converged}
+    hard = [i for i, own in enumerate(found) if not (i in results or own.has_forced_violation)]
+    if len(hard) > len(results):
+        others = answer(transcription, starts[hard], known=[[] for _ in hard], laws=laws, rng=rng)
+        results |= dict(zip(hard, others))
+    return [results.get(i, Result(Status.NOT_FOUND)) for i in range(len(starts))]
 
 
 def _improve(transcription: Transcription, coarse: dict[_Best, Result]) -> None:

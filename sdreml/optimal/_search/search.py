@@ -53,11 +53,6 @@ class GuessSearch:
         #: The least cost of any guess from each initial state.
         self._guessed = np.full(len(starts), np.inf)
 
-    def from_known(self) -> list[Findings]:
-        """Solve from the known trajectories alone."""
-        self._solve_from({}, self._known)
-        return self.findings
-
     def run(self) -> list[Findings]:
         system, everyone = self._system, range(len(self._starts))
         is_convex = looks_convex(system)

@@ -1,0 +1,49 @@
+"""A law's closed loop from many feasible initial states, against solve_optimal's optimum."""
+
+import time
+
+import _constrained
+import _published
+import numpy as np
+from _common import allowed_rows
+
+from sdreml import solve_optimal
+from sdreml._loops.controllers import as_feedback
+from sdreml._loops.driver import FINE
+from sdreml._loops.ensemble import run_ensemble
+from sdreml._loops.outcome import total_costs
+from sdreml._system.rows import read_rows
+from sdreml.problems._problem import system_of
+
+CASES = _published.CASES | _constrained.CASES
+TITLES = "within 0.1 %", "worst violation", "cost ratio: median, 95 %, worst"
+
+
+class Trials:
+    """Uniform initial states with a feasible trajectory, and their optimal costs."""
+
+    def __init__(self, problem, count, parameters=None):
+        candidates, self.system = allowed_rows(problem, 2 * count, parameters), system_of(problem)
+        self.rows, self.optimum = candidates[:0], np.empty(0)
+        for rows in np.array_split(candidates, min(10, count)):
+            if len(self.rows) < count:
+                solution = solve_optimal(problem, rows, on_failure="nan", random_state=0)
+                self.rows = np.vstack([self.rows, rows[solution.found]])[:count]
+                self.optimum = np.append(self.optimum, solution.cost[solution.found])[:count]
+
+    def cells(self, controller):
+        """Return the cells under TITLES. `evaluate` would also solve, and run its baselines."""
+        starts, _ = read_rows(self.system, self.rows, "starts")
+        law = as_feedback(self.system, controller)
+        outcome = run_ensemble(self.system, law, starts, tolerance=FINE)
+        ratios = total_costs(self.system, outcome) / self.optimum
+        return (
+            f"{(outcome.peak <= 1e-3).sum()}/{len(starts)}",
+            f"{max(outcome.peak.max(), 0):.2%}",
+            ", ".join(f"{own:.4f}" for own in np.quantile(ratios, [0.5, 0.95, 1], method="higher")),
+        )
+
+
+def cpu_timed(function, *args, **kwargs):
+    began = time.process_time()
+    return function(*args, **kwargs), time.process_time() - began

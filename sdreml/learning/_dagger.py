@@ -1,0 +1,181 @@
+"""The learning loop: dataset aggregation, or DAgger (Ross, Gordon and Bagnell, 2011).
+
+The expert is the solver, on the problem with tightened constraints. Each round fits a law to all
+labels so far, simulates it, and labels states from the trajectories on which it does worst.
+"""
+
+import itertools
+import logging
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from .._loops.feedback import BulkFeedback, Feedback
+from .._utils import Array
+from .._utils.parallel import Bar
+from ..datasets._optimal import InitialStateSampler
+from ..estimators._base import regressor_of, target_of
+from ..optimal._options import SolverOptions
+from ..optimal._search.answers import answer_on_one_grid
+from ..optimal._stack import Solver
+from ..pipeline._pipeline import Learner
+from ..problems._problem import ControlProblem, system_of
+from ..runtime._controller import Controller, deployment_of
+from ..runtime._filter.steps import with_safety_filter
+from ._exploration import Exploration
+from ._labels import LabelStore, tightening_for
+from ._models import MAX_STATES_FOR_DEPTH, lqr_model
+from ._options import LearnerOptions
+from ._score import MIN_VALIDATED, Score
+from ._trainer import Trainer
+from ._validation import Trials, Validation
+
+_log = logging.getLogger("sdreml")
+LQR = "LQR"
+# Each of the user's own initial states weighs as much as so many others.
+_WEIGHT_OF_REQUIRED = 4.0
+
+
+class AssessedLaw(NamedTuple):
+    name: str
+    model: Learner
+    #: None until it has been validated.
+    score: Score | None = None
+    trials: Trials | None = None
+
+
+def should_stop(score: Score, n_rounds: int, tolerance: float, options: LearnerOptions) -> bool:
+    """Decide whether the best law so far, after so many rounds, is the result."""
+    if score.leaves_little(tolerance) or n_rounds >= options.max_rounds:
+        return True
+    return score.meets(tolerance) and n_rounds >= options.usual_rounds
+
+
+class Dagger:
+    """The state of one call. `best` is the best law so far, whenever a timeout ends the run."""
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        trainer: Trainer,
+        options: LearnerOptions,
+        *,
+        tolerance: float,
+        has_filter: bool,
+        n_jobs: int | None,
+        rng: np.random.Generator,
+        bar: Bar,
+    ) -> None:
+        self.system = system = system_of(problem)
+        self.tolerance, self.options, self._has_filter = tolerance, options, has_filter
+        self._trainer, self._rng, self._bar, self._began = trainer, rng, bar, time.monotonic()
+        self._sampler = InitialStateSampler(system, "radial", rng)
+        self._tightening = tightening_for(system, options, has_filter)
+        expert = Solver(
+            system,
+            [],
+            rng,
+            n_jobs,
+            method=answer_on_one_grid,
+            options=SolverOptions(
+                label_barrier=options.barrier, max_iterations=options.max_iterations
+            ),
+            margins=self._tightening,
+        )
+        self._labels = LabelStore(expert, target_of(regressor_of(trainer.learner)).name)
+        self.validation = Validation(Solver(system, [], rng, n_jobs))
+        self.best = AssessedLaw(LQR, lqr_model(problem))
+        self.history: list[dict[str, str | float]] = []
+
+    def run(self, required: Array) -> None:
+        """Learn the law. `required` has the user's own initial states."""
+        options, law = self.options, self._feedback(self.best.model)
+        self.validation.solve(
+            required, self._sampler, max(self._count(options.n_validated), MIN_VALIDATED)
+        )
+        if not self.validation.n_feasible:
+            return
+        uniform = InitialStateSampler(self.system, "uniform", self._rng)
+        self.validation.watch_also(uniform.draw(self._count(options.n_watched)))
+        self._assess(LQR, self.best.model, law)
+        if self._is_finished(n_rounds=0):
+            return
+        self._labels.add(required, law, weight=_WEIGHT_OF_REQUIRED)
+        self._labels.add(self._draw(options.n_first), law)
+
+        for n_rounds in itertools.count(1):
+            if not len(self._labels):
+                return
+            model = self._trainer.fit(self._labels.training_data())
+            law = self._feedback(model)
+            self._assess(f"round {n_rounds}", model, law)
+            if self._is_finished(n_rounds):
+                return
+            self._labels.add(self._choose_states(law), law)
+
+    def controller(self, model: Learner, *, self_contained: bool = False) -> Controller:
+        controller = model.to_controller(self_contained=self_contained)
+        if not self._has_filter:
+            return controller
+        return Controller(
+            with_safety_filter(deployment_of(controller).law, self.system), self.system
+        )
+
+    def _feedback(self, model: Learner) -> Feedback:
+        return BulkFeedback(self.system, self.controller(model))
+
+    def _is_finished(self, n_rounds: int) -> bool:
+        assert self.best.score is not None
+        return should_stop(self.best.score, n_rounds, self.tolerance, self.options)
+
+    def _assess(self, name: str, model: Learner, law: Feedback) -> None:
+        """Score the law, and keep it if it is the best."""
+        excess, trials = self.validation.run(law)
+        score = Score(excess, trials.peak[trials.is_feasible])
+        if self.system.constraints is not None and score.may_meet(self.tolerance):
+            trials = trials.joined(self.validation.find_violations(law))
+            score = Score(excess, trials.peak[trials.is_feasible])
+        so_far = self.best.score
+        if so_far is None or score.replaces(so_far, self.tolerance, of_lqr=self.best.name == LQR):
+            self.best = AssessedLaw(name, model, score, trials)
+        self._record(name, score)
+
+    def _choose_states(self, law: Feedback) -> Array:
+        """Return states on trajectories with a violation or a high cost, and then random ones."""
+        options, count = self.options, self._count(self.options.n_added)
+        is_quick = self.system.constraints is None and self.system.n_states <= MAX_STATES_FOR_DEPTH
+        n_explored = options.n_explored_if_quick if is_quick else options.n_explored
+        exploration = Exploration.run(law, self._draw(n_explored))
+        n_poor = count // (1 + options.n_along)
+        poor = exploration.violating()[: int(options.fraction_violating * n_poor)]
+        if options.estimates_costs:
+            poor = np.append(poor, exploration.costly(self._tightening, self.tolerance))[:n_poor]
+        along = exploration.states_along(poor, options.n_along, self._rng)
+        return np.vstack([exploration.starts[poor], along, self._sampler.draw(count)])[:count]
+
+    def _count(self, number: int) -> int:
+        is_traced = self.system.dynamics.is_exact
+        return number if is_traced else math.ceil(self.options.fraction_if_untraced * number)
+
+    def _draw(self, number: int) -> Array:
+        return self._sampler.draw(self._count(number))
+
+    def _record(self, name: str, score: Score) -> None:
+        entry: dict[str, str | float] = {
+            "law": name,
+            "n_trajectories": len(self._labels),
+            "cost_ratio": 1 + score.median,
+            "worst_cost_ratio": 1 + score.worst,
+            "n_starts": len(score.excess),
+            "n_lost": score.n_not_converging,
+            "n_violating": score.n_violating,
+            "seconds": time.monotonic() - self._began,
+        }
+        self.history.append(entry)
+        status = f"{1 + score.median:.4f} times the optimal cost"
+        if not score.satisfies_constraints:
+            status = f"violates a constraint, {status}"
+        _log.info("learning, %s: %s", name, status)
+        self._bar.set_postfix({name: status}, refresh=False)
