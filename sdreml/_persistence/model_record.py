@@ -12,6 +12,7 @@ import torch
 from .._system import System
 from ..estimators._architectures import KINDS, mlp
 from ..estimators._architectures._network import Network
+from ..estimators._architectures.optimal import bounded
 from ..estimators._architectures.optimal import feedback as optimal_feedback
 from ..estimators._architectures.optimal import value as optimal_value
 from ..estimators._architectures.sdre import features, gain, value
@@ -57,8 +58,9 @@ _PERCEPTRON = Fields(mlp.Perceptron, ("activation", "head", "bias", "gain", "inp
 _ANCHORED = ("whitening", "slopes", "input_weights", "left", "right", "gains")
 _FEATURES = {"features": Fields(features.Features, ("index", "rest", "with_squares"))}
 _MATRIX_NETWORK = ("activation", "head", "anchor", "entry_scale", "gains")
+_OPTIMAL_FEEDBACK = ("input_map", "schedule", "unit", "cost_floor", "gains")
 
-#: By architecture, and then by target.
+#: By architecture, and then by variant. A file that names no variant has that of its target.
 LAYOUTS = {
     "mlp": {
         "value": Layout(Fields(mlp.MLPValue, _MLP), _PERCEPTRON),
@@ -80,19 +82,24 @@ LAYOUTS = {
             Fields(optimal_value.FactorNetwork, ("activation", "head", "unit")),
         ),
         "control": Layout(
-            Fields(
-                optimal_feedback.OptimalFeedback,
-                ("input_map", "schedule", "unit", "cost_floor", "gains"),
-            ),
+            Fields(optimal_feedback.OptimalFeedback, _OPTIMAL_FEEDBACK),
             Fields(optimal_feedback.CorrectionNetwork, ("activation", "head")),
+        ),
+        "bounded control": Layout(
+            Fields(bounded.BoundedFeedback, (*_OPTIMAL_FEEDBACK, "input_scale")),
+            Fields(bounded.BoundedNetwork, ("activation", "head")),
         ),
     },
 }
 
 
 def describe_model(model: Model) -> Record:
-    layout = LAYOUTS[model.structure.architecture][model.target.name]
+    layouts = LAYOUTS[model.structure.architecture].items()
+    variant, layout = next(
+        own for own in layouts if own[1].architecture.kind is type(model.architecture)
+    )
     return {
+        "variant": variant,
         "architecture": layout.architecture.describe(model.architecture),
         "network": {"layers": _layers(model.network), **layout.network.describe(model.network)},
         "frame": _FRAME.describe(model.frame) if isinstance(model, LastStepModel) else None,
@@ -115,7 +122,9 @@ def rebuild_model(record: Record, system: System | None, target: Target, n_state
         raise ValueError("the network has an unknown activation")
     if record["is_value"] != (target.name == VALUE.name):
         raise ValueError("the model's kind of label does not match the regressor")
-    layout = LAYOUTS[structure.architecture][target.name]
+    if not (variant := record.get("variant", target.name)).endswith(target.name):
+        raise ValueError("the model's variant does not match the regressor")
+    layout = LAYOUTS[structure.architecture][variant]
     context = {"system": system} if KINDS[structure.architecture].needs_problem else {}
     model = Model(
         architecture=layout.architecture.rebuild(record["architecture"], **context),

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import cross_val_score
 from sklearn.preprocessing import StandardScaler
 from skorch.callbacks import Callback
-from systems import REGRESSORS, differences, linear, states, varying
+from systems import REGRESSORS, braking, differences, linear, states, varying
 
 import sdreml
 from sdreml import lqr_controller, make_dataset, make_gradient_pipeline, problems
@@ -28,22 +28,32 @@ def architecture(model):
     return model_of(model).structure.architecture
 
 
-@each_target
+@pytest.mark.parametrize(
+    ("target", "problem"), [("value", PROBLEM), ("control", PROBLEM), ("control", varying())]
+)
 @pytest.mark.parametrize("activation", ["silu", "relu", "tanh", "softplus"])
-def test_gradient_export_and_linearization_hold_for_any_weights(target, activation):
-    model = REGRESSORS[target](PROBLEM, activation=activation, **SMALL).fit(*data(target))
+def test_gradient_export_and_linearization_hold_for_any_weights(target, problem, activation):
+    model = REGRESSORS[target](problem, activation=activation, **SMALL).fit(*data(target, problem))
     with torch.no_grad():
         for weights in model.net_.module_.parameters():
             weights += torch.tensor(np.random.default_rng(0).normal(0, 0.2, weights.shape))
-    X, equilibrium = states(PROBLEM), PROBLEM.equilibrium[0][None]
+    X, equilibrium = states(problem), problem.equilibrium[0][None]
     assert_allclose(model.predict_gradient(X), differences(model.predict, X, 1e-7), atol=1e-5)
     assert_allclose(model.to_controller()(X), model.predict_control(X), atol=1e-9)
-    assert_allclose(model.predict_control(equilibrium)[0], PROBLEM.equilibrium[1], atol=1e-12)
+    assert_allclose(model.predict_control(equilibrium)[0], problem.equilibrium[1], atol=1e-12)
     slopes = (
         differences(law, equilibrium, 1e-7)
-        for law in (model.predict_control, lqr_controller(PROBLEM))
+        for law in (model.predict_control, lqr_controller(problem))
     )
     assert_allclose(*slopes, atol=1e-5)
+
+
+def test_the_linear_term_is_bounded_by_twice_the_limit():
+    problem = braking(Q=[1e4, 1])
+    model = REGRESSORS["control"](problem, **SMALL).fit(*data("control", problem, 100))
+    X, architecture = states(problem, 200), model_of(model).architecture
+    assert np.abs(lqr_controller(braking(Q=[1e4, 1], control_bounds=None))(X)).max() > 1000
+    assert 3.9 < np.abs(architecture.linear_term(X)).max() < 4
 
 
 @each_target

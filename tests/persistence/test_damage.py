@@ -85,6 +85,8 @@ def places(tree):
         "version3/sampled",
         "version3/certificate",
         "version4/certificate",
+        "version4/filtered",
+        "version4/bounded",
     ],
 )
 def test_junk_anywhere_is_refused_on_opening_or_is_harmless(name, tmp_path):

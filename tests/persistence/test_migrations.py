@@ -20,6 +20,5 @@ def test_reading_applies_the_steps_in_order(monkeypatch):
 
 
 def test_every_architecture_can_be_saved():
-    assert {name: sorted(layouts) for name, layouts in LAYOUTS.items()} == dict.fromkeys(
-        KINDS, ["control", "value"]
-    )
+    assert set(LAYOUTS) == set(KINDS)
+    assert all({"control", "value"} <= set(layouts) for layouts in LAYOUTS.values())

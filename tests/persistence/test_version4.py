@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.testing import assert_allclose
 
-from sdreml import load
+from sdreml import load, load_controller
 
 FOLDER = Path(__file__).parents[1] / "data" / "version4"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
@@ -17,3 +17,23 @@ def test_a_certificate_that_does_not_wrap_its_problems_angle():
     certificate = load(FOLDER / "certificate.sdreml")
     assert_allclose(certificate.lyapunov(X), EXPECTED["certificate"]["V"], rtol=1e-9)
     assert certificate.verify() and not certificate.contains([2 * np.pi, 0])
+
+
+STATES = np.vstack([X, [[-3, 0.95], [-1, 1.5]]])
+
+
+def test_a_model_with_a_bounded_linear_term():
+    expected = EXPECTED["bounded"]["u"]
+    assert_allclose(load(FOLDER / "bounded.sdreml").predict(STATES), expected, atol=1e-6)
+    assert_allclose(load_controller(FOLDER / "bounded.sdreml")(STATES), expected, atol=1e-6)
+
+
+def test_a_controller_with_a_safety_filter():
+    controller = load_controller(FOLDER / "filtered.sdreml")
+    assert_allclose(controller(STATES), EXPECTED["filtered"]["u"], atol=1e-6)
+    assert controller.status(STATES).tolist() == EXPECTED["filtered"]["status"]
+
+
+def test_an_older_law_takes_its_domain_from_its_problem():
+    controller = load_controller(FOLDER.parent / "version3" / "constrained.sdreml")
+    assert controller.status([[0, 0], [100, 0]]).tolist() == [0, 4]

@@ -10,13 +10,16 @@ from ..._labels.samples import Samples
 from ..._targets import Target
 from .._interface import Architecture, ArchitectureKind, Blueprint
 from .._network import Network
+from .bounded import BoundedFeedback
 from .feedback import OptimalFeedback
 from .value import OptimalValue
 
-_VARIANTS: dict[str, type[OptimalValue] | type[OptimalFeedback]] = {
-    "value": OptimalValue,
-    "control": OptimalFeedback,
-}
+
+def _variant(system: System, target: Target) -> type[OptimalValue] | type[OptimalFeedback]:
+    if target.control_needs_gradient:
+        return OptimalValue
+    has_limits = np.isfinite(system.scales.allowed_inputs.scale).any()
+    return BoundedFeedback if has_limits else OptimalFeedback
 
 
 class OptimalKind(ArchitectureKind):
@@ -46,7 +49,7 @@ class OptimalKind(ArchitectureKind):
         rng: np.random.Generator,
     ) -> tuple[Architecture, Network]:
         assert system is not None
-        return _VARIANTS[target.name].design(samples, system, blueprint, rng)
+        return _variant(system, target).design(samples, system, blueprint, rng)
 
 
 KIND = OptimalKind()

@@ -7,7 +7,7 @@ In a family, p is also an input of N, and K₀ is a gain schedule in p, which N 
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -32,6 +32,13 @@ _OUTPUT_FRACTION = 0.3
 _FULL_SLOPE_WEIGHT_FROM = 16
 
 
+class _Slopes(NamedTuple):
+    """The two terms of the product rule, as arrays (N, m, ·)."""
+
+    by_factor: Tensor
+    by_features: Tensor
+
+
 class CorrectionNetwork(Network):
     """Outputs (N(z) − N(0))·z, and its derivative with respect to z."""
 
@@ -39,35 +46,43 @@ class CorrectionNetwork(Network):
         """`head` has shape (m, width, n)."""
         super().__init__(layers, head, activation)
 
-    def correction(self, z: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor | None]:
+    def correction(
+        self, inputs: dict[str, Tensor], with_gradient: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        z, n = inputs["z"], self.head.shape[2]
+        y, slopes = self.product(z, factor=z[:, :n], with_gradient=with_gradient)
+        return y, None if slopes is None else slopes.by_factor + slopes.by_features[..., :n]
+
+    def product(
+        self, features: Tensor, factor: Tensor, with_gradient: bool
+    ) -> tuple[Tensor, _Slopes | None]:
+        """Return (N(features) − N(0))·factor."""
         m, width, n = self.head.shape
         # Evaluate the equilibrium in the same batch, as the first row.
-        z = torch.cat([torch.zeros_like(z[:1]), z])
-        hidden, sums = self.hidden_and_sums(z)
-        change = hidden - hidden[:1]
-        by_hidden = (z[:, :n] @ self.head.view(-1, n).T).view(-1, m, width)
-        y = (by_hidden * change[:, None]).sum(dim=2)[1:]
+        hidden, sums = self.hidden_and_sums(torch.cat([torch.zeros_like(features[:1]), features]))
+        change = hidden[1:] - hidden[:1]
+        by_hidden = (factor @ self.head.view(-1, n).T).view(-1, m, width)
+        y = (by_hidden * change[:, None]).sum(dim=2)
         if not with_gradient:
             return y, None
-        # The product rule: N(z) − N(0), and the change of N along z.
         matrix = (change @ self.head.transpose(0, 1).reshape(width, -1)).view(-1, m, n)
-        return y, (matrix + self.pull_back(by_hidden, sums)[..., :n])[1:]
+        return y, _Slopes(matrix, self.pull_back(by_hidden, [own[1:] for own in sums]))
 
     def forward(
         self,
-        z: Tensor,
         y_weight: Tensor,
         grad_weight: Tensor,
         low: Tensor,
         high: Tensor,
         with_gradient: bool = False,
+        **inputs: Tensor,
     ) -> tuple[Tensor, Tensor | None]:
         """Return the weighted correction and its gradient.
 
         `low` and `high` are finite where the label is saturated, so that an output beyond the limit
         has no loss.
         """
-        y, grad = self.correction(z, with_gradient)
+        y, grad = self.correction(inputs, with_gradient)
         return y_weight * y.clamp(low, high), None if grad is None else grad_weight * grad
 
 
@@ -85,39 +100,58 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
     @classmethod
     def design(
         cls, samples: Samples, system: System, blueprint: Blueprint, rng: np.random.Generator
-    ) -> tuple[Self, CorrectionNetwork]:
+    ) -> tuple["OptimalFeedback", CorrectionNetwork]:
         n, m = system.n_states, system.n_controls
-        schedule = fit_schedule(system, lambda both: both[1])
-        linear = _linear_control(system, schedule, samples.X)
+        draft = cls.draft(system, samples.X)
+        untrained = OutputStage.of(system)(samples.X, draft.linear_term(samples.X))
         whole = root_mean_square(samples.y - system.set_point.control_at(samples.X), 0)
-        misfit = np.sqrt(
-            np.mean((samples.y - OutputStage.of(system)(samples.X, linear)) ** 2, axis=0)
-        )
-        unit = np.hypot(misfit, 1e-3 * whole)
-        unscaled = cls(
-            system=system,
-            input_map=input_map(system, samples.X),
-            schedule=schedule,
-            unit=_OUTPUT_FRACTION * unit,
-            cost_floor=cost_floor(system.lqr.cost(samples.X)),
-            gains=np.ones(2),
-        )
+        misfit = np.sqrt(np.mean((samples.y - untrained) ** 2, axis=0))
+        unscaled = replace(draft, unit=_OUTPUT_FRACTION * np.hypot(misfit, 1e-3 * whole))
         inputs, y, grad = unscaled.encode(samples)
         untrained = inputs["y_weight"] * np.clip(0, inputs["low"], inputs["high"])
         y_size = typical_size(y - untrained, inputs["y_weight"] * whole / unscaled.unit)
         grad_size = y_size if grad is None else max(typical_size(grad, grad), y_size)
         grad_size /= min(1.0, n / _FULL_SLOPE_WEIGHT_FROM)
-        network = CorrectionNetwork(
-            layers=sharp_layers(system.layout.n_columns, blueprint.widths, rng),
-            head=np.zeros((m, blueprint.widths[-1], n)),
-            activation=blueprint.activation,
-        )
+        head = np.zeros((m, blueprint.widths[-1], n))
+        network = draft.new_network(head, blueprint, rng)
         return replace(unscaled, gains=1 / np.array([y_size, grad_size])), network
+
+    @classmethod
+    def draft(cls, system: System, X: Array) -> "OptimalFeedback":
+        """Return the architecture for these states, before it is scaled to the labels."""
+        return cls(
+            system=system,
+            input_map=input_map(system, X),
+            schedule=fit_schedule(system, lambda both: both[1]),
+            unit=np.ones(system.n_controls),
+            cost_floor=cost_floor(system.lqr.cost(X)),
+            gains=np.ones(2),
+        )
+
+    def new_network(
+        self, head: Array, blueprint: Blueprint, rng: np.random.Generator
+    ) -> CorrectionNetwork:
+        layers = sharp_layers(self.system.layout.n_columns, blueprint.widths, rng)
+        return CorrectionNetwork(layers=layers, head=head, activation=blueprint.activation)
+
+    def network_inputs(self, X: Array) -> dict[str, Array]:
+        return {"z": network_inputs(self.system, self.input_map, X)}
+
+    def linear_term(self, X: Array) -> Array:
+        """Return the input of the untrained law, before the output stage."""
+        set_point = self.system.set_point
+        return set_point.control_at(X) - small_matvec(self.gain(X), set_point.offset(X))
+
+    def linear_term_slopes(self, X: Array) -> Array:
+        return -self.gain(X)
+
+    def gain(self, X: Array) -> Array:
+        return scheduled(self.system, self.schedule, X)
 
     def encode(self, samples: Samples) -> Encoded:
         """Encode the samples, weighting an error δu as δuᵀRδu over the row's cost-to-go."""
         system, (X, U, slopes, *_) = self.system, samples
-        correction = (U - _linear_control(system, self.schedule, X)) / self.unit
+        correction = (U - self.linear_term(X)) / self.unit
         row_size = np.sqrt(np.abs(system.lqr.cost(X)) + self.cost_floor)
         weight = self.unit * np.sqrt(np.diag(system.lqr.nominal.R)) / row_size[:, None]
         low, high = system.actuator.sides_at(X) or (-np.inf, np.inf)
@@ -126,7 +160,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
             for side in (low, high)
         )
         inputs = {
-            "z": network_inputs(system, self.input_map, X),
+            **self.network_inputs(X),
             "y_weight": self.gains[0] * weight,
             # A saturated label has zero slope, which the unsaturated network must not learn.
             "grad_weight": (self.gains[1] * weight * ~(at_low | at_high))[..., None],
@@ -135,7 +169,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         }
         grad = None
         if slopes is not None:
-            by_z = (slopes + scheduled(system, self.schedule, X)) @ np.linalg.inv(self.input_map).T
+            by_z = (slopes - self.linear_term_slopes(X)) @ np.linalg.inv(self.input_map).T
             grad = inputs["grad_weight"] * by_z / self.unit[:, None]
         return Encoded(inputs=inputs, y=inputs["y_weight"] * correction, grad=grad)
 
@@ -146,7 +180,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         _, by_z = network.correction(self._inputs(X), with_gradient=True)
         assert by_z is not None
         slopes = self.unit[:, None] * as_array(by_z) @ self.input_map.T
-        slopes -= scheduled(self.system, self.schedule, X)
+        slopes += self.linear_term_slopes(X)
         return OutputStage.of(self.system).jacobian(X, self._requested(network, X), slopes)
 
     def write_readout(self, law: Law, network: CorrectionNetwork, mix: Array) -> int:
@@ -161,12 +195,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
 
     def _requested(self, network: CorrectionNetwork, X: Array) -> Array:
         correction, _ = network.correction(self._inputs(X), with_gradient=False)
-        return _linear_control(self.system, self.schedule, X) + self.unit * as_array(correction)
+        return self.linear_term(X) + self.unit * as_array(correction)
 
-    def _inputs(self, X: Array) -> Tensor:
-        return as_tensor(network_inputs(self.system, self.input_map, X), torch.float64)
-
-
-def _linear_control(system: System, schedule: Array, X: Array) -> Array:
-    feedback = small_matvec(scheduled(system, schedule, X), system.set_point.offset(X))
-    return system.set_point.control_at(X) - feedback
+    def _inputs(self, X: Array) -> dict[str, Tensor]:
+        return {name: as_tensor(own, torch.float64) for name, own in self.network_inputs(X).items()}

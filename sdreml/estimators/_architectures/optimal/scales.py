@@ -56,7 +56,7 @@ def network_inputs(system: System, W: Array, X: Array) -> Array:
     z, box = system.set_point.offset(X) @ W, system.parameters
     if box is None:
         return z
-    return np.hstack([z, (X[:, len(W) :] - box.center) * _parameter_rates(system)])
+    return np.hstack([z, (X[:, len(W) :] - box.center) * parameter_rates(system)])
 
 
 def write_network(
@@ -71,16 +71,20 @@ def write_network(
     by_offset, source, box = weight[:, : len(W)] @ W.T, offset, system.parameters
     first = by_offset, bias
     if box is not None:
-        by_parameter = weight[:, len(W) :] * _parameter_rates(system)
+        by_parameter = weight[:, len(W) :] * parameter_rates(system)
         source = law.add("concat", offset, law.shift(law.input("p"), -box.center))
         first = np.hstack([by_offset, by_parameter]), bias
     sums = write_hidden(law, source, [first, *later], network.activation)
+    return [(by_offset, bias), *later], sums, write_change(law, sums, network)
+
+
+def write_change(law: Law, sums: list[int], network: Network) -> int:
+    """Add the change of the last hidden layer from its value at the equilibrium."""
     at_equilibrium = as_array(network.hidden(torch.zeros_like(network.weights[0][0])))
     # Subtracting before the last product keeps its rounding proportional to the change.
-    change = law.shift(law.add("activation", sums[-1], kind=network.activation), -at_equilibrium)
-    return [(by_offset, bias), *later], sums, change
+    return law.shift(law.add("activation", sums[-1], kind=network.activation), -at_equilibrium)
 
 
-def _parameter_rates(system: System) -> Array:
+def parameter_rates(system: System) -> Array:
     assert system.parameters is not None
     return np.sqrt(3 / system.layout.n_columns) / system.parameters.scale
