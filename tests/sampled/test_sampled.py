@@ -219,3 +219,22 @@ def test_the_optimum_is_found_where_every_simulated_guess_diverges():
     assert solution.converged.all()
     # IPOPT's, by multiple shooting.
     np.testing.assert_allclose(solution.cost, [5.8632, 87.6826, 4.7538], rtol=5e-4)
+
+
+@pytest.mark.parametrize("delay", [0, 0.03, 0.1])
+def test_a_familys_gains_are_those_of_its_members(delay):
+    """The family solves a stack by doubling, and each member calls SciPy."""
+    family = ControlProblem.from_ode(
+        lambda x, u, p: [1e3 * x[1], p[0] * x[0] / 1e3 + p[1] * u[0]],
+        Q=[1, 0],
+        R=1e4,
+        domain=([-1, -1e-3], [1, 1e-3]),
+        parameters=([-300, 0.1], [300, 10]),
+    ).sampled(0.1, delay=delay)
+    system = system_of(family)
+    p = np.random.default_rng(0).uniform(*system.parameters.sides, (12, 2))
+    P, gain = system.lqr.at(system.set_point.equilibria_at(p))
+    for i, own in enumerate(p):
+        member = system_of(family.at(own)).lqr.nominal
+        assert_allclose(P[i], member.P, rtol=1e-6)
+        assert_allclose(gain[i], member.gain, rtol=1e-6)

@@ -21,7 +21,7 @@ from ..system import System
 from ..timing import DiscreteTime, Sampling, ZeroOrderHold
 from ..timing.substeps import Substep
 from .flow import DiscreteFlow, Flow
-from .lqr import discrete_lqr
+from .lqr import discrete_lqr, stacked_lqr
 from .rates import SampledCost, SampledDynamics
 
 # The allowed integration error of a sample, relative to its state change and its cost; the number
@@ -48,7 +48,7 @@ def sample(plant: System, sampling: Sampling) -> System:
     lqr = Lqr(nominal, set_point)
     if plant.parameters is not None:
         solve = partial(_lqr_at, plant, sampling)
-        table = Table(partial(_stacked_lqr, plant, sampling))
+        table = Table(partial(stacked_lqr, plant, sampling, nominal.P))
         lqr = ScheduledLqr(nominal, set_point, plant.parameters, table=table, solve=solve)
     flow = _accurate_flow(sampling, plant, domain.joined(plant.parameters))
     dynamics = SampledDynamics(plain_steps(domain.scale), flow)
@@ -212,8 +212,3 @@ def _at_samples(function: SmoothFunction, layout: RowLayout, m: int, rows: Array
 
 def _lqr_at(plant: System, sampling: Sampling, p: Array) -> Linearization:
     return discrete_lqr(plant, sampling, plant.set_point.equilibria_at(p[None]))
-
-
-def _stacked_lqr(plant: System, sampling: Sampling, p: Array) -> Array:
-    members = [discrete_lqr(plant, sampling, row[None]) for row in plant.set_point.equilibria_at(p)]
-    return np.array([np.vstack([lqr.P, lqr.gain]) for lqr in members])

@@ -36,7 +36,7 @@ class DiscreteTime(Sampling):
             raise self._bad_delay(delay, allowed="0 or one sample_time")
 
     def discretize(self, generator: Array, weight: Array, length: float) -> tuple[Array, Array]:
-        return np.eye(len(generator)) + length * generator, weight
+        return np.eye(generator.shape[1]) + length * generator, weight
 
     def substeps(self, L: Array, count: int) -> list[Substep]:
         """Return one Euler step, which reproduces the model exactly. `count` is ignored."""

@@ -144,7 +144,7 @@ class Sampling(Timing):
     def discretize(self, generator: Array, weight: Array, length: float) -> tuple[Array, Array]:
         """Return the transition matrix of ẏ = generator·y over a span, and its cost matrix.
 
-        The running cost is yᵀ·weight·y.
+        The running cost is yᵀ·weight·y. All are stacks.
         """
 
     @abstractmethod

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._utils import Array
+from ..._utils import Array, transpose
 from .sampling import Sampling
 from .substeps import Substep, krogstad_step
 
@@ -34,15 +34,18 @@ class ZeroOrderHold(Sampling):
         """
         from scipy.linalg import expm
 
-        M, size = generator, len(generator)
-        n_doublings = int(np.ceil(np.log2(max(1.0, np.abs(M).sum(axis=1).max() * length))))
-        unit = np.abs(weight).max() or 1.0
-        both = expm(np.block([[-M.T, weight / unit], [0 * M, M]]) * length / 2**n_doublings)
-        transition = both[size:, size:]
-        integral = unit * transition.T @ both[:size, size:]
-        for _ in range(n_doublings):
-            integral = integral + transition.T @ integral @ transition
-            transition = transition @ transition
+        M, size = generator, generator.shape[1]
+        norms = np.abs(M).sum(axis=2).max(axis=1)
+        n_doublings = np.ceil(np.log2(np.fmax(1.0, norms * length)))[:, None, None]
+        unit = np.abs(weight).max(axis=(1, 2), keepdims=True) + 1e-300
+        chain = np.block([[-transpose(M), weight / unit], [0 * M, M]])
+        both = expm(chain * length / 2**n_doublings)
+        transition = both[:, size:, size:]
+        integral = unit * transpose(transition) @ both[:, :size, size:]
+        for doubling in range(int(n_doublings.max(initial=0))):
+            goes_on = doubling < n_doublings
+            integral = integral + goes_on * (transpose(transition) @ integral @ transition)
+            transition = np.where(goes_on, transition @ transition, transition)
         return transition, integral
 
     def substeps(self, L: Array, count: int) -> list[Substep]:
