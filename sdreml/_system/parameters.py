@@ -36,11 +36,14 @@ class Table:
             return self._function(rows)
         # Another thread may replace the cache during this call, so keep a local reference to it.
         known = self._known = self._known if len(self._known) < _MAX_CACHED else {}
+        # The rows of a trajectory follow each other, and share their p.
+        is_first = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
+        rows, runs = rows[is_first], np.cumsum(is_first) - 1
         keys = [row.tobytes() for row in rows]
         missing = {key: i for i, key in enumerate(keys) if key not in known}
         if missing:
             known.update(zip(missing, self._function(rows[list(missing.values())])))
-        return np.array([known[key] for key in keys])
+        return np.array([known[key] for key in keys])[runs]
 
     def __reduce__(self) -> tuple[type, tuple[Callable[[Array], Array]]]:
         return Table, (self._function,)
