@@ -84,7 +84,8 @@ class Dagger:
             ),
             margins=self._tightening,
         )
-        self._labels = LabelStore(expert, target_of(regressor_of(trainer.learner)).name)
+        target = target_of(regressor_of(trainer.learner)).name
+        self._labels = LabelStore(expert, target, overshoot=options.overshoot * has_filter)
         self.validation = Validation(Solver(system, [], rng, n_jobs))
         self.best = AssessedLaw(LQR, lqr_model(problem))
         self.history: list[dict[str, str | float]] = []

@@ -14,11 +14,15 @@ from .._utils.deadline import paced
 from ..datasets._optimal import Rows, join, label_initial_states
 from ..optimal._result import Status
 from ..optimal._stack import ROWS_A_SOLVE, Solver
-from ..runtime._filter.steps import enforced_by_filter
+from ..runtime._filter.steps import enforced_by_filter, input_units
 from ._options import LearnerOptions
 
 # The fraction of the time left that one batch of labels may take.
 _TIME_FRACTION = 0.35
+# A constraint is active within this fraction of its range.
+_ACTIVE = 3e-4
+# In half-widths of the domain: where the move beyond a limit fades.
+_FADING = 0.05
 
 
 def tightening_for(system: System, options: LearnerOptions, has_filter: bool) -> Array:
@@ -30,9 +34,33 @@ def tightening_for(system: System, options: LearnerOptions, has_filter: bool) ->
     return np.where(is_enforced, with_filter, options.tightening_unfiltered)
 
 
+def beyond_active_limits(system: System, X: Array, U: Array, distance: float) -> Array:
+    """Return inputs that the filter projects on U, where a constraint on u is active.
+
+    A fit to U itself would fall short of the limit half of the time, which costs in the first
+    order. The inputs are moved along the outward normal, by `distance` times their typical size.
+    """
+    constraints, (count, m) = system.constraints, U.shape
+    if constraints is None:
+        return U
+    # The filter applies u after the delay, so only a constraint on u alone is known here.
+    is_known = constraints.is_on_input if system.timing.first_input_age else constraints.is_mixed
+    is_active = (constraints.normalized(X, U) > -_ACTIVE) & is_known & enforced_by_filter(system)
+    if not is_active.any():
+        return U
+    slopes = np.nan_to_num(constraints.jacobian(X, U)[..., :m]) * input_units(system) ** 2
+    lengths = np.linalg.norm(slopes / system.scales.input_scale, axis=2, keepdims=True)
+    normal = (is_active[..., None] * slopes / (lengths + 1e-300)).sum(axis=1)
+    # At the set-point itself, the law gives uₑ.
+    squared = system.scales.distance(X).reshape(count, 1) ** 2
+    moved = U + distance * squared / (squared + _FADING**2) * normal
+    return np.clip(moved, *(system.actuator.sides_at(X) or (-np.inf, np.inf)))
+
+
 class LabelStore:
-    def __init__(self, solver: Solver, target: str) -> None:
-        self._solver, self._target = solver, target
+    def __init__(self, solver: Solver, target: str, overshoot: float) -> None:
+        """`overshoot` is the distance for `beyond_active_limits`, which needs the filter."""
+        self._solver, self._target, self._overshoot = solver, target, overshoot
         self._trajectories, self._weights = list[Rows](), list[float]()
 
     def __len__(self) -> int:
@@ -63,4 +91,7 @@ class LabelStore:
     def training_data(self) -> tuple[Array, Array, Array, Array]:
         """Return X, y, grad_y and the sample weights."""
         weights = np.repeat(self._weights, [len(rows.X) for rows in self._trajectories])
-        return *join(self._trajectories), weights
+        X, y, grad = join(self._trajectories)
+        if self._target == "control":
+            y = beyond_active_limits(self._solver.system, X, y, self._overshoot)
+        return X, y, grad, weights

@@ -39,6 +39,9 @@ class LearnerOptions:
     #: The constraint tightening as a fraction of the range, with the safety filter and without.
     tightening: float = 1e-3
     tightening_unfiltered: float = 1e-2
+    #: How far beyond an active constraint on u the network is taught to aim, as a fraction of the
+    #: input's typical size. The filter takes u back to the limit.
+    overshoot: float = 0.05
     #: The barrier parameter of the labels, as a fraction of the running cost.
     barrier: float = 1e-3
     #: The iterations after which the solver gives up on a label. Few need more, and they are slow.

@@ -91,6 +91,11 @@ def enforced_by_filter(system: System) -> Array:
     return np.array([name not in left_out for name in system.constraint_names], bool)
 
 
+def input_units(system: System) -> Array:
+    """Return changes of the inputs that count as equally large, by the diagonal of R."""
+    return 1 / np.sqrt(np.diag(system.unsampled.lqr.nominal.R))
+
+
 def left_out_of_filter(system: System) -> str | None:
     """Return a sentence on the constraints that the filter cannot enforce, if there are any."""
     if system.constraints is None or not (left_out := _graphs_of(system).left_out):
@@ -259,7 +264,7 @@ class _LoopBuilder:
     @cached_property
     def _unit(self) -> Array:
         """The changes of the inputs that count as equally large: those that R prices alike."""
-        unit = 1 / np.sqrt(np.diag(self.system.unsampled.lqr.nominal.R))
+        unit = input_units(self.system)
         return unit * (self.system.scales.input_scale / unit).max()
 
     def _length(self, change: Array) -> Array:
