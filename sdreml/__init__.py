@@ -12,6 +12,7 @@ from .datasets import make_allen_cahn, make_cucker_smale, make_dataset
 from .exceptions import RiccatiError
 from .optimal import OptimalSolution, solve_optimal
 from .problems import ControlProblem
+from .problems._reading.soft import SoftConstraint
 from .proof import Certificate, certify
 from .riccati import solve_care
 from .runtime import Controller, ControllerStatus, export_c, export_onnx
@@ -60,6 +61,7 @@ __all__ = [
     "ControlProblem",
     "Controller",
     "ControllerStatus",
+    "SoftConstraint",
     "Evaluation",
     "FeedbackRegressor",
     "GradientPipeline",

@@ -51,6 +51,7 @@ SCRIPTS = {
     "benchmarks/against_do_mpc": (r"Install it with|do-mpc, online \| 1\.0", 0),
     "benchmarks/sampled": (r"discrete-time model \| 0, 0 \| 2/2 \|.* \| (1\.000|0\.999)\d+, ", 0),
     "benchmarks/proofs": (r"no control \| \d+ \| [\d.]+% of the true region", 0),
+    "field_weakening": (r"steady currents are \[-6\.43  7\.66\]", 1),
     "arm": (r"learned: ends [+-]0\.00\d+ rad", 1),
     "benchmarks/families": (rf"\| arm \| \d+ \| (\d+)/\1 \| -\d.* \| {NEAR_ONE}, ", 0),
     "benchmarks/riccati_speed": (r"\| random \| 3 \|.* \de-1\d \|", 0),

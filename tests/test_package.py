@@ -47,7 +47,7 @@ PUBLIC = {
         evaluate export_c export_onnx load load_controller lqr_controller make_allen_cahn
         make_cucker_smale make_dataset make_gradient_pipeline make_objective problems save
         sdre_controller simulate solve_care solve_optimal solve_sdre tune
-        LearningResult learn_controller Certificate certify ControllerStatus""",
+        LearningResult learn_controller Certificate certify ControllerStatus SoftConstraint""",
     "sdreml.problems": """ControlProblem allen_cahn burgers cart_pole cubic_oscillator cucker_smale
         pendulum rigid_body van_der_pol""",
     "sdreml.estimators": "FeedbackRegressor GradientAugmentedLoss ValueFunctionRegressor",

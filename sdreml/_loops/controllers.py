@@ -109,7 +109,7 @@ def sdre_controller(problem: ControlProblem) -> Callable[..., Array]:
     solution.
     """
     system = system_of(problem)
-    system.timing.require_sdre()
+    system.require_sdre()
     warn_if_not_affine(system)
     return ReferenceController(SDREFeedback(system))
 

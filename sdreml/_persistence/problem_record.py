@@ -75,10 +75,12 @@ def _checked_size(record: Record) -> int:
     ):
         raise ValueError("the problem holds arrays that are not of floats")
     matrices = {"A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "N": (n, m)}
-    shapes = {**matrices, "ue": (m, 1), "cost": (1, 1)}
-    if "constraints" in values:
-        shapes["constraints"] = (values["constraints"].shape[1], 1)
-    fits = set("ABQR") <= set(values) and states.shape[1:] == (n + k,) and 0 < len(states) <= 64
+    shapes = {**matrices, "ue": (m, 1), "cost": (1, 1), "economic cost": (1, 1)}
+    for name, n_columns in {"constraints": 1, "soft": 3}.items():
+        if name in values:
+            shapes[name] = (values[name].shape[1], n_columns)
+    needed = {"rate"} if "economic cost" in values else set("ABQR")
+    fits = needed <= set(values) and states.shape[1:] == (n + k,) and 0 < len(states) <= 64
     fits &= all(part.ndim == 1 for part in record["equilibrium"])
     for name, value in values.items():
         fits &= value.shape[1:] == shapes.get(name, (n, 1)) and len(value) in (1, len(states))

@@ -68,7 +68,7 @@ class Constraints:
         jacobian = np.zeros((len(X), len(self), m + len(self.set_point.state)))
         jacobian[:, np.arange(len(states)), m + states] = signs
         if self.function is not None:
-            jacobian[:, len(states) :] = self.function.jacobian(X, U)
+            return np.concatenate([jacobian[:, : len(states)], self.function.jacobian(X, U)], 1)
         return jacobian
 
     def step_to(self, X: Array, chosen: Array, targets: Array | float, scale: Array) -> Array:

@@ -10,6 +10,7 @@ from .._utils import Array, brief, or_nan
 from .._utils.linalg import distinct, matvec
 from .function_cost import FunctionCost
 from .ode import input_box
+from .soft import without_price
 from .system import System
 
 # The number of states, besides the equilibrium, at which the coefficients are stored.
@@ -30,7 +31,8 @@ class Fingerprint(NamedTuple):
     states: Array
     #: Each coefficient at `states`; a constant one is stored once. If the model is not affine in u,
     #: there is also "rate" under some inputs. A family adds "xe" and "ue". A cost or constraints
-    #: that are given as functions add "cost" or "constraints".
+    #: that are given as functions add "cost", "constraints" or "soft". An economic problem has
+    #: only its "rate", "economic cost", "constraints" and "soft".
     values: dict[str, Array]
 
     @classmethod
@@ -73,6 +75,8 @@ class Fingerprint(NamedTuple):
             "equilibrium": (self.equilibrium, (system.set_point.state, system.set_point.control)),
             "control_bounds": (self.control_bounds, system.actuator.sides),
         }
+        if system.is_economic and system.parameters is not None:
+            del pairs["equilibrium"]  # it comes from a fit, and follows from the rest
         for name, both in pairs.items():
             old, new = (np.concatenate(sides or unlimited) for sides in both)
             if _differs(old, new).any():
@@ -81,8 +85,11 @@ class Fingerprint(NamedTuple):
         if old.shape != new.shape or _differs(old, new).any():
             return f"state_bounds is {brief(new)}, not {brief(old)}"
         values = _values(system, self.states)
-        if np.shape(self.values.get("constraints", ())) != np.shape(values.get("constraints", ())):
-            return "it has other constraints"
+        for name in ("constraints", "soft"):
+            if np.shape(self.values.get(name, ())) != np.shape(values.get(name, ())):
+                return "it has other constraints"
+        if ("economic cost" in values) != ("economic cost" in self.values):
+            return "only one of the two has an economic cost"
         for name in sorted({*values, *self.values}):
             old, new = np.broadcast_arrays(self.values.get(name, 0.0), values.get(name, 0.0))
             if (
@@ -106,11 +113,23 @@ def _values(system: System, states: Array) -> dict[str, Array]:
     with np.errstate(all="ignore"):
         terms = system.coefficients
         values = {term.name: np.array(distinct(or_nan(term, term.shape, states))) for term in terms}
-        inputs = input_box(system.limits, system.set_point.control).probes(len(states))
+        control = system.set_point.control * (not system.is_economic)
+        inputs = input_box(system.limits, control).probes(len(states))
         if system.constraints is not None and system.constraints.function is not None:
             values["constraints"] = system.constraints.values(states, inputs)[..., None]
-        if isinstance(system.running_cost, FunctionCost):
-            values["cost"] = or_nan(system.running_cost, (), states, inputs)[:, None, None]
+        if (soft := system.soft) is not None:
+            weights = np.broadcast_arrays(
+                soft.rows.values(states, inputs), soft.linear, soft.quadratic
+            )
+            values["soft"] = np.stack(weights, axis=-1)
+        if (economics := system.economics) is not None:
+            # The other terms depend on how the best steady state was computed.
+            rates = or_nan(system.dynamics.rates, (system.n_states,), states, inputs)
+            own = {"rate": rates, "economic cost": or_nan(economics.cost, (1,), states, inputs)}
+            kept = {name: values[name] for name in ("constraints", "soft") if name in values}
+            return kept | {name: part[..., None] for name, part in own.items()}
+        if isinstance(cost := without_price(system.running_cost), FunctionCost):
+            values["cost"] = or_nan(cost, (), states, inputs)[:, None, None]
         if not system.dynamics.is_affine:
             rates = or_nan(system.dynamics.rates, (system.n_states,), states, inputs)
             values["rate"] = rates[..., None]

@@ -15,6 +15,8 @@ NOT_AFFINE = (
 def control_from_gradient(system: System, X: Array, gradient: Array) -> Array:
     """Return u = uₑ − R⁻¹(½Bᵀ∇V + Nᵀe), of shape (N, m) and not clipped."""
     terms, set_point = system.coefficients, system.set_point
+    if system.economics is not None:
+        gradient = gradient - system.economics.storage_gradient(X)
     U = set_point.control_at(X) + matvec(terms.control_map(X), gradient)
     if terms.N is None:
         return U

@@ -1,4 +1,4 @@
-"""The member of a family of problems for a fixed p, and the family's gain-scheduled LQR."""
+"""Systems made from another: a family's member for a fixed p, and the one with the posed cost."""
 
 from dataclasses import replace
 from functools import partial
@@ -16,7 +16,8 @@ from .lqr import Lqr, ScheduledLqr
 from .parameters import MemberDynamics, Table, holding, with_parameters
 from .region import Box, SetPoint
 from .riccati_terms import Coefficients
-from .sampled.system import sample
+from .sampled.system import sample, with_plant
+from .soft import with_price, without_price
 from .system import System
 
 
@@ -40,8 +41,8 @@ def member(family: System, p: Array) -> System:
         R=holding(whole.R, p),
         N=None if whole.N is None else holding(whole.N, p),
     )
-    if isinstance(family.running_cost, FunctionCost):
-        cost: Cost = family.running_cost.holding(p, set_point)
+    if isinstance(smooth := without_price(family.running_cost), FunctionCost):
+        cost: Cost = smooth.holding(p, set_point)
     else:
         cost = running_cost(terms.Q, terms.R, terms.N, set_point, family.dynamics.steps, n)
     nominal = family.lqr.nominal
@@ -50,7 +51,8 @@ def member(family: System, p: Array) -> System:
     return replace(
         family,
         dynamics=MemberDynamics(family.dynamics.steps, family.dynamics, p),
-        running_cost=cost,
+        running_cost=with_price(cost, family.soft and family.soft.holding(p, set_point)),
+        economics=family.economics and family.economics.holding(p, set_point),
         constraints=family.constraints and family.constraints.holding(p, set_point),
         coefficients=terms,
         set_point=set_point,
@@ -82,3 +84,13 @@ def _stacked_lqr(coefficients: Coefficients, set_point: SetPoint, p: Array) -> A
     N = None if coefficients.N is None else coefficients.N(equilibria)
     P, _ = solve_stack(A, B, Q, R, N=N)
     return np.concatenate([P, gain_of(P, B, R, N=N)], axis=1)
+
+
+def as_posed(system: System) -> System:
+    """Return the system whose running cost is ℓ − ℓₑ, for costs over a finite time."""
+    model = system.unsampled
+    if model.economics is None:
+        return system
+    cost = with_price(model.economics.posed(model.layout.n_columns), model.soft)
+    posed = replace(model, running_cost=cost)
+    return posed if system.plant is None else with_plant(system, posed)

@@ -13,6 +13,7 @@ from .dynamics import Dynamics
 from .layout import RowLayout
 from .region import Box
 from .rounded import Kinks
+from .soft import PricedCost, SoftConstraints
 from .sparse import (
     DenseMethods,
     Part,
@@ -32,8 +33,10 @@ class ModelFunctions:
     """Functions of columns (u, x, p). Each is built on first use."""
 
     dynamics: Dynamics
+    #: Without the price of the soft constraints.
     running_cost: Cost
     constraints: Constraints | None
+    soft: SoftConstraints | None
     kinks: Kinks | None
     layout: RowLayout
     #: The nominal (uₑ, xₑ, p), and the typical size of each entry of (u, x).
@@ -45,21 +48,35 @@ class ModelFunctions:
         """Return (ẋ, ℓ), with the kinks of ẋ rounded off over that fraction of their range."""
         rounding = 0.0 if self.kinks is None else rounding
         if rounding not in self._known:
-            columns = np.arange(len(self.scale) + self.layout.n_parameters)
-            parts = [Part.whole(own, columns) for own in (self._rates(rounding), self._cost)]
-            self._known[rounding] = join(parts, self.scale, len(columns))
+            self._known[rounding] = self._joined(self._rates(rounding), self._cost)
         return self._known[rounding]
+
+    def rates_and_priced_cost(self) -> SparseFunction:
+        if self.soft is None:
+            return self.rates_and_cost()
+        cost = self._of_cost(PricedCost(self.running_cost, self.soft))
+        return self._joined(self._rates(0.0), cost)
 
     @cached_property
     def normalized_constraints(self) -> SparseFunction:
-        constraints = self.constraints
-        assert constraints is not None
-        methods = DenseMethods(
-            values=partial(_normalized_values, constraints),
-            jacobian=partial(_normalized_jacobian, constraints),
-            hessian=None if constraints.is_linear else partial(_normalized_hessian, constraints),
-        )
-        return self._sparse(methods, size=len(constraints))
+        assert self.constraints is not None
+        return self._normalized(self.constraints)
+
+    @cached_property
+    def normalized_soft_constraints(self) -> SparseFunction:
+        assert self.soft is not None
+        return self._normalized(self.soft.rows)
+
+    @cached_property
+    def solver_rows(self) -> tuple[SparseFunction, Array]:
+        """`constraint_rows`, followed by the soft constraints, whose numbers follow the others'."""
+        if self.soft is None:
+            return self.constraint_rows
+        soft, numbers = self.normalized_soft_constraints, np.arange(len(self.soft.rows))
+        if self.constraints is None:
+            return soft, numbers
+        hard, sources = self.constraint_rows
+        return self._joined(hard, soft), np.append(sources, len(self.constraints) + numbers)
 
     @cached_property
     def constraint_rows(self) -> tuple[SparseFunction, Array]:
@@ -96,6 +113,11 @@ class ModelFunctions:
         X, U, is_finite = self._finite_rows(W)
         return np.where(is_finite, self.constraints.normalized(X, U).T, 1.0)
 
+    def plain_soft_constraints(self, W: Array) -> Array:
+        assert self.soft is not None
+        X, U, is_finite = self._finite_rows(W)
+        return np.where(is_finite, _normalized_values(self.soft.rows, X, U).T, np.nan)
+
     def _finite_rows(self, W: Array) -> tuple[Array, Array, Array]:
         """Return (X, U), and which were finite. The user's functions receive only such rows."""
         is_finite, m = np.asarray(np.isfinite(W).all(axis=0)), self.layout.n_controls
@@ -117,8 +139,22 @@ class ModelFunctions:
 
     @cached_property
     def _cost(self) -> SparseFunction:
-        cost = self.running_cost
+        return self._of_cost(self.running_cost)
+
+    def _of_cost(self, cost: Cost) -> SparseFunction:
         return self._sparse(DenseMethods(cost, cost.gradient, partial(_cost_hessian, cost)), size=1)
+
+    def _normalized(self, constraints: Constraints) -> SparseFunction:
+        methods = DenseMethods(
+            values=partial(_normalized_values, constraints),
+            jacobian=partial(_normalized_jacobian, constraints),
+            hessian=None if constraints.is_linear else partial(_normalized_hessian, constraints),
+        )
+        return self._sparse(methods, size=len(constraints))
+
+    def _joined(self, *functions: SparseFunction) -> SparseFunction:
+        columns = np.arange(len(self.scale) + self.layout.n_parameters)
+        return join([Part.whole(own, columns) for own in functions], self.scale, len(columns))
 
     def _sparse(self, methods: DenseMethods, size: int) -> SparseFunction:
         m, k = self.layout.n_controls, self.layout.n_parameters

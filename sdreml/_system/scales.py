@@ -27,6 +27,7 @@ class Scales:
     domain: Box
     parameters: Box | None
     sample_time: float | None
+    is_economic: bool
 
     def distance(self, X: Array) -> Array:
         """Return how far each state is from xₑ, in half-widths of the domain: (N,)."""
@@ -66,7 +67,11 @@ class Scales:
         weights = np.diag(self.lqr.nominal.R)
         across = np.linalg.norm(self.lqr.nominal.gain * self.domain.scale, axis=1)
         sizes = np.sqrt((weights @ across**2 / len(weights) or 1.0) / weights)
-        return np.minimum(sizes, self.allowed_inputs.scale)
+        allowed = self.allowed_inputs.scale
+        # Under an economic cost, LQR hardly moves an input that is best left on its limit.
+        return np.where(
+            self.is_economic & np.isfinite(allowed), allowed, np.minimum(sizes, allowed)
+        )
 
     @cached_property
     def typical_cost(self) -> float:
@@ -78,5 +83,5 @@ class Scales:
         """The mean running cost over the domain, under LQR's clipped input."""
         X = self.domain.joined(self.parameters).probes(_N_PROBES)
         U = np.clip(self.lqr.control(X), *self.allowed_inputs.sides)
-        mean = np.nanmean(or_nan(self.running_cost, (), X, U))
+        mean = np.nanmean(np.abs(or_nan(self.running_cost, (), X, U)))
         return float(np.fmax(mean, 0.1 * self.typical_cost / self.time_constant)) or 1.0

@@ -13,6 +13,7 @@ from .actuator import Actuator
 from .constraints import Constraints
 from .cost import Cost
 from .dynamics import Dynamics
+from .economics import Economics
 from .layout import RowLayout
 from .lqr import Lqr
 from .model_functions import ModelFunctions
@@ -22,6 +23,7 @@ from .rounded import Kinks
 from .sampled.flow import Flow
 from .sampled.rates import SampledDynamics
 from .scales import Scales
+from .soft import PricedCost, SoftConstraints, without_price
 from .source import Source
 from .sparse import SparseFunction
 from .timing import Timing
@@ -46,6 +48,8 @@ class System:
     source: Source
     #: For a sampled problem, the system of the user's model before sampling.
     plant: System | None = None
+    #: For an unsampled system with an economic cost. `running_cost` is then the rotated cost.
+    economics: Economics | None = None
 
     def __post_init__(self) -> None:
         # ControlProblem hands these arrays to the user.
@@ -75,6 +79,7 @@ class System:
             domain=self.domain,
             parameters=self.parameters,
             sample_time=self.timing.sample_time,
+            is_economic=self.is_economic,
         )
 
     @cached_property
@@ -86,8 +91,9 @@ class System:
         """The model as the compiled code takes it. For a sampled system, see `flow`."""
         return ModelFunctions(
             dynamics=self.dynamics,
-            running_cost=self.running_cost,
+            running_cost=without_price(self.running_cost),
             constraints=self.constraints,
+            soft=self.soft if self.plant is None else None,
             kinks=self.kinks,
             layout=self.layout,
             equilibrium=np.concatenate([self.set_point.control, self.equilibrium_row]),
@@ -99,7 +105,7 @@ class System:
         """(ẋ, ℓ) on columns (u, x, p), compiled. A sampled system gives a sample's means."""
         if isinstance(self.dynamics, SampledDynamics):
             return self.dynamics.as_rates
-        return self.functions.rates_and_cost()
+        return self.functions.rates_and_priced_cost()
 
     @property
     def unsampled(self) -> System:
@@ -111,6 +117,44 @@ class System:
         """The integrator over one sample period. Only a sampled system has one."""
         assert isinstance(self.dynamics, SampledDynamics)
         return self.dynamics.flow
+
+    @property
+    def soft(self) -> SoftConstraints | None:
+        """The soft constraints, on the plant's rows."""
+        cost = self.unsampled.running_cost
+        return cost.soft if isinstance(cost, PricedCost) else None
+
+    @property
+    def is_economic(self) -> bool:
+        return self.unsampled.economics is not None
+
+    def storage(self, X: Array) -> Array:
+        """Return what the cost-to-go that users see has beyond that of `running_cost`: (N,)."""
+        economics = self.unsampled.economics
+        return (
+            np.zeros(len(X)) if economics is None else economics.storage(self.layout.plant_rows(X))
+        )
+
+    def storage_gradient(self, X: Array) -> Array:
+        """Return its gradient: (N, n)."""
+        gradient = np.zeros((len(X), self.n_states))
+        if (economics := self.unsampled.economics) is not None:
+            gradient[:, self.layout.x] = economics.storage_gradient(self.layout.plant_rows(X))
+        return gradient
+
+    @property
+    def supports_sdre(self) -> bool:
+        return self.timing.supports_sdre and not self.is_economic
+
+    def require_sdre(self) -> None:
+        if not self.supports_sdre:
+            reason = "is sampled, and SDRE is for continuous time"
+            if self.timing.supports_sdre:
+                reason = "has an economic cost, and SDRE needs one that is least at the set-point"
+            raise ValueError(
+                f"problem {reason}. Use lqr_controller, solve_optimal, "
+                'labels="optimal" with architecture="optimal", or learn_controller.'
+            )
 
     # Short names for what nearly every caller needs.
 

@@ -124,13 +124,13 @@ def evaluate(
     )
     review = Review(system, experiment, feedback, X, n_jobs=n_jobs, rng=for_solver)
     stages = [review.run_controller, review.run_lqr, *[review.solve] * optimum]
-    if system.timing.supports_sdre:
+    if system.supports_sdre:
         stages += [
             partial(review.draw_sdre, n_samples, for_states),
             review.run_linear,
             review.run_sdre,
         ]
-    else:
+    elif system.plant is not None:
         stages += [review.run_continuous_lqr]
     stages += [review.search] * search
     with (

@@ -19,6 +19,7 @@ from .._utils.scores import pooled_r2
 from ..sdre._stack import solve_states
 from ._report import Evaluation
 from ._statistics import (
+    cost_differences,
     cost_ratios,
     domain_excursions,
     fraction,
@@ -112,7 +113,7 @@ class Experiment:
             initial_states,
             self.t_final,
             self.tolerance(law),
-            keep_paths=keep_paths,
+            keep_paths=keep_paths or self.system.soft is not None,
             timing=clock,
         )
 
@@ -158,7 +159,11 @@ class Experiment:
         system, n, initial_states = self.system, self.system.layout.n_plant_states, outcome.starts
         sdre_costs = np.nan * best if sdre is None else np.where(sdre.settled, sdre.cost, np.inf)
         over_sdre = cost_ratios(np.where(outcome.settled, outcome.cost, np.inf), sdre_costs)
-        over_optimum = cost_ratios(total_costs(system, outcome), best)
+        excess = cost_differences(total_costs(system, outcome), best)
+        # An economic cost can be negative, so its ratios mean nothing.
+        over_optimum = cost_ratios(
+            total_costs(system, outcome), np.where(system.is_economic, np.nan, best)
+        )
         late_offsets, amplitudes = offsets_and_amplitudes(system, outcome)
         longest_run = float(outcome.end_time[outcome.settled | outcome.finished].max(initial=0))
         row = Evaluation(
@@ -172,6 +177,11 @@ class Experiment:
             optimal_cost_ratio=over_optimum.median,
             worst_optimal_cost_ratio=over_optimum.worst,
             optimal_cost_ratios=over_optimum.each,
+            optimal_costs=best + system.storage(initial_states),
+            excess_cost=excess.median,
+            worst_excess_cost=excess.worst,
+            excess_costs=excess.each,
+            is_economic=system.is_economic,
             saturated_fraction=float(
                 outcome.saturated_time.sum() / (outcome.moving_time.sum() or 1)
             ),
@@ -188,6 +198,7 @@ class Experiment:
         if not len(initial_states):
             return row
         ratios = over_optimum.each if np.isfinite(best).any() else over_sdre.each
+        ratios = excess.each if system.is_economic else ratios
         worst = np.nan_to_num(ratios, nan=-np.inf).argmax()
         return replace(
             row,

@@ -11,13 +11,15 @@ from .._utils import Array, brief
 from ._experiment import Experiment, PolesAtLimit
 from ._report import Evaluation
 from ._statistics import domain_excursions
-from ._table import LABELS, Remark
+from ._table import LABELS, Remark, list_violations
 
 # A cost ratio below this is within the integrator's error at its rough tolerance.
 _SAME_COST = 1.003
 _POOR_R2, _POOR_COST = 0.7, 1.05
 # The smallest offset or chatter that is reported, in half-widths of the domain.
 _NOTICEABLE = 1e-3
+# In half-widths of the domain.
+_ROUNDING_OF_SET_POINT = 1e-9
 
 
 def about_equilibrium(
@@ -95,14 +97,41 @@ def about_transients(system: System, outcome: Outcome) -> Iterator[str]:
         )
 
 
-def about_search(result: Evaluation) -> Iterator[str]:
-    ratio, initial_state = result.worst_start_cost_ratio, brief(result.worst_start, 3)
+def about_economics(system: System) -> Iterator[str]:
+    if (economics := system.unsampled.economics) is None:
+        return
+    yield (
+        "The cost is economic: it is the integral of ℓ less its least steady value, and can be "
+        "negative. So the table gives differences from the optimal cost."
+    )
+    if economics.offset > _ROUNDING_OF_SET_POINT:
+        yield (
+            "The set-point is a fitted function of p. At the values tested, its offset from the "
+            f"best steady state is at most {economics.offset:.1g} half-widths of the domain, which "
+            f"changes ℓ by {economics.excess_steady_cost:.1g}."
+        )
+
+
+def about_soft_constraints(result: Evaluation) -> Iterator[str]:
+    worst = result.soft_violations.max(axis=0, initial=0.0)
+    if violated := list_violations(result.soft_constraint_names, worst):
+        yield f"Soft constraints, whose price is in the cost: the controller passes {violated}."
+
+
+def about_search(result: Evaluation, ratio: float) -> Iterator[str]:
+    """`ratio` is the worst cost over the optimum, or for an economic cost their difference."""
+    initial_state = brief(result.worst_start, 3)
     if np.isnan(ratio):
         yield "The search found no feasible trajectory, and so has no cost to compare with."
     elif np.isinf(ratio):
         yield (
             "The search found a feasible initial state from which the closed loop does not "
             f"converge: {initial_state}."
+        )
+    elif result.is_economic:
+        yield Remark(
+            f"The worst initial state that the search found is {initial_state}. From it, the cost "
+            f"is {ratio:.4g} above the optimum."
         )
     else:
         text = (
@@ -124,7 +153,7 @@ def about_convergence(result: Evaluation, outcome: Outcome) -> Iterator[str]:
             "states, although a feasible trajectory was found from each. One is "
             f"x = {brief(result.starts[not_converged][0])}."
         )
-    if unsolved := (result.feasible & np.isnan(result.optimal_cost_ratios)).sum():
+    if unsolved := (result.feasible & np.isnan(result.excess_costs)).sum():
         yield (
             f"No optimum was found from {unsolved} initial states that the controller or a "
             "baseline stabilises. The ratios to the optimal cost leave them out."
@@ -137,7 +166,10 @@ def about_lqr(system: System, outcomes: Mapping[str, Outcome]) -> Iterator[str]:
     cost, lqr_cost = (total_costs(system, outcomes[name]) for name in ("controller", "lqr"))
     both = np.isfinite(cost) & np.isfinite(lqr_cost) & (lqr_cost > 0) & outcomes["lqr"].kept
     ratio = np.median(cost[both] / lqr_cost[both]) if both.any() else 1.0
-    if ratio > _SAME_COST:
+    if ratio > _SAME_COST and system.is_economic:
+        excess = np.median(cost[both] - lqr_cost[both])
+        yield f"The controller costs more than LQR: by {excess:.3g}, in the median."
+    elif ratio > _SAME_COST:
         yield f"The controller costs more than LQR: {ratio:.3f} times as much, in the median."
 
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from .._utils import Array, brief
+from ._statistics import fraction
 from ._table import (
     LABELS,
     Page,
@@ -60,6 +62,15 @@ class Evaluation:
     optimal_cost_ratios : ndarray of shape (N,)
         The cost divided by the optimal cost: infinite where the closed loop does not converge, NaN
         where no optimum is known. It can be below 1 for a trajectory that violates a constraint.
+    optimal_costs, excess_costs : ndarray of shape (N,)
+        The optimal cost from each initial state, and the controller's cost minus that.
+    excess_cost, worst_excess_cost : float
+        The median and the maximum of `excess_costs`.
+    is_economic : bool
+        Whether the cost is economic. It can then be negative, so all cost ratios are NaN.
+    soft_violations : ndarray of shape (N, s)
+        The largest violation of each of `soft_constraint_names` at the steps of each simulation,
+        in its own units. These count in the costs, and not in `kept_fraction`.
     feasible : ndarray of bool, of shape (N,), or None
         Whether the solver, the controller or a baseline found a trajectory from each initial state
         that satisfies the constraints and converges. False is no proof that there is none.
@@ -157,6 +168,13 @@ class Evaluation:
     kept: Array = field(default_factory=_nothing)
     worst_violation_start: Array = field(default_factory=_nothing)
     filtered_fraction: float = 0.0
+    optimal_costs: Array = field(default_factory=_nothing)
+    excess_costs: Array = field(default_factory=_nothing)
+    excess_cost: float = np.nan
+    worst_excess_cost: float = np.nan
+    is_economic: bool = False
+    soft_constraint_names: tuple[str, ...] = ()
+    soft_violations: Array = field(default_factory=_nothing)
 
     def __sdreml_page__(self) -> Page:
         return _page(self)
@@ -180,7 +198,7 @@ def _page(report: Evaluation) -> Page:
         if violated := list_violations(row.constraint_names, row.worst_violations):
             summary.append(f"The baseline {LABELS[key]} violates {violated}.")
     laws = (report, *report.baselines.values())
-    if any(_MARK in _optimal_ratio(row, row.optimal_cost_ratio) for row in laws):
+    if any(_MARK in _against_optimum(row) for row in laws):
         summary.insert(0, f"{_MARK} The law violates a constraint, which can lower its cost.")
     if report.sample_time is not None and report.spectral_abscissa < 0:
         radius = np.exp(report.spectral_abscissa * report.sample_time)
@@ -211,22 +229,27 @@ def _page(report: Evaluation) -> Page:
 def _table(report: Evaluation) -> list[list[str]]:
     """Return the cells, row by row, under two rows of headings."""
     rows = {"controller": report} | {LABELS[key]: row for key, row in report.baselines.items()}
+    sign = "−" if report.is_economic else "/"
     columns: dict[tuple[str, str], Callable[[Evaluation], str]] = {
         ("", "stabilised"): lambda row: format_percent(row.stabilized_fraction),
-        ("median /", "optimum"): lambda row: _optimal_ratio(row, row.optimal_cost_ratio),
-        ("worst /", "optimum"): lambda row: _optimal_ratio(row, row.worst_optimal_cost_ratio),
+        (f"median {sign}", "optimum"): _against_optimum,
+        (f"worst {sign}", "optimum"): partial(_against_optimum, is_worst=True),
         ("median", "/ SDRE"): lambda row: format_ratio(row.cost_ratio),
         ("worst", "/ SDRE"): lambda row: format_ratio(row.worst_cost_ratio),
         ("r² to", "SDRE"): lambda row: format_r2(row.control_r2),
         ("leading", "pole"): lambda row: f"{row.spectral_abscissa:+.3g}",
     }
-    if report.sample_time is not None:
+    if report.sample_time is not None or report.is_economic or report.soft_constraint_names:
         columns = {key: cell for key, cell in columns.items() if "SDRE" not in key[1]}
     if report.constraint_names:
         first = {("constraints", "satisfied"): _satisfied}
         columns = first | {key: cell for key, cell in columns.items() if "SDRE" not in key[1]}
     if report.feasible is None:
         columns = {heading: cell for heading, cell in columns.items() if "optimum" not in heading}
+    if report.soft_constraint_names:
+        columns["soft limits", "passed"] = lambda row: format_percent(
+            fraction(np.asarray(row.soft_violations.any(axis=1)))
+        )
     if any(row.saturated_fraction for row in rows.values()):
         columns["", "saturated"] = lambda row: f"{row.saturated_fraction:.1%}"
     headings = [["", *line] for line in zip(*columns)]
@@ -234,9 +257,13 @@ def _table(report: Evaluation) -> list[list[str]]:
     return headings + body
 
 
-def _optimal_ratio(row: Evaluation, ratio: float) -> str:
-    is_marked = row.worst_violations.any() and not np.isnan(ratio)
-    return f"{_MARK}{format_ratio(ratio)}" if is_marked else format_ratio(ratio)
+def _against_optimum(row: Evaluation, is_worst: bool = False) -> str:
+    ratio = row.worst_optimal_cost_ratio if is_worst else row.optimal_cost_ratio
+    excess = row.worst_excess_cost if is_worst else row.excess_cost
+    text = format_ratio(ratio)
+    if row.is_economic and not np.isnan(excess):
+        text = f"{excess:.3g}"
+    return f"{_MARK}{text}" if row.worst_violations.any() and not np.isnan(excess) else text
 
 
 def _satisfied(row: Evaluation) -> str:

@@ -23,7 +23,7 @@ from ..problems._building.plant import for_optimum
 from . import _findings
 from ._experiment import Experiment, LocalResults, SDRESample
 from ._report import Evaluation
-from ._statistics import cost_ratios, filtered_fraction
+from ._statistics import cost_differences, cost_ratios, filtered_fraction, soft_violations
 from ._table import LABELS, Remark
 from ._violations import about_avoidable, about_constraints, about_unsolved, with_violations
 from ._worst import search_worst
@@ -63,6 +63,7 @@ class Review:
         self.outcomes: dict[str, Outcome] = {}
         self.known: list[list[Loop]] | None = None
         self.filtered_fraction = 0.0
+        self.soft_violations: dict[str, Array] = {}
         self.sample: SDRESample | None = None
         self.scores: dict[str, tuple[float, Array]] = {}
         self.optima: list[Summary] | None = None
@@ -93,6 +94,9 @@ class Review:
             run = partial(experiment.run, law, self.initial_states[:count], keep_paths=keeps_paths)
             outcome, count = attempt(run, _SIMULATION_FRACTION if count > 1 else 0.9), count // 4
         self.outcomes["controller"] = outcome or Outcome(self.system, self.initial_states[:0])
+        self.soft_violations["controller"] = soft_violations(
+            self.system, self.outcomes["controller"]
+        )
         if outcome is not None and keeps_paths:
             trajectories = outcome.loops(self.system)
             self.known = [[own] for own in trajectories] if is_initial_guess else None
@@ -147,12 +151,14 @@ class Review:
         if self.system.constraints is not None:
             self._search_violations()
 
+        compare = cost_differences if self.system.is_economic else cost_ratios
+
         def ratios_of(initial_states: Array) -> Array:
             costs = total_costs(self.system, self._run_unlisted(initial_states))
-            return cost_ratios(costs, _costs(self.solver.summaries(initial_states))).each
+            return compare(costs, _costs(self.solver.summaries(initial_states))).each
 
         costs = total_costs(self.system, self.outcomes["controller"])
-        ratios = cost_ratios(costs, self._best).each
+        ratios = compare(costs, self._best).each
         maximize = partial(
             search_worst, self.system, ratios_of, self.initial_states, ratios, self.solver.rng
         )
@@ -209,9 +215,8 @@ class Review:
         }
         result = replace(rows.pop("controller"), filtered_fraction=self.filtered_fraction)
         if self.worst is not None:
-            result = replace(
-                result, worst_start=self.worst[0], worst_start_cost_ratio=self.worst[1]
-            )
+            ratio = np.nan if system.is_economic else self.worst[1]
+            result = replace(result, worst_start=self.worst[0], worst_start_cost_ratio=ratio)
         notes = [
             *about_constraints(system, result, of_controller),
             *about_unsolved(system, result, of_controller),
@@ -223,7 +228,7 @@ class Review:
             *_findings.about_transients(system, of_controller),
             *_findings.about_offset_and_chatter(system, result),
             *_findings.about_lqr(system, outcomes),
-            *(_findings.about_search(result) if self.worst else ()),
+            *(_findings.about_search(result, self.worst[1]) if self.worst else ()),
             *_findings.about_domain(system, self.initial_states, of_controller),
             *_findings.about_inputs(result),
             *_findings.about_gaps(result, outcomes, has_scores="controller" in self.scores),
@@ -252,6 +257,7 @@ class Review:
             self.left_out.append(f"the {LABELS[name]} row")
             return
         self.laws[name], (self.local[name], self.outcomes[name]) = law, found
+        self.soft_violations[name] = soft_violations(self.system, self.outcomes[name])
         self._score(name)
         self._solve_again_from(name)
 
@@ -269,7 +275,7 @@ class Review:
         law, costs = self.laws[name], total_costs(self.system, self.outcomes[name])
         tolerance = self.experiment.tolerance(law)
         best = np.nan_to_num(self._best, nan=np.inf)
-        bound = (1 - _TOLERANCE_FACTOR[tolerance] * tolerance) * best
+        bound = (1 - np.sign(best) * _TOLERANCE_FACTOR[tolerance] * tolerance) * best
         rows = np.flatnonzero((costs < bound) & self.outcomes[name].kept)
         solve = partial(replace(self.solver, laws=[law]).summaries, self.initial_states[rows])
         again = attempt(solve, _SIMULATION_FRACTION) or [self.optima[row] for row in rows]
@@ -284,7 +290,13 @@ class Review:
             self.outcomes[name], self.local[name], sdre=self.outcomes.get("sdre"), best=self._best
         )
         r2, r2_by_input = self.scores.get(name, (np.nan, np.full(self.system.n_controls, np.nan)))
-        row = replace(row, control_r2=r2, control_r2_by_input=r2_by_input)
+        row = replace(
+            row,
+            control_r2=r2,
+            control_r2_by_input=r2_by_input,
+            soft_constraint_names=self.system.soft.rows.names if self.system.soft else (),
+            soft_violations=self.soft_violations[name][: len(row.starts)],
+        )
         if self.optima is None:
             return row
         has_feasible_run = np.any(
@@ -308,7 +320,9 @@ class Review:
         if (law := self.laws["controller"]).unfiltered is not law:
             fraction = result.filtered_fraction
             yield f"The safety filter changes the input for {fraction:.1%} of the time."
-        if not self.system.dynamics.is_affine and self.system.timing.supports_sdre:
+        yield from _findings.about_economics(self.system)
+        yield from _findings.about_soft_constraints(result)
+        if not self.system.dynamics.is_affine and self.system.supports_sdre:
             yield NOT_AFFINE
         if self.optima is not None and self.reference_system is None:
             yield "The optimum is that of the model, not of the plant, so a cost can be below it."

@@ -1,6 +1,7 @@
 """The public simulator, and the checks of its arguments."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._loops.controllers import ControllerLike
 from .._loops.timing import read_timing
 from .._system import System, check_inside
+from .._system.member import as_posed
 from .._utils.memory import check_fits_in_memory
 from .._utils.times import TIME_TOLERANCE
 from .._utils.validation import Array, as_finite, brief, check_integer, check_positive
@@ -113,7 +115,12 @@ def simulate(
     if scenario.clock is not None:
         count = int(t_final / scenario.clock.period)
         check_fits_in_memory(count * (len(x0) + 2), f"{count:,} samples", "Raise sample_time.")
-    return variant.run(on_plant(system, plant), feedback, scenario)
+    run = variant.run(as_posed(on_plant(system, plant)), feedback, scenario)
+    violations = np.empty((len(run.t), 0))
+    if system.soft is not None:
+        rows = run.x if run.parameters is None else np.hstack([run.x, run.parameters])
+        violations = system.soft.violations(rows, run.u)
+    return replace(run, soft_violations=violations)
 
 
 def _read_schedule(

@@ -7,28 +7,40 @@ import numpy as np
 from .._loops.feedback import Feedback
 from .._loops.outcome import NEARBY, SETTLED, Loop, Outcome
 from .._system import System
+from .._system.constraints import CONSTRAINT_TOLERANCE
 from .._utils import Array
 
 # A state has reversed direction if its total variation is more than this many times its range.
 _REVERSAL_RATIO = 1.01
 
 
-class Ratios(NamedTuple):
-    """Costs divided by reference costs: infinite without convergence, NaN without a reference."""
+class Comparison(NamedTuple):
+    """Costs against reference costs: infinite without convergence, NaN without a reference."""
 
     each: Array
     median: float
     worst: float
 
 
-def cost_ratios(costs: Array, reference: Array) -> Ratios:
+def cost_ratios(costs: Array, reference: Array) -> Comparison:
     """Divide the costs. Each is infinite or NaN where its trajectory does not converge."""
     is_known = np.isfinite(reference)
     each = np.where(np.isfinite(costs), 1.0, np.inf)
     np.divide(costs, reference, out=each, where=is_known & (reference != 0))
+    return _summarized(each, is_known)
+
+
+def cost_differences(costs: Array, reference: Array) -> Comparison:
+    is_known = np.isfinite(reference)
+    return _summarized(
+        np.where(np.isfinite(costs), costs - np.nan_to_num(reference), np.inf), is_known
+    )
+
+
+def _summarized(each: Array, is_known: Array) -> Comparison:
     each[~is_known] = np.nan
     compared = each[is_known] if is_known.any() else np.array([np.nan])
-    return Ratios(each=each, median=float(np.median(compared)), worst=float(compared.max()))
+    return Comparison(each=each, median=float(np.median(compared)), worst=float(compared.max()))
 
 
 def fraction(mask: Array) -> float:
@@ -85,3 +97,14 @@ def filtered_fraction(law: Feedback, trajectories: list[Loop]) -> float:
     h = np.concatenate([own.path.h for own in trajectories])
     h = h * (law.system.scales.distance(X) > SETTLED)
     return float(h @ law.is_filtered(X) / (h.sum() or 1.0))
+
+
+def soft_violations(system: System, outcome: Outcome) -> Array:
+    """Return each soft constraint's largest violation at the steps of each trajectory: (N, s)."""
+    if system.soft is None or not (trajectories := outcome.loops(system)):
+        return np.zeros((len(outcome.starts), len(system.soft.rows) if system.soft else 0))
+    X = np.vstack([system.layout.plant_rows(own.path.x) for own in trajectories])
+    violations = system.soft.violations(X, np.vstack([own.inputs for own in trajectories]))
+    firsts = np.cumsum([0, *(len(own.path.x) for own in trajectories[:-1])])
+    largest = np.fmax.reduceat(violations, firsts)
+    return np.where(largest > CONSTRAINT_TOLERANCE * system.soft.rows.ranges, largest, 0.0)

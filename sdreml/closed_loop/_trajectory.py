@@ -29,6 +29,9 @@ class Trajectory:
         units; zero if it is satisfied. It includes violations between the times `t`.
     state_bounds : (low, high), or None
         The problem's state bounds, for plots.
+    soft_violations : ndarray of shape (T, s)
+        The violation of each of the problem's `soft_constraint_names` at the times `t`, in its own
+        units. Its price is part of `cost`.
     """
 
     t: Array
@@ -41,3 +44,4 @@ class Trajectory:
     set_point: Array | None = None
     violations: Array = field(default_factory=lambda: np.empty(0))
     state_bounds: tuple[Array, Array] | None = None
+    soft_violations: Array = field(default_factory=lambda: np.empty((0, 0)))

@@ -131,14 +131,14 @@ def make_dataset(
     check_size(system, n_samples, names, "Lower n_samples.")
     rng = as_generator(random_state)
     if labels == "sdre":
-        system.timing.require_sdre()
+        system.require_sdre()
         if guess is not None:
             raise ValueError(
                 'guess serves only to initialise the solver for labels="optimal"; got '
                 'labels="sdre". Remove guess, or change labels.'
             )
         warn_if_not_affine(system)
-        if system.constraints is not None:
+        if system.constraints is not None or system.soft is not None:
             warn(
                 'SDRE ignores the constraints. Use labels="optimal" to take them into account.',
                 ApproximationWarning,

@@ -204,9 +204,9 @@ def _value_labels(transcription: Transcription, results: list[Result]) -> Iterat
     for result in results:
         path, is_trusted = result.path, result.trusted_nodes
         is_new = np.r_[True, path.h[:-1] > 1e-2 * path.h[1:], True]
-        yield _Labels(
-            path.x[is_new], result.value[is_new], result.costate[is_new], is_trusted[is_new]
-        )
+        X, system = path.x[is_new], transcription.system
+        V = result.value[is_new] + system.storage(X)
+        yield _Labels(X, V, result.costate[is_new] + system.storage_gradient(X), is_trusted[is_new])
 
 
 def _control_labels(transcription: Transcription, results: list[Result]) -> Iterator[_Labels]:

@@ -9,7 +9,7 @@ import numpy as np
 from .._system import System, control_map
 from .._system.gradient_control import control_from_gradient, require_gradient_control
 from .._utils import Array
-from ..runtime._context import add_holding_input, begin_law, write_offset
+from ..runtime._context import add_holding_input, add_storage_gradient, begin_law, write_offset
 from ..runtime._law import Law
 
 
@@ -108,7 +108,7 @@ class ValueTarget(Target):
         folded = R if B is not None and R is not None else np.eye(system.n_controls)
         identity = np.eye(system.n_states)
         mix = control_map(identity, identity) if B is None else control_map(B, folded)
-        step = model.write_readout(law, mix)
+        step = add_storage_gradient(law, system, model.write_readout(law, mix), -mix)
         if B is None:
             step = law.add("vecmat", law.input("B"), step)
         if (N := system.coefficients.N) is not None:

@@ -105,6 +105,8 @@ class Dagger:
             return
         self._labels.add(required, law, weight=_WEIGHT_OF_REQUIRED)
         self._labels.add(self._draw(options.n_first), law)
+        if self.system.is_economic and self.system.parameters is not None:
+            self._labels.add_lqr_near_set_points(options.n_near, self._rng)
 
         for n_rounds in itertools.count(1):
             if not len(self._labels):

@@ -15,14 +15,15 @@ from ..datasets._optimal import Rows, join, label_initial_states
 from ..optimal._result import Status
 from ..optimal._stack import ROWS_A_SOLVE, Solver
 from ..runtime._filter.steps import enforced_by_filter, input_units
+from ..runtime._output_stage import OutputStage
 from ._options import LearnerOptions
 
 # The fraction of the time left that one batch of labels may take.
 _TIME_FRACTION = 0.35
 # A constraint is active within this fraction of its range.
 _ACTIVE = 3e-4
-# In half-widths of the domain: where the move beyond a limit fades.
-_FADING = 0.05
+# In half-widths of the domain: where the move beyond a limit fades, and how far LQR's labels reach.
+_FADING, _NEAR = 0.05, 0.03
 
 
 def tightening_for(system: System, options: LearnerOptions, has_filter: bool) -> Array:
@@ -62,6 +63,7 @@ class LabelStore:
         """`overshoot` is the distance for `beyond_active_limits`, which needs the filter."""
         self._solver, self._target, self._overshoot = solver, target, overshoot
         self._trajectories, self._weights = list[Rows](), list[float]()
+        self._of_lqr: list[tuple[Array, ...]] = []
 
     def __len__(self) -> int:
         return len(self._trajectories)
@@ -79,6 +81,23 @@ class LabelStore:
         self._trajectories += found
         self._weights += [weight] * len(found)
 
+    def add_lqr_near_set_points(self, count: int, rng: np.random.Generator) -> None:
+        """Where a limit is active, optimal trajectories reach the set-point from one side only.
+
+        In a family, nothing else would then fix the law's gain in the other directions.
+        """
+        system, box = self._solver.system, self._solver.system.parameters
+        if self._target != "control" or box is None:
+            return
+        # Some p lie on the faces of their box, where the network has the fewest neighbours.
+        fractions = np.clip(rng.uniform(-1.1, 1.1, (count, len(box.low))), -1, 1)
+        offsets = rng.uniform(-_NEAR, _NEAR, (count, system.n_states)) * rng.random((count, 1))
+        equilibria = system.set_point.equilibria_at(box.center + box.scale * fractions)
+        X = system.layout.shifted(equilibria, offsets * system.domain.scale)
+        requested, stage = system.lqr.control(X), OutputStage.of(system)
+        slopes = stage.jacobian(X, requested, -system.lqr.at(X)[1])
+        self._of_lqr.append((X, stage(X, requested), slopes, np.ones(count)))
+
     def _label(self, starts: Array, law: Feedback) -> list[Rows | Status]:
         """The law's closed loop is among the guesses."""
         outcome = run_until_plain(
@@ -94,4 +113,7 @@ class LabelStore:
         X, y, grad = join(self._trajectories)
         if self._target == "control":
             y = beyond_active_limits(self._solver.system, X, y, self._overshoot)
-        return X, y, grad, weights
+        if not self._of_lqr:
+            return X, y, grad, weights
+        X, y, grad, weights = map(np.ma.concatenate, zip((X, y, grad, weights), *self._of_lqr))
+        return X.data, y.data, grad, weights.data

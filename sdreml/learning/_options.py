@@ -36,6 +36,8 @@ class LearnerOptions:
     estimates_costs: bool = True
     #: The states that are labelled along a poor trajectory, besides its initial state.
     n_along: int = 2
+    #: The rows beside the set-points of an economic family that are labelled by LQR.
+    n_near: int = 1500
     #: The constraint tightening as a fraction of the range, with the safety filter and without.
     tightening: float = 1e-3
     tightening_unfiltered: float = 1e-2

@@ -88,7 +88,9 @@ class Validation:
         )
         is_known = np.isfinite(self._optimum)
         costs, optimum = costs[is_known[is_feasible]], self._optimum[is_known]
-        excess = (costs - optimum) / (np.abs(optimum) + 1e-12 * (system.scales.typical_cost or 1.0))
+        # An economic cost can pass through zero, and so can its rotation, but seldom both.
+        sizes = np.abs([optimum, optimum + system.storage(self.starts[is_known])]).max(axis=0)
+        excess = (costs - optimum) / (sizes + 1e-12 * (system.scales.typical_cost or 1.0))
         return excess, Trials(self.starts, peaks, is_known)
 
     def find_violations(self, law: Feedback) -> Trials:

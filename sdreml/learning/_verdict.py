@@ -96,9 +96,9 @@ def _shortfalls(
         )
     if not score.is_accurate(tolerance):
         reasons.append(
-            f"With tolerance={tolerance:g}, the median may be {1 + tolerance:g} and the 95th "
-            f"percentile {1 + TAIL_FACTOR * tolerance:g}: pass a larger estimator, or shrink the "
-            "domain."
+            f"With tolerance={tolerance:g}, the excess cost may be {100 * tolerance:g}% in the "
+            f"median and {100 * TAIL_FACTOR * tolerance:g}% at the 95th percentile: pass a larger "
+            "estimator, or shrink the domain."
         )
     if len(score.excess) < MIN_VALIDATED:
         reasons.append(f"Checking the tolerance needs {MIN_VALIDATED} feasible initial states.")
@@ -149,11 +149,16 @@ def _about_violations(system: System, trials: Trials) -> Iterator[str]:
 
 
 def _about_costs(dagger: Dagger, score: Score) -> list[str]:
+    opening = f"From {len(score.excess)} initial states, the law ({dagger.best.name}) cost"
     sentences = [
-        f"From {len(score.excess)} initial states, the law ({dagger.best.name}) cost "
-        f"{1 + score.median:.4f} times the optimum in the median, {1 + score.tail:.4f} at the 95th "
-        f"percentile and {1 + score.worst:.4f} at worst."
+        f"{opening} {1 + score.median:.4f} times the optimum in the median, {1 + score.tail:.4f} "
+        f"at the 95th percentile and {1 + score.worst:.4f} at worst."
     ]
+    if dagger.system.is_economic:
+        sentences = [
+            f"{opening} more than the optimum by {score.median:.2%} of the transient's cost in the "
+            f"median, {score.tail:.2%} at the 95th percentile and {score.worst:.2%} at worst."
+        ]
     if score.n_not_converging:
         sentences.append(f"The closed loop did not converge from {score.n_not_converging} of them.")
     n_tried = len(dagger.validation.starts)

@@ -54,6 +54,8 @@ class Result:
     #: The parts of the cost that are the price of violations, and that are due to the tightening.
     penalty: float = 0.0
     tightening_cost: float = 0.0
+    #: Whether it comes near the limit of a soft constraint, or passes it.
+    meets_soft_limit: bool = False
     #: Whether a simulated trajectory cost less than what the search had found.
     was_beaten: bool = False
 

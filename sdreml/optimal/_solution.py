@@ -52,7 +52,8 @@ class OptimalSolution:
     Attributes
     ----------
     cost : ndarray of shape (N,)
-        The cost over the infinite horizon.
+        The cost over the infinite horizon, with the price of any soft constraints. It is the
+        integral of ℓ less the problem's ``steady_cost``, so an economic cost can be negative.
     found : ndarray of bool, of shape (N,)
         Whether a feasible trajectory to the set-point was found. `cost` is then the cost of that
         trajectory, even if it is not optimal.
@@ -194,8 +195,12 @@ def solve_optimal(
         t[i], x[i], u[i], costate[i] = (
             (np.nan,) * 4 if own is None else (own.t, own.x[:, :n], own.u, own.costate[:, :n])
         )
+    if system.is_economic:
+        rows = np.repeat(X[:, None], n_times, axis=1)
+        rows[..., :n] = x
+        costate += system.storage_gradient(rows.reshape(-1, X.shape[1]))[:, :n].reshape(x.shape)
     parts = dict(
-        cost=np.array([own.cost - own.penalty for own in results]),
+        cost=np.array([own.cost - own.penalty for own in results]) + system.storage(X),
         found=np.array([own.is_found for own in results], bool),
         infeasible=np.array([own.status.is_infeasible for own in results], bool),
         converged=np.array([own.is_converged for own in results], bool),

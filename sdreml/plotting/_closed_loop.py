@@ -1,6 +1,7 @@
 """Plots of closed-loop trajectories and their costs."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +23,8 @@ def plot_trajectories(
 ) -> Display:
     """Draw states above and controls below, with one column for each controller.
 
-    A family's set-point is dashed, and the state bounds are dotted.
+    A family's set-point is dashed, and the state bounds are dotted. The times at which a soft
+    constraint is violated are shaded.
 
     Parameters
     ----------
@@ -43,6 +45,10 @@ def plot_trajectories(
         if run.violations.any():
             outcome = f"violates a constraint, {outcome}"
         column[0].set_title(f"{name}: {outcome}" if name else outcome, parse_math=False)
+        if run.soft_violations.any():
+            is_passed, place = run.soft_violations.any(axis=1), column[0].get_xaxis_transform()
+            style: dict[str, Any] = {"color": "C1", "alpha": 0.15, "label": "soft limit passed"}
+            column[0].fill_between(run.t, 0, 1, is_passed, transform=place, linewidth=0, **style)
         chosen = range(run.x.shape[1]) if states is None else states
         signals = ("x", run.x, chosen), ("u", run.u, range(run.u.shape[1]))
         for panel, (letter, values, indices) in zip(column, signals):
@@ -113,13 +119,19 @@ def plot_cost_ratios(
     ----------
     evaluation : Evaluation
     relative_to : {"sdre", "optimum"}
-        Whether each cost is divided by SDRE's cost or by the optimal cost.
+        Whether each cost is divided by SDRE's cost or by the optimal cost. An economic cost
+        needs the second, and is drawn as a difference.
     ax : Axes, optional
     """
     check_choice(relative_to, "relative_to", _DIVISORS)
     if relative_to == "optimum" and evaluation.feasible is None:
         raise ValueError('relative_to="optimum" needs an evaluation made with optimum=True.')
     divisor, attribute = _DIVISORS[relative_to]
+    quantity, equal = f"cost relative to {divisor}", 1
+    if evaluation.is_economic:
+        if relative_to != "optimum":
+            raise ValueError('SDRE does not apply to an economic cost. Pass relative_to="optimum".')
+        attribute, quantity, equal = "excess_costs", "cost above the optimum", 0
     ax = panels(ax)[0, 0]
     rows = {"controller": evaluation}
     rows |= {LABELS[key]: row for key, row in evaluation.baselines.items() if key != relative_to}
@@ -141,10 +153,10 @@ def plot_cost_ratios(
         labels.append(_label(name, row, n_unconverged=np.isinf(ratios).sum()))
     if evaluation.constraint_names:
         ax.legend(fontsize="small")
-    ax.axvline(1, color="0.3", linewidth=0.8, linestyle="--")
+    ax.axvline(equal, color="0.3", linewidth=0.8, linestyle="--")
     ax.set_yticks(range(len(rows)), labels)
     ax.set(
-        xlabel=f"cost relative to {divisor}, one point per initial state",
+        xlabel=f"{quantity}, one point per initial state",
         ylim=(len(rows) - 0.5, -0.5),
     )
     ax.ticklabel_format(axis="x", useOffset=False)

@@ -29,7 +29,7 @@ def plot_cost_slice(
     A cross marks an initial state from which the closed loop does not converge, and a ring one from
     which no feasible trajectory was found. `artists_` holds the mesh, the crosses and the rings.
     Constraints are hatched, and a square marks each state outside the hatching from which the
-    controller violates one.
+    controller violates one. Soft constraints are dashed. An economic cost is drawn as a difference.
 
     Parameters
     ----------
@@ -52,11 +52,14 @@ def plot_cost_slice(
             f"timeout={options.get('timeout')!r} is too short to solve from all {len(X)} initial "
             "states. Raise it, or lower resolution."
         )
-    ratios, ax = report.optimal_cost_ratios, panels(ax)[0, 0]
+    ratios, least, label = report.optimal_cost_ratios, 1.0, "cost relative to the optimum"
+    if report.is_economic:
+        ratios, least, label = report.excess_costs, 0.0, "cost above the optimum"
+    ax = panels(ax)[0, 0]
     known = np.ma.masked_invalid(ratios).reshape(len(sides[1]), -1)
-    highest = max(1.01, ratios[np.isfinite(ratios)].max(initial=1))
-    artists = [ax.pcolormesh(*sides, known, shading="nearest", vmin=1, vmax=highest)]
-    ax.figure.colorbar(artists[0], ax=ax, label="cost relative to the optimum")
+    highest = ratios[np.isfinite(ratios)].max(initial=1.01 * least + 1e-12)
+    artists = [ax.pcolormesh(*sides, known, shading="nearest", vmin=least, vmax=highest)]
+    ax.figure.colorbar(artists[0], ax=ax, label=label)
     marks = {
         "does not converge": (np.isinf(ratios), {"marker": "x", "color": "C3"}),
         "no feasible trajectory found": (

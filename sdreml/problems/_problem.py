@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 
 from .._system import System, check_inside
 from .._system.coefficient import Term
+from .._system.function_cost import FunctionCost
 from .._system.gradient_control import control_from_gradient, require_gradient_control
 from .._system.identity import is_same_problem
-from .._system.member import member
+from .._system.member import as_posed, member
 from .._system.rows import read_rows
+from .._system.soft import without_price
 from .._utils import row_slices
 from .._utils.validation import Array, as_finite, as_rows, as_vector, check_integer, check_positive
 from ._building.affine_forms import Function, affine_form
@@ -59,10 +61,12 @@ class ControlProblem:
         The operating region: the box from which initial states and training states are sampled.
         Each side is a scalar or of shape (n,). It must contain xₑ. A 2 × 2 array can be read both
         as (low, high) and as pairs, so write ``([lows], [highs])`` to be unambiguous.
-    equilibrium : (xₑ, uₑ), xₑ or control.OperatingPoint, optional
+    equilibrium : (xₑ, uₑ), xₑ, control.OperatingPoint or "optimal", optional
         The set-point (steady state, or trim point), by default the origin. Given xₑ alone, uₑ is
         computed from `f`, or is zero if there is no `f`. An entry that is None is solved for,
         within the domain and the limits. A rounded point is moved to the exact equilibrium of `f`.
+        ``"optimal"`` finds the steady state of least cost within all limits; Q, R and N then weigh
+        x and u themselves.
     control_bounds : (low, high), optional
         Input constraints (saturation limits). Each side is a scalar, of shape (m,), or None for
         no limit. The other forms of `domain` are accepted too.
@@ -72,11 +76,12 @@ class ControlProblem:
     constraints : callable, LinearConstraint, NonlinearConstraint, or a list of them, optional
         Path constraints ``g(x, u) ≤ 0``, where g returns one or more numbers. SciPy's classes act
         on the vector (x, u), as in python-control. The set-point must satisfy every constraint,
-        and may lie on a limit.
+        and may lie on a limit. Wrap one in :class:`SoftConstraint` to allow violations at a price.
     cost : callable, optional
-        The running cost (stage cost) ``ℓ(x, u)``, in place of Q, R and N. It must be strictly
-        convex in u and have its minimum at the set-point. That minimum is subtracted from it.
-        LQR and SDRE take their weights from its Hessian.
+        The running cost (stage cost) ``ℓ(x, u)``, in place of Q, R and N. Its value at the
+        set-point is subtracted from it. If it is least there, it must be strictly convex in u, and
+        LQR and SDRE take their weights from its Hessian. Otherwise it is an economic cost, and the
+        set-point must be the steady state of least cost.
     vectorized : bool
         Whether the callables take a batch of states (N, n) and return (N, ...).
     name : str, optional
@@ -558,6 +563,19 @@ class ControlProblem:
         return self._model.set_point.state, self._model.set_point.control
 
     @property
+    def steady_cost(self) -> float:
+        """ℓ at the set-point, with any price. Reported costs are the integral of ℓ less this.
+
+        With parameters, it is that at the centre of their box; see :meth:`at` for others.
+        """
+        model = self._model
+        X, U = model.equilibrium_row[None], model.set_point.control[None]
+        if model.economics is not None:
+            return float(model.economics.steady_cost(X)[0])
+        cost = without_price(model.running_cost)
+        return float(cost.function(X, U)[0, 0]) if isinstance(cost, FunctionCost) else 0.0
+
+    @property
     def control_bounds(self) -> tuple[Array, Array] | None:
         """The input limits (low, high), each of shape (m,) and infinite if unbounded; or None."""
         return self._system.actuator.sides
@@ -575,6 +593,11 @@ class ControlProblem:
         then those of `constraints`.
         """
         return self._system.constraint_names
+
+    @property
+    def soft_constraint_names(self) -> tuple[str, ...]:
+        """The names of the scalar soft constraints. They are not in :attr:`constraint_names`."""
+        return () if self._system.soft is None else self._system.soft.rows.names
 
     @property
     def name(self) -> str | None:
@@ -608,7 +631,7 @@ class ControlProblem:
         is ∂ẋ/∂u at uₑ. Here and in the other methods that take X, a single state (n,) gives
         results without the first axis.
         """
-        self._system.timing.require_sdre()
+        self._system.require_sdre()
         states, single = read_rows(self._system, X, "X")
         return tuple(M[0] if single else M for M in system_of(self).coefficients.at(states))
 
@@ -625,8 +648,11 @@ class ControlProblem:
         return self._apply_to_rows(output, X, U, self.n_controls, "U")
 
     def running_cost(self, X: ArrayLike, U: ArrayLike) -> Array:
-        """Return the running cost, of shape (N,), at states (N, n) and inputs (N, m)."""
-        return self._apply_to_rows(self._model.running_cost, X, U, self.n_controls, "U")
+        """Return the running cost, of shape (N,), at states (N, n) and inputs (N, m).
+
+        It includes the price of any soft constraints, and :attr:`steady_cost` is subtracted.
+        """
+        return self._apply_to_rows(as_posed(self._model).running_cost, X, U, self.n_controls, "U")
 
     def constraint_values(self, X: ArrayLike, U: ArrayLike) -> Array:
         """Return the constraint values g, of shape (N, c), in the order of `constraint_names`.

@@ -48,6 +48,13 @@ class Evidence:
         problem = self.problem
         return problem.set_point.periodic if isinstance(problem, System) else problem["periodic"]
 
+    @property
+    def has_soft_constraints(self) -> bool:
+        problem = self.problem
+        return (
+            problem.soft is not None if isinstance(problem, System) else "soft" in problem["values"]
+        )
+
     def log_values(self, X: Array) -> Array:
         Z = self.model.set_point.offset(X) @ self.lyapunov.whitening.T
         low, high = self.lyapunov.box.sides
@@ -145,6 +152,7 @@ class Certificate:
             fitting_scale=self._fitting_scale() if self.domain_fraction < SMALL_REGION else None,
             simulated_fraction=evidence.simulated_fraction,
             has_constraints=model.constraints is not None,
+            has_soft_constraints=evidence.has_soft_constraints,
             offset=offset * float(np.linalg.norm(inverse[:n], 2)),
             relative_offset=offset * float(np.linalg.norm(in_half_widths, 2)),
             unwrapped_angles=sorted({*evidence.declared_angles} - {*model.set_point.periodic}),

@@ -22,6 +22,7 @@ class CertificateSummary(NamedTuple):
     fitting_scale: float | None
     simulated_fraction: float
     has_constraints: bool
+    has_soft_constraints: bool
     #: Bounds on the distance from the steady state to xₑ: in the user's units, and in half-widths.
     offset: float
     relative_offset: float
@@ -33,6 +34,8 @@ class CertificateSummary(NamedTuple):
 
     def __str__(self) -> str:
         lines = [self._claim()]
+        if self.has_soft_constraints:
+            lines.append("Nothing is proved about the soft constraints: they may be violated.")
         if self.fraction < 1:
             where = "" if self.counterexample is None else f", x = {brief(self.counterexample, 4)}"
             lines.append(f"What stopped it from growing: {self.obstacle}{where}.")
@@ -77,7 +80,8 @@ class CertificateSummary(NamedTuple):
         )
 
     def _constraint_clause(self) -> str:
-        return " and satisfies every constraint" if self.has_constraints else ""
+        kind = "hard constraint" if self.has_soft_constraints else "constraint"
+        return f" and satisfies every {kind}" if self.has_constraints else ""
 
 
 def wrapped(text: str) -> str:

@@ -56,6 +56,22 @@ def add_holding_input(law: Law, system: System, step: int, mix: Array) -> int:
     return _add_set_point(law, system, "ue", step, mix)
 
 
+def add_storage_gradient(law: Law, system: System, step: int, mix: Array) -> int:
+    """Add mix·∇Φ to a step, if the cost is economic and so has a storage function Φ."""
+    if (economics := system.economics) is None:
+        return step
+    try:
+        program = Program.record(
+            lambda row: economics.storage_gradient(row[None]) @ mix.T, system.layout.n_columns
+        )
+    except Untraceable:
+        raise ValueError(
+            "A value model of an economic family can only become a controller if the problem is "
+            f"traced. {system.source.why_untraced} Use a FeedbackRegressor."
+        ) from None
+    return law.add("add", step, law.graph(law.row, program))
+
+
 def end_law(law: Law, system: System | None) -> None:
     """Add the output stage, and make u NaN for a p outside its box."""
     if system is not None:

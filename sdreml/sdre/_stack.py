@@ -61,7 +61,7 @@ def solve_states(
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> SolvedStates:
-    system.timing.require_sdre()
+    system.require_sdre()
     results = {name: np.empty((len(X), *_shapes(system)[name])) for name in names}
     failures: dict[int, Cause] = {}
     # The batches do not depend on n_jobs, so the results do not either.

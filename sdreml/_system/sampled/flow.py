@@ -20,6 +20,8 @@ from ..timing.substeps import Substep
 
 # A simulation looks at the constraints this many times as often as the solver enforces them.
 _LOOKS_PER_PIECE = 4
+# The price of soft constraints is integrated by Simpson's rule, over at least so many pieces.
+_MIN_SOFT_PIECES = 4
 
 #: Maps the plant's columns to columns of results.
 PlantFunction = Callable[[Array], Array]
@@ -106,7 +108,32 @@ class Flow:
 
     def of_rows(self, Z: Array, U: Array) -> Sample:
         """Integrate from rows Z under the inputs U, in NumPy alone."""
-        return self.sample(np.hstack([U, Z]).T, self.plant.plain_rates_and_cost)
+        W = np.hstack([U, Z]).T
+        sample = self.sample(W, self.plant.plain_rates_and_cost)
+        if self.plant.soft is None:
+            return sample
+        return self.with_price(W, sample, self.plant.plain_soft_constraints)
+
+    def with_price(self, W: Array, sample: Sample, soft: PlantFunction) -> Sample:
+        """Add the price of the soft constraints, at the points at which the solver has them."""
+        assert self.plant.soft is not None
+        points = self.between(W, sample.integration, self.interpolation(self.finest))
+        s = np.maximum(soft(points.reshape(len(points), -1)), 0.0)
+        linear, quadratic = self.plant.soft.normalized_weights
+        prices = (linear @ s + quadratic @ (s * s)).reshape(points.shape[1:])
+        return sample._replace(cost=sample.cost + self.soft_quadrature @ prices)
+
+    @cached_property
+    def finest(self) -> int:
+        """The number of pieces of a substep at whose ends any constraint is enforced."""
+        for_soft = _MIN_SOFT_PIECES if len(self.substeps) == 1 else 2
+        return int(self.pieces.max(initial=1 if self.plant.soft is None else for_soft))
+
+    @cached_property
+    def soft_quadrature(self) -> Array:
+        """The weight of the price at each point of ``interpolation(finest)``."""
+        simpson = np.r_[1.0, np.resize([4, 2], self.finest - 1), 1] / (3 * self.finest)
+        return np.concatenate([step.h * simpson for step in self.substeps])
 
     def largest_constraints(self, Z: Array, U: Array, sample: Sample) -> Array:
         """Return the largest value of each normalised constraint within those samples: (N, c)."""
@@ -148,10 +175,10 @@ class Flow:
     def enforced(self) -> Array:
         """Mark, (c, points), where the solver enforces each constraint within the sample.
 
-        The points are those of ``interpolation(pieces.max())``. The solver adds its own rows for
+        The points are those of ``interpolation(finest)``. The solver adds its own rows for
         the state at the samples, and for constraints on the input alone.
         """
-        constraints, finest = self.plant.constraints, self.pieces.max()
+        constraints, finest = self.plant.constraints, self.finest
         assert constraints is not None
         in_substep = np.arange(finest + 1) % (finest // self.pieces[:, None]) == 0
         marks = np.repeat(in_substep[:, None], len(self.substeps), axis=1)
@@ -184,6 +211,10 @@ class DiscreteFlow(Flow):
 
     def interpolation(self, n_pieces: int) -> list[Array]:
         return [np.eye(1, 4)]
+
+    @cached_property
+    def soft_quadrature(self) -> Array:
+        return np.ones(1)
 
     def enforced(self) -> Array:
         constraints = self.plant.constraints

@@ -15,7 +15,7 @@ import numpy as np
 from ..._utils import Array, row_slices
 from ..sparse import Pattern, SparseFunction, TracedFunction
 from ..timing.substeps import Substep
-from .flow import Flow, Integration, PlantFunction
+from .flow import Flow, Integration, PlantFunction, Sample
 from .products import add_product, add_pulled_back
 from .recording import Evaluator, compiled_sample, record_sample
 
@@ -62,16 +62,21 @@ class SampleFunction(SparseFunction):
         """`scale` is the typical size of each entry of w."""
         self._flow, self._layout, self._scale = flow, flow.layout, scale
         self._model = flow.plant.rates_and_cost(rounding)
-        #: For each row: its constraint, its output of the plant's `constraint_rows`, and its point.
+        #: For each row: its constraint, its output of the plant's `solver_rows`, and its point.
         self.row_constraints = self._row_outputs = self._row_points = np.empty(0, int)
         self._times: list[Array] = []
-        if flow.plant.constraints is not None and (enforced := flow.enforced()).any():
+        #: For the row of a soft constraint, the weight of its point in the mean over a sample.
+        self.row_quadrature = np.empty(0)
+        if (enforced := _enforced(flow)).any():
             # Leave out the points at which nothing is enforced.
-            is_used, (_, sources) = enforced.any(axis=0), flow.plant.constraint_rows
-            times = flow.interpolation(int(flow.pieces.max()))
+            is_used, (_, sources) = enforced.any(axis=0), flow.plant.solver_rows
+            times = flow.interpolation(flow.finest)
             self._times = [own[used] for own, used in zip(times, is_used.reshape(len(times), -1))]
             self._row_outputs, self._row_points = np.nonzero(enforced[sources][:, is_used])
             self.row_constraints = sources[self._row_outputs]
+            self.row_quadrature = np.ones(len(self._row_points))
+            if flow.plant.soft is not None:
+                self.row_quadrature = flow.soft_quadrature[self._row_points] / flow.sampling.period
         self.size = self._layout.n_states + 1 + len(self._row_points)
 
     @cached_property
@@ -106,7 +111,7 @@ class SampleFunction(SparseFunction):
 
     @property
     def _constraints(self) -> SparseFunction:
-        return self._flow.plant.constraint_rows[0]
+        return self._flow.plant.solver_rows[0]
 
     @cached_property
     def _compiled_values(self) -> PlantFunction:
@@ -124,8 +129,11 @@ class SampleFunction(SparseFunction):
             points.append(self._flow.between(W, sample.integration, self._times))
         return np.concatenate(points, axis=1).reshape(-1, W.shape[1])
 
+    def _sample(self, W: Array, evaluate: Evaluator) -> Sample:
+        return self._flow.sample(W, evaluate(self._model))
+
     def _values(self, W: Array, evaluate: Evaluator) -> Array:
-        sample, period = self._flow.sample(W, evaluate(self._model)), self._flow.sampling.period
+        sample, period = self._sample(W, evaluate), self._flow.sampling.period
         parts = [sample.change / period, sample.cost[None] / period]
         if self._times:
             points = self._flow.between(W, sample.integration, self._times)
@@ -231,6 +239,21 @@ class SampleFunction(SparseFunction):
         """The points of each substep among all those at which constraints are enforced."""
         stops = np.cumsum([len(times) for times in self._times]).tolist()
         return [slice(stop - len(times), stop) for stop, times in zip(stops, self._times)]
+
+
+class PricedSampleFunction(SampleFunction):
+    """For rough simulations: its cost has the price of soft constraints, though not its slopes."""
+
+    def _sample(self, W: Array, evaluate: Evaluator) -> Sample:
+        soft = evaluate(self._flow.plant.normalized_soft_constraints)
+        return self._flow.with_price(W, super()._sample(W, evaluate), soft)
+
+
+def _enforced(flow: Flow) -> Array:
+    """Mark, (hard and soft constraints, points), where the solver has each within the sample."""
+    n_points, soft = sum(map(len, flow.interpolation(flow.finest))), flow.plant.soft
+    hard = np.empty((0, n_points), bool) if flow.plant.constraints is None else flow.enforced()
+    return np.vstack([hard, np.ones((len(soft.rows) if soft else 0, n_points), bool)])
 
 
 def _by_point(array: Array) -> Array:

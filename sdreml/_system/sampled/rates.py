@@ -11,7 +11,7 @@ from ..cost import Cost
 from ..dynamics import Dynamics
 from ..sparse import Part, SparseFunction, join
 from .flow import Flow, PlantFunction
-from .function import SampleFunction
+from .function import PricedSampleFunction, SampleFunction
 from .recording import Evaluator, compiled_sample
 
 
@@ -40,6 +40,8 @@ class SampledDynamics(Dynamics):
     def as_rates(self) -> SparseFunction:
         """The rough sample without its constraints, for guesses that take many samples a step."""
         sample, layout = self.function(is_rough=True), self.flow.layout
+        if self.flow.plant.soft is not None:
+            sample = PricedSampleFunction(self.flow.rough, 0.0, self._scale)
         columns = np.arange(layout.size_of_w + layout.n_parameters)
         part = Part(sample.linear_graph or sample, columns, np.arange(layout.n_states + 1))
         return join([part], self._scale, len(columns))
@@ -101,6 +103,8 @@ class SampledCost(Cost):
 
 def _with_largest_values(flow: Flow, W: Array, evaluate: Evaluator) -> Array:
     sample = flow.sample(W, evaluate(flow.plant.rates_and_cost()))
+    if flow.plant.soft is not None:
+        sample = flow.with_price(W, sample, evaluate(flow.plant.normalized_soft_constraints))
     parts = [sample.change, sample.cost[None]]
     if flow.plant.constraints is not None:
         values = flow.watched(W, sample, evaluate(flow.plant.normalized_constraints))

@@ -110,7 +110,7 @@ def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
         flow = Flow(plant.functions, sampling, L, steps, rough or steps, pieces)
 
         def both(Z: Array, U: Array) -> Array:
-            change, cost, *_ = flow.of_rows(Z, U)
+            change, cost, *_ = flow.sample(np.hstack([U, Z]).T, flow.plant.plain_rates_and_cost)
             return np.column_stack([change[: plant.n_states].T / plant.domain.scale, cost])
 
         return flow, or_nan(both, (plant.n_states + 1,), Z, U)
@@ -118,9 +118,11 @@ def _integrated_flow(sampling: ZeroOrderHold, plant: System, box: Box) -> Flow:
     for count in _COUNTS:
         (flow, coarse), (_, fine) = results(count), results(2 * count)
         misses = np.abs(coarse - fine)
+        # An economic cost can pass through zero.
+        least = np.nanmedian(np.abs(fine[:, -1])) / 10 if plant.is_economic else 0.0
         errors = np.maximum(
             misses[:, :-1].max(axis=1) / np.abs(fine[:, :-1]).max(axis=1),
-            misses[:, -1] / np.abs(fine[:, -1]),
+            misses[:, -1] / np.maximum(np.abs(fine[:, -1]), least),
         )
         # A model may be undefined at some test points, but an unstable integration fails at most of
         # them.

@@ -64,13 +64,6 @@ class Timing(ABC):
         """Convert internal rates to the output of the user's model: ẋ, or x⁺ in discrete time."""
         return rates
 
-    def require_sdre(self) -> None:
-        if not self.supports_sdre:
-            raise ValueError(
-                "problem is sampled, and SDRE is for continuous time. Use lqr_controller, "
-                'solve_optimal, labels="optimal" with architecture="optimal", or learn_controller.'
-            )
-
     @abstractmethod
     def describe(self) -> dict[str, Any] | None:
         """Return plain values, for a model file."""

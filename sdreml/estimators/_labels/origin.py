@@ -19,7 +19,7 @@ _SIGNIFICANCE = 3.0
 
 def other_target(samples: Samples, system: System | None, target: Target) -> list[str]:
     """Return a message if y belongs to the other target. With one input, the shapes agree."""
-    if system is None or system.n_controls > 1:
+    if system is None or system.n_controls > 1 or system.is_economic:
         return []
     other = CONTROL if target.name == VALUE.name else VALUE
     if samples.grad is not None and is_exactly_frozen(samples, system, target):
@@ -43,7 +43,7 @@ def _grows_with(y: Array, reference: Array) -> bool:
 
 def are_sdre_labels(samples: Samples, system: System, target: Target) -> bool:
     """Test whether the labels are SDRE's, up to noise, by solving it at some of the states."""
-    if not system.timing.supports_sdre:
+    if not system.supports_sdre:
         return False
     if (samples.X.shape[1], samples.y.shape[1]) != (
         system.layout.n_columns,

@@ -34,8 +34,11 @@ def initialize(batch: Batch, guess: Guessed) -> tuple[Variables, Values, SolveSt
     of_rows = batch.barrier_of_rows(barrier)
     # A violated row begins as far inside as it is outside, so that one step can mend it.
     s = np.where(np.isinf(steps.price), -values.rows, np.maximum(np.abs(values.rows), distance))
-    z = np.minimum(of_rows / s, steps.price / 2)
-    t, y = of_rows / (steps.price - z), np.where(np.isinf(steps.price), 1.0, steps.price - z)
+    # t solves t·y = τ with y = ρ + κt − z.
+    of_slope = steps.price_slope * of_rows
+    z = np.minimum(of_rows / s, np.maximum(steps.price, np.sqrt(of_slope)) / 2)
+    y = (steps.price - z + np.sqrt((steps.price - z) ** 2 + 4 * of_slope)) / 2
+    t, y = of_rows / y, np.where(np.isinf(steps.price), 1.0, y)
     residuals = np.abs(values.rows - t + s).sum(axis=0)
     infeasibility = infeasibility_of(batch, values, residuals)
     filter_infeasibility, filter_objective = empty_filter(count)

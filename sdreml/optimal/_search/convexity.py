@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._system import System
 from ..._system.ode import input_box
+from ..._system.soft import without_price
 from ..._utils import Array, or_nan
 
 _N_PROBES = 12
@@ -14,8 +15,10 @@ _NOISE = 1e-6
 def looks_convex(system: System) -> bool:
     """Test at a few points for linear dynamics, a quadratic cost and convex constraints."""
     model = system.unsampled
+    if model.soft is not None and not model.soft.rows.is_linear:
+        return False
     if model.set_point.periodic or not (
-        model.running_cost.is_quadratic and model.functions.has_linear_dynamics
+        without_price(model.running_cost).is_quadratic and model.functions.has_linear_dynamics
     ):
         return False
     constraints, n, m = model.constraints, model.n_states, model.n_controls

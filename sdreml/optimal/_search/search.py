@@ -78,7 +78,7 @@ class GuessSearch:
 
     def _last(self, i: int) -> list[Guess]:
         start, guesses = self._starts[i], []
-        if self._system.timing.supports_sdre:
+        if self._system.supports_sdre:
             guesses.append(Guess(start, self._sdre))
         return guesses + self._maker.pulses(start) + self._maker.pulses(start)
 

@@ -14,7 +14,7 @@ from ..._utils import Array, small_matvec
 from .._result import Result
 from . import mesh
 from .base import Accuracy, Transcription
-from .stages import Stage, StageColumns, build_stage
+from .stages import ModelPart, Stage, StageColumns, build_stage
 
 # The first step, as a fraction of the second; and the fraction below which a step is a first one.
 _FIRST_STEP, _SHORT_STEP = 1e-4, 1e-3
@@ -51,23 +51,23 @@ class Midpoint(Transcription):
         return False
 
     def build_stage(self, rounding: float, *, is_rough: bool) -> Stage:
-        system, constraints = self.system, self.system.constraints
-        model = Part.whole(
-            system.functions.rates_and_cost(rounding), StageColumns.of(system).of_step
-        )
-        # A linear constraint on the state holds between two nodes at which it holds.
-        at_point = (
-            np.empty(0, bool)
-            if constraints is None
-            else constraints.is_mixed | (not constraints.is_linear)
-        )
-        return build_stage(system, model, np.empty(0, int), at_point)
+        system, columns = self.system, StageColumns.of(self.system)
+        model = Part.whole(system.functions.rates_and_cost(rounding), columns.of_step)
+        at_point = at_node = np.empty(0, bool)
+        if (hard := system.constraints) is not None:
+            # A linear constraint on the state holds between two nodes at which it holds.
+            at_point, at_node = hard.is_mixed | (not hard.is_linear), ~hard.is_mixed
+        if system.soft is not None:
+            # With a price at the midpoints alone, the nodes could alternate about the limit.
+            is_mixed = system.soft.rows.is_mixed
+            at_point, at_node = np.append(at_point, is_mixed), np.append(at_node, ~is_mixed)
+        return build_stage(system, ModelPart(model), at_point, at_node)
 
     def accuracy(self, coarse: Result, fine: Result) -> Accuracy:
         """Richardson's estimate: the error of the finer grid is a third of the difference."""
         system, scale = self.system, self.system.domain.scale
         margins = 0.0 if self.margins is None else self.margins
-        is_active = bool((fine.largest_values > -margins - _ACTIVE).any())
+        is_active = bool((fine.largest_values > -margins - _ACTIVE).any()) or fine.meets_soft_limit
         allowed = _IRREGULAR_COST_ERROR if is_active or system.scales.may_swing else _COST_ERROR
         cost_error = (coarse.cost - fine.cost) / 3
         allowed += _PENALTY_ERROR * fine.penalty / abs(fine.cost)

@@ -3,7 +3,7 @@
 For the problem as it was posed, the price is so high that a violation is paid only if it cannot be
 avoided. For labels, a state constraint is tightened, its price begins lower and rises, and its
 barrier does not vanish. The solution is then smooth in the initial state, and leads back from
-outside the limits.
+outside the limits. A soft constraint has the user's price in both.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +22,8 @@ from .stages import INPUT_LIMIT, RATE_LIMIT, Stage
 HIGH_PRICE = 1e3
 # The price of a label's violation rises across the tightening, or across this fraction of a range.
 _MIN_WIDTH = 2e-3
+# The method needs a linear price, which is at least this fraction of the price's slope.
+_LEAST_PRICE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,12 @@ class Pricing:
         sources = self.stage.sources
         if self.tightening is None:
             return np.zeros(len(sources))
-        return np.where(sources >= 0, self.tightening[np.maximum(sources, 0)], 0.0)
+        is_hard = (sources >= 0) & ~self.is_soft
+        return np.where(is_hard, self.tightening[sources * is_hard], 0.0)
+
+    @cached_property
+    def is_soft(self) -> Array:
+        return self.stage.sources >= len(self.system.constraint_names)
 
     def priced(self, batch: Batch, u: Array, x: Array, factor: float) -> Batch:
         """Return the batch with its prices, at `factor` times the usual. (u, x) is its guess."""
@@ -54,7 +61,7 @@ class Pricing:
         running_cost = np.nan_to_num(np.abs(batch.evaluate(u, x).costs) / h, posinf=0.0)
         # The time that each row stands for. A node has parts of the steps on both its sides.
         durations = np.where(self.stage.is_at_node[:, None], sum(times_around_nodes(batch)), h)
-        durations *= self.row_weights[:, None]
+        times, durations = durations, durations * self.row_weights[:, None]
         scale = np.maximum(batch.at_steps(batch.maxima(running_cost)), typical)
         factors = np.where(sources == RATE_LIMIT, HIGH_PRICE, factor)[:, None]
         price = options.price * factors * scale * durations
@@ -67,6 +74,12 @@ class Pricing:
             price[rows] = options.label_price * factor * typical * durations[rows]
             widths = np.maximum(self.row_tightening[rows], _MIN_WIDTH)[:, None]
             price_slope[rows] = options.label_rise * price[rows] / widths
+        if (soft := self.system.soft) is not None:
+            rows, (linear, quadratic) = self.is_soft, soft.normalized_weights
+            numbers = sources[rows] - len(self.system.constraint_names)
+            spans = times[rows] * self.stage.quadrature[rows, None]
+            price_slope[rows] = 2 * quadratic[numbers, None] * spans
+            price[rows] = linear[numbers, None] * spans + _LEAST_PRICE * price_slope[rows]
         steps = batch.steps._replace(
             least_barrier=least_barrier, price=price, price_slope=price_slope
         )
@@ -78,7 +91,8 @@ class Pricing:
         constraints, sources = self.system.constraints, self.stage.sources
         if self.tightening is None or constraints is None:
             return np.empty(0, int)
-        return np.flatnonzero((sources >= 0) & ~constraints.is_mixed[np.maximum(sources, 0)])
+        is_hard = (sources >= 0) & ~self.is_soft
+        return np.flatnonzero(is_hard & ~constraints.is_mixed[sources * is_hard])
 
 
 def times_around_nodes(batch: Batch) -> tuple[Array, Array]:

@@ -31,7 +31,8 @@ def results_of(pricing: Pricing, finished: Finished) -> list[Result]:
     rows = sources != INPUT_LIMIT
     excess = np.maximum(values.rows[rows], 0)
     mean_prices = batch.steps.price[rows] + batch.steps.price_slope[rows] * excess / 2
-    penalties = (mean_prices * excess).sum(axis=0)
+    paid, is_soft = mean_prices * excess, pricing.is_soft[rows]
+    penalties = paid.sum(axis=0)
     repairs = (finished.variables.multiplier * values.defects).sum(axis=0)
     costs = values.costs + penalties + np.where(batch.at_steps(defects < _SMALL_DEFECT), repairs, 0)
 
@@ -41,20 +42,26 @@ def results_of(pricing: Pricing, finished: Finished) -> list[Result]:
     last_costates = 2 * small_matvec(system.lqr.at(ends)[0], system.set_point.offset(ends))
     costate = np.insert(_costates(pricing, finished), edges[1:], last_costates, axis=0)
     largest_values, tightening_costs = _constraint_terms(pricing, finished)
-    paid, results = batch.sums(penalties), []
+    # The price of a soft constraint at a node stands for some time after the node too.
+    before, onward = times_around_nodes(batch)
+    later_prices = paid[is_soft & pricing.stage.is_at_node[rows]].sum(axis=0)
+    later_prices = np.insert(later_prices * onward / (before + onward), edges[:-1], 0.0)
+    highest_soft = batch.maxima(values.rows[pricing.is_soft].max(axis=0, initial=-np.inf))
+    of_hard, results = batch.sums(paid[~is_soft].sum(axis=0)), []
     for i, (first, stop) in enumerate(zip(edges.tolist(), edges[1:].tolist())):
         steps, nodes = slice(first, stop), slice(first + i, stop + i + 1)
         result = Result(
             status=finished.statuses[i],
             n_iterations=int(finished.n_iterations[i]),
             path=Path(batch.steps.h[steps], X[nodes], U[steps]),
-            value=costs[nodes][::-1].cumsum()[::-1],
+            value=costs[nodes][::-1].cumsum()[::-1] + later_prices[nodes],
             costate=costate[nodes],
             gain=gain[steps],
             node_gain=finished.node_gain[steps],
             defect=defects[i],
             largest_values=largest_values[i],
-            penalty=paid[i],
+            penalty=of_hard[i],
+            meets_soft_limit=bool(highest_soft[i] > -_AT_LIMIT),
             tightening_cost=tightening_costs[i],
         )
         results.append(result)
@@ -77,7 +84,7 @@ def _inputs_and_gains(system: System, finished: Finished) -> tuple[Array, Array]
 def _costates(pricing: Pricing, finished: Finished) -> Array:
     """A label's costate includes the part of its node's rows that stands for the time after it."""
     costate, batch = finished.costate, finished.batch
-    if pricing.tightening is None:
+    if pricing.tightening is None and not pricing.is_soft.any():
         return costate
     theta, (before, onward) = batch.steps.theta[:-1, None], times_around_nodes(batch)
     with_rows = (finished.variables.multiplier.T[:-1] - theta * costate[:-1]) / (1 - theta)
@@ -103,4 +110,5 @@ def _constraint_terms(pricing: Pricing, finished: Finished) -> tuple[Array, Arra
         return largest, np.zeros(len(batch))
     # To first order, it is each multiplier times the room that its row leaves unused.
     room = np.clip(-rows, 0, tightening + pricing.options.label_barrier)
-    return largest, batch.sums((finished.variables.z * room)[sources >= 0].sum(axis=0))
+    is_hard = (sources >= 0) & ~pricing.is_soft
+    return largest, batch.sums((finished.variables.z * room)[is_hard].sum(axis=0))

@@ -19,10 +19,12 @@ INPUT_LIMIT, RATE_LIMIT = -1, -2
 
 class Stage(NamedTuple):
     function: SparseFunction
-    #: What each row enforces.
+    #: What each row enforces. The numbers of soft constraints follow those of the others.
     sources: Array
     #: Marks the rows at the step's last node.
     is_at_node: Array
+    #: For the row of a soft constraint, the part of its step's time that it stands for.
+    quadrature: Array
 
 
 class StageColumns(NamedTuple):
@@ -42,30 +44,36 @@ class StageColumns(NamedTuple):
         return cls(np.r_[u, z, p], np.r_[u, z[layout.x], p], np.r_[u, end[layout.x], p])
 
 
-def build_stage(system: System, model: Part, constraints_of_model: Array, at_point: Array) -> Stage:
-    """Join the rows to a `model`, whose outputs are F, ℓ, and then rows of those constraints.
+class ModelPart(NamedTuple):
+    """A function whose outputs are F, ℓ, and then any rows of constraints."""
 
-    `at_point` marks the constraints that apply at the step's point. Those on the state alone also
-    apply at the step's last node.
-    """
+    part: Part
+    #: The constraint of each such row, and its `quadrature`.
+    sources: Array = np.empty(0, int)
+    quadrature: Array = np.empty(0)
+
+
+def build_stage(system: System, model: ModelPart, at_point: Array, at_node: Array) -> Stage:
+    """Join the rows to the model. The marks say which of the hard and the soft constraints apply
+    at the step's point, and at its last node."""
     layout, columns = system.layout, StageColumns.of(system)
     state_scale = system.domain.scale
     scale = np.concatenate([system.scales.input_scale, state_scale, state_scale])
     limits, sources_of_limits = _limit_rows(system)
-    parts = [model, Part.whole(TracedFunction(limits, scale[: layout.size_of_w]), columns.of_step)]
-    sources = [constraints_of_model, sources_of_limits]
-    if system.constraints is not None:
-        function, of_outputs = system.unsampled.functions.constraint_rows
-        at_node = ~system.constraints.is_mixed
+    of_limits = Part.whole(TracedFunction(limits, scale[: layout.size_of_w]), columns.of_step)
+    parts, sources = [model.part, of_limits], [model.sources, sources_of_limits]
+    if len(at_node):
+        function, of_outputs = system.unsampled.functions.solver_rows
         for inputs, applies in ((columns.at_point, at_point), (columns.at_node, at_node)):
             parts.append(Part(function, inputs, outputs=np.flatnonzero(applies[of_outputs])))
             sources.append(of_outputs[parts[-1].outputs])
-    n_at_node = 0 if system.constraints is None else len(sources[-1])
-    of_rows, function = (
-        np.concatenate(sources),
-        join(parts, scale, len(scale) + layout.n_parameters),
+    of_rows, n_at_node = np.concatenate(sources), len(sources[-1]) if len(at_node) else 0
+    return Stage(
+        function=join(parts, scale, len(scale) + layout.n_parameters),
+        sources=of_rows,
+        is_at_node=np.arange(len(of_rows)) >= len(of_rows) - n_at_node,
+        quadrature=np.r_[model.quadrature, np.ones(len(of_rows) - len(model.sources))],
     )
-    return Stage(function, of_rows, is_at_node=np.arange(len(of_rows)) >= len(of_rows) - n_at_node)
 
 
 def _limit_rows(system: System) -> tuple[Program, Array]:

@@ -75,8 +75,8 @@ class FactoredForm(_AffineForm):
     def dynamics(self, parts: Parts) -> Dynamics:
         if parts.unknown_states.any():
             raise ValueError(
-                "equilibrium has None among its states, but A(x)(x − xₑ) is zero at any xₑ, so "
-                "they cannot be solved for. Give every entry, or give f."
+                'equilibrium has None among its states or is "optimal", but A(x)(x − xₑ) is zero '
+                "at any xₑ, so they cannot be solved for. Give every entry, or give f."
             )
         terms = self.read_terms(parts)
         return FactoredDynamics(steps=parts.steps, set_point=parts.given, **terms)

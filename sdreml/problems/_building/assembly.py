@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._system import Coefficient, SetPoint
 from ..._system.audit import Audit
 from ..._system.coefficient import Constant
+from ..._system.constraints import CONSTRAINT_TOLERANCE, Constraints
 from ..._system.cost import Cost, running_cost
 from ..._system.dynamics import Dynamics
+from ..._system.economics import Economics
 from ..._system.exact import ExactDynamics
 from ..._system.factorize import Drift
 from ..._system.linearization import NotStabilizableError
@@ -21,6 +23,7 @@ from ..._system.member import scheduled_lqr
 from ..._system.ode import input_box
 from ..._system.parameters import MemberDynamics, ignoring_parameters, with_parameters
 from ..._system.riccati_terms import Coefficients
+from ..._system.soft import with_price
 from ..._system.source import Source
 from ..._system.system import System
 from ..._system.timing import ContinuousTime
@@ -29,17 +32,35 @@ from ..._utils import or_nan
 from ..._utils.validation import Array, brief
 from .._definition import Definition, Untraced
 from .._reading.box_forms import Sides
-from .._reading.boxes import AmbiguousBoxError, read_bounds, read_domain
+from .._reading.boxes import FOR_NEAREST, AmbiguousBoxError, read_bounds, read_domain
 from .._reading.setting import Setting, read_entries
 from .admissible import Admissible
 from .checks import check_input_on_limit, check_periodic
-from .constraints import build_constraints
+from .constraints import (
+    at_set_points,
+    build_constraints,
+    measured_constraints,
+    soft_constraints,
+    with_clearance,
+)
+from .economic.build import NotBestError, build_economic_cost
 from .family import check_box, moving_set_point
 from .form import Form
-from .function_cost import build_cost
+from .function_cost import NotLeastError, build_cost
 from .parts import Parts
 from .set_point import find_set_point
 from .smoothness import check_finite_slope
+
+
+class _Objective(NamedTuple):
+    """What is minimised, and under which constraints."""
+
+    cost: Cost
+    #: Q, R and any N.
+    weights: dict[str, Coefficient]
+    constraints: Constraints | None
+    economics: Economics | None = None
+    refusal: str | None = None
 
 
 def define(given: Setting, form: Form) -> Definition:
@@ -96,13 +117,61 @@ def _assembled(setting: Setting, form: Form, n: int) -> System:
     parts = Parts(setting, state, read_entries(control, m, "equilibrium input"))
     plain = form.dynamics(parts)
     dynamics = ExactDynamics(parts.steps, plain, widths=(n + len(setting.center), m))
+    if setting.wants_best_steady_state:
+        return _economic(form, parts, dynamics, given=None)
+    n_witnessed, n_audited = len(parts.witnessed), len(parts.audited)
+    try:
+        return _around_given_set_point(form, parts, dynamics)
+    except NotLeastError as error:
+        fault, set_point = str(error), error.set_point
+    del parts.witnessed[n_witnessed:], parts.audited[n_audited:]
+    try:
+        return _economic(form, parts, dynamics, given=set_point)
+    except NotBestError as error:
+        raise ValueError(
+            f"{fault}. Nor is the set-point the steady state of least cost{error}. Pass "
+            'equilibrium="optimal", or write the cost in terms of x − xₑ and u − uₑ.'
+        ) from None
+
+
+def _economic(form: Form, parts: Parts, dynamics: Dynamics, given: SetPoint | None) -> System:
+    setting = parts.setting
+    economics, weights, refusal = build_economic_cost(parts, dynamics, form.period, given)
+    set_point, scale = economics.set_point, parts.box.scale
+    central = SetPoint(set_point.state, set_point.control, set_point.periodic)
+    if given is None:
+        _check_model(form, parts, Drift(_at_center(parts, dynamics), central, scale))
+    constraints = measured_constraints(parts, set_point)
+    cost = economics.rotated(dynamics, len(scale) + len(setting.center))
+    objective = _Objective(
+        cost=with_price(cost, soft_constraints(parts, set_point)),
+        weights=weights,
+        constraints=constraints and with_clearance(constraints, setting.parameters),
+        economics=economics,
+        refusal=refusal,
+    )
+    system = _completed(form, parts, Drift(dynamics, set_point, scale), objective)
+    if setting.parameters is not None:
+        check_box(system)
+    return system
+
+
+def _at_center(parts: Parts, dynamics: Dynamics) -> Dynamics:
+    p = parts.setting.center
+    return MemberDynamics(parts.steps, dynamics, p) if p.size else dynamics
+
+
+def _around_given_set_point(form: Form, parts: Parts, dynamics: Dynamics) -> System:
+    setting = parts.setting
     if setting.parameters is None:
-        return _completed(form, parts, _trimmed(form, parts, dynamics))
+        drift = _trimmed(form, parts, dynamics)
+        return _completed(form, parts, drift, _tracking(parts, drift.set_point))
 
     with _naming_center(setting):
-        central = _trimmed(form, parts, MemberDynamics(parts.steps, dynamics, setting.center))
+        central = _trimmed(form, parts, _at_center(parts, dynamics))
     set_point = moving_set_point(parts, dynamics, central.set_point, setting.parameters)
-    system = _completed(form, parts, Drift(dynamics, set_point, parts.box.scale))
+    drift = Drift(dynamics, set_point, parts.box.scale)
+    system = _completed(form, parts, drift, _tracking(parts, set_point))
     check_box(
         replace(
             system,
@@ -132,17 +201,20 @@ def _trimmed(form: Form, parts: Parts, dynamics: Dynamics) -> Drift:
         dynamics, given, parts.is_unknown, box, parts.limits, Admissible(parts)
     )
     drift = Drift(dynamics, set_point, box.scale)
-    if set_point is not given:
-        check_finite_slope(form.name, drift, box)
-    rates = partial(or_nan, drift, given.state.shape)
-    check_periodic(form.name, rates, parts.probes, given.periodic)
-    form.check(parts, drift)
+    _check_model(form, parts, drift, has_moved=set_point is not given)
     return drift
 
 
-def _completed(form: Form, parts: Parts, drift: Drift) -> System:
-    setting, set_point = parts.setting, drift.set_point
-    cost, weights = _cost(parts, set_point)
+def _check_model(form: Form, parts: Parts, drift: Drift, has_moved: bool = True) -> None:
+    if has_moved:
+        check_finite_slope(form.name, drift, parts.box)
+    rates = partial(or_nan, drift, parts.given.state.shape)
+    check_periodic(form.name, rates, parts.probes, parts.given.periodic)
+    form.check(parts, drift)
+
+
+def _completed(form: Form, parts: Parts, drift: Drift, objective: _Objective) -> System:
+    setting, set_point, weights = parts.setting, drift.set_point, objective.weights
     A, B = form.coefficients(parts, drift)
     coefficients = Coefficients(
         A=A,
@@ -166,7 +238,6 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
             nominal = solvable.lqr(steady_row, parts.box.scale)
         except NotStabilizableError as error:
             raise form.explain(error, drift, steady_row) from None
-    constraints = build_constraints(parts, set_point)
     check_input_on_limit(nominal, set_point.control, limits)
     lqr = Lqr(nominal, set_point)
     if setting.parameters is not None and refusal is None:
@@ -176,12 +247,12 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
         functions=tuple(function for function, _ in parts.witnessed),
         witness=Witness.of(parts.witnessed, parts.steps.noise),
         audit=Audit(parts.audited),
-        refusal=refusal,
+        refusal=refusal or objective.refusal,
     )
     return System(
         dynamics=drift.dynamics,
-        running_cost=cost,
-        constraints=constraints,
+        running_cost=objective.cost,
+        constraints=objective.constraints,
         coefficients=coefficients,
         set_point=set_point,
         domain=parts.box,
@@ -190,6 +261,7 @@ def _completed(form: Form, parts: Parts, drift: Drift) -> System:
         timing=ContinuousTime(),
         lqr=lqr,
         source=source,
+        economics=objective.economics,
     )
 
 
@@ -220,6 +292,20 @@ def _with_input_cost(coefficients: Coefficients, parts: Parts, steady_row: Array
     typical = np.diag(coefficients.Q(steady_row)[0]) @ parts.box.scale**2 or 1.0
     added = np.diag(typical / input_box(parts.limits, parts.given.control).scale ** 2)
     return replace(coefficients, R=Constant("R", coefficients.R(steady_row)[0] + added))
+
+
+def _tracking(parts: Parts, set_point: SetPoint) -> _Objective:
+    """Return a cost that is least at the set-point."""
+    cost, weights = _cost(parts, set_point)
+    constraints, soft = build_constraints(parts, set_point), soft_constraints(parts, set_point)
+    if soft is not None:
+        _, values = at_set_points(soft.rows, parts.setting.parameters)
+        for _, i in np.argwhere(values > CONSTRAINT_TOLERANCE)[:1]:
+            raise ValueError(
+                f"The set-point violates the soft constraint {soft.rows.names[i]}, so a steady "
+                f"state with a lower price is cheaper. {FOR_NEAREST}"
+            )
+    return _Objective(with_price(cost, soft), weights, constraints)
 
 
 def _cost(parts: Parts, set_point: SetPoint) -> tuple[Cost, dict[str, Coefficient]]:

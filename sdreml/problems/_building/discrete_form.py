@@ -14,6 +14,8 @@ from .rate_form import RateForm
 
 
 class DiscreteForm(RateForm):
+    period: float
+
     def __init__(
         self,
         step: Rate,

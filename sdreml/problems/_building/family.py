@@ -16,6 +16,7 @@ from ..._system.dynamics import Dynamics
 from ..._system.parameters import MovingSetPoint, Table, with_parameters
 from ..._utils import Array, brief, diagonal, matvec, or_nan, transpose
 from ...riccati._care import solve_stack
+from .._reading.boxes import FOR_NEAREST
 from .._reading.setting import split_equilibrium
 from .admissible import Admissible
 from .parts import Parts
@@ -33,6 +34,9 @@ _SEARCH_RATIO = 30
 # That search: its rounds, the samples of p per round, and its first radius as a fraction of the
 # box's half-widths. The radius halves in each round.
 _N_ROUNDS, _N_NEARBY, _FIRST_RADIUS = 30, 24, 0.3
+
+# A longer graph of p takes more time than looking its value up.
+_MAX_UNCACHED_OPERATIONS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +66,13 @@ class SteadyStateSolver:
             jacobian = jacobian[..., moving] / self.units[:, None]
             residual, z = self.dynamics.rates(rows, U) / self.units, entries[:, moving]
             length = 0.5 if self.n_steps > 4 and step < 2 else 1.0
-            moved = z - length * _least_squares(jacobian, residual)
+            moved = z - length * least_squares(jacobian, residual)
             if self.bounds is not None:
                 # Clip any entry that would cross its bound, and solve again for the others.
                 limited = np.minimum(np.maximum(moved, self.bounds.low), self.bounds.high)
                 residual = residual + matvec(jacobian, limited - z) / length
                 is_free = 1.0 * (self.bounds.low < moved) * (moved < self.bounds.high)
-                moved = limited - length * _least_squares(jacobian * is_free[:, None], residual)
+                moved = limited - length * least_squares(jacobian * is_free[:, None], residual)
                 moved = np.minimum(np.maximum(moved, self.bounds.low), self.bounds.high)
             entries[:, moving] = moved
         return entries
@@ -80,7 +84,7 @@ class SteadyStateSolver:
         return self(p)[:, self.controls.shape[0] :]
 
 
-def _least_squares(jacobian: Array, residual: Array) -> Array:
+def least_squares(jacobian: Array, residual: Array) -> Array:
     # Slightly damped, since inputs may be redundant.
     damping = 1e-12 * (jacobian * jacobian).sum(axis=1) + 1e-30
     normal = transpose(jacobian) @ jacobian + damping[..., None] * np.eye(jacobian.shape[2])
@@ -114,10 +118,10 @@ def moving_set_point(
         nominal.state,
         nominal.control,
         nominal.periodic,
-        states=_traced_or_memoized(
+        states=traced_or_memoized(
             "xe", solver.state if parts.unknown_states.any() else states, n, box
         ),
-        controls=_traced_or_memoized("ue", solver.control, m, box),
+        controls=traced_or_memoized("ue", solver.control, m, box),
     )
 
 
@@ -199,6 +203,7 @@ def _checked_sizes(system: System, p: Array) -> Array:
         _reject_parameter(
             p[worst],
             f"the set-point needs the input uₑ = {brief(controls[worst])}, beyond control_bounds",
+            FOR_NEAREST,
         )
     P, failures = solve_stack(*(term(rows) for term in system.coefficients))
     for row, cause in list(failures.items())[:1]:
@@ -206,9 +211,10 @@ def _checked_sizes(system: System, p: Array) -> Array:
     return np.abs(diagonal(P)) @ system.domain.scale**2
 
 
-def _reject_parameter(p: Array, fault: str) -> NoReturn:
+def _reject_parameter(p: Array, fault: str, advice: str = "") -> NoReturn:
     raise ValueError(
-        f"parameters includes p = {brief(p)}, at which {fault}. Shrink the box of parameters."
+        f"parameters includes p = {brief(p)}, at which {fault}. Shrink the box of parameters. "
+        f"{advice}".strip()
     )
 
 
@@ -231,13 +237,14 @@ def _adopted(parts: Parts, function: Callable[[Array], Any], size: int, p: Array
     return parts.adopt(term, p[::-1], replace(parts.steps, noise=0.0))
 
 
-def _traced_or_memoized(
+def traced_or_memoized(
     name: str, function: Callable[[Array], Array], size: int, box: Box
 ) -> Coefficient:
     """Return a function of p as a constant or a graph if it can be traced, or else memoised."""
     with suppress(Untraceable):
         program = Program.record(lambda p: function(p[None]), len(box.low))
         if program.constant is None:
-            return Derived(name, program, (size,))
+            is_long = len(program.ops) > _MAX_UNCACHED_OPERATIONS
+            return Derived(name, Table(program) if is_long else program, (size,))
         return Constant(name, program.constant)
     return Derived(name, Table(function), (size,))

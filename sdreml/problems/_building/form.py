@@ -22,6 +22,8 @@ class Form(ABC):
 
     #: Whether R may be singular, for a problem to be sampled with a weight on input changes.
     may_lack_R: ClassVar[bool] = True
+    #: The sample time of a discrete-time model.
+    period: float | None = None
 
     @abstractmethod
     def count_states(self, setting: Setting) -> int: ...

@@ -9,6 +9,7 @@ from ..._system import SetPoint
 from ..._system.coefficient import Coefficient, Constant, Derived, as_constant
 from ..._system.function_cost import FunctionCost
 from ..._system.ode import input_box
+from ..._system.smooth import SmoothFunction
 from ..._utils import Array, brief, diagonal, matvec, or_nan
 from .._reading.constraints import called_as_rate
 from .parts import Parts
@@ -22,17 +23,26 @@ _ROUNDING = 1e-9
 _VALUE_ROUNDING, _MIN_SIGNAL = 1e-15, 10
 
 
-def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[str, Coefficient]]:
-    """Return the cost, and the weights Q, R and (if not zero) N: half its Hessian at (xₑ, uₑ)."""
-    setting, m = parts.setting, len(set_point.control)
-    function = called_as_rate("cost", setting.cost, parts.n_arguments)
-    term = parts.read_function("cost", function, set_point, setting.vectorized)
+class NotLeastError(ValueError):
+    """The cost is not least at the set-point, which may still be the best steady state."""
+
+    def __init__(self, fault: str, set_point: SetPoint) -> None:
+        super().__init__(fault)
+        self.set_point = set_point
+
+
+def read_cost(parts: Parts, set_point: SetPoint) -> SmoothFunction:
+    function = called_as_rate("cost", parts.setting.cost, parts.n_arguments)
+    term = parts.read_function("cost", function, set_point, parts.setting.vectorized)
     if term.shape != (1,):
         raise ValueError(f"cost must return one number; got {term.shape[0]}. Return their sum.")
-    smooth, box = (
-        parts.smooth(term, 1),
-        input_box(parts.limits, set_point.control).joined(parts.box),
-    )
+    return parts.smooth(term, 1)
+
+
+def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[str, Coefficient]]:
+    """Return the cost, and the weights Q, R and (if not zero) N: half its Hessian at (xₑ, uₑ)."""
+    setting, m, smooth = parts.setting, len(set_point.control), read_cost(parts, set_point)
+    box = input_box(parts.limits, set_point.control).joined(parts.box)
     p = np.empty((1, 0)) if setting.parameters is None else setting.parameters.survey(_N_SURVEYED)
     steady_rows = set_point.equilibria_at(p)
     controls = set_point.control_rows(steady_rows)
@@ -71,13 +81,19 @@ def build_cost(parts: Parts, set_point: SetPoint) -> tuple[FunctionCost, dict[st
     weights = {"Q": weight("Q", x, x), "R": weight("R", u, u)}
     if hessians[:, x, u].any():
         weights["N"] = weight("N", x, u)
-    deviation = np.hstack([U - set_point.control_rows(X), set_point.offset(X)])
-    modelled = 2 * np.einsum("kij,kj->ki", _half_hessian(cost, u, slice(None), X), deviation)
-    slopes = or_nan(cost.gradient, box.scale.shape, X, U)[:, :m]
-    noise = _rounding(cost, X, U) / smooth.steps.first[:m]
-    allowed = 1e-5 * np.abs(modelled) + 1e-6 * np.abs(modelled).max() + noise
-    is_quadratic = bool((np.abs(slopes - modelled) <= allowed).all())
+    is_quadratic = is_quadratic_in_u(cost, _half_hessian(cost, u, slice(None), X), X, U)
     return replace(cost, is_quadratic_in_u=is_quadratic), weights
+
+
+def is_quadratic_in_u(cost: FunctionCost, weights: Array, X: Array, U: Array) -> bool:
+    """Whether ∂ℓ/∂u at these points is that of the weights [R Nᵀ]."""
+    set_point, m = cost.set_point, U.shape[1]
+    deviation = np.hstack([U - set_point.control_rows(X), set_point.offset(X)])
+    modelled = 2 * np.einsum("kij,kj->ki", weights, deviation)
+    slopes = or_nan(cost.gradient, cost.units.shape, X, U)[:, :m]
+    noise = _rounding(cost, X, U) / cost.function.steps.first[:m]
+    allowed = 1e-5 * np.abs(modelled) + 1e-6 * np.abs(modelled).max() + noise
+    return bool((np.abs(slopes - modelled) <= allowed).all())
 
 
 def _half_hessian(cost: FunctionCost, rows: slice, columns: slice, X: Array) -> Array:
@@ -160,16 +176,16 @@ def _check_minimum_at_set_point(
     gradients, hessian = cost.gradient(steady_rows, controls), np.abs(cost.equilibrium_hessian)
     typical = np.nanmedian(np.abs(values))
     allowed = _NEAR_MINIMUM * hessian @ cost.units + _ROUNDING * typical / cost.units
-    advice = "Write it in terms of x − xₑ and u − uₑ, or pass its minimiser as equilibrium."
     for row, i in np.argwhere(~(np.abs(gradients) <= allowed))[:1]:
-        raise ValueError(
-            "cost must be least at the set-point, "
-            f"{_point_text(cost, steady_rows[row], controls[row])}, but there its derivative with "
-            f"respect to {f'u[{i}]' if i < m else f'x[{i - m}]'} is {gradients[row, i]:.4g}. "
-            f"{advice}"
+        raise NotLeastError(
+            "cost is not least at the set-point, "
+            f"{_point_text(cost, steady_rows[row], controls[row])}: there its derivative with "
+            f"respect to {f'u[{i}]' if i < m else f'x[{i - m}]'} is {gradients[row, i]:.4g}",
+            cost.set_point,
         )
     for row in np.flatnonzero(values < -_ROUNDING * typical)[:1]:
-        raise ValueError(
-            f"cost must be least at the set-point, but at {_point_text(cost, X[row], U[row])} "
-            f"it is {-values[row]:.4g} lower. {advice}"
+        raise NotLeastError(
+            f"cost is not least at the set-point: at {_point_text(cost, X[row], U[row])} it is "
+            f"{-values[row]:.4g} lower",
+            cost.set_point,
         )

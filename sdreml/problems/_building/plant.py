@@ -13,6 +13,7 @@ from ..._system.lqr import Lqr
 from ..._system.ode import GeneralDynamics, input_box
 from ..._system.plant import Plant
 from ..._system.sampled.system import sample, with_plant
+from ..._system.soft import with_price
 from ..._system.steps import DifferenceSteps, plain_steps
 from ..._system.timing import Timing
 from ..._utils.times import is_same_time
@@ -55,7 +56,11 @@ def _on_model(system: System, plant: ControlProblem | Rate, timing: Timing) -> S
     first = true.steps.first.copy()
     first[jumps] = _BAND / 10 * system.domain.scale[jumps]
     steps = replace(true.steps, first=first)
-    return replace(system, dynamics=replace(smooth, bands=bands, steps=steps))
+    dynamics = replace(smooth, bands=bands, steps=steps)
+    if system.economics is None:
+        return replace(system, dynamics=dynamics)
+    cost = system.economics.rotated(dynamics, system.layout.n_columns)
+    return replace(system, dynamics=dynamics, running_cost=with_price(cost, system.soft))
 
 
 def _check_same_time(of_problem: float | None, of_plant: float | None) -> None:
@@ -80,6 +85,9 @@ def for_optimum(on: System) -> System | None:
         return None
     plant, probes = on.dynamics, on.domain.probes(8)
     if not isinstance(plant, Plant) or plant.bands or on.parameters is not None:
+        return None
+    # On the plant, another steady state would be the best.
+    if on.is_economic:
         return None
     if not SteadyStateTest(plant.true, probes, on.set_point.control).holds(on.set_point):
         return None

@@ -15,6 +15,12 @@ from ..._utils import warn
 from ..._utils.validation import Array, as_vector, brief
 from .box_forms import BoxLike, Reading, plain_box, readings
 
+#: The advice for a target that is out of reach.
+FOR_NEAREST = (
+    'For the nearest steady state within the limits, pass equilibrium="optimal", and the distance '
+    "from your target as cost=."
+)
+
 
 class AmbiguousBoxError(ValueError):
     """An argument is valid both as (low, high) and as (min, max) pairs, and the boxes differ."""
@@ -152,7 +158,7 @@ def _check_holds(box: Box, name: str, point: Array, kind: str) -> None:
     if not _holds(box, point):
         raise ValueError(
             f"{name} must hold the equilibrium {kind} {brief(point)}; got {_sides(box)}. "
-            f"Widen {name}, or choose another equilibrium."
+            f"Widen {name}, or choose another equilibrium." + f" {FOR_NEAREST}" * (name != "domain")
         )
 
 

@@ -9,6 +9,7 @@ from ..._system import Box
 from ..._utils.validation import Array, as_finite, as_real
 from .casadi import CasadiFunction, is_casadi
 from .signatures import Call, Role, read_signature, signature_of
+from .soft import SoftConstraint
 
 
 class Given(NamedTuple):
@@ -41,23 +42,26 @@ class BoundedFunction(NamedTuple):
     high: Array
     #: Whether it is a plain function g(x, u) ≤ 0, whose sign is easy to get wrong.
     is_bare: bool
+    #: What makes it soft, if it is.
+    soft: SoftConstraint | None
 
 
 def read_constraints(given: Any, n: int, m: int) -> list[BoundedFunction]:
     constraints = []
-    for name, item in _named_items(given):
+    for name, item, soft in _named_items(given):
         function = _linear(name, item.A, n, m) if _is_linear(item) else _function_of(name, item)
         is_bare = not _is_from_scipy(item)
         low, high = (-np.inf, 0.0) if is_bare else (item.lb, item.ub)
         constraints.append(
-            BoundedFunction(name, function, as_real(low, name), as_real(high, name), is_bare)
+            BoundedFunction(name, function, as_real(low, name), as_real(high, name), is_bare, soft)
         )
     return constraints
 
 
 def constraint_functions(given: Any) -> list[Given]:
     """Return the user's functions among the constraints."""
-    return [_function_of(name, item) for name, item in _named_items(given) if not _is_linear(item)]
+    items = _named_items(given)
+    return [_function_of(name, item) for name, item, _ in items if not _is_linear(item)]
 
 
 def called_as_rate(name: str, function: Any, n_arguments: int) -> Given:
@@ -72,16 +76,22 @@ def is_from_python_control(item: Any) -> bool:
     return isinstance(item, tuple) and len(item) == 4 and isinstance(item[0], type)
 
 
-def _named_items(given: Any) -> list[tuple[str, Any]]:
-    if given is None:
+def _named_items(
+    given: Any, name: str = "constraints", soft: SoftConstraint | None = None
+) -> list[tuple[str, Any, SoftConstraint | None]]:
+    if given is None and soft is None:
         return []
-    if isinstance(given, list | tuple) and not is_from_python_control(given):
-        items = [(f"constraints[{i}]", item) for i, item in enumerate(given)]
-    else:
-        items = [("constraints", given)]
-    return [
-        (name, item[0](*item[1:]) if is_from_python_control(item) else item) for name, item in items
-    ]
+    is_list = isinstance(given, list | tuple) and not is_from_python_control(given)
+    named = {f"{name}[{i}]": item for i, item in enumerate(given)} if is_list else {name: given}
+    items = []
+    for own, item in named.items():
+        if not isinstance(item, SoftConstraint):
+            items.append((own, item[0](*item[1:]) if is_from_python_control(item) else item, soft))
+        elif soft is None:
+            items += _named_items(item.constraint, own, soft=item)
+        else:
+            raise TypeError(f"{own} is a SoftConstraint inside another. Pass each on its own.")
+    return items
 
 
 def _is_from_scipy(item: Any) -> bool:

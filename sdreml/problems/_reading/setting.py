@@ -53,6 +53,14 @@ class Setting:
             raise ValueError(f"name must be a string or None; got {self.name!r}.")
         if callable(self.equilibrium) and self.parameters is None:
             raise ValueError("equilibrium is a function, which needs parameters=(low, high).")
+        if self.wants_best_steady_state and self.equilibrium != "optimal":
+            raise ValueError(
+                f'equilibrium must be a set-point or "optimal"; got {self.equilibrium!r}.'
+            )
+
+    @property
+    def wants_best_steady_state(self) -> bool:
+        return isinstance(self.equilibrium, str)
 
     @property
     def center(self) -> Array:
@@ -61,6 +69,8 @@ class Setting:
 
     def given_set_point(self, n: int | None) -> tuple[Any, Any]:
         """Return (xₑ, uₑ) at the central p, with None for a uₑ that is to be solved for."""
+        if self.wants_best_steady_state:
+            return None, None
         if callable(self.equilibrium):
             return split_equilibrium(self.equilibrium(self.center), n)
         # In a family, even the origin may need a non-zero steady-state input.

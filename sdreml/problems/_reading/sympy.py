@@ -1,6 +1,7 @@
 """Convert SymPy expressions to functions: the model, constraints, cost and equilibrium."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..._system import Box
 from .boxes import read_parameters
 from .constraints import is_from_python_control
 from .setting import split_equilibrium
+from .soft import SoftConstraint
 
 
 def as_list(value: Any) -> list[Any]:
@@ -98,6 +100,8 @@ def as_constraints(constraints: Any, groups: tuple[list[Any], ...]) -> Any:
     from scipy.optimize import NonlinearConstraint
 
     def read(item: Any) -> Any:
+        if isinstance(item, SoftConstraint):
+            return replace(item, constraint=as_constraints(item.constraint, groups))
         if not isinstance(item, sympy.Basic):
             return item
         sides = item.args if isinstance(item, sympy.And) else [item]
@@ -124,7 +128,7 @@ def as_cost(cost: Any, groups: tuple[list[Any], ...]) -> Any:
 
 def as_equilibrium(equilibrium: Any, symbols: list[Any], n: int) -> Any:
     """Turn expressions of the parameters into a function of p."""
-    if not _expressions(equilibrium):
+    if isinstance(equilibrium, str) or not _expressions(equilibrium):
         return equilibrium
 
     def of_part(part: Any) -> Callable[[Any], Any]:

@@ -2,7 +2,8 @@
 
     V = eᵀP₀e·f(z),    f = softplus(N(z) − N(0))/softplus(0),    ∇V = 2P₀e·f + eᵀP₀e·∇f.
 
-V is positive, and f is 1 at the equilibrium, so the linearised closed loop is LQR's.
+V is positive, and f is 1 at the equilibrium, so the linearised closed loop is LQR's. Under an
+economic cost, this is the cost-to-go of the rotated cost, and the storage function is added to it.
 """
 
 import math
@@ -17,7 +18,7 @@ from torch.nn import functional
 from ...._system import System
 from ...._system.gradient_control import control_from_gradient
 from ...._utils import Array, small_matvec
-from ....runtime._context import write_offset
+from ....runtime._context import add_storage_gradient, write_offset
 from ....runtime._law import Law
 from ..._labels.samples import Samples
 from .._interface import Architecture, Blueprint, Encoded
@@ -93,7 +94,7 @@ class OptimalValue(Architecture[FactorNetwork]):
             system=system,
             input_map=input_map(system, samples.X),
             schedule=fit_schedule(system, lambda both: both[0]),
-            cost_floor=cost_floor(samples.y),
+            cost_floor=cost_floor(samples.y - system.storage(samples.X)[:, None]),
             gains=np.ones(3),
         )
         inputs, y, grad = unscaled.encode(samples)
@@ -117,14 +118,15 @@ class OptimalValue(Architecture[FactorNetwork]):
     def encode(self, samples: Samples) -> Encoded:
         """Encode the samples. Errors are relative to the row's V, and those of u weighted by R."""
         system, (X, V, gradient, *_) = self.system, samples
-        offset, to_z = system.set_point.offset(X), np.linalg.inv(self.input_map).T
+        V = V - system.storage(X)[:, None]
+        to_z = np.linalg.inv(self.input_map).T
         quadratic, quadratic_slope = self._quadratic(X)
         row_cost = np.abs(V) + self.cost_floor
         # u − uₑ = −½R⁻¹Bᵀ∇V, with ∇V = W·∂V/∂z.
         weight = self.gains[2] * np.sqrt(np.diag(system.lqr.nominal.R) / row_cost)
         to_control = weight[..., None] * system.coefficients.control_map(X) @ self.input_map
         low, high = system.actuator.sides or (-np.inf, np.inf)
-        without_gradient = control_from_gradient(system, X, 0 * offset)
+        without_gradient = control_from_gradient(system, X, system.storage_gradient(X))
         low, high = (weight * (side - without_gradient) for side in (low, high))
         inputs = {
             "z": network_inputs(system, self.input_map, X),
@@ -138,7 +140,7 @@ class OptimalValue(Architecture[FactorNetwork]):
         }
         grad = None
         if gradient is not None:
-            by_z = gradient[:, 0] @ to_z
+            by_z = (gradient[:, 0] - system.storage_gradient(X)) @ to_z
             control = (to_control @ by_z[..., None])[..., 0]
             inputs["low"] = np.where(control <= low, low, -np.inf)
             inputs["high"] = np.where(control >= high, high, np.inf)
@@ -146,11 +148,12 @@ class OptimalValue(Architecture[FactorNetwork]):
         return Encoded(inputs=inputs, y=inputs["y_weight"] * V, grad=grad)
 
     def outputs(self, network: FactorNetwork, X: Array) -> Array:
-        return self._quadratic(X)[0] * self._factor(network, X)[0]
+        return self._quadratic(X)[0] * self._factor(network, X)[0] + self.system.storage(X)[:, None]
 
     def gradients(self, network: FactorNetwork, X: Array) -> Array:
         (quadratic, quadratic_slope), (factor, slope) = self._quadratic(X), self._factor(network, X)
-        return (quadratic_slope * factor + quadratic * slope)[:, None]
+        of_rotated_cost = quadratic_slope * factor + quadratic * slope
+        return (of_rotated_cost + self.system.storage_gradient(X))[:, None]
 
     def write_readout(self, law: Law, network: FactorNetwork, mix: Array) -> int:
         system, offset = self.system, write_offset(law, self.system)
@@ -168,7 +171,8 @@ class OptimalValue(Architecture[FactorNetwork]):
         factor = law.add("activation", change, kind="softplus")
         first = law.add("matvec", law.linear(product, 2 * mix / _AT_ZERO), factor)
         scale = law.add("multiply", quadratic, law.add("slope", change, kind="softplus"))
-        return law.add("add", first, law.add("matvec", network_slope, scale))
+        gradient = law.add("add", first, law.add("matvec", network_slope, scale))
+        return add_storage_gradient(law, system, gradient, mix)
 
     def _quadratic(self, X: Array) -> tuple[Array, Array]:
         """Return eᵀP₀e, as a column, and its gradient."""

@@ -23,7 +23,7 @@ class SDREKind(ArchitectureKind):
 
     def choose_features(self, system: System | None, asked: str) -> str:
         assert system is not None
-        system.timing.require_sdre()
+        system.require_sdre()
         if asked != "auto":
             return asked
         is_cheaper = system.n_states <= FEW_STATES or system.coefficients.is_factorized
