@@ -52,6 +52,10 @@ SCRIPTS = {
     "benchmarks/sampled": (r"discrete-time model \| 0, 0 \| 2/2 \|.* \| (1\.000|0\.999)\d+, ", 0),
     "benchmarks/proofs": (r"no control \| \d+ \| [\d.]+% of the true region", 0),
     "field_weakening": (r"steady currents are \[-6\.43  7\.66\]", 1),
+    "benchmarks/economic": (
+        r"\| heater \| \d+ \| no \| 2/2 \|.* \| [+-]0\.0\d+%, [+-]0\.0\d+%, from 2",
+        0,
+    ),
     "arm": (r"learned: ends [+-]0\.00\d+ rad", 1),
     "benchmarks/families": (rf"\| arm \| \d+ \| (\d+)/\1 \| -\d.* \| {NEAR_ONE}, ", 0),
     "benchmarks/riccati_speed": (r"\| random \| 3 \|.* \de-1\d \|", 0),

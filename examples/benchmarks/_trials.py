@@ -31,17 +31,26 @@ class Trials:
                 self.rows = np.vstack([self.rows, rows[solution.found]])[:count]
                 self.optimum = np.append(self.optimum, solution.cost[solution.found])[:count]
 
-    def cells(self, controller):
-        """Return the cells under TITLES. `evaluate` would also solve, and run its baselines."""
+    def run(self, controller):
+        """Return the two cells on violations, and the quantiles of the relative excess cost.
+
+        `evaluate` would also solve, and run its baselines.
+        """
         starts, _ = read_rows(self.system, self.rows, "starts")
         law = as_feedback(self.system, controller)
         outcome = run_ensemble(self.system, law, starts, tolerance=FINE)
-        ratios = total_costs(self.system, outcome) / self.optimum
+        costs = total_costs(self.system, outcome) + self.system.storage(starts)
+        excess = (costs - self.optimum) / np.abs(self.optimum)
         return (
             f"{(outcome.peak <= 1e-3).sum()}/{len(starts)}",
             f"{max(outcome.peak.max(), 0):.2%}",
-            ", ".join(f"{own:.4f}" for own in np.quantile(ratios, [0.5, 0.95, 1], method="higher")),
+            np.quantile(excess, [0.5, 0.95, 1], method="higher"),
         )
+
+    def cells(self, controller):
+        """Return the cells under TITLES."""
+        *about_limits, excess = self.run(controller)
+        return *about_limits, ", ".join(f"{1 + own:.4f}" for own in excess)
 
 
 def cpu_timed(function, *args, **kwargs):
