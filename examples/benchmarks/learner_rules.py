@@ -27,7 +27,6 @@ VARIANTS = {
     },
     "cart on a track": {
         "no states from trajectories with a violation": {"fraction_violating": 0.0},
-        "no states along trajectories": {"n_along": 0},
     },
 }
 

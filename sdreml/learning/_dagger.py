@@ -151,12 +151,10 @@ class Dagger:
         is_quick = self.system.constraints is None and self.system.n_states <= MAX_STATES_FOR_DEPTH
         n_explored = options.n_explored_if_quick if is_quick else options.n_explored
         exploration = Exploration.run(law, self._draw(n_explored))
-        n_poor = count // (1 + options.n_along)
-        poor = exploration.violating()[: int(options.fraction_violating * n_poor)]
+        poor = exploration.violating()[: int(options.fraction_violating * count)]
         if options.estimates_costs:
-            poor = np.append(poor, exploration.costly(self._tightening, self.tolerance))[:n_poor]
-        along = exploration.states_along(poor, options.n_along, self._rng)
-        return np.vstack([exploration.starts[poor], along, self._sampler.draw(count)])[:count]
+            poor = np.append(poor, exploration.costly(self._tightening, self.tolerance))[:count]
+        return np.vstack([exploration.starts[poor], self._sampler.draw(count)])[:count]
 
     def _count(self, number: int) -> int:
         is_traced = self.system.dynamics.is_exact

@@ -1,7 +1,4 @@
-"""Simulate the law from many new initial states, and choose the states to label next.
-
-As in DAgger, those are states that the law's own closed loop visits.
-"""
+"""Simulate the law from many new initial states, and choose the states to label next."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -15,14 +12,12 @@ from .._system.stopwatch import seconds_per_row
 from .._utils import Array
 from .._utils.deadline import paced
 from ..optimal._screen import rough_excess
-from ._score import MAX_VIOLATION, SLIGHT_VIOLATION
+from ._score import SLIGHT_VIOLATION
 
 # The fraction of the time left that the simulations may take, and the estimates of their costs.
 _TIME_FRACTION = 0.15
 # About so many rows of the model go into one of either.
 _ROWS_EACH = 300
-# States are labelled up to so many half-widths of the domain further out than the initial state.
-_REACH = 1.0
 # As a fraction of a range.
 _LARGE_VIOLATION = 0.06
 
@@ -77,20 +72,3 @@ class Exploration:
         excess = np.array(estimates)
         order = np.argsort(-excess, kind="stable")
         return numbers[order[excess[order] > allowed]]
-
-    def states_along(self, numbers: Array, count: int, rng: np.random.Generator) -> Array:
-        """Return `count` states from each of these trajectories, before any large violation."""
-        system, states = self.law.system, [self.starts[:0]]
-        for path in (self.trajectories[i].path for i in numbers):
-            is_sound = system.scales.distance(path.x) < system.scales.distance(path.x[0]) + _REACH
-            if system.constraints is not None:
-                values = system.constraints.normalized(
-                    path.x, system.set_point.control_rows(path.x)
-                )
-                is_sound &= (values[:, ~system.constraints.is_mixed] < 2 * MAX_VIOLATION).all(
-                    axis=1
-                )
-            n_sound = np.logical_and.accumulate(is_sound).sum()
-            # Early states are preferred, since the later ones come ever closer to LQR's.
-            states.append(path.x[np.ceil((n_sound - 1) * rng.random(count) ** 2).astype(int)])
-        return np.vstack(states)

@@ -34,8 +34,6 @@ class LearnerOptions:
     #: are chosen by an estimate of their excess cost.
     fraction_violating: float = 0.6
     estimates_costs: bool = True
-    #: The states that are labelled along a poor trajectory, besides its initial state.
-    n_along: int = 2
     #: The rows beside the set-points of an economic family that are labelled by LQR.
     n_near: int = 1500
     #: The constraint tightening as a fraction of the range, with the safety filter and without.
