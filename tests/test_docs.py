@@ -56,6 +56,8 @@ SCRIPTS = {
         r"\| heater \| \d+ \| no \| 2/2 \|.* \| [+-]0\.0\d+%, [+-]0\.0\d+%, from 2",
         0,
     ),
+    "lane_keeping": (r"with preview: up to 0\.0\d m[\s\S]*without: up to [1-9]", 1),
+    "benchmarks/preview": (r"\| arm \| \d+ \| no \| 1\.\d+ \| 0\.0\d% \|[\s\S]*\| 2 \| \d+ \|", 0),
     "arm": (r"learned: ends [+-]0\.00\d+ rad", 1),
     "benchmarks/families": (rf"\| arm \| \d+ \| (\d+)/\1 \| -\d.* \| {NEAR_ONE}, ", 0),
     "benchmarks/riccati_speed": (r"\| random \| 3 \|.* \de-1\d \|", 0),

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._system import OtherProblemError, System, read_arguments
 from .._system.gradient_control import warn_if_not_affine
+from .._system.layout import RowLayout
 from .._utils import Array
 from .._utils.times import is_same_time
 from .._utils.validation import check_flag
@@ -15,7 +16,7 @@ from .._utils.wrappers import best_of
 from ..problems._problem import ControlProblem, problem_of, system_of
 from ..runtime import Controller, ControllerStatus
 from ..runtime._context import linear_law
-from ..runtime._controller import FittedModel
+from ..runtime._controller import FittedModel, deployment_of
 from ..runtime._filter.steps import warn_if_left_out, with_safety_filter
 from ..runtime._status import as_status
 from .feedback import (
@@ -46,6 +47,10 @@ class ReferenceController:
     @property
     def sample_time(self) -> float | None:
         return self._feedback.system.timing.sample_time
+
+    @property
+    def preview(self) -> int:
+        return self._feedback.system.layout.n_preview
 
     @property
     def reads_previous(self) -> bool:
@@ -84,7 +89,8 @@ def lqr_controller(problem: ControlProblem, *, safety_filter: bool = False) -> C
     It maps one state (n,) to (m,), and a stack (N, n) to (N, m). For a family it also takes the
     parameters p, and uses the gain for that p. For a sampled problem it is the discrete-time LQR.
     With a delay, a rate limit or a weight on input changes, it also takes the previous input as
-    ``previous``.
+    ``previous``. With preview, p is a window, and the law is the linear-quadratic preview
+    controller: LQR plus a feedforward of the changes of p to come.
 
     With ``safety_filter=True``, a filter then changes u as little as it can, so that the
     constraints hold over a short look-ahead. The result has a method ``status``. Unless the problem
@@ -114,8 +120,16 @@ def sdre_controller(problem: ControlProblem) -> Callable[..., Array]:
     return ReferenceController(SDREFeedback(system))
 
 
-def as_feedback(system: System, controller: ControllerLike, vectorized: bool = False) -> Feedback:
-    """Accept a callable, a fitted estimator or pipeline, or None for the constant input uₑ."""
+def as_feedback(
+    system: System,
+    controller: ControllerLike,
+    vectorized: bool = False,
+    layout: RowLayout | None = None,
+) -> Feedback:
+    """Accept a callable, a fitted estimator or pipeline, or None for the constant input uₑ.
+
+    `layout` is the one that a user's function was written for, if that is not the system's.
+    """
     if controller is None:
         return LinearFeedback(system, np.zeros((system.n_controls, system.n_states)))
     controller = deployed(system, controller)
@@ -128,11 +142,20 @@ def as_feedback(system: System, controller: ControllerLike, vectorized: bool = F
     if isinstance(controller, ReferenceController):
         feedback = controller.__sdreml_feedback__()
         _check_sizes(feedback.system.unsampled, system.unsampled)
-        return feedback if feedback.system is system else StackedFeedback(system, controller)
+        if feedback.system is system:
+            return feedback
+        return StackedFeedback(system, controller, feedback.system.layout)
     if isinstance(controller, Controller):
         _check_sizes(controller, system.unsampled)
         return DeployedFeedback(system, controller)
-    return (StackedFeedback if vectorized else CallableFeedback)(system, controller)
+    return (StackedFeedback if vectorized else CallableFeedback)(system, controller, layout)
+
+
+def layout_of(law: object) -> RowLayout | None:
+    """Return the layout of the rows that one of our laws reads; None for a user's function."""
+    if isinstance(law, ReferenceController):
+        return law.__sdreml_feedback__().system.layout
+    return deployment_of(law).law.layout if isinstance(law, Controller) else None
 
 
 def deployed(system: System, controller: ControllerLike) -> Callable[..., ArrayLike] | None:

@@ -58,7 +58,7 @@ def _peaks_after_step(system: System, X: Array, U: Array) -> Array:
 def _peaks_within_sample(system: System, X: Array, U: Array) -> Array:
     """Integrate one sample with adaptive steps, since its fixed ones overflow as it diverges."""
     model, sampling, starts = system.unsampled, system.flow.sampling, system.layout.plant_rows(X)
-    previous = system.layout.split(X)[1] if sampling.delay else None
+    previous = system.layout.split(X)[1].reshape(len(X), -1, U.shape[1]) if sampling.delay else None
     timing = Clock(sampling.period, sampling.delay, before=previous)
     outcome, loops = Outcome(model, starts), np.arange(len(X))
     # All loops read their one input at once, at the first step.

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._system import System
+from .._system.layout import RowLayout
+from .._system.sampled.preview import preview_gains, window_offsets
 from .._utils import Array, as_real, small_matvec
 from .._utils.deadline import tick
 from .._utils.differences import central_jacobian, forward_jacobian
@@ -34,7 +36,7 @@ _ROUNDING = 1e-5
 
 
 class Feedback(ABC):
-    """A law from states (N, n) to inputs (N, m)."""
+    """A law from states (N, n) to inputs (N, m). Rows without a window have a constant p."""
 
     is_lqr = False
     is_cheap_to_linearize = True
@@ -82,7 +84,7 @@ class Feedback(ABC):
 
 
 class LinearFeedback(Feedback):
-    """u = uₑ − gain·(x − xₑ). Without a `gain` it is LQR's, for the p of each row."""
+    """u = uₑ − gain·(x − xₑ). Without a `gain` it is LQR's for each row's p, with any preview."""
 
     def __init__(self, system: System, gain: Array | None = None) -> None:
         super().__init__(system)
@@ -100,7 +102,27 @@ class LinearFeedback(Feedback):
         set_point = self.system.set_point
         gain = self.system.lqr.at(X)[1] if self._gain is None else self._gain
         feedback = small_matvec(gain, set_point.offset(X))
+        if self.is_lqr and self.system.layout.has_signal(X):
+            feedback = feedback - self._feedforward(X)
         return set_point.control_at(X) - feedback, gain
+
+    def _feedforward(self, X: Array) -> Array:
+        offsets, U = window_offsets(self.system, X), np.zeros((len(X), self.system.n_controls))
+        if (moving := offsets.any(axis=1)).any():
+            gains = preview_gains(self.system, X[moving, self.system.layout.p])
+            U[moving] = small_matvec(gains, offsets[moving])
+        return U
+
+
+class WithoutPreview(Feedback):
+    """A law that is told that p will stay as it is."""
+
+    def __init__(self, law: Feedback) -> None:
+        super().__init__(law.system)
+        self._law = law
+
+    def request(self, X: Array) -> Array:
+        return self._law.request(self.system.layout.present(X))
 
 
 class FilteredFeedback(Feedback):
@@ -164,8 +186,12 @@ class SDREFeedback(Feedback):
 class CallableFeedback(Feedback):
     """A user's function of one state, and for a family of its p."""
 
-    def __init__(self, system: System, law: Callable[..., ArrayLike]) -> None:
+    def __init__(
+        self, system: System, law: Callable[..., ArrayLike], layout: RowLayout | None = None
+    ) -> None:
+        """`layout` says how many earlier outputs and later p it takes, if not the system's."""
         super().__init__(system)
+        self._layout = layout or system.layout
         self.law, self._reads_previous = law, reads_previous(law)
         self._how_to_call = _how_to_call(system, law)
         self.is_cheap_to_linearize = system.n_states <= _MOST_STATES_TO_LINEARIZE_OFTEN
@@ -177,10 +203,14 @@ class CallableFeedback(Feedback):
 
     def _call(self, rows: Array) -> ArrayLike:
         tick()
-        x, previous, p = self.system.layout.split(rows)
-        law = self.law
+        layout, own, stack = self.system.layout, self._layout, rows.shape[:-1]
+        (x, previous, p), law = layout.split(rows), self.law
+        if own.n_preview and layout.n_parameters:
+            p = layout.signal_at(rows, np.arange(own.n_preview + 1))
         if self._reads_previous and previous.shape[-1]:
-            law = partial(law, previous=previous)
+            newest = previous[..., -max(own.n_previous, own.n_controls) :]
+            shape = own.previous_shape if own.n_previous else (own.n_controls,)
+            law = partial(law, previous=newest.reshape(*stack, *shape))
         return law(x) if self._how_to_call is None else self._how_to_call.apply(law, (x, None, p))
 
 
@@ -216,10 +246,10 @@ class DeployedFeedback(StackedFeedback):
     """A Controller, which takes a stack and is quickest on a single state."""
 
     def __init__(self, system: System, law: Controller) -> None:
-        super().__init__(system, law)
+        own = deployment_of(law).law
+        super().__init__(system, law, own.layout)
         self.is_cheap_to_linearize = False
         # On another problem than its own, its arguments have to be picked out and checked.
-        own = deployment_of(law).law
         is_alike = own.layout == system.layout
         if is_alike and own.parameters and system.parameters:
             is_alike = bool(own.parameters.holds(np.array(system.parameters.sides)).all())

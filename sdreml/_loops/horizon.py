@@ -34,8 +34,9 @@ _MAX_TRANSIENT, _MAX_SATURATED_SAMPLES, _MAX_FREE_SAMPLES = 2.0**20, 100_000, 5_
 
 
 def default_horizon(system: System) -> float:
-    """Return 25 time constants of LQR's slowest pole."""
-    return 25 * system.scales.time_constant
+    """Return 25 time constants of LQR's slowest pole, after any long delay."""
+    waiting = system.timing.n_predicted * (system.timing.sample_time or 0.0)
+    return waiting + 25 * system.scales.time_constant
 
 
 class _Position(NamedTuple):
@@ -81,7 +82,9 @@ class Horizon:
     def __init__(
         self, system: System, starts: Array, t_final: float | None, period: float | None
     ) -> None:
-        count, first = len(starts), t_final or default_horizon(system)
+        # The second half of the time is watched, so any signal must be over by then.
+        signal_time = system.layout.signal_lengths(starts).max(initial=0) * (period or 0.0)
+        count, first = len(starts), t_final or default_horizon(system) + 2 * signal_time
         self._system, self._is_sampled = system, period is not None
         self._is_fixed = t_final is not None
         self.first_deadline, self.deadline = first, np.full(count, first)

@@ -106,7 +106,8 @@ class Outcome:
 
     def __init__(self, system: System, starts: Array, keep_paths: bool = False) -> None:
         count, self.starts = len(starts), as_kernel_array(starts)
-        starts = self.starts
+        # An initial state may go on with its signal, which the other rows leave out.
+        starts = as_kernel_array(system.layout.present(self.starts))
         #: Where and when it ended, and at what cost.
         self.ends, self.end_time, self.cost = starts.copy(), np.zeros(count), np.zeros(count)
         #: Finished: it ran until its time was up. Undecided: still in range when its budget of
@@ -124,7 +125,7 @@ class Outcome:
         #: The highest value of each constraint, in units of its range.
         self.peaks = np.full((count, len(system.constraint_names)), -np.inf)
         #: How far each is from its set-point, where it ended.
-        self.gauge = Gauge.of(system, starts)
+        self.gauge = Gauge.of(system, system.layout.with_last_p(self.starts))
         self.distances, self.distance, self.to_go = self.gauge.read(np.arange(count), starts)
         self.first_distance, self.first_to_go = self.distance.copy(), self.to_go.copy()
         self.log: list[Stride] | None = [] if keep_paths else None
@@ -202,7 +203,7 @@ class Outcome:
         loops, peak = [], self.peak
         for i, (first, stop) in enumerate(itertools.pairwise(edges)):
             own = slice(first, stop)
-            x = np.concatenate([self.starts[i : i + 1], steps.end[own]])
+            x = np.concatenate([system.layout.present(self.starts[i : i + 1]), steps.end[own]])
             inputs = np.concatenate([steps.first_input[own], steps.last_input[own][-1:]])
             to_go = totals[i] - np.concatenate([[0.0], np.cumsum(steps.cost[own])])
             loops.append(

@@ -29,7 +29,7 @@ class Clock:
     delay: float
     #: The time from which those count.
     since: float = 0.0
-    #: The input until the first arrives, if that is not uₑ.
+    #: The inputs that were computed before that, oldest first: (…, count, m). By default uₑ.
     before: Array | None = None
 
     def event_after(self, n_read: Array, n_applied: Array) -> Array:
@@ -154,11 +154,14 @@ class HeldInputs(Inputs):
     ) -> None:
         self._read, self._timing = read, timing
         self._held = system.set_point.control_rows(starts)
-        if timing.before is not None:
-            self._held[:] = timing.before
         self._jacobian = np.zeros((len(starts), system.n_controls, system.n_states))
         self._on_the_way: list[deque[Array]] = [deque() for _ in starts]
         self._n_read, self._n_applied = np.zeros((2, len(starts)), int)
+        if timing.before is not None:
+            count = max(math.ceil(timing.delay / timing.period - TIME_TOLERANCE), 1)
+            pending = timing.before[..., -count:, :] + np.zeros((len(starts), 1, 1))
+            self._held, self._on_the_way = pending[:, 0], [deque(own[1:]) for own in pending]
+            self._n_applied -= count - 1
 
     def drive(self, loops: Array, X: Array, t: Array) -> Drive:
         timing, t = self._timing, t - self._timing.since

@@ -11,7 +11,7 @@ from ..runtime._law import Domain, Law
 from .archive import count_numbers
 from .migrations import Record
 
-_MAX_STEPS = 10_000
+_MAX_STEPS = _MAX_SAMPLES = 10_000
 # The limit on the entries that all steps read and write: a base, plus an amount per stored number.
 _MIN_WORK, _WORK_PER_NUMBER = 2**21, 16
 
@@ -40,9 +40,7 @@ def rebuild_law(content: Record) -> Law | None:
         raise ValueError(f"the law has {len(record['steps']):,} steps, not 1 to {_MAX_STEPS:,}")
     box = None if record["parameters"] is None else Box(*read_box(record["parameters"], "p"))
     hold = None if record["hold"] is None else Hold(**record["hold"])
-    if hold and (
-        [*map(type, hold)] != [float, float, bool] or not 0 <= hold.delay <= hold.sample_time
-    ):
+    if hold and not _is_sound(hold, has_parameters=box is not None):
         raise ValueError("the law's timing is malformed")
     law = Law(sizes[0], sizes[1], box, hold, _read_domain(content, n_states=sizes[0]))
     work_left = _MIN_WORK + _WORK_PER_NUMBER * count_numbers(content)
@@ -65,6 +63,15 @@ def rebuild_law(content: Record) -> Law | None:
             raise ValueError("filter_flags is not the position of a step with two entries")
         law.filter_flags = flags
     return law
+
+
+def _is_sound(hold: Hold, has_parameters: bool) -> bool:
+    return (
+        [*map(type, hold)] == [float, float, bool, int]
+        and 0 < hold.sample_time < np.inf
+        and 0 <= hold.delay <= _MAX_SAMPLES * hold.sample_time
+        and 0 <= hold.preview <= _MAX_SAMPLES * has_parameters
+    )
 
 
 def _read_domain(content: Record, n_states: int) -> Domain | None:

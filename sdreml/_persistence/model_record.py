@@ -10,11 +10,13 @@ import numpy as np
 import torch
 
 from .._system import System
+from .._system.sampled.delay import LongDelay
 from ..estimators._architectures import KINDS, mlp
 from ..estimators._architectures._network import Network
 from ..estimators._architectures.optimal import bounded
 from ..estimators._architectures.optimal import feedback as optimal_feedback
 from ..estimators._architectures.optimal import value as optimal_value
+from ..estimators._architectures.optimal.predictor import PredictorFeedback
 from ..estimators._architectures.sdre import features, gain, value
 from ..estimators._model import Model, Shapes, Structure
 from ..estimators._targets import VALUE, Target
@@ -59,6 +61,8 @@ _ANCHORED = ("whitening", "slopes", "input_weights", "left", "right", "gains")
 _FEATURES = {"features": Fields(features.Features, ("index", "rest", "with_squares"))}
 _MATRIX_NETWORK = ("activation", "head", "anchor", "entry_scale", "gains")
 _OPTIMAL_FEEDBACK = ("input_map", "schedule", "unit", "cost_floor", "gains")
+# Precedes the name of the variant that a `PredictorFeedback` holds.
+_PREDICTOR = "predictor of "
 
 #: By architecture, and then by variant. A file that names no variant has that of its target.
 LAYOUTS = {
@@ -95,12 +99,13 @@ LAYOUTS = {
 
 def describe_model(model: Model) -> Record:
     layouts = LAYOUTS[model.structure.architecture].items()
-    variant, layout = next(
-        own for own in layouts if own[1].architecture.kind is type(model.architecture)
-    )
+    architecture, prefix = model.architecture, ""
+    if isinstance(architecture, PredictorFeedback):
+        architecture, prefix = architecture.inner, _PREDICTOR
+    variant, layout = next(own for own in layouts if own[1].architecture.kind is type(architecture))
     return {
-        "variant": variant,
-        "architecture": layout.architecture.describe(model.architecture),
+        "variant": prefix + variant,
+        "architecture": layout.architecture.describe(architecture),
         "network": {"layers": _layers(model.network), **layout.network.describe(model.network)},
         "frame": _FRAME.describe(model.frame) if isinstance(model, LastStepModel) else None,
         "is_value": model.target.name == VALUE.name,
@@ -124,10 +129,17 @@ def rebuild_model(record: Record, system: System | None, target: Target, n_state
         raise ValueError("the model's kind of label does not match the regressor")
     if not (variant := record.get("variant", target.name)).endswith(target.name):
         raise ValueError("the model's variant does not match the regressor")
-    layout = LAYOUTS[structure.architecture][variant]
-    context = {"system": system} if KINDS[structure.architecture].needs_problem else {}
+    layout = LAYOUTS[structure.architecture][variant.removeprefix(_PREDICTOR)]
+    if variant.startswith(_PREDICTOR):
+        if system is None or (delay := LongDelay.of(system)) is None:
+            raise ValueError("the model predicts over a delay that its problem lacks")
+        inner = layout.architecture.rebuild(record["architecture"], system=delay.reduced)
+        architecture = PredictorFeedback(delay, inner)
+    else:
+        context = {"system": system} if KINDS[structure.architecture].needs_problem else {}
+        architecture = layout.architecture.rebuild(record["architecture"], **context)
     model = Model(
-        architecture=layout.architecture.rebuild(record["architecture"], **context),
+        architecture=architecture,
         network=layout.network.rebuild(network, layers=network["layers"]),
         system=system,
         target=target,
@@ -148,7 +160,11 @@ def _check_runs(model: Model, n_states: int) -> None:
     """Raise if arrays that came from a file do not fit together."""
     if n_states > max(weight.size for weight, _ in model.network.layers()) and not model.system:
         raise ValueError(f"the model declares the absurd size of {n_states} states")
-    x = np.zeros(n_states) if model.system is None else model.system.equilibrium_row
+    x = (
+        np.zeros(n_states)
+        if model.system is None
+        else model.system.layout.with_window(model.system.equilibrium_row)
+    )
     if x.shape != (n_states,):
         raise ValueError(f"the model has {len(x)} states, not {n_states}")
     model.outputs(x[None]).reshape(model.shapes.y)

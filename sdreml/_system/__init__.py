@@ -1,8 +1,9 @@
 """The internal form of a control problem: the `System`, and the parts that other layers use."""
 
+from .arguments import read_arguments
 from .coefficient import Coefficient
 from .fingerprint import Fingerprint, OtherProblemError
-from .parameters import check_inside, read_arguments, with_parameters
+from .parameters import check_inside, with_parameters
 from .region import Box, SetPoint
 from .riccati_terms import control_map
 from .system import System

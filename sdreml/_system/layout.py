@@ -3,6 +3,9 @@
 A row X is (x, previous, p): the plant's state, the controller's earlier outputs, oldest first, and
 the parameters. The first two make up the augmented state z that the solver and LQR work with.
 Derivatives are taken with respect to w = (u, z).
+
+A row may go on with the p of later samples, the last of which is then held for ever. A law with
+preview reads a fixed number of those, its window. An initial state may have a whole signal.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +23,8 @@ class RowLayout:
     #: How many earlier outputs a row holds, each of `n_controls` numbers.
     n_past_inputs: int = 0
     n_parameters: int = 0
+    #: How many later samples of p a law reads.
+    n_preview: int = 0
 
     @cached_property
     def n_previous(self) -> int:
@@ -33,6 +38,22 @@ class RowLayout:
     @cached_property
     def n_columns(self) -> int:
         return self.n_states + self.n_parameters
+
+    @cached_property
+    def n_features(self) -> int:
+        """The width of the rows that a law reads, with their window."""
+        return self.n_columns + self.n_preview * self.n_parameters
+
+    @cached_property
+    def previous_shape(self) -> tuple[int, ...]:
+        """The shape of a law's argument `previous`."""
+        is_several = self.n_past_inputs > 1
+        return (self.n_past_inputs, self.n_controls) if is_several else (self.n_previous,)
+
+    @cached_property
+    def p_shape(self) -> tuple[int, ...]:
+        """The shape of a law's argument p."""
+        return (self.n_preview + 1, self.n_parameters) if self.n_preview else (self.n_parameters,)
 
     @cached_property
     def x(self) -> slice:
@@ -54,7 +75,7 @@ class RowLayout:
     @cached_property
     def of_plant(self) -> "RowLayout":
         """The layout of the rows (x, p)."""
-        return replace(self, n_past_inputs=0)
+        return replace(self, n_past_inputs=0, n_preview=0)
 
     def split(self, X: Array) -> tuple[Array, Array, Array]:
         """Return views of x, previous and p. The last two may have no columns."""
@@ -66,14 +87,14 @@ class RowLayout:
 
     def with_previous(self, plant_rows: Array, previous: Array) -> Array:
         """Return the rows (x, previous, p), given the rows (x, p)."""
-        x, _, p = self.of_plant.split(plant_rows)
-        return np.concatenate([x, previous, p], axis=-1)
+        x, rest = np.split(plant_rows, [self.n_plant_states], axis=-1)
+        return np.concatenate([x, previous, rest], axis=-1)
 
     def shifted(self, X: Array, change: Array) -> Array:
         """Return the rows X with `change` added to z."""
         if not self.n_parameters:
             return X + change
-        unchanged = np.zeros((*change.shape[:-1], self.n_parameters))
+        unchanged = np.zeros((*change.shape[:-1], X.shape[-1] - self.n_states))
         return X + np.concatenate([change, unchanged], axis=-1)
 
     def input_of_age(self, X: Array, U: Array, age: int) -> Array:
@@ -83,6 +104,51 @@ class RowLayout:
     def next_previous(self, previous: Array, U: Array) -> Array:
         """Return `previous` one sample later: the oldest output is dropped, and U is added."""
         return np.concatenate([previous, U], axis=-1)[..., self.n_controls :]
+
+    # Rows that go on with the p of later samples.
+
+    def has_signal(self, X: Array) -> bool:
+        return X.shape[-1] > self.n_columns
+
+    def present(self, X: Array) -> Array:
+        """Return the rows without any later p."""
+        return X[..., : self.n_columns]
+
+    def signal(self, X: Array) -> Array:
+        """Return p now and at each later sample that the rows hold: (…, length, k)."""
+        length = (X.shape[-1] - self.n_states) // self.n_parameters if self.n_parameters else 1
+        return X[..., self.n_states :].reshape(*X.shape[:-1], length, self.n_parameters)
+
+    def signal_at(self, X: Array, samples: Array | int) -> Array:
+        """Return p at one or more of the samples from now on."""
+        signal = self.signal(X)
+        return signal.take(np.minimum(samples, signal.shape[-2] - 1), axis=-2)
+
+    def with_signal(self, X: Array, signal: Array) -> Array:
+        """Return the z of the rows X, followed by a signal of shape (…, length, k)."""
+        flat = signal.reshape(*X.shape[:-1], signal.shape[-2] * signal.shape[-1])
+        return np.concatenate([X[..., : self.n_states], flat], axis=-1)
+
+    def with_window(self, X: Array) -> Array:
+        """Return the rows as a law reads them: their signal is cut, or held, to fill the window."""
+        if X.shape[-1] == self.n_features:
+            return X
+        return self.with_signal(X, self.signal_at(X, np.arange(self.n_preview + 1)))
+
+    def windows_along(self, X: Array) -> Array:
+        """Give each of the rows of consecutive samples its window, from the rows that follow."""
+        later = np.add.outer(np.arange(len(X)), np.arange(self.n_preview + 1))
+        return self.with_signal(X, X[:, self.p][np.minimum(later, len(X) - 1)])
+
+    def signal_lengths(self, X: Array) -> Array:
+        """Return the number of samples after which each row's p stays constant."""
+        signal = self.signal(X)
+        changes = (signal[:, 1:] != signal[:, :-1]).any(axis=2)
+        return (changes * np.arange(1, signal.shape[1])).max(axis=1, initial=0)
+
+    def with_last_p(self, X: Array) -> Array:
+        """Return the rows (z, p), with the p that each signal ends at."""
+        return self.with_signal(X, self.signal(X)[..., -1:, :]) if self.has_signal(X) else X
 
     # The same parts within w = (u, z), and the selection matrices that extract them.
 

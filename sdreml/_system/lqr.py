@@ -50,7 +50,7 @@ class ScheduledLqr(Lqr):
 
     def at(self, X: Array) -> tuple[Array, Array]:
         n, m = self.nominal.B.shape
-        p = X.reshape(-1, X.shape[-1])[:, n:]
+        p = X.reshape(-1, X.shape[-1])[:, n : n + len(self.parameters.low)]
         both = self.table(p).reshape(*X.shape[:-1], n + m, n)
         return both[..., :n, :], both[..., n:, :]
 

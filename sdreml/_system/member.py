@@ -24,7 +24,7 @@ from .system import System
 def member(family: System, p: Array) -> System:
     """Return the problem with its parameters fixed at p."""
     if family.plant is not None:
-        return sample(member(family.plant, p), family.flow.sampling)
+        return sample(member(family.plant, p), replace(family.flow.sampling, preview=0))
     n, source = family.n_states, family.source
     equilibria = family.set_point.equilibria(np.concatenate([family.set_point.state, p])[None])
     set_point = SetPoint(

@@ -10,14 +10,12 @@ from functools import cached_property, partial
 from operator import itemgetter
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._graph.arrays import promote
 from .._graph.program import Program
-from .._utils.validation import Array, as_finite, as_rows, brief
+from .._utils.validation import Array, brief
 from .coefficient import Coefficient, Derived
 from .dynamics import Dynamics
-from .layout import RowLayout
 from .region import Box, SetPoint
 
 # The number of values of p that a table caches. Simulations and solves repeat the same values.
@@ -56,6 +54,7 @@ class MovingSetPoint(SetPoint):
     #: xₑ and uₑ as functions of rows p.
     states: Coefficient = field(kw_only=True)
     controls: Coefficient = field(kw_only=True)
+    n_parameters: int = field(kw_only=True)
 
     def state_at(self, X: Array) -> Array:
         return self._look_up(self.states, X)
@@ -64,12 +63,12 @@ class MovingSetPoint(SetPoint):
         return self._look_up(self.controls, X)
 
     def equilibria(self, X: Array) -> Array:
-        return _side_by_side(self.state_at(X), X[:, len(self.state) :])
+        return _side_by_side(self.state_at(X), X[:, len(self.state) :][:, : self.n_parameters])
 
     def _look_up(self, table: Coefficient, X: Array) -> Array:
         if table.constant is not None and X.dtype != object:
             return np.broadcast_to(table.constant, (*X.shape[:-1], *table.shape))
-        p = X[..., len(self.state) :]
+        p = X[..., len(self.state) :][..., : self.n_parameters]
         return table(p.reshape(-1, p.shape[-1])).reshape(*p.shape[:-1], *table.shape)
 
 
@@ -132,47 +131,6 @@ def check_inside(box: Box, rows: Array, name: str) -> None:
             f"from {brief(box.low)} to {brief(box.high)}, where nothing has been checked. Keep p "
             "inside it, or make the problem with a wider box."
         )
-
-
-def read_arguments(
-    x: ArrayLike,
-    p: ArrayLike | None,
-    previous: ArrayLike | None,
-    layout: RowLayout,
-    box: Box | None,
-) -> tuple[Array, bool]:
-    """Check a controller's arguments. Return rows (x, previous, p), and whether x was one state."""
-    X, single = as_rows(x, layout.n_plant_states, "x")
-    if layout.n_previous:
-        X = with_parameters(X, _read_previous(previous, layout.n_previous, len(X)))
-    if box is None:
-        if p is not None and np.size(p):
-            raise ValueError(f"This controller has no parameters; got p={p!r}. Pass x alone.")
-        return X, single
-    if p is None:
-        raise ValueError(f"This controller needs p, of shape {box.low.shape}: controller(x, p).")
-    values, _ = as_rows(p, len(box.low), "p")
-    if len(values) not in (1, len(X)):
-        raise ValueError(
-            f"p must be one row, or one for each of the {len(X)} states; got {len(values)}."
-        )
-    check_inside(box, values, "The call")
-    return with_parameters(X, values), single
-
-
-def _read_previous(previous: ArrayLike | None, m: int, count: int) -> Array:
-    if previous is None:
-        raise ValueError(
-            "This controller needs its own last output, or uₑ at the first sample: "
-            "controller(x, previous=u)."
-        )
-    given = as_finite(previous, "previous")
-    rows, _ = as_rows(given[:, None] if m == 1 and given.ndim == 1 else given, m, "previous")
-    if len(rows) not in (1, count):
-        raise ValueError(
-            f"previous must be one row, or one for each of the {count} states; got {len(rows)}."
-        )
-    return rows
 
 
 def _composed(term: Coefficient, inner: Callable[[Array], Array]) -> Coefficient:

@@ -142,6 +142,12 @@ class System:
             gradient[:, self.layout.x] = economics.storage_gradient(self.layout.plant_rows(X))
         return gradient
 
+    def storage_jump(self, X: Array, earlier_p: Array) -> Array:
+        """Return what a change from `earlier_p` to the p of the rows X adds to `running_cost`."""
+        if not self.is_economic:
+            return np.zeros(len(X))
+        return self.storage(X) - self.storage(self.layout.with_signal(X, earlier_p[:, None]))
+
     @property
     def supports_sdre(self) -> bool:
         return self.timing.supports_sdre and not self.is_economic

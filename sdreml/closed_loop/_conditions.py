@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from .._loops.controllers import ControllerLike, as_feedback, check_sample_time, deployed
+from .._loops.controllers import ControllerLike, as_feedback, check_sample_time, deployed, layout_of
 from .._loops.feedback import Feedback, reads_previous
 from .._loops.timing import read_delay
 from .._system import System
@@ -39,7 +39,10 @@ def conditions_for(
     if sample_time is None:
         check_sample_time(system, law)
     sample_time, delay = _without_rounding(system, sample_time, delay)
-    if sampling is None and not (needs_previous and sample_time is not None):
+    # The arguments that the law takes, whatever timing it is then tried with.
+    layout = layout_of(law) or system.layout
+    preview = layout.n_preview if system.parameters else 0
+    if sampling is None and not ((needs_previous or preview) and sample_time is not None):
         return Conditions(system, as_feedback(system, law, vectorized), sample_time, delay)
 
     base = sampling or ZeroOrderHold(period=1.0)
@@ -47,13 +50,14 @@ def conditions_for(
         base.period if sample_time is None else sample_time,
         base.delay if delay is None else delay,
     )
-    wanted = replace(wanted, keeps_previous=needs_previous or base.reads_previous)
-    if sampling is None or (sampling.describe(), sampling.reads_previous) != (
+    n_kept = max(layout.n_past_inputs, needs_previous or base.reads_previous)
+    wanted = replace(wanted, n_kept=int(n_kept), preview=max(base.preview, preview))
+    if sampling is None or (sampling.describe(), sampling.n_past_inputs) != (
         wanted.describe(),
-        wanted.reads_previous,
+        wanted.n_past_inputs,
     ):
         system = sample(system.unsampled, wanted)
-    return Conditions(system, as_feedback(system, law, vectorized), None, None)
+    return Conditions(system, as_feedback(system, law, vectorized, layout), None, None)
 
 
 def _without_rounding(

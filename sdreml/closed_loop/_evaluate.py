@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from .._loops.controllers import ControllerLike
 from .._loops.timing import read_timing
 from .._system import System, with_parameters
-from .._system.rows import read_rows, with_steady_previous
+from .._system.arguments import Signals
+from .._system.rows import read_rows, read_with_signals, signals_of, with_steady_previous
 from .._utils.deadline import watch
 from .._utils.kernels import compile_notice
 from .._utils.parallel import check_n_jobs, progress_bar
@@ -24,6 +25,7 @@ from .._utils.validation import (
     check_positive,
 )
 from ..datasets._sampling import draw_allowed
+from ..datasets._signals import draw_signals, trial_length, with_random_states
 from ..problems._audited import audited
 from ..problems._building.plant import on_plant
 from ..problems._problem import ControlProblem, system_of
@@ -43,6 +45,7 @@ def evaluate(
     n_trajectories: int = 50,
     t_final: float | None = None,
     starts: ArrayLike | None = None,
+    signals: Signals | None = None,
     optimum: bool = True,
     plant: ControlProblem | Rate | None = None,
     sample_time: float | None = None,
@@ -76,6 +79,10 @@ def evaluate(
     starts : array_like of shape (N, n), optional
         Initial states to use instead of the random ones. For a family, each may be followed by its
         parameters p; otherwise they are drawn at random.
+    signals : sequence of array_like of shape (length, k), optional
+        For a sampled family, p at each sample, with one trajectory for each signal. `starts` then
+        has no p. With preview, the default is a mix of steps, ramps and waves, four windows long.
+        The optimum knows each whole signal, and the controller only its window.
     optimum : bool
         Whether to solve for the optimal cost from each initial state, as :func:`solve_optimal`
         does.
@@ -115,7 +122,13 @@ def evaluate(
             "search=True maximises the ratio to the optimal cost, so it needs optimum=True."
         )
     for_states, for_initial_states, for_solver = as_generator(random_state).spawn(3)
-    X = _read_initial_states(system, starts, n_trajectories, for_initial_states)
+    X = _read_initial_states(system, starts, signals, n_trajectories, for_initial_states)
+    has_signals = system.layout.has_signal(X)
+    if search and has_signals:
+        raise ValueError(
+            "search=True varies the initial state at a constant p, and cannot follow signals. "
+            "Pass starts with a p for each, or raise n_trajectories instead."
+        )
     seconds = math.inf if timeout is None else check_positive(timeout, "timeout")
     # A failure at the equilibrium is the caller's mistake, so raise it before any simulation.
     equilibrium_input = feedback.control(system.equilibrium_row[None])[0]
@@ -124,7 +137,9 @@ def evaluate(
     )
     review = Review(system, experiment, feedback, X, n_jobs=n_jobs, rng=for_solver)
     stages = [review.run_controller, review.run_lqr, *[review.solve] * optimum]
-    if system.supports_sdre:
+    if has_signals and system.layout.n_preview:
+        stages += [review.run_without_preview, *[review.check_window] * optimum]
+    elif system.supports_sdre:
         stages += [
             partial(review.draw_sdre, n_samples, for_states),
             review.run_linear,
@@ -145,6 +160,28 @@ def evaluate(
 
 
 def _read_initial_states(
+    system: System,
+    starts: ArrayLike | None,
+    signals: Signals | None,
+    count: int,
+    rng: np.random.Generator,
+) -> Array:
+    layout = system.layout
+    lacks_p = starts is None or as_finite(starts, "starts").shape[-1:] == (layout.n_plant_states,)
+    if signals is None and not (layout.n_preview and lacks_p):
+        return _at_constant_p(system, starts, count, rng)
+    given = None if signals is None else signals_of(system, signals)
+    if starts is not None:
+        n_starts = len(as_rows(starts, layout.n_plant_states, "starts")[0]) if lacks_p else 1
+        drawn = given or list(draw_signals(system, None, n_starts, trial_length(system), rng))
+        return read_with_signals(system, starts, drawn)[0]
+    if given is None:
+        count = check_integer(count, "n_trajectories")
+        given = list(draw_signals(system, None, count, trial_length(system), rng))
+    return with_random_states(system, given, rng)
+
+
+def _at_constant_p(
     system: System, starts: ArrayLike | None, count: int, rng: np.random.Generator
 ) -> Array:
     if starts is None:

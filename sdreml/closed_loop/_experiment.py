@@ -192,6 +192,7 @@ class Experiment:
             remaining_chatter=amplitudes.max(axis=0, initial=0),
             starts=initial_states[:, :n],
             parameters=system.layout.split(initial_states)[2],
+            signals=system.layout.signal(initial_states),
             sample_time=system.timing.sample_time,
             t_final=max(self.t_final or default_horizon(system), longest_run),
         )

@@ -128,6 +128,11 @@ class LinearLoop:
         both = expm(time * np.block([[self.A, self.B], [np.zeros((m, n + m))]]))
         return both[:n, :n], both[:n, n:]
 
+    @property
+    def _n_remembered(self) -> int:
+        """The number of its earlier outputs that the law reads."""
+        return 0
+
     def _newest_input(self, size: int) -> Array:
         return self.K @ np.eye(len(self.A), size)
 
@@ -137,7 +142,7 @@ class LinearLoop:
         ρ is the spectral radius of the transition matrix of x and the delayed inputs.
         """
         (n, m), period, delay = self.B.shape, clock.period, clock.delay
-        if delay > _MAX_PENDING * period / m:
+        if delay > max(_MAX_PENDING / m, 3 * self._n_remembered) * period:
             # Use a longer period, with the same mean delay.
             longer = max(period, delay * m / _MAX_PENDING / 2)
             period, delay = longer, max(0.0, delay - (longer - period) / 2)
@@ -146,7 +151,7 @@ class LinearLoop:
 
         after, by_newer = self._flow(period - remainder)
         before, by_older = self._flow(remainder)
-        size = n + m * (whole + 1)
+        size = n + m * max(whole + 1, self._n_remembered)
         # Row block j of `inputs` gives the input that was computed j periods ago.
         newest, older = self._newest_input(size), np.eye(size - n, size, k=n)
         inputs = np.vstack([newest, older]).reshape(-1, m, size)

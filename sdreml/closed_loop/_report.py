@@ -116,13 +116,19 @@ class Evaluation:
     starts : ndarray of shape (N, n)
         The initial states.
     parameters : ndarray of shape (N, k)
-        The p of each trajectory.
+        The p of each trajectory, at its beginning.
+    signals : ndarray of shape (N, length, k)
+        The p of each trajectory at each sample. The last row is held, so a constant p has one.
+    short_window_cost : float
+        With preview, an estimate of the fraction by which the cost is higher because the window
+        ends, even for an exact law. NaN if it was not estimated.
     t_final : float
         The longest simulation time of any trajectory.
     baselines : mapping of str to Evaluation
         The same results for ``"lqr"``, ``"linear"`` (the least-squares law) and ``"sdre"``, as far
         as there was time for them. A sampled problem has ``"lqr"``, the discrete-time LQR, and
-        ``"continuous_lqr"``, the continuous-time LQR under the same zero-order hold (ZOH).
+        ``"continuous_lqr"``, the continuous-time LQR under the same zero-order hold (ZOH). With
+        preview, ``"lqr"`` has it too, and ``"no_preview"`` is the controller with a constant p.
     sample_time : float or None
         That of a sampled problem. `max_sample_time` is then at the problem's delay, and `max_delay`
         at its sample time.
@@ -175,6 +181,8 @@ class Evaluation:
     is_economic: bool = False
     soft_constraint_names: tuple[str, ...] = ()
     soft_violations: Array = field(default_factory=_nothing)
+    signals: Array = field(default_factory=_nothing)
+    short_window_cost: float = np.nan
 
     def __sdreml_page__(self) -> Page:
         return _page(self)
@@ -188,8 +196,9 @@ class Evaluation:
 
 def _page(report: Evaluation) -> Page:
     bound = np.floor(1e3 * report.stabilized_lower_bound) / 10
+    along = ", each with a signal of p" * (report.signals.ndim == 3 and report.signals.shape[1] > 1)
     summary = [
-        f"{len(report.starts)} initial states, simulated to t = {report.t_final:.3g}: "
+        f"{len(report.starts)} initial states{along}, simulated to t = {report.t_final:.3g}: "
         f"{format_percent(report.stabilized_fraction)} stabilised (at least {bound:g}% with 95% "
         "confidence). Each cost ratio covers the initial states that its reference stabilises."
     ]

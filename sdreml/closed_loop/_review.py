@@ -9,7 +9,13 @@ import numpy as np
 
 from .._loops.controllers import ReferenceController
 from .._loops.driver import FINE, ROUGH
-from .._loops.feedback import Feedback, LinearFeedback, SDREFeedback, StackedFeedback
+from .._loops.feedback import (
+    Feedback,
+    LinearFeedback,
+    SDREFeedback,
+    StackedFeedback,
+    WithoutPreview,
+)
 from .._loops.outcome import Loop, Outcome, total_costs
 from .._system import System
 from .._system.constraints import CONSTRAINT_TOLERANCE
@@ -22,6 +28,7 @@ from ..optimal._stack import ROWS_A_SOLVE, Solver, Summary
 from ..problems._building.plant import for_optimum
 from . import _findings
 from ._experiment import Experiment, LocalResults, SDRESample
+from ._preview import about_preview, short_window_cost
 from ._report import Evaluation
 from ._statistics import cost_differences, cost_ratios, filtered_fraction, soft_violations
 from ._table import LABELS, Remark
@@ -62,7 +69,7 @@ class Review:
         self.local = {"controller": experiment.local_results(controller)}
         self.outcomes: dict[str, Outcome] = {}
         self.known: list[list[Loop]] | None = None
-        self.filtered_fraction = 0.0
+        self.filtered_fraction, self.short_window_cost = 0.0, np.nan
         self.soft_violations: dict[str, Array] = {}
         self.sample: SDRESample | None = None
         self.scores: dict[str, tuple[float, Array]] = {}
@@ -110,8 +117,24 @@ class Review:
         """Add the continuous-time LQR under the same hold, to show the cost of ignoring it."""
         system, model = self.system, self.system.unsampled
         if system.timing.model_sample_time is None and model.source.refusal is None:
-            law = StackedFeedback(system, ReferenceController(LinearFeedback(model)))
+            law = StackedFeedback(system, ReferenceController(LinearFeedback(model)), model.layout)
             self._add_row("continuous_lqr", law, _SIMULATION_FRACTION)
+
+    def run_without_preview(self) -> None:
+        self._add_row("no_preview", WithoutPreview(self.laws["controller"]), _SIMULATION_FRACTION)
+
+    def check_window(self) -> None:
+        if self.optima is not None:
+            estimate = partial(
+                short_window_cost,
+                self.solver,
+                self.laws["controller"],
+                self.initial_states,
+                self._best,
+            )
+            found = attempt(estimate, _SOLVER_FRACTION)
+            self.short_window_cost = np.nan if found is None else found
+            self.left_out += ["the check of the window"] * (found is None)
 
     def solve(self) -> None:
         optima = paced(
@@ -213,7 +236,11 @@ class Review:
             name: with_violations(self._row(name), system, outcome, self.unlisted[name])
             for name, outcome in outcomes.items()
         }
-        result = replace(rows.pop("controller"), filtered_fraction=self.filtered_fraction)
+        result = replace(
+            rows.pop("controller"),
+            filtered_fraction=self.filtered_fraction,
+            short_window_cost=self.short_window_cost,
+        )
         if self.worst is not None:
             ratio = np.nan if system.is_economic else self.worst[1]
             result = replace(result, worst_start=self.worst[0], worst_start_cost_ratio=ratio)
@@ -227,6 +254,7 @@ class Review:
             *_findings.about_convergence(result, of_controller),
             *_findings.about_transients(system, of_controller),
             *_findings.about_offset_and_chatter(system, result),
+            *about_preview(system, result, rows.get("no_preview")),
             *_findings.about_lqr(system, outcomes),
             *(_findings.about_search(result, self.worst[1]) if self.worst else ()),
             *_findings.about_domain(system, self.initial_states, of_controller),

@@ -20,7 +20,7 @@ _SCAN_RATIO, _MAX_TIME_CONSTANTS = 1.1, 100
 
 @dataclass(frozen=True, eq=False)
 class SampledLoop(LinearLoop):
-    """An ODE under a zero-order hold, with δuₖ = K·δxₖ + by_previous·δuₖ₋₁.
+    """An ODE under a zero-order hold, with δuₖ = K·δxₖ + by_previous·(δuₖ₋₁, δuₖ₋₂, …).
 
     A and B are those of the plant before sampling.
     """
@@ -64,12 +64,17 @@ class SampledLoop(LinearLoop):
 
     @property
     def _steady_gain(self) -> Array:
-        memory = np.eye(len(self.K)) - self.by_previous
+        m = len(self.K)
+        memory = np.eye(m) - self.by_previous.reshape(m, -1, m).sum(axis=1)
         return np.linalg.lstsq(memory, self.K, rcond=None)[0] if self.is_known else self.K
 
     def _newest_input(self, size: int) -> Array:
-        n, m = self.B.shape
-        return super()._newest_input(size) + self.by_previous @ np.eye(m, size, k=n)
+        remembered = np.eye(self.by_previous.shape[1], size, k=len(self.A))
+        return super()._newest_input(size) + self.by_previous @ remembered
+
+    @property
+    def _n_remembered(self) -> int:
+        return self.by_previous.shape[1] // len(self.K)
 
 
 class DiscreteTimeLoop(SampledLoop):
@@ -98,5 +103,6 @@ def linearize_sampled(
     A, B, residual = linearize_model(model, system.layout.plant_rows(equilibria), U)
     K, by_previous = np.split(jacobian, [model.n_states], axis=2)
     by_previous = by_previous if by_previous.size else np.zeros((*U.shape, U.shape[1]))
-    members = zip(A, B, K * model.domain.scale, residual, limit_side, by_previous)
+    newest_first = by_previous.reshape(*U.shape, -1, U.shape[1])[:, :, ::-1].reshape(*U.shape, -1)
+    members = zip(A, B, K * model.domain.scale, residual, limit_side, newest_first)
     return [loop_class(*parts, sampling=system.flow.sampling) for parts in members]

@@ -1,5 +1,6 @@
 """Simulate one closed-loop trajectory of a sampled problem."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -21,18 +22,28 @@ _DIVERGED = 1e6
 class Firmware(Feedback):
     """A sampled law as a function of the plant's state. Each call is a sample, and stores u."""
 
-    def __init__(self, system: System, law: Feedback, previous: Array) -> None:
+    def __init__(self, system: System, law: Feedback, scenario: Scenario) -> None:
         super().__init__(system.unsampled)
-        self._law, self._sampling, self._previous = law, system.flow.sampling, previous[None]
+        self._law, self._sampling, self._schedule = law, system.flow.sampling, scenario.schedule
+        self._previous, self._n_calls = scenario.previous[None], 0
         self._layout, self.input_change_cost = system.layout, 0.0
 
     def request(self, X: Array) -> Array:
         layout = self._layout
         Z = layout.with_previous(X, self._previous)
-        U = self._law.control(Z)
+        U = self._law.control(_with_window(self._law.system, Z, self._schedule, self._n_calls))
+        self._n_calls += 1
         self.input_change_cost += float(np.sum(self._sampling.input_change_cost(layout, Z, U)))
         self._previous = layout.next_previous(self._previous, U)
         return U
+
+
+def _with_window(
+    system: System, Z: Array, schedule: Callable[[float], Array], number: int
+) -> Array:
+    """Append the later p of the window to the row of that sample."""
+    later = number + 1 + np.arange(system.layout.n_preview)
+    return np.concatenate([Z[0], *map(schedule, later * system.flow.sampling.period)])[None]
 
 
 def with_sample_clock(system: System, scenario: Scenario) -> Scenario:
@@ -41,13 +52,14 @@ def with_sample_clock(system: System, scenario: Scenario) -> Scenario:
     if not previous.size:
         equilibrium = np.concatenate([system.set_point.state, scenario.schedule(0.0)])[None]
         previous = system.layout.split(with_steady_previous(system, equilibrium))[1][0]
-    clock = Clock(sampling.period, sampling.delay, before=previous if previous.size else None)
+    before = previous.reshape(-1, system.n_controls) if previous.size else None
+    clock = Clock(sampling.period, sampling.delay, before=before)
     return scenario._replace(previous=previous, clock=clock)
 
 
 def run_zero_order_hold(system: System, law: Feedback, scenario: Scenario) -> Trajectory:
     """Integrate the plant's ODE under a sampled law, and add the cost of the input changes."""
-    firmware = Firmware(system, law, scenario.previous)
+    firmware = Firmware(system, law, scenario)
     trajectory = run_continuous(system.unsampled, firmware, scenario)
     return replace(trajectory, cost=trajectory.cost + firmware.input_change_cost)
 
@@ -67,7 +79,7 @@ def run_discrete_time(system: System, law: Feedback, scenario: Scenario) -> Traj
     for k in range(n_samples + 1):
         Z = np.concatenate([z, scenario.schedule(k * period)])[None]
         try:
-            U = law.control(Z)
+            U = law.control(_with_window(system, Z, scenario.schedule, k))
             sample = flow.of_rows(Z, U)
         except Exception as error:  # the controller and the model may fail in any way
             if not k:

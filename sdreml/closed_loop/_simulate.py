@@ -10,6 +10,7 @@ from .._loops.controllers import ControllerLike
 from .._loops.timing import read_timing
 from .._system import System, check_inside
 from .._system.member import as_posed
+from .._system.rows import signals_of
 from .._utils.memory import check_fits_in_memory
 from .._utils.times import TIME_TOLERANCE
 from .._utils.validation import Array, as_finite, brief, check_integer, check_positive
@@ -55,14 +56,17 @@ def simulate(
         Its input limits are applied to any controller.
     controller : callable, fitted estimator, gradient pipeline, or None
         A callable maps one state (n,) to (m,). For a family it also takes p. If it has an argument
-        ``previous``, it receives its last output there. None holds the input at uₑ.
+        ``previous``, it receives its last output there, or under a long delay its last few.
+        None holds the input at uₑ.
     x0 : array_like of shape (n,)
         The initial state. It may be followed by the previous input, if the problem has one; the
         default for that is uₑ.
     t_final : float
         The simulation time.
     parameters : array_like of shape (k,), or function of time
-        For a family, p. A change that lasts less than t_final/500 can be missed.
+        For a family, p. A change that lasts less than t_final/500 can be missed. For a sampled
+        family it may be a signal (length, k), with p during each sample, whose last row is held.
+        A law with preview gets its window from it, so a function is also called beyond `t_final`.
     plant : ControlProblem or callable, optional
         The true system, as a problem or a plain ``rate(x, u)``, which for a family may also take
         p. It may have discontinuities, such as Coulomb friction. The cost and the limits are still
@@ -143,10 +147,24 @@ def _read_schedule(
             check_inside(box, p, "parameters")
         return p
 
+    period = system.timing.sample_time
+    if (
+        period
+        and parameters is not None
+        and not callable(parameters)
+        and np.size(parameters) != size
+    ):
+        signal, *others = signals_of(system, parameters, "parameters")
+        if others:
+            raise ValueError(
+                f"parameters must be one signal, of shape (length, {size}); got "
+                f"{np.shape(parameters)}."
+            )
+        return lambda t: signal[min(int(t / period + TIME_TOLERANCE), len(signal) - 1)]
     if not callable(parameters):
         fixed = checked([] if parameters is None else parameters)
         return lambda t: fixed
-    for t in np.linspace(0, t_final, _N_CHECKS):
+    for t in np.linspace(0, t_final + system.layout.n_preview * (period or 0), _N_CHECKS):
         checked(parameters(t))
     return lambda t: checked(parameters(t))
 

@@ -81,7 +81,7 @@ def domain_excursions(system: System, outcome: Outcome, initial_states: Array) -
     The domain is first extended to include the initial state. The sign gives the side. A distance
     below the convergence tolerance counts as zero.
     """
-    domain = system.row_box
+    domain, initial_states = system.row_box, system.layout.present(initial_states)
     above = np.maximum(outcome.highest - np.maximum(domain.high, initial_states), 0) / domain.scale
     below = np.minimum(outcome.lowest - np.minimum(domain.low, initial_states), 0) / domain.scale
     furthest = np.where(above > -below, above, below)
@@ -93,9 +93,9 @@ def filtered_fraction(law: Feedback, trajectories: list[Loop]) -> float:
     """Return the fraction of the time away from the set-point for which a filter changes u."""
     if law.unfiltered is law or not trajectories:
         return 0.0
-    X = np.vstack([own.path.x[:-1] for own in trajectories])
+    X = np.vstack([law.system.layout.windows_along(own.path.x)[:-1] for own in trajectories])
     h = np.concatenate([own.path.h for own in trajectories])
-    h = h * (law.system.scales.distance(X) > SETTLED)
+    h = h * ((law.system.scales.distance(X) > SETTLED) | (law.system.layout.signal_lengths(X) > 0))
     return float(h @ law.is_filtered(X) / (h.sum() or 1.0))
 
 

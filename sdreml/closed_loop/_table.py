@@ -11,6 +11,7 @@ from .._utils import Array
 
 LABELS = {"lqr": "LQR", "linear": "least-squares linear", "sdre": "SDRE"}
 LABELS["continuous_lqr"] = "continuous LQR with ZOH"
+LABELS["no_preview"] = "controller, no preview"
 _WIDTH = 96
 
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._loops.controllers import Guesses
 from .._system import System
+from .._system.arguments import Signals
 from .._system.gradient_control import warn_if_not_affine
 from .._system.rows import read_initial_states, violates_constraints
 from .._utils.kernels import compile_notice
@@ -24,6 +25,7 @@ from ..problems._problem import ControlProblem, system_of
 from ..sdre._stack import check_size
 from ._optimal import (
     InitialStateSampler,
+    Sampler,
     count_trajectories,
     fill_trajectories,
     join,
@@ -31,6 +33,7 @@ from ._optimal import (
 )
 from ._sampling import SAMPLINGS
 from ._sdre import DERIVATIVES, sdre_dataset
+from ._signals import SignalSampler, read_typical_signals
 
 
 @audited
@@ -41,6 +44,7 @@ def make_dataset(
     labels: str = "sdre",
     target: str = "value",
     starts: ArrayLike | None = None,
+    signals: Signals | None = None,
     guess: Guesses = None,
     margin: ArrayLike = DEFAULT_TIGHTENING,
     sampling: str = "radial",
@@ -72,6 +76,10 @@ def make_dataset(
         Initial states that the optimal trajectories must include; for SDRE, states that the rows
         must include. They come first. If there are more than ``n_samples / 20``, each trajectory
         gives fewer rows.
+    signals : sequence of array_like of shape (length, k), optional
+        For a problem with preview, typical signals of p, from which the windows are cut. By default
+        they are a mix of steps, ramps and waves within the box of p. Each label is optimal for its
+        row's window, with p constant after it.
     guess : controller or list of controllers, optional
         Initial guesses for the solver of optimal labels, as in :func:`solve_optimal`.
     margin : float, or array_like with one for each constraint
@@ -100,7 +108,8 @@ def make_dataset(
     Returns
     -------
     X : ndarray of shape (N, n + k)
-        The states, followed by the parameters for a family of problems. `grad_y` is the
+        The states, followed by the parameters for a family of problems, and with preview by the
+        rest of their window. `grad_y` is the
         derivative with respect to the state only.
     y : ndarray of shape (N,) for the value, (N, m) for the control
     grad_y : ndarray of shape (N, n) for the value, (N, m, n) for the control
@@ -125,7 +134,8 @@ def make_dataset(
     check_choice(on_failure, "on_failure", ("raise", "resample"))
     check_n_jobs(n_jobs)
     check_choice(labels, "labels", ("sdre", "optimal"))
-    required = read_initial_states(system, starts)
+    required = system.layout.with_window(read_initial_states(system, starts))
+    recorded = read_typical_signals(system, signals)
     count, n_rows = count_trajectories(n_samples, len(required))
     names = ["state", target, f"frozen_{DERIVATIVES[target]}", "size"]
     check_size(system, n_samples, names, "Lower n_samples.")
@@ -165,7 +175,9 @@ def make_dataset(
     solver = Solver(
         system, read_guesses(system, guess), rng, n_jobs, margins=_read_margin(margin, system)
     )
-    sampler = InitialStateSampler(system, sampling, rng)
+    sampler: Sampler = InitialStateSampler(system, sampling, rng)
+    if system.layout.n_preview:
+        sampler = SignalSampler(system, sampler, recorded, rng, length=system.layout.n_preview + 1)
     with progress_bar(count, "Solving", "trajectory", verbose) as bar, compile_notice(verbose):
         label = partial(label_initial_states, solver, target=target, n_rows=n_rows, bar=bar)
         X, y, grad_y = join(fill_trajectories(required, count, sampler, label, on_failure))

@@ -1,22 +1,25 @@
 """Labels from optimal trajectories, and the sampling of their initial states."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._loops.outcome import Loop
 from .._system import System
 from .._system.rows import with_steady_previous
+from .._system.sampled.delay import LongDelay
 from .._utils import Array, brief
 from .._utils.parallel import Bar
 from .._utils.validation import mask_rows
+from ..optimal._delays import committed_peaks
 from ..optimal._result import FEASIBILITY_TOLERANCE, Result, Status
 from ..optimal._solution import no_optimum, warn_if_unconverged
 from ..optimal._stack import Solver
 from ..optimal._transcription import Transcription
+from ._labels import labels_along
 from ._resampling import resample
 from ._sampling import BoxSampler, draw_allowed
 
@@ -53,6 +56,11 @@ class Rows(NamedTuple):
     @property
     def satisfies_constraints(self) -> bool:
         return bool((self.largest_values <= FEASIBILITY_TOLERANCE).all())
+
+
+class Sampler(Protocol):
+    def draw(self, count: int) -> Array:
+        """Return initial states that satisfy the constraints."""
 
 
 class InitialStateSampler:
@@ -110,7 +118,9 @@ def label_initial_states(
 ) -> list[Rows | Status]:
     """Return `n_rows` labelled rows for each initial state, or the reason for the failure."""
     results = []
-    for rows in solver.solve(initial_states, partial(_pick_rows, target, n_rows), known):
+    for rows in solver.solve(
+        initial_states, partial(_pick_rows, solver.system, target, n_rows), known
+    ):
         results.append(rows)
         if bar and isinstance(rows, Rows):
             bar.update()
@@ -131,7 +141,7 @@ def count_trajectories(n_samples: int, n_required: int) -> tuple[int, int]:
 def fill_trajectories(
     required: Array,
     count: int,
-    sampler: InitialStateSampler,
+    sampler: Sampler,
     label: Callable[[Array], list[Rows | Status]],
     on_failure: str,
 ) -> list[Rows]:
@@ -190,69 +200,33 @@ def join(trajectories: list[Rows]) -> tuple[Array, Array, Array]:
     return X, y, mask_rows(grad, ~is_trusted)
 
 
-class _Labels(NamedTuple):
-    """Arrays with a row for each labelled state of a trajectory. The first is the initial state."""
-
-    X: Array
-    y: Array
-    grad: Array
-    is_trusted: Array
-
-
-def _value_labels(transcription: Transcription, results: list[Result]) -> Iterator[_Labels]:
-    """Label the nodes. One that is only a very short step after another would add nothing."""
-    for result in results:
-        path, is_trusted = result.path, result.trusted_nodes
-        is_new = np.r_[True, path.h[:-1] > 1e-2 * path.h[1:], True]
-        X, system = path.x[is_new], transcription.system
-        V = result.value[is_new] + system.storage(X)
-        yield _Labels(X, V, result.costate[is_new] + system.storage_gradient(X), is_trusted[is_new])
-
-
-def _control_labels(transcription: Transcription, results: list[Result]) -> Iterator[_Labels]:
-    """Each step's input is the optimal one at the step's point."""
-    for result in transcription.with_exact_gains(results):
-        X = transcription.points(result.path)
-        X[0] = result.path.x[0]
-        yield _Labels(X, result.path.u, result.gain, result.trusted_nodes[:-1])
-
-
-_LABELS = {"value": _value_labels, "control": _control_labels}
-
-
 def _pick_rows(
-    target: str, n_rows: int, transcription: Transcription, results: list[Result]
+    system: System, target: str, n_rows: int, transcription: Transcription, results: list[Result]
 ) -> list[Rows | Status]:
-    system = transcription.system
-    labels = _LABELS[target](transcription, [result for result in results if result.is_found])
+    found = [result for result in results if result.is_found]
+    labels = iter(labels_along(system, target, n_rows, transcription, found))
 
     def rows_of(result: Result) -> Rows:
-        of_all = next(labels)
-        chosen = _spread_rows(len(of_all.X), n_rows)
-        X, y, grad, is_trusted = (part[chosen] for part in of_all)
+        X, y, grad, is_trusted = next(labels)
         largest_values = result.largest_values
-        if system.constraints is not None:
-            at_first = system.constraints.normalized(X[:1], result.path.u[:1])[0]
+        if (delay := LongDelay.of(system)) is not None:
+            largest_values = np.maximum(
+                largest_values, committed_peaks(system, delay.predict(X[:1]))[0]
+            )
+        elif system.constraints is not None:
+            at_first = system.constraints.normalized(
+                system.layout.present(X[:1]), result.path.u[:1]
+            )[0]
             largest_values = np.maximum(largest_values, at_first)
         return Rows(
             X=system.set_point.canonical(X),
             y=y,
             grad=grad,
             is_trusted=is_trusted,
-            cost=result.cost - result.penalty,
+            cost=result.committed_cost + result.cost - result.penalty,
             is_converged=result.is_converged,
             tightening_cost=result.tightening_cost,
             largest_values=largest_values,
         )
 
     return [rows_of(result) if result.is_found else result.status for result in results]
-
-
-def _spread_rows(n_nodes: int, n_rows: int) -> Array:
-    """Choose `n_rows` nodes by index, since the nodes are densest where the state changes fastest.
-
-    Early nodes are preferred: later, the trajectories approach each other, and finally follow LQR.
-    """
-    fractions = np.arange(n_rows) / n_rows
-    wanted = (0.3 * fractions + 0.6 * fractions**2) * (n_nodes - 1)
-    return np.minimum(np.maximum(wanted.astype(int), np.arange(n_rows)), n_nodes - 1)

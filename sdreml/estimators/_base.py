@@ -100,7 +100,8 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array_like of shape (N, n)
-            For a family of problems, each row is a state followed by the parameters p. The same
+            For a family of problems, each row is a state followed by the parameters p, and with
+            preview by the rest of their window. The same
             holds in the other methods.
         y : array_like of shape (N,) for a value, (N, m) for a control
         grad_y : array_like of shape (N, n) for a value, (N, m, n) for a control, optional
@@ -309,8 +310,11 @@ class GradientRegressor(RegressorMixin, BaseEstimator):
         return samples
 
     def _check_sizes(self, system: System, n_columns: int, n_outputs: int) -> None:
-        if n_columns != system.layout.n_columns:
+        if n_columns != system.layout.n_features:
             further = f" and then {system.n_parameters} parameters" * bool(system.parameters)
+            further += f" at each of {system.layout.n_preview + 1} samples" * bool(
+                system.layout.n_preview
+            )
             raise ValueError(
                 f"X has {n_columns} features, but problem has {system.n_states} states{further}. "
                 "Pass the problem that the states belong to."
@@ -370,7 +374,9 @@ def parameters_of(regressor: GradientRegressor) -> dict[str, Any]:
 def count_states(estimator: object, X: ArrayLike) -> int:
     """Return the number of state columns of X, which excludes the parameters of a family."""
     problem = getattr(final_estimator(estimator), "problem", None)
-    return np.shape(X)[1] - (problem.n_parameters if isinstance(problem, ControlProblem) else 0)
+    if not isinstance(problem, ControlProblem):
+        return np.shape(X)[1]
+    return np.shape(X)[1] - problem.n_parameters * (problem.preview + 1)
 
 
 def regressor_of(estimator: object) -> GradientRegressor:

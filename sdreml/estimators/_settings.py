@@ -62,12 +62,14 @@ class Settings:
         )
 
 
-def candidate_kinds(params: Parameters) -> list[ArchitectureKind]:
+def candidate_kinds(params: Parameters, target: Target) -> list[ArchitectureKind]:
     """Return the kinds that ``architecture`` allows, the preferred one first."""
     system, name = optional_system_of(params["problem"]), params["architecture"]
     check_choice(name, "architecture", ("auto", *KINDS))
     if name == "auto":
-        usable = [kind for kind in KINDS.values() if kind.needs_problem == (system is not None)]
+        # The value functions that are built on the problem have no place for a window.
+        is_built_on = system is not None and not (system.layout.n_preview and target.control_needs_gradient)
+        usable = [kind for kind in KINDS.values() if kind.needs_problem == is_built_on]
         return sorted(usable, key=lambda kind: -kind.precedence)
     if KINDS[name].needs_problem and system is None:
         raise ValueError(
@@ -81,7 +83,7 @@ def choose_kind(
     params: Parameters, samples: Samples, target: Target, previous: Structure | None = None
 ) -> ArchitectureKind:
     """Choose the kind for these labels. A warm start retains the `previous` one, if allowed."""
-    *preferred, fallback = candidates = candidate_kinds(params)
+    *preferred, fallback = candidates = candidate_kinds(params, target)
     if previous and KINDS[previous.architecture] in candidates:
         return KINDS[previous.architecture]
     system = optional_system_of(params["problem"])

@@ -1,13 +1,14 @@
 """The learning loop: dataset aggregation, or DAgger (Ross, Gordon and Bagnell, 2011).
 
 The expert is the solver, on the problem with tightened constraints. Each round fits a law to all
-labels so far, simulates it, and labels states from the trajectories on which it does worst.
+labels so far, simulates it, and labels the states from which it does worst.
 """
 
 import itertools
 import logging
 import math
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ import numpy as np
 from .._loops.feedback import BulkFeedback, Feedback
 from .._utils import Array
 from .._utils.parallel import Bar
-from ..datasets._optimal import InitialStateSampler
+from ..datasets._optimal import InitialStateSampler, Sampler
+from ..datasets._signals import SignalSampler, trial_length
 from ..estimators._base import regressor_of, target_of
 from ..optimal._options import SolverOptions
 from ..optimal._search.answers import answer_on_one_grid
@@ -64,6 +66,7 @@ class Dagger:
         *,
         tolerance: float,
         has_filter: bool,
+        signals: list[Array] | None,
         n_jobs: int | None,
         rng: np.random.Generator,
         bar: Bar,
@@ -71,7 +74,7 @@ class Dagger:
         self.system = system = system_of(problem)
         self.tolerance, self.options, self._has_filter = tolerance, options, has_filter
         self._trainer, self._rng, self._bar, self._began = trainer, rng, bar, time.monotonic()
-        self._sampler = InitialStateSampler(system, "radial", rng)
+        self._signals, self._sampler = signals, self._sampler_of("radial", signals)
         self._tightening = tightening_for(system, options, has_filter)
         expert = Solver(
             system,
@@ -85,7 +88,9 @@ class Dagger:
             margins=self._tightening,
         )
         target = target_of(regressor_of(trainer.learner)).name
-        self._labels = LabelStore(expert, target, overshoot=options.overshoot * has_filter)
+        self._labels = LabelStore(
+            expert, target, options if has_filter else replace(options, overshoot=0.0)
+        )
         self.validation = Validation(Solver(system, [], rng, n_jobs))
         self.best = AssessedLaw(LQR, lqr_model(problem))
         self.history: list[dict[str, str | float]] = []
@@ -98,13 +103,14 @@ class Dagger:
         )
         if not self.validation.n_feasible:
             return
-        uniform = InitialStateSampler(self.system, "uniform", self._rng)
-        self.validation.watch_also(uniform.draw(self._count(options.n_watched)))
+        n_watched = options.n_watched_signals if self.system.layout.n_preview else options.n_watched
+        uniform = self._sampler_of("uniform", self._signals)
+        self.validation.watch_also(uniform.draw(self._count(n_watched)))
         self._assess(LQR, self.best.model, law)
         if self._is_finished(n_rounds=0):
             return
         self._labels.add(required, law, weight=_WEIGHT_OF_REQUIRED)
-        self._labels.add(self._draw(options.n_first), law)
+        self._labels.add(self._draw(self._n_labels(options.n_first)), law)
         if self.system.is_economic and self.system.parameters is not None:
             self._labels.add_lqr_near_set_points(options.n_near, self._rng)
 
@@ -116,7 +122,8 @@ class Dagger:
             self._assess(f"round {n_rounds}", model, law)
             if self._is_finished(n_rounds):
                 return
-            self._labels.add(self._choose_states(law), law)
+            choose = self._choose_windows if self.system.layout.n_preview else self._choose_states
+            self._labels.add(choose(law), law)
 
     def controller(self, model: Learner, *, self_contained: bool = False) -> Controller:
         controller = model.to_controller(self_contained=self_contained)
@@ -146,15 +153,36 @@ class Dagger:
         self._record(name, score)
 
     def _choose_states(self, law: Feedback) -> Array:
-        """Return states on trajectories with a violation or a high cost, and then random ones."""
+        """Return initial states that lead to a violation or a high cost, and then random ones."""
         options, count = self.options, self._count(self.options.n_added)
         is_quick = self.system.constraints is None and self.system.n_states <= MAX_STATES_FOR_DEPTH
         n_explored = options.n_explored_if_quick if is_quick else options.n_explored
         exploration = Exploration.run(law, self._draw(n_explored))
         poor = exploration.violating()[: int(options.fraction_violating * count)]
-        if options.estimates_costs:
+        if options.estimates_costs and not self.system.timing.n_predicted:
             poor = np.append(poor, exploration.costly(self._tightening, self.tolerance))[:count]
         return np.vstack([exploration.starts[poor], self._sampler.draw(count)])[:count]
+
+    def _choose_windows(self, law: Feedback) -> Array:
+        """Return rows from closed loops along signals: before violations, and anywhere."""
+        options, count = self.options, self._count(self._n_labels(self.options.n_added))
+        layout = self._labels.layout
+        exploration = Exploration.run(law, self._draw(options.n_explored))
+        before = exploration.before_violations(layout, self._rng)[
+            : int(options.fraction_violating * count)
+        ]
+        return np.vstack(
+            [before, exploration.along_signals(layout, count - len(before), self._rng)]
+        )
+
+    def _sampler_of(self, sampling: str, signals: list[Array] | None) -> Sampler:
+        system, states = self.system, InitialStateSampler(self.system, sampling, self._rng)
+        if not system.layout.n_preview:
+            return states
+        return SignalSampler(system, states, signals, self._rng, length=trial_length(system))
+
+    def _n_labels(self, number: int) -> int:
+        return number * (self.options.factor_for_preview if self.system.layout.n_preview else 1)
 
     def _count(self, number: int) -> int:
         is_traced = self.system.dynamics.is_exact

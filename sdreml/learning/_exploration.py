@@ -1,4 +1,8 @@
-"""Simulate the law from many new initial states, and choose the states to label next."""
+"""Simulate the law from many new initial states, and choose the states to label next.
+
+Those are the initial states from which its closed loop does poorly. With preview they are states
+that the closed loop visits, each with the signal that lies ahead of it.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -8,6 +12,7 @@ import numpy as np
 from .._loops.ensemble import run_until_plain
 from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED, Loop
+from .._system.layout import RowLayout
 from .._system.stopwatch import seconds_per_row
 from .._utils import Array
 from .._utils.deadline import paced
@@ -18,8 +23,10 @@ from ._score import SLIGHT_VIOLATION
 _TIME_FRACTION = 0.15
 # About so many rows of the model go into one of either.
 _ROWS_EACH = 300
-# As a fraction of a range.
-_LARGE_VIOLATION = 0.06
+# States are labelled up to so many half-widths of the domain from their set-point.
+_REACH = 3.0
+# As fractions of a range.
+_LEAST_VIOLATION, _LARGE_VIOLATION = SLIGHT_VIOLATION / 5, 0.06
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +63,7 @@ class Exploration:
         """
         peak = self.peaks.max(axis=1, initial=0.0)
         order = np.argsort(peak, kind="stable")
-        return order[(peak[order] > SLIGHT_VIOLATION / 5) & (peak[order] < _LARGE_VIOLATION)]
+        return order[(peak[order] > _LEAST_VIOLATION) & (peak[order] < _LARGE_VIOLATION)]
 
     def costly(self, tightening: Array, allowed: float) -> Array:
         """Return the numbers of the others whose excess cost seems above `allowed`, worst first."""
@@ -72,3 +79,22 @@ class Exploration:
         excess = np.array(estimates)
         order = np.argsort(-excess, kind="stable")
         return numbers[order[excess[order] > allowed]]
+
+    def along_signals(self, layout: RowLayout, count: int, rng: np.random.Generator) -> Array:
+        """Return random rows in that layout, from the time in which the signals change."""
+        visited = [layout.windows_along(own.path.x) for own in self.trajectories]
+        rows = np.vstack([layout.with_window(self.starts[:0]), *visited])
+        is_near = self.law.system.scales.distance(rows) < _REACH
+        return rng.permutation(rows[is_near & (layout.signal_lengths(rows) > 0)])[:count]
+
+    def before_violations(self, layout: RowLayout, rng: np.random.Generator) -> Array:
+        """Return a row from within a window before the first violation of each trajectory."""
+        system, rows = self.law.system, [layout.with_window(self.starts[:0])]
+        for number in np.flatnonzero(self.peaks.max(axis=1, initial=0.0) > _LEAST_VIOLATION):
+            path, inputs, *_ = self.trajectories[number]
+            assert system.constraints is not None
+            highest = system.constraints.normalized(path.x, inputs).max(axis=1)
+            first = int((highest >= min(highest.max(), _LEAST_VIOLATION)).argmax())
+            earlier = max(first - 1 - int(rng.integers(system.layout.n_preview)), 0)
+            rows.append(layout.windows_along(path.x)[earlier, None])
+        return np.vstack(rows)

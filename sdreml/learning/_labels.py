@@ -8,10 +8,11 @@ from .._loops.ensemble import run_until_plain
 from .._loops.feedback import Feedback
 from .._loops.outcome import SETTLED
 from .._system import System
+from .._system.sampled.preview import depends_on_p
 from .._system.stopwatch import seconds_per_row
 from .._utils import Array
 from .._utils.deadline import paced
-from ..datasets._optimal import Rows, join, label_initial_states
+from ..datasets._optimal import ROWS_PER_TRAJECTORY, Rows, join, label_initial_states
 from ..optimal._result import Status
 from ..optimal._stack import ROWS_A_SOLVE, Solver
 from ..runtime._filter.steps import enforced_by_filter, input_units
@@ -41,12 +42,14 @@ def beyond_active_limits(system: System, X: Array, U: Array, distance: float) ->
     A fit to U itself would fall short of the limit half of the time, which costs in the first
     order. The inputs are moved along the outward normal, by `distance` times their typical size.
     """
-    constraints, (count, m) = system.constraints, U.shape
+    constraints, (count, m), X = system.constraints, U.shape, system.layout.present(X)
     if constraints is None:
         return U
     # The filter applies u after the delay, so only a constraint on u alone is known here.
     is_known = constraints.is_on_input if system.timing.first_input_age else constraints.is_mixed
     is_active = (constraints.normalized(X, U) > -_ACTIVE) & is_known & enforced_by_filter(system)
+    if system.timing.n_predicted and system.layout.n_preview:
+        is_active &= ~depends_on_p(system.unsampled, system.unsampled.constraints or constraints)
     if not is_active.any():
         return U
     slopes = np.nan_to_num(constraints.jacobian(X, U)[..., :m]) * input_units(system) ** 2
@@ -59,9 +62,12 @@ def beyond_active_limits(system: System, X: Array, U: Array, distance: float) ->
 
 
 class LabelStore:
-    def __init__(self, solver: Solver, target: str, overshoot: float) -> None:
-        """`overshoot` is the distance for `beyond_active_limits`, which needs the filter."""
-        self._solver, self._target, self._overshoot = solver, target, overshoot
+    def __init__(self, solver: Solver, target: str, options: LearnerOptions) -> None:
+        self._solver, self._target, self._overshoot = solver, target, options.overshoot
+        layout = solver.system.layout
+        #: That of the rows that are solved from.
+        self.layout = replace(layout, n_preview=options.label_windows * layout.n_preview)
+        self._n_rows = options.rows_for_preview if layout.n_preview else ROWS_PER_TRAJECTORY
         self._trajectories, self._weights = list[Rows](), list[float]()
         self._of_lqr: list[tuple[Array, ...]] = []
 
@@ -70,6 +76,7 @@ class LabelStore:
 
     def add(self, starts: Array, law: Feedback, weight: float = 1.0) -> None:
         """Label the initial states, or as many as there is time for."""
+        starts = self.layout.with_window(starts)
         results = paced(
             lambda rows: self._label(starts[rows], law),
             len(starts),
@@ -96,7 +103,9 @@ class LabelStore:
         X = system.layout.shifted(equilibria, offsets * system.domain.scale)
         requested, stage = system.lqr.control(X), OutputStage.of(system)
         slopes = stage.jacobian(X, requested, -system.lqr.at(X)[1])
-        self._of_lqr.append((X, stage(X, requested), slopes, np.ones(count)))
+        self._of_lqr.append(
+            (system.layout.with_window(X), stage(X, requested), slopes, np.ones(count))
+        )
 
     def _label(self, starts: Array, law: Feedback) -> list[Rows | Status]:
         """The law's closed loop is among the guesses."""
@@ -105,7 +114,9 @@ class LabelStore:
         )
         guesses = [[own] for own in outcome.loops(law.system)]
         solver = replace(self._solver, laws=[law.unfiltered])
-        return label_initial_states(solver, starts, self._target, known=guesses)
+        return label_initial_states(
+            solver, starts, self._target, known=guesses, n_rows=self._n_rows
+        )
 
     def training_data(self) -> tuple[Array, Array, Array, Array]:
         """Return X, y, grad_y and the sample weights."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
+from .._system.arguments import Signals
 from .._system.rows import read_initial_states
 from .._utils.deadline import OutOfTime, watch
 from .._utils.kernels import compile_notice
@@ -14,6 +15,7 @@ from .._utils.parallel import check_n_jobs, progress_bar
 from .._utils.validation import Seed, as_generator, check_flag, check_positive
 from .._utils.warnings import warn
 from ..closed_loop import evaluate
+from ..datasets._signals import draw_signals, read_typical_signals, trial_length
 from ..exceptions import OnlyLQRWarning
 from ..pipeline._pipeline import Learner
 from ..problems._audited import audited
@@ -29,6 +31,7 @@ from ._verdict import Circumstances, verdict_on
 OPTIONS = LearnerOptions()
 # The fraction of a timeout that is kept for the report, and the most and the least that it gets.
 _REPORT_FRACTION, _MAX_REPORT_SECONDS, _MIN_REPORT_SECONDS = 0.2, 60.0, 5.0
+_N_REPORTED = 50
 
 
 @audited
@@ -37,6 +40,7 @@ def learn_controller(
     *,
     estimator: Learner | None = None,
     starts: ArrayLike | None = None,
+    signals: Signals | None = None,
     safety_filter: bool = True,
     tolerance: float = 3e-3,
     timeout: float | None = None,
@@ -47,8 +51,8 @@ def learn_controller(
     """Learn the optimal feedback law, and evaluate its closed loop.
 
     The method is DAgger, with constraint tightening. Each round fits a regressor to optimal
-    trajectories, and simulates its law. It then adds optimal trajectories from states that the law
-    visits where it performs worst. The result is the best law of all rounds. If that is LQR, the
+    trajectories, and simulates its law. It then adds optimal trajectories from the states where
+    the law performs worst. The result is the best law of all rounds. If that is LQR, the
     call warns.
 
     Satisfying the constraints has priority over cost. Initial states from which no feasible
@@ -64,6 +68,9 @@ def learn_controller(
     starts : array_like of shape (K, n), optional
         Initial states that matter to you. They are added to the training data, and the law is
         validated from them in every round. For a family, each is followed by its parameters p.
+    signals : sequence of array_like of shape (length, k), optional
+        For a problem with preview, typical signals of p. The law is trained, validated and
+        reported on pieces of them. By default they are a mix of steps, ramps and waves.
     safety_filter : bool
         Whether the controller ends with a filter that enforces the constraints over a short
         look-ahead. Without it, the constraints are tightened more, which raises the cost.
@@ -99,7 +106,7 @@ def learn_controller(
     seconds = math.inf if timeout is None else check_positive(timeout, "timeout")
     check_n_jobs(n_jobs)
     safety_filter = check_flag(safety_filter, "safety_filter")
-    required = read_initial_states(system, starts)
+    required, recorded = read_initial_states(system, starts), read_typical_signals(system, signals)
     for_learning, for_report = as_generator(random_state).spawn(2)
 
     seed, ends = int(for_learning.integers(2**31)), time.monotonic() + seconds
@@ -114,6 +121,7 @@ def learn_controller(
             OPTIONS,
             tolerance=tolerance,
             has_filter=safety_filter,
+            signals=recorded,
             n_jobs=n_jobs,
             rng=for_learning,
             bar=bar,
@@ -132,8 +140,16 @@ def learn_controller(
         model = dagger.best.model
         controller = dagger.controller(model, self_contained=system.source.why_untraced is None)
         left = None if timeout is None else max(ends - time.monotonic(), _MIN_REPORT_SECONDS)
+        pieces = recorded and draw_signals(
+            system, recorded, _N_REPORTED, trial_length(system), for_report
+        )
         evaluation = evaluate(
-            problem, controller, timeout=left, n_jobs=n_jobs, random_state=for_report
+            problem,
+            controller,
+            signals=pieces,
+            timeout=left,
+            n_jobs=n_jobs,
+            random_state=for_report,
         )
     circumstances = Circumstances(required, safety_filter, had_timeout=timeout is not None)
     converged, message, only_lqr = verdict_on(dagger, evaluation, circumstances)

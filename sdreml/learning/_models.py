@@ -124,7 +124,10 @@ def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
     settings = resolve_settings(parameters_of(regressor), kind, n_samples=1)
     X = system.row_box.probes(8)
     samples = Samples(
-        X=X, y=OutputStage.of(system)(X, system.lqr.control(X)), grad=None, weight=None
+        X=system.layout.with_window(X),
+        y=OutputStage.of(system)(X, system.lqr.control(X)),
+        grad=None,
+        weight=None,
     )
     # Under input limits the kind would choose the bounded linear term, which is not LQR's.
     architecture, network = OptimalFeedback.design(
@@ -139,6 +142,6 @@ def lqr_model(problem: ControlProblem) -> FeedbackRegressor:
         structure=settings.structure,
         split_seed=0,
     )
-    regressor.n_features_in_ = system.layout.n_columns
+    regressor.n_features_in_ = system.layout.n_features
     restore(regressor, model, history=[])
     return regressor

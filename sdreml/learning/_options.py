@@ -46,3 +46,14 @@ class LearnerOptions:
     barrier: float = 1e-3
     #: The iterations after which the solver gives up on a label. Few need more, and they are slow.
     max_iterations: int = 100
+
+    # With preview.
+
+    #: So many times as many initial states are labelled, each with so many rows.
+    factor_for_preview: int = 2
+    rows_for_preview: int = 35
+    #: Takes the place of `n_watched`, since each signal has many transients.
+    n_watched_signals: int = 400
+    #: The solver of the labels sees so many windows ahead. The law then learns how signals tend to
+    #: go on, which matters where the window is a little short.
+    label_windows: int = 2

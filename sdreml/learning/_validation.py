@@ -10,8 +10,9 @@ from .._loops.outcome import SETTLED, total_costs
 from .._system.stopwatch import seconds_per_row
 from .._utils import Array
 from .._utils.deadline import paced
-from ..datasets._optimal import InitialStateSampler
+from ..datasets._optimal import Sampler
 from ..optimal._stack import ROWS_A_SOLVE, Solver
+from ..optimal._transcription.signals import AlongSignals
 from ._exploration import Exploration
 from ._score import MIN_VALIDATED, SLIGHT_VIOLATION
 
@@ -56,12 +57,19 @@ class Validation:
     def n_feasible(self) -> int:
         return int(np.isfinite(self._optimum).sum())
 
-    def solve(self, required: Array, sampler: InitialStateSampler, count: int) -> None:
+    def solve(self, required: Array, sampler: Sampler, count: int) -> None:
         """Find the optimal costs that every law is compared with."""
         for draw in range(_MAX_DRAWS):
-            starts = np.vstack([required[: 0 if draw else None], sampler.draw(count)])
+            drawn, layout = sampler.draw(count), self._system.layout
+            # The rows that come without a signal hold their last p.
+            samples = np.arange(layout.signal(drawn).shape[1])
+            own, so_far = (
+                layout.with_signal(rows, layout.signal_at(rows, samples))
+                for rows in (required[: 0 if draw else None], self.starts)
+            )
+            starts = np.vstack([own, drawn])
             costs = self._optimal_costs(starts)
-            self.starts = np.vstack([self.starts, starts[: len(costs)]])
+            self.starts = np.vstack([so_far, starts[: len(costs)]])
             self._optimum = np.append(self._optimum, costs)
             if len(costs) < len(starts) or self.n_feasible >= MIN_VALIDATED:
                 break
@@ -90,7 +98,8 @@ class Validation:
         costs, optimum = costs[is_known[is_feasible]], self._optimum[is_known]
         # An economic cost can pass through zero, and so can its rotation, but seldom both.
         sizes = np.abs([optimum, optimum + system.storage(self.starts[is_known])]).max(axis=0)
-        excess = (costs - optimum) / (sizes + 1e-12 * (system.scales.typical_cost or 1.0))
+        least = AlongSignals.least_size**2 if system.layout.n_preview else 1e-12
+        excess = (costs - optimum) / (sizes + least * (system.scales.typical_cost or 1.0))
         return excess, Trials(self.starts, peaks, is_known)
 
     def find_violations(self, law: Feedback) -> Trials:

@@ -10,6 +10,7 @@ from .._system.constraints import CONSTRAINT_TOLERANCE
 from .._system.rows import violates_constraints
 from .._utils import Array, brief
 from ..closed_loop import Evaluation
+from ..closed_loop._preview import too_short
 from ..closed_loop._table import list_violations
 from ..closed_loop._violations import describe_violations
 from ..runtime._filter.steps import enforced_by_filter, left_out_of_filter
@@ -50,6 +51,8 @@ def verdict_on(dagger: Dagger, evaluation: Evaluation, circumstances: Circumstan
         figures = _about_costs(dagger, score)
         whole = Score(score.excess, np.append(score.peaks, _feasible_peaks(system, evaluation)))
         shortfalls = _shortfalls(dagger, whole, trials, circumstances)
+        if shortfalls and evaluation.short_window_cost > dagger.tolerance:
+            shortfalls.insert(0, too_short(system, evaluation.short_window_cost))
     opening = "Learning fell short." if shortfalls else "Converged."
     if not shortfalls and trials is not None and _violates_elsewhere(system, trials, evaluation):
         # A box often has corners from which no law is known to satisfy the constraints.
@@ -68,7 +71,8 @@ def _why_lqr(dagger: Dagger, circumstances: Circumstances) -> str:
     else:
         reason = "no network was trained and validated in the time given"
     return (
-        f"The result is only LQR{' behind the safety filter' * bool(is_filtered)}, since {reason}."
+        f"The result is only LQR{' with preview' * bool(system.layout.n_preview)}"
+        f"{' behind the safety filter' * bool(is_filtered)}, since {reason}."
     )
 
 

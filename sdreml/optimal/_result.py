@@ -58,6 +58,10 @@ class Result:
     meets_soft_limit: bool = False
     #: Whether a simulated trajectory cost less than what the search had found.
     was_beaten: bool = False
+    #: Under a long delay, all the above is of the reduced problem. These are then the row that its
+    #: first state was predicted from, and the cost of the samples in between.
+    origin: Array | None = None
+    committed_cost: float = 0.0
 
     @property
     def cost(self) -> float:

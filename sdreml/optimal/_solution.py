@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from .._loops.controllers import Guesses, as_feedback, check_sample_time, deployed
 from .._loops.feedback import Feedback
 from .._system import System
-from .._system.rows import read_rows
+from .._system.arguments import Signals
+from .._system.rows import read_rows, read_with_signals, signals_of
+from .._system.sampled.delay import LongDelay
 from .._utils.kernels import compile_notice
 from .._utils.memory import check_fits_in_memory
 from .._utils.parallel import Bar, check_n_jobs, progress_bar
@@ -26,12 +28,15 @@ from .._utils.warnings import warn
 from ..exceptions import NoOptimumError, NotConvergedWarning
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
+from ._delays import with_delay
 from ._options import SolverOptions
 from ._reporting.interpolation import N_TIMES, Reported, between_nodes
 from ._reporting.samples import sample_by_sample
 from ._result import Result, Status
 from ._stack import Solver
-from ._transcription import Transcription, transcribe
+from ._transcription import Transcription
+from ._transcription.held import Held
+from ._transcription.signals import AlongSignals
 
 _CAUSES = {
     Status.MAX_ITERATIONS: "the solver reached max_iterations first",
@@ -107,6 +112,7 @@ def solve_optimal(
     problem: ControlProblem,
     starts: ArrayLike,
     *,
+    signals: Signals | None = None,
     guess: Guesses = None,
     on_failure: str = "raise",
     tolerance: float = SolverOptions.tolerance,
@@ -131,7 +137,11 @@ def solve_optimal(
     starts : array_like of shape (N, n)
         The initial states. One state (n,) gives results without the first axis. For a family,
         each state is followed by its parameters p. If the problem needs the previous input, that
-        comes between the state and p, and is uₑ by default.
+        comes between the state and p, and is uₑ by default. With preview, a row of X is an
+        initial state too: p then follows its window, and stays at the last value.
+    signals : array_like of shape (length, k), or one for each initial state, optional
+        For a sampled family, p at each sample. It stays at its last value. `starts` then has no
+        p. The result is the optimum that knows the whole signal in advance.
     guess : controller or list of controllers, optional
         Controllers in any form that :func:`simulate` takes. Their closed-loop trajectories are
         added to the built-in initial guesses, and no solution costs more than they do.
@@ -164,14 +174,21 @@ def solve_optimal(
         Before solving, if the result cannot fit in memory.
     """
     system = system_of(problem)
-    X, single = read_rows(system, starts, "starts")
+    if signals is None:
+        X, single = read_rows(system, starts, "starts")
+    else:
+        X, single = read_with_signals(system, starts, signals_of(system, signals))
     check_choice(on_failure, "on_failure", ("raise", "nan"))
     check_n_jobs(n_jobs)
     options = _read_options(tolerance, max_iterations)
     laws, rng = read_guesses(system, guess), as_generator(random_state)
     count, n, m = len(X), system.layout.n_plant_states, system.n_controls
     period = system.timing.sample_time
-    n_times = N_TIMES if period is None else int(10 * system.scales.time_constant / period)
+    n_times = (
+        N_TIMES
+        if period is None
+        else int(10 * system.scales.time_constant / period) + system.layout.signal(X).shape[1]
+    )
     check_fits_in_memory(
         count * n_times * (2 * n + m + 1), f"{count:,} initial states", "Solve in parts."
     )
@@ -196,11 +213,13 @@ def solve_optimal(
             (np.nan,) * 4 if own is None else (own.t, own.x[:, :n], own.u, own.costate[:, :n])
         )
     if system.is_economic:
-        rows = np.repeat(X[:, None], n_times, axis=1)
-        rows[..., :n] = x
-        costate += system.storage_gradient(rows.reshape(-1, X.shape[1]))[:, :n].reshape(x.shape)
+        rows = np.concatenate([x, system.layout.signal_at(X, np.arange(n_times))], axis=2)
+        costate += system.unsampled.storage_gradient(rows.reshape(-1, rows.shape[2])).reshape(
+            x.shape
+        )
     parts = dict(
-        cost=np.array([own.cost - own.penalty for own in results]) + system.storage(X),
+        cost=np.array([own.committed_cost + own.cost - own.penalty for own in results])
+        + system.storage(X),
         found=np.array([own.is_found for own in results], bool),
         infeasible=np.array([own.status.is_infeasible for own in results], bool),
         converged=np.array([own.is_converged for own in results], bool),
@@ -245,9 +264,17 @@ def _solve_sampled(solver: Solver, X: Array, bar: Bar) -> tuple[list[Result], di
         bar.update()
     if not (found := {i: own for i, own in enumerate(results) if own.is_found}):
         return results, {}
+    delay = LongDelay.of(solver.system)
+    system = solver.system if delay is None else delay.reduced
+    kind = AlongSignals if solver.system.layout.has_signal(X) else Held
     with np.errstate(all="ignore"):
-        transcription = transcribe(solver.system, solver.options)
-        checked, reported = sample_by_sample(transcription, list(found.values()))
+        checked, reported = sample_by_sample(
+            kind(system, solver.options, None),
+            list(found.values()),
+            solver.system.timing.n_predicted,
+        )
+        if delay is not None:
+            reported = [with_delay(delay, *pair) for pair in zip(checked, reported)]
     for i, result in zip(found, checked):
         results[i] = result
     return results, dict(zip(found, reported))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._utils.validation import as_vector, check_choice
+from .._utils.validation import as_vector, check_choice, check_flag
 from ..closed_loop import Evaluation, Trajectory
 from ..closed_loop._table import LABELS
 from ._display import AxesLike, Display, panels, signed_colors
@@ -19,6 +19,7 @@ def plot_trajectories(
     trajectories: Trajectory | Mapping[str, Trajectory],
     *,
     states: Sequence[int] | None = None,
+    parameters: bool = False,
     ax: AxesLike = None,
 ) -> Display:
     """Draw states above and controls below, with one column for each controller.
@@ -31,14 +32,22 @@ def plot_trajectories(
     trajectories : Trajectory, or dict of name to Trajectory
     states : sequence of int, optional
         The states to draw; by default all.
-    ax : Axes, or array of Axes of shape (2, number of trajectories), optional
+    parameters : bool
+        Whether to draw p in a third row, as for a disturbance or a limit that is not a reference.
+    ax : Axes, or array of Axes of shape (2 or 3, number of trajectories), optional
     """
     named = {"": trajectories} if isinstance(trajectories, Trajectory) else trajectories
     if not isinstance(named, Mapping) or not named:
         raise TypeError(f"trajectories must be a Trajectory or a dict of them; got {named!r}.")
     # On a shared scale, one diverging trajectory would make all the others unreadable.
     is_shared = all(run.status == "finished" for run in named.values())
-    axes = panels(ax, 2, len(named), sharex="col", sharey="row" if is_shared else False)
+    if check_flag(parameters, "parameters") and any(
+        run.parameters is None for run in named.values()
+    ):
+        raise ValueError("parameters=True needs trajectories of a family, and one has no p.")
+    axes = panels(
+        ax, 2 + parameters, len(named), sharex="col", sharey="row" if is_shared else False
+    )
     lines = []
     for column, (name, run) in zip(axes.T, named.items()):
         outcome = f"cost {run.cost:.4g}" if run.status == "finished" else run.status
@@ -50,7 +59,9 @@ def plot_trajectories(
             style: dict[str, Any] = {"color": "C1", "alpha": 0.15, "label": "soft limit passed"}
             column[0].fill_between(run.t, 0, 1, is_passed, transform=place, linewidth=0, **style)
         chosen = range(run.x.shape[1]) if states is None else states
-        signals = ("x", run.x, chosen), ("u", run.u, range(run.u.shape[1]))
+        signals = [("x", run.x, chosen), ("u", run.u, range(run.u.shape[1]))]
+        if run.parameters is not None:
+            signals.append(("p", run.parameters, range(run.parameters.shape[1])))
         for panel, (letter, values, indices) in zip(column, signals):
             is_few = len(indices) <= _MAX_IN_LEGEND
             for i in indices:
@@ -68,9 +79,9 @@ def plot_trajectories(
             if is_few and len(indices) > 1:
                 panel.legend(fontsize="small", loc="upper right")
             panel.grid(alpha=0.3)
-        column[1].set_xlabel("time")
-    axes[0, 0].set_ylabel("state")
-    axes[1, 0].set_ylabel("control")
+        column[-1].set_xlabel("time")
+    for panel, label in zip(axes[:, 0], ("state", "control", "parameters")):
+        panel.set_ylabel(label)
     return Display(axes[0, 0].figure, axes, lines)
 
 

@@ -209,6 +209,7 @@ class ControlProblem:
         delay: float = 0,
         move_weight: ArrayLike | None = None,
         move_bounds: BoxLike | None = None,
+        preview: int = 0,
         n_controls: int | None = None,
         N: Term | None = None,
         periodic: Sequence[int] | None = None,
@@ -234,9 +235,9 @@ class ControlProblem:
         sample_time : float
             The sampling period of the model.
         delay : float
-            The input delay: zero, or `sample_time`.
-        move_weight, move_bounds
-            The weight on input changes, and the rate limit, as for :meth:`sampled`.
+            The input delay: a whole number of samples, given as a time.
+        move_weight, move_bounds, preview
+            The weight on input changes, the rate limit and the preview, as for :meth:`sampled`.
         """
         vectorized = vectorized and not is_casadi(step)
         setting = Setting(
@@ -264,6 +265,7 @@ class ControlProblem:
             delay=delay,
             move_weight=move_weight,
             move_bounds=move_bounds,
+            preview=preview,
         )
         return _defined_by(model.derived(discrete), cls)
 
@@ -466,6 +468,7 @@ class ControlProblem:
         delay: float = 0,
         move_weight: ArrayLike | None = None,
         move_bounds: BoxLike | None = None,
+        preview: int = 0,
     ) -> ControlProblem:
         """Return the sampled-data problem, in which the input passes through a zero-order hold.
 
@@ -473,21 +476,25 @@ class ControlProblem:
         change. Constraints apply between samples too. With a delay, `move_weight` or
         `move_bounds`, the control law also depends on the previous input. Rows of X are then
         (x, previous, p), and `grad_y` is the gradient with respect to x and the previous input.
-        Any delay, `move_weight` and `move_bounds` that the problem already has are replaced.
+        Any values of these arguments that the problem already has are replaced.
 
         Parameters
         ----------
         sample_time : float
             The sampling period. For a discrete-time model it must be that of the model.
         delay : float
-            The input delay: the time from measuring the state to applying the input, from 0 to
-            `sample_time`.
+            The input delay: the time from measuring the state to applying the input. If it is
+            longer than a sample, ``previous`` holds the last ⌈delay/sample_time⌉ outputs, oldest
+            first. It may be up to 200 samples.
         move_weight : float, or array_like of shape (m,) or (m, m), optional
             S, the weight on input changes. With it, R may be zero, or `cost` may omit an input,
             unless the model was given as A(x) without a drift f.
         move_bounds : (low, high), optional
             The rate limit: bounds on the input change Δu per sample (not per unit of time), in
             the forms of `control_bounds`.
+        preview : int
+            For a family, the number of later samples of p that the law sees. It then takes p as a
+            window of shape (preview + 1, k), and rows of X end with that window, row by row.
         """
         self._model.source.check_unchanged()
 
@@ -499,6 +506,7 @@ class ControlProblem:
                 delay=delay,
                 move_weight=weight,
                 move_bounds=bounds,
+                preview=preview,
             )
 
         # Copy the arguments, since the problem may be rebuilt after the caller has changed them.
@@ -510,6 +518,11 @@ class ControlProblem:
     def sample_time(self) -> float | None:
         """The sampling period, or None for a continuous-time problem."""
         return self._system.timing.sample_time
+
+    @property
+    def preview(self) -> int:
+        """The number of later samples of p that a law sees."""
+        return self._system.layout.n_preview
 
     @property
     def _system(self) -> System:

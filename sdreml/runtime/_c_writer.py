@@ -15,6 +15,10 @@ _MEANINGS = {
     "xe": "the set-point for that p",
     "ue": "the input that holds it",
 }
+_OF_MATRICES = {
+    "p": "the parameters now and at each later sample",
+    "previous": "the u of the last calls, oldest first",
+}
 _FLAGS = {
     ControllerStatus.FILTERED: "the safety filter changed u",
     ControllerStatus.INFEASIBLE: "it found no u that satisfies the constraints over its look-ahead",
@@ -45,10 +49,9 @@ class CWriter:
         lines += [f"Problem: {comment_text(title)}"] if title else []
         lines += ["", "Arguments, in this order:"]
         for name, shape in self.law.input_shapes.items():
-            meaning = (
-                _MEANINGS.get(name)
-                or f"{name}(x) at that state, {shape[0]} by {shape[1]}, row-major"
-            )
+            meaning = _MEANINGS.get(name, f"{name}(x) at that state")
+            if len(shape) == 2:
+                meaning = f"{_OF_MATRICES.get(name, meaning)}, {shape[0]} by {shape[1]}, row-major"
             lines.append(f"  {name}  input, {math.prod(shape)} floats: {meaning}")
         lines += [
             f"  u  output, {self.law.n_controls} floats: the control to apply as it is, with its",
@@ -73,7 +76,12 @@ class CWriter:
             when = f"exactly {hold.delay:.9g} after x was measured" if hold.delay else "at once"
             lines += ["", f"Call it every {hold.sample_time:.9g}, in the model's unit of time."]
             lines += [f"Apply u {when}, and hold it until the next u is applied."]
-            lines += ["u and previous may be the same array."] * hold.reads_previous
+            lines += ["u and previous may be the same array."] * (hold.n_past_inputs == 1)
+            if hold.n_past_inputs > 1:
+                lines += ["After each call, drop the first row of previous, and append u."]
+                defines += f"#define {self.name.upper()}_N_PREVIOUS {hold.n_past_inputs}\n"
+            if hold.preview:
+                defines += f"#define {self.name.upper()}_PREVIEW {hold.preview}\n"
             defines += f"#define {self.name.upper()}_SAMPLE_TIME {hold.sample_time:.8e}f\n"
             defines += f"#define {self.name.upper()}_DELAY {hold.delay:.8e}f\n"
         if (box := self.law.parameters) is not None:
@@ -81,6 +89,7 @@ class CWriter:
                 "",
                 "The law holds within this box. For any other p, u is NaN: test for that.",
             ]
+            lines += ["That applies to each row of p."] * bool(self.law.layout.n_preview)
             lines += [
                 f"  {low:.9g} <= p[{i}] <= {high:.9g}"
                 for i, (low, high) in enumerate(zip(*box.sides))

@@ -20,12 +20,14 @@ def begin_law(system: System | None, n_columns: int, n_controls: int) -> Law:
     law = Law(system.layout.n_plant_states, n_controls, system.parameters, hold, domain_of(system))
     if law.layout.n_previous:
         law.state = law.row = law.add("concat", law.state, law.input("previous"))
+    if law.layout.n_preview:
+        law.p = law.add("take", law.window, index=np.arange(system.n_parameters))
     if system.set_point.periodic:
         law.row = _add_set_point(
             law, system, "xe", write_offset(law, system), np.eye(system.n_states)
         )
     if system.parameters is not None:
-        law.row = law.add("concat", law.row, law.input("p"))
+        law.row = law.add("concat", law.row, law.window)
     return law
 
 
@@ -49,6 +51,14 @@ def write_offset(law: Law, system: System) -> int:
         return offset
     at_origin = SetPoint(np.zeros(n), np.empty(0), system.set_point.periodic)
     return law.graph(offset, Program.record(at_origin.offset, n))
+
+
+def write_window_offsets(law: Law, system: System) -> int:
+    """Add each later p of the window less the present one."""
+    k, count = system.n_parameters, system.layout.n_preview
+    later = law.add("take", law.window, index=k + np.arange(count * k))
+    negative = law.add("scale", law.p, factor=-np.ones(k), offset=np.zeros(k))
+    return law.add("add", later, law.add("take", negative, index=np.tile(np.arange(k), count)))
 
 
 def add_holding_input(law: Law, system: System, step: int, mix: Array) -> int:
@@ -78,12 +88,12 @@ def end_law(law: Law, system: System | None) -> None:
         OutputStage.of(system).write(law)
     step = len(law.steps) - 1
     if law.parameters is not None:
-        low, high = law.parameters.with_tolerance().sides
+        low, high = np.tile(law.parameters.with_tolerance().sides, law.layout.n_preview + 1)
 
         def zero_or_nan(p: Array) -> list[Array]:
             return [np.sqrt(((low <= p) * (p <= high)).prod() - 1)] * law.n_controls
 
-        law.add("add", step, law.graph(law.input("p"), Program.record(zero_or_nan, len(low))))
+        law.add("add", step, law.graph(law.window, Program.record(zero_or_nan, len(low))))
 
 
 def self_contained_law(law: Law, system: System) -> Law:
@@ -92,8 +102,7 @@ def self_contained_law(law: Law, system: System) -> Law:
         return law
     new = law.empty_like()
     places, programs = {position: position for position in range(len(new.steps))}, {}
-    parts = [new.input(name) for name in ("x", "previous", "p") if name in new.input_shapes]
-    row = new.add("concat", *parts) if parts[1:] else 0
+    row = new.all_arguments() if len(new.steps) > 1 else 0
     for position, step in list(enumerate(law.steps))[len(places) :]:
         if step.op == "input":
             programs[position] = _graph_of(step.data["name"], system)
@@ -131,13 +140,13 @@ def _add_set_point(law: Law, system: System, name: str, step: int, mix: Array) -
         return law.add("add", step, law.linear(law.input(name), mix))
     if program.constant is not None:
         return law.shift(step, program.constant)
-    return law.add("add", step, law.graph(law.input("p"), program))
+    return law.add("add", step, law.graph(law.p, program))
 
 
 def _graph_of(name: str, system: System) -> Program:
     function = computed_input(system, name)
     try:
-        return Program.record(lambda row: function(row[None]), system.layout.n_columns)
+        return Program.record(lambda row: function(row[None]), system.layout.n_features)
     except Untraceable as reason:
         raise ValueError(
             f"self_contained=True needs an expression graph of {name}(x), but tracing failed: "

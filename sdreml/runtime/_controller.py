@@ -62,7 +62,11 @@ class Controller:
 
     For a problem with a delay, a rate limit or a cost on input changes, call
     ``controller(x, previous=u)``, where u is the controller's last output, or uₑ at the first call.
-    The controller has no internal state.
+    With a delay of several samples, ``previous`` holds the last d outputs, oldest first, in shape
+    (d, m), or (N, d, m) for a stack. The controller has no internal state.
+
+    With preview, p is a window of shape (preview + 1, k), or (N, preview + 1, k) for a stack: its
+    value now and at each later sample. A p of shape (k,) is taken to stay constant.
     """
 
     def __init__(self, law: Law, system: System | None) -> None:
@@ -94,6 +98,11 @@ class Controller:
     def sample_time(self) -> float | None:
         """The sample time that the law was designed for, or None in continuous time."""
         return None if self._law.hold is None else self._law.hold.sample_time
+
+    @property
+    def preview(self) -> int:
+        """The number of later samples of p that it reads."""
+        return self._law.layout.n_preview
 
     @property
     def reads_previous(self) -> bool:
@@ -198,7 +207,8 @@ class Controller:
         name : str, optional
         inputs, outputs : sequence of str, optional
             Signal names. By default the inputs are ``x[0]``, …, then for a family ``p[0]``, …, then
-            any ``previous[0]``, …, and the outputs are ``u[0]``, ….
+            any ``previous[0]``, …, and the outputs are ``u[0]``, …. A window, or several earlier
+            outputs, are numbered row by row.
 
         Returns
         -------
@@ -212,7 +222,7 @@ class Controller:
                 inputs,
                 {
                     "x": self.n_states,
-                    "p": self.n_parameters,
+                    "p": math.prod(self._law.layout.p_shape),
                     "previous": self._law.layout.n_previous,
                 },
             ),
@@ -276,14 +286,16 @@ class _PreciseController(Controller):
     _compile = staticmethod(partial(NumPyLaw, single_from=math.inf))
 
     def output(self, t: float, state: Array, signals: Array, params: dict[str, Any]) -> Array:
-        x, p, previous = np.split(signals, [self.n_states, self.n_states + self.n_parameters])
+        shape = self._law.layout.p_shape
+        x, p, previous = np.split(signals, [self.n_states, self.n_states + math.prod(shape)])
+        p = p.reshape(shape)
         try:
             with np.errstate(all="ignore"):
                 return self(x, p if p.size else None, previous)
         except (ValueError, ArithmeticError):
             # An interconnection first calls each block with zeros for the signals not yet known.
             box = self._law.parameters
-            unknown = x if box is None or box.holds(p) else p[~((box.low <= p) & (p <= box.high))]
+            unknown = x if box is None or box.holds(p).all() else p[(p < box.low) | (p > box.high)]
             is_waiting = not unknown.all() if unknown is x else not unknown.any()
             if not is_waiting or not np.isfinite(signals).all():
                 raise

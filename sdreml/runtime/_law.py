@@ -84,15 +84,16 @@ class Law:
         self.layout = RowLayout(
             n_states,
             n_controls,
-            n_past_inputs=1 if hold and hold.reads_previous else 0,
+            n_past_inputs=hold.n_past_inputs if hold else 0,
             n_parameters=0 if parameters is None else len(parameters.low),
+            n_preview=hold.preview if hold else 0,
         )
         self.steps: list[Step] = []
         self._inputs: dict[str, int] = {}
         #: The steps that hold (x, previous), and the row (x, previous, p) with its angles wrapped.
         self.state = self.row = self.input("x")
-        if parameters is not None:
-            self.input("p")
+        #: In a family, the steps that hold the present p, and p with the rest of its window.
+        self.p = self.window = -1 if parameters is None else self.input("p")
         if self.layout.n_previous:
             self.input("previous")
 
@@ -108,7 +109,8 @@ class Law:
 
     def given_inputs(self, rows: Array) -> dict[str, Array]:
         """Split rows (x, previous, p) into the caller's inputs, in the order of the arguments."""
-        x, previous, p = self.layout.split(rows)
+        x, previous, _ = self.layout.split(rows)
+        p = self.layout.with_window(rows)[..., self.layout.n_states :]
         parts = {"x": x, "p": p, "previous": previous}
         return {name: part for name, part in parts.items() if part.shape[-1]}
 
@@ -117,6 +119,11 @@ class Law:
             self._inputs[name] = len(self.steps)
             self.steps.append(Step("input", (), {"name": name}, math.prod(self._shapes()[name])))
         return self._inputs[name]
+
+    def all_arguments(self) -> int:
+        """Add the row (x, previous, p) as the caller gave it, with any window."""
+        names = [name for name in ("x", "previous", "p") if name in self._inputs]
+        return self.add("concat", *map(self.input, names))
 
     def add(self, op: str, *sources: int, **data: Any) -> int:
         if not all(type(source) is int and 0 <= source < len(self.steps) for source in sources):
@@ -189,9 +196,9 @@ class Law:
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         n, m = self.n_states, self.n_controls
-        given = {"x": (n,)} | ({"p": self.parameters.low.shape} if self.parameters else {})
+        given = {"x": (n,)} | ({"p": self.layout.p_shape} if self.parameters else {})
         matrices = {"A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "N": (n, m)}
-        given |= {"previous": (self.layout.n_previous,)} if self.layout.n_previous else {}
+        given |= {"previous": self.layout.previous_shape} if self.layout.n_previous else {}
         return {**given, **matrices, "xe": (self.layout.n_states,), "ue": (m,)}
 
 

@@ -66,7 +66,7 @@ class NativeLaw:
         sizes = [math.prod(shape) for shape in law.input_shapes.values()]
         arguments = ", ".join(f"in + {start}" for start in np.cumsum([0, *sizes[:-1]]))
         entry = _ENTRY.format(
-            width=sum(sizes), m=law.n_controls, n_checked=law.layout.n_columns, arguments=arguments
+            width=sum(sizes), m=law.n_controls, n_checked=law.layout.n_features, arguments=arguments
         )
         writer = CWriter(law, "law")
         if writer.code.stack_bytes > _MAX_STACK_BYTES:

@@ -32,7 +32,8 @@ def export_onnx(model: FittedModel | Controller, path: PathLike) -> Path:
 
     The inputs are the state ``"x"`` (N, n) and whichever of these the law reads: the parameters
     ``"p"`` (N, k), the previous input ``"previous"`` (N, m), and the coefficients A, B, Q, R, N,
-    each (N, ·, ·). The output is ``"u"`` (N, m). Needs the ``onnx`` extra.
+    each (N, ·, ·). With preview p is (N, preview + 1, k), and with a delay of d > 1 samples
+    previous is (N, d, m). The output is ``"u"`` (N, m). Needs the ``onnx`` extra.
 
     Parameters
     ----------

@@ -103,7 +103,9 @@ def test_a_value_labels_gradient_is_its_derivative():
     rows, V, grad = make_dataset(problem, 60, labels="optimal", starts=X, random_state=0)
     assert_allclose(rows[::20], X)
     assert_allclose(V[::20], solve_optimal(problem, X).cost, rtol=2e-3)
-    slopes = differences(lambda X: solve_optimal(problem, X, tolerance=1e-5).cost, X, step=0.02)
+    slopes = differences(
+        lambda X: solve_optimal(problem, X, tolerance=1e-5, random_state=0).cost, X, step=0.02
+    )
     assert_allclose(grad[::20], slopes, rtol=0.02, atol=0.03)
 
 

@@ -168,10 +168,10 @@ def test_on_another_plant():
     ("call", "message"),
     [
         (lambda p: p.sampled(0), "sample_time"),
-        (lambda p: p.sampled(0.1, delay=0.2), "delay must be between"),
+        (lambda p: p.sampled(0.1, delay=-0.2), "delay must be"),
         (lambda p: p.sampled(0.1, move_weight=-1), "move_weight"),
         (lambda p: p.sampled(0.1, move_bounds=(0, 1)), "each direction"),
-        (lambda p: discrete_pendulum().sampled(0.05, delay=0.02), "0 or one sample_time"),
+        (lambda p: discrete_pendulum().sampled(0.05, delay=0.02), "a whole number"),
         (lambda p: discrete_pendulum().sampled(0.1), "the discrete-time model's own"),
         (lambda p: sdreml.make_dataset(p.sampled(0.1)), 'sampled.*labels="optimal"'),
         (lambda p: sdreml.sdre_controller(p.sampled(0.1)), "is sampled"),

@@ -44,7 +44,9 @@ def sample(plant: System, sampling: Sampling) -> System:
     nominal = discrete_lqr(plant, sampling, plant.equilibrium_row[None])
     set_point, domain = plant.set_point, plant.domain
     if sampling.reads_previous:
-        set_point, domain = _with_previous(plant), domain.joined(_previous_box(plant, nominal.gain))
+        count, inputs = sampling.n_past_inputs, _previous_box(plant, nominal.gain)
+        set_point = _with_previous(plant, count)
+        domain = domain.joined(Box(*np.tile(inputs.sides, count)))
     lqr = Lqr(nominal, set_point)
     if plant.parameters is not None:
         solve = partial(_lqr_at, plant, sampling)
@@ -162,18 +164,18 @@ def _with_enough_pieces(flow: Flow, Z: Array, U: Array) -> Flow:
     return replace(flow, pieces=2 ** np.minimum(wanted, most).astype(int))
 
 
-def _with_previous(plant: System) -> SetPoint:
+def _with_previous(plant: System, count: int) -> SetPoint:
     original = plant.set_point
-    state = np.concatenate([original.state, original.control])
+    state = np.concatenate([original.state, np.tile(original.control, count)])
     if not isinstance(original, MovingSetPoint):
         return replace(original, state=state)
     return replace(
-        original, state=state, states=Derived("xe", partial(_both_at, original), state.shape)
+        original, state=state, states=Derived("xe", partial(_both_at, original, count), state.shape)
     )
 
 
-def _both_at(set_point: MovingSetPoint, p: Array) -> Array:
-    return with_parameters(set_point.states(p), set_point.controls(p))
+def _both_at(set_point: MovingSetPoint, count: int, p: Array) -> Array:
+    return with_parameters(set_point.states(p), np.tile(set_point.controls(p), count))
 
 
 def _previous_box(plant: System, gain: Array) -> Box:

@@ -1,20 +1,29 @@
 """The interface of a problem's timing, and its continuous-time implementation."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from ..._utils import Array
+from ..._utils.times import TIME_TOLERANCE
 from ..layout import RowLayout
 from ..region import Box
 
 
 class Hold(NamedTuple):
-    """The sample time and delay that a law was designed for."""
+    """The sample time, the delay and the preview that a law was designed for."""
 
     sample_time: float
     delay: float
     reads_previous: bool
+    preview: int = 0
+
+    @property
+    def n_past_inputs(self) -> int:
+        """The number of earlier outputs that the law reads: all that can still be on their way."""
+        on_their_way = math.ceil(self.delay / self.sample_time - TIME_TOLERANCE)
+        return max(on_their_way, int(self.reads_previous))
 
 
 class Timing(ABC):
@@ -54,6 +63,11 @@ class Timing(ABC):
     @property
     def first_input_age(self) -> int:
         """The age, in samples, of the input that drives the plant just after a sampling instant."""
+        return 0
+
+    @property
+    def n_predicted(self) -> int:
+        """The whole samples in a delay of more than one sample, and otherwise zero."""
         return 0
 
     def layout(self, of_plant: RowLayout) -> RowLayout:

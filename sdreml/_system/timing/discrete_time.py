@@ -31,9 +31,12 @@ class DiscreteTime(Sampling):
                 f"{self.period:.12g}; got {sample_time!r}."
             )
 
-    def check_delay(self, delay: float) -> None:
-        if delay not in (0, self.period):
-            raise self._bad_delay(delay, allowed="0 or one sample_time")
+    def check_delay(self) -> None:
+        if len(self.spans) > 1:
+            raise ValueError(
+                "delay must be a whole number of the discrete-time model's samples, of "
+                f"{self.period:.12g} each; got {self.delay:.12g}. Round it, or sample the ODE."
+            )
 
     def discretize(self, generator: Array, weight: Array, length: float) -> tuple[Array, Array]:
         return np.eye(generator.shape[1]) + length * generator, weight

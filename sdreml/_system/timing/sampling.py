@@ -1,5 +1,6 @@
-"""What all sampled timings have: a period, a delay, and a weight and limits on input changes."""
+"""What all sampled timings have: a period, a delay, a preview, and rules on input changes."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -7,12 +8,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._utils import Array
-from ..._utils.times import is_same_delay, is_same_time
+from ..._utils.times import TIME_TOLERANCE, is_same_delay, is_same_time
 from ..._utils.validation import check_number, check_positive
 from ..layout import RowLayout
 from ..region import Box
 from .base import Hold, Timing
 from .substeps import Substep
+
+# LQR works on the state and all inputs on their way, which beyond so many samples takes minutes.
+_MAX_SAMPLES_OF_DELAY = 200
 
 
 class Span(NamedTuple):
@@ -34,8 +38,10 @@ class Sampling(Timing):
     #: The weight S in ΔuᵀSΔu, and the rate limits on the input change Δu.
     move_weight: Array | None = None
     move_bounds: Box | None = None
-    #: Keeps the previous input in the state for a law that needs it, though the problem does not.
-    keeps_previous: bool = False
+    #: The number of later samples of p that a law reads.
+    preview: int = 0
+    #: Keeps so many earlier outputs in the state for a law, though the problem needs fewer.
+    n_kept: int = 0
 
     @property
     def sample_time(self) -> float:
@@ -43,7 +49,7 @@ class Sampling(Timing):
 
     @property
     def hold(self) -> Hold:
-        return Hold(self.period, self.delay, self.reads_previous)
+        return Hold(self.period, self.delay, self.reads_previous, self.preview)
 
     @property
     def rate_limits(self) -> Box | None:
@@ -55,20 +61,39 @@ class Sampling(Timing):
 
     @property
     def reads_previous(self) -> bool:
-        return bool(self.delay) or self.shapes_input_changes or self.keeps_previous
+        return bool(self.delay) or self.shapes_input_changes or self.n_kept > 0
+
+    @property
+    def n_past_inputs(self) -> int:
+        return max(self.hold.n_past_inputs, self.n_kept)
+
+    @property
+    def n_predicted(self) -> int:
+        return self._split_delay[0] if self.delay > self.period else 0
+
+    @property
+    def remaining_delay(self) -> float:
+        """The part of the delay that is left after the predicted samples."""
+        return self._split_delay[1] if self.n_predicted else self.delay
 
     @property
     def spans(self) -> list[Span]:
         """The parts of one sample, in order."""
-        parts = Span(self.delay, input_age=1), Span(self.period - self.delay, input_age=0)
+        n_whole, remainder = self._split_delay
+        parts = Span(remainder, n_whole + 1), Span(self.period - remainder, n_whole)
         return [span for span in parts if span.length > 0]
+
+    @property
+    def _split_delay(self) -> tuple[int, float]:
+        n_whole = math.floor(self.delay / self.period + TIME_TOLERANCE)
+        return n_whole, max(self.delay - n_whole * self.period, 0.0)
 
     @property
     def first_input_age(self) -> int:
         return self.spans[0].input_age
 
     def layout(self, of_plant: RowLayout) -> RowLayout:
-        return replace(of_plant, n_past_inputs=1 if self.reads_previous else 0)
+        return replace(of_plant, n_past_inputs=self.n_past_inputs, n_preview=self.preview)
 
     def with_times(self, sample_time: float, delay: float) -> Self:
         """Return this timing with a user's sample time and delay, after checking them.
@@ -79,13 +104,18 @@ class Sampling(Timing):
         if is_same_time(period, self.period):
             period = self.period
         self.check_sample_time(period)
-        for exact in (0.0, period, self.delay):
+        for exact in (abs(round(delay / period)) * period, self.delay):
             if is_same_delay(delay, exact, period):
                 delay = exact
                 break
         check_positive(delay, "delay", or_zero=True)
+        if delay > _MAX_SAMPLES_OF_DELAY * period:
+            raise ValueError(
+                f"delay must be at most {_MAX_SAMPLES_OF_DELAY} samples; got {delay:.12g}, which "
+                f"is {delay / period:.6g} samples. Choose a longer sample_time."
+            )
         timing = replace(self, period=period, delay=delay)
-        timing.check_delay(delay)
+        timing.check_delay()
         return timing
 
     def input_change_cost(self, layout: RowLayout, X: Array, U: Array) -> Array | float:
@@ -110,7 +140,7 @@ class Sampling(Timing):
             "move_weight": None if weight is None else weight.tolist(),
             "move_bounds": None if bounds is None else np.array(bounds.sides).tolist(),
             "is_map": self.model_sample_time is not None,
-        }
+        } | ({"preview": self.preview} if self.preview else {})
 
     def matches(self, description: dict[str, Any] | None) -> bool:
         if description is None:
@@ -123,6 +153,7 @@ class Sampling(Timing):
                 return False
         return (
             description["is_map"] == ours["is_map"]
+            and description.get("preview", 0) == self.preview
             and is_same_time(description["sample_time"], self.period)
             and is_same_delay(description["delay"], self.delay, self.period)
         )
@@ -137,8 +168,8 @@ class Sampling(Timing):
     def check_sample_time(self, sample_time: float) -> None:
         """Raise if the model cannot run at this sample time. An ODE can run at any."""
 
-    @abstractmethod
-    def check_delay(self, delay: float) -> None: ...
+    def check_delay(self) -> None:
+        """Raise if the model cannot have this delay. An ODE can have any."""
 
     @abstractmethod
     def discretize(self, generator: Array, weight: Array, length: float) -> tuple[Array, Array]:
@@ -150,9 +181,3 @@ class Sampling(Timing):
     @abstractmethod
     def substeps(self, L: Array, count: int) -> list[Substep]:
         """Return about `count` steps that cover one sample. L is the plant's linearisation."""
-
-    def _bad_delay(self, delay: float, *, allowed: str) -> ValueError:
-        return ValueError(
-            f"delay must be {allowed}, {self.period:.12g}; got {delay:.12g}. For a longer delay, "
-            "add the delayed inputs to the model as states."
-        )

@@ -22,10 +22,6 @@ class ZeroOrderHold(Sampling):
     def cost_interval(self) -> float:
         return 1.0
 
-    def check_delay(self, delay: float) -> None:
-        if delay > self.period:
-            raise self._bad_delay(delay, allowed="between 0 and sample_time")
-
     def discretize(self, generator: Array, weight: Array, length: float) -> tuple[Array, Array]:
         """Return Φ = exp(M·length) and ∫ΦᵀWΦ dt, by Van Loan's method and repeated doubling.
 

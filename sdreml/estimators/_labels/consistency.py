@@ -65,7 +65,9 @@ def warn_if_far_outside(X: Array, system: System) -> None:
         warn(_coordinates_message(X, system), LabelWarning)
     elif system.parameters is not None:
         try:
-            check_inside(system.parameters, X[:, system.n_states :], "X")
+            check_inside(
+                system.parameters, X[:, system.n_states :].reshape(-1, system.n_parameters), "X"
+            )
         except ValueError as error:
             warn(str(error), LabelWarning)
 
@@ -99,7 +101,7 @@ def _coordinates_message(X: Array, system: System) -> str:
 
 
 def _is_far_outside(X: Array, system: System) -> bool:
-    distance = np.abs(X - system.row_box.center) / system.row_box.scale
+    distance = np.abs(system.layout.present(X) - system.row_box.center) / system.row_box.scale
     return len(X) >= 12 and bool(np.median(distance, axis=0).max() > 3)
 
 

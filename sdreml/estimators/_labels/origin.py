@@ -19,7 +19,7 @@ _SIGNIFICANCE = 3.0
 
 def other_target(samples: Samples, system: System | None, target: Target) -> list[str]:
     """Return a message if y belongs to the other target. With one input, the shapes agree."""
-    if system is None or system.n_controls > 1 or system.is_economic:
+    if system is None or system.n_controls > 1 or system.is_economic or system.layout.n_preview:
         return []
     other = CONTROL if target.name == VALUE.name else VALUE
     if samples.grad is not None and is_exactly_frozen(samples, system, target):

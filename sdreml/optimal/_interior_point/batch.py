@@ -27,6 +27,7 @@ class StepData(NamedTuple):
 
     h: Array
     theta: Array
+    #: p during the step, and then p at its last node.
     parameters: Array
     #: The step's fraction of the barrier parameter. Those of a trajectory add up to about one.
     weight: Array
@@ -46,6 +47,8 @@ class TrajectoryData(NamedTuple):
     target: Array
     #: The largest distance from the target, in half-widths of the domain.
     size: Array
+    #: Tolerances are relative to the cost plus this, for a cost that may be zero at the optimum.
+    least_cost: Array
 
 
 class Variables(NamedTuple):
@@ -65,7 +68,7 @@ class Variables(NamedTuple):
 class Values(NamedTuple):
     """The model at some variables, as arrays (·, S)."""
 
-    #: The columns (u, z, x⁺, p).
+    #: The columns (u, z, x⁺, p, p⁺).
     points: Array
     defects: Array
     costs: Array
@@ -76,7 +79,7 @@ class Values(NamedTuple):
 class StageModel:
     """What all steps of all trajectories have in common."""
 
-    #: Maps columns (u, z, x⁺, p) to (F, ℓ, g). The first rows of g are the input limits.
+    #: Maps columns (u, z, x⁺, p, p⁺) to (F, ℓ, g). The first rows of g are the input limits.
     function: SparseFunction
     #: Each row's fraction of the barrier parameter, and its constraint tightening.
     row_weights: Array

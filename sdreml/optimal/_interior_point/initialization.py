@@ -30,7 +30,9 @@ def initialize(batch: Batch, guess: Guessed) -> tuple[Variables, Values, SolveSt
     values = batch.evaluate(u, guess.x)
     cost = batch.cost(guess.x, values)
 
-    barrier = guess.barrier * np.abs(cost) * (len(values.rows) > 0)
+    barrier = (
+        guess.barrier * (np.abs(cost) + batch.trajectories.least_cost) * (len(values.rows) > 0)
+    )
     of_rows = batch.barrier_of_rows(barrier)
     # A violated row begins as far inside as it is outside, so that one step can mend it.
     s = np.where(np.isinf(steps.price), -values.rows, np.maximum(np.abs(values.rows), distance))

@@ -43,7 +43,7 @@ def measure_errors(
     batch: Batch, variables: Variables, values: Values, direction: Direction, state: SolveState
 ) -> Errors:
     violations = np.einsum("ik,ik->k", variables.z, np.maximum(values.rows, 0))
-    scale = np.abs(state.cost) + batch.sums(violations) + 1e-300
+    scale = np.abs(state.cost) + batch.sums(violations) + batch.trajectories.least_cost + 1e-300
     return Errors(
         scale=scale,
         # A shift shortens the step, and so hides some of the error.

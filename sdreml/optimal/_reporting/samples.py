@@ -34,16 +34,16 @@ _BLOCK_SIZE = 2**21
 
 
 def sample_by_sample(
-    transcription: Transcription, results: list[Result]
+    transcription: Transcription, results: list[Result], n_further: int = 0
 ) -> tuple[list[Result], list[Reported]]:
-    """Return the results, and their samples.
+    """Return the results, and their samples, with `n_further` more than the longest has.
 
     Where a long step lets the samples violate a constraint, it is split and solved again. If that
     does not help, the result's status says so.
     """
     results = list(results)
     for number in range(_MAX_SPLITS + 1):
-        reported = _follow(transcription, results)
+        reported = follow(transcription, results, n_further)
         violations = [_violations(transcription.system, *pair) for pair in zip(results, reported)]
         paths = {
             i: _split(
@@ -72,13 +72,19 @@ def sample_by_sample(
     return results, reported
 
 
+def parameters_at(system: System, path: Path, times: Array) -> Array:
+    """Return the p of the step that each of these sampling instants is in."""
+    nodes = np.searchsorted(path.t, times + system.flow.sampling.period / 2) - 1
+    return path.x[nodes, system.layout.p]
+
+
 def _violations(system: System, result: Result, reported: Reported) -> Array:
     """Return the largest normalised constraint at each sample, until LQR takes over."""
     if system.constraints is None:
         return np.empty(0)
     own = slice(np.searchsorted(reported.t, result.path.h.sum()))
     columns = np.vstack([reported.u[own].T, reported.x[own, system.layout.x].T])
-    p = result.path.x[0, system.layout.p, None].repeat(columns.shape[1], axis=1)
+    p = parameters_at(system, result.path, reported.t[own]).T
     return system.flow.plant.normalized_constraints.values(np.vstack([columns, p])).max(axis=0)
 
 
@@ -93,14 +99,16 @@ def _split(transcription: Transcription, path: Path, times: Array) -> Path:
     )
 
 
-def _follow(transcription: Transcription, results: list[Result]) -> list[Reported]:
+def follow(
+    transcription: Transcription, results: list[Result], n_further: int = 0
+) -> list[Reported]:
     """LQR goes on from the end of each solution, until it has as many samples as the longest."""
     system, laws = transcription.system, LocalLaws.of(transcription, results)
     n, period = system.n_states, system.flow.sampling.period
     starts = np.array([result.path.x[0] for result in results])
     lengths = [np.round(result.path.h / period).astype(int) for result in results]
-    t = period * np.arange(max(own.sum() for own in lengths) + 1)
-    parameters = starts[:, n:].repeat([len(own) + 1 for own in lengths], axis=0)
+    t = period * np.arange(max(own.sum() for own in lengths) + 1 + n_further)
+    parameters = np.vstack([result.path.x[:, n:] for result in results])
     settings = np.hstack([parameters, *(part.reshape(len(parameters), -1) for part in laws.steps)])
     # The step whose law applies, for each trajectory and sample.
     schedule = np.empty((len(results), len(t)), np.int32)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -25,7 +25,7 @@ _MAX_FRACTION_OF_CLEARANCE = 0.8
 # With more states than this, the solves on an untraced model do without its curvature.
 _MAX_STATES_FOR_DIFFERENCES = 8
 # Graphs take long to build, so each system keeps its stages.
-_STAGES = WeakKeyDictionary[System, dict[tuple[float, bool], Stage]]()
+_STAGES = WeakKeyDictionary[System, dict[tuple[type, float, bool], Stage]]()
 
 
 class Accuracy(NamedTuple):
@@ -44,6 +44,9 @@ class Transcription(ABC):
     options: SolverOptions
     #: The constraint tightening that labels ask for; None for the problem as it was posed.
     margins: Array | None
+
+    #: See `NonlinearProgram`.
+    least_size: ClassVar[float] = 0.0
 
     @abstractmethod
     def theta(self, h: Array) -> Array:
@@ -80,7 +83,9 @@ class Transcription(ABC):
         ends = np.reshape(
             [self.smoothed(own.path).x[-1] for own in results], (-1, self.system.layout.n_columns)
         )
-        return self.settling.has_settled(ends, np.array([own.cost for own in results]), margin)
+        least_cost = self.least_size**2 * self.system.scales.typical_cost
+        costs = np.abs([own.cost for own in results]) + least_cost
+        return self.settling.has_settled(ends, costs, margin)
 
     def lengthened(self, paths: list[Path]) -> list[Path]:
         return self.settling.lengthened([self.smoothed(path) for path in paths]) if paths else []
@@ -143,11 +148,13 @@ class Transcription(ABC):
     def _program(self, rounding: float, options: SolverOptions, is_rough: bool) -> NonlinearProgram:
         system, stages = self.system, _STAGES.setdefault(self.system, {})
         rounding = 0.0 if system.unsampled.kinks is None else rounding
-        key = rounding, is_rough and system.plant is not None
+        key = type(self), rounding, is_rough and system.plant is not None
         if key not in stages:
             stages[key] = self.build_stage(rounding, is_rough=is_rough)
         tightening, options = None, replace(options, exact_hessian=self._has_curvature)
         if self.margins is not None and system.constraints is not None:
             room = _MAX_FRACTION_OF_CLEARANCE * system.constraints.clearance
             tightening = np.minimum(self.margins, room)
-        return NonlinearProgram(system, stages[key], self.theta, options, tightening)
+        return NonlinearProgram(
+            system, stages[key], self.theta, options, tightening, self.least_size
+        )

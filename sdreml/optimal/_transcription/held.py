@@ -16,7 +16,7 @@ from ..._utils import Array
 from .._result import Result
 from . import mesh
 from .base import Accuracy, Transcription
-from .stages import ModelPart, Stage, StageColumns, build_stage
+from .stages import ModelPart, Places, Stage, StageColumns, build_stage
 
 # Trajectories are not extrapolated, so steps hold this fraction of what the midpoint rule's do.
 _SPACING_FACTOR = 0.7
@@ -65,17 +65,22 @@ class Held(Transcription):
         return grids
 
     def build_stage(self, rounding: float, *, is_rough: bool) -> Stage:
-        system, constraints = self.system, self.system.constraints
+        system = self.system
         assert isinstance(system.dynamics, SampledDynamics)
         sample = system.dynamics.function(rounding, is_rough=is_rough)
         model = Part.whole(sample.linear_graph or sample, StageColumns.of(system).of_step)
-        # The soft constraints are all within the sample.
-        at_point = at_node = np.zeros(len(system.soft.rows) if system.soft else 0, bool)
-        if constraints is not None:
-            at_point = np.append(constraints.is_on_input, at_point)
-            at_node = np.append(~constraints.is_mixed, at_node)
         rows = sample.row_constraints, sample.row_quadrature
-        return build_stage(system, ModelPart(model, *rows), at_point, at_node)
+        return build_stage(system, ModelPart(model, *rows), self.places())
+
+    def places(self) -> Places:
+        """Say which constraints have rows besides those within the sample. No soft one has."""
+        system, constraints = self.system, self.system.constraints
+        none = np.zeros(len(system.soft.rows) if system.soft else 0, bool)
+        if constraints is None:
+            return Places(at_point=none, at_node=none)
+        return Places(
+            np.append(constraints.is_on_input, none), np.append(~constraints.is_mixed, none)
+        )
 
     def accuracy(self, coarse: Result, fine: Result) -> Accuracy:
         """Some steps are single samples and stay so, and the error then follows no one power."""

@@ -14,7 +14,7 @@ from ..._utils import Array, small_matvec
 from .._result import Result
 from . import mesh
 from .base import Accuracy, Transcription
-from .stages import ModelPart, Stage, StageColumns, build_stage
+from .stages import ModelPart, Places, Stage, StageColumns, build_stage
 
 # The first step, as a fraction of the second; and the fraction below which a step is a first one.
 _FIRST_STEP, _SHORT_STEP = 1e-4, 1e-3
@@ -61,7 +61,7 @@ class Midpoint(Transcription):
             # With a price at the midpoints alone, the nodes could alternate about the limit.
             is_mixed = system.soft.rows.is_mixed
             at_point, at_node = np.append(at_point, is_mixed), np.append(at_node, ~is_mixed)
-        return build_stage(system, ModelPart(model), at_point, at_node)
+        return build_stage(system, ModelPart(model), Places(at_point, at_node))
 
     def accuracy(self, coarse: Result, fine: Result) -> Accuracy:
         """Richardson's estimate: the error of the finer grid is a third of the difference."""

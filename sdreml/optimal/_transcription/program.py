@@ -46,6 +46,8 @@ class NonlinearProgram:
     options: SolverOptions
     #: For labels, the tightening of each constraint.
     tightening: Array | None
+    #: The least size of a trajectory, in half-widths of the domain, that tolerances refer to.
+    least_size: float = 0.0
 
     def solve(self, guesses: list[FirstIterate]) -> list[Result]:
         """Solve from each guess, on its grid. Where a violation remains, try a higher price."""
@@ -121,6 +123,7 @@ class NonlinearProgram:
             n_steps + 1, axis=0
         )
         distances = np.abs(offsets.T / system.domain.scale[:, None]).max(axis=0)
+        distances = np.maximum(distances, self.least_size)
         P = np.broadcast_to(system.lqr.at(ends)[0], (len(paths), n, n))
         trajectories = TrajectoryData(
             n_steps=n_steps,
@@ -128,12 +131,15 @@ class NonlinearProgram:
             P=as_kernel_array(P.transpose(1, 2, 0)),
             target=target.T,
             size=np.maximum.reduceat(distances, np.cumsum(n_steps + 1) - n_steps - 1),
+            least_cost=np.full(len(paths), self.least_size**2 * system.scales.typical_cost),
         )
         # All steps count alike, but for a short one before a long one.
         next_h = np.append(h[1:], 0.0)
         next_h[np.cumsum(n_steps) - 1] = 0.0
         weight = h / np.maximum(h, next_h) / n_steps.repeat(n_steps)
-        parameters = starts[:, n:].T.repeat(n_steps, axis=1)
+        parameters = np.vstack(
+            [_columns([path.x[nodes, n:] for path in paths]) for nodes in np.s_[:-1, 1:]]
+        )
         steps = StepData(h, self.theta(h), parameters, weight, *np.empty((3, 0, len(h))))
         return Batch(self._newton_system.model, steps, trajectories)
 

@@ -19,9 +19,10 @@ _AT_LIMIT = 1e-4
 
 def results_of(pricing: Pricing, finished: Finished) -> list[Result]:
     system, batch, values = pricing.system, finished.batch, finished.values
-    sources, edges, parameters = pricing.stage.sources, batch.edges, batch.steps.parameters
-    starts = np.vstack([batch.trajectories.initial_state, parameters[:, edges[:-1]]]).T
-    later = np.vstack([finished.variables.x, parameters]).T
+    sources, edges = pricing.stage.sources, batch.edges
+    p, next_p = np.split(batch.steps.parameters, 2)
+    starts = np.vstack([batch.trajectories.initial_state, p[:, edges[:-1]]]).T
+    later = np.vstack([finished.variables.x, next_p]).T
     ends, (U, gain) = later[edges[1:] - 1], _inputs_and_gains(system, finished)
 
     # Nothing can be done about a previous input that is far outside the limits.
@@ -71,7 +72,8 @@ def results_of(pricing: Pricing, finished: Finished) -> list[Result]:
 def _inputs_and_gains(system: System, finished: Finished) -> tuple[Array, Array]:
     """Put the inputs that only the barrier keeps off a limit on it."""
     batch, m, U = finished.batch, system.n_controls, finished.variables.u.T
-    points = np.vstack([finished.values.points[m : m + system.n_states], batch.steps.parameters]).T
+    p = batch.steps.parameters[: system.n_parameters]
+    points = np.vstack([finished.values.points[m : m + system.n_states], p]).T
     if (sides := system.actuator.sides_at(points)) is None:
         return U, finished.gain
     deviations = np.abs(U - system.set_point.control_at(points))

@@ -28,20 +28,27 @@ class Stage(NamedTuple):
 
 
 class StageColumns(NamedTuple):
-    """Where the inputs of each kind of function are, in a column (u, z, x⁺, p)."""
+    """Where the inputs of each kind of function are, in a column (u, z, x⁺, p, p⁺)."""
 
     #: (u, z, p)
     of_step: Array
     #: The plant's (u, x, p), at the step's point and at its last node.
     at_point: Array
     at_node: Array
+    #: That node again, but still with the step's own p.
+    before_node: Array
 
     @classmethod
     def of(cls, system: System) -> "StageColumns":
         layout = system.layout
-        sizes = layout.n_controls, layout.n_states, layout.n_states
-        u, z, end, p = np.split(np.arange(sum(sizes) + layout.n_parameters), np.cumsum(sizes))
-        return cls(np.r_[u, z, p], np.r_[u, z[layout.x], p], np.r_[u, end[layout.x], p])
+        sizes = layout.n_controls, *[layout.n_states] * 2, *[layout.n_parameters] * 2
+        u, z, end, p, next_p = np.split(np.arange(sum(sizes)), np.cumsum(sizes[:-1]))
+        return cls(
+            of_step=np.r_[u, z, p],
+            at_point=np.r_[u, z[layout.x], p],
+            at_node=np.r_[u, end[layout.x], next_p],
+            before_node=np.r_[u, end[layout.x], p],
+        )
 
 
 class ModelPart(NamedTuple):
@@ -53,23 +60,31 @@ class ModelPart(NamedTuple):
     quadrature: Array = np.empty(0)
 
 
-def build_stage(system: System, model: ModelPart, at_point: Array, at_node: Array) -> Stage:
-    """Join the rows to the model. The marks say which of the hard and the soft constraints apply
-    at the step's point, and at its last node."""
+class Places(NamedTuple):
+    """Marks which of the hard and the soft constraints apply at each of a step's `StageColumns`."""
+
+    at_point: Array
+    at_node: Array
+    before_node: Array | None = None
+
+
+def build_stage(system: System, model: ModelPart, places: Places) -> Stage:
+    """Join the rows to the model."""
     layout, columns = system.layout, StageColumns.of(system)
     state_scale = system.domain.scale
     scale = np.concatenate([system.scales.input_scale, state_scale, state_scale])
     limits, sources_of_limits = _limit_rows(system)
     of_limits = Part.whole(TracedFunction(limits, scale[: layout.size_of_w]), columns.of_step)
     parts, sources = [model.part, of_limits], [model.sources, sources_of_limits]
-    if len(at_node):
-        function, of_outputs = system.unsampled.functions.solver_rows
-        for inputs, applies in ((columns.at_point, at_point), (columns.at_node, at_node)):
-            parts.append(Part(function, inputs, outputs=np.flatnonzero(applies[of_outputs])))
-            sources.append(of_outputs[parts[-1].outputs])
-    of_rows, n_at_node = np.concatenate(sources), len(sources[-1]) if len(at_node) else 0
+    for name, applies in zip(Places._fields, places):
+        if applies is not None and len(applies):
+            function, of_outputs = system.unsampled.functions.solver_rows
+            outputs = np.flatnonzero(applies[of_outputs])
+            parts.append(Part(function, getattr(columns, name), outputs))
+            sources.append(of_outputs[outputs])
+    of_rows, n_at_node = np.concatenate(sources), sum(map(len, sources[3:]))
     return Stage(
-        function=join(parts, scale, len(scale) + layout.n_parameters),
+        function=join(parts, scale, len(scale) + 2 * layout.n_parameters),
         sources=of_rows,
         is_at_node=np.arange(len(of_rows)) >= len(of_rows) - n_at_node,
         quadrature=np.r_[model.quadrature, np.ones(len(of_rows) - len(model.sources))],

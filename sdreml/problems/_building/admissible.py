@@ -57,7 +57,12 @@ class Admissible:
             center = Box(setting.center, setting.center)
             states, controls = Constant("xe", point.state), Constant("ue", point.control)
             point = MovingSetPoint(
-                point.state, point.control, point.periodic, states=states, controls=controls
+                point.state,
+                point.control,
+                point.periodic,
+                states=states,
+                controls=controls,
+                n_parameters=len(setting.center),
             )
         # Reading a function registers it in the parts, so a trial must work on a copy.
         trial = copy.copy(self._parts)

@@ -122,6 +122,7 @@ def moving_set_point(
             "xe", solver.state if parts.unknown_states.any() else states, n, box
         ),
         controls=traced_or_memoized("ue", solver.control, m, box),
+        n_parameters=len(box.low),
     )
 
 

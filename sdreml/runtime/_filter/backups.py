@@ -12,7 +12,8 @@ import numpy as np
 
 from ..._system import Box, System
 from ..._utils import Array
-from .prediction import PredictionStep, Predictor
+from .._stepper import PredictionStep
+from .prediction import Predictor
 
 # Probes cover so many times the domain, since closed loops leave it.
 _N_PROBES, _SPREAD = 400, 1.5
@@ -77,7 +78,7 @@ def choose_backups(predictor: Predictor, on_state: Array, period: float) -> list
     return [backup for backup in backups if backup is not None]
 
 
-def _candidates(system: System) -> Array:
+def candidate_inputs(system: System) -> Array:
     """Return each combination of uₑ and the two extremes of each input, the simplest first."""
     steady, allowed = system.set_point.control, np.array(system.scales.allowed_inputs.sides)
     reach = _UNLIMITED_REACH * system.scales.input_scale
@@ -86,9 +87,9 @@ def _candidates(system: System) -> Array:
     return candidates[np.argsort((candidates != steady).sum(axis=1), kind="stable")]
 
 
-def _probes(predictor: Predictor, on_state: Array) -> tuple[Array, Array]:
+def probes(predictor: Predictor, on_state: Array) -> tuple[Array, Array]:
     """Return rows (x, p) that satisfy the constraints on the state, and an input for each."""
-    plant, candidates = predictor.system.unsampled, _candidates(predictor.system)
+    plant, candidates = predictor.system.unsampled, candidate_inputs(predictor.system)
     assert plant.constraints is not None
     center, reach = plant.domain.center, _SPREAD * plant.domain.scale
     sides = np.array([center - reach, center + reach])
@@ -102,7 +103,7 @@ def _probes(predictor: Predictor, on_state: Array) -> tuple[Array, Array]:
 
 
 def _try_candidates(predictor: Predictor, on_state: Array, period: float) -> _Trials:
-    (X, U), candidates = _probes(predictor, on_state), _candidates(predictor.system)
+    (X, U), candidates = probes(predictor, on_state), candidate_inputs(predictor.system)
     # The shortest length comes twice, so that the times pass through each power of two.
     lengths = period * 2.0 ** np.r_[0, np.arange(_MAX_DOUBLINGS)]
     steps = [step for h in lengths for step in [predictor.exponential_step(h)] * _STEPS_PER_LENGTH]
@@ -140,7 +141,7 @@ def _backup(predictor: Predictor, trials: _Trials, i: int, period: float) -> Bac
     for n_periods in 2 ** np.arange(longest, -1, -1):
         horizon = n_periods * period
         reference = rises[np.abs(trials.times - horizon).argmin()]
-        inputs = trials.candidates[_fewest(reference)]
+        inputs = trials.candidates[fewest(reference)]
         for count in (count for count in _STEP_COUNTS if count <= n_periods):
             steps = [predictor.exponential_step(horizon / count)] * count
             peaks = _peaks(predictor, steps, X, U, inputs)[..., i].max(axis=0).min(axis=0)
@@ -149,7 +150,7 @@ def _backup(predictor: Predictor, trials: _Trials, i: int, period: float) -> Bac
     return None
 
 
-def _fewest(rises: Array) -> list[int]:
+def fewest(rises: Array) -> list[int]:
     """Choose candidates greedily, until the best of them does as well as the best of all."""
     chosen, least = list[int](), np.ones(rises.shape[1])
     while len(chosen) < _MAX_BACKUPS:

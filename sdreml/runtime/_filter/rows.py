@@ -15,9 +15,11 @@ from ..._graph.program import MAX_NODES, Program
 from ..._graph.symbols import Untraceable
 from ..._system import System
 from ..._system.constraints import finite_sides
+from ..._system.sampled.preview import depends_on_p
 from ..._utils import Array
 from .backups import Backup, choose_backups, holding_time
 from .prediction import Predictor, or_satisfied
+from .window import peak_over_window, with_moving_limits
 from .zeros import allowances
 
 #: The filter keeps the state this fraction of a range inside each limit, to cover its own errors.
@@ -50,7 +52,12 @@ def filter_rows(system: System) -> FilterRows:
         return FilterRows(None, None, None, left_out)
 
     of_state, back_off = None, np.minimum(BACK_OFF, constraints.clearance[sources] / 2)
-    predictor = None if rate_graph is None else Predictor(system, rate_graph, graph, back_off)
+    moving = np.zeros(len(sources), bool)
+    if system.layout.n_preview:
+        moving = depends_on_p(system.unsampled, constraints)[sources] & ~is_mixed
+    predictor = (
+        None if rate_graph is None else Predictor(system, rate_graph, graph, back_off, moving)
+    )
     allowed = allowances(system.unsampled, graph)
     # A constraint on both x and u changes while u is held, but only in a sampled ODE.
     is_held = system.timing.is_sampled and system.timing.model_sample_time is None
@@ -96,7 +103,7 @@ def _record(
 ) -> Program:
     m = system.n_controls
     return Program.record(
-        lambda w: rows(w[None, m:], w[None, :m]), m + system.layout.n_columns, max_nodes
+        lambda w: rows(w[None, m:], w[None, :m]), m + system.layout.n_features, max_nodes
     )
 
 
@@ -113,13 +120,16 @@ def _state_rows(
     """Return the graph with the backups, or else without; None if even that is too large."""
     period = holding_time(predictor, over_time)
     backups = choose_backups(predictor, on_state, period) if on_state.any() else []
+    backups = with_moving_limits(predictor, backups, on_state)
 
     def rows(backups: list[Backup], Z: Array, U: Array) -> Array:
         X = _after_delay(predictor, Z)
         allowance = np.zeros((1, len(over_time))) if allowed is None else allowed(np.hstack([U, X]))
-        X, during_hold = _hold(predictor, period, X, U)
+        future = _future(predictor.system, Z)
+        X, during_hold = _hold(predictor, period, X, U, future)
         later = [
-            _after_hold(predictor, own, X, U) - allowance[:, [own.constraint]] for own in backups
+            _after_hold(predictor, own, X, U, future) - allowance[:, [own.constraint]]
+            for own in backups
         ]
         return np.hstack([(during_hold - allowance)[:, over_time], *later])
 
@@ -140,33 +150,62 @@ def _after_delay(predictor: Predictor, Z: Array) -> Array:
         if substep.input_age:
             U = Z[:, system.layout.past_input(substep.input_age)]
             X = predictor.shifted(X, predictor.change(predictor.sampled_step(substep), X, U, U))
+    if system.layout.n_preview and system.flow.sampling.delay == system.flow.sampling.period:
+        return predictor.with_p(X, system.layout.signal_at(Z, 1))
     return X
 
 
-def _hold(predictor: Predictor, period: float, X: Array, U: Array) -> tuple[Array, Array]:
+def _future(system: System, Z: Array) -> Array | None:
+    """Return p from the sample in which the hold of u ends; None without preview."""
+    if not system.layout.n_preview:
+        return None
+    first = 1 + (system.flow.sampling.delay == system.flow.sampling.period)
+    return system.layout.signal_at(Z, np.arange(first, max(system.layout.n_preview, first) + 1))
+
+
+def _hold(
+    predictor: Predictor, period: float, X: Array, U: Array, future: Array | None
+) -> tuple[Array, Array]:
     """Hold U for one period. Return the state at its end, and a row for each constraint."""
     system, first = predictor.system, predictor.constraints(X, U)
-    steps, n_parabolas = [predictor.exponential_step(period)], 1
+    steps, n_parabolas = [(predictor.exponential_step(period), False)], 1
     if system.timing.is_sampled:
-        steps = [predictor.sampled_step(substep) for substep in system.flow.substeps]
+        # Under a part of a sample's delay, the hold reaches into the next sample.
+        youngest = min(substep.input_age for substep in system.flow.substeps)
+        substeps = sorted(system.flow.substeps, key=lambda substep: substep.input_age)
+        steps = [(predictor.sampled_step(own), own.input_age > youngest) for own in substeps]
         n_parabolas = 1 + int(system.flow.pieces.max() > _PIECES_PER_PARABOLA)
     highest = first
-    for step in steps:
+    for step, is_in_next_sample in steps:
+        if is_in_next_sample and future is not None:
+            X = predictor.with_p(X, future[:, 0])
         X, peaks = predictor.advance(step, X, U, U, n_parabolas)
         highest = np.maximum(highest, peaks)
-    back_off = predictor.back_off
-    at_end = predictor.constraints(X, U) + back_off
-    if system.timing.model_sample_time is not None:
+    back_off, is_discrete = predictor.back_off, system.timing.model_sample_time is not None
+    at_end = predictor.constraints(X, U)
+    if future is not None:
+        X, moving = predictor.with_p(X, future[:, 0]), predictor.moving
+        under_next_p = predictor.constraints(X, U)[:, moving]
+        at_end[:, moving] = (
+            under_next_p if is_discrete else np.maximum(at_end[:, moving], under_next_p)
+        )
+    at_end = at_end + back_off
+    if is_discrete:
         return X, at_end
     # No input changes the first value, so a constraint that begins too high need only not rise.
     return X, np.maximum(at_end, highest - np.maximum(first + back_off / 20, -back_off / 2))
 
 
-def _after_hold(predictor: Predictor, backup: Backup, X: Array, U: Array) -> Array:
+def _after_hold(
+    predictor: Predictor, backup: Backup, X: Array, U: Array, future: Array | None
+) -> Array:
     """Return the constraint's peak under the best of its backup inputs, as a column."""
     column = [backup.constraint]
-    peaks = [
-        or_satisfied(reduce(np.maximum, predictor.backup_peaks(backup.steps, X, U, own))[:, column])
-        for own in backup.inputs
-    ]
-    return reduce(np.minimum, peaks) + predictor.back_off[column]
+
+    def peak_under(own: Array) -> Array:
+        if future is not None and predictor.moving[backup.constraint]:
+            return peak_over_window(predictor, backup, X, U, own, future)
+        peaks = predictor.backup_peaks(backup.steps, X, U, own, future)
+        return or_satisfied(reduce(np.maximum, peaks)[:, column])
+
+    return reduce(np.minimum, map(peak_under, backup.inputs)) + predictor.back_off[column]

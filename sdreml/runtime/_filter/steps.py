@@ -14,7 +14,9 @@ from ..._graph.arrays import each, plain, promote
 from ..._graph.derivatives import jacobian
 from ..._graph.program import Program
 from ..._system import System
+from ..._system.sampled.delay import LongDelay
 from ..._utils import Array, warn
+from .._delay import predictor_graph, write_prediction
 from .._law import Law
 from .least_change import HARD, SOFT, clipped, is_infinite, least_change
 from .rows import BACK_OFF, FilterRows, filter_rows
@@ -73,9 +75,7 @@ def with_safety_filter(law: Law, system: System | None) -> Law:
 
     law = law.pruned()
     u = requested = len(law.steps) - 1
-    z = law.add(
-        "concat", *(law.input(name) for name in ("x", "previous", "p") if name in law.input_shapes)
-    )
+    z = law.all_arguments() if _filtered(system) is system else write_prediction(law, system)
     remaining = {}
     for loop in loops:
         u, remaining[loop] = loop.write(law, u, z)
@@ -120,7 +120,14 @@ def warn_if_left_out(system: System | None) -> None:
         warn(sentence)
 
 
+def _filtered(system: System) -> System:
+    """Under a long delay, the filter is that of the reduced problem, on the predicted row."""
+    delay = LongDelay.of(system)
+    return system if delay is None or predictor_graph(system) is None else delay.reduced
+
+
 def _graphs_of(system: System) -> _Graphs:
+    system = _filtered(system)
     if system not in _FILTERS:
         with np.errstate(all="ignore"):
             rows = filter_rows(system)
@@ -195,7 +202,7 @@ class _LoopBuilder:
         allowed = [_ROUNDING] * (rows.of_input is not None)
         if rows.of_state is not None:
             allowed += [BACK_OFF] * len(rows.of_state.outputs)
-        edges = np.cumsum([m, m, self.system.layout.n_columns])
+        edges = np.cumsum([m, m, self.system.layout.n_features])
 
         def both(results: Array) -> list[Array]:
             requested, applied, z, values = np.split(results, edges)
@@ -294,7 +301,7 @@ class _LoopBuilder:
         sizes: list[int],
         max_count: int,
     ) -> _Loop:
-        m, width, edges = self.system.n_controls, self.system.layout.n_columns, np.cumsum(sizes)
+        m, width, edges = self.system.n_controls, self.system.layout.n_features, np.cumsum(sizes)
         return _Loop(
             first=Program.record(lambda w: np.concatenate(first(w[:m], w[m:])), m + width),
             update=Program.record(

@@ -12,6 +12,7 @@ from .._interface import Architecture, ArchitectureKind, Blueprint
 from .._network import Network
 from .bounded import BoundedFeedback
 from .feedback import OptimalFeedback
+from .predictor import PredictorFeedback, on_reduced_problem, predictable_delay
 from .value import OptimalValue
 
 
@@ -49,7 +50,16 @@ class OptimalKind(ArchitectureKind):
         rng: np.random.Generator,
     ) -> tuple[Architecture, Network]:
         assert system is not None
-        return _variant(system, target).design(samples, system, blueprint, rng)
+        if target.control_needs_gradient and system.layout.n_preview:
+            raise ValueError(
+                'architecture="optimal" makes V zero at the set-point, but with preview a change '
+                'of p to come has a cost there too. Use architecture="mlp", or a FeedbackRegressor.'
+            )
+        if target.control_needs_gradient or (delay := predictable_delay(system)) is None:
+            return _variant(system, target).design(samples, system, blueprint, rng)
+        reduced = on_reduced_problem(delay, samples)
+        inner, network = _variant(system, target).design(reduced, delay.reduced, blueprint, rng)
+        return PredictorFeedback(delay, inner), network
 
 
 KIND = OptimalKind()

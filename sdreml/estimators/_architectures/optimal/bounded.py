@@ -20,12 +20,12 @@ from torch import Tensor
 from ...._graph.program import Program
 from ...._system import System
 from ...._utils import Array, small_matvec
-from ....runtime._context import add_holding_input, write_offset
+from ....runtime._context import add_holding_input
 from ....runtime._law import Law
 from .._interface import Blueprint
 from .._network import as_array, write_hidden
 from .feedback import CorrectionNetwork, OptimalFeedback
-from .scales import parameter_rates, sharp_layers, write_change
+from .scales import deviation, parameter_rates, sharp_layers, write_change, write_deviation
 from .schedule import write_product
 
 Rows = TypeVar("Rows", Array, Tensor)
@@ -53,7 +53,7 @@ class BoundedNetwork(CorrectionNetwork):
     ) -> tuple[Tensor, Tensor | None]:
         (m, _, n), z, gain = self.head.shape, inputs["z"], inputs["gain"]
         d, root_of_d = _saturated(z[:, :n], _RADIUS)
-        b, root_of_b = _saturated((gain * z[:, None, :n]).sum(dim=2), _BOUND)
+        b, root_of_b = _saturated(inputs["v"], _BOUND)
         y, slopes = self.product(torch.cat([z, d, b], dim=1), d, with_gradient)
         if slopes is None:
             return y, None
@@ -76,15 +76,15 @@ class BoundedFeedback(OptimalFeedback):
     ) -> CorrectionNetwork:
         m, _, n = head.shape
         (weight, bias), *later = sharp_layers(
-            self.system.layout.n_columns + n + m, blueprint.widths, rng
+            2 * n + self.system.n_parameters + m, blueprint.widths, rng
         )
         # Each of z, d and b/2 is of about unit length.
         layers = [(weight / math.sqrt(3), bias), *later]
         return BoundedNetwork(layers=layers, head=head, activation=blueprint.activation)
 
     def network_inputs(self, X: Array) -> dict[str, Array]:
-        gain = self._scaled_gain(X) @ np.linalg.inv(self.input_map).T
-        return super().network_inputs(X) | {"gain": gain + np.zeros((len(X), 1, 1))}
+        gain = self.by_network_inputs(self._scaled_slopes(X)) + np.zeros((len(X), 1, 1))
+        return super().network_inputs(X) | {"v": self._v(X), "gain": gain}
 
     def linear_term(self, X: Array) -> Array:
         half_of_b, _ = self._bounded(X)
@@ -92,11 +92,11 @@ class BoundedFeedback(OptimalFeedback):
 
     def linear_term_slopes(self, X: Array) -> Array:
         by_v = _pulled_back(np.diag(_BOUND * self.input_scale)[None], *self._bounded(X))
-        return by_v @ self._scaled_gain(X)
+        return by_v @ self._scaled_slopes(X)
 
     def write_readout(self, law: Law, network: CorrectionNetwork, mix: Array) -> int:
         system, (m, width, n) = self.system, network.head.shape
-        offset = write_offset(law, system)
+        offset = write_deviation(law, system)
         z = law.linear(offset, self.input_map.T)
         v = write_product(law, system, -self.schedule / self.input_scale[:, None], offset)
         d = law.graph(z, Program.record(lambda z: _saturated(z[None], _RADIUS)[0], n))
@@ -104,9 +104,7 @@ class BoundedFeedback(OptimalFeedback):
         parameters = []
         if (box := system.parameters) is not None:
             rates = parameter_rates(system)
-            parameters = [
-                law.add("scale", law.input("p"), factor=rates, offset=-rates * box.center)
-            ]
+            parameters = [law.add("scale", law.p, factor=rates, offset=-rates * box.center)]
         features = law.add("concat", z, *parameters, d, b)
 
         sums = write_hidden(law, features, network.layers(), network.activation)
@@ -116,9 +114,11 @@ class BoundedFeedback(OptimalFeedback):
         linear = law.linear(b, _BOUND * mix * self.input_scale)
         return add_holding_input(law, system, law.add("add", linear, correction), mix)
 
-    def _scaled_gain(self, X: Array) -> Array:
-        return -self.gain(X) / self.input_scale[:, None]
+    def _scaled_slopes(self, X: Array) -> Array:
+        return super().linear_term_slopes(X) / self.input_scale[:, None]
+
+    def _v(self, X: Array) -> Array:
+        return -small_matvec(self.gain(X), deviation(self.system, X)) / self.input_scale
 
     def _bounded(self, X: Array) -> tuple[Array, Array]:
-        v = small_matvec(self._scaled_gain(X), self.system.set_point.offset(X))
-        return _saturated(v, _BOUND)
+        return _saturated(self._v(X), _BOUND)

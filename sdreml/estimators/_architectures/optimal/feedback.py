@@ -4,9 +4,13 @@
 
 where N is a matrix. The correction is of second order in e, so the linearised closed loop is LQR's.
 In a family, p is also an input of N, and K₀ is a gain schedule in p, which N corrects.
+
+With preview, e goes on with each later p less the present one, and K₀ with the gains of the LQ
+preview controller. So e is still zero at the set-point of a constant p.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +18,24 @@ import torch
 from torch import Tensor
 
 from ...._system import System
+from ...._system.sampled.preview import preview_gains
 from ...._utils import Array, small_matvec
-from ....runtime._context import add_holding_input, write_offset
+from ....runtime._context import add_holding_input
 from ....runtime._law import Law
 from ....runtime._output_stage import OutputStage
 from ..._labels.samples import Samples, root_mean_square
 from .._interface import Architecture, Blueprint, Encoded
 from .._network import Layer, Network, as_array, as_tensor
-from .scales import cost_floor, input_map, network_inputs, sharp_layers, typical_size, write_network
+from .scales import (
+    cost_floor,
+    deviation,
+    input_map,
+    network_inputs,
+    sharp_layers,
+    typical_size,
+    write_deviation,
+    write_network,
+)
 from .schedule import fit_schedule, scheduled, write_product
 
 # A unit output of the network is this fraction of the correction's typical size.
@@ -112,7 +126,7 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         y_size = typical_size(y - untrained, inputs["y_weight"] * whole / unscaled.unit)
         grad_size = y_size if grad is None else max(typical_size(grad, grad), y_size)
         grad_size /= min(1.0, n / _FULL_SLOPE_WEIGHT_FROM)
-        head = np.zeros((m, blueprint.widths[-1], n))
+        head = np.zeros((m, blueprint.widths[-1], draft.input_map.shape[1]))
         network = draft.new_network(head, blueprint, rng)
         return replace(unscaled, gains=1 / np.array([y_size, grad_size])), network
 
@@ -122,16 +136,16 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         return cls(
             system=system,
             input_map=input_map(system, X),
-            schedule=fit_schedule(system, lambda both: both[1]),
+            schedule=fit_schedule(system, partial(_linear_gains, system)),
             unit=np.ones(system.n_controls),
-            cost_floor=cost_floor(system.lqr.cost(X)),
+            cost_floor=cost_floor(_cost_to_go(system, X)),
             gains=np.ones(2),
         )
 
     def new_network(
         self, head: Array, blueprint: Blueprint, rng: np.random.Generator
     ) -> CorrectionNetwork:
-        layers = sharp_layers(self.system.layout.n_columns, blueprint.widths, rng)
+        layers = sharp_layers(head.shape[2] + self.system.n_parameters, blueprint.widths, rng)
         return CorrectionNetwork(layers=layers, head=head, activation=blueprint.activation)
 
     def network_inputs(self, X: Array) -> dict[str, Array]:
@@ -139,11 +153,16 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
 
     def linear_term(self, X: Array) -> Array:
         """Return the input of the untrained law, before the output stage."""
-        set_point = self.system.set_point
-        return set_point.control_at(X) - small_matvec(self.gain(X), set_point.offset(X))
+        feedback = small_matvec(self.gain(X), deviation(self.system, X))
+        return self.system.set_point.control_at(X) - feedback
 
     def linear_term_slopes(self, X: Array) -> Array:
-        return -self.gain(X)
+        return -self.gain(X)[..., : self.system.n_states]
+
+    def by_network_inputs(self, slopes: Array) -> Array:
+        """Turn derivatives by the state into ones by z. Those by a window's entries are zero."""
+        n, size = self.system.n_states, self.input_map.shape[1]
+        return slopes @ np.linalg.inv(self.input_map[:n, :n]).T @ np.eye(n, size)
 
     def gain(self, X: Array) -> Array:
         return scheduled(self.system, self.schedule, X)
@@ -152,24 +171,28 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
         """Encode the samples, weighting an error δu as δuᵀRδu over the row's cost-to-go."""
         system, (X, U, slopes, *_) = self.system, samples
         correction = (U - self.linear_term(X)) / self.unit
-        row_size = np.sqrt(np.abs(system.lqr.cost(X)) + self.cost_floor)
+        row_size = np.sqrt(np.abs(_cost_to_go(system, X)) + self.cost_floor)
         weight = self.unit * np.sqrt(np.diag(system.lqr.nominal.R)) / row_size[:, None]
         low, high = system.actuator.sides_at(X) or (-np.inf, np.inf)
         at_low, at_high = (
             np.abs(U - side) <= 1e-6 * (system.scales.input_scale + np.abs(U))
             for side in (low, high)
         )
+        # The labels have no derivatives by the window.
+        is_state = (
+            np.arange(self.input_map.shape[1]) < system.n_states if system.layout.n_preview else 1
+        )
         inputs = {
             **self.network_inputs(X),
             "y_weight": self.gains[0] * weight,
             # A saturated label has zero slope, which the unsaturated network must not learn.
-            "grad_weight": (self.gains[1] * weight * ~(at_low | at_high))[..., None],
+            "grad_weight": (self.gains[1] * weight * ~(at_low | at_high))[..., None] * is_state,
             "low": np.where(at_low, correction, -np.inf),
             "high": np.where(at_high, correction, np.inf),
         }
         grad = None
         if slopes is not None:
-            by_z = (slopes - self.linear_term_slopes(X)) @ np.linalg.inv(self.input_map).T
+            by_z = self.by_network_inputs(slopes - self.linear_term_slopes(X))
             grad = inputs["grad_weight"] * by_z / self.unit[:, None]
         return Encoded(inputs=inputs, y=inputs["y_weight"] * correction, grad=grad)
 
@@ -179,12 +202,12 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
     def gradients(self, network: CorrectionNetwork, X: Array) -> Array:
         _, by_z = network.correction(self._inputs(X), with_gradient=True)
         assert by_z is not None
-        slopes = self.unit[:, None] * as_array(by_z) @ self.input_map.T
+        slopes = self.unit[:, None] * as_array(by_z) @ self.input_map[: self.system.n_states].T
         slopes += self.linear_term_slopes(X)
         return OutputStage.of(self.system).jacobian(X, self._requested(network, X), slopes)
 
     def write_readout(self, law: Law, network: CorrectionNetwork, mix: Array) -> int:
-        system, offset = self.system, write_offset(law, self.system)
+        system, offset = self.system, write_deviation(law, self.system)
         _, _, change = write_network(law, system, self.input_map, offset, network)
         head = np.einsum(
             "ki,iwj,nj->knw", mix * self.unit, as_array(network.head), self.input_map, optimize=True
@@ -199,3 +222,18 @@ class OptimalFeedback(Architecture[CorrectionNetwork]):
 
     def _inputs(self, X: Array) -> dict[str, Tensor]:
         return {name: as_tensor(own, torch.float64) for name, own in self.network_inputs(X).items()}
+
+
+def _linear_gains(system: System, X: Array) -> Array:
+    _, gain = system.lqr.at(X)
+    if not system.layout.n_preview:
+        return gain
+    return np.concatenate([gain, -preview_gains(system, X[:, system.layout.p])], axis=2)
+
+
+def _cost_to_go(system: System, X: Array) -> Array:
+    """Estimate it by LQR. Along signals, the nominal P spares a Riccati solve for each row."""
+    if not system.layout.n_preview:
+        return system.lqr.cost(X)
+    offset = system.set_point.offset(X)
+    return ((offset @ system.lqr.nominal.P) * offset).sum(axis=1)

@@ -4,7 +4,9 @@ import numpy as np
 import torch
 
 from ...._system import System
+from ...._system.sampled.preview import window_offsets
 from ...._utils import Array
+from ....runtime._context import write_offset, write_window_offsets
 from ....runtime._law import Law
 from ..._labels.samples import root_mean_square
 from .._network import Layer, Network, as_array, initial_layers, write_hidden
@@ -21,10 +23,51 @@ _FLOOR = 0.05
 # A factor on the first layer. Steeper units learn a discontinuity of the law sooner, but generalise
 # less well. This value lowers the mean excess cost of the cart-pole with limits by a third.
 _SHARPNESS = 2.0
+# The blocks of a window, and the minimum spread of each, in half-widths of the box of p.
+_N_BLOCKS, _MIN_WINDOW_SPREAD = 8, 0.05
+
+
+def deviation(system: System, X: Array) -> Array:
+    """Return e = x − xₑ, followed with preview by each later p less the present one."""
+    offset = system.set_point.offset(X)
+    return np.hstack([offset, window_offsets(system, X)]) if system.layout.n_preview else offset
+
+
+def write_deviation(law: Law, system: System) -> int:
+    offset = write_offset(law, system)
+    if not system.layout.n_preview:
+        return offset
+    return law.add("concat", offset, write_window_offsets(law, system))
 
 
 def input_map(system: System, X: Array) -> Array:
-    """Return W such that the network's inputs z = e·W have variances that sum to one."""
+    """Return W such that the network's inputs z = e·W have variances that sum to one.
+
+    With preview, the inputs from the window have as much variance again.
+    """
+    W = _map_of_states(system, X)
+    if not system.layout.n_preview:
+        return W
+    from scipy.linalg import block_diag
+
+    return block_diag(W, _map_of_window(system, X))
+
+
+def _map_of_window(system: System, X: Array) -> Array:
+    """The network reads the window's means over blocks, which grow with the time ahead."""
+    assert system.parameters is not None
+    length, k = system.layout.n_preview, system.n_parameters
+    # The ends of the blocks are evenly spaced in the square root of the time, and differ.
+    count = min(length, _N_BLOCKS)
+    ends = np.arange(count + 1) + np.round((length - count) * np.linspace(0, 1, count + 1) ** 2)
+    is_in_block = np.diff(np.arange(length)[:, None] < ends, axis=1)
+    means = np.kron(is_in_block / np.diff(ends), np.eye(k))
+    sizes = np.sqrt(np.mean((window_offsets(system, X) @ means) ** 2, axis=0))
+    sizes = np.maximum(sizes, _MIN_WINDOW_SPREAD * np.tile(system.parameters.scale, count))
+    return means / (sizes * np.sqrt(count * k))
+
+
+def _map_of_states(system: System, X: Array) -> Array:
     offset, n = system.set_point.offset(X), system.n_states
     spread = np.maximum(root_mean_square(offset, 0), _MIN_SPREAD * system.domain.scale)
     W = np.diag(1 / spread)
@@ -53,10 +96,10 @@ def sharp_layers(n_inputs: int, widths: list[int], rng: np.random.Generator) -> 
 
 def network_inputs(system: System, W: Array, X: Array) -> Array:
     """Return z = e·W, followed by any parameters, each about as large as an entry of z."""
-    z, box = system.set_point.offset(X) @ W, system.parameters
+    z, box = deviation(system, X) @ W, system.parameters
     if box is None:
         return z
-    return np.hstack([z, (X[:, len(W) :] - box.center) * parameter_rates(system)])
+    return np.hstack([z, (X[:, system.layout.p] - box.center) * parameter_rates(system)])
 
 
 def write_network(
@@ -68,11 +111,11 @@ def write_network(
     last layer's change from its value at the equilibrium.
     """
     (weight, bias), *later = network.layers()
-    by_offset, source, box = weight[:, : len(W)] @ W.T, offset, system.parameters
+    by_offset, source, box = weight[:, : W.shape[1]] @ W.T, offset, system.parameters
     first = by_offset, bias
     if box is not None:
-        by_parameter = weight[:, len(W) :] * parameter_rates(system)
-        source = law.add("concat", offset, law.shift(law.input("p"), -box.center))
+        by_parameter = weight[:, W.shape[1] :] * parameter_rates(system)
+        source = law.add("concat", offset, law.shift(law.p, -box.center))
         first = np.hstack([by_offset, by_parameter]), bias
     sums = write_hidden(law, source, [first, *later], network.activation)
     return [(by_offset, bias), *later], sums, write_change(law, sums, network)

@@ -20,12 +20,12 @@ _DEGREES = (6, 4, 3, 2)
 _N_FITTED = 300
 
 
-def fit_schedule(system: System, pick: Callable[[tuple[Array, Array]], Array]) -> Array:
-    """Fit a schedule by least squares. `pick` selects one of the pair (P, gain)."""
+def fit_schedule(system: System, matrices_at: Callable[[Array], Array]) -> Array:
+    """Fit a schedule by least squares, to a function of rows X."""
     if system.parameters is None:
-        return pick(system.lqr.at(system.equilibrium_row))[None]
+        return matrices_at(system.equilibrium_row)[None]
     p = system.parameters.survey(_N_FITTED)
-    matrices = pick(system.lqr.at(with_parameters(np.zeros((len(p), system.n_states)), p)))
+    matrices = matrices_at(with_parameters(np.zeros((len(p), system.n_states)), p))
     # Minimise the relative error, since P can vary by orders of magnitude.
     weight = 1 / (np.linalg.norm(matrices, axis=(1, 2))[:, None] + 1e-300)
     basis, targets = _monomials(system, p), matrices.reshape(len(p), -1)
@@ -37,7 +37,7 @@ def scheduled(system: System, schedule: Array, X: Array) -> Array:
     """Return the matrix for each row, or one for all."""
     if system.parameters is None:
         return schedule[0]
-    return np.tensordot(_monomials(system, X[:, system.n_states :]), schedule, axes=1)
+    return np.tensordot(_monomials(system, X[:, system.layout.p]), schedule, axes=1)
 
 
 def write_product(law: Law, system: System, schedule: Array, offset: int) -> int:
@@ -45,7 +45,7 @@ def write_product(law: Law, system: System, schedule: Array, offset: int) -> int
     if system.parameters is None:
         return law.linear(offset, schedule[0])
     program = Program.record(lambda p: _monomials(system, p[None]), system.n_parameters)
-    matrix = law.linear(law.graph(law.input("p"), program), schedule.reshape(len(schedule), -1).T)
+    matrix = law.linear(law.graph(law.p, program), schedule.reshape(len(schedule), -1).T)
     return law.add("matvec", matrix, offset)
 
 

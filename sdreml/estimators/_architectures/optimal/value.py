@@ -93,7 +93,7 @@ class OptimalValue(Architecture[FactorNetwork]):
         unscaled = cls(
             system=system,
             input_map=input_map(system, samples.X),
-            schedule=fit_schedule(system, lambda both: both[0]),
+            schedule=fit_schedule(system, lambda X: system.lqr.at(X)[0]),
             cost_floor=cost_floor(samples.y - system.storage(samples.X)[:, None]),
             gains=np.ones(3),
         )

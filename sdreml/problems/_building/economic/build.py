@@ -226,7 +226,12 @@ def _economics(parts: Parts, solution: _Solution, checked: CheckedMap | None) ->
         return traced_or_memoized(name, function, size, box)
 
     moving = MovingSetPoint(
-        state, control, periodic, states=part("xe", m, n), controls=part("ue", 0, m)
+        state,
+        control,
+        periodic,
+        states=part("xe", m, n),
+        controls=part("ue", 0, m),
+        n_parameters=len(box.low),
     )
     return replace(
         economics,
