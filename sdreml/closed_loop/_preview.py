@@ -60,9 +60,10 @@ def _first_inputs(transcription: Transcription, results: list[Result]) -> list[A
 
 
 def too_short(system: System, cost: float) -> str:
+    percent = float(f"{100 * cost:.2g}")
     return (
         f"The window of {system.layout.n_preview} samples looks too short: what lies beyond it "
-        f"changes the optimal input, by enough to add about {float(f'{100 * cost:.2g}'):g}% to the cost. Raise "
+        f"changes the optimal input, by enough to add about {percent:g}% to the cost. Raise "
         "preview."
     )
 

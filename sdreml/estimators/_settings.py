@@ -68,7 +68,9 @@ def candidate_kinds(params: Parameters, target: Target) -> list[ArchitectureKind
     check_choice(name, "architecture", ("auto", *KINDS))
     if name == "auto":
         # The value functions that are built on the problem have no place for a window.
-        is_built_on = system is not None and not (system.layout.n_preview and target.control_needs_gradient)
+        is_built_on = system is not None and not (
+            system.layout.n_preview and target.control_needs_gradient
+        )
         usable = [kind for kind in KINDS.values() if kind.needs_problem == is_built_on]
         return sorted(usable, key=lambda kind: -kind.precedence)
     if KINDS[name].needs_problem and system is None:

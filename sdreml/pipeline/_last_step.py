@@ -9,7 +9,14 @@ import numpy as np
 
 from .._utils import Array, as_real
 from ..estimators._architectures import KINDS
-from ..estimators._base import GradientRegressor, count_states, model_of, parameters_of, set_model, target_of
+from ..estimators._base import (
+    GradientRegressor,
+    count_states,
+    model_of,
+    parameters_of,
+    set_model,
+    target_of,
+)
 from ..estimators._labels.consistency import warn_of
 from ..estimators._labels.origin import other_target
 from ..estimators._labels.samples import Samples, masked_like, read_gradient, read_weights
@@ -59,7 +66,9 @@ class SdremlLastStep(LastStep):
     regressor: GradientRegressor
 
     def fit(self, X: Any, Z: Any, y: Any, params: dict[str, Any]) -> None:
-        if candidate_kinds(parameters_of(self.regressor), target_of(self.regressor))[0].needs_problem:
+        if candidate_kinds(parameters_of(self.regressor), target_of(self.regressor))[
+            0
+        ].needs_problem:
             self.regressor.fit(_named_like(Z, X), y, **params)
         else:
             # The regressor would check Z against a problem that is stated in the coordinates of X.

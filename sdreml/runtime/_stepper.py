@@ -37,7 +37,9 @@ class Stepper:
     def shifted(self, X: Array, change: Array) -> Array:
         return self.system.unsampled.layout.shifted(X, change)
 
-    def change(self, step: PredictionStep, X: Array, U: Array, last_U: Array, last_p: Array | None = None) -> Array:
+    def change(
+        self, step: PredictionStep, X: Array, U: Array, last_U: Array, last_p: Array | None = None
+    ) -> Array:
         """Return the change of x over a step. Its later stages take `last_U`, and any `last_p`."""
         rates = self.rates(X, U)
         X = X if last_p is None else self.with_p(X, last_p)

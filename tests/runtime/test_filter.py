@@ -256,3 +256,18 @@ def test_bad_arguments():
         model.to_controller(safety_filter=True)
     with pytest.raises(ValueError, match="NaN"):
         filtered(braking(**WALL)).status([np.nan, 0])
+
+
+def test_it_does_not_swing_a_chain_of_integrators_out_of_control():
+    problem = ControlProblem.from_ode(
+        lambda x, u: [x[1], x[2], u[0]],
+        Q=[1, 0, 0],
+        R=0.01,
+        domain=(-1, 1),
+        control_bounds=(-2, 2),
+        state_bounds=[(-0.3, 0.3), (None, None), (None, None)],
+    ).sampled(0.05)
+    start, filtered = [0, 0.9, 0], lqr_controller(problem, safety_filter=True)
+    plain, run = (simulate(problem, law, start, 15) for law in (lqr_controller(problem), filtered))
+    assert filtered.status(start) & ControllerStatus.INFEASIBLE
+    assert np.abs(run.x[-1]).max() < 1e-3 and 0 < run.violations.max() <= plain.violations.max()

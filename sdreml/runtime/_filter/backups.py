@@ -33,6 +33,8 @@ _ABSOLUTE_ERROR, _RELATIVE_ERROR = 1e-3, 0.02
 # "Nearly all" probes, and the fewest from which anything is concluded.
 _QUANTILE, _MIN_PROBES = 0.9, 4
 _STEP_COUNTS = (1, 2, 4)
+# Between the powers of t in the responses of two integrators and of three.
+_SLUGGISH_POWER = 2.5
 
 
 class Backup(NamedTuple):
@@ -76,6 +78,28 @@ def choose_backups(predictor: Predictor, on_state: Array, period: float) -> list
     trials = _try_candidates(predictor, on_state, period)
     backups = (_backup(predictor, trials, int(i), period) for i in np.flatnonzero(on_state))
     return [backup for backup in backups if backup is not None]
+
+
+@np.errstate(all="ignore")
+def is_sluggish(predictor: Predictor, backup: Backup, period: float) -> bool:
+    """Whether the constraint's response to its backup grows like t³ or faster, from the set-point.
+
+    Full braking on such a chain of integrators ends with so much speed the other way that the
+    swings grow, as in a pilot-induced oscillation.
+    """
+    plant, count = predictor.system.unsampled, len(backup.inputs)
+    n_periods = max(round(sum(step.h for step in backup.steps) / period / 8), 1)
+    step, X = (
+        predictor.exponential_step(n_periods * period),
+        np.tile(plant.equilibrium_row, (count, 1)),
+    )
+    U = plant.set_point.control_rows(X)
+    first, responses = predictor.constraints(X, U)[:, backup.constraint], []
+    # A rate limit does not count: its backups are too approximate to give up on.
+    for _ in range(4):
+        X = predictor.shifted(X, predictor.change(step, X, backup.inputs, backup.inputs))
+        responses.append(np.abs(predictor.constraints(X, U)[:, backup.constraint] - first).max())
+    return bool(responses[3] > 2**_SLUGGISH_POWER * responses[1])
 
 
 def candidate_inputs(system: System) -> Array:

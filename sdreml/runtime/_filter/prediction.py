@@ -31,7 +31,13 @@ class Predictor(Stepper):
         return self.constraint_graph(np.hstack([U, X]))
 
     def advance(
-        self, step: PredictionStep, X: Array, U: Array, last_U: Array, n_parabolas: int, last_p: Array | None = None
+        self,
+        step: PredictionStep,
+        X: Array,
+        U: Array,
+        last_U: Array,
+        n_parabolas: int,
+        last_p: Array | None = None,
     ) -> tuple[Array, Array]:
         """Return the rows at the end of a step, and the largest constraint values during it.
 
@@ -61,7 +67,7 @@ class Predictor(Stepper):
     ) -> list[Array]:
         """Return the largest constraint values in each step, as u goes from U to `backup`.
 
-        `future` has p now and at later samples, (N, length, k). 
+        `future` has p now and at later samples, (N, length, k).
         """
         constraints, t, peaks = self.system.constraints, 0.0, []
         n_parabolas = 1 if constraints is None or constraints.is_linear else 2
@@ -71,7 +77,10 @@ class Predictor(Stepper):
                 first_p, last_p = self.line_through(future, t, t + step.h)
                 X = self.with_p(X, first_p)
             first_U, last_U = (self.toward(backup, U, time) for time in (t, t + step.h))
-            (X, highest), t = self.advance(step, X, first_U, last_U, n_parabolas, last_p), t + step.h
+            (X, highest), t = (
+                self.advance(step, X, first_U, last_U, n_parabolas, last_p),
+                t + step.h,
+            )
             peaks.append(highest)
         return peaks
 

@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._graph.arrays import each, plain, promote
 from ..._graph.program import MAX_NODES, Program
 from ..._graph.symbols import Untraceable
 from ..._system import System
+from ..._system.actuator import rate_limit_sides
 from ..._system.constraints import finite_sides
 from ..._system.sampled.preview import depends_on_p
 from ..._utils import Array
-from .backups import Backup, choose_backups, holding_time
+from .backups import Backup, choose_backups, holding_time, is_sluggish
 from .prediction import Predictor, or_satisfied
 from .window import peak_over_window, with_moving_limits
 from .zeros import allowances
@@ -28,6 +30,11 @@ BACK_OFF = 1e-4
 _MAX_NODES = 12_000
 # A substep of a sample gets a second parabola if the solver cuts it into more pieces than this.
 _PIECES_PER_PARABOLA = 8
+# A sluggish constraint is left to the law once it must be violated by this fraction of its range.
+# Without that, the filter takes a car that would leave its lane by 5 % into ever larger swerves.
+_GIVEN_UP_FROM = 1e-2
+# The allowance that it then gets, in ranges.
+_ANYTHING = 1e3
 
 
 class FilterRows(NamedTuple):
@@ -58,12 +65,12 @@ def filter_rows(system: System) -> FilterRows:
     predictor = (
         None if rate_graph is None else Predictor(system, rate_graph, graph, back_off, moving)
     )
-    allowed = allowances(system.unsampled, graph)
+    allowed, allowed_rows = allowances(system.unsampled, graph), None
     # A constraint on both x and u changes while u is held, but only in a sampled ODE.
     is_held = system.timing.is_sampled and system.timing.model_sample_time is None
     over_time = uses_state & (is_held | ~is_mixed)
     if predictor is not None and over_time.any():
-        of_state = _state_rows(predictor, over_time, ~is_mixed, allowed)
+        of_state, allowed_rows = _state_rows(predictor, over_time, ~is_mixed, allowed)
     is_lacking = np.zeros(len(sources), bool)
     if predictor is None or (of_state is None and over_time.any()):
         is_lacking = uses_state & (~is_mixed | bool(system.timing.first_input_age))
@@ -76,9 +83,7 @@ def filter_rows(system: System) -> FilterRows:
     of_input = None
     if (at_once := is_mixed & ~is_lacking).any():
         of_input = _record(system, partial(_input_rows, system, predictor, graph, at_once))
-    if allowed is not None and of_state is not None:
-        allowed = _record(system, partial(_input_rows, system, predictor, allowed, ~is_mixed))
-    return FilterRows(of_input, of_state, allowed if of_state else None, left_out)
+    return FilterRows(of_input, of_state, allowed_rows, left_out)
 
 
 def _constraint_graph(plant: System) -> tuple[Program | None, Array]:
@@ -116,17 +121,27 @@ def _input_rows(
 
 def _state_rows(
     predictor: Predictor, over_time: Array, on_state: Array, allowed: Program | None
-) -> Program | None:
-    """Return the graph with the backups, or else without; None if even that is too large."""
-    period = holding_time(predictor, over_time)
+) -> tuple[Program | None, Program | None]:
+    """Return the graph with the backups, or else without; None if even that is too large.
+
+    The second graph gives its allowances, if it has any.
+    """
+    system, period = predictor.system, holding_time(predictor, over_time)
     backups = choose_backups(predictor, on_state, period) if on_state.any() else []
+    sluggish = {own.constraint for own in backups if is_sluggish(predictor, own, period)}
     backups = with_moving_limits(predictor, backups, on_state)
 
-    def rows(backups: list[Backup], Z: Array, U: Array) -> Array:
+    def allowance_of(backups: list[Backup], Z: Array, U: Array) -> Array:
         X = _after_delay(predictor, Z)
-        allowance = np.zeros((1, len(over_time))) if allowed is None else allowed(np.hstack([U, X]))
-        future = _future(predictor.system, Z)
-        X, during_hold = _hold(predictor, period, X, U, future)
+        parts = list(np.zeros(len(over_time)) if allowed is None else allowed(np.hstack([U, X]))[0])
+        for own in (own for own in backups if own.constraint in sluggish):
+            is_lost = _least_peak(predictor, own, period, X, Z) > _GIVEN_UP_FROM
+            parts[own.constraint] = each("where", is_lost[0], _ANYTHING, parts[own.constraint])[0]
+        return promote(plain([parts]))
+
+    def rows(backups: list[Backup], Z: Array, U: Array) -> Array:
+        allowance, future = allowance_of(backups, Z, U), _future(system, Z)
+        X, during_hold = _hold(predictor, period, _after_delay(predictor, Z), U, future)
         later = [
             _after_hold(predictor, own, X, U, future) - allowance[:, [own.constraint]]
             for own in backups
@@ -136,10 +151,24 @@ def _state_rows(
     for chosen in [backups, []] if backups else [[]]:
         # Recording makes nodes that the result does not need, such as unconstrained states.
         with suppress(Untraceable):
-            graph = _record(predictor.system, partial(rows, chosen), max_nodes=8 * _MAX_NODES)
+            graph = _record(system, partial(rows, chosen), max_nodes=8 * _MAX_NODES)
             if len(graph.ops) <= _MAX_NODES:
-                return graph
-    return None
+                of_allowances = _record(system, partial(allowance_of, chosen))
+                return graph, of_allowances if of_allowances.constant is None else None
+    return None, None
+
+
+def _least_peak(predictor: Predictor, backup: Backup, period: float, X: Array, Z: Array) -> Array:
+    """Return the constraint's peak if the best backup input begins at once, as a column."""
+    system, future, peaks = predictor.system, _future(predictor.system, Z), []
+    for own in backup.inputs:
+        U = own[None]
+        if (limits := system.actuator.rate_limits) is not None:
+            low, high = rate_limit_sides(Z, limits, system.layout)
+            U = np.minimum(np.maximum(U, low), high)
+        end, _ = _hold(predictor, period, X, U, future)
+        peaks.append(_after_hold(predictor, backup._replace(inputs=own[None]), end, U, future))
+    return reduce(np.minimum, peaks)
 
 
 def _after_delay(predictor: Predictor, Z: Array) -> Array:

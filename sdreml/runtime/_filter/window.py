@@ -63,8 +63,8 @@ def peak_over_window(
     before, lowest, peaks, sample = value(X, 0), np.full((1, 1), _HIGH), [], 0
     for step in steps:
         first_p, last_p = predictor.line_through(future, sample * period, sample * period + first.h)
-        inputs = (predictor.toward(backup_input, U, own) for own in (t, t + step.h))
-        change = predictor.change(step, predictor.with_p(X, first_p), *inputs, last_p=last_p)
+        first_U, last_U = (predictor.toward(backup_input, U, own) for own in (t, t + step.h))
+        change = predictor.change(step, predictor.with_p(X, first_p), first_U, last_U, last_p)
         stride = round(first.h / period)
         for within in range(1, stride + 1):
             sample += 1
