@@ -12,6 +12,8 @@ from sdreml._graph.program import Program
 from sdreml._graph.symbols import apply, where
 from sdreml.proof._trusted.functions import FUNCTIONS, SINC, SLOPES
 from sdreml.proof._trusted.laws import LawBounds
+from sdreml.proof._trusted.lyapunov import Lyapunov
+from sdreml.proof._trusted.passes import bound_quadratics
 from sdreml.proof._trusted.tape import Tape
 from sdreml.runtime._controller import deployment_of
 
@@ -196,3 +198,73 @@ def test_whole_laws_and_their_jacobians(architecture, target):
         assert (
             np.abs(np.diff(U, axis=0) - steps @ middle.T) <= np.abs(steps) @ radius.T + 1e-12
         ).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_capped_ratio_has_a_bound_where_its_denominator_has_none(seed):
+    enclose = graph_of(lambda x: np.minimum(np.maximum(x[0], 0) / np.maximum(x[1], 1e-6), 1.0))
+    assert_encloses(enclose, lambda a, b: (a.max(arb(0)) / b.max(arb(1e-6))).min(arb(1)), seed)
+    tape = Tape(-np.ones((1, 2)), np.ones((1, 2)))
+    with np.errstate(all="ignore"):
+        assert tape.range(enclose(LawBounds(tape), tape.inputs))[1] < 1.001
+
+
+@pytest.mark.parametrize("steepness", [1, 40])
+def test_the_change_of_a_network(steepness):
+    rng = np.random.default_rng(steepness)
+    layers = tuple(
+        (factor * rng.normal(size=shape), rng.normal(size=shape[0]))
+        for factor, shape in ((steepness, (4, 1)), (1, (3, 4)), (1, (1, 3)))
+    )
+
+    def exact(z):
+        values = [z]
+        for weight, bias in layers:
+            sums = [
+                sum(arb(w) * v for w, v in zip(row, values)) + arb(b)
+                for row, b in zip(weight, bias)
+            ]
+            values = [own.tanh() for own in sums]
+        return sums[0]
+
+    lyapunov = Lyapunov(np.eye(1), layers, box=None, radius=0.0)
+    assert_encloses(
+        lambda bounds, v: lyapunov.network_and_change(bounds, v[:1], v[1:])[1],
+        lambda z, d: exact(z + d) - exact(z),
+        seed=0,
+    )
+
+
+@pytest.mark.parametrize("n", [1, 3, 6])
+def test_the_bound_on_a_quadratic_form_holds_and_is_tight_if_it_is_concave(n):
+    from scipy.optimize import minimize
+
+    rng, count = np.random.default_rng(n), 40
+    slope, form = (
+        rng.normal(size=(n, count)) * 10.0 ** rng.integers(-2, 2, count),
+        rng.normal(size=(n, n, count)),
+    )
+    form[..., ::2] = -np.einsum("ikb,jkb->ijb", form, form)[..., ::2] - n * np.eye(n)[..., None]
+    bounds = np.empty(count)
+    bound_quadratics(slope, form, 1.0, np.zeros((2 * n + 2, n)), bounds)
+    for j, bound in enumerate(bounds):
+
+        def negative(xi, j=j):
+            return -(slope[:, j] @ xi + xi @ form[..., j] @ xi)
+
+        highest = max(
+            -minimize(negative, xi, bounds=[(-1, 1)] * n).fun for xi in rng.uniform(-1, 1, (4, n))
+        )
+        assert highest <= bound + 1e-9
+        assert j % 2 or bound <= highest + 0.1 * np.abs(slope[:, j]).sum() + 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_curvature_cancels_between_operations(seed):
+    def nearly_flat(x, m=np):
+        return (x[0] + x[1]) ** 2 - x[0] * x[0] - 2 * x[0] * x[1] + 2 * m.cos(x[1])
+
+    assert_encloses(graph_of(nearly_flat), lambda *x: nearly_flat(x, arb), seed)
+    tape = Tape(np.full((1, 2), -0.1), np.full((1, 2), 0.1))
+    low, _, high, _ = tape.enclose(graph_of(nearly_flat)(LawBounds(tape), tape.inputs))
+    assert high - low < 2e-3

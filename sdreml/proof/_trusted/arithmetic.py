@@ -7,7 +7,8 @@ import numpy as np
 
 from ..._utils import Array
 from .functions import FUNCTIONS, RECIPROCAL, power, ramp, square, staircase
-from .tape import UNDERFLOW, Edge, Slots, Tape
+from .passes import UNDERFLOW, Curvature
+from .tape import Edge, Slots, Tape
 
 # The product of two whole numbers below this is exact.
 _SMALL_WHOLE_NUMBER = 2**20
@@ -36,10 +37,15 @@ class Bounds:
             return square(self.tape, a)
         (left, left_radius), (right, right_radius) = self.tape.around(a), self.tape.around(b)
         edges = [
-            Edge(a, right.copy(), lambda: right_radius),
-            Edge(b, left.copy(), lambda: left_radius),
+            Edge(a, right, lambda: right_radius),
+            Edge(b, left, lambda: left_radius),
         ]
-        result = self.tape.entrywise(left * right, left_radius * right_radius, edges)
+        # With a = centre + slope·ξ + e, the error is the product of the slopes' terms, but for e.
+        residual = left_radius * self.tape.remainder[b] + self.tape.remainder[a] * right_radius
+        curvature = Curvature(a, b, np.ones(left.shape), np.zeros(left.shape), residual)
+        result = self.tape.entrywise(
+            left * right, left_radius * right_radius, edges, None, curvature
+        )
         # Mark a product without rounding as exact, so that comparisons with it can be decided.
         is_left_exact, is_right_exact = left_radius == 0, right_radius == 0
         if is_left_exact.any() or is_right_exact.any():

@@ -15,7 +15,8 @@ import numpy as np
 from .arithmetic import Bounds
 from .expressions import Expressions, Product
 from .functions import SINC, odd_power, power_from_zero, staircase
-from .tape import HUGE, ROUNDING, Edge, Slots
+from .passes import HUGE, ROUNDING
+from .tape import Edge, Slots
 
 SlotOnTape = Callable[[int], Slots]
 _COMPARISONS = ("less", "less_equal")
@@ -227,6 +228,35 @@ class PowerFromZero:
         return bounds.choose(tape.is_undefined[plain], from_zero, plain)
 
 
+@dataclass(frozen=True)
+class CappedRatio:
+    """min(a/max(b, ε), c) with a ≥ 0 and constants ε, c > 0, which lies in [0, c]."""
+
+    numerator: int
+    denominator: int
+    cap: float
+
+    @classmethod
+    def match(cls, graph: Expressions, slot: int) -> Self | None:
+        pair = graph.arguments(slot, "minimum")
+        for ratio, cap in zip(pair, pair[::-1]):
+            match graph.arguments(ratio, "divide"), graph.constants.get(cap, 0.0):
+                case (a, b), height if a in graph.non_negative and 0 < height < HUGE:
+                    if any(
+                        graph.constants.get(own, 0) > 0 for own in graph.arguments(b, "maximum")
+                    ):
+                        return cls(a, b, height)
+        return None
+
+    def enclose(self, bounds: Bounds, at: SlotOnTape, plain: Slots) -> Slots:
+        tape, sources = bounds.tape, [at(self.numerator), at(self.denominator)]
+        half = np.full(tape.centre[plain].shape, self.cap / 2)
+        whole = tape.entrywise(half, half, [Edge(own, 0.0, lambda: np.inf) for own in sources])
+        return bounds.choose(
+            tape.is_undefined[plain] | (tape.remainder[plain] > half), whole, plain
+        )
+
+
 #: The first that matches a slot is taken.
 FORMS: tuple[type[SpecialForm], ...] = (
     InactiveLimit,
@@ -236,6 +266,7 @@ FORMS: tuple[type[SpecialForm], ...] = (
     OddPower,
     Norm,
     PowerFromZero,
+    CappedRatio,
 )
 
 

@@ -7,7 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._utils import Array
-from .tape import ROUNDING, UNDERFLOW, Edge, Slots, Tape
+from .passes import ROUNDING, UNDERFLOW, Curvature
+from .tape import Edge, Slots, Tape
+
+# On a narrower interval, a function's range is not worth computing.
+_WIDE = 1.0
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,8 @@ class Smooth:
     decay: float
     #: The range of f′, which bounds the deviation from the tangent in a wide box.
     slope_range: float
+    #: Gives the least and the greatest f on an interval, for a function that levels off.
+    extremes: Callable[[Array, Array], tuple[Array, Array]] | None = None
 
     def __call__(self, tape: Tape, v: Slots) -> Slots:
         c, w = tape.around(v)
@@ -67,24 +73,44 @@ class Smooth:
         )
         squared = w * w
         shift = curvature * squared / 4
-        error, wide = np.abs(shift) + third * squared * w / 6, self.slope_range * w
+        cubic, wide = third * squared * w / 6, self.slope_range * w
+        error = np.abs(shift) + cubic
         shift *= ~(error > wide)
         # Because of cancellation, the rounding error of the derivatives is absolute, not relative.
-        error = np.fmin(error, wide) + ROUNDING * (1 + np.abs(c)) * (2 + squared)
+        rounding = ROUNDING * (1 + np.abs(c)) * (2 + squared)
+        error = np.fmin(error, wide) + rounding
+        # d = slope·ξ + e, so d² is within 2w|e| of the first term's square.
+        residual = cubic + np.abs(curvature) * w * tape.remainder[v] + rounding
 
-        def spread() -> Array:
-            return (
-                np.abs(curvature) * w + third * squared / 2 + ROUNDING * (1 + np.abs(c)) * (1 + w)
+        centre, used_slope = value + shift, slope
+        if self.extremes is not None and (w > _WIDE).any():
+            # Where f is steep and then flat, its range alone can be narrower than that error.
+            low, high = self.extremes(c - w * (1 + ROUNDING), c + w * (1 + ROUNDING))
+            half = (high - low) / 2 + rounding
+            is_flat = (half < error) & (w > _WIDE)
+            centre, error = (
+                np.where(is_flat, (low + high) / 2, centre),
+                np.where(is_flat, half, error),
+            )
+            used_slope, residual = (
+                np.where(is_flat, 0.0, slope),
+                np.where(is_flat, np.inf, residual),
             )
 
-        return tape.entrywise(value + shift, error, [Edge(v, slope, spread)])
+        def spread() -> Array:
+            change = np.abs(curvature) * w + third * squared / 2 + np.abs(slope - used_slope)
+            return change + ROUNDING * (1 + np.abs(c)) * (1 + w)
+
+        second_order = Curvature(v, v, curvature / 2, shift, residual)
+        return tape.entrywise(centre, error, [Edge(v, used_slope, spread)], None, second_order)
 
 
 def square(tape: Tape, v: Slots) -> Slots:
     """Enclose (c + d)² = c² + 2cd + d², where 0 ≤ d² ≤ w²."""
     c, w = tape.around(v)
     half = w * w / 2
-    result = tape.entrywise(c * c + half, half, [Edge(v, 2 * c, lambda: 2 * w)])
+    curvature = Curvature(v, v, np.ones(c.shape), half, residual=2 * w * tape.remainder[v])
+    result = tape.entrywise(c * c + half, half, [Edge(v, 2 * c, lambda: 2 * w)], None, curvature)
     if (is_exact := (w == 0) & np.isin(c, (-1.0, 0.0, 1.0))).any():
         tape.make_exact(result, is_exact, c * c)
     return result
@@ -165,6 +191,15 @@ def _tanh_slope(x: Array) -> tuple[Array, Array, Array]:
     return first, second, first * (4 - 6 * first)
 
 
+def _extremes_of_tanh(low: Array, high: Array) -> tuple[Array, Array]:
+    return np.tanh(low), np.tanh(high)
+
+
+def _extremes_of_tanh_slope(low: Array, high: Array) -> tuple[Array, Array]:
+    furthest, nearest = np.maximum(-low, high), np.clip(0.0, low, high)
+    return 1 - np.tanh(furthest) ** 2, 1 - np.tanh(nearest) ** 2
+
+
 def _sigmoid(x: Array) -> tuple[Array, Array, Array]:
     t, first, second = _tanh(x / 2)
     return (1 + t) / 2, first / 4, second / 8
@@ -219,12 +254,12 @@ FUNCTIONS: dict[str, Shaped | Smooth] = {
     "arctanh": Shaped(np.arctanh, lambda x: 1 / ((1 - x) * (1 + x)), _inside(-1, 1)),
     "erf": _erf("erf", 1),
     "erfc": _erf("erfc", -1),
-    "tanh": Smooth(_tanh, 2.001, 16.01, 2.0, 1.0),
+    "tanh": Smooth(_tanh, 2.001, 16.01, 2.0, 1.0, _extremes_of_tanh),
     "silu": Smooth(_silu, 0.31, 3.1, 0.7, 1.2),
     "softplus": Smooth(lambda x: (np.logaddexp(x, 0), *_sigmoid(x)[:2]), 0.097, 1.001, 1.0, 1.0),
 }
 SLOPES = {
-    "tanh": Smooth(_tanh_slope, 4.09, 32.01, 2.0, 1.54),
+    "tanh": Smooth(_tanh_slope, 4.09, 32.01, 2.0, 1.54, _extremes_of_tanh_slope),
     "silu": Smooth(_silu_slope, 0.501, 4.1, 0.7, 0.54),
     "softplus": Smooth(_sigmoid, 0.126, 1.001, 1.0, 0.25),
 }

@@ -10,7 +10,8 @@ from ..._utils import Array
 from .arithmetic import Bounds
 from .functions import FUNCTIONS, SLOPES, ramp
 from .graphs import enclose_graph
-from .tape import HUGE, Edge, Slots, Tape
+from .passes import HUGE
+from .tape import Edge, Slots, Tape
 
 
 class LawBounds(Bounds):

@@ -45,17 +45,32 @@ class Lyapunov:
         with np.errstate(divide="ignore"):
             return np.log((Z * Z).sum(axis=1)) + N
 
-    def network(
-        self, bounds: LawBounds, z: Slots, along: Slots | None = None
-    ) -> tuple[Slots, Slots]:
-        """Enclose N(z), and ∇N·along if `along` is given."""
+    def network_and_rate(self, bounds: LawBounds, z: Slots, along: Slots) -> tuple[Slots, Slots]:
+        """Enclose N(z), and ∇N·along."""
         tape = bounds.tape
         if not self.layers:
             return tape.constant(np.zeros(1)), tape.constant(np.zeros(1))
         for weight, bias in self.layers[:-1]:
             sums = tape.linear(z, weight, bias)
             z = bounds.activation(sums, kind="tanh")
-            if along is not None:
-                along = bounds.multiply(bounds.slope(sums, kind="tanh"), tape.linear(along, weight))
-        value = tape.linear(z, *self.layers[-1])
-        return value, value[:0] if along is None else tape.linear(along, self.layers[-1][0])
+            along = bounds.multiply(bounds.slope(sums, kind="tanh"), tape.linear(along, weight))
+        return tape.linear(z, *self.layers[-1]), tape.linear(along, self.layers[-1][0])
+
+    def network_and_change(self, bounds: LawBounds, z: Slots, d: Slots) -> tuple[Slots, Slots]:
+        """Enclose N(z), and N(z + d) − N(z), with an error that shrinks with d.
+
+        Each layer uses tanh(s + δ) − tanh s = tanh δ·(1 − tanh(s + δ)·tanh s).
+        """
+        tape = bounds.tape
+        if not self.layers:
+            return tape.constant(np.zeros(1)), tape.constant(np.zeros(1))
+        for weight, bias in self.layers[:-1]:
+            sums, delta = tape.linear(z, weight, bias), tape.linear(d, weight)
+            z, later, of_delta = (
+                bounds.activation(own, kind="tanh")
+                for own in (sums, bounds.add(sums, delta), delta)
+            )
+            ones = np.ones(len(z))
+            factor = bounds.scale(bounds.multiply(later, z), factor=-ones, offset=ones)
+            d = bounds.multiply(of_delta, factor)
+        return tape.linear(z, *self.layers[-1]), tape.linear(d, self.layers[-1][0])

@@ -4,7 +4,8 @@
 
 Each operation is linearised, so that e = Σ aᵢeᵢ + δ over its arguments. The local error δ covers
 its curvature and all of its rounding. `enclose` accumulates the δ in one backward (adjoint) pass,
-in which they can cancel. The error decreases with the square of a box's width.
+in which they can cancel. The error decreases with the square of a box's width. That pass also
+gathers the leading terms of the δ as one quadratic form in ξ, which leaves an error of third order.
 """
 
 from collections.abc import Callable
@@ -12,19 +13,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..._graph.compiled import as_kernel_array
 from ..._utils import Array
+from . import passes
+from .passes import HUGE, PASS_ROUNDING, ROUNDING, UNDERFLOW, Curvature, Models, Sums
 
 #: Indices of quantities on a tape.
 Slots: TypeAlias = Array
-#: Covers the rounding of any one operation, and of NumPy's functions: 512 ulps.
-ROUNDING = 2.0**-43
-# Covers the rounding of the sums in a whole pass.
-_PASS_ROUNDING = 1e-9
-#: Covers the error of underflow.
-UNDERFLOW = 1e-200
-#: Anything larger counts as unbounded, which keeps products from overflowing.
-HUGE = 1e100
-_ARRAYS = ("centre", "slope", "remainder", "radius", "is_undefined")
+#: Gives the middle and the radius of a matrix.
+IntervalMatrix: TypeAlias = Callable[[], tuple[Array, Array]]
 
 
 class Edge(NamedTuple):
@@ -40,9 +37,15 @@ class _Entry(NamedTuple):
     slots: slice
     local_error: Array
     edges: list[Edge]
+    #: The edges' slots, (edges, k), and for an entrywise operation their slopes, (edges, k, N).
+    sources: Array
+    slopes: Array
     #: For a linear map: the matrix, and a bound on the error of each entry.
     matrix: tuple[Array, Array | None] | None = None
     is_curved: bool = False
+    curvature: Curvature | None = None
+    #: Slots, and the result's difference quotients by them. `jacobian` takes these for the edges.
+    quotients: tuple[Slots, IntervalMatrix] | None = None
 
 
 class Enclosure(NamedTuple):
@@ -60,16 +63,18 @@ class Tape:
     boxes' coordinates.
     """
 
+    slope: Array
+
     def __init__(self, low: Array, high: Array, spent: "Tape | None" = None) -> None:
         """`low` and `high` have shape (N, n). The memory of a `spent` tape is reused."""
-        (count, n), self.size = low.shape, 0
-        self.centre: Array = np.empty((0, count))
-        self.remainder, self.radius, self.slope = self.centre, self.centre, np.empty((0, n, count))
-        #: Marks the quantities that have no bound or may be NaN. Their entries are stored as zeros.
-        self.is_undefined = np.zeros((0, count), bool)
+        count, n = low.shape
+        self.size: int = 0
+        empty = np.empty((0, count))
+        self._models = Models(empty, np.empty((0, n, count)), empty, empty, empty.astype(bool))
         if spent is not None and spent.slope.shape[1:] == (n, count):
-            vars(self).update({name: getattr(spent, name) for name in _ARRAYS})
-            self.is_undefined[:] = False
+            self._models = Models._make(getattr(spent, name) for name in Models._fields)
+            self._models.is_undefined[: spent.size] = False
+        self.centre, self.slope, self.remainder, self.radius, self.is_undefined = self._models
         self._has_undefined, self._entries = False, list[_Entry]()
         middle = (low + high) / 2
         self.half_widths = np.maximum(high - middle, middle - low).T * (1 + ROUNDING) + UNDERFLOW
@@ -115,37 +120,54 @@ class Tape:
         if spread is not None:
             error += spread @ sizes
         self.centre[slots] = matrix @ self.centre[source] + bias
-        self.slope[slots] = (matrix @ self.slope[source].reshape(len(v), -1)).reshape(
-            self.slope[slots].shape
-        )
+        flat = self.slope[slots].reshape(len(matrix), -1)
+        np.matmul(matrix, self.slope[source].reshape(len(v), -1), out=flat)
         self.remainder[slots] = np.abs(matrix) @ self.remainder[source] + error
-        undefined = np.asarray(self._has_undefined and self.is_undefined[source].any(axis=0))
-        return self._finish(_Entry(slots, error, [Edge(v, 1.0)], (matrix, spread)), undefined)
+        if self._has_undefined:
+            self.is_undefined[slots] = self.is_undefined[source].any(axis=0)
+        edges = [Edge(v, 1.0)]
+        return self._finish(_Entry(slots, error, edges, v[None], np.empty(0), (matrix, spread)))
 
     def entrywise(
-        self, centre: Array, error: Array | float, edges: list[Edge], undefined: Array | None = None
+        self,
+        centre: Array,
+        error: Array | float,
+        edges: list[Edge],
+        undefined: Array | None = None,
+        curvature: Curvature | None = None,
     ) -> Slots:
         """Add v = centre + Σ slopeᵢ·(vᵢ − centreᵢ) ± error.
 
         By default v is undefined where an argument is. If given, `undefined` replaces that mask.
+        `curvature` describes the same error more closely.
         """
         slots = self._allocate(len(centre))
-        size, remainder = np.abs(centre) + error, np.zeros(1)
-        for number, (source, slope, _) in enumerate(edges):
-            at, steepness = _view(source), np.abs(slope)
-            factor = slope[:, None] if isinstance(slope, np.ndarray) else slope
-            if number:
-                self.slope[slots] += factor * self.slope[at]
-            else:
-                np.multiply(factor, self.slope[at], out=self.slope[slots])
-            size += steepness * (np.abs(self.centre[at]) + self.radius[at])
-            remainder = remainder + steepness * self.remainder[at]
-        local_error = error + ROUNDING * size + UNDERFLOW
-        self.centre[slots], self.remainder[slots] = centre, remainder + local_error
+        self.centre[slots] = centre
+        sources = np.array([edge.source for edge in edges], np.int64)
+        slopes, local_error = np.empty((len(edges), *centre.shape)), np.empty(centre.shape)
+        for own, edge in zip(slopes, edges):
+            own[:] = edge.slope
+        local_error[:] = error
+        passes.combine(self._models, slots.start, sources, slopes, local_error)
         if undefined is None and self._has_undefined:
-            undefined = np.any([self.is_undefined[edge.source] for edge in edges], axis=0)
-        entry = _Entry(slots, local_error, edges, is_curved=isinstance(error, np.ndarray))
-        return self._finish(entry, False if undefined is None else undefined)
+            undefined = np.asarray(self.is_undefined[sources].any(axis=0))
+        if undefined is not None:
+            self.is_undefined[slots] = undefined
+        if curvature is not None:
+            # The rounding that `combine` has added stays in the residual.
+            residual = curvature.residual + (local_error - error)
+            a, b = (np.array(own, np.int64) for own in curvature[:2])
+            curvature = Curvature(a, b, *map(as_kernel_array, (*curvature[2:4], residual)))
+        is_curved = isinstance(error, np.ndarray)
+        return self._finish(
+            _Entry(slots, local_error, edges, sources, slopes, None, is_curved, curvature)
+        )
+
+    def with_quotients(self, v: Slots, source: Slots, quotients: IntervalMatrix) -> Slots:
+        """Return a copy of v, whose difference quotients by `source` are known in the first box."""
+        copy = self.entrywise(self.around(v)[0], 0.0, [Edge(v, 1.0)])
+        self._entries[-1] = self._entries[-1]._replace(quotients=(source, quotients))
+        return copy
 
     def make_exact(self, v: Slots, where: Array, values: Array) -> None:
         """Set the newest quantities to exact constants, in the boxes that `where` marks."""
@@ -158,36 +180,42 @@ class Tape:
 
     def enclose(self, v: Slots) -> Enclosure:
         """Return the range of one quantity, by the backward pass."""
-        slot, accumulated = int(v[0]), np.zeros(self.centre.shape[1])
-        adjoint, width_by_side = np.zeros((slot + 1, len(accumulated))), np.abs(self.slope[slot])
-        adjoint[slot], linear_part = 1.0, width_by_side.sum(axis=0)
-        for slots, local_error, edges, matrix, is_curved in reversed(self._entries):
-            if slots.start > slot or not adjoint[slots].any():
+        slot, (_, n, count) = int(v[0]), self.slope.shape
+        slope, centre, remainder = self.slope[slot], self.centre[slot], self.remainder[slot]
+        error, residual, constant = np.zeros((3, count))
+        sums = Sums(error, residual, constant, form=np.zeros((n, n, count)), blame=np.abs(slope))
+        linear_part = sums.blame.sum(axis=0)
+        self._gather(slot, sums)
+        # The forward remainder bounds every term of the sums, and so scales their rounding. The
+        # terms of the form and of its bound come to less than 8n times that.
+        rounding = PASS_ROUNDING * (linear_part + 8 * n * remainder) + ROUNDING * np.abs(centre)
+        radius, ends = linear_part + np.fmin(sums.error, remainder), []
+        for sign in (-1.0, 1.0):
+            highest = np.empty(count)
+            passes.bound_quadratics(slope, sums.form, sign, np.zeros((2 * n + 2, n)), highest)
+            reach = np.fmin(radius, highest + sign * sums.constant + sums.residual) + rounding
+            ends.append(centre + sign * np.where(self.is_undefined[slot], np.inf, reach))
+        return Enclosure(ends[0], centre, ends[1], sums.blame)
+
+    def _gather(self, slot: int, sums: Sums) -> None:
+        adjoint, scratch = np.zeros((slot + 1, len(sums.error))), np.empty(len(sums.error))
+        adjoint[slot] = 1.0
+        is_reached = np.arange(slot + 1) == slot
+        for entry in reversed(self._entries):
+            if not is_reached[entry.slots].any():
                 continue
-            weight = (
-                np.pad(adjoint[slots], ((0, max(0, slots.stop - slot - 1)), (0, 0)))
-                if slots.stop > slot + 1
-                else adjoint[slots]
-            )
-            error = np.abs(weight) * local_error
-            accumulated += error.sum(axis=0)
-            for source, slope, _ in edges:
-                _add_at(adjoint, source, weight * slope if matrix is None else matrix[0].T @ weight)
-                if is_curved:
-                    weighted_error = (
-                        error / (self.radius[_view(source)] + UNDERFLOW) * (2 / len(edges))
-                    )
-                    width_by_side += np.einsum(
-                        "kb,kib->ib", weighted_error, np.abs(self.slope[_view(source)])
-                    )
-        centre, remainder = self.centre[slot], self.remainder[slot]
-        radius = linear_part + np.fmin(accumulated + _PASS_ROUNDING * remainder, remainder)
-        radius = np.where(
-            self.is_undefined[slot],
-            np.inf,
-            radius * (1 + _PASS_ROUNDING) + ROUNDING * np.abs(centre),
-        )
-        return Enclosure(centre - radius, centre, centre + radius, width_by_side)
+            weights, sources = adjoint[entry.slots], entry.sources
+            is_reached[sources] = True
+            curved = sources if entry.is_curved else np.empty((0, 0), np.int64)
+            passes.gather_errors(self._models, weights, entry.local_error, curved, scratch, sums)
+            if entry.curvature is not None:
+                passes.gather_curvature(
+                    self._models, weights, entry.local_error, entry.curvature, scratch, sums
+                )
+            if entry.matrix is None:
+                passes.pull_back(adjoint, entry.slots.start, sources, entry.slopes)
+            else:
+                _add_at(adjoint, sources[0], entry.matrix[0][: len(weights)].T @ weights)
 
     def jacobian(self, v: Slots) -> tuple[Array, Array]:
         """Enclose every difference quotient within the first box.
@@ -198,54 +226,41 @@ class Tape:
         n = len(self.inputs)
         middle, radius = np.eye(self.size, n), np.zeros((self.size, n))
         for entry in self._entries:
-            for edge in entry.edges:
-                of_source = middle[edge.source], radius[edge.source]
-                if entry.matrix is None:
-                    shape = self.centre[entry.slots].shape
-                    slope = np.broadcast_to(edge.slope, shape)[:, :1]
-                    spread = np.broadcast_to(edge.spread(), shape)[:, :1]
-                    term_middle, term_radius = _entrywise_chain_rule(slope, spread, *of_source)
-                else:
-                    term_middle, term_radius = _linear_chain_rule(*entry.matrix, *of_source)
+            terms = []
+            if entry.quotients is not None:
+                source, quotients = entry.quotients
+                terms.append(linear_chain_rule(*quotients(), middle[source], radius[source]))
+            elif entry.matrix is not None:
+                source = entry.sources[0]
+                terms.append(linear_chain_rule(*entry.matrix, middle[source], radius[source]))
+            else:
+                for (source, _, spread), slope in zip(entry.edges, entry.slopes):
+                    widest = np.broadcast_to(spread(), slope.shape)[:, :1]
+                    terms.append(
+                        _entrywise_chain_rule(slope[:, :1], widest, middle[source], radius[source])
+                    )
+            for term_middle, term_radius in terms:
                 middle[entry.slots] += term_middle
                 radius[entry.slots] += term_radius
             radius[entry.slots][self.is_undefined[entry.slots, 0]] = np.inf
-        return middle[v], radius[v] * (1 + _PASS_ROUNDING)
+        return middle[v], radius[v] * (1 + PASS_ROUNDING)
 
     def _allocate(self, count: int) -> slice:
         self.size += count
         if self.size > len(self.centre):
-            for name in _ARRAYS:
-                old = getattr(self, name)
-                setattr(
-                    self,
-                    name,
-                    np.concatenate([old, np.zeros((self.size + 512, *old.shape[1:]), old.dtype)]),
-                )
+            self._models = Models._make(
+                np.concatenate([old, np.zeros((self.size + 512, *old.shape[1:]), old.dtype)])
+                for old in self._models
+            )
+            self.centre, self.slope, self.remainder, self.radius, self.is_undefined = self._models
         return slice(self.size - count, self.size)
 
-    def _finish(self, entry: _Entry, undefined: Array | bool) -> Slots:
+    def _finish(self, entry: _Entry) -> Slots:
         slots = entry.slots
-        self.radius[slots] = (np.abs(self.slope[slots]).sum(axis=1) + self.remainder[slots]) * (
-            1 + _PASS_ROUNDING
-        )
-        undefined = undefined | ~(np.abs(self.centre[slots]) + self.radius[slots] < HUGE)
-        if undefined.any():
-            self._has_undefined, self.is_undefined[slots] = True, undefined
-            for part in (
-                self.centre[slots],
-                self.remainder[slots],
-                self.radius[slots],
-                entry.local_error,
-            ):
-                part[undefined] = 0.0
-            np.copyto(self.slope[slots], 0.0, where=undefined[:, None])
+        if passes.finish(self._models, slots.start, entry.local_error):
+            self._has_undefined = True
             if entry.matrix is None:
-                edges = [
-                    edge._replace(slope=np.where(undefined, 0.0, edge.slope))
-                    for edge in entry.edges
-                ]
-                entry = entry._replace(edges=edges)
+                np.copyto(entry.slopes, 0.0, where=self.is_undefined[slots])
         self._entries.append(entry)
         return np.arange(slots.start, slots.stop)
 
@@ -262,7 +277,7 @@ def _entrywise_chain_rule(
     return np.where(counts, slope * middle, 0.0), np.where(counts, product_radius, 0.0)
 
 
-def _linear_chain_rule(
+def linear_chain_rule(
     matrix: Array, spread: Array | None, middle: Array, radius: Array
 ) -> tuple[Array, Array]:
     """Enclose (matrix ± spread) @ (middle ± radius)."""

@@ -44,7 +44,7 @@ class ContinuousTimeDomain:
     ) -> LyapunovChange:
         """V̇ < 0 is equivalent to 2zᵀż + |z|²·∇N·ż < 0."""
         z = bounds.tape.inputs
-        N, N_rate = lyapunov.network(bounds, z, along=rate)
+        N, N_rate = lyapunov.network_and_rate(bounds, z, along=rate)
         radial = bounds.matvec(z, rate)
         change = bounds.add(bounds.add(radial, radial), bounds.multiply(squared, N_rate))
         return LyapunovChange(change, N, stays_inside=np.True_)
@@ -61,12 +61,17 @@ class DiscreteTimeDomain:
     def enclose_change(
         self, bounds: LawBounds, lyapunov: Lyapunov, rate: Slots, squared: Slots
     ) -> LyapunovChange:
-        """V⁺ < V is equivalent to |z⁺|²·exp(N⁺ − N) − |z|² < 0, if z⁺ is in the working box."""
+        """V⁺ < V is equivalent to |z⁺|² − |z|² + |z⁺|²·(exp(N⁺ − N) − 1) < 0, with z⁺ in the box.
+
+        With d = z⁺ − z, the first difference is d·(z + z⁺). So both errors shrink with d.
+        """
         tape, box = bounds.tape, lyapunov.box
         z, z_next = tape.inputs, bounds.add(tape.inputs, rate)
-        (N, _), (N_next, _) = lyapunov.network(bounds, z), lyapunov.network(bounds, z_next)
-        growth = FUNCTIONS["exp"](tape, bounds.subtract(N_next, N))
-        change = bounds.subtract(bounds.multiply(bounds.matvec(z_next, z_next), growth), squared)
+        N, N_change = lyapunov.network_and_change(bounds, z, rate)
+        change = bounds.matvec(rate, bounds.add(z, z_next))
+        if lyapunov.layers:
+            growth = FUNCTIONS["expm1"](tape, N_change)
+            change = bounds.add(change, bounds.multiply(bounds.add(squared, change), growth))
         low, high = tape.range(z_next)
         return LyapunovChange(change, N, ((box.low < low.T) & (box.high > high.T)).all(axis=1))
 

@@ -87,10 +87,10 @@ class Predictor(Stepper):
     def _peak(self, first: Array, middle: Array, last: Array) -> Array:
         """Return the maximum on [0, 1] of the parabola first + slope·θ − curvature·θ²."""
         rise = np.maximum(4 * middle - 3 * first - last, 0.0)
-        # Where the vertex is beyond θ = 1, the first bound keeps its height below `last`.
-        least = np.maximum(rise / 2, _MIN_CURVATURE * self.back_off + 1e-9)
-        curvature = np.maximum(4 * middle - 2 * (first + last), least)
-        return np.maximum(first + rise * rise / (4 * curvature), last)
+        least = 2 * _MIN_CURVATURE * self.back_off + 2e-9
+        vertex = rise / np.maximum(8 * middle - 4 * (first + last), least)
+        # Where the vertex is beyond θ = 1, this stays below `last`.
+        return np.maximum(first + rise * np.minimum(vertex, 1.0) / 2, last)
 
     def line_through(self, future: Array, begin: float, end: float) -> tuple[Array, Array]:
         """Return both ends of the straight line that fits p best between those times.
