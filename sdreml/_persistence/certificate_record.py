@@ -8,9 +8,12 @@ from .._graph.program import Program
 from .._system import Box, SetPoint, System
 from .._utils import Array
 from ..proof._certificate import Certificate, Evidence, evidence_of
+from ..proof._trusted.faces import Faces
+from ..proof._trusted.flow import SMOOTH_ORDER, HeldStep, SampledFlow
 from ..proof._trusted.loop import TracedModel
 from ..proof._trusted.lyapunov import Lyapunov
 from ..proof._trusted.reading import law_of
+from ..proof._trusted.stepping import MAX_STEPS
 from ..proof._trusted.time_domain import CONTINUOUS, DISCRETE
 from ..runtime._controller import Controller
 from ..runtime._law import GRAPH_FIELDS, Law
@@ -29,6 +32,9 @@ def describe_certificate(certificate: Certificate) -> Record:
             for key, graph in graphs.items()
         },
         "is_map": model.time_domain == DISCRETE,
+        "flow": model.flow
+        and {"steps": [tuple(step) for step in model.flow.steps], "order": model.flow.order},
+        "faces": model.faces and vars(model.faces),
         "state": model.set_point.state,
         "angles": model.set_point.periodic,
         "whitening": lyapunov.whitening,
@@ -50,7 +56,7 @@ def describe_certificate(certificate: Certificate) -> Record:
 
 
 def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
-    record, problem = content["certificate"], content["problem"]
+    record, problem = {"flow": None, "faces": None} | content["certificate"], content["problem"]
     if law is None:
         raise ValueError("the certificate has no law")
     n, m = law.layout.n_states, law.n_controls
@@ -69,9 +75,13 @@ def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
         raise ValueError("the certificate has a field of the wrong type")
     if not all(type(angle) is int and 0 <= angle < law.n_states for angle in record["angles"]):
         raise ValueError("the certificate's angles are malformed")
+    rate = _graph(record["rate"], m + n, law.n_states if record["flow"] else n)
+    constraints = None if record["constraints"] is None else _graph(record["constraints"], m + n)
     model = TracedModel(
-        rate=_graph(record["rate"], m + n, n),
-        constraints=None if record["constraints"] is None else _graph(record["constraints"], m + n),
+        rate=rate,
+        constraints=constraints,
+        flow=record["flow"] and _flow(record, rate, constraints, law),
+        faces=record["faces"] and _faces(record, law),
         time_domain=DISCRETE if record["is_map"] else CONTINUOUS,
         set_point=SetPoint(
             _array(record["state"], n),
@@ -107,6 +117,31 @@ def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
     return Certificate(
         record["level"], controller, None if point is None else _array(point, n), _evidence=evidence
     )
+
+
+def _flow(record: Record, rate: Program, constraints: Program | None, law: Law) -> SampledFlow:
+    steps, order = (
+        tuple(HeldStep(*step) for step in record["flow"]["steps"]),
+        record["flow"]["order"],
+    )
+    is_sound = record["is_map"] and type(order) is int and order in (1, SMOOTH_ORDER)
+    is_sound &= 0 < len(steps) <= 2 * MAX_STEPS and all(
+        (type(h), type(age)) == (float, int)
+        and 0 < h < np.inf
+        and 0 <= age <= law.layout.n_past_inputs
+        for h, age in steps
+    )
+    if not is_sound:
+        raise ValueError("the certificate's steps through a sample are malformed")
+    return SampledFlow(rate, constraints, steps, order, law.n_controls)
+
+
+def _faces(record: Record, law: Law) -> Faces:
+    offsets, horizon = record["faces"]["offsets"], record["faces"]["horizon"]
+    if not (type(horizon) is float and 0 < horizon < np.inf) or (record["is_map"] and horizon != 1):
+        raise ValueError("the certificate's limits at the set-point are malformed")
+    normals = _array(record["faces"]["normals"], len(offsets), law.n_states)
+    return Faces(normals, _array(offsets, len(normals)), horizon)
 
 
 def _array(value: Any, *shape: int) -> Array:

@@ -88,7 +88,8 @@ def plot_certificate(
     )
     artists += ax.plot(*corners.T, "--", color="0.3", linewidth=1)
     values = ClosedLoop(model, law_of(certificate.controller, model)).at(X).constraints
-    is_violated = (values > 0).any(axis=1).reshape(_N_POINTS, _N_POINTS)
+    is_violated = (values > 0).any(axis=1) | (model.faces is not None and model.faces.are_beyond(X))
+    is_violated = is_violated.reshape(_N_POINTS, _N_POINTS)
     artists.append(
         ax.contourf(*sides, 1.0 * is_violated, [0.5, 1.5], colors="none", hatches=["////"])
     )

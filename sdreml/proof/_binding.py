@@ -7,6 +7,7 @@ import numpy as np
 from .._system import OtherProblemError, System
 from .._utils import Array, brief
 from ._certificate import Certificate, evidence_of
+from ._trusted.faces import Faces
 from ._trusted.loop import ClosedLoop, TracedModel
 from ._trusted.reading import law_of, read_model
 
@@ -43,6 +44,8 @@ def _first_difference(certificate: Certificate, model: TracedModel, X: Array) ->
     saved = evidence_of(certificate).model
     law = law_of(certificate.controller, saved)
     before, now = ClosedLoop(saved, law).at(X), ClosedLoop(model, law).at(X)
+    if not Faces.are_same(saved.faces, model.faces):
+        return "its set-point lies on other limits"
     if now.constraints.shape != before.constraints.shape:
         return f"it has {now.constraints.shape[1]} constraints, not {before.constraints.shape[1]}"
     pairs = ("rate", before.rate, now.rate), ("constraint", before.constraints, now.constraints)

@@ -58,7 +58,10 @@ class Evidence:
     def log_values(self, X: Array) -> Array:
         Z = self.model.set_point.offset(X) @ self.lyapunov.whitening.T
         low, high = self.lyapunov.box.sides
-        return np.where(((low < Z) & (high > Z)).all(axis=1), self.lyapunov.log_value(Z), np.inf)
+        is_inside = ((low < Z) & (high > Z)).all(axis=1)
+        if self.model.faces is not None:
+            is_inside &= ~self.model.faces.are_beyond(X)
+        return np.where(is_inside, self.lyapunov.log_value(Z), np.inf)
 
     def domain_samples(self) -> Array:
         """Return uniform samples of the domain, with any previous input set to uₑ."""
@@ -99,8 +102,9 @@ class Certificate:
     def lyapunov(self, X: ArrayLike) -> Array:
         """Evaluate the Lyapunov function V at states (N, n), and return an array (N,).
 
-        V is infinite outside the box that was searched. If a discrete-time problem depends on the
-        previous input, each state may be followed by that input; the default is uₑ.
+        V is infinite outside the box that was searched, and beyond a limit on which the set-point
+        lies. If the problem has earlier inputs, each state may be followed by them; the default is
+        uₑ.
         """
         state, n = self._evidence.model.set_point.state, len(self._evidence.model.domain.low)
         rows, single = as_rows(X, len(state) if np.shape(X)[-1:] == state.shape else n, "X")
@@ -151,7 +155,10 @@ class Certificate:
             has_corners=bool(self.contains(model.domain.survey(0)).all()),
             fitting_scale=self._fitting_scale() if self.domain_fraction < SMALL_REGION else None,
             simulated_fraction=evidence.simulated_fraction,
-            has_constraints=model.constraints is not None,
+            has_constraints=model.constraints is not None or model.faces is not None,
+            lies_on_limit=model.faces is not None,
+            is_sampled_ode=model.flow is not None,
+            has_filter=self._closed_loop().n_conditions > 0,
             has_soft_constraints=evidence.has_soft_constraints,
             offset=offset * float(np.linalg.norm(inverse[:n], 2)),
             relative_offset=offset * float(np.linalg.norm(in_half_widths, 2)),

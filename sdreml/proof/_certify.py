@@ -17,13 +17,15 @@ from .._utils.validation import Seed, as_generator, check_positive
 from ..problems._audited import audited
 from ..problems._problem import ControlProblem, system_of
 from ..runtime._controller import Controller
-from ._certificate import ROUNDING_OF_LEVEL, Certificate, Evidence
+from ._certificate import ROUNDING_OF_LEVEL, Certificate, Evidence, evidence_of
+from ._explanation import explain
 from ._proposing.quadratic import find_whitening
 from ._proposing.samples import find_counterexample
 from ._proposing.survey import Survey
 from ._trusted.centre import prove_central_ball
 from ._trusted.loop import ClosedLoop
 from ._trusted.lyapunov import Lyapunov
+from ._trusted.obstacles import Obstacle
 from ._trusted.reading import law_of, read_controller, read_model
 from ._trusted.search import Search
 from ._trusted.turns import with_periodic_angles
@@ -66,10 +68,11 @@ def certify(
     Parameters
     ----------
     problem : ControlProblem
-        A traced problem without parameters, with a continuous-time or a discrete-time model.
-        A sampled ODE is not supported.
+        A traced problem: continuous, discrete-time, or a sampled ODE with its delay and rate
+        limits. For a family, pass one member, ``family.at(p)``.
     controller : fitted model, Controller, ``lqr_controller(problem)``, or None
-        None holds the input at uₑ.
+        None holds the input at uₑ. A family's law gets the member's p. With a safety filter, the
+        region is one in which the filter never has to act.
     timeout : float
         Time limit in seconds, after which the region proved so far is returned.
     n_jobs : int, optional
@@ -96,7 +99,7 @@ def certify(
     ):
         prover = _Prover(system, closed_loop, stored, n_jobs, rng, bar)
         prover.run()
-    return prover.best
+    return prover.explained()
 
 
 class _Prover:
@@ -128,25 +131,29 @@ class _Prover:
             n_boxes=0,
         )
         self.best = Certificate(0.0, controller, None, _evidence=evidence)
-        self.evidence = evidence
+        self.evidence, self._obstacle = evidence, Obstacle.TIMEOUT
 
     def run(self) -> None:
         system, closed_loop, quadratic = self.system, self.closed_loop, self.evidence.lyapunov
         if not self.slowest > 0:
-            return self._give_up("the linearised closed loop is not stable at the set-point")
+            return self._give_up(Obstacle.UNSTABLE)
         for fraction in _RADII:
             ball = replace(quadratic, radius=float(fraction * np.linalg.norm(self.extent)))
             centre = prove_central_ball(closed_loop, ball)
             if centre.offset is not None:
                 break
         else:
+            assert centre.obstacle is not None
             return self._give_up(centre.obstacle)
         self.evidence = replace(self.evidence, lyapunov=ball)
         can_search = system.n_states <= _MAX_STATES_TO_SEARCH
-        too_many = f"with {system.n_states} states, only a small central ellipsoid can be proved"
         level = 2 * math.log(ball.radius) - _BALL_OFFSET
         self._update_best(
-            ball, level, z=None, obstacle="the timeout" if can_search else too_many, n_boxes=1
+            ball,
+            level,
+            z=None,
+            obstacle=Obstacle.TIMEOUT if can_search else Obstacle.MANY_STATES,
+            n_boxes=1,
         )
         if not can_search:
             return None
@@ -206,7 +213,7 @@ class _Prover:
         search.try_points(Z)
         if np.mean(levels <= search.target) >= self.best.domain_fraction:
             search.run(self.bar)
-            obstacle = search.obstacle if search.is_finished else "the timeout"
+            obstacle = search.obstacle if search.is_finished else Obstacle.TIMEOUT
             point = (
                 search.counterexamples[-1]
                 if search.is_finished and search.counterexamples
@@ -216,15 +223,15 @@ class _Prover:
                 lyapunov,
                 search.level,
                 point,
-                obstacle or "the edge of the working box",
+                obstacle or Obstacle.WORKING_BOX,
                 search.n_boxes,
             )
         return search.counterexamples
 
     def _update_best(
-        self, lyapunov: Lyapunov, level: float, z: Array | None, obstacle: str, n_boxes: int
+        self, lyapunov: Lyapunov, level: float, z: Array | None, obstacle: Obstacle, n_boxes: int
     ) -> None:
-        evidence = replace(self.evidence, lyapunov=lyapunov, obstacle=obstacle, n_boxes=n_boxes)
+        evidence = replace(self.evidence, lyapunov=lyapunov, n_boxes=n_boxes)
         x = None if z is None else self.system.set_point.state + lyapunov.inverse[0] @ z
         new = Certificate(
             math.exp(level - 2 * ROUNDING_OF_LEVEL), self.best.controller, x, _evidence=evidence
@@ -232,8 +239,13 @@ class _Prover:
         gain = new.domain_fraction - self.best.domain_fraction
         # Two quadratic regions may be too small to contain a sample, so compare their levels.
         if gain > 0 or (gain == 0 and not lyapunov.layers and new.level >= self.best.level):
-            self.best = new
+            self.best, self._obstacle = new, obstacle
             self.bar.set_postfix({"proved": f"{new.domain_fraction:.1%}"}, refresh=False)
 
-    def _give_up(self, obstacle: str) -> None:
-        self.best = replace(self.best, _evidence=replace(self.evidence, obstacle=obstacle))
+    def _give_up(self, obstacle: Obstacle) -> None:
+        self._obstacle = obstacle
+
+    def explained(self) -> Certificate:
+        """Return the best certificate, with what stopped it in words."""
+        text = explain(self._obstacle, self.best.counterexample, self.system, self.closed_loop)
+        return replace(self.best, _evidence=replace(evidence_of(self.best), obstacle=text))

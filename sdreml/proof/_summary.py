@@ -5,6 +5,7 @@ import textwrap
 from decimal import ROUND_CEILING, Context
 from typing import NamedTuple
 
+from .._system.constraints import CONSTRAINT_TOLERANCE
 from .._utils import Array, brief
 
 _LINE_WIDTH = 96
@@ -31,14 +32,30 @@ class CertificateSummary(NamedTuple):
     counterexample: Array | None
     n_boxes: int
     name: str | None
+    lies_on_limit: bool = False
+    is_sampled_ode: bool = False
+    has_filter: bool = False
 
     def __str__(self) -> str:
         lines = [self._claim()]
+        if self.is_sampled_ode:
+            also = ", and the constraints hold between them too" * self.has_constraints
+            lines.append(f"The region is one of states at the sampling instants{also}.")
+        if self.lies_on_limit:
+            lines.append(
+                f"The set-point lies on a limit, which is proved to {CONSTRAINT_TOLERANCE:g} of "
+                "its range."
+            )
+        if self.has_filter:
+            lines.append("The safety filter never has to act in this region.")
         if self.has_soft_constraints:
             lines.append("Nothing is proved about the soft constraints: they may be violated.")
         if self.fraction < 1:
             where = "" if self.counterexample is None else f", x = {brief(self.counterexample, 4)}"
-            lines.append(f"What stopped it from growing: {self.obstacle}{where}.")
+            cause, *advice = self.obstacle.split(". ", maxsplit=1)
+            lines.append(
+                ". ".join([f"What stopped it from growing: {cause}{where}", *advice]) + "."
+            )
         if self.fitting_scale is not None:
             lines.append(
                 f"The region is small: it contains the domain shrunk to about "

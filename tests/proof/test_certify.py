@@ -158,7 +158,6 @@ def test_an_unstable_closed_loop_has_no_region():
             None,
             "must be traced.*evaluate",
         ),
-        (linear().sampled(0.1), None, "sampled ODE.*from_map"),
         (
             ControlProblem.from_ode(lambda x, u, p: u - p * x, 1, 1, (-1, 1), parameters=(1, 2)),
             None,

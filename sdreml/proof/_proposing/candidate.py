@@ -20,7 +20,7 @@ from .._trusted.loop import ClosedLoop
 from .._trusted.lyapunov import Lyapunov
 from .estimates import estimates_for
 from .samples import Points, points_at
-from .survey import Survey
+from .survey import Survey, plant_distances
 
 _WIDTH, _BATCH = 24, 512
 _FIT_STEPS, _FIT_RATE, _SHAPING_RATE = 500, 2e-2, 6e-3
@@ -34,6 +34,8 @@ _MIN_DECREASE, _GAP = 0.15, 0.03
 _COVERAGE_WEIGHT, _WEIGHT_DECAY = 0.3, 6e-5
 # A barrier's width is a fraction of its constraint's range. Its offset from the limit is in widths.
 _BARRIER_WIDTH, _BARRIER_OFFSET, _BARRIER_HEIGHT = 2e-4, 2.0, 2.0
+# The same for an earlier input, whose barrier lies outside its range.
+_PREVIOUS_WIDTH, _PREVIOUS_OFFSET = 0.12, 5.0
 
 
 class LyapunovNetwork(torch.nn.Module):
@@ -59,16 +61,17 @@ class LyapunovNetwork(torch.nn.Module):
         self.weights = torch.nn.ParameterList(map(_tensor, weights))
         self.biases = torch.nn.ParameterList(map(_tensor, biases))
 
-    def forward(self, Z: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
-        """Return L, and its derivative along `rates`."""
+    def forward(self, Z: Tensor, rates: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return L, and its derivative along `rates`; without them, L twice."""
         hidden, along, squared = Z, rates, Z.square().sum(dim=1) + 1e-30
         *layers, (head, offset) = self._layers()
         for weight, bias in layers:
             hidden = torch.tanh(torch.addmm(bias, hidden, weight.T))
-            along = (1 - hidden * hidden) * (along @ weight.T)
-        return squared.log() + hidden @ head[0] + offset, 2 * (Z * rates).sum(
-            dim=1
-        ) / squared + along @ head[0]
+            along = None if along is None else (1 - hidden * hidden) * (along @ weight.T)
+        L = squared.log() + hidden @ head[0] + offset
+        if rates is None or along is None:
+            return L, L
+        return L, 2 * (Z * rates).sum(dim=1) / squared + along @ head[0]
 
     def layers(self) -> tuple[tuple[Array, Array], ...]:
         return tuple(
@@ -86,11 +89,13 @@ class LyapunovNetwork(torch.nn.Module):
         ]
 
 
-def _barriers(closed_loop: ClosedLoop, quadratic: Lyapunov, Z: Array) -> tuple[Array, Array]:
+def _barriers(closed_loop: ClosedLoop, quadratic: Lyapunov, survey: Survey) -> tuple[Array, Array]:
     """Return a barrier's weights and bias for each linear constraint that trajectories approach.
 
     Trajectories run just inside an active constraint, and the sublevel set must end in that gap.
+    An earlier input gets two gentle barriers, since a short sample gives it almost no effect on V.
     """
+    Z, previous = survey.Z, survey.previous
     g = closed_loop.at(closed_loop.model.set_point.state + Z @ quadratic.inverse[0].T).constraints
     basis, g = np.column_stack([Z, np.ones(len(Z))]), np.nan_to_num(g, posinf=0, neginf=0)
     planes, span = np.linalg.lstsq(basis, g, rcond=None)[0], np.ptp(g, axis=0) + 1e-300
@@ -98,7 +103,12 @@ def _barriers(closed_loop: ClosedLoop, quadratic: Lyapunov, Z: Array) -> tuple[A
         g.max(axis=0) > -0.05 * span
     )
     planes = (planes / (_BARRIER_WIDTH * span))[:, has_barrier]
-    return planes[:-1].T, planes[-1] + _BARRIER_OFFSET
+    width = _PREVIOUS_WIDTH * previous.scale + 1e-300
+    rows = quadratic.inverse[0][closed_loop.law.n_states :] / width[:, None]
+    of_previous = np.concatenate([-previous.high / width, previous.low / width]) - _PREVIOUS_OFFSET
+    return np.vstack([planes[:-1].T, rows, -rows]), np.append(
+        planes[-1] + _BARRIER_OFFSET, of_previous
+    )
 
 
 class LyapunovTrainer:
@@ -107,10 +117,12 @@ class LyapunovTrainer:
     ) -> None:
         self.closed_loop, self.quadratic = closed_loop, quadratic
         self.survey, self.rng = survey, rng
-        self.estimates = estimates_for(closed_loop)
+        self.estimates, self._n_plant_states = estimates_for(closed_loop), closed_loop.law.n_states
         self.network = LyapunovNetwork(
-            np.sqrt(np.mean(survey.initial_states**2, axis=0)),
-            _barriers(closed_loop, quadratic, survey.Z),
+            np.sqrt(
+                np.maximum(*(np.mean(Z**2, axis=0) for Z in (survey.initial_states, survey.Z)))
+            ),
+            _barriers(closed_loop, quadratic, survey),
             rng,
         )
         self.hard_points = survey.initial_states[:1]
@@ -122,13 +134,17 @@ class LyapunovTrainer:
     def fit(self) -> None:
         survey, criterion = self.survey, GradientAugmentedLoss(1.0, 0.3, absolute_from=0.2)
         points = points_at(self.closed_loop, self.quadratic, survey.Z)
-        Z, rates = _tensor(survey.Z), _tensor(self._scaled_rates(points))
+        Z, rates = _tensor(survey.Z), _tensor(points.rates)
+        time_scales = _tensor(self._time_scales(points))
         values = _tensor(survey.log_values)
-        log_rates = _tensor(survey.log_rates * self._time_scales(points))
+        log_rates = _tensor(survey.log_rates) * time_scales
         optimizer = Soap(self.network.parameters(), _FIT_RATE)
         for step in range(_FIT_STEPS):
             rows = self.rng.integers(len(Z), size=_BATCH)
-            loss = criterion(self.network(Z[rows], rates[rows]), (values[rows], log_rates[rows]))
+            fitted = self.estimates.training_change(
+                self.network, Z[rows], rates[rows], time_scales[rows]
+            )
+            loss = criterion(fitted, (values[rows], log_rates[rows]))
             if not self._descend(optimizer, loss, _FIT_RATE * (1 - step / _FIT_STEPS)):
                 break
 
@@ -148,7 +164,7 @@ class LyapunovTrainer:
                 self.rng.integers(len(pool[0]), size=_BATCH // 2),
             )
             inside = initial_states[self.rng.integers(len(initial_states), size=_BATCH // 2)]
-            outside = (self.network(inside, inside)[0] + _GAP).clamp(min=0)
+            outside = (self.network(inside, None)[0] + _GAP).clamp(min=0)
             # The coverage term is bounded, so that points that cannot be covered do not dominate.
             loss = (
                 self._hinge_losses(*(part[rows] for part in pool)).mean()
@@ -159,9 +175,11 @@ class LyapunovTrainer:
             ):
                 break
 
-    def _hinge_losses(self, Z: Tensor, rates: Tensor, is_inadmissible: Tensor) -> Tensor:
+    def _hinge_losses(
+        self, Z: Tensor, rates: Tensor, time_scales: Tensor, is_inadmissible: Tensor
+    ) -> Tensor:
         """Return each point's loss: zero outside the set, or if admissible with L decreasing."""
-        L, rate = self.estimates.training_change(self.network, Z, rates, self.survey.slowest)
+        L, rate = self.estimates.training_change(self.network, Z, rates, time_scales)
         depth = (_GAP - L).clamp(min=0)
         return torch.where(
             is_inadmissible > 0,
@@ -170,13 +188,16 @@ class LyapunovTrainer:
         )
 
     def _draw(self) -> tuple[list[Tensor], int]:
-        """Return [Z, rates, is_inadmissible] by decreasing loss, and the number of hard points."""
+        """Return the arguments of `_hinge_losses` by decreasing loss, and how many are hard."""
         drawn = self.survey.draw(self.lyapunov, self.hard_points, _N_DRAWN, self.rng)
         Z = np.vstack([self.hard_points, drawn])
         Z = Z[np.linalg.norm(Z, axis=1) > self.quadratic.radius]
         points = points_at(self.closed_loop, self.quadratic, Z)
-        rates = self.estimates.training_rates(points.rates, self._time_scales(points))
-        pool = [_tensor(Z), _tensor(rates), _tensor(points.is_inadmissible)]
+        if points.is_beyond.any():
+            Z = Z[~points.is_beyond]
+            points = points_at(self.closed_loop, self.quadratic, Z)
+        parts = Z, points.rates, self._time_scales(points), points.is_inadmissible
+        pool = [_tensor(part) for part in parts]
         with torch.no_grad():
             losses = self._hinge_losses(*pool).numpy()
         order = np.argsort(-np.nan_to_num(losses))
@@ -186,13 +207,8 @@ class LyapunovTrainer:
 
     def _time_scales(self, points: Points) -> Array:
         """Return the time scale 1/(|ż|/|z| + the slowest decay rate) of each point."""
-        return 1 / (
-            np.linalg.norm(points.rates, axis=1) / np.linalg.norm(points.Z, axis=1)
-            + self.survey.slowest
-        )
-
-    def _scaled_rates(self, points: Points) -> Array:
-        return points.rates * self._time_scales(points)[:, None]
+        speeds = plant_distances(points.rates, self.quadratic.whitening, self._n_plant_states)
+        return 1 / (speeds / np.linalg.norm(points.Z, axis=1) + self.survey.slowest)
 
     def _descend(self, optimizer: Soap, loss: Tensor, rate: float) -> bool:
         """Take an optimiser step, and return whether there is time for another."""

@@ -19,8 +19,8 @@ from .._trusted.time_domain import CONTINUOUS, DISCRETE, TimeDomain
 if TYPE_CHECKING:  # verifying a certificate needs no torch
     from torch import Tensor
 
-    #: Maps points and rates to L = log V, and to the derivative of L along the rates.
-    LogLyapunov = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+    #: Maps points and rates to L = log V, and to the derivative of L along any rates.
+    LogLyapunov = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]
 
 # The step of the central difference of log V, relative to |z|.
 _RELATIVE_STEP = 1e-6
@@ -39,11 +39,8 @@ class TimeDomainEstimates(Protocol):
     def log_change(self, lyapunov: Lyapunov, Z: Array, rates: Array) -> Array:
         """Return the derivative of log V along the closed loop, or its change in one step."""
 
-    def training_rates(self, rates: Array, time_scales: Array) -> Array:
-        """Return the rates in the form that `training_change` takes."""
-
     def training_change(
-        self, network: LogLyapunov, Z: Tensor, rates: Tensor, slowest: float
+        self, network: LogLyapunov, Z: Tensor, rates: Tensor, time_scales: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return L, and its change over the time scale of each point."""
 
@@ -65,13 +62,10 @@ class ContinuousTimeEstimates:
         step = h[:, None] * rates
         return (lyapunov.log_value(Z + step) - lyapunov.log_value(Z - step)) / (2 * h)
 
-    def training_rates(self, rates: Array, time_scales: Array) -> Array:
-        return rates * time_scales[:, None]
-
     def training_change(
-        self, network: LogLyapunov, Z: Tensor, rates: Tensor, slowest: float
+        self, network: LogLyapunov, Z: Tensor, rates: Tensor, time_scales: Tensor
     ) -> tuple[Tensor, Tensor]:
-        return network(Z, rates)
+        return network(Z, rates * time_scales[:, None])
 
 
 class DiscreteTimeEstimates:
@@ -91,16 +85,11 @@ class DiscreteTimeEstimates:
     def log_change(self, lyapunov: Lyapunov, Z: Array, rates: Array) -> Array:
         return lyapunov.log_value(Z + rates) - lyapunov.log_value(Z)
 
-    def training_rates(self, rates: Array, time_scales: Array) -> Array:
-        # A step cannot be scaled, so `training_change` scales the change of L instead.
-        return rates
-
     def training_change(
-        self, network: LogLyapunov, Z: Tensor, rates: Tensor, slowest: float
+        self, network: LogLyapunov, Z: Tensor, rates: Tensor, time_scales: Tensor
     ) -> tuple[Tensor, Tensor]:
-        L = network(Z, rates)[0]
-        change = network(Z + rates, rates)[0] - L
-        return L, change / (rates.norm(dim=1) / Z.norm(dim=1) + slowest)
+        L, later = network(Z, None)[0], network(Z + rates, None)[0]
+        return L, (later - L) * time_scales
 
 
 _ESTIMATES: dict[TimeDomain, TimeDomainEstimates] = {

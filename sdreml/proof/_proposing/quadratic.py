@@ -39,4 +39,25 @@ def find_whitening(system: System, closed_loop: ClosedLoop) -> tuple[Array, floa
     )
     P = estimates.solve_lyapunov(J, decay, _MIN_DECAY * slowest)
     values, axes = np.linalg.eigh((P + P.T) / np.trace(2 * P))
-    return np.sqrt(np.maximum(values, 1e-14))[:, None] * axes.T / scale, slowest
+    return _aligned(system, np.sqrt(np.maximum(values, 1e-14))[:, None] * axes.T / scale), slowest
+
+
+def _aligned(system: System, whitening: Array) -> Array:
+    """Rotate z, which leaves |z| alone, so that thin boxes suffice along a linear limit.
+
+    The nearest limit then depends on the first entry of z alone, and the plant's state on none of
+    the last, which belong to the earlier inputs.
+    """
+    inverse, n = np.linalg.inv(whitening), system.layout.n_plant_states
+    normals = np.empty((0, n))
+    if (limits := system.unsampled.constraints) is not None and limits.is_linear:
+        X, U = system.unsampled.equilibrium_row[None], system.set_point.control[None]
+        normals = limits.jacobian(X, U)[0, :, system.n_controls :] / limits.ranges[:, None]
+        reach = np.linalg.norm(normals @ inverse[:n], axis=1) / (limits.clearance + 1e-9)
+        normals = normals[np.argsort(-reach)[: int(reach.any())]]
+    if not (len(normals) or system.layout.n_previous):
+        return whitening
+    # Orthonormal rows: first for what the plant's state depends on, and then for the rest.
+    _, _, rows = np.linalg.svd(inverse[:n] / system.domain.scale[:n, None])
+    within, _ = np.linalg.qr(rows[:n] @ (normals @ inverse[:n]).T, mode="complete")
+    return np.vstack([within.T @ rows[:n], rows[n:]]) @ whitening

@@ -7,15 +7,17 @@ import numpy as np
 from ..._utils import Array
 from .._trusted.loop import ClosedLoop
 from .._trusted.lyapunov import Lyapunov
+from .._trusted.obstacles import Obstacle
 from .._trusted.search import Counterexample
 from .estimates import estimates_for
 
 _CAUSES = (
-    "a point at which the model is not finite",
-    "a point that violates a constraint",
-    "a point at which the safety filter acts",
-    "the edge of the working box",
-    "a point at which the Lyapunov function does not decrease",
+    Obstacle.NOT_FINITE,
+    Obstacle.CONSTRAINT,
+    Obstacle.FILTER,
+    Obstacle.CROSSES_FACE,
+    Obstacle.WORKING_BOX,
+    Obstacle.NO_DECREASE,
 )
 
 
@@ -23,8 +25,10 @@ class Points(NamedTuple):
     Z: Array
     #: ż, or z⁺ − z in discrete time.
     rates: Array
-    #: (4, N): which of the first four causes apply. Each excludes the point, whatever V is.
+    #: (5, N): which of the first five causes apply. Each excludes the point, whatever V is.
     faults: Array
+    #: Marks those beyond a limit that bounds the region. Nothing is asked of them.
+    is_beyond: Array
 
     @property
     def is_inadmissible(self) -> Array:
@@ -32,9 +36,11 @@ class Points(NamedTuple):
 
 
 def points_at(closed_loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Points:
-    rates, constraints = closed_loop.at(
-        closed_loop.model.set_point.state + Z @ lyapunov.inverse[0].T
-    )
+    X = closed_loop.model.set_point.state + Z @ lyapunov.inverse[0].T
+    rates, constraints, _ = closed_loop.at(X)
+    is_beyond = crosses = np.zeros(len(Z), bool)
+    if (faces := closed_loop.model.faces) is not None:
+        is_beyond, crosses = faces.are_beyond(X), faces.are_beyond(X + faces.horizon * rates)
     with np.errstate(all="ignore"):
         rates, (low, high) = rates @ lyapunov.whitening.T, lyapunov.box.sides
         ends = estimates_for(closed_loop).visited(Z, rates)
@@ -42,10 +48,11 @@ def points_at(closed_loop: ClosedLoop, lyapunov: Lyapunov, Z: Array) -> Points:
         faults = [
             ~(np.abs(rates).sum(axis=1) < 1e30),
             *(~(own <= 0).all(axis=1) for own in np.hsplit(constraints, [n_constraints])),
+            crosses,
             ((ends <= low) | (ends >= high)).any(axis=(0, 2)),
         ]
     marks = np.array(faults)
-    return Points(Z, np.where(marks[0, :, None], 0.0, rates), marks)
+    return Points(Z, np.where(marks[0, :, None], 0.0, rates), marks, is_beyond)
 
 
 @np.errstate(all="ignore")
@@ -58,6 +65,7 @@ def find_counterexample(
     causes = np.vstack([points.faults, is_not_decreasing]) & (
         np.linalg.norm(Z, axis=1) > lyapunov.radius
     )
+    causes &= ~points.is_beyond
     if not causes.any():
         return None
     levels = np.where(causes.any(axis=0), lyapunov.log_value(Z), np.inf)

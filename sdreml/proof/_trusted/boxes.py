@@ -1,5 +1,6 @@
 """Check the conditions of the theorem on each box of a stack."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +10,21 @@ from .centre import whitened_motion
 from .laws import LawBounds
 from .loop import ClosedLoop
 from .lyapunov import Lyapunov
-from .tape import Tape
+from .tape import Slots, Tape
 
-# The size of one tape. A larger one would not fit in the cache, and a smaller one needs more calls.
+# The coordinates of all boxes of one tape. A larger one would not fit in the cache, and a smaller
+# one needs more calls.
 _NUMBERS_PER_TAPE, _MAX_BOXES = 2**12, 1024
-# Covers the rounding of a sum of squares and of its logarithm.
-_SLACK = 1e-10
+# Each thread's last tape, whose memory the next one takes over.
+_LAST = threading.local()
+# Covers the rounding of a sum of n squares and of its logarithm, which is at most 10³: together
+# under (n + 10³)·ROUNDING for the n ≤ 10 of a search.
+_SLACK = 2e-10
 
 
 class Verdicts(NamedTuple):
     #: Whether V decreases, the constraints are satisfied and the state stays in the working box,
-    #: or else the box lies in the central ball.
+    #: or else the box lies in the central ball, or beyond a limit that bounds the region.
     is_proved: Array
     #: A lower bound on log V, outside that ball.
     min_level: Array
@@ -29,41 +34,66 @@ class Verdicts(NamedTuple):
     is_suspect: Array
 
 
+def boxes_per_tape(n: int) -> int:
+    return max(min(_NUMBERS_PER_TAPE // n, _MAX_BOXES), 1)
+
+
 @np.errstate(all="ignore")
-def judge(closed_loop: ClosedLoop, lyapunov: Lyapunov, boxes: Array) -> Verdicts:
-    """Return what can be proved of each box. `boxes` has shape (N, 2, n)."""
-    tape, parts = None, []
-    for rows in row_slices(
-        len(boxes), max(boxes.shape[2], _NUMBERS_PER_TAPE // _MAX_BOXES), _NUMBERS_PER_TAPE
-    ):
-        tape = Tape(boxes[rows, 0], boxes[rows, 1], spent=tape)
-        parts.append(_judge(closed_loop, lyapunov, tape, boxes[rows, 0], boxes[rows, 1]))
+def judge(closed_loop: ClosedLoop, lyapunov: Lyapunov, target: float, boxes: Array) -> Verdicts:
+    """Return what can be proved of each box, (N, 2, n). `target` only guides the bisection."""
+    parts = []
+    for rows in row_slices(len(boxes), 1, boxes_per_tape(boxes.shape[2])):
+        tape = Tape(boxes[rows, 0], boxes[rows, 1], spent=getattr(_LAST, "tape", None))
+        _LAST.tape = tape
+        parts.append(_judge(closed_loop, lyapunov, target, tape, boxes[rows]))
     return Verdicts._make(np.concatenate(part) for part in zip(*parts))
 
 
 def _judge(
-    closed_loop: ClosedLoop, lyapunov: Lyapunov, tape: Tape, low: Array, high: Array
+    closed_loop: ClosedLoop, lyapunov: Lyapunov, target: float, tape: Tape, boxes: Array
 ) -> Verdicts:
+    low, high = boxes[:, 0], boxes[:, 1]
     bounds, z, box = LawBounds(tape), tape.inputs, lyapunov.box
-    rate, constraints = whitened_motion(closed_loop, lyapunov, tape)
+    motion = whitened_motion(closed_loop, lyapunov, tape)
+    rate, is_feasible = motion.rate, motion.is_feasible & motion.keeps_faces
     squared = bounds.matvec(z, z)
     change, N, stays_inside = closed_loop.model.time_domain.enclose_change(
         bounds, lyapunov, rate, squared
     )
     is_inside = ((box.low < low) & (high < box.high)).all(axis=1) & stays_inside
     enclosure = tape.enclose(change)
-    is_feasible = (tape.range(constraints)[1] <= 0).all(axis=0) if len(constraints) else np.True_
     is_suspect = (enclosure.centre >= 0) | ~is_inside | ~is_feasible
     nearest = (np.maximum(np.maximum(low, -high), 0) ** 2).sum(axis=1)
     furthest = (np.maximum(-low, high) ** 2).sum(axis=1)
-    min_level = np.log(np.maximum(nearest, lyapunov.radius**2)) + tape.range(N)[0][0] - _SLACK
+    of_network = tape.enclose(N)
+    min_level = np.log(np.maximum(nearest, lyapunov.radius**2)) + of_network.low - _SLACK
     is_proved = (enclosure.high < 0) & is_feasible & is_inside
+    is_proved |= motion.is_beyond
     is_proved |= furthest * (1 + _SLACK) < lyapunov.radius**2
 
-    # Where V is known to decrease, or has no bound, the longest side is bisected.
+    # Bisect for whatever stands in the way: the bound on the change, or else a constraint. A box
+    # that only the range of N keeps in the region is easier to exclude than to prove.
     widths = (high - low).T
-    width_by_side = np.where(
-        (enclosure.high >= 0) & np.isfinite(enclosure.high), enclosure.width_by_side, 1.0
-    )
+    is_unsure = (enclosure.high >= 0) & np.isfinite(enclosure.high)
+    width_by_side = np.where(is_unsure, enclosure.width_by_side, 1.0)
+    if not is_feasible.all():
+        width_by_side = np.where(
+            is_unsure | is_feasible, width_by_side, _blame(tape, motion.constraints)
+        )
+    is_outside = np.log(nearest) + of_network.centre > target
+    width_by_side = np.where(is_outside, of_network.width_by_side, width_by_side)
     side = (np.nan_to_num(width_by_side) * np.sqrt(widths) + 1e-300 * widths).argmax(axis=0)
     return Verdicts(is_proved, min_level, side, is_suspect)
+
+
+def _blame(tape: Tape, constraints: Slots) -> Array:
+    """Return each side's part in the range of each box's highest constraint: (n, N).
+
+    Its remainder is spread over the sides by their lengths.
+    """
+    if not len(constraints):
+        return np.ones(tape.half_widths.shape)
+    boxes = np.arange(tape.centre.shape[1])
+    slots = constraints[tape.range(constraints)[1].argmax(axis=0)]
+    lengths = tape.half_widths / tape.half_widths.sum(axis=0)
+    return np.abs(tape.slope[slots, :, boxes]).T + (tape.remainder[slots, boxes] + 1e-100) * lengths

@@ -7,30 +7,50 @@ ball is invariant, and every trajectory in it converges to one equilibrium, with
 centre. In discrete time, the condition on J is ‖I + J‖ ≤ 1 − μ.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .laws import LawBounds
-from .loop import ClosedLoop, Motion
+from ..._utils import Array
+from .loop import ClosedLoop
 from .lyapunov import Lyapunov
-from .tape import Tape
+from .obstacles import Obstacle
+from .tape import Slots, Tape
 
 
-def whitened_motion(closed_loop: ClosedLoop, lyapunov: Lyapunov, tape: Tape) -> Motion:
-    """Enclose ż (z⁺ − z in discrete time) and the constraints, on the tape's boxes of z."""
+class WhitenedMotion(NamedTuple):
+    """The closed loop on a tape's boxes of z."""
+
+    #: ż, or z⁺ − z in discrete time.
+    rate: Slots
+    constraints: Slots
+    #: Marks the boxes in which every constraint is shown to hold, and those on the limits to be
+    #: kept; and the boxes that lie beyond such a limit, and so outside the region.
+    is_feasible: Array
+    keeps_faces: Array
+    is_beyond: Array
+
+
+def whitened_motion(closed_loop: ClosedLoop, lyapunov: Lyapunov, tape: Tape) -> WhitenedMotion:
     inverse, spread = lyapunov.inverse
     x = tape.linear(tape.inputs, inverse, closed_loop.model.set_point.state, spread)
-    rate, constraints = closed_loop.run(partial(LawBounds, tape), x)
-    return Motion(tape.linear(rate, lyapunov.whitening), constraints)
+    rate, constraints, hull = closed_loop.enclose(tape, x)
+    is_feasible = keeps_faces = np.ones(tape.centre.shape[1], bool)
+    is_beyond = ~is_feasible
+    if len(constraints):
+        is_feasible = np.asarray((tape.range(constraints)[1] <= 0).all(axis=0))
+    if (faces := closed_loop.model.faces) is not None:
+        keeps_faces, is_beyond = faces.check(tape, x, rate, hull)
+    return WhitenedMotion(
+        tape.linear(rate, lyapunov.whitening), constraints, is_feasible, keeps_faces, is_beyond
+    )
 
 
 class CentralBall(NamedTuple):
     #: ε/μ, which bounds |z| at the steady state; None if the ball is not proved.
     offset: float | None
     #: Why it is not proved.
-    obstacle: str = ""
+    obstacle: Obstacle | None = None
 
 
 @np.errstate(all="ignore")
@@ -39,31 +59,21 @@ def prove_central_ball(closed_loop: ClosedLoop, lyapunov: Lyapunov) -> CentralBa
     # The first box contains the ball, and the second is its centre alone.
     corner = np.array([[lyapunov.radius], [0.0]]) * np.ones(len(lyapunov.whitening))
     tape = Tape(-corner, corner)
-    rate, constraints = whitened_motion(closed_loop, lyapunov, tape)
+    rate, _, is_feasible, keeps_faces, _ = whitened_motion(closed_loop, lyapunov, tape)
     middle, radius = tape.jacobian(rate)
     if not np.isfinite([middle, radius]).all():
-        return CentralBall(
-            None,
-            "no bound was found on the closed loop's slope at the set-point, as at a jump, an "
-            "infinite slope or 0/0",
-        )
-    if len(constraints) and not (tape.range(constraints)[1][:, 0] <= 0).all():
-        return CentralBall(None, "a constraint could not be shown to hold at the set-point")
+        return CentralBall(None, Obstacle.NO_SLOPE)
+    if not is_feasible[0]:
+        return CentralBall(None, Obstacle.LIMIT_AT_SET_POINT)
+    if not keeps_faces[0]:
+        return CentralBall(None, Obstacle.LEAVES_FACE)
 
     contraction = closed_loop.model.time_domain.contraction_rate(middle, radius)
     if not contraction > 0:
-        return CentralBall(
-            None,
-            "the closed loop could not be shown to contract at the set-point, as at a sharp kink "
-            "or with a very slow mode",
-        )
+        return CentralBall(None, Obstacle.NO_CONTRACTION)
 
     # ε. The added number keeps its squares from underflowing.
     residual = np.linalg.norm(np.abs(tape.range(rate)).max(axis=0)[:, 1] + 1e-100)
     if not residual <= contraction * lyapunov.radius / 2:
-        return CentralBall(
-            None,
-            "the set-point is not shown to be a steady state of the closed loop, as when the law "
-            "does not give uₑ there",
-        )
+        return CentralBall(None, Obstacle.NOT_STEADY)
     return CentralBall(float(residual / contraction))

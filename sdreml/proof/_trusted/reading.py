@@ -1,16 +1,23 @@
 """Convert a problem and a controller to the graphs that a proof needs, or raise with the reason."""
 
+import numpy as np
+
 from ..._graph.program import Program
 from ..._graph.symbols import Scalar, Untraceable
 from ..._loops.controllers import ControllerLike, ReferenceController, check_sample_time, deployed
 from ..._system import System
 from ..._system.constraints import finite_sides
+from ..._system.parameters import MemberDynamics
 from ..._utils import Array
 from ...runtime._context import linear_law, self_contained_law
 from ...runtime._controller import Controller, FittedModel, deployment_of
+from ...runtime._filter.steps import with_safety_filter
 from ...runtime._law import Law
 from ...runtime._output_stage import OutputStage
+from .faces import read_faces
 from .loop import TracedModel
+from .specialization import for_system
+from .stepping import choose_flow
 from .time_domain import CONTINUOUS, DISCRETE
 
 
@@ -20,19 +27,18 @@ def read_model(system: System) -> TracedModel:
     if system.parameters is not None:
         raise ValueError(
             "problem is a family with parameters, and a proof covers a single closed loop. Certify "
-            "problem.at(p) with a law for that problem, or check the family with evaluate."
+            "problem.at(p), with the family's law if you like, or check the family with evaluate."
         )
-    if timing.sample_time != period:
-        raise ValueError(
-            "problem is a sampled ODE, and certify cannot bound the trajectory between samples. "
-            "Certify the continuous-time problem, or pass a discrete-time model to from_map."
-        )
+    is_sampled_ode = timing.sample_time != period
+    faces, is_face = read_faces(system)
     layout = system.layout
     n, width = layout.n_plant_states, layout.size_of_w
 
     def on_plant(row: Array) -> tuple[Array, Array]:
         U, Z = row[None, :m], row[None, m:]
-        return Z[:, layout.x], layout.input_of_age(Z, U, timing.first_input_age)
+        return Z[:, layout.x], U if is_sampled_ode else layout.input_of_age(
+            Z, U, timing.first_input_age
+        )
 
     def rate(row: Array) -> list[Scalar]:
         X, U = on_plant(row)
@@ -53,13 +59,18 @@ def read_model(system: System) -> TracedModel:
         excesses = [
             sign * (x[i] - limit) for i, sign, limit in zip(*finite_sides(declared.state_bounds))
         ]
-        return excesses + ([] if declared.function is None else list(declared.function(X, U)[0]))
+        values = excesses + ([] if declared.function is None else list(declared.function(X, U)[0]))
+        return [value for value, is_left_out in zip(values, is_face) if not is_left_out]
 
     try:
+        of_rate = Program.record(rate, width)
+        of_constraints = None if is_face.all() else Program.record(constraints, width)
         return TracedModel(
-            rate=Program.record(rate, width),
-            constraints=None if plant.constraints is None else Program.record(constraints, width),
-            time_domain=CONTINUOUS if period is None else DISCRETE,
+            rate=of_rate,
+            constraints=of_constraints,
+            flow=choose_flow(system, of_rate, of_constraints) if is_sampled_ode else None,
+            faces=faces,
+            time_domain=CONTINUOUS if timing.sample_time is None else DISCRETE,
             set_point=system.set_point,
             domain=plant.domain,
             limits=OutputStage.of(system).as_graph(),
@@ -73,12 +84,14 @@ def read_model(system: System) -> TracedModel:
 
 
 def read_controller(system: System, controller: ControllerLike) -> Controller:
-    """Return the controller as a stored law that reads nothing but the state."""
+    """Return the controller as a stored law that reads nothing but the problem's state."""
     given = deployed(system, controller)
     check_sample_time(system, given)
-    return Controller(
-        linear_law(system, 0 * system.lqr.nominal.gain) if given is None else _stored(given), None
-    )
+    if given is None:
+        return Controller(linear_law(system, 0 * system.lqr.nominal.gain), None)
+    dynamics = system.unsampled.dynamics
+    p = dynamics.p if isinstance(dynamics, MemberDynamics) else None
+    return Controller(for_system(_stored(given, p), system, p), None)
 
 
 def law_of(controller: ControllerLike, model: TracedModel) -> Law:
@@ -97,11 +110,17 @@ def law_of(controller: ControllerLike, model: TracedModel) -> Law:
     return law
 
 
-def _stored(controller: ControllerLike) -> Law:
+def _stored(controller: ControllerLike, p: Array | None = None) -> Law:
     is_reference = isinstance(controller, ReferenceController)
     feedback = controller.__sdreml_feedback__() if is_reference else None  # type: ignore[union-attr]
-    if feedback is not None and feedback.is_lqr:
-        return linear_law(feedback.system, feedback.system.lqr.nominal.gain)
+    if feedback is not None and feedback.unfiltered.is_lqr:
+        own = feedback.system
+        row = own.equilibrium_row
+        if own.parameters is not None and p is not None and len(p) == own.n_parameters:
+            row = np.concatenate([own.set_point.state, p])
+        law = linear_law(own, own.lqr.at(row)[1])
+        law = law if feedback.unfiltered is feedback else with_safety_filter(law, own)
+        return self_contained_law(law, own)
     if not isinstance(controller, Controller | FittedModel):
         raise TypeError(
             "controller must be a fitted model, a Controller, lqr_controller(problem) or "

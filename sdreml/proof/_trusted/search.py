@@ -12,12 +12,16 @@ from joblib import effective_n_jobs
 from ..._utils import Array
 from ..._utils.deadline import OutOfTime, tick
 from ..._utils.parallel import Bar, map_in_order
-from .boxes import Verdicts, judge
+from .boxes import Verdicts, boxes_per_tape, judge
 from .loop import ClosedLoop
 from .lyapunov import Lyapunov
+from .obstacles import Obstacle
 
-# Limits on the size of one worker's job and of the queue, in coordinates of boxes.
-_JOB_SIZE, _MAX_WAITING = 2**17, 2**23
+# A step deepens the lowest boxes only once, so it takes few: one tape for each worker, or else this
+# fraction of those that wait, up to so many tapes.
+_FRACTION_PER_STEP, _MAX_TAPES = 1 / 8, 16
+# The limit on the queue, in coordinates of boxes.
+_MAX_WAITING = 2**23
 # A box is not bisected further once every side is below this fraction of the working box's.
 _MIN_BOX_SIZE = 2.0**-30
 # No box can be proved right next to a counterexample, so the target is set below it by this amount
@@ -30,7 +34,7 @@ class Counterexample(NamedTuple):
     #: log V at the point z.
     level: float
     z: Array
-    cause: str
+    cause: Obstacle
 
 
 @dataclass(eq=False)
@@ -44,7 +48,7 @@ class Search:
     n_jobs: int | None
     #: The points z that lowered the target, the lowest last, and the cause of that last failure.
     counterexamples: list[Array] = field(default_factory=list)
-    obstacle: str | None = None
+    obstacle: Obstacle | None = None
     n_boxes: int = 0
 
     def __post_init__(self) -> None:
@@ -71,14 +75,21 @@ class Search:
     def step(self) -> None:
         tick()
         n, n_workers = self._boxes.shape[2], effective_n_jobs(self.n_jobs)
-        boxes_per_job = max(1, _JOB_SIZE // n**2) * 2
-        count = min(len(self._boxes), boxes_per_job * n_workers)
+        tape_size = boxes_per_tape(n)
+        n_tapes = min(
+            int(_FRACTION_PER_STEP * len(self._boxes) / tape_size / n_workers), _MAX_TAPES
+        )
+        # Sending a job to a worker takes longer than a tape or two.
+        n_workers = n_workers if n_tapes >= 2 else 1
+        count = min(len(self._boxes), max(n_tapes, 1) * tape_size * n_workers)
         is_taken = np.zeros(len(self._boxes), bool)
         is_taken[np.argpartition(self._min_level, count - 1)[:count]] = True
         boxes = self._boxes[is_taken]
-        jobs = np.array_split(boxes, n_workers if count > boxes_per_job // 2 else 1)
+        jobs = np.array_split(boxes, n_workers)
         results = map_in_order(
-            partial(judge, self.closed_loop, self.lyapunov), jobs, self.n_jobs if jobs[1:] else 1
+            partial(judge, self.closed_loop, self.lyapunov, self.target),
+            jobs,
+            self.n_jobs if jobs[1:] else 1,
         )
         verdicts = Verdicts._make(np.concatenate(part) for part in zip(*results))
         min_level = np.fmax(self._min_level[is_taken], verdicts.min_level)
@@ -90,8 +101,8 @@ class Search:
         sizes = ((boxes[:, 1] - boxes[:, 0]) / self.lyapunov.box.scale).max(axis=1)
         if (is_stuck := is_open & (sizes < _MIN_BOX_SIZE)).any():
             lowest = np.flatnonzero(is_stuck)[min_level[is_stuck].argmin()]
-            reason = "a point that could not be proved, as at a jump, a NaN or another equilibrium"
-            self._lower(Counterexample(min_level[lowest], boxes[lowest].mean(axis=0), reason))
+            centre = boxes[lowest].mean(axis=0)
+            self._lower(Counterexample(min_level[lowest], centre, Obstacle.UNPROVED))
         self.n_boxes += count
         self._boxes = np.concatenate(
             [self._boxes[~is_taken], *_halves(boxes[is_open], verdicts.side[is_open])]
@@ -101,7 +112,7 @@ class Search:
         )
         if len(self._min_level) * n > _MAX_WAITING:
             self.target = min(self.target, np.nextafter(np.median(self._min_level), -np.inf))
-            self.obstacle = "the limit on memory"
+            self.obstacle = Obstacle.MEMORY
         is_needed = self._min_level <= self.target
         self._boxes, self._min_level = self._boxes[is_needed], self._min_level[is_needed]
 

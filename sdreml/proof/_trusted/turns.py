@@ -51,9 +51,11 @@ def with_periodic_angles(closed_loop: ClosedLoop) -> ClosedLoop:
 
 def is_periodic(closed_loop: ClosedLoop, angle: int) -> bool:
     """Return whether a full turn of that state changes neither the rate nor any constraint."""
+    if (faces := closed_loop.model.faces) is not None and faces.normals[:, angle].any():
+        return False
     x = np.full(len(closed_loop.model.set_point.state), _NONE, object)
     x[angle] = _TURN
-    rate, constraints = closed_loop.run(_Turns, x)
+    rate, constraints, _ = closed_loop.run(_Turns, x)
     return all(effect == _NONE for effect in (*rate, *constraints))
 
 
