@@ -194,12 +194,39 @@ class Law:
             law.add("concat", u, *conditions)
         return law.pruned()
 
+    def with_idle_loops(self) -> Law:
+        """Return the law that skips every loop, and computes as little of their vectors as it can.
+
+        Wherever no loop's condition is positive, its u is that of this law.
+        """
+        law = self.pruned()
+        law.filter_flags = None
+        for position, step in enumerate(list(law.steps)):
+            if step.op == "iterate":
+                law.steps[position] = Step("concat", step.sources, {}, step.size)
+            elif step.op == "take":
+                law.steps[position] = _past_graph(step, law.steps)
+        return law.pruned()
+
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         n, m = self.n_states, self.n_controls
         given = {"x": (n,)} | ({"p": self.layout.p_shape} if self.parameters else {})
         matrices = {"A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "N": (n, m)}
         given |= {"previous": self.layout.previous_shape} if self.layout.n_previous else {}
         return {**given, **matrices, "xe": (self.layout.n_states,), "ue": (m,)}
+
+
+def _past_graph(take: Step, steps: list[Step]) -> Step:
+    """Take from a graph's source instead, if the graph only passes those entries on."""
+    source = steps[take.sources[0]]
+    if source.op == "concat" and len(source.sources) == 1:
+        source = steps[source.sources[0]]
+    if source.op != "graph":
+        return take
+    slots = source.data["outputs"][take.data["index"]]
+    if (slots >= steps[source.sources[0]].size).any():
+        return take
+    return Step("take", source.sources, {"index": slots}, take.size)
 
 
 def _output_size(op: str, sizes: list[int], data: dict[str, Any]) -> int:

@@ -21,7 +21,9 @@ from sdreml import (
 )
 from sdreml._graph.program import Program
 from sdreml.proof import _certify
+from sdreml.runtime._controller import deployment_of
 from sdreml.runtime._filter.least_change import HARD, least_change
+from sdreml.runtime._numpy import NumPyLaw
 
 FILTERED, INFEASIBLE, OUTSIDE_DOMAIN = ControllerStatus
 
@@ -236,6 +238,26 @@ def test_the_report_gives_the_fraction_of_the_time():
     assert report.filtered_fraction == pytest.approx(cruising / run.t[is_away].max(), rel=0.2)
     assert report.kept_fraction == 1 and "The safety filter changes the input" in str(report)
     assert evaluate(problem, lqr_controller(problem), **options).filtered_fraction == 0
+
+
+@pytest.mark.parametrize("name", ["point mass", "jerk", "motor"])
+def test_the_law_with_idle_loops_is_the_law_where_the_filter_does_not_act(name):
+    problem = PUBLISHED[name].problem()
+    problem = problem.at([500]) if name == "motor" else problem
+    law, x_e = deployment_of(filtered(problem)).law, problem.equilibrium[0]
+    X = x_e + (states(problem, 500) - x_e) * np.geomspace(1e-4, 1, 500)[:, None]
+    inputs = law.given_inputs(np.hstack([X, np.zeros((500, law.layout.n_previous))]))
+    u, idle_u, with_conditions = (
+        NumPyLaw(each, single_from=np.inf)(inputs)
+        for each in (law, law.with_idle_loops(), law.without_loops())
+    )
+    is_idle = (with_conditions[:, problem.n_controls :] <= 0).all(axis=1)
+    assert is_idle.any() and not is_idle.all()
+    assert_array_equal(idle_u[is_idle], u[is_idle])
+    n_graphs = [
+        sum(step.op == "graph" for step in each.steps) for each in (law, law.without_loops())
+    ]
+    assert sum(step.op == "graph" for step in law.with_idle_loops().steps) < min(n_graphs)
 
 
 def test_a_certificate_covers_only_states_where_the_filter_never_acts(monkeypatch):

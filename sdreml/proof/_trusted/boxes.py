@@ -32,6 +32,8 @@ class Verdicts(NamedTuple):
     side: Array
     #: Whether the box is likely to contain a counterexample.
     is_suspect: Array
+    #: Whether the law's loops are shown to be idle in the box, and so in every part of it.
+    is_idle: Array
 
 
 def boxes_per_tape(n: int) -> int:
@@ -39,14 +41,25 @@ def boxes_per_tape(n: int) -> int:
 
 
 @np.errstate(all="ignore")
-def judge(closed_loop: ClosedLoop, lyapunov: Lyapunov, target: float, boxes: Array) -> Verdicts:
-    """Return what can be proved of each box, (N, 2, n). `target` only guides the bisection."""
-    parts = []
-    for rows in row_slices(len(boxes), 1, boxes_per_tape(boxes.shape[2])):
-        tape = Tape(boxes[rows, 0], boxes[rows, 1], spent=getattr(_LAST, "tape", None))
-        _LAST.tape = tape
-        parts.append(_judge(closed_loop, lyapunov, target, tape, boxes[rows]))
-    return Verdicts._make(np.concatenate(part) for part in zip(*parts))
+def judge(
+    closed_loop: ClosedLoop, lyapunov: Lyapunov, target: float, job: tuple[Array, Array]
+) -> Verdicts:
+    """Return what can be proved of each box. `target` only guides the bisection.
+
+    The job has the boxes, (N, 2, n), and marks those in which the loops are known to be idle.
+    """
+    boxes, is_idle = job
+    parts, order = [], []
+    for loop, is_chosen in ((closed_loop.idle, is_idle), (closed_loop, ~is_idle)):
+        chosen = np.flatnonzero(is_chosen)
+        for rows in row_slices(len(chosen), 1, boxes_per_tape(boxes.shape[2])):
+            own = boxes[chosen[rows]]
+            tape = Tape(own[:, 0], own[:, 1], spent=getattr(_LAST, "tape", None))
+            _LAST.tape = tape
+            parts.append(_judge(loop, lyapunov, target, tape, own))
+        order.append(chosen)
+    places = np.argsort(np.concatenate(order))
+    return Verdicts._make(np.concatenate(part)[places] for part in zip(*parts))
 
 
 def _judge(
@@ -83,7 +96,11 @@ def _judge(
     is_outside = np.log(nearest) + of_network.centre > target
     width_by_side = np.where(is_outside, of_network.width_by_side, width_by_side)
     side = (np.nan_to_num(width_by_side) * np.sqrt(widths) + 1e-300 * widths).argmax(axis=0)
-    return Verdicts(is_proved, min_level, side, is_suspect)
+    conditions = motion.constraints[len(motion.constraints) - closed_loop.n_conditions :]
+    is_idle = np.ones(len(boxes), bool)
+    if len(conditions):
+        is_idle = np.asarray((tape.range(conditions)[1] <= 0).all(axis=0))
+    return Verdicts(is_proved, min_level, side, is_suspect, is_idle)
 
 
 def _blame(tape: Tape, constraints: Slots) -> Array:

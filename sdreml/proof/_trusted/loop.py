@@ -71,6 +71,11 @@ class ClosedLoop:
     def n_conditions(self) -> int:
         return self._plain_law.steps[-1].size - self.law.n_controls
 
+    @cached_property
+    def idle(self) -> "ClosedLoop":
+        """The same closed loop wherever the conditions hold. It is much cheaper to enclose."""
+        return ClosedLoop(self.model, self.law.with_idle_loops()) if self.n_conditions else self
+
     def at(self, X: Array) -> Motion:
         """Evaluate the closed loop in floating point. The result is never used to accept a box."""
         with np.errstate(all="ignore"):

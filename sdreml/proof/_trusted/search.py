@@ -53,6 +53,7 @@ class Search:
 
     def __post_init__(self) -> None:
         self._boxes, self._min_level = np.array([self.lyapunov.box.sides]), np.array([-np.inf])
+        self._is_idle = np.array([False])
 
     @property
     def level(self) -> float:
@@ -85,7 +86,9 @@ class Search:
         is_taken = np.zeros(len(self._boxes), bool)
         is_taken[np.argpartition(self._min_level, count - 1)[:count]] = True
         boxes = self._boxes[is_taken]
-        jobs = np.array_split(boxes, n_workers)
+        jobs = list(
+            zip(*(np.array_split(part, n_workers) for part in (boxes, self._is_idle[is_taken])))
+        )
         results = map_in_order(
             partial(judge, self.closed_loop, self.lyapunov, self.target),
             jobs,
@@ -110,11 +113,14 @@ class Search:
         self._min_level = np.concatenate(
             [self._min_level[~is_taken], min_level[is_open], min_level[is_open]]
         )
+        is_idle = verdicts.is_idle[is_open]
+        self._is_idle = np.concatenate([self._is_idle[~is_taken], is_idle, is_idle])
         if len(self._min_level) * n > _MAX_WAITING:
             self.target = min(self.target, np.nextafter(np.median(self._min_level), -np.inf))
             self.obstacle = Obstacle.MEMORY
         is_needed = self._min_level <= self.target
         self._boxes, self._min_level = self._boxes[is_needed], self._min_level[is_needed]
+        self._is_idle = self._is_idle[is_needed]
 
     def _try_centres(self, boxes: Array, min_level: Array) -> None:
         """Test each box's centre, and its projection on any face of the working box it meets."""
