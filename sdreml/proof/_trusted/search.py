@@ -85,6 +85,7 @@ class Search:
         count = min(len(self._boxes), max(n_tapes, 1) * tape_size * n_workers)
         is_taken = np.zeros(len(self._boxes), bool)
         is_taken[np.argpartition(self._min_level, count - 1)[:count]] = True
+        self._fill_tapes(is_taken, tape_size)
         boxes = self._boxes[is_taken]
         jobs = list(
             zip(*(np.array_split(part, n_workers) for part in (boxes, self._is_idle[is_taken])))
@@ -106,7 +107,7 @@ class Search:
             lowest = np.flatnonzero(is_stuck)[min_level[is_stuck].argmin()]
             centre = boxes[lowest].mean(axis=0)
             self._lower(Counterexample(min_level[lowest], centre, Obstacle.UNPROVED))
-        self.n_boxes += count
+        self.n_boxes += len(boxes)
         self._boxes = np.concatenate(
             [self._boxes[~is_taken], *_halves(boxes[is_open], verdicts.side[is_open])]
         )
@@ -121,6 +122,13 @@ class Search:
         is_needed = self._min_level <= self.target
         self._boxes, self._min_level = self._boxes[is_needed], self._min_level[is_needed]
         self._is_idle = self._is_idle[is_needed]
+
+    def _fill_tapes(self, is_taken: Array, tape_size: int) -> None:
+        """Take more boxes: each kind has its own tapes, and a full one costs little more."""
+        for is_of_kind in (self._is_idle, ~self._is_idle):
+            others = np.flatnonzero(is_of_kind & ~is_taken)
+            if count := min(-(is_of_kind & is_taken).sum() % tape_size, len(others)):
+                is_taken[others[np.argpartition(self._min_level[others], count - 1)[:count]]] = True
 
     def _try_centres(self, boxes: Array, min_level: Array) -> None:
         """Test each box's centre, and its projection on any face of the working box it meets."""

@@ -69,11 +69,16 @@ class Tape:
         """`low` and `high` have shape (N, n). The memory of a `spent` tape is reused."""
         count, n = low.shape
         self.size: int = 0
-        empty = np.empty((0, count))
-        self._models = Models(empty, np.empty((0, n, count)), empty, empty, empty.astype(bool))
-        if spent is not None and spent.slope.shape[1:] == (n, count):
-            self._models = Models._make(getattr(spent, name) for name in Models._fields)
-            self._models.is_undefined[: spent.size] = False
+        self._memory = Models._make(np.empty(0, kind) for kind in [float] * 4 + [bool])
+        if spent is not None:
+            self._memory = spent.release()
+        n_slots = min(len(self._memory.centre) // count, len(self._memory.slope) // (n * count))
+        shapes = [
+            (n_slots, n, count) if name == "slope" else (n_slots, count) for name in Models._fields
+        ]
+        self._models = Models._make(
+            flat[: np.prod(shape)].reshape(shape) for flat, shape in zip(self._memory, shapes)
+        )
         self.centre, self.slope, self.remainder, self.radius, self.is_undefined = self._models
         self._has_undefined, self._entries = False, list[_Entry]()
         middle = (low + high) / 2
@@ -86,6 +91,11 @@ class Tape:
         )
         self.slope[slots] = np.eye(n)[..., None] * self.half_widths
         self.inputs = np.arange(n)
+
+    def release(self) -> Models:
+        """Give up the memory, as flat arrays in which nothing is marked as undefined."""
+        self.is_undefined[: self.size] = False
+        return self._memory
 
     def constant(self, values: Array) -> Slots:
         slots, is_finite = self._allocate(len(values)), np.abs(values) < HUGE
@@ -252,6 +262,7 @@ class Tape:
                 np.concatenate([old, np.zeros((self.size + 512, *old.shape[1:]), old.dtype)])
                 for old in self._models
             )
+            self._memory = Models._make(part.ravel() for part in self._models)
             self.centre, self.slope, self.remainder, self.radius, self.is_undefined = self._models
         return slice(self.size - count, self.size)
 
