@@ -260,6 +260,23 @@ def test_the_law_with_idle_loops_is_the_law_where_the_filter_does_not_act(name):
     assert sum(step.op == "graph" for step in law.with_idle_loops().steps) < min(n_graphs)
 
 
+def test_a_backup_that_runs_into_a_singularity_raises_no_false_alarm():
+    """Full current stops a falling ball, but from higher up it pulls the ball into the magnet."""
+    problem = ControlProblem.from_ode(
+        lambda x, u: [x[1], 9.81 - 3.2e-3 * (u[0] / x[0]) ** 2],
+        Q=[1e4, 1],
+        R=1,
+        domain=([0.01, -0.1], [0.02, 0.1]),
+        equilibrium=[0.015, 0],
+        control_bounds=(0, 2),
+        state_bounds=([0.008, None], [0.022, None]),
+    ).sampled(0.002, delay=0.002)
+    gaps = np.linspace(0.01, 0.02, 201)
+    at_rest, hovering = np.column_stack([gaps, 0 * gaps]), gaps[:, None] * np.sqrt(9.81 / 3.2e-3)
+    assert not (filtered(problem).status(at_rest, previous=hovering) & FILTERED).any()
+    assert filtered(problem).status([0.0215, 0.2], previous=[0.8]) & (FILTERED | INFEASIBLE)
+
+
 def test_a_certificate_covers_only_states_where_the_filter_never_acts(monkeypatch):
     monkeypatch.setattr(_certify, "_PATIENCE", 0)
     problem = braking(Q=[0.01, 0.01], domain=(-1, 1), state_bounds=[(None, None), (-0.8, 0.8)])

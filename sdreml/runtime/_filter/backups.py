@@ -13,7 +13,7 @@ import numpy as np
 from ..._system import Box, System
 from ..._utils import Array
 from .._stepper import PredictionStep
-from .prediction import Predictor
+from .prediction import Predictor, or_satisfied
 
 # Probes cover so many times the domain, since closed loops leave it.
 _N_PROBES, _SPREAD = 400, 1.5
@@ -32,6 +32,8 @@ _MIN_RISE, _NEAR = 5e-4, 0.4
 _ABSOLUTE_ERROR, _RELATIVE_ERROR = 1e-3, 0.02
 # "Nearly all" probes, and the fewest from which anything is concluded.
 _QUANTILE, _MIN_PROBES = 0.9, 4
+# The fraction of probes that may be far from a limit, and yet predicted to pass it.
+_MAX_FALSE_ALARMS = 0.005
 _STEP_COUNTS = (1, 2, 4)
 # Between the powers of t in the responses of two integrators and of three.
 _SLUGGISH_POWER = 2.5
@@ -157,7 +159,7 @@ def _backup(predictor: Predictor, trials: _Trials, i: int, period: float) -> Bac
     matters = (whole_rise > _MIN_RISE) & (np.abs(first_values + whole_rise) < _NEAR)
     if matters.sum() < _MIN_PROBES:
         return None
-    X, U, rises = trials.X[matters], trials.U[matters], trials.rises[:, :, matters, i]
+    rises, is_safe = trials.rises[:, :, matters, i], first_values + whole_rise < -_NEAR
     peak_times = trials.times[(least_rises >= whole_rise)[:, matters].argmax(axis=0)]
     # Twice what the probes need, since closed loops can be faster than any of them.
     longest = int(np.ceil(np.log2(2 * np.quantile(peak_times, _QUANTILE) / period)))
@@ -168,8 +170,14 @@ def _backup(predictor: Predictor, trials: _Trials, i: int, period: float) -> Bac
         inputs = trials.candidates[fewest(reference)]
         for count in (count for count in _STEP_COUNTS if count <= n_periods):
             steps = [predictor.exponential_step(horizon / count)] * count
-            peaks = _peaks(predictor, steps, X, U, inputs)[..., i].max(axis=0).min(axis=0)
-            if _is_accurate(peaks - first_values[matters], reference.min(axis=0)):
+            peaks = _peaks(predictor, steps, trials.X, trials.U, inputs)[..., i].max(axis=0)
+            predicted_rises = peaks.min(axis=0)[matters] - first_values[matters]
+            # Far from the limit, a backup may drive the plant to where the steps are meaningless.
+            # The filter would then act there for no reason, and could stall the closed loop.
+            is_false_alarm = is_safe & (or_satisfied(peaks).min(axis=0) > 0)
+            if is_false_alarm.mean() <= _MAX_FALSE_ALARMS and _is_accurate(
+                predicted_rises, reference.min(axis=0)
+            ):
                 return Backup(i, inputs, steps)
     return None
 
