@@ -95,6 +95,12 @@ def _judge(
         )
     is_outside = np.log(nearest) + of_network.centre > target
     width_by_side = np.where(is_outside, of_network.width_by_side, width_by_side)
+    if not is_feasible.all():
+        # Where a constraint is violated, only the bound on log V = log|z|² + N can settle the box.
+        centre = (low + high).T / 2
+        of_square = np.abs(centre) * widths / (centre**2).sum(axis=0)
+        is_violated = tape.range(motion.constraints)[0].max(axis=0) > 0
+        width_by_side = np.where(is_violated, of_network.width_by_side + of_square, width_by_side)
     side = (np.nan_to_num(width_by_side) * np.sqrt(widths) + 1e-300 * widths).argmax(axis=0)
     conditions = motion.constraints[len(motion.constraints) - closed_loop.n_conditions :]
     is_idle = np.ones(len(boxes), bool)
