@@ -34,6 +34,8 @@ _ABSOLUTE_ERROR, _RELATIVE_ERROR = 1e-3, 0.02
 _QUANTILE, _MIN_PROBES = 0.9, 4
 # The fraction of probes that may be far from a limit, and yet predicted to pass it.
 _MAX_FALSE_ALARMS = 0.005
+# As a fraction of a range. After a smaller fall, a constraint may truly rise again.
+_CLEARING_FALL = 0.2
 _STEP_COUNTS = (1, 2, 4)
 # Between the powers of t in the responses of two integrators and of three.
 _SLUGGISH_POWER = 2.5
@@ -55,6 +57,8 @@ class _Trials(NamedTuple):
     #: The times (T,), and each constraint's rise until then or until its first peak: (T, K, N, c).
     times: Array
     rises: Array
+    #: Marks where some candidate makes a constraint fall far, before any violation: (N, c).
+    is_cleared: Array
 
 
 def holding_time(predictor: Predictor, on_state: Array) -> float:
@@ -135,11 +139,13 @@ def _try_candidates(predictor: Predictor, on_state: Array, period: float) -> _Tr
     steps = [step for h in lengths for step in [predictor.exponential_step(h)] * _STEPS_PER_LENGTH]
     peaks = _peaks(predictor, steps, X, U, candidates)
     rises = np.nan_to_num(peaks - predictor.constraints(X, U), nan=np.inf, posinf=np.inf)
+    is_satisfied = np.logical_and.accumulate(peaks < 0, axis=0)
+    is_cleared = (is_satisfied & (rises < -_CLEARING_FALL)).any(axis=(0, 1))
     # Once a step adds nothing, the first peak has passed.
     gains = np.diff(rises, axis=0, prepend=0.0)
     is_rising = np.logical_and.accumulate(~(gains <= 0), axis=0)
     rises = np.maximum.accumulate(np.where(is_rising, rises, 0.0), axis=0)
-    return _Trials(X, U, candidates, np.cumsum([step.h for step in steps]), rises)
+    return _Trials(X, U, candidates, np.cumsum([step.h for step in steps]), rises, is_cleared)
 
 
 def _peaks(
@@ -159,7 +165,8 @@ def _backup(predictor: Predictor, trials: _Trials, i: int, period: float) -> Bac
     matters = (whole_rise > _MIN_RISE) & (np.abs(first_values + whole_rise) < _NEAR)
     if matters.sum() < _MIN_PROBES:
         return None
-    rises, is_safe = trials.rises[:, :, matters, i], first_values + whole_rise < -_NEAR
+    rises = trials.rises[:, :, matters, i]
+    is_safe = (first_values + whole_rise < -_NEAR) & trials.is_cleared[:, i]
     peak_times = trials.times[(least_rises >= whole_rise)[:, matters].argmax(axis=0)]
     # Twice what the probes need, since closed loops can be faster than any of them.
     longest = int(np.ceil(np.log2(2 * np.quantile(peak_times, _QUANTILE) / period)))
