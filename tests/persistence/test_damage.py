@@ -85,6 +85,8 @@ def places(tree):
         "version3/sampled",
         "version3/certificate",
         "version4/certificate",
+        "version4/certificate_sampled",
+        "version4/certificate_on_limit",
         "version4/filtered",
         "version4/bounded",
     ],
