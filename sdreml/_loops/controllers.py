@@ -95,6 +95,21 @@ def lqr_controller(problem: ControlProblem, *, safety_filter: bool = False) -> C
     With ``safety_filter=True``, a filter then changes u as little as it can, so that the
     constraints hold over a short look-ahead. The result has a method ``status``. Unless the problem
     is a family, it is a :class:`Controller`, which can be saved and exported.
+
+    See Also
+    --------
+    sdre_controller : The law that solves a Riccati equation at each state.
+
+    References
+    ----------
+    The python-control manual, ``control.lqr`` and ``control.dlqr``: the same cost and sign.
+
+    Examples
+    --------
+    >>> from sdreml import ControlProblem, lqr_controller
+    >>> problem = ControlProblem.from_ode(lambda x, u: [x[1], u[0]], Q=1, R=1, domain=(-2, 2))
+    >>> lqr_controller(problem)([0.0, 1.0]).round(3)  # the gain is (1, √3)
+    array([-1.732])
     """
     system = system_of(problem)
     if not check_flag(safety_filter, "safety_filter"):

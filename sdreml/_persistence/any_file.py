@@ -31,6 +31,19 @@ def save(model: Learner | Controller | Certificate, path: PathLike) -> None:
     ----------
     model : fitted regressor, gradient pipeline, Controller or Certificate
     path : str or path-like
+
+    See Also
+    --------
+    load : Restores the estimator or the certificate.
+    load_controller : Restores the law alone, without torch.
+
+    Examples
+    --------
+    >>> from sdreml import load_controller, lqr_controller, save
+    >>> from sdreml.problems import van_der_pol
+    >>> save(lqr_controller(van_der_pol(), safety_filter=True), "damper.sdreml")
+    >>> load_controller("damper.sdreml").inputs
+    ('x',)
     """
     if isinstance(model, Certificate):
         return write_archive(path, describe_certificate(model))

@@ -109,6 +109,20 @@ def evaluate(
     Returns
     -------
     Evaluation
+
+    See Also
+    --------
+    simulate : One closed-loop trajectory.
+    certify : A proof, in place of samples.
+
+    Examples
+    --------
+    >>> from sdreml import evaluate, lqr_controller
+    >>> from sdreml.problems import van_der_pol
+    >>> problem = van_der_pol()
+    >>> report = evaluate(problem, lqr_controller(problem), n_trajectories=5, random_state=0)
+    >>> print(report.stabilized_fraction, report.worst_optimal_cost_ratio > 1.1)
+    1.0 True
     """
     system, feedback, sample_time, delay = conditions_for(
         system_of(problem), controller, sample_time, delay, vectorized

@@ -89,6 +89,24 @@ def simulate(
     Returns
     -------
     Trajectory
+
+    See Also
+    --------
+    evaluate : Many trajectories, compared with the optimum.
+
+    References
+    ----------
+    The SciPy manual, ``scipy.integrate.LSODA``: the integrator.
+
+    Examples
+    --------
+    Under u = −x, the plant ẋ = u decays as exp(−t).
+
+    >>> from sdreml import ControlProblem, simulate
+    >>> problem = ControlProblem(A=0, B=1, Q=1, R=1, domain=(-2, 2))
+    >>> run = simulate(problem, lambda x: -x, x0=[1.0], t_final=1)
+    >>> print(run.status, run.x[-1].round(3))
+    finished [0.368]
     """
     system, feedback, sample_time, delay = conditions_for(
         system_of(problem), controller, sample_time, delay

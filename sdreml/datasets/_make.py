@@ -125,6 +125,24 @@ def make_dataset(
         If no feasible trajectory is found from some initial state.
     MemoryError
         Before any solve, if the result cannot fit in memory.
+
+    See Also
+    --------
+    ValueFunctionRegressor : Learns ``target="value"``.
+    FeedbackRegressor : Learns ``target="control"``.
+
+    References
+    ----------
+    G. Albi, S. Bicego and D. Kalise, "Gradient-augmented Supervised Learning of Optimal Feedback
+    Laws Using State-dependent Riccati Equations". See :doc:`/method`.
+
+    Examples
+    --------
+    >>> from sdreml import make_dataset
+    >>> from sdreml.problems import van_der_pol
+    >>> X, u, grad_u = make_dataset(van_der_pol(), 100, target="control", random_state=0)
+    >>> X.shape, u.shape, grad_u.shape
+    ((100, 2), (100, 1), (100, 1, 2))
     """
     system = system_of(problem)
     n_samples = check_integer(n_samples, "n_samples")

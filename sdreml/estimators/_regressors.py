@@ -74,6 +74,27 @@ class ValueFunctionRegressor(GradientRegressor):
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Only if X had column names.
+
+    See Also
+    --------
+    FeedbackRegressor : Learns the control itself.
+    make_dataset : Makes the labels.
+
+    References
+    ----------
+    G. Albi, S. Bicego and D. Kalise, "Gradient-augmented Supervised Learning of Optimal Feedback
+    Laws Using State-dependent Riccati Equations". See :doc:`/method`.
+
+    Examples
+    --------
+    >>> from sdreml import ValueFunctionRegressor, make_dataset
+    >>> from sdreml.problems import cubic_oscillator
+    >>> problem = cubic_oscillator()
+    >>> X, V, grad_V = make_dataset(problem, 300, random_state=0)
+    >>> model = ValueFunctionRegressor(problem, epochs=30, random_state=0)
+    >>> model = model.fit(X[:200], V[:200], grad_y=grad_V[:200])
+    >>> print(model.score(X[200:], V[200:]) > 0.99)
+    True
     """
 
     __sdreml_target__ = VALUE
@@ -89,6 +110,27 @@ class FeedbackRegressor(GradientRegressor):
     its true derivative.
 
     The parameters and attributes are those of :class:`ValueFunctionRegressor`.
+
+    See Also
+    --------
+    ValueFunctionRegressor : Learns the cost-to-go, from which a control follows.
+    learn_controller : Chooses the labels and the network, and checks the closed loop.
+
+    References
+    ----------
+    G. Albi, S. Bicego and D. Kalise, "Gradient-augmented Supervised Learning of Optimal Feedback
+    Laws Using State-dependent Riccati Equations". See :doc:`/method`.
+
+    Examples
+    --------
+    >>> from sdreml import FeedbackRegressor, make_dataset
+    >>> from sdreml.problems import cubic_oscillator
+    >>> problem = cubic_oscillator()
+    >>> X, u, grad_u = make_dataset(problem, 300, target="control", random_state=0)
+    >>> model = FeedbackRegressor(problem, epochs=30, random_state=0)
+    >>> model = model.fit(X[:200], u[:200], grad_y=grad_u[:200])
+    >>> print(model.score(X[200:], u[200:]) > 0.99)
+    True
     """
 
     __sdreml_target__ = CONTROL

@@ -100,6 +100,27 @@ def learn_controller(
     -----
     sdreml.exceptions.OnlyLQRWarning
         If the result is LQR.
+
+    See Also
+    --------
+    solve_optimal : One optimal trajectory from each initial state, and no law.
+    evaluate : The closed-loop report, also on another plant.
+    certify : A proved region of attraction.
+
+    References
+    ----------
+    G. Albi, S. Bicego and D. Kalise, "Gradient-augmented Supervised Learning of Optimal Feedback
+    Laws Using State-dependent Riccati Equations". See :doc:`/method`.
+
+    Examples
+    --------
+    >>> from sdreml import learn_controller
+    >>> from sdreml.problems import cubic_oscillator
+    >>> result = learn_controller(cubic_oscillator(), random_state=0)
+    >>> result.converged
+    True
+    >>> result.controller([1.0, 0.5]).shape
+    (1,)
     """
     system = system_of(problem)
     tolerance = check_positive(tolerance, "tolerance")

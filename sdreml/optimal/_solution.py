@@ -172,6 +172,22 @@ def solve_optimal(
         and the attribute ``indices`` give their indices.
     MemoryError
         Before solving, if the result cannot fit in memory.
+
+    See Also
+    --------
+    learn_controller : A feedback law that is learned from such trajectories.
+    make_dataset : Labelled states along them.
+
+    Examples
+    --------
+    For ẋ = u with Q = R = 1, the least cost from x is x². A limit on the input raises it.
+
+    >>> from sdreml import ControlProblem, solve_optimal
+    >>> for limit in (5, 1):
+    ...     problem = ControlProblem(0, 1, Q=1, R=1, domain=(-2, 2), control_bounds=(-limit, limit))
+    ...     print(f"{solve_optimal(problem, [2.0]).cost:.2f}")
+    4.00
+    4.33
     """
     system = system_of(problem)
     if signals is None:

@@ -190,6 +190,24 @@ def make_gradient_pipeline(*steps: Any) -> GradientPipeline:
     ----------
     *steps
         Invertible affine transformers, then an sdreml regressor.
+
+    See Also
+    --------
+    GradientPipeline : The class.
+
+    References
+    ----------
+    The scikit-learn manual, ``sklearn.pipeline.make_pipeline``.
+
+    Examples
+    --------
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from sdreml import ValueFunctionRegressor, make_dataset, make_gradient_pipeline
+    >>> from sdreml.problems import van_der_pol
+    >>> X, V, grad_V = make_dataset(van_der_pol(), 100, random_state=0)
+    >>> pipeline = make_gradient_pipeline(StandardScaler(), ValueFunctionRegressor(epochs=2))
+    >>> pipeline.fit(X, V, grad_y=grad_V).predict_gradient(X).shape
+    (100, 2)
     """
     return GradientPipeline(make_pipeline(*steps).steps)
 

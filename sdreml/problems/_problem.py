@@ -177,6 +177,25 @@ class ControlProblem:
             As for :class:`ControlProblem`. With `parameters`, the functions may take p too.
         Q, R, domain, N, periodic, equilibrium, control_bounds, vectorized, name
             As for :class:`ControlProblem`.
+
+        See Also
+        --------
+        from_map : For a discrete-time model.
+        sampled : Adds a sample time and a delay.
+
+        Examples
+        --------
+        Trimming finds the torque that holds a pendulum at 30°.
+
+        >>> import numpy as np
+        >>> from sdreml import ControlProblem
+        >>> def pendulum(x, u):
+        ...     return [x[1], u[0] - 10 * np.sin(x[0])]
+        >>> problem = ControlProblem.from_ode(
+        ...     pendulum, Q=1, R=1, domain=(-1, 1), equilibrium=[np.pi / 6, 0]
+        ... )
+        >>> problem.equilibrium[1].round(3)
+        array([5.])
         """
         vectorized = vectorized and not is_casadi(rate)
         setting = Setting(
@@ -495,6 +514,18 @@ class ControlProblem:
         preview : int
             For a family, the number of later samples of p that the law sees. It then takes p as a
             window of shape (preview + 1, k), and rows of X end with that window, row by row.
+
+        See Also
+        --------
+        from_map : For a model that is discrete in time already.
+
+        Examples
+        --------
+        >>> from sdreml import lqr_controller
+        >>> from sdreml.problems import van_der_pol
+        >>> problem = van_der_pol().sampled(0.1, delay=0.1, move_bounds=(-0.3, 0.3))
+        >>> lqr_controller(problem)([2.0, 2.0], previous=[0.0])  # at the rate limit
+        array([-0.3])
         """
         self._model.source.check_unchanged()
 

@@ -86,6 +86,21 @@ def certify(
     Certificate
         Its level is zero if not even the ellipsoid around the set-point could be proved. Printing
         it then gives the reason.
+
+    See Also
+    --------
+    evaluate : Evidence from simulations, for any law and any plant.
+
+    Examples
+    --------
+    >>> from sdreml import ControlProblem, certify, lqr_controller
+    >>> problem = ControlProblem.from_ode(lambda x, u: x**3 + u, Q=1, R=1, domain=(-0.5, 0.5))
+    >>> certificate = certify(problem, lqr_controller(problem), random_state=0)
+
+    The closed loop is ẋ = x³ − x, which converges only from ``|x| < 1``.
+
+    >>> certificate.contains([[0.5], [1.1]])
+    array([ True, False])
     """
     system, rng = system_of(problem), as_generator(random_state)
     seconds = check_positive(timeout, "timeout")

@@ -59,6 +59,21 @@ def solve_care(
         If an equation has no stabilising solution. It gives every failed index and its cause.
     MemoryError
         Before any equation is solved, if the result cannot fit in memory.
+
+    See Also
+    --------
+    solve_sdre : The same for a problem, at given states.
+
+    References
+    ----------
+    The SciPy manual, ``scipy.linalg.solve_continuous_are``: the same equation, one at a time.
+
+    Examples
+    --------
+    >>> from sdreml import solve_care
+    >>> solve_care([[0, 1], [0, 0]], B=[0, 1], Q=1, R=1).round(3)
+    array([[1.732, 1.   ],
+           [1.   , 1.732]])
     """
     check_choice(on_failure, "on_failure", ("raise", "nan"))
     matrices, batch = _as_stacks(A, B, Q, R, N)

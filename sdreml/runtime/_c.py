@@ -34,6 +34,20 @@ def export_c(
     Returns
     -------
     header, source : pathlib.Path
+
+    See Also
+    --------
+    Controller.compile : Builds this code, and calls it from Python.
+    export_onnx : The same law as an ONNX graph.
+
+    Examples
+    --------
+    >>> from sdreml import export_c, lqr_controller
+    >>> from sdreml.problems import van_der_pol
+    >>> controller = lqr_controller(van_der_pol(), safety_filter=True)
+    >>> header, source = export_c(controller, "firmware", name="damper")
+    >>> "void damper(const float *x, float *u);" in header.read_text()
+    True
     """
     check_c_name(name)
     law, system = deployment_of(model)

@@ -89,6 +89,25 @@ def tune(
     Returns
     -------
     TuningResult
+
+    See Also
+    --------
+    make_objective : The objective alone, for a study of your own.
+
+    References
+    ----------
+    The Optuna manual, ``optuna.samplers.TPESampler`` and ``optuna.pruners.MedianPruner``.
+
+    Examples
+    --------
+    >>> from sdreml import FeedbackRegressor, make_dataset, tune
+    >>> from sdreml.problems import van_der_pol
+    >>> problem = van_der_pol()
+    >>> data = make_dataset(problem, 100, target="control", random_state=0)
+    >>> model, space = FeedbackRegressor(problem, epochs=5), {"width": [8, 16]}
+    >>> result = tune(model, *data, n_trials=2, search_space=space, random_state=0)
+    >>> len(result.study.trials)
+    2
     """
     check_n_jobs(n_jobs)
     if n_trials is not None or timeout is None:
