@@ -95,7 +95,7 @@ def _judge(
         )
     is_outside = np.log(nearest) + of_network.centre > target
     width_by_side = np.where(is_outside, of_network.width_by_side, width_by_side)
-    if not is_feasible.all():
+    if len(motion.constraints) and not is_feasible.all():
         # Where a constraint is violated, only the bound on log V = log|z|² + N can settle the box.
         centre = (low + high).T / 2
         of_square = np.abs(centre) * widths / (centre**2).sum(axis=0)
