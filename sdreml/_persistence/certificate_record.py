@@ -80,8 +80,8 @@ def rebuild_certificate(content: Record, law: Law | None) -> Certificate:
     model = TracedModel(
         rate=rate,
         constraints=constraints,
-        flow=record["flow"] and _flow(record, rate, constraints, law),
-        faces=record["faces"] and _faces(record, law),
+        flow=None if record["flow"] is None else _flow(record, rate, constraints, law),
+        faces=None if record["faces"] is None else _faces(record, law),
         time_domain=DISCRETE if record["is_map"] else CONTINUOUS,
         set_point=SetPoint(
             _array(record["state"], n),
