@@ -1,4 +1,9 @@
-"""Learn one controller for an arm: any set-point within ±1 rad of upright, and varying payload."""
+"""
+One controller for a family
+===========================
+
+An arm holds any set-point within ±1 rad of upright, with a payload that varies.
+"""
 
 import argparse
 from pathlib import Path

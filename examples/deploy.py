@@ -1,7 +1,9 @@
-"""Learn a sampled controller with a one-sample delay, export it to C, and test the compiled code.
+"""
+Sampled control in C
+====================
 
-The C code runs in closed loop with a plant that SciPy simulates. This needs a C compiler: `cc`, or
-the one that the environment variable CC names.
+Learn a controller with a one-sample delay, export it to C, and run the compiled code in closed loop
+with a plant that SciPy simulates. This needs a C compiler: ``cc``, or the one that ``CC`` names.
 """
 
 import argparse

@@ -1,7 +1,10 @@
-"""A motor's current controller up to speeds at which the voltage cannot drive the wanted torque.
+"""
+A target out of reach
+=====================
 
-The cost asks for a q current of 9.5 A and no d current. equilibrium="optimal" finds the nearest
-steady state for each speed. Above about 1,300 rad/s its d current falls steeply: field weakening.
+A motor's cost asks for a q current of 9.5 A and no d current, which the voltage cannot drive at
+high speed. ``equilibrium="optimal"`` finds the nearest steady state for each speed. Above about
+1,300 rad/s its d current falls steeply: field weakening.
 """
 
 import argparse

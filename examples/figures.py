@@ -1,4 +1,9 @@
-"""Draw the plots of sdreml.plotting for a default Allen–Cahn model. Needs the `plot` extra."""
+"""
+The plots, on a PDE
+===================
+
+Draw the plots of ``sdreml.plotting`` for a default model of the Allen–Cahn equation.
+"""
 
 import argparse
 from pathlib import Path

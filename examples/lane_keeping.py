@@ -1,6 +1,9 @@
-"""A car keeps its lane through an S-bend. Its law sees the road's curvature two seconds ahead.
+"""
+Lane keeping with preview
+=========================
 
-The steering can turn only so fast. So a law that does not see a bend coming leaves the lane.
+A car keeps its lane through an S-bend. Its law sees the road's curvature two seconds ahead. The
+steering can turn only so fast, so a law that does not see a bend coming leaves the lane.
 """
 
 import argparse

@@ -1,4 +1,9 @@
-"""Search for a better Cucker–Smale value network, starting from the paper's settings."""
+"""
+An Optuna study
+===============
+
+Search for a better Cucker–Smale value network, starting from the paper's settings.
+"""
 
 import argparse
 

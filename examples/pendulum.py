@@ -1,4 +1,9 @@
-"""Learn a controller that holds a pendulum at a tilt under a torque limit, from its drift f(x)."""
+"""
+SDRE at a set-point
+===================
+
+Learn a controller that holds a pendulum at a tilt under a torque limit, from its drift f(x).
+"""
 
 import argparse
 import math

@@ -1,4 +1,9 @@
-"""Cross-validate a pipeline that carries gradient labels through a scaler and a PCA."""
+"""
+Pipelines and cross-validation
+==============================
+
+Cross-validate a pipeline that carries gradient labels through a scaler and a PCA.
+"""
 
 import argparse
 

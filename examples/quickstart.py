@@ -1,4 +1,9 @@
-"""Learn a controller for an unstable spring with a speed limit; prove a region of attraction."""
+"""
+A speed limit, learned and proved
+=================================
+
+Learn a controller for an unstable spring with a speed limit, and prove a region of attraction.
+"""
 
 import argparse
 from pathlib import Path
@@ -33,7 +38,7 @@ result = sdreml.learn_controller(
 )
 print(result)
 certificate = sdreml.certify(
-    problem, result.controller, timeout=1 if options.small else 60, random_state=0
+    problem, result.controller, random_state=0, **({"timeout": 1} if options.small else {})
 )
 print(f"\n{certificate}")
 

@@ -1,7 +1,10 @@
-"""Repeat both tests of Albi, Bicego and Kalise with the paper's settings, and draw its figures.
+"""
+The paper's two tests
+=====================
 
-The paper is "Gradient-augmented Supervised Learning of Optimal Feedback Laws Using
-State-dependent Riccati Equations". The figures need the `plot` extra.
+Repeat both tests of Albi, Bicego and Kalise with their settings, and draw their figures. The paper
+is "Gradient-augmented Supervised Learning of Optimal Feedback Laws Using State-dependent Riccati
+Equations". The figures need the ``plot`` extra.
 """
 
 import argparse
@@ -114,7 +117,6 @@ def draw_figures(flock, front, directory):
     def finish(figure, name, title):
         figure.suptitle(title)
         figure.savefig(directory / f"{name}.png", dpi=130)
-        plt.close(figure)
 
     directory.mkdir(parents=True, exist_ok=True)
     figure, axes = plt.subplots(2, 2, figsize=(9, 6), sharex=True, layout="constrained")

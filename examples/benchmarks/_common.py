@@ -1,4 +1,4 @@
-"""Helpers for the benchmarks: the --small option, table printing and reference Riccati solvers."""
+"""Helpers for the benchmarks: the --small option, table printing and initial states."""
 
 import argparse
 import os
@@ -7,10 +7,8 @@ import re
 import tempfile
 import time
 from importlib.metadata import version
-from importlib.util import find_spec
 
 import numpy as np
-from scipy.linalg import solve_continuous_are
 
 from sdreml import export_c, simulate
 
@@ -47,28 +45,9 @@ def uniform_states(problem, count, seed=99):
     return np.random.default_rng(seed).uniform(*problem.domain, (count, problem.n_states))
 
 
-def reference_solvers():
-    """Return the installed third-party solvers for a single Riccati equation."""
-    solvers = {"SciPy": solve_continuous_are}
-    if find_spec("control") and find_spec("slycot"):
-        import control
-
-        solvers["Slycot"] = lambda *matrices: control.care(*matrices, method="slycot")[0]
-    return solvers
-
-
-def solve_each(solver, matrices):
-    return np.array([solver(*equation) for equation in zip(*matrices)])
-
-
 def format_r2(r2):
     """Format r² with enough digits to show how far it is from 1."""
     return f"{r2:.{int(np.clip(2 - np.log10(max(1 - r2, 1e-9)), 3, 8))}f}"
-
-
-def stabilized_count(report):
-    """Return "k/n": of the n initial states that SDRE stabilises, the controller stabilises k."""
-    return f"{np.isfinite(report.cost_ratios).sum()}/{(~np.isnan(report.cost_ratios)).sum()}"
 
 
 def closed_loop_costs(problem, controller, initial_states, t_final=200, **options):

@@ -32,7 +32,7 @@ class Trials:
                 self.optimum = np.append(self.optimum, solution.cost[solution.found])[:count]
 
     def run(self, controller):
-        """Return the two cells on violations, and the quantiles of the relative excess cost.
+        """Return the two cells on violations, and each relative excess cost.
 
         `evaluate` would also solve, and run its baselines.
         """
@@ -41,16 +41,19 @@ class Trials:
         outcome = run_ensemble(self.system, law, starts, tolerance=FINE)
         costs = total_costs(self.system, outcome) + self.system.storage(starts)
         excess = (costs - self.optimum) / np.abs(self.optimum)
-        return (
-            f"{(outcome.peak <= 1e-3).sum()}/{len(starts)}",
-            f"{max(outcome.peak.max(), 0):.2%}",
-            np.quantile(excess, [0.5, 0.95, 1], method="higher"),
-        )
+        n_within = (outcome.peak <= 1e-3).sum()
+        return f"{n_within}/{len(starts)}", f"{max(outcome.peak.max(), 0):.2%}", excess
 
     def cells(self, controller):
         """Return the cells under TITLES."""
         *about_limits, excess = self.run(controller)
-        return *about_limits, ", ".join(f"{1 + own:.4f}" for own in excess)
+        return *about_limits, quantiles(1 + excess, ".4f")
+
+
+def quantiles(values, form):
+    """Return the median, the 95th percentile and the maximum, as one cell."""
+    found = np.quantile(values, [0.5, 0.95, 1], method="higher")
+    return ", ".join(format(value, form) for value in found)
 
 
 def cpu_timed(function, *args, **kwargs):

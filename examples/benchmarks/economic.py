@@ -10,7 +10,7 @@ import numpy as np
 from _common import begin, header, row
 from _economic import CASES
 from _long_horizon import LongHorizon
-from _trials import TITLES, Trials, cpu_timed
+from _trials import TITLES, Trials, cpu_timed, quantiles
 
 from sdreml import learn_controller, simulate
 
@@ -46,7 +46,7 @@ def main():
             f"{seconds:.0f}",
             "yes" if result.converged else "no",
             *about_limits,
-            ", ".join(f"{own:.2%}" for own in excess),
+            quantiles(excess, ".2%"),
             f"{steady_excess(case, problem, result.controller, reference, checked):.3%}",
             f"{np.nanmin(of_solver):+.3%}, {np.nanmax(of_solver):+.3%}, "
             f"from {np.isfinite(of_solver).sum()}",

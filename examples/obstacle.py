@@ -1,4 +1,9 @@
-"""Obstacle avoidance: steer a puck to the origin round a post. LQR goes through the post."""
+"""
+Obstacle avoidance
+==================
+
+Steer a puck to the origin round a post. LQR goes through the post.
+"""
 
 import argparse
 from pathlib import Path
@@ -22,8 +27,8 @@ problem = ControlProblem.from_ode(
     domain=([-1, -1.5, -0.5, -0.5], [3, 1.5, 0.5, 0.5]),
     control_bounds=(-2, 2),
     constraints=lambda x, u: RADIUS**2 - np.sum((x[:2] - POST) ** 2),
-)
-result = learn_controller(problem, timeout=2 if options.small else None, random_state=0)
+).sampled(0.05)
+result = learn_controller(problem, timeout=0.1 if options.small else None, random_state=0)
 print(result)
 
 figure, axes = plt.subplots(1, 2, figsize=(8, 3.4), sharey=True, layout="constrained")
@@ -38,4 +43,4 @@ for ax, (name, law) in zip(
     ax.set(title=f"{name}: {n_hits} of {len(runs)} hit the post", aspect="equal", xlabel="x[0]")
     print(ax.get_title())
 axes[0].set_ylabel("x[1]")
-figure.savefig(options.out / "constraints.png", dpi=110)
+figure.savefig(options.out / "obstacle.png", dpi=110)
