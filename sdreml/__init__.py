@@ -18,7 +18,7 @@ from .riccati import solve_care
 from .runtime import Controller, ControllerStatus, export_c, export_onnx
 from .sdre import SDRESolution, solve_sdre
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # These load torch, scikit-learn or Optuna, and so wait for their first use.
 _LAZY_NAMES = {
