@@ -123,6 +123,7 @@ def test_page(page):
         CLAIMS[page](names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MAIN_CALLS)
 def test_docstring(name):
     text = attrgetter(name)(sdreml).__doc__
@@ -131,6 +132,7 @@ def test_docstring(name):
     assert n_run and not n_failed and "See Also" in text
 
 
+@pytest.mark.slow
 def test_troubleshooting_quotes_real_messages():
     texts = [
         node.value

@@ -70,6 +70,7 @@ def imports_of(path):
             yield from ([*base, *module, alias.name] for alias in node.names)
 
 
+@pytest.mark.slow
 def test_imports_run_one_way():
     for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
         rank = LAYERS.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
@@ -136,6 +137,7 @@ def test_public_exceptions_catch_what_is_raised():
     assert sdreml.RiccatiError is sdreml.exceptions.RiccatiError
 
 
+@pytest.mark.slow
 def test_heavy_libraries_wait_for_their_first_use():
     code = (
         "import sys, sdreml; sdreml.make_allen_cahn(5, n_nodes=3)\n"

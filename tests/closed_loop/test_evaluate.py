@@ -30,6 +30,7 @@ def test_scalar_closed_loop_matches_its_closed_form():
         assert row.cost_ratio == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [varying(), problems.allen_cahn(15), problems.van_der_pol()])
 def test_costs_agree_with_simulate(problem):
     result = evaluate(problem, lqr_controller(problem), **{**QUICK, "n_trajectories": 2})
@@ -41,6 +42,7 @@ def test_costs_agree_with_simulate(problem):
         assert ratio == pytest.approx(lqr.cost / sdre.cost, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_stiff_saturating_law_on_many_states_agrees_with_simulate():
     problem = problems.allen_cahn(15, control_bounds=(-6, 6))
     gain = solve_sdre(problem, np.zeros(15)).gain
@@ -115,6 +117,7 @@ def test_cost_ratios_to_the_optimum_and_to_lqr():
     assert "costs more than LQR: 1.667" in str(result)
 
 
+@pytest.mark.slow
 def test_the_report_shows_that_sdre_is_poor_under_input_limits():
     problem = problems.van_der_pol(control_bounds=(-1.5, 1.5))
     result = evaluate(problem, sdre_controller(problem), **QUICK)
@@ -141,6 +144,7 @@ def test_without_the_optimum():
     assert "optimum" not in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [0.02, 0.001])
 def test_the_simulation_is_extended_while_the_state_converges(limit):
     problem = ControlProblem(0, 1, 1, 1, (-1, 1), control_bounds=(-limit, limit))

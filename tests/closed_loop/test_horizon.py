@@ -15,6 +15,7 @@ def integrator(R=1e-4, **options):
     return ControlProblem(0, 1, 1, R, (-10, 10), control_bounds=(-1, 1), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [

@@ -23,6 +23,7 @@ def test_margins_of_an_integrator():
     assert stable_plant.max_delay == stable_plant.max_sample_time == math.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", ["sample_time", "delay"])
 def test_the_closed_loop_becomes_unstable_at_the_margin(seed, name):
@@ -60,6 +61,7 @@ def test_delay_by_the_method_of_steps():
     assert delayed.u[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timing", [{"delay": 0.2}, {"sample_time": 0.3, "delay": 0.1}])
 def test_evaluate_agrees_with_simulate(timing):
     law, x0 = lqr_controller(MASS), np.array([1, 0.5])
@@ -82,6 +84,7 @@ def test_a_plant_with_twice_the_gain(plant):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sign", "timing"), [(np.sign, {"sample_time": 0.2}), (lambda v: 1.0 if v > 0 else -1.0, {})]
 )
@@ -105,6 +108,7 @@ def test_coulomb_friction_leaves_an_offset(sign, timing):
     assert "An offset remains: x[0]" in str(report) and report.spectral_abscissa < 0
 
 
+@pytest.mark.slow
 def test_friction_between_two_states_finishes():
     def plant(x, u):
         return [x[1], u[0] - 3 * np.sign(x[0] + x[1])]
@@ -150,6 +154,7 @@ def test_lower_bound_and_the_layout():
     assert page.count("<tr>") == 5 and "<th>LQR</th>" in page
 
 
+@pytest.mark.slow
 def test_search_finds_what_sampling_misses():
     problem = problems.allen_cahn(21)
     sampled, searched = (

@@ -124,6 +124,7 @@ def test_sdre_that_loses_stabilisability():
     assert simulate(problem, sdre_controller(problem), 3, 10).status == "failed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t_eval", [None, [0.5, 2, 5]])
 def test_relay_slides_to_the_end(t_eval):
     run = simulate(ControlProblem(0, 1, 1, 1, (-1, 1)), lambda x: -np.sign(x), 1, 5, t_eval=t_eval)

@@ -70,6 +70,7 @@ def test_a_trajectory_that_has_not_converged_is_not_called_safe():
     assert "did not converge, so one may come" in report.notes[0] and "so far" in str(report)
 
 
+@pytest.mark.slow
 def test_plots_show_every_violation(failing_solver):
     squares = plotting.plot_cost_slice(PUCK, LQR, resolution=3).artists_[3]
     assert squares.get_offsets().tolist() == [[2, 0]]

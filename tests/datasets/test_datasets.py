@@ -123,6 +123,7 @@ def test_steep_but_solvable_labels_are_kept():
     assert_allclose(y, (X**16 + np.sqrt(X**32 + 1))[:, 0] * X[:, 0] ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_result_does_not_depend_on_n_jobs(backend):
     with threadpool_limits(2):

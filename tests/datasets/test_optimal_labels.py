@@ -9,6 +9,7 @@ OPTIMAL = {"labels": "optimal", "random_state": 0}
 PROBLEMS = [varying("BQR"), varying("A", control_bounds=(-0.6, 1)), problems.cubic_oscillator()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", PROBLEMS)
 @pytest.mark.parametrize("target", ["value", "control"])
 def test_gradient_labels_match_finite_differences_of_separate_solves(problem, target):

@@ -50,6 +50,7 @@ def test_linear_problem_is_exact(target, features):
         assert model.to_controller().inputs == ("x",)
 
 
+@pytest.mark.slow
 @targets
 @readings
 def test_learns_with_every_coefficient_varying(target, features):
@@ -61,6 +62,7 @@ def test_learns_with_every_coefficient_varying(target, features):
     assert_allclose(product, 2 * model.predict(X) if target == "value" else model.predict(X) - ue)
 
 
+@pytest.mark.slow
 @targets
 def test_learns_without_gradient_labels(target):
     problem = problems.cubic_oscillator()
@@ -70,6 +72,7 @@ def test_learns_without_gradient_labels(target):
     assert model.score(X, y) > 0.999
 
 
+@pytest.mark.slow
 @targets
 def test_defaults_control_a_pendulum(target):
     problem = pendulum(control_bounds=(-6, 15))
@@ -95,6 +98,7 @@ def test_units_do_not_matter(target):
     assert_allclose(1e-5 * scaled, plain, atol=0.02 * np.abs(plain).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("features", "floor"), [("coefficients", 0.995), ("state", 0.99)])
 def test_many_states(features, floor):
     problem = problems.allen_cahn(21)
@@ -102,6 +106,7 @@ def test_many_states(features, floor):
     assert control_r2(problem, model) > floor
 
 
+@pytest.mark.slow
 def test_very_many_entries_are_compressed():
     problem = problems.cucker_smale(30)
     model = fitted(problem, "control", 350, epochs=2)

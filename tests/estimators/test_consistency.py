@@ -39,6 +39,7 @@ def warnings_of(model, *labels):
     return [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow
 @each_problem
 @each_target
 @pytest.mark.parametrize("step", [prep.StandardScaler(), prep.MinMaxScaler(), PCA(whiten=True)])
@@ -70,6 +71,7 @@ def test_true_gradients_in_other_units_warn(factor):
         ValueFunctionRegressor(**TINY).fit(X * factor, y, grad)
 
 
+@pytest.mark.slow
 @each_problem
 @each_target
 @pytest.mark.parametrize("gradient", ["frozen", "exact"])

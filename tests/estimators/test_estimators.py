@@ -49,6 +49,7 @@ def test_loss_weights_apply_in_the_users_units():
     assert_allclose(ratios, 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -73,6 +74,7 @@ def test_gradient_labels_help_when_samples_are_few():
     assert with_gradient < without / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("activation", ["relu", "tanh", "silu", "softplus"])
 @pytest.mark.parametrize("target", ["value", "control"])
 def test_mlp_gradient_is_the_derivative_in_any_autograd_mode(target, activation):

@@ -10,6 +10,7 @@ from sdreml import ValueFunctionRegressor, load, make_gradient_pipeline, save
 from sdreml.metrics import gradient_r2_scorer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_pipeline", [False, True])
 def test_masked_rows_of_grad_y_are_ignored(in_pipeline):
     X, y, grad = smooth_data()

@@ -28,6 +28,7 @@ def architecture(model):
     return model_of(model).structure.architecture
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "problem"), [("value", PROBLEM), ("control", PROBLEM), ("control", varying())]
 )
@@ -56,6 +57,7 @@ def test_the_linear_term_is_bounded_by_twice_the_limit():
     assert 3.9 < np.abs(architecture.linear_term(X)).max() < 4
 
 
+@pytest.mark.slow
 @each_target
 def test_the_law_is_nearly_optimal_where_sdre_is_not(target):
     problem = problems.cubic_oscillator()
@@ -66,6 +68,7 @@ def test_the_law_is_nearly_optimal_where_sdre_is_not(target):
     assert report.baselines["sdre"].worst_optimal_cost_ratio > 1.05
 
 
+@pytest.mark.slow
 @each_target
 @pytest.mark.parametrize("problem", [PROBLEM, problems.cart_pole()])
 @pytest.mark.parametrize("parts", [2, 3])
@@ -92,6 +95,7 @@ def test_a_linear_problem_stays_lqr(target):
     assert_allclose(model.predict_control(X), lqr_controller(linear())(X), atol=2e-3)
 
 
+@pytest.mark.slow
 @each_target
 def test_cross_validation_tuning_saving_and_warm_start(target, tmp_path):
     X, y, grad = data(target)

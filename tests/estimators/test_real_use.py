@@ -41,6 +41,7 @@ EXPLAINED = {
 }
 
 
+@pytest.mark.slow
 @each_target
 @pytest.mark.parametrize("name", EXPLAINED)
 @pytest.mark.parametrize("features", ["state", "coefficients"])
@@ -53,6 +54,7 @@ def test_labels_that_the_linear_part_fits_exactly(name, target, features):
     assert_allclose(model.predict_control(X), sdre_controller(problem)(X), atol=tolerance)
 
 
+@pytest.mark.slow
 @each_target
 def test_to_controller_refuses_a_different_problem(target):
     model = fitted(pendulum(), target)
@@ -90,6 +92,7 @@ def test_warm_start_with_a_schedule():
     assert_allclose(model.history_[:, "event_lr"], [0.01, 0.005] * 2)
 
 
+@pytest.mark.slow
 @each_target
 @pytest.mark.parametrize("architecture", ["mlp", "sdre", "optimal"])
 @pytest.mark.parametrize("mu_gradient", [0, 1])

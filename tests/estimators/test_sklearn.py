@@ -60,6 +60,7 @@ class AnyFeedback(AnyProblem, REGRESSORS["control"]):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default::UserWarning")
 @parametrize_with_checks(
     [kind(width=16, epochs=25) for kind in REGRESSORS.values()]
@@ -70,6 +71,7 @@ def test_estimator_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", ["mlp", "sdre"])
 @pytest.mark.parametrize("target", REGRESSORS)
 def test_clone_and_pickle_with_a_problem_of_lambdas(target, architecture, tmp_path):
@@ -101,6 +103,7 @@ def by_hand(score):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_jobs", [None, 2])
 @pytest.mark.parametrize("routing", [False, True])
 @pytest.mark.parametrize("wrapper", ["none", "plain", "gradient"])

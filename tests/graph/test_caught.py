@@ -75,6 +75,7 @@ def with_term(term):
     return ControlProblem.from_ode(lambda x, u: [x[1], term(x[0]) + u[0]], 1, 1, ([-2, -2], 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CATCHERS)
 @pytest.mark.parametrize(("term", "otherwise"), [(table, 0.0), (root, 5.0)])
 def test_a_model_that_catches_an_exception_is_not_traced(name, term, otherwise):

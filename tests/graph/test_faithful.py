@@ -226,6 +226,7 @@ def in_onnx(controller, rows, folder):
     return session.run(["u"], {"x": np.float32(rows)})[0]
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize(
     ("function", "row"),
@@ -305,6 +306,7 @@ def random_terms(seed):
     return terms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2 * len(UNARY)))
 @np.errstate(all="ignore")
 def test_random_models(seed, tmp_path):

@@ -34,6 +34,7 @@ def not_affine():
     return ControlProblem.from_ode(rate, 1, 1, (-1.5, 1.5), control_bounds=(-1, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "starts"),
     [

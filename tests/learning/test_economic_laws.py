@@ -51,6 +51,7 @@ def motor():
     return CASES["motor"].problem()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_family", [False, True])
 @pytest.mark.parametrize("target", REGRESSORS)
 @pytest.mark.parametrize("architecture", ["auto", "mlp"])
@@ -85,6 +86,7 @@ def test_a_value_model_is_refused_where_it_gives_no_control():
         learn_controller(CASES["heater"].problem(), estimator=ValueFunctionRegressor())
 
 
+@pytest.mark.slow
 def test_the_report_compares_differences():
     """Under u = 1, the cost from x = 1 + e is e²/2 − 2e."""
     report = evaluate(first_order(), lambda x: [1.0], n_trajectories=6, search=True, random_state=0)
@@ -102,6 +104,7 @@ def test_certify_takes_it():
     assert certify(problem, lqr_controller(problem), random_state=0).domain_fraction == 1
 
 
+@pytest.mark.slow
 def test_the_learned_heater_saves_what_can_be_saved():
     problem = CASES["heater"].problem().sampled(0.1)
     result = learn_controller(problem, n_jobs=2, random_state=0)
@@ -111,6 +114,7 @@ def test_the_learned_heater_saves_what_can_be_saved():
     assert_allclose([run.x[-1, 0], run.u[-1, 0]], [68, 0.65], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_exports_carry_the_map_of_steady_states(tmp_path):
     data = make_dataset(motor(), 100, labels="optimal", target="control", random_state=0)
     model = FeedbackRegressor(motor(), epochs=1, width=4, random_state=0).fit(*data)

@@ -31,6 +31,7 @@ def small_rounds(monkeypatch):
     monkeypatch.setattr(_learn, "OPTIONS", replace(_learn.OPTIONS, max_rounds=2, **sizes))
 
 
+@pytest.mark.slow
 def test_it_finds_the_optimum_where_lqr_blows_up():
     problem, start = problems.cubic_oscillator(), [2.2, 2.0]
     result = learn_controller(problem, starts=[start], random_state=0)
@@ -45,6 +46,7 @@ def test_it_finds_the_optimum_where_lqr_blows_up():
     assert (result.model.n_layers, result.model.width) == (2, 16)
 
 
+@pytest.mark.slow
 def test_it_is_never_worse_than_lqr(small_rounds):
     problem = ControlProblem.from_ode(lambda x, u: x + 0.1 * x**3 + u, 1, 1, (-1, 1))
     poor = FeedbackRegressor(architecture="mlp", width=1, epochs=1)
@@ -58,6 +60,7 @@ def test_it_is_never_worse_than_lqr(small_rounds):
     assert [entry["n_trajectories"] for entry in result.history] == [0, 40, 80]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (-9, 9)])
 def test_a_linear_problem_gets_lqr(bounds):
     problem = linear(control_bounds=bounds)
@@ -85,6 +88,7 @@ def test_when_it_stops(median, worst, n_violating, worst_peak, last_round, meets
     assert stops.index(True) == last_round and score.meets(3e-3) == meets
 
 
+@pytest.mark.slow
 @may_be_only_lqr
 def test_states_without_an_sdre_solution_and_infeasible_starts_do_not_stop_it(small_rounds):
     # This A(x) hides the way to x₁ wherever x₁ > 0.5, though the system is linear.
@@ -100,6 +104,7 @@ def test_states_without_an_sdre_solution_and_infeasible_starts_do_not_stop_it(sm
     assert (report.feasible == (np.abs(report.starts[:, 0]) < 1)).mean() > 0.95
 
 
+@pytest.mark.slow
 @may_be_only_lqr
 def test_a_pipeline_is_stopped_in_the_middle_of_a_fit(small_rounds, monkeypatch):
     monkeypatch.setattr(_trainer, "seconds_left", lambda: 0.5)

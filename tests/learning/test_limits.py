@@ -58,6 +58,7 @@ def test_an_optimal_law_is_not_said_to_fall_short():
     assert result.history[0]["worst_cost_ratio"] < 1.001
 
 
+@pytest.mark.slow
 def test_a_short_sample_time_with_a_speed_limit(monkeypatch):
     problem = ControlProblem.from_ode(
         lambda x, u: [x[1], u[0]],
@@ -83,6 +84,7 @@ def lqr_alone(monkeypatch):
     monkeypatch.setattr(_learn, "evaluate", quick_report)
 
 
+@pytest.mark.slow
 def test_a_violation_from_an_unsolved_state_leads_the_verdict(lqr_alone):
     # LQR is optimal in the domain. From 3 it crosses the wall, whose highest value is 0.2².
     problem = ControlProblem(0, 1, 1, 1, (-1, 1), constraints=lambda x, u: 0.04 - (x - 2) ** 2)
@@ -93,6 +95,7 @@ def test_a_violation_from_an_unsolved_state_leads_the_verdict(lqr_alone):
     assert "by up to 0.04" in violation and "from an initial state in starts=" in cost
 
 
+@pytest.mark.slow
 def test_unsolved_states_of_the_domain_are_reported_but_do_not_count(lqr_alone):
     # No trajectory from x > 2.2 gets past the wall.
     problem = ControlProblem(0, 1, 1, 1, (-9, 3), constraints=lambda x, u: 0.04 - (x - 2) ** 2)

@@ -35,6 +35,7 @@ def slow(monkeypatch):
     return problem, clock
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timeout", [0.01, 10, 150])
 def test_learning_ends_in_time_and_says_what_it_lacks(slow, timeout):
     problem, clock = slow
@@ -70,6 +71,7 @@ def test_a_loop_that_spins_is_given_up_early():
     assert len(outcome.log) < 1500
 
 
+@pytest.mark.slow
 def test_workers_stop_too():
     with deadline.watch(-1.0), pytest.raises(deadline.OutOfTime):
         list(map_in_order(abs, range(4), n_jobs=2))
@@ -106,6 +108,7 @@ def test_work_that_is_slower_than_guessed_still_gives_some_rows(monkeypatch):
     assert 10 < len(rows) < 50 and rows == list(range(len(rows)))
 
 
+@pytest.mark.slow
 def test_a_checked_law_counts_though_time_runs_out_right_after(monkeypatch):
     def late(self, law):
         raise deadline.OutOfTime

@@ -37,6 +37,7 @@ def solve_quietly(problem, starts, **options):
         return solve_optimal(problem, starts, random_state=0, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "start", "lqr_cost", "at_most"),
     [
@@ -68,6 +69,7 @@ def test_a_weak_input_takes_the_state_far_out_and_back():
     assert_allclose(solution.cost, (starts @ P * starts).sum(axis=1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_has_the_optimum_of_float64():
     def tanks(x, u):
         first, second = 0.04 * np.sqrt(x)
@@ -81,6 +83,7 @@ def test_float32_has_the_optimum_of_float64():
         assert cost == pytest.approx(2.0783, rel=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failure", [ValueError, AssertionError, RuntimeError, None])
 def test_a_model_may_fail_off_the_path(failure):
     def rate(x, u):
@@ -97,6 +100,7 @@ def test_a_model_may_fail_off_the_path(failure):
     )
 
 
+@pytest.mark.slow
 def test_a_table_without_a_graph_is_answered():
     lookup = interp1d(_rough.KNOTS, np.tanh(_rough.KNOTS))
     problem = _rough.problem("table", lambda x, u: _rough.table(x, u, lambda v, *_: lookup(v)))

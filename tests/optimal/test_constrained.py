@@ -33,6 +33,7 @@ def test_the_optimum_ends_on_the_limit():
     assert -0.25 - 1e-9 <= solution.x[:, 0].min() < -0.2497
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "start"),
     [("cart on a track", [0.3413, -0.5012, -0.1303, -0.3075]), ("round a post", [2.5, 0.3, 0, 0])],
@@ -106,6 +107,7 @@ def test_infeasible_samples_are_replaced_and_sdre_warns():
         make_dataset(problem, 20, labels="optimal", starts=[2, 0, 0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "conditions", [{}, {"sample_time": 0.4, "delay": 0.1}, {"plant": lambda x, u: [x[1], 2 * u[0]]}]
 )
@@ -124,6 +126,7 @@ def test_violations_between_output_times(conditions):
     assert report.n_beating_optimum == 0
 
 
+@pytest.mark.slow
 def test_the_search_finds_a_violation_that_the_initial_states_miss():
     report = evaluate(
         SPEED_LIMIT,
@@ -146,6 +149,7 @@ def test_plots_show_the_limits():
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*not converged")
 def test_the_learned_law_satisfies_the_limit_and_steers_back():
     result = learn_controller(SPEED_LIMIT, tolerance=0.01, random_state=0)

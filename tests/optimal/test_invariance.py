@@ -56,6 +56,7 @@ def random_convex_problem(seed):
     return Shooting(plain, np.full(80, period), n_substeps=6), starts, scaled, x_unit, cost_unit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_convex_problems_match_ipopt(seed):
     reference, starts, problem, x_unit, cost_unit = random_convex_problem(seed)
@@ -105,6 +106,7 @@ def test_feasible_problems_with_known_optima(make_problem, start, cost):
     assert solution.converged and solution.cost == pytest.approx(cost, rel=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["point mass", "ball on a plate, 50 ms", "motor", "battery"])
 def test_published_problems_match_ipopt_and_satisfy_their_constraints(name):
     case = CASES[name]

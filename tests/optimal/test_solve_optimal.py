@@ -63,6 +63,7 @@ def test_horizon_grows_until_a_limited_input_has_done_its_work(limit):
     assert solution.u.min() == -limit and solution.t[-1] > 1 / limit - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["van_der_pol, ±1.5", "cart_pole", "rigid_body, ±0.5"])
 def test_against_ipopt(name, monkeypatch):
     pytest.importorskip("casadi")
@@ -80,6 +81,7 @@ def test_stiff_problem_reaches_its_known_optimum():
     assert solution.cost == pytest.approx(2.5358, rel=1e-4)  # IPOPT on Radau collocation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [varying(control_bounds=(-1, 1)), pendulum()])
 def test_trajectories_obey_the_model_and_beat_other_laws(problem):
     starts = states(problem, 2)
@@ -132,6 +134,7 @@ def test_an_angle_may_go_the_long_way_round():
     assert_allclose(solution.x[:, -1, 0], [2 * np.pi, -2 * np.pi], atol=0.02)
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_result():
     problem = problems.cubic_oscillator()
     one, two = (

@@ -58,6 +58,7 @@ def test_vectors_that_keep_doubling(tmp_path):
         load_controller(with_steps([*steps, {"op": "matvec", "sources": [21, 21]}], tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [0, 10_001])
 def test_no_steps_or_too_many(count, tmp_path):
     steps = [X_STEP, *[{"op": "add", "sources": [0, 0]}] * count][:count]
@@ -73,6 +74,7 @@ def places(tree):
                 yield from places(tree[key])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "name",

@@ -43,6 +43,7 @@ def assert_same(restored, model, X):
         assert_array_equal(getattr(restored, method)(X), getattr(model, method)(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", REGRESSORS)
 @pytest.mark.parametrize("architecture", ["sdre", "mlp"])
 @pytest.mark.parametrize(
@@ -148,6 +149,7 @@ def test_problem_of_callables_is_passed_again_and_checked(read, path):
             read(path, changed)
 
 
+@pytest.mark.slow
 def test_controller_loads_without_torch():
     code = (
         f"import sys, sdreml; c = sdreml.load_controller({str(SAMPLE)!r}); c([0.1] * c.n_states);"
@@ -205,6 +207,7 @@ def test_foreign_and_newer_files(read, path):
         read(path)
 
 
+@pytest.mark.slow
 def test_a_changed_byte_is_refused_or_harmless(path):
     data, x = SAMPLE.read_bytes(), np.full(12, 0.3)
     expected, messages = load_controller(SAMPLE)(x), []
@@ -246,6 +249,7 @@ def test_repacked_file_opens(path):
     assert_same(load(path), load(SAMPLE), np.full((1, 12), 0.3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", json.loads((VERSION_1 / "expected.json").read_text()))
 def test_version_1_files_still_open(name):
     """These files represent models that users have saved. Never regenerate them."""

@@ -25,6 +25,7 @@ CHAINS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chain", CHAINS)
 def test_chain_rule(chain):
     # The gradient can be learned in the scaled coordinates only if its labels were transformed.
@@ -34,6 +35,7 @@ def test_chain_rule(chain):
     assert_allclose(pipeline.predict_gradient(X), differences(pipeline.predict, X), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", REGRESSORS)
 @pytest.mark.parametrize(
     ("architecture", "has_problem"), [("sdre", True), ("mlp", True), ("mlp", False)]

@@ -19,6 +19,7 @@ def never_shown(monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plot", "arguments"),
     [

@@ -77,6 +77,7 @@ def test_the_solution_obeys_the_delayed_model(delay, count):
     assert solution.converged and solution.cost == pytest.approx(cost, rel=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"move_weight": 0.05}])
 @pytest.mark.parametrize("delay", [0.15, 0.175])
 def test_near_the_set_point_the_optimum_is_lqr_on_the_augmented_state(delay, options):
@@ -95,6 +96,7 @@ def test_inputs_on_their_way_can_make_a_state_infeasible():
     assert status.tolist() == ["locally_infeasible", "converged", "infeasible_start"]
 
 
+@pytest.mark.slow
 def test_labels_have_the_derivatives_by_the_state_and_by_each_input_on_its_way():
     problem, start = swing(), np.array([[0.3, 0.1, 0.2, -0.1, 0.1, 0.0]])
     for target, pick in (("control", lambda own: own.u[:, 0]), ("value", lambda own: own.cost)):
@@ -105,6 +107,7 @@ def test_labels_have_the_derivatives_by_the_state_and_by_each_input_on_its_way()
     assert ValueFunctionRegressor(problem, epochs=2).fit(X, y, grad).predict(X).shape == (20,)
 
 
+@pytest.mark.slow
 def test_the_model_is_a_small_network_behind_a_prediction():
     X, U, _ = data()
     assert model().net_.module_.head.shape[2] == 3 and model().score(X, U) > 0.98
@@ -115,6 +118,7 @@ def test_the_model_is_a_small_network_behind_a_prediction():
     np.testing.assert_allclose(u, model().predict(X), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_every_form_of_the_law_takes_the_inputs_on_their_way(tmp_path):
     runtime, law = pytest.importorskip("onnxruntime"), model().to_controller(safety_filter=True)
     X = data()[0][::30]
@@ -149,6 +153,7 @@ def test_delays_that_cannot_be_had_are_refused():
         ControlProblem.from_map(lambda x, u: x + u, 1, 1, (-1, 1), sample_time=1, delay=2.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0.15, 0.175])
 def test_the_filter_looks_beyond_the_delay(delay):
     problem = swing(delay)
@@ -172,6 +177,7 @@ def test_a_users_function_gets_its_outputs_oldest_first():
     np.testing.assert_allclose(run.u[:, 0], [0, 0.1, 0.2])
 
 
+@pytest.mark.slow
 def test_the_delay_margin_is_where_the_simulation_begins_to_grow():
     problem = swing()
     law = lqr_controller(problem)
@@ -183,6 +189,7 @@ def test_the_delay_margin_is_where_the_simulation_begins_to_grow():
     assert sizes[0] < 1 < sizes[1]
 
 
+@pytest.mark.slow
 def test_an_untraced_model_gets_a_law_on_the_whole_row():
     problem = swing(0.1, is_traced=False)
     assert not problem.is_traced

@@ -112,6 +112,7 @@ def test_the_optimum_along_a_signal_is_ipopts():
     )
 
 
+@pytest.mark.slow
 def test_an_economic_cost_under_a_moving_limit_is_ipopts():
     problem, signal = TANK.problem(), steps(2.2, 2.2, 1.5, 1.9)
     solution = solve_optimal(problem, [1.6], signals=signal)
@@ -177,6 +178,7 @@ def test_pipelines_and_studies_take_the_windows(architecture):
     np.testing.assert_allclose(u, best.predict_control(X[:9]), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_every_form_of_the_law_takes_the_window(tmp_path):
     runtime, law = pytest.importorskip("onnxruntime"), arm_model().to_controller(safety_filter=True)
     x, p = np.random.default_rng(0).uniform([-1, -2.5], [1, 2.5], (20, 2)), windows(20)
@@ -243,6 +245,7 @@ def test_bad_arguments_are_named(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 2, 5, 15])
 def test_the_filter_begins_to_drain_in_time_for_a_limit_ahead(delay):
     problem, signal = TANK.problem(delay=delay), steps(2.3, 2.3, 2.3, 1.4, 1.4)
@@ -256,6 +259,7 @@ def test_the_filter_begins_to_drain_in_time_for_a_limit_ahead(delay):
     assert filtered.x[filtered.t < 60].min() > 1.89
 
 
+@pytest.mark.slow
 def test_the_filter_leaves_a_constant_window_as_it_does_without_preview():
     x = np.linspace(0.9, 1.5, 7)[:, None]
     with_window, without = (
@@ -281,6 +285,7 @@ def test_simulate_hands_a_law_its_window(make):
         np.testing.assert_allclose(seen[3], signal[3 : 4 + problem.preview], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_report_runs_signals_beside_the_optimum_and_the_law_without_preview():
     problem, signal = arm(), steps(0.0, 0.2, -0.1)
     law = lqr_controller(problem)
@@ -307,6 +312,7 @@ def test_the_report_estimates_what_a_short_window_costs():
     assert "The window of 2 samples looks too short" in str(report)
 
 
+@pytest.mark.slow
 def test_a_linear_problem_needs_only_the_linear_law():
     with pytest.warns(sdreml.exceptions.OnlyLQRWarning, match="only LQR with preview"):
         result = learn_controller(

@@ -37,6 +37,7 @@ def quadratic(Q, R, is_traced):
     return lambda x, u: Q @ x**2 + R @ u**2 if is_traced or x[0] < 1e9 else None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_traced", [True, False])
 @pytest.mark.parametrize(("Q", "R"), [([1e4], [1e-6]), ([1e-8], [1e6]), ([1, 1], [1e5, 1e-7])])
 def test_a_quadratic_cost_is_accepted_at_any_scale(Q, R, is_traced):

@@ -102,6 +102,7 @@ def test_the_answer_does_not_depend_on_units(unit):
     assert solve_optimal(problem, [70 * unit]).cost == pytest.approx(-1.8603 * unit, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("is_discrete", [False, True])
 def test_random_linear_problems_match_their_kkt_and_riccati_equations(seed, is_discrete):
@@ -252,6 +253,7 @@ def test_the_advice_for_a_target_out_of_reach_works():
     assert solve_optimal(nearest, [0.0]).cost == pytest.approx(2.5, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["heater", "motor"])
 def test_a_familys_set_point_is_ipopts_for_each_p(name):
     problem, reference, box = family(name), LongHorizon(CASES[name]), CASES[name].parameters
@@ -263,6 +265,7 @@ def test_a_familys_set_point_is_ipopts_for_each_p(name):
         assert_allclose(lqr_controller(problem)(member.equilibrium[0], p), control, 1e-4, 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "row"),
     [("heater", [69.5, 1.7, 60.0]), ("motor", [0.0, 0.0, 1800.0]), ("motor", [3.0, -4.0, 1400.0])],

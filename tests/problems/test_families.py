@@ -151,6 +151,7 @@ def test_the_steady_state_input_of_a_non_affine_model():
     assert_allclose(lqr_controller(problem)(p, p), np.arctan(p), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 @pytest.mark.parametrize("target", REGRESSORS)
 @pytest.mark.parametrize("architecture", ["sdre", "optimal", "mlp"])
@@ -254,6 +255,7 @@ def test_step_and_ramp_references():
     ] == pytest.approx(3, abs=0.01)
 
 
+@pytest.mark.slow
 def test_evaluation_names_the_worst_p():
     problem = ControlProblem.from_ode(lambda x, u, p: p * x + u, 1, 1, (-1, 1), parameters=(0, 2))
     report = evaluate(

@@ -219,6 +219,7 @@ def test_angles_wrap(target, architecture):
         assert_allclose(function(X + turns), function(X), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_swing_up_is_found():
     problem = problems.pendulum()
     solution = solve_optimal(problem, [[np.pi, 0], [2 * np.pi + 0.1, 0], [0.1, 0]], random_state=0)

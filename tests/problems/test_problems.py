@@ -81,6 +81,7 @@ def test_weights_of_the_papers_problems():
     assert_array_equal(R, np.eye(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 3, 4, 7, 120])
 def test_any_size(size):
     assert problems.allen_cahn(size).n_states == problems.burgers(size).n_states == size

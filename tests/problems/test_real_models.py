@@ -84,6 +84,7 @@ def test_units_that_differ_by_a_million():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [
@@ -230,6 +231,7 @@ def test_unstabilisable_states_are_named():
         solve_sdre(problems.cart_pole(), [0, np.pi / 2, 0, 0])
 
 
+@pytest.mark.slow
 def test_a_model_that_is_not_defined_everywhere():
     def f(x):
         return [x[1], 1 - math.sqrt(x[0])]

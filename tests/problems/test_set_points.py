@@ -84,6 +84,7 @@ def test_the_search_stays_in_the_domain_and_warns_of_a_second_root():
         ControlProblem(-np.eye(2), [1, 1], 1, 1, (-1, 1), equilibrium=[None, 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_sympy", [False, True])
 def test_none_in_a_family(in_sympy):
     options = {"Q": 1, "R": 1, "domain": ([0, 0], [3, 3]), "parameters": (0.1, 0.5)}
@@ -187,6 +188,7 @@ def polymer(x, u):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:equilibrium leaves a choice")
 @pytest.mark.parametrize("hottest", [460, 1500])
 def test_a_reactor_is_trimmed_past_its_local_minima(hottest):

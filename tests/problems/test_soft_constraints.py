@@ -35,6 +35,7 @@ def soft_speed(linear=3.0, quadratic=5.0, **options):
     return braking(constraints=SoftConstraint(speed, linear, quadratic), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("linear", "quadratic", "sample_time"), [(3, 5, None), (0, 5, None), (30, 0, 0.025)]
 )
@@ -116,6 +117,7 @@ def test_the_filter_enforces_only_the_hard_constraint():
     assert filtered([-3, 1.95]) < 0.6 < plain([-3, 1.95])
 
 
+@pytest.mark.slow
 def test_the_report_and_the_plots_show_it_apart():
     problem = soft_speed(state_bounds=[(None, None), (-5, 5)])
     law = lqr_controller(problem)
@@ -129,6 +131,7 @@ def test_the_report_and_the_plots_show_it_apart():
     assert "soft limit passed" in labels
 
 
+@pytest.mark.slow
 def test_a_certificate_promises_nothing_of_it(tmp_path):
     problem = soft_speed(Q=(1, 1))
     certificate = certify(problem, lqr_controller(problem), timeout=5, random_state=0)

@@ -32,6 +32,7 @@ def reversed_proof():
         return certify(REVERSED, None, timeout=600, random_state=0)
 
 
+@pytest.mark.slow
 def test_the_proved_region_lies_inside_the_limit_cycle(reversed_proof):
     def forward(t, x):
         return [x[1], (1 - x[0] ** 2) * x[1] - x[0]]
@@ -59,6 +60,7 @@ def test_a_raised_level_or_another_law_fails(reversed_proof):
     assert replace(reversed_proof, level=reversed_proof.level / 2).verify()
 
 
+@pytest.mark.slow
 def test_a_saved_certificate_verifies_without_torch(reversed_proof, tmp_path):
     save(reversed_proof, tmp_path / "proof")
     code = "import sys, sdreml; print(sdreml.load(sys.argv[1]).verify(), 'torch' in sys.modules)"
@@ -76,6 +78,7 @@ def test_a_saved_certificate_verifies_without_torch(reversed_proof, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flaw",
     [
@@ -119,6 +122,7 @@ def test_a_discrete_time_model(delay, quadratic_only):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["value", "control"])
 def test_a_learned_law_with_an_angle(target, quadratic_only):
     problem = problems.pendulum()

@@ -97,6 +97,7 @@ def graph_of(function):
     return lambda bounds, v: bounds.graph(v, program=program)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_each_operation(op, seed):
@@ -174,6 +175,7 @@ def test_what_may_be_nan_is_not_bounded():
             assert tape.enclose(graph_of(function)(LawBounds(tape), tape.inputs)).high == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["value", "control"])
 @pytest.mark.parametrize("architecture", ["mlp", "sdre", "optimal"])
 def test_whole_laws_and_their_jacobians(architecture, target):

@@ -40,6 +40,7 @@ def damped_by(term, **options):
     return ControlProblem.from_ode(rate, 1, 1, (-1, 1), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TERMS)
 def test_the_whole_domain_is_proved(name):
     certificate = certify(damped_by(TERMS[name]), None, random_state=0)

@@ -17,6 +17,7 @@ def quadratic_only(monkeypatch):
     monkeypatch.setattr(_certify, "_MAX_STATES_TO_LEARN", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "zero", [lambda x: 2.5 * np.maximum(x - 5, 0), lambda x: np.tanh(np.maximum(x - 5, 0))]
 )
@@ -88,6 +89,7 @@ def saved_decay(tmp_path):
     return tmp_path / "proof"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "constraint", "cause"),
     [

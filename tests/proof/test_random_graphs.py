@@ -123,6 +123,7 @@ def count_bounded_jacobians(program, low, high, rng):
     return len(bounded) if len(samples) > N_POINTS else 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_values_and_jacobians_are_enclosed(seed):
     rng, n_bounded = np.random.default_rng(seed), 0

@@ -57,6 +57,7 @@ def through_sample(name, delay, w):
     return np.r_[x, inputs[1:]] - w[1:], highest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 0.03, 0.1, 0.25])
 @pytest.mark.parametrize("name", RATES)
 def test_the_enclosure_of_a_sample_contains_scipys_flow(name, delay):
@@ -137,6 +138,7 @@ def test_a_continuous_law_is_certified_only_at_a_sample_time_that_it_survives(
     )
 
 
+@pytest.mark.slow
 def test_a_violation_between_samples_is_not_certified():
     problem = ControlProblem.from_ode(
         lambda x, u: [x[1], u[0]],
@@ -156,6 +158,7 @@ def test_a_violation_between_samples_is_not_certified():
         assert not simulate(problem, law, x, 3).violations.any()
 
 
+@pytest.mark.slow
 def test_a_sampled_late_and_rate_limited_pendulum(tmp_path):
     problem = ControlProblem.from_ode(
         lambda x, u: [x[1], 9.81 * np.sin(x[0]) + u[0]],
@@ -194,6 +197,7 @@ def heater():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [None, 0.5])
 def test_a_set_point_on_a_limit_that_the_closed_loop_keeps(period, tmp_path):
     problem = heater().sampled(period) if period else heater()
@@ -234,6 +238,7 @@ def arm():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preview", [None, 3])
 def test_a_member_of_a_family_with_the_familys_own_law(preview):
     family = arm().sampled(0.02, preview=preview) if preview else arm()

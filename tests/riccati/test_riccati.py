@@ -134,6 +134,7 @@ def test_cause_is_named(name):
         solve_care(*matrices, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNSOLVABLE)
 @pytest.mark.parametrize(("rotate", "decades", "extra"), FRAMES)
 def test_unsolvable_in_any_coordinates(name, rotate, decades, extra):
@@ -144,6 +145,7 @@ def test_unsolvable_in_any_coordinates(name, rotate, decades, extra):
         assert np.isnan(solve_care(A, B, Q, 1, on_failure="nan")).all(), seed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVABLE)
 @pytest.mark.parametrize(("rotate", "decades", "extra"), FRAMES)
 def test_solvable_in_any_coordinates(name, rotate, decades, extra):

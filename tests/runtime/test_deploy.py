@@ -78,6 +78,7 @@ def arguments(problem, model, X):
     return {name: np.ascontiguousarray(given[name], np.float32) for name in names}
 
 
+@pytest.mark.slow
 @each_model
 def test_numpy_controller(case, target):
     _, model, X, expected = trained(case, target)
@@ -88,6 +89,7 @@ def test_numpy_controller(case, target):
     assert controller(X[:0]).shape == (0, expected.shape[1])
 
 
+@pytest.mark.slow
 @needs_compiler
 @each_model
 def test_c(case, target, tmp_path):
@@ -158,6 +160,7 @@ def test_c_name_must_be_a_free_identifier(name, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("name", ["x", "u", "i", "v1", "A"])
 @pytest.mark.parametrize("title", ["*/ int stray; /*", "line\n#error stray", "é ??/\n*\\\n/ stray"])

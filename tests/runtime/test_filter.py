@@ -124,6 +124,7 @@ TIMINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timing", TIMINGS)
 def test_it_brakes_in_time_for_a_wall(timing):
     problem = TIMINGS[timing]()
@@ -135,6 +136,7 @@ def test_it_brakes_in_time_for_a_wall(timing):
         assert abs(run.x[-1, 0]) < 0.1
 
 
+@pytest.mark.slow
 def test_it_steers_round_a_curved_obstacle_or_stops():
     problem = CONSTRAINED["round a post"].problem().sampled(0.05)
     for x0 in ([3, 0.2, -0.5, 0], [2.2, 0.8, 0, 0], [1.8, 0.1, -0.3, 0.2]):
@@ -142,6 +144,7 @@ def test_it_steers_round_a_curved_obstacle_or_stops():
         assert simulate(problem, filtered(problem), x0, 3).violations.max() < 0.01
 
 
+@pytest.mark.slow
 def test_it_does_not_drop_a_pole_to_keep_the_cart_on_its_track():
     problem = CONSTRAINED["cart on a track"].problem().sampled(0.02)
     # The cart must first get under the pole, and so pass the end of the track.
@@ -297,6 +300,7 @@ def test_bad_arguments():
         filtered(braking(**WALL)).status([np.nan, 0])
 
 
+@pytest.mark.slow
 def test_it_does_not_swing_a_chain_of_integrators_out_of_control():
     problem = ControlProblem.from_ode(
         lambda x, u: [x[1], x[2], u[0]],

@@ -63,6 +63,7 @@ def assert_nearly_all_close(actual, expected):
     assert np.quantile(errors, 0.97) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 @each_problem
 def test_c(name, tmp_path):
@@ -96,6 +97,7 @@ def test_it_compiles_for_a_cortex_m4(tmp_path):
     assert "vmul.f32" in assembly.read_text() and "__aeabi_d" not in assembly.read_text()
 
 
+@pytest.mark.slow
 @each_problem
 def test_onnx(name, tmp_path):
     controller, given, expected, _ = deployed(name)
@@ -121,6 +123,7 @@ def test_one_state_gives_what_a_stack_does(name):
         assert controller.status(**row) == flags[i]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 @pytest.mark.parametrize(
     ("name", "argument", "bad"),

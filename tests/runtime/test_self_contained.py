@@ -44,6 +44,7 @@ def in_onnx(controller, X, folder):
     return session.run(["u"], {"x": X.astype(np.float32)})[0]
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("case", CASES)
 def test_every_back_end(case, tmp_path):

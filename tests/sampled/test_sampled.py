@@ -25,6 +25,7 @@ class Step(torch.nn.Module):
         return x @ torch.tensor(F.T) + u @ torch.tensor(G.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "step",
     [
@@ -133,6 +134,7 @@ def test_constraints_hold_between_samples():
     assert_allclose(report.worst_violations, expected, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_the_report_and_its_stability_margins():
     """Under u = −kx, a held integrator is stable up to a period of 2/k."""
     problem = ControlProblem(0, 1, 1, 1, (-1, 1)).sampled(0.5)

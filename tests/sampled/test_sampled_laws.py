@@ -117,6 +117,7 @@ def test_a_value_model_learns_v_and_gives_no_control(tmp_path):
         ValueFunctionRegressor(PROBLEM, architecture="sdre").fit(X, V)
 
 
+@pytest.mark.slow
 def test_a_family_with_an_angle_and_a_constraint():
     family = ControlProblem.from_ode(
         lambda x, u, p: [x[1], np.sin(x[0]) + u[0]],
@@ -142,6 +143,7 @@ def test_a_family_with_an_angle_and_a_constraint():
     assert report.optimal_cost_ratio == pytest.approx(run.cost / one, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_learning_beats_the_discrete_lqr():
     problem = problems.cubic_oscillator(domain=(-1.2, 1.2)).sampled(0.2, delay=0.2)
     result = learn_controller(problem, tolerance=0.01, random_state=0)

@@ -34,6 +34,7 @@ def test_grid_and_fixed_samplers_choose_the_first_trial(seed):
     assert widths(samplers.PartialFixedSampler({"width": 8}, samplers.RandomSampler()), 1) == [8]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["why?", "my%20runs", "a#b c"])
 @pytest.mark.parametrize("storage", ["s.db", "sqlite:///s.db", "s.log"])
 def test_storage_paths_with_special_characters(folder, storage, tmp_path, monkeypatch):
@@ -73,6 +74,7 @@ def test_parameters_that_json_would_change(name, tmp_path):
     assert isinstance(best.best_params["random_state"], np.random.Generator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["s.db", "s.log"])
 def test_resuming_with_another_range(name, tmp_path):
     for space in (None, {"width": (4, 6)}, {"width": [7]}, {"width": [9]}, {"width": (5, 5)}):
@@ -81,6 +83,7 @@ def test_resuming_with_another_range(name, tmp_path):
     assert tried[0] == 16 and 4 <= tried[1] <= 6 and tried[2:] == [7, 9, 5]
 
 
+@pytest.mark.slow
 def test_journal_with_an_incomplete_last_line(tmp_path):
     journal = tmp_path / "s.log"
     tune(MODEL, *DATA, n_trials=2, storage=journal)

@@ -149,6 +149,7 @@ def start_worker(storage, n_trials):
     return subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parents[1])
 
 
+@pytest.mark.slow
 @each_storage
 def test_killed_study_resumes_and_repeats_nothing(file, tmp_path):
     watched = open_study(locate(tmp_path / file), "sdreml", 0)
@@ -168,6 +169,7 @@ def test_killed_study_resumes_and_repeats_nothing(file, tmp_path):
     assert len(set(settings(study))) == len(before) + 3
 
 
+@pytest.mark.slow
 @each_storage
 def test_two_processes_share_a_study(file, tmp_path):
     workers = [start_worker(tmp_path / file, 4) for _ in range(2)]
@@ -182,6 +184,7 @@ def test_parallel_trials_need_no_storage():
     assert study.trials[0].params == SETTINGS | MUS
 
 
+@pytest.mark.slow
 def test_dask_cluster_labels_and_tunes(tmp_path):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
     with (

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from systems import fitted, linear
 
 import sdreml
@@ -29,12 +30,14 @@ def run(code, *arguments, **environment):
     return done
 
 
+@pytest.mark.slow
 def test_only_the_first_use_compiles_and_gives_notice(tmp_path):
     first, second = (run(INTERPOLATE, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first.stdout == second.stdout == "2.0"
     assert "Compiling" in first.stderr and "Compiling" not in second.stderr
 
 
+@pytest.mark.slow
 def test_a_cache_from_another_version_is_not_read(tmp_path):
     module = """
 from typing import NamedTuple
@@ -52,6 +55,7 @@ result = doubled({name}(1.5))
         assert float(run(code, tmp_path).stdout) == 3
 
 
+@pytest.mark.slow
 def test_it_works_where_no_folder_can_be_written():
     read_only = """
 from numba.core import caching
@@ -63,6 +67,7 @@ caching._CacheLocator.ensure_cache_path = refuse
     assert done.stdout == "2.0" and "Compiling" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_controller_is_loaded_and_called_without_numba(tmp_path):
     sampled = problems.cubic_oscillator().sampled(0.1)
     data = make_dataset(sampled, 40, labels="optimal", target="control", random_state=0)

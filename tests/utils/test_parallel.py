@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 CODE = """
 import joblib
 from sdreml import ControlProblem, make_dataset
@@ -12,6 +14,7 @@ print((found[1] == make_dataset(problem, 3000, random_state=0)[1]).all(), end=""
 """
 
 
+@pytest.mark.slow
 def test_multiprocessing_backend():
     # Use a subprocess: this backend forks, which is unsafe once other tests have started threads.
     assert subprocess.check_output([sys.executable, "-c", CODE], timeout=120) == b"True"
